@@ -1,0 +1,55 @@
+"""Bayesian matrix factorization: NumPyro models, hand-written JAX kernels, ArviZ results."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from nbmf_zoo import datasets, distributions, inference, models, plot
+    from nbmf_zoo._fit import fit
+    from nbmf_zoo.data import DataError, Matrix, as_matrix, holdout, read
+    from nbmf_zoo.inference import methods
+    from nbmf_zoo.results import ConvergenceWarning, Fit
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "Fit",
+    "Matrix",
+    "as_matrix",
+    "datasets",
+    "distributions",
+    "fit",
+    "holdout",
+    "inference",
+    "methods",
+    "models",
+    "plot",
+    "read",
+]
+
+# Names load on first use, so that the command's --help does not wait for JAX.
+_HOMES = {
+    "ConvergenceWarning": "results",
+    "DataError": "data",
+    "Fit": "results",
+    "Matrix": "data",
+    "as_matrix": "data",
+    "fit": "_fit",
+    "holdout": "data",
+    "methods": "inference",
+    "read": "data",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return _import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

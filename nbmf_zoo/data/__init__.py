@@ -1,0 +1,8 @@
+"""The validated, labelled matrix; readers; splits."""
+
+from nbmf_zoo.data._convert import as_matrix
+from nbmf_zoo.data._errors import DataError
+from nbmf_zoo.data._holdout import holdout
+from nbmf_zoo.data._matrix import Matrix
+
+__all__ = ["DataError", "Matrix", "as_matrix", "holdout"]

@@ -1,0 +1,66 @@
+"""Finding rows and columns by their labels."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nbmf_zoo.data._errors import DataError, listed
+
+
+def is_unlabelled(labels: pd.Index) -> bool:
+    return isinstance(labels, pd.RangeIndex) and labels.equals(pd.RangeIndex(len(labels)))
+
+
+def match(known: pd.Index, given: pd.Index, axis: str, *, subset: bool = False) -> np.ndarray:
+    """The position among the fit's `known` labels of each `given` one.
+
+    Without labels on one side, the match is by position. Unless a `subset` will do, the two must
+    hold the same labels.
+    """
+    if known.equals(given):
+        return np.arange(len(known))
+    by_position = is_unlabelled(given) or (is_unlabelled(known) and not given.isin(known).all())
+    if by_position:
+        if len(known) != len(given):
+            raise DataError(
+                f"The data has {len(given)} {axis}s and the fit has {len(known)}. Without labels "
+                f"on both, they are matched by position: pass all the {axis}s, in the same order."
+            )
+        return np.arange(len(known))
+    unknown = given.difference(known, sort=False)
+    lacking = [] if subset else known.difference(given, sort=False)
+    if len(unknown) or len(lacking):
+        parts = [f"The data's {axis}s differ from the fit's."]
+        if len(unknown):
+            parts.append(f"Not in the fit, so drop them: {listed(unknown)}.")
+        if len(lacking):
+            parts.append(f"Not in the data, so add them (NaN if unknown): {listed(lacking)}.")
+        raise DataError(" ".join(parts))
+    repeated = [*given[given.duplicated()], *known[known.duplicated() & known.isin(given)]]
+    if repeated:
+        raise DataError(
+            f"These {axis} labels are repeated, so they cannot be matched: "
+            f"{listed(dict.fromkeys(repeated))}. Pass all the {axis}s in the fit's order."
+        )
+    return known.get_indexer_for(given)
+
+
+def select(known: pd.Index, wanted: Any, axis: str) -> np.ndarray:
+    """Positions from labels, a Boolean mask, a slice of positions, or `None` for all.
+
+    Integers are labels where the labels are integers, and positions elsewhere.
+    """
+    everything = np.arange(len(known))
+    if wanted is None or isinstance(wanted, slice):
+        return everything[wanted or slice(None)]
+    wanted = pd.Index(list(wanted) if pd.api.types.is_list_like(wanted) else [wanted])
+    if wanted.dtype.kind == "b" or (wanted.dtype.kind in "iu" and known.dtype.kind not in "iu"):
+        try:
+            return everything[wanted.to_numpy()]
+        except IndexError as error:
+            raise DataError(f"The fit has {len(known)} {axis}s: {error}.") from error
+    positions, unknown = known.get_indexer_non_unique(wanted.to_flat_index())
+    if len(unknown):
+        raise DataError(f"The fit has no {axis} {listed(wanted[unknown])}.")
+    return positions

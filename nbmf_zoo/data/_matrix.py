@@ -1,0 +1,130 @@
+"""The labelled matrix that every part of the package takes and returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from nbmf_zoo.data._errors import DataError, quoted
+
+
+class Cells(NamedTuple):
+    """Some cells of a matrix, by position, in row order."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+    def where(self, keep: np.ndarray) -> "Cells":
+        return Cells(self.rows[keep], self.columns[keep], self.values[keep])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Matrix:
+    """Rows × columns of numbers with labels. Make one with `as_matrix` or `read`.
+
+    Attributes:
+        values: A floating-point array or CSR array, in which NaN marks a missing cell.
+        rows: The row labels; a `RangeIndex` from 0 where the input had none.
+        columns: The column labels, likewise.
+        absent: What an entry that a sparse `values` does not store stands for.
+    """
+
+    values: Any
+    rows: pd.Index
+    columns: pd.Index
+    absent: Literal["zero", "missing"] = "zero"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape
+
+    @property
+    def is_sparse(self) -> bool:
+        return sparse.issparse(self.values)
+
+    @property
+    def T(self) -> "Matrix":
+        values = self.values.T.tocsr() if self.is_sparse else self.values.T
+        return Matrix(values, self.columns, self.rows, self.absent)
+
+    @property
+    def n_observed(self) -> int:
+        """The number of cells that are not missing."""
+        stored = self._stored_values
+        cells = stored.size if self.absent == "missing" else self.shape[0] * self.shape[1]
+        return cells - int(np.isnan(stored).sum())
+
+    def to_frame(self) -> pd.DataFrame:
+        """The dense values under their labels."""
+        return pd.DataFrame(np.array(self), index=self.rows, columns=self.columns)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if not self.is_sparse:
+            return np.array(self.values, dtype=dtype, copy=copy)
+        dense = np.full(self.shape, np.nan if self.absent == "missing" else 0, self.values.dtype)
+        stored = self._stored()
+        dense[stored.rows, stored.columns] = stored.values
+        return np.asarray(dense, dtype=dtype)
+
+    def __getitem__(self, key: Any) -> "Matrix":
+        """Rows, or rows and columns, by position. Each axis is indexed on its own and is kept."""
+        keys = key if isinstance(key, tuple) else (key, slice(None))
+        rows, columns = (
+            np.atleast_1d(np.arange(size)[k]) for size, k in zip(self.shape, keys, strict=True)
+        )
+        values = self.values[rows][:, columns]
+        if self.is_sparse:
+            values.sort_indices()
+        return Matrix(values, self.rows[rows], self.columns[columns], self.absent)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __repr__(self) -> str:
+        rows, columns = self.shape
+        missing = 1 - self.n_observed / max(rows * columns, 1)
+        layout = "sparse" if self.is_sparse else "dense"
+        return f"<Matrix: {rows:,} rows × {columns:,} columns, {layout}, {missing:.1%} missing>"
+
+    @property
+    def _stored_values(self) -> np.ndarray:
+        return self.values.data if self.is_sparse else self.values
+
+    def _stored(self, keep: Callable[[np.ndarray], np.ndarray] | None = None) -> Cells:
+        """The stored cells, or those whose value passes `keep`."""
+        if not self.is_sparse:
+            rows, columns = np.nonzero(keep(self.values) if keep else np.ones(self.shape, bool))
+            return Cells(rows, columns, self.values[rows, columns])
+        rows = np.repeat(np.arange(self.shape[0]), np.diff(self.values.indptr))
+        cells = Cells(rows, self.values.indices, self.values.data)
+        return cells.where(keep(cells.values)) if keep else cells
+
+    def _densified(self) -> "Matrix":
+        return Matrix(np.asarray(self), self.rows, self.columns)
+
+    def _observed(self) -> Cells:
+        """Every cell that is not missing, the zeros that sparse storage leaves out included."""
+        source = self if self.absent == "missing" else self._densified()
+        return source._stored(lambda values: ~np.isnan(values))
+
+    def _holding(self, cells: Cells, absent: Literal["zero", "missing"]) -> "Matrix":
+        """A sparse matrix with these labels that stores just `cells`."""
+        values = sparse.csr_array((cells.values, (cells.rows, cells.columns)), shape=self.shape)
+        return replace(self, values=values, absent=absent)
+
+    def _name(self, row: int, column: int) -> str:
+        return f"row {quoted(self.rows[row])}, column {quoted(self.columns[column])}"
+
+    def _refuse(self, is_bad: Callable[[np.ndarray], np.ndarray], advice: str) -> None:
+        """Raise a `DataError` at the first cell, missing ones aside, whose value `is_bad`."""
+        bad = self._stored(lambda values: is_bad(values) & ~np.isnan(values))
+        if bad.values.size:
+            others = f" (the first of {bad.values.size:,})" if bad.values.size > 1 else ""
+            value = np.format_float_positional(bad.values[0], trim="-")
+            raise DataError(
+                f"The cell at {self._name(bad.rows[0], bad.columns[0])} is {value}{others}. {advice}"
+            )
