@@ -4,5 +4,6 @@ from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError
 from nbmf_zoo.data._holdout import holdout
 from nbmf_zoo.data._matrix import Matrix
+from nbmf_zoo.data._read import read
 
-__all__ = ["DataError", "Matrix", "as_matrix", "holdout"]
+__all__ = ["DataError", "Matrix", "as_matrix", "holdout", "read"]

@@ -66,7 +66,7 @@ def _unwrap(X: Any) -> tuple[Any, Any, Any]:
         frame = pd.DataFrame({column.name: column.to_numpy() for column in X.get_columns()})
         return _frame_values(frame), None, frame.columns
     if "xarray" in libraries and getattr(X, "ndim", None) == 2:
-        return np.asarray(X), *(X.indexes.get(dim) for dim in X.dims)
+        return np.asarray(X), X.indexes.get(X.dims[0]), X.indexes.get(X.dims[1])
     if "anndata" in libraries:
         if X.X is None:
             raise DataError("This AnnData has no X. Pass one of its layers.")
@@ -84,7 +84,7 @@ def _unwrap(X: Any) -> tuple[Any, Any, Any]:
     return np.asarray(X, dtype=object) if values.dtype.kind in "US" else values, None, None
 
 
-def _frame_values(frame: pd.DataFrame) -> Any:
+def _frame_values(frame: Any) -> Any:
     kinds = list(frame.dtypes)
     if kinds and all(isinstance(kind, pd.SparseDtype) and kind.fill_value == 0 for kind in kinds):
         return frame.sparse.to_coo()

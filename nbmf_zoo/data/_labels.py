@@ -29,7 +29,7 @@ def match(known: pd.Index, given: pd.Index, axis: str, *, subset: bool = False) 
             )
         return np.arange(len(known))
     unknown = given.difference(known, sort=False)
-    lacking = [] if subset else known.difference(given, sort=False)
+    lacking: Any = [] if subset else known.difference(given, sort=False)
     if len(unknown) or len(lacking):
         parts = [f"The data's {axis}s differ from the fit's."]
         if len(unknown):

@@ -124,7 +124,6 @@ class Matrix:
         bad = self._stored(lambda values: is_bad(values) & ~np.isnan(values))
         if bad.values.size:
             others = f" (the first of {bad.values.size:,})" if bad.values.size > 1 else ""
-            value = np.format_float_positional(bad.values[0], trim="-")
-            raise DataError(
-                f"The cell at {self._name(bad.rows[0], bad.columns[0])} is {value}{others}. {advice}"
-            )
+            value = str(bad.values[0]).removesuffix(".0")
+            place = self._name(bad.rows[0], bad.columns[0])
+            raise DataError(f"The cell at {place} is {value}{others}. {advice}")

@@ -1,0 +1,39 @@
+# Each target sets up what it needs in a local virtual environment.
+PYTHON ?= python3
+VERSION := $(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+VENV ?= .venv-$(VERSION)
+BIN := $(VENV)/bin
+# Python 3.11 gets ArviZ 0.23 and JAX 0.10; later ones get ArviZ 1.x and JAX 0.12.
+CONSTRAINTS := constraints/$(if $(filter 3.11,$(VERSION)),oldest,newest).txt
+
+.PHONY: demo test test-slow lint
+
+demo: $(VENV)/with-core
+	$(BIN)/nbmf-zoo demo
+
+test: $(VENV)/with-dev
+	$(BIN)/pytest -n auto --dist loadgroup $(ARGS)
+
+test-slow: $(VENV)/with-dev
+	$(BIN)/pytest -n auto --dist loadgroup -m slow $(ARGS)
+
+lint: $(VENV)/with-dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# `make reproduce-binary-nmf` runs models/binary-nmf/reproduce.py, and likewise for benchmarks.
+reproduce-%: $(VENV)/with-peers
+	$(BIN)/python models/$*/reproduce.py $(ARGS)
+
+benchmark-%: $(VENV)/with-peers
+	$(BIN)/python inference/$*/benchmark.py $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+.PRECIOUS: $(VENV)/with-%
+$(VENV)/with-%: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -c $(CONSTRAINTS) -e '.$(if $(filter core,$*),,[$*])'
+	touch $@

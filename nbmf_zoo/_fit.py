@@ -1,0 +1,150 @@
+"""`fit`: from a model and data to a result, by any method."""
+
+import warnings
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import jax
+import numpy as np
+
+from nbmf_zoo.data import as_matrix
+from nbmf_zoo.inference import Optimiser, Sampler, lookup
+from nbmf_zoo.inference._optimise import draw_from, estimate, optimise
+from nbmf_zoo.inference._pacing import progress_bar
+from nbmf_zoo.inference._records import bytes_per_draw
+from nbmf_zoo.inference._registry import bind
+from nbmf_zoo.inference._sample import Schedule, sample
+from nbmf_zoo.inference._starts import Start, resolve_start, root_key
+from nbmf_zoo.models import Model
+from nbmf_zoo.models._model import require_observed
+from nbmf_zoo.results import ConvergenceWarning, Fit
+from nbmf_zoo.results._assemble import Run, assemble
+
+_SAMPLER_DEFAULTS = {"chains": 2, "warmup": 500, "draws": 500, "thin": 1}
+_VARIATIONAL_DRAWS = 200
+
+
+def fit(
+    model: Model,
+    X: Any,
+    method: str | None = None,
+    *,
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | None = None,
+    thin: int | None = None,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    seed: int = 0,
+    progress: bool = True,
+    backend: str = "auto",
+    start: str | Mapping[str, Any] = "auto",
+    memory_budget: float = 5e8,
+    **options: Any,
+) -> Fit:
+    """Fit a model to a matrix.
+
+    Args:
+        model: A model from `nbmf_zoo.models`, or one of your own.
+        X: Rows × columns, in any form that `as_matrix` takes.
+        method: One of `methods(model)`; by default the first.
+        chains: A sampler's number of chains (2). They run side by side on the cores.
+        warmup: The sweeps that each chain discards first (500).
+        draws: The draws kept per chain (500), or taken from a variational approximation (200).
+        thin: The sweeps per kept draw (1).
+        max_iter: An optimiser's limit on iterations.
+        tol: An optimiser stops when its objective's relative change per iteration falls below
+            this. With 0 it makes all `max_iter` iterations.
+        seed: With the same input, backend, versions and core count, it fixes the result.
+        progress: Whether to show a progress bar on standard error.
+        backend: `"jax"`, `"numba"` where the method has a compiled CPU sweep, or `"auto"`.
+        start: `"auto"` for the best start that the method knows, `"random"`, or starting values
+            by site, such as `{"loadings": earlier.loadings}`.
+        memory_budget: Bytes for the stored draws. Beyond it fewer are stored, evenly spaced.
+        **options: The method's own, such as `learning_rate` for `svi` and `map`.
+
+    Raises:
+        DataError: If the model cannot take `X`.
+    """
+    kind = lookup(model, method)
+    method = method or model.default_method
+    given = {"chains": chains, "warmup": warmup, "draws": draws, "thin": thin}
+    settings = _settings(kind, method, {**given, "max_iter": max_iter, "tol": tol})
+    _require("seed", seed, Integral, 0)
+    _require("memory_budget", memory_budget, Real, 1)
+    X = as_matrix(X)
+    require_observed(X)
+    model.check(X)
+    model = model.for_data(X)
+    kernel = bind(kind, model, X, backend, **options)
+    beginning = resolve_start(start, model, X.shape)
+    room = max(1, int(min(memory_budget, 2**62) // bytes_per_draw(kernel)))
+    title = f"{type(model).__name__} {method}"
+    runner: Any = _run_sampler if isinstance(kernel, Sampler) else _run_optimiser
+    run = runner(kernel, root_key(seed), beginning, room, (title, progress), **settings)
+    settings = {**settings, "seed": seed, "backend": backend, "options": options}
+    result = assemble(model, method, X, settings, run)
+    if result._storage_note:
+        warnings.warn(result._storage_note, stacklevel=2)
+    if not result.converged and settings.get("tol") != 0:
+        warnings.warn(result.verdict, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _run_sampler(
+    kernel: Sampler,
+    key: Any,
+    start: Start,
+    room: int,
+    bar: tuple[str, bool],
+    *,
+    chains: int,
+    warmup: int,
+    draws: int,
+    thin: int,
+) -> Run:
+    schedule = Schedule.within(max(1, room // chains), warmup, draws, thin)
+    with progress_bar(bar[0], chains * schedule.sweeps, bar[1]) as advance:
+        return Run(sample(kernel.adapting(warmup), key, start, chains, schedule, advance))
+
+
+def _run_optimiser(
+    kernel: Optimiser,
+    key: Any,
+    start: Start,
+    room: int,
+    bar: tuple[str, bool],
+    *,
+    max_iter: int,
+    tol: float,
+    draws: int = 1,
+) -> Run:
+    with progress_bar(bar[0], max_iter, bar[1]) as advance:
+        optimum = optimise(kernel, key, start, max_iter, tol, advance)
+    means = jax.tree.map(np.array, estimate(kernel, optimum.state))
+    records = draw_from(kernel, optimum, min(draws, room))
+    return Run(records, means, optimum.objective, optimum.converged)
+
+
+def _settings(kind: Any, method: str, given: dict[str, Any]) -> dict[str, Any]:
+    """The settings that apply to this kind of kernel, checked, with the defaults filled in."""
+    settings: dict[str, Any] = dict(_SAMPLER_DEFAULTS)
+    if issubclass(kind, Optimiser):
+        settings = {"max_iter": kind.max_iter, "tol": kind.tol}
+        if not kind.point_estimate:
+            settings["draws"] = _VARIATIONAL_DRAWS
+    given = {name: value for name, value in given.items() if value is not None}
+    for name, value in given.items():
+        _require(name, value, Real if name == "tol" else Integral, name not in ("warmup", "tol"))
+    if unused := [name for name in given if name not in settings]:
+        warnings.warn(
+            f"{method!r} ignores {', '.join(unused)}. It takes {', '.join(settings)}.", stacklevel=3
+        )
+    return {name: type(default)(given.get(name, default)) for name, default in settings.items()}
+
+
+def _require(name: str, value: Any, kind: type, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, kind) or not value >= least:  # type: ignore[operator]
+        wanted = "a whole number" if kind is Integral else "a number"
+        raise ValueError(f"{name} must be {wanted} from {least:d}, not {value!r}.")

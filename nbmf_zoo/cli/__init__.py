@@ -1,0 +1,5 @@
+"""The `nbmf-zoo` command."""
+
+from nbmf_zoo.cli._main import main
+
+__all__ = ["main"]

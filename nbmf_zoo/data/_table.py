@@ -1,0 +1,225 @@
+"""From a grid of text cells to a labelled matrix: finding the header, labels and numbers."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from nbmf_zoo.data._convert import as_matrix
+from nbmf_zoo.data._delimited import Line
+from nbmf_zoo.data._errors import DataError, listed
+from nbmf_zoo.data._matrix import Matrix
+from nbmf_zoo.data._tokens import decimal_mark, is_number, is_text, parse
+
+_IDENTIFIER = re.compile(
+    r"(?i:|unnamed: 0|(.*[ _.-])?(id|index)|row|name|label|sample)|.*[a-z]I[Dd]"
+)
+_SHORTEST_RUN = 3
+
+
+class _Grid(NamedTuple):
+    """Cells as codes into the distinct `tokens`, so that each token is examined once."""
+
+    codes: np.ndarray
+    tokens: np.ndarray
+    lines: np.ndarray
+
+    def cells(self, *place: int | slice) -> list[str]:
+        return list(self.tokens[self.codes[place]])
+
+    def where(self, test: Callable[[str], object], *place: int | slice) -> np.ndarray:
+        return np.vectorize(test, otypes=[bool])(self.tokens)[self.codes[place]]
+
+    def without_first_row(self) -> "_Grid":
+        return _Grid(self.codes[1:], self.tokens, self.lines[1:])
+
+
+def interpret(
+    lines: list[Line],
+    delimiter: str,
+    decimal: str | None,
+    header: bool | None,
+    row_labels: bool | None,
+    missing: list[str],
+    notes: list[str],
+) -> Matrix:
+    lines = _rectangular(lines, notes)
+    codes, tokens = pd.factorize(np.array([line.cells for line in lines], object).ravel())
+    named = _Grid(codes.reshape(len(lines), -1), tokens, np.array([line.number for line in lines]))
+    named = named._replace(codes=named.codes[:, named.where(bool).any(axis=0)])
+    # Labels keep their text, and only values are read with the user's markers blanked.
+    grid = named._replace(tokens=np.where(np.isin(tokens, missing), "", tokens))
+
+    names = None
+    if _has_header(grid) if header is None else header:
+        names, grid, named = named.cells(0), grid.without_first_row(), named.without_first_row()
+    filled = named.where(bool).any(axis=1)
+    if not filled.any():
+        raise DataError("There is a header but no data. If that line is data, pass header=False.")
+    if row_labels is None:
+        row_labels = _has_row_labels(grid._replace(codes=grid.codes[filled]), names)
+    if row_labels or filled.all():
+        grid, named = (_Grid(g.codes[filled], g.tokens, g.lines[filled]) for g in (grid, named))
+    else:
+        notes.append(
+            f"Kept lines with only empty cells as missing rows: {listed(grid.lines[~filled])}."
+        )
+
+    titles: list = list(names or range(1, grid.codes.shape[1] + 1))
+    kept = _numeric_columns(grid, titles, int(row_labels), notes)
+    values = _values(
+        grid._replace(codes=grid.codes[:, kept]), [titles[i] for i in kept], delimiter, decimal
+    )
+    return as_matrix(
+        values,
+        rows=named.cells(slice(None), 0) if row_labels else None,
+        columns=[names[i] for i in kept] if names else None,
+    )
+
+
+def _rectangular(lines: list[Line], notes: list[str]) -> list[Line]:
+    """The lines of the table itself, all of one width."""
+    filled = [i for i, line in enumerate(lines) if any(line.cells)]
+    if not filled:
+        raise DataError("The file is empty.")
+    widths = Counter(len(lines[i].cells) for i in filled)
+    width = max(widths, key=lambda w: (widths[w], w))
+    while len(filled) > 1 and _is_title(lines[filled[0]].cells, width):
+        title = lines[filled.pop(0)]
+        notes.append(f"Skipped line {title.number}, a title: {' '.join(title.cells).strip()!r}.")
+    first, *rest = lines[filled[0] : filled[-1] + 1]
+    if len(first.cells) == width - 1 and any(line.cells[-1] for line in rest):
+        # R writes no name above the row labels.
+        first = Line(first.number, ["", *first.cells]) if _may_be_names(first.cells) else first
+    width = max(len(first.cells), width) if not any(first.cells[width:]) else len(first.cells)
+    trailing = not any(line.cells[-1] for line in (first, *rest) if len(line.cells) == width)
+    for number, cells in (first, *rest):
+        short = len(cells) < width - trailing and any(cells)
+        if short or any(cells[width:]):
+            raise DataError(
+                f"Line {number} has {len(cells)} cells where {width} are expected. Give every line "
+                "the same number, quote text that holds the delimiter, or pass the right delimiter."
+            )
+    return [Line(number, (cells + [""] * width)[:width]) for number, cells in (first, *rest)]
+
+
+def _is_title(cells: list[str], width: int) -> bool:
+    if width == 1 or not is_text(cells[0]):
+        return False
+    if len(cells) == width - 1 and not cells[0].startswith("#"):
+        return False
+    return len(cells) < width or not any(cells[1:])
+
+
+def _may_be_names(cells: list[str]) -> bool:
+    return any(map(is_text, cells)) or (len(set(cells)) == len(cells) >= _SHORTEST_RUN)
+
+
+def _text_columns(grid: _Grid) -> np.ndarray:
+    """Where text outnumbers values."""
+    values = grid.where(lambda token: not is_text(token) and not _is_missing(token))
+    return grid.where(is_text).sum(axis=0) > values.sum(axis=0)
+
+
+def _has_header(grid: _Grid) -> bool:
+    first, body = grid.cells(0), grid.without_first_row()
+    textual = _text_columns(body) if len(body.codes) else np.zeros(len(first), bool)
+    above_numbers = [cell for cell, text in zip(first, textual, strict=True) if not text]
+    numbers = [cell for cell in above_numbers if is_number(cell)]
+    distinct = len(set(numbers)) == len(numbers)
+    names_rows = _IDENTIFIER.fullmatch(first[0]) and (textual[0] or _ascends(first[1:], 2))
+    if distinct and (not above_numbers or names_rows or any(map(is_text, above_numbers))):
+        return True
+    if not any(map(is_text, above_numbers)):
+        if not _ascends(above_numbers) or not len(body.codes):
+            return False
+        if not body.where(_is_beyond_binary)[:, ~textual].any():
+            return True
+    raise DataError(
+        f"Line {grid.lines[0]} ({listed(first, 4)}) may be column labels or data. "
+        "Pass header=True or header=False."
+    )
+
+
+def _has_row_labels(grid: _Grid, names: list[str] | None) -> bool:
+    first = grid.cells(slice(None), 0)
+    if grid.codes.shape[1] == 1:
+        return False
+    if _text_columns(grid)[0] or any(re.fullmatch(r"0\d+", cell) for cell in first):
+        return True
+    if (
+        names
+        and _IDENTIFIER.fullmatch(names[0])
+        and (names[0] == "" or len(set(first)) == len(first))
+    ):
+        return True
+    if not _ascends(first):
+        return False
+    if not grid.where(_is_beyond_binary)[:, 1:].any():
+        return True
+    if len(first) < 5:
+        return False
+    raise DataError(
+        f"The first column ({listed(first, 4)}) may be row labels or data. "
+        "Pass row_labels=True or row_labels=False."
+    )
+
+
+def _numeric_columns(grid: _Grid, titles: list, first: int, notes: list[str]) -> list[int]:
+    textual = _text_columns(grid)
+    aside = [titles[i] for i in range(first, len(titles)) if textual[i]]
+    kept = [i for i in range(first, len(titles)) if not textual[i]]
+    if not kept:
+        raise DataError(
+            f"No column holds numbers: line {grid.lines[0]} reads {listed(grid.cells(0), 4)}. Pass "
+            "the right delimiter, or recode the values as numbers."
+        )
+    if aside:
+        notes.append(f"Set aside the columns that hold text: {listed(aside, 20)}.")
+    return kept
+
+
+def _values(grid: _Grid, titles: list, delimiter: str, decimal: str | None) -> np.ndarray:
+    used = np.unique(grid.codes)
+
+    def refuse(bad: np.ndarray, problem: str) -> None:
+        if bad.any():
+            row, column = np.argwhere(bad)[0]
+            token = grid.tokens[grid.codes[row, column]]
+            raise DataError(
+                f"Line {grid.lines[row]}, column {titles[column]!r}: {token!r} {problem}"
+            )
+
+    if decimal is None:
+        decimal, doubtful = decimal_mark(grid.tokens[used], delimiter)
+        if doubtful:
+            advice = "may have decimals or thousands. Pass decimal='.' or decimal=','."
+            refuse(grid.where(lambda token: token == doubtful), advice)
+    values, unread = np.zeros(len(grid.tokens)), np.zeros(len(grid.tokens), bool)
+    for code in used:
+        value = parse(grid.tokens[code], decimal)
+        values[code], unread[code] = value or 0, value is None
+    refuse(
+        unread[grid.codes], "is not a number. Correct it, or list it in missing if it marks a gap."
+    )
+    refuse(np.isinf(values)[grid.codes], "is infinite. Correct it, or list it in missing.")
+    return values[grid.codes]
+
+
+def _is_missing(token: str) -> bool:
+    value = parse(token, ".")
+    return value is not None and bool(np.isnan(value))
+
+
+def _is_beyond_binary(token: str) -> bool:
+    return is_number(token) and not {parse(token, "."), parse(token, ",")} & {0, 1}
+
+
+def _ascends(cells: list[str], shortest: int = _SHORTEST_RUN) -> bool:
+    """Whether these are rising whole numbers, as years and serial numbers are."""
+    if len(cells) < shortest or not all(cell.isdecimal() for cell in cells):
+        return False
+    return bool((np.diff([float(cell) for cell in cells]) > 0).all())

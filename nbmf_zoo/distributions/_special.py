@@ -1,0 +1,25 @@
+"""Special functions in forms that keep their precision in float32."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+
+def log_gamma_ratio(x: ArrayLike, step: ArrayLike) -> Array:
+    """`lgamma(x + step) - lgamma(x)`, with an error relative to the difference, not to the terms.
+
+    Both arguments move up by 5 through the recurrence, and Stirling's series is subtracted term by
+    term. The series' own error is below 5e-10.
+    """
+    x, step = jnp.asarray(x), jnp.asarray(step)
+    later = (
+        (1 + step / (x + 1)) * (1 + step / (x + 2)) * (1 + step / (x + 3)) * (1 + step / (x + 4))
+    )
+    low, high = x + 5, x + 5 + step
+    stirling = (high - 0.5) * jnp.log1p(step / low) + step * (jnp.log(low) - 1)
+    return stirling + (_remainder(high) - _remainder(low)) - jnp.log1p(step / x) - jnp.log(later)
+
+
+def _remainder(x: Array) -> Array:
+    inverse = 1 / x
+    square = inverse**2
+    return inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))

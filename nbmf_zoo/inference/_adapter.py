@@ -1,0 +1,105 @@
+"""The one adapter that makes any sampler a `numpyro.infer.MCMCKernel`."""
+
+from typing import Any, NamedTuple
+
+import jax
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.infer.util import log_density
+from numpyro.util import is_prng_key
+
+from nbmf_zoo.inference._contract import Sampler
+from nbmf_zoo.inference._registry import bind, lookup, methods
+from nbmf_zoo.inference._starts import begin
+from nbmf_zoo.models import Model
+from nbmf_zoo.models._cells import Sites
+
+
+def kernel(
+    model: Model, method: str | None = None, *, backend: str = "auto", **options: Any
+) -> MCMCKernel:
+    """A model's sampler as a kernel for `numpyro.infer.MCMC`, to be run as `mcmc.run(key, X)`.
+
+    The draws are raw: unlike those of `fit`, their components are not aligned. `init_params`
+    takes values of the latent sites as the model declares them, not unconstrained ones.
+    """
+    kind = lookup(model, method)
+    if not issubclass(kind, Sampler):
+        samplers = [name for name in methods(model) if issubclass(lookup(model, name), Sampler)]
+        raise ValueError(
+            f"{method!r} is an optimiser: run it with nbmf_zoo.fit. "
+            f"The samplers of {type(model).__name__} are: {', '.join(samplers)}."
+        )
+    return _Adapter(model, kind, backend, options)
+
+
+class AdapterState(NamedTuple):
+    z: Sites
+    lp: Float[Array, ""]
+    inner: Any
+    rng_key: PRNGKeyArray
+
+
+class _Adapter(MCMCKernel):
+    sample_field = "z"
+    default_fields = ("z", "lp")
+
+    def __init__(
+        self, model: Model, kind: type[Sampler], backend: str, options: dict[str, Any]
+    ) -> None:
+        self.model = model
+        self._kind, self._backend, self._options = kind, backend, options
+        self._warmup = 0
+        self._bound: tuple[Any, Sampler] | None = None
+
+    def init(
+        self,
+        rng_key: PRNGKeyArray,
+        num_warmup: int,
+        init_params: Sites | None,
+        model_args: tuple[Any, ...],
+        model_kwargs: dict[str, Any],
+    ) -> AdapterState:
+        self._warmup, self._bound = num_warmup, None
+        sampler = self._sampler(model_args, model_kwargs)
+
+        def one(key: PRNGKeyArray, values: Sites) -> AdapterState:
+            inner, keys = begin(sampler, key, 0, values, bool(values))
+            return _observe(sampler, keys.sweeps, inner)
+
+        return (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, init_params or {})
+
+    def sample(
+        self, state: AdapterState, model_args: tuple[Any, ...], model_kwargs: dict[str, Any]
+    ) -> AdapterState:
+        sampler = self._sampler(model_args, model_kwargs)
+
+        def one(state: AdapterState) -> AdapterState:
+            step_key, key = jax.random.split(state.rng_key)
+            return _observe(sampler, key, sampler.step(step_key, state.inner))
+
+        return (one if is_prng_key(state.rng_key) else jax.vmap(one))(state)
+
+    def _sampler(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Sampler:
+        X = args[0] if args else kwargs.get("X")
+        if X is None:
+            raise TypeError("Pass the data: mcmc.run(key, X).")
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(X)):
+            raise ValueError(
+                "These kernels check the data and lay it out before compiling, so it cannot be "
+                "traced. Leave jit_model_args off."
+            )
+        if self._bound is None or self._bound[0] is not X:
+            # Parallel chains trace `init`, and no tracer may outlive it on `self`.
+            with jax.ensure_compile_time_eval():
+                sampler: Any = bind(self._kind, self.model, X, self._backend, **self._options)
+            self._bound = X, sampler.adapting(self._warmup)
+        return self._bound[1]
+
+
+@jax.jit
+def _observe(sampler: Sampler, key: PRNGKeyArray, inner: Any) -> AdapterState:
+    draw_key, key = jax.random.split(key)
+    sites, model = sampler.draw(draw_key, inner), sampler.model
+    log_prior, _ = log_density(model.prior, (sampler.data.shape,), {}, sites)
+    return AdapterState(sites, log_prior + model.log_likelihood(sites, sampler.data), inner, key)

@@ -1,0 +1,134 @@
+"""What the kernels of `BetaDir` and `DirBeta` share.
+
+They are written for `BetaDir`. A `DirBeta` problem is transposed on the way in and on the way out.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, Int8, PRNGKeyArray
+
+from nbmf_zoo.distributions._gamma import normalised, sample_log_gammas
+from nbmf_zoo.inference._contract import Kernel, State
+from nbmf_zoo.models import DirBeta, Model
+from nbmf_zoo.models._cells import Dense, Sites
+
+MISSING = -1
+
+_OPPOSITE = {"scores": "loadings", "loadings": "scores", "eta": "gamma", "gamma": "eta"}
+
+
+def cell_codes(data: Dense) -> Int8[Array, "rows columns"]:
+    """0, 1 or `MISSING`."""
+    return jnp.where(data.observed, data.values, MISSING).astype(jnp.int8)
+
+
+class Counts(NamedTuple):
+    """How many cells, or how many in expectation, each component explains.
+
+    Attributes:
+        rows: The paper's L.
+        outcomes: Its B (zeros) and A (ones), along the last axis.
+    """
+
+    rows: Float[Array, "rows rank"]
+    outcomes: Float[Array, "columns rank 2"]
+
+
+class Priors(NamedTuple):
+    """The hyperparameters, shaped to add to `Counts`: gamma, and beta beside alpha."""
+
+    rows: Float[Array, " rank"]
+    outcomes: Float[Array, "rank 2"]
+
+
+class AspectKernel(Kernel[State]):
+    def __init__(self, model: Model, data: Dense, **settings: Any) -> None:
+        super().__init__(model, data, **settings)
+        self.transposed = isinstance(model, DirBeta)
+
+    @property
+    def cells(self) -> Int8[Array, "rows columns"]:
+        return cell_codes(self.data).T if self.transposed else cell_codes(self.data)
+
+    def turn(self, sites: dict[str, Any]) -> dict[str, Any]:
+        """From the model's names and axes to those of `BetaDir`, or back."""
+        if not self.transposed:
+            return sites
+        return {
+            _OPPOSITE.get(name, name): value.T if name in ("scores", "loadings") else value
+            for name, value in sites.items()
+        }
+
+    @property
+    def known(self) -> Sites:
+        """The sites and hyperparameters that do not move, as `BetaDir` names them."""
+        return self.turn({**self.model._given(), **self.fixed})
+
+    @property
+    def learned(self) -> set[str]:
+        return {"alpha", "beta", "gamma"} - self.known.keys()
+
+    @property
+    def row_hyperprior(self) -> dist.Gamma:
+        return self.turn(self.model.hyperpriors())["gamma"]
+
+    @property
+    def outcome_hyperprior(self) -> tuple[dist.Gamma, Array]:
+        """The hyperprior of `Priors.outcomes`, and which of its two entries are learned."""
+        beta, alpha = (self.model.hyperpriors()[name] for name in ("beta", "alpha"))
+        pair = jax.tree.map(lambda b, a: jnp.stack([b, a]), beta, alpha)
+        learned = jnp.array([name in self.learned for name in ("beta", "alpha")])
+        return dist.Gamma(pair.concentration, pair.rate), learned
+
+    def random_start(self, key: PRNGKeyArray) -> Sites:
+        """Nearly even scores and middling loadings, from which cells pick components at random."""
+        rank, (rows, columns) = self.model.rank, self.cells.shape
+        # One draw, cut in two, compiles faster than two.
+        noise = jax.random.uniform(key, (rows + columns, rank), minval=0.25, maxval=0.75)
+        if self.fixed:
+            # Given the other factor there is no symmetry to break, and no row then depends on
+            # its place among the others.
+            noise = jnp.full_like(noise, 0.5)
+        factors = {
+            "scores": noise[:rows] / noise[:rows].sum(axis=1, keepdims=True),
+            "loadings": noise[rows:].T,
+        }
+        hyper = {name: jnp.full(rank, p.mean) for name, p in self.model.hyperpriors().items()}
+        return {**self.turn(factors), **hyper}
+
+    def unpack(self, start: Sites) -> tuple[Array, Float[Array, "columns rank 2"], Priors]:
+        """The scores, each component's probabilities of a zero and a one, and the priors."""
+        sites = {**self.turn(start), **self.known}
+        priors = Priors(sites["gamma"], jnp.stack([sites["beta"], sites["alpha"]], axis=-1))
+        return sites["scores"], outcome_probabilities(sites["loadings"]), priors
+
+    def pack(self, scores: Array, outcomes: Array, priors: Priors | None) -> Sites:
+        """The latent sites under the model's own names."""
+        sites = {"scores": scores, "loadings": outcomes[..., 1].T}
+        if priors is not None:
+            sites.update(gamma=priors.rows, beta=priors.outcomes[:, 0], alpha=priors.outcomes[:, 1])
+        return self.turn({name: value for name, value in sites.items() if name not in self.known})
+
+    def mean_factors(self, counts: Counts, priors: Priors) -> Sites:
+        """Eqs 28 and 29."""
+        rows, outcomes = counts.rows + priors.rows, counts.outcomes + priors.outcomes
+        return self.pack(shares(rows), shares(outcomes), priors)
+
+    def draw_factors(self, key: PRNGKeyArray, counts: Counts, priors: Priors) -> Sites:
+        """Eqs 26 and 27."""
+        rows, zeros, ones = sample_log_gammas(
+            key, counts.rows + priors.rows, *jnp.unstack(counts.outcomes + priors.outcomes, axis=-1)
+        )
+        outcomes = jnp.moveaxis(normalised(jnp.stack([zeros, ones]), axis=0), 0, -1)
+        return self.pack(normalised(rows), outcomes, priors)
+
+
+def outcome_probabilities(loadings: Float[Array, "rank columns"]) -> Float[Array, "columns rank 2"]:
+    return jnp.stack([1 - loadings.T, loadings.T], axis=-1)
+
+
+def shares(weights: Array) -> Array:
+    return weights / weights.sum(axis=-1, keepdims=True)

@@ -1,0 +1,69 @@
+"""The compiled CPU sweep of Beta-Dir's collapsed Gibbs sampler.
+
+Eq 25 is `(L + gamma) * r`, where the Beta ratio r is at most 1. The part `L * r` is summed over the
+few components that the row occupies. The part `gamma * r` gets the mass `sum(gamma)`: a component
+picked from it is accepted with probability r, and otherwise the draw starts again. That is exact.
+"""
+
+import numpy as np
+
+from nbmf_zoo.inference._occupancy import PATIENCE, enter, leave, list_occupied, locate
+from nbmf_zoo.inference._streams import inline, open_stream, sweep, uniform
+
+
+@inline
+def _beta_ratio(outcomes: np.ndarray, prior: np.ndarray, k: np.uint32, n: int, v: int) -> float:
+    zeros, ones = outcomes[k, n, 0] + prior[k, 0], outcomes[k, n, 1] + prior[k, 1]
+    return (outcomes[k, n, v] + prior[k, v]) / (zeros + ones)
+
+
+@sweep
+def sweeps(
+    assignments: np.ndarray,
+    rows: np.ndarray,
+    outcomes: np.ndarray,
+    cells: np.ndarray,
+    gamma: np.ndarray,
+    prior: np.ndarray,
+    seeds: np.ndarray,
+) -> None:
+    rank = len(gamma)
+    occupied, running = np.empty(rank + 1, np.uint32), np.empty(rank)
+    running_gamma = np.cumsum(gamma.astype(np.float64))
+    for number in range(seeds[2], seeds[3]):
+        stream = open_stream(seeds, number)
+        for f in range(cells.shape[0]):
+            row = rows[f]
+            size = list_occupied(row, occupied)
+            for n in range(cells.shape[1]):
+                if cells[f, n] < 0:
+                    continue
+                v, k = np.uint8(cells[f, n]), np.uint32(assignments[f, n])
+                size = leave(row, occupied, size, k)
+                outcomes[k, n, v] -= 1
+
+                mass = 0.0
+                for i in range(size):
+                    mass += row[occupied[i]] * _beta_ratio(outcomes, prior, occupied[i], n, v)
+                    running[i] = mass
+                for _ in range(PATIENCE):
+                    stream, u = uniform(stream)
+                    target = u * (mass + running_gamma[-1])
+                    if target < mass:
+                        k = occupied[locate(running, size, target)]
+                        break
+                    k = locate(running_gamma, rank, target - mass)
+                    stream, u = uniform(stream)
+                    if u < _beta_ratio(outcomes, prior, k, n, v):
+                        break
+                else:
+                    mass = 0.0
+                    for j in range(rank):
+                        mass += (row[j] + gamma[j]) * _beta_ratio(outcomes, prior, j, n, v)
+                        running[j] = mass
+                    stream, u = uniform(stream)
+                    k = locate(running, rank, u * mass)
+
+                size = enter(row, occupied, size, k)
+                outcomes[k, n, v] += 1
+                assignments[f, n] = k

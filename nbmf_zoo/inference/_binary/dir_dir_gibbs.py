@@ -1,0 +1,149 @@
+"""Collapsed Gibbs sampling for Dir-Dir (Algorithm 2).
+
+The two picks of a zero cell are drawn together. Drawn in turn, as in Eqs 60 and 61, they could
+never move at rank 2.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import lax
+from jaxtyping import Array, Float, Int, Int8, PRNGKeyArray
+
+from nbmf_zoo.distributions._categorical import pick
+from nbmf_zoo.distributions._gamma import normalised, sample_log_gammas
+from nbmf_zoo.inference._binary.aspects import MISSING, cell_codes
+from nbmf_zoo.inference._binary.diagonals import from_diagonals, scan_diagonals, to_diagonals
+from nbmf_zoo.inference._binary.responsibilities import (
+    assignment_type,
+    count_along_rows,
+    smallest_weight,
+)
+from nbmf_zoo.inference._binary.rows import RowGibbs
+from nbmf_zoo.inference._collapsed import CollapsedSampler
+from nbmf_zoo.inference._compiled import call_in_place
+from nbmf_zoo.inference._concentrations import sample_concentration
+from nbmf_zoo.inference._contract import Block, Kernel
+from nbmf_zoo.inference._registry import register
+from nbmf_zoo.models import DirDir
+from nbmf_zoo.models._cells import Sites, matmul
+
+
+class DirDirState(NamedTuple):
+    """The paper's z, c, L and Q, and the two concentrations."""
+
+    row_picks: Int[Array, "rows columns"]
+    column_picks: Int[Array, "rows columns"]
+    rows: Float[Array, "rows rank"]
+    columns: Float[Array, "columns rank"]
+    gamma: Float[Array, " rank"]
+    eta: Float[Array, " rank"]
+
+
+def draw_picks(
+    uniforms: Float[Array, "cells 2"],
+    values: Int8[Array, " cells"],
+    of_row: Float[Array, "cells rank"],
+    of_column: Float[Array, "cells rank"],
+) -> Int[Array, "cells 2"]:
+    """Picks with these weights that agree for a one (Eq 59) and differ for a zero."""
+    rank = of_column.shape[-1]
+    # Summed, not subtracted from the total, which would cancel beside a dominant component.
+    of_the_rest = matmul(of_column, 1 - jnp.eye(rank))
+    z = pick(uniforms[:, 0], of_row * jnp.where(values[:, None] == 0, of_the_rest, of_column))
+    c = pick(uniforms[:, 1], jnp.where(jnp.arange(rank) == z[:, None], 0, of_column))
+    return jnp.stack([z, jnp.where(values == 0, c, z)], axis=-1).astype(assignment_type(rank))
+
+
+@register(DirDir, "collapsed_gibbs")
+class DirDirGibbs(CollapsedSampler[DirDirState]):
+    @classmethod
+    def for_rows(cls) -> type[Kernel]:
+        return RowGibbs
+
+    def random_start(self, key: PRNGKeyArray) -> Sites:
+        """Even factors, from which the cells pick at random."""
+        rank, (rows, columns) = self.model.rank, self.data.shape
+        return {
+            "scores": jnp.full((rows, rank), 1 / rank),
+            "loadings": jnp.full((rank, columns), 1 / rank),
+            **{name: jnp.full(rank, p.mean) for name, p in self.model.hyperpriors().items()},
+        }
+
+    def init(self, key: PRNGKeyArray, start: Sites) -> DirDirState:
+        sites, cells, rank = (
+            {**start, **self.model._given()},
+            cell_codes(self.data),
+            self.model.rank,
+        )
+        floor = smallest_weight(sites["scores"])
+        scores, loadings = (jnp.maximum(sites[name], floor) for name in ("scores", "loadings"))
+        uniforms = jax.random.uniform(key, (*cells.shape, 2))
+        picks = lax.map(
+            lambda row: draw_picks(row[0], row[1], row[2], loadings.T), (uniforms, cells, scores)
+        )
+        z, c = jnp.unstack(picks, axis=-1)
+        rows = count_along_rows(z, cells != MISSING, rank)
+        columns = count_along_rows(c.T, cells.T != MISSING, rank)
+        return DirDirState(z, c, rows, columns, sites["gamma"], sites["eta"])
+
+    def jax_sweep(self, key: PRNGKeyArray, state: DirDirState) -> DirDirState:
+        cells = to_diagonals(cell_codes(self.data))
+        before = jnp.stack([to_diagonals(picks) for picks in state[:2]], axis=-1)
+        uniforms = jax.random.uniform(key, before.shape)
+
+        def tally(picks: Array, d: Array) -> list[Array]:
+            counted = (cells[d] != MISSING)[:, None]
+            return [counted * jax.nn.one_hot(picks[d, :, i], self.model.rank) for i in range(2)]
+
+        def update(rows: Array, columns: Array, after: Array, d: Array) -> tuple:
+            old_z, old_c = tally(before, d)
+            rows, columns = rows - old_z, columns - old_c
+            picks = draw_picks(uniforms[d], cells[d], rows + state.gamma, columns + state.eta)
+            after = after.at[d].set(picks)
+            new_z, new_c = tally(after, d)
+            return rows + new_z, columns + new_c, after
+
+        *counts, after = scan_diagonals(update, state.rows, state.columns, jnp.zeros_like(before))
+        z, c = (from_diagonals(after[..., i], self.data.shape) for i in range(2))
+        return DirDirState(z, c, counts[0], counts[1], state.gamma, state.eta)
+
+    def numba_sweeps(self, seeds: Array, state: DirDirState) -> DirDirState:
+        read = cell_codes(self.data), state.gamma, state.eta, seeds
+        changed = call_in_place(f"{__package__}.dir_dir_sweep", "sweeps", state[:4], *read)
+        return DirDirState._make([*changed, state.gamma, state.eta])
+
+    @property
+    def only_sweeps(self) -> bool:
+        return not self._learned
+
+    def between_sweeps(self, key: PRNGKeyArray, state: DirDirState) -> DirDirState:
+        counts, hyperpriors = {"gamma": state.rows, "eta": state.columns}, self.model.hyperpriors()
+        drawn = {
+            name: sample_concentration(k, getattr(state, name), counts[name], hyperpriors[name])
+            for name, k in zip(self._learned, jax.random.split(key), strict=False)
+        }
+        return state._replace(**drawn)
+
+    def draw(self, key: PRNGKeyArray, state: DirDirState) -> Sites:
+        learned = {name: getattr(state, name) for name in self._learned}
+        return {**self._draw_factors(key, state), **learned}
+
+    def blocks(self) -> tuple[Block, ...]:
+        return (Block(("scores", "loadings"), self._draw_factors, self._factor_density),)
+
+    @property
+    def _learned(self) -> list[str]:
+        return [name for name in ("gamma", "eta") if name not in self.model._given()]
+
+    def _draw_factors(self, key: PRNGKeyArray, state: DirDirState) -> Sites:
+        """Eqs 62 and 63."""
+        rows, columns = sample_log_gammas(key, state.rows + state.gamma, state.columns + state.eta)
+        return {"scores": normalised(rows), "loadings": normalised(columns).T}
+
+    def _factor_density(self, state: DirDirState, sites: Sites) -> Float[Array, ""]:
+        rows = dist.Dirichlet(state.rows + state.gamma).log_prob(sites["scores"])
+        columns = dist.Dirichlet(state.columns + state.eta).log_prob(sites["loadings"].T)
+        return rows.sum() + columns.sum()

@@ -1,0 +1,84 @@
+"""The compiled CPU sweep of Dir-Dir's collapsed Gibbs sampler.
+
+The row's pick has the weight `(L + gamma) * r`, where r is the chance that the column's pick agrees
+with it (for a one) or differs (for a zero). It is drawn as in `beta_dir_sweep`.
+"""
+
+import numpy as np
+
+from nbmf_zoo.inference._occupancy import PATIENCE, enter, leave, list_occupied, locate
+from nbmf_zoo.inference._streams import inline, open_stream, sweep, uniform
+
+
+@inline
+def _weight(column: np.ndarray, eta: np.ndarray, totals: tuple, k: np.uint32, v: int) -> float:
+    """The column's weight on k for a one, and on all else for a zero, without cancellation."""
+    if v == 1:
+        return column[k] + np.float64(eta[k])
+    return (totals[0] - column[k]) + (totals[1] - eta[k])
+
+
+@sweep
+def sweeps(
+    row_picks: np.ndarray,
+    column_picks: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    cells: np.ndarray,
+    gamma: np.ndarray,
+    eta: np.ndarray,
+    seeds: np.ndarray,
+) -> None:
+    rank = len(gamma)
+    occupied, running = np.empty(rank + 1, np.uint32), np.empty(rank)
+    running_gamma, eta_sum = np.cumsum(gamma.astype(np.float64)), eta.astype(np.float64).sum()
+    others = columns.astype(np.float64).sum(axis=1) - 1
+    for number in range(seeds[2], seeds[3]):
+        stream = open_stream(seeds, number)
+        for f in range(cells.shape[0]):
+            row = rows[f]
+            size = list_occupied(row, occupied)
+            for n in range(cells.shape[1]):
+                if cells[f, n] < 0:
+                    continue
+                v, z, column = cells[f, n], np.uint32(row_picks[f, n]), columns[n]
+                size = leave(row, occupied, size, z)
+                column[column_picks[f, n]] -= 1
+                totals, whole = (others[n], eta_sum), others[n] + eta_sum
+
+                mass = 0.0
+                for i in range(size):
+                    mass += row[occupied[i]] * _weight(column, eta, totals, occupied[i], v) / whole
+                    running[i] = mass
+                for _ in range(PATIENCE):
+                    stream, u = uniform(stream)
+                    target = u * (mass + running_gamma[-1])
+                    if target < mass:
+                        z = occupied[locate(running, size, target)]
+                        break
+                    z = locate(running_gamma, rank, target - mass)
+                    stream, u = uniform(stream)
+                    if u * whole < _weight(column, eta, totals, z, v):
+                        break
+                else:
+                    mass = 0.0
+                    for j in range(rank):
+                        mass += (row[j] + gamma[j]) * _weight(column, eta, totals, j, v)
+                        running[j] = mass
+                    stream, u = uniform(stream)
+                    z = locate(running, rank, u * mass)
+
+                c = z
+                if v == 0:
+                    stream, u = uniform(stream)
+                    left = u * _weight(column, eta, totals, z, v)
+                    for j in range(rank):
+                        if j != z:
+                            c = np.uint32(j)
+                            left -= column[j] + np.float64(eta[j])
+                            if left < 0:
+                                break
+
+                size = enter(row, occupied, size, z)
+                column[c] += 1
+                row_picks[f, n], column_picks[f, n] = z, c

@@ -1,0 +1,51 @@
+"""A cheap fit from which the Bayesian methods set out."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int8, PRNGKeyArray
+
+from nbmf_zoo.inference._binary.aspects import AspectKernel, shares
+from nbmf_zoo.inference._binary.responsibilities import expected_counts
+from nbmf_zoo.models._cells import Sites
+
+_ITERATIONS = 100
+_MOST_COMPONENTS = 30
+
+
+def em_start(kernel: AspectKernel, key: PRNGKeyArray) -> Sites:
+    """An EM fit with a moderate number of components, the rest left empty.
+
+    From a random start over very many, the rows settle on different ones and never find each
+    other. From too few, a sampler is slow to open more, since components die more easily than
+    they are born.
+    """
+    scores, outcomes, priors = kernel.unpack(kernel.random_start(key))
+    used = slice(_MOST_COMPONENTS)
+    few_scores, few_outcomes = smoothed_em(
+        kernel.cells,
+        shares(scores[:, used]),
+        outcomes[:, used],
+        priors.rows[used],
+        priors.outcomes[used],
+    )
+    scores = jnp.zeros_like(scores).at[:, used].set(few_scores)
+    return kernel.pack(scores, outcomes.at[:, used].set(few_outcomes), priors)
+
+
+def smoothed_em(
+    cells: Int8[Array, "rows columns"],
+    scores: Float[Array, "rows rank"],
+    outcomes: Float[Array, "columns rank 2"],
+    row_prior: Array | None,
+    outcome_prior: Array | None,
+) -> tuple[Array, Array]:
+    """EM with the priors added as pseudo-counts. A factor that is given no prior does not move."""
+
+    def iteration(_: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
+        counts, _ = expected_counts(cells, *factors)
+        return (
+            factors[0] if row_prior is None else shares(counts.rows + row_prior),
+            factors[1] if outcome_prior is None else shares(counts.outcomes + outcome_prior),
+        )
+
+    return lax.fori_loop(0, _ITERATIONS, iteration, (scores, outcomes))

@@ -1,0 +1,74 @@
+"""Sharing each cell among the components: in expectation, or by a draw."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int, Int8, PRNGKeyArray
+
+from nbmf_zoo.distributions._categorical import pick
+from nbmf_zoo.inference._binary.aspects import MISSING, Counts
+from nbmf_zoo.models._cells import matmul
+
+
+def smallest_weight(like: Array) -> float:
+    """A floor under which neither a product of two weights nor its reciprocal leaves the range."""
+    return float(jnp.finfo(like.dtype).tiny) ** 0.4
+
+
+def expected_counts(
+    cells: Int8[Array, "rows columns"],
+    scores: Float[Array, "rows rank"],
+    outcomes: Float[Array, "columns rank 2"],
+) -> tuple[Counts, Float[Array, ""]]:
+    """The counts when cell (f, n) of value v is shared in proportion to score × outcome weight.
+
+    Also returns the sum over the cells of the log of their total weight. Matrix products do the
+    work, so nothing of size rows × columns × rank is built.
+    """
+    scores = jnp.maximum(scores, smallest_weight(scores))
+    of_zero, of_one = jnp.unstack(jnp.maximum(outcomes, smallest_weight(scores)), axis=-1)
+    total = jnp.where(cells == 1, matmul(scores, of_one.T), matmul(scores, of_zero.T))
+    zeros, ones = jnp.where(cells == 0, 1 / total, 0), jnp.where(cells == 1, 1 / total, 0)
+    counts = Counts(
+        scores * (matmul(zeros, of_zero) + matmul(ones, of_one)),
+        jnp.stack(
+            [of_zero * matmul(scores.T, zeros).T, of_one * matmul(scores.T, ones).T], axis=-1
+        ),
+    )
+    return counts, jnp.log(jnp.where(cells == MISSING, 1, total)).sum()
+
+
+def draw_assignments(
+    key: PRNGKeyArray,
+    cells: Int8[Array, "rows columns"],
+    scores: Float[Array, "rows rank"],
+    outcomes: Float[Array, "columns rank 2"],
+) -> Int[Array, "rows columns"]:
+    """Each cell's component z, given the factors (Eqs 17 and 18)."""
+    scores = jnp.maximum(scores, smallest_weight(scores))
+    of_zero, of_one = jnp.unstack(jnp.maximum(outcomes, smallest_weight(scores)), axis=-1)
+
+    def of_row(row: tuple[Array, Array, Array]) -> Array:
+        uniforms, values, memberships = row
+        return pick(uniforms, memberships * jnp.where(values[:, None] == 1, of_one, of_zero))
+
+    assignments = lax.map(of_row, (jax.random.uniform(key, cells.shape), cells, scores))
+    return assignments.astype(assignment_type(scores.shape[1]))
+
+
+def assignment_type(rank: int) -> DTypeLike:
+    return jnp.int8 if rank <= 2**7 else jnp.int16 if rank <= 2**15 else jnp.int32
+
+
+def count_along_rows(
+    assignments: Int[Array, "rows columns"], counted: Array, rank: int
+) -> Float[Array, "rows rank"]:
+    rows = jnp.arange(len(assignments))[:, None]
+    return jnp.zeros((len(assignments), rank)).at[rows, assignments].add(counted)
+
+
+def count(cells: Int8[Array, "rows columns"], assignments: Array, rank: int) -> Counts:
+    columns = jnp.arange(cells.shape[1])
+    outcomes = jnp.zeros((len(columns), rank, 2)).at[columns, assignments, cells].add(cells >= 0)
+    return Counts(count_along_rows(assignments, cells != MISSING, rank), outcomes)

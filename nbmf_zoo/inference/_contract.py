@@ -1,0 +1,181 @@
+"""What a kernel is: `init` and `step` over a typed state. The drivers own everything else."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+
+import jax
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from numpyro import handlers
+
+from nbmf_zoo.models import Model
+from nbmf_zoo.models._cells import Sites
+
+State = TypeVar("State")
+
+
+class Kernel(ABC, Generic[State]):
+    """An algorithm bound to a model and its data.
+
+    A kernel is a JAX tree, so its methods compile once for all data of one shape. `__init__` runs
+    on the host, takes the method's options as keywords, and may lay the data out as it likes.
+    Attributes that are integers, Booleans or strings are compiled in; all others are traced.
+    Every other method must be pure.
+
+    Attributes:
+        model: The model. Its numeric hyperparameters are traced.
+        data: The matrix as `model.encode` gives it.
+        fixed: Latent sites that are held at these values.
+        backend: `"auto"`, or one of `backends`.
+        backends: The implementations that the kernel has.
+        point_estimate: Whether the result comes without uncertainty.
+    """
+
+    backends: ClassVar[tuple[str, ...]] = ("jax",)
+    point_estimate: ClassVar[bool] = False
+
+    def __init__(
+        self, model: Model, data: Any, *, fixed: Sites | None = None, backend: str = "auto"
+    ) -> None:
+        self.model = model
+        self.data = data
+        self.fixed = dict(fixed or {})
+        self.backend = backend
+
+    @abstractmethod
+    def init(self, key: PRNGKeyArray, start: Sites) -> State:
+        """The state at these values of the latent sites.
+
+        A sampler draws its auxiliary variables from their exact conditional, so that a `start`
+        from the posterior gives a state from the posterior.
+        """
+
+    def start(self, key: PRNGKeyArray) -> Sites:
+        """The best starting values that the kernel knows."""
+        return self.random_start(key)
+
+    def random_start(self, key: PRNGKeyArray) -> Sites:
+        """Starting values that owe nothing to the data: by default a draw from the prior."""
+        prior = handlers.seed(handlers.condition(self.model.prior, self.fixed), key)
+        return latent_values(handlers.trace(prior).get_trace(self.data.shape))
+
+    @classmethod
+    def for_rows(cls) -> "type[Kernel] | None":
+        """The kernel that updates the scores alone, given every other site in `fixed`.
+
+        `Fit.transform` runs it. Without one, it runs `nuts` for a sampler and `map` otherwise.
+        """
+        return None
+
+    def statistics(self, state: State) -> Any:
+        """What the shared sites' update needs from the rows, or `None`.
+
+        The statistics of two sets of rows add up to those of their union.
+        """
+        return None
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        static = {name: value for name, value in vars(self).items() if isinstance(value, int | str)}
+        traced = {name: value for name, value in vars(self).items() if name not in static}
+        return list(traced.values()), (tuple(traced), tuple(static.items()))
+
+    @classmethod
+    def _unflatten(cls, static: Any, traced: Any) -> Self:
+        kernel = object.__new__(cls)
+        vars(kernel).update(zip(static[0], traced, strict=True), **dict(static[1]))
+        return kernel
+
+
+class Block(NamedTuple):
+    """A set of sites with their exact conditional, given the rest of a sampler's state.
+
+    Attributes:
+        sites: Their names.
+        draw: `(key, state)` to their values.
+        log_density: `(state, values)` to the normalised conditional log density.
+    """
+
+    sites: tuple[str, ...]
+    draw: Callable[[PRNGKeyArray, Any], Sites]
+    log_density: Callable[[Any, Sites], Float[Array, ""]]
+
+
+class Sampler(Kernel[State]):
+    """A Markov kernel that leaves the model's posterior invariant."""
+
+    @abstractmethod
+    def step(self, key: PRNGKeyArray, state: State) -> State:
+        """One sweep."""
+
+    def advance(self, key: PRNGKeyArray, state: State, begin: ArrayLike, end: ArrayLike) -> State:
+        """The sweeps numbered from `begin` up to `end`, all under the chain's one `key`.
+
+        A kernel overrides this where many sweeps at once are cheaper. The result must not depend
+        on how a run is cut into calls.
+        """
+        return lax.fori_loop(
+            begin, end, lambda i, state: self.step(jax.random.fold_in(key, i), state), state
+        )
+
+    def draw(self, key: PRNGKeyArray, state: State) -> Sites:
+        """Every latent site; collapsed ones are drawn here. By default, the state's own fields."""
+        return _fields(state)
+
+    def blocks(self) -> tuple[Block, ...]:
+        """The Gibbs blocks whose conditionals are known, in the order in which they are drawn."""
+        return ()
+
+    def diagnostics(self, state: State) -> dict[str, Array]:
+        """Scalars for ArviZ's `sample_stats`."""
+        return {}
+
+    def adapting(self, warmup: int) -> Self:
+        """This kernel, told how many sweeps it may spend on tuning itself."""
+        return self
+
+
+class Optimiser(Kernel[State]):
+    """An iteration that raises an objective. Unless it defines `draw`, it gives a point estimate.
+
+    Attributes:
+        window: Convergence compares the objective's means over two runs of this many iterations.
+        max_iter: The default limit on iterations.
+        tol: The default tolerance on the objective's relative change per iteration.
+    """
+
+    window: ClassVar[int] = 10
+    max_iter: ClassVar[int] = 2000
+    tol: ClassVar[float] = 1e-6
+
+    @abstractmethod
+    def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Float[Array, ""]]:
+        """One iteration: the new state and the objective."""
+
+    def estimate(self, state: State) -> Sites:
+        """Each site's estimate or mean. By default, the state's own fields."""
+        return _fields(state)
+
+    def draw(self, key: PRNGKeyArray, state: State) -> Sites:
+        """A draw from the variational approximation."""
+        return self.estimate(state)
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.point_estimate = cls.draw is Optimiser.draw
+
+
+def latent_values(trace: Mapping[str, Any]) -> Sites:
+    return {
+        name: site["value"]
+        for name, site in trace.items()
+        if site["type"] == "sample" and not site["is_observed"]
+    }
+
+
+def _fields(state: Any) -> Sites:
+    return dict(state) if isinstance(state, Mapping) else state._asdict()

@@ -1,0 +1,54 @@
+"""A model's posterior over the real line, where gradient methods work."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro import handlers
+from numpyro.infer import init_to_uniform, util
+
+from nbmf_zoo.inference._contract import Kernel, State, latent_values
+from nbmf_zoo.models._cells import Sites
+
+_START_RADIUS = 1.0
+_FARTHEST_START = 15.0
+
+
+class Unconstrained(Kernel[State]):
+    """The base of kernels that move every latent site along the gradient."""
+
+    @classmethod
+    def for_rows(cls) -> type[Kernel]:
+        return cls
+
+    def random_start(self, key: PRNGKeyArray) -> Sites:
+        """Near the origin: a draw from a sparse prior lies too far out in the tails."""
+        near_origin = partial(init_to_uniform, radius=_START_RADIUS)
+        prior = handlers.substitute(handlers.seed(self._prior, key), substitute_fn=near_origin)
+        return latent_values(handlers.trace(prior).get_trace())
+
+    def unconstrain(self, sites: Sites) -> Sites:
+        free = {name: value for name, value in sites.items() if name not in self.fixed}
+        position = util.unconstrain_fn(self._prior, (), {}, free)
+        # A start on the boundary of its support maps to infinity.
+        return jax.tree.map(
+            lambda x: jnp.nan_to_num(x, posinf=_FARTHEST_START, neginf=-_FARTHEST_START), position
+        )
+
+    def constrain(self, position: Sites) -> Sites:
+        return util.constrain_fn(self._prior, (), {}, position)
+
+    def log_density(self, position: Sites) -> Float[Array, ""]:
+        """The log joint density, with the Jacobian of the map onto the sites' supports."""
+        log_prior = -util.potential_energy(self._prior, (), {}, position)
+        sites = {**self.fixed, **self.constrain(position)}
+        return log_prior + self.model.log_likelihood(sites, self.data)
+
+    @property
+    def _prior(self) -> Callable[[], Any]:
+        # Fixed sites are hidden: they add a constant, which may be infinite at a point estimate.
+        prior = handlers.condition(partial(self.model.prior, self.data.shape), self.fixed)
+        return handlers.block(prior, hide=list(self.fixed))

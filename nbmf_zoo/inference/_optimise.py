@@ -1,0 +1,96 @@
+"""The one driver of every optimiser: compilation, progress, stopping and variational draws."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from nbmf_zoo.inference._contract import Optimiser
+from nbmf_zoo.inference._pacing import Pace
+from nbmf_zoo.inference._records import Record, allocate, record, store
+from nbmf_zoo.inference._starts import Keys, Start, begin
+from nbmf_zoo.models._cells import Sites
+
+_LONGEST_CALL = 256
+
+
+class Optimum(NamedTuple):
+    state: Any
+    keys: Keys
+    objective: np.ndarray
+    converged: bool
+
+
+def optimise(
+    kernel: Optimiser,
+    key: PRNGKeyArray,
+    start: Start,
+    max_iter: int,
+    tol: float,
+    advance_bar: Callable[[int], None],
+) -> Optimum:
+    """Iterate until the objective settles. With `tol=0`, make all the iterations."""
+    state, keys = begin(kernel, key, 0, *start)
+    history: list[float] = []
+    pace, window = Pace(), kernel.window
+    while len(history) < max_iter:
+        done = len(history)
+        # Stopping only at whole windows makes the result independent of the pace.
+        check = (done // window + 1) * window if tol else max_iter
+        count = min(pace.iterations, _LONGEST_CALL, check - done, max_iter - done)
+        with pace.timing(count):
+            state, objective = _iterate(kernel, keys.sweeps, state, done, count)
+            history.extend(np.asarray(objective)[:count].tolist())
+        advance_bar(count)
+        if np.isnan(history[-1]):
+            raise FloatingPointError(
+                f"The objective became NaN within {len(history)} iterations. Try another start, "
+                "less extreme hyperparameters, or float64 with jax.enable_x64()."
+            )
+        if tol and len(history) == check and _settled(history, window, tol):
+            break
+    return Optimum(state, keys, np.array(history), _settled(history, window, tol or kernel.tol))
+
+
+def draw_from(kernel: Optimiser, optimum: Optimum, draws: int) -> Record:
+    """Draws from the approximation, with the leading axes of one chain."""
+    storage = None
+    for index in range(draws):
+        batch = _draw(kernel, optimum.keys.draws, optimum.state, index)
+        storage = allocate(batch, 1, draws) if storage is None else storage
+        store(storage, (0, slice(index, index + 1)), batch, 1)
+    return storage  # type: ignore[return-value]
+
+
+@jax.jit
+def estimate(kernel: Optimiser, state: Any) -> Sites:
+    return kernel.estimate(state)
+
+
+def _settled(history: list[float], window: int, tol: float) -> bool:
+    """Means over windows, so that noise or a turning point does not pass for convergence."""
+    if len(history) < 2 * window:
+        return False
+    earlier, later = np.reshape(history[-2 * window :], (2, window)).mean(axis=1)
+    return bool(abs(later - earlier) <= tol * window * max(abs(later), 1))
+
+
+@jax.jit
+def _iterate(
+    kernel: Optimiser, key: PRNGKeyArray, state: Any, done: int, count: int
+) -> tuple[Any, Array]:
+    def iteration(i: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        state, objective = kernel.step(jax.random.fold_in(key, done + i), carry[0])
+        return state, carry[1].at[i].set(objective)
+
+    return lax.fori_loop(0, count, iteration, (state, jnp.zeros(_LONGEST_CALL)))
+
+
+@jax.jit
+def _draw(kernel: Optimiser, key: PRNGKeyArray, state: Any, index: int) -> Record:
+    one = record(kernel, kernel.draw(jax.random.fold_in(key, index), state), {})
+    return jax.tree.map(lambda value: value[None], one)

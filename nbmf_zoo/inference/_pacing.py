@@ -1,0 +1,48 @@
+"""Cutting a compiled loop into short calls, between which a bar moves and Ctrl-C is heard."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich import progress as bars
+from rich.console import Console
+
+_SECONDS_PER_CALL = 0.2
+_GROWTH = 4
+
+
+class Pace:
+    """How many iterations to ask for next. It shapes the calls and never the result."""
+
+    def __init__(self) -> None:
+        self.iterations = 1
+
+    @contextmanager
+    def timing(self, iterations: int) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        each = max(time.perf_counter() - began, 1e-9) / iterations
+        self.iterations = max(1, min(int(_SECONDS_PER_CALL / each), _GROWTH * self.iterations))
+
+
+@contextmanager
+def progress_bar(description: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
+    """A bar with the time remaining, on standard error. Yields the function that moves it."""
+    if not shown:
+        yield lambda steps: None
+        return
+    with bars.Progress(
+        bars.TextColumn("{task.description}"),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TimeElapsedColumn(),
+        bars.TextColumn("remaining"),
+        bars.TimeRemainingColumn(),
+        console=Console(stderr=True),
+        refresh_per_second=4,
+        redirect_stdout=False,
+    ) as bar:
+        task = bar.add_task(description, total=total)
+        yield lambda steps: bar.advance(task, steps)
+        # An optimiser may converge before its limit.
+        bar.update(task, total=bar.tasks[0].completed)

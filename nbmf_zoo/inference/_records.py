@@ -1,0 +1,63 @@
+"""What is kept of a draw, and how many draws fit in memory."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from nbmf_zoo.inference._contract import Kernel
+from nbmf_zoo.inference._starts import declared_sites
+from nbmf_zoo.models._cells import Points, Sites
+
+_PROBES = 64
+
+
+class Record(NamedTuple):
+    """One draw, or many along leading axes.
+
+    Attributes:
+        sites: The latent sites.
+        log_likelihood: That of all observed cells. Like `predicted`, it needs no alignment.
+        predicted: The means of the probed cells.
+        diagnostics: The kernel's own.
+    """
+
+    sites: Sites
+    log_likelihood: Float[Array, ""]
+    predicted: Float[Array, " probes"]
+    diagnostics: dict[str, Array]
+
+
+def probes(shape: tuple[int, ...]) -> Points:
+    """A fixed sample of cells, the same for every fit of this shape."""
+    cells = math.prod(shape)
+    chosen = np.sort(np.random.default_rng(0).choice(cells, min(_PROBES, cells), replace=False))
+    return Points(*np.unravel_index(chosen, shape))  # type: ignore[arg-type]
+
+
+def record(kernel: Kernel, sites: Sites, diagnostics: dict[str, Array]) -> Record:
+    everything = {**kernel.fixed, **sites}
+    return Record(
+        {name: value for name, value in sites.items() if name not in kernel.fixed},
+        kernel.model.log_likelihood(everything, kernel.data),
+        kernel.model.mean(everything, probes(kernel.data.shape)),
+        diagnostics,
+    )
+
+
+def bytes_per_draw(kernel: Kernel) -> int:
+    sites = declared_sites(kernel.model, kernel.data.shape)
+    sizes = [math.prod(dims.values()) for name, dims in sites.items() if name not in kernel.fixed]
+    return (sum(sizes) + _PROBES + 1) * jax.dtypes.canonicalize_dtype(float).itemsize
+
+
+def allocate(like: Any, *leading: int) -> Any:
+    """Host arrays for many records, from a batch of them."""
+    return jax.tree.map(lambda batch: np.empty((*leading, *batch.shape[1:]), batch.dtype), like)
+
+
+def store(into: Any, where: Any, batch: Any, count: int) -> None:
+    for whole, part in zip(jax.tree.leaves(into), jax.tree.leaves(batch), strict=True):
+        whole[where] = np.asarray(part)[:count]

@@ -1,0 +1,136 @@
+"""The one driver of every sampler: chains, compilation, progress and storage."""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from nbmf_zoo.inference._contract import Sampler
+from nbmf_zoo.inference._pacing import Pace
+from nbmf_zoo.inference._records import Record, allocate, bytes_per_draw, record, store
+from nbmf_zoo.inference._starts import Keys, Start, begin
+
+# One call hands back at most this many draws, in at most this many bytes.
+_BATCH = 256
+_BATCH_BYTES = 2**22
+
+
+class Schedule(NamedTuple):
+    """A chain makes `lead` sweeps, and then keeps every `stride`-th one until it has `draws`."""
+
+    lead: int
+    stride: int
+    draws: int
+
+    @property
+    def sweeps(self) -> int:
+        return self.lead + self.stride * self.draws
+
+    def kept_by(self, sweep: int) -> int:
+        return max(0, sweep - self.lead) // self.stride
+
+    @classmethod
+    def within(cls, most: int, warmup: int, draws: int, thin: int) -> "Schedule":
+        """The same sweeps, with `most` draws or fewer spaced evenly back from the last."""
+        spacing = -(-draws // most)
+        kept = -(-draws // spacing)
+        return cls(warmup + (draws - kept * spacing) * thin, spacing * thin, kept)
+
+
+def sample(
+    kernel: Sampler,
+    key: PRNGKeyArray,
+    start: Start,
+    chains: int,
+    schedule: Schedule,
+    advance_bar: Callable[[int], None],
+) -> Record:
+    """Run the chains side by side. The records have the leading axes chain and draw."""
+    batch_size = max(1, min(_BATCH, _BATCH_BYTES // bytes_per_draw(kernel)))
+    stop, lock = threading.Event(), threading.Lock()
+    storage: list[Record] = []
+
+    def run_chain(chain: int) -> None:
+        # The first chain to get here compiles, and the others find the result.
+        with lock:
+            state, keys = begin(kernel, key, chain, *start)
+            state, batch = _run(kernel, keys, state, schedule, 0, 0, batch_size)
+            if not storage:
+                storage.append(allocate(batch, chains, schedule.draws))
+        pace, sweep = Pace(), 0
+        while sweep < schedule.sweeps and not stop.is_set():
+            kept = schedule.kept_by(sweep)
+            batch_end = schedule.lead + (kept + batch_size) * schedule.stride
+            end = min(sweep + pace.iterations, batch_end, schedule.sweeps)
+            with pace.timing(end - sweep):
+                state, batch = _run(kernel, keys, state, schedule, sweep, end, batch_size)
+                jax.block_until_ready(state)
+            count = schedule.kept_by(end) - kept
+            store(storage[0], (chain, slice(kept, kept + count)), batch, count)
+            advance_bar(end - sweep)
+            sweep = end
+
+    _side_by_side(run_chain, chains, stop)
+    return storage[0]
+
+
+def _side_by_side(run: Callable[[int], None], chains: int, stop: threading.Event) -> None:
+    """Compiled code releases the interpreter's lock, so threads share the cores."""
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+
+    def in_callers_settings(chain: int) -> None:
+        with jax.enable_x64(x64), jax.default_device(device):
+            if not stop.is_set():
+                run(chain)
+
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with ThreadPoolExecutor(min(chains, cores or 1)) as pool:
+        try:
+            running = {pool.submit(in_callers_settings, chain) for chain in range(chains)}
+            while running:
+                # Without a timeout, Windows would not deliver Ctrl-C.
+                done, running = wait(running, timeout=0.5, return_when=FIRST_EXCEPTION)
+                for future in done:
+                    future.result()
+        finally:
+            stop.set()
+
+
+@partial(jax.jit, static_argnames="batch_size")
+def _run(
+    kernel: Sampler,
+    keys: Keys,
+    state: Any,
+    schedule: Schedule,
+    first: int,
+    end: int,
+    batch_size: int,
+) -> tuple[Any, Record]:
+    """Make the sweeps from `first` up to `end`, and record the kept ones among them."""
+
+    @jax.jit
+    def keep(sweep: Array, state: Any) -> Record:
+        sites = kernel.draw(jax.random.fold_in(keys.draws, sweep), state)
+        return record(kernel, sites, kernel.diagnostics(state))
+
+    def to_next_draw(carry: tuple[Array, Array, Any, Record]) -> tuple[Array, Array, Any, Record]:
+        sweep, filled, state, batch = carry
+        kept = jnp.maximum(sweep - schedule.lead, 0) // schedule.stride
+        due = schedule.lead + (kept + 1) * schedule.stride
+        state = kernel.advance(keys.sweeps, state, sweep, jnp.minimum(due, end))
+        draw = lax.cond(due <= end, keep, lambda *_: blank, due, state)
+        batch = jax.tree.map(lambda many, one: many.at[filled].set(one), batch, draw)
+        return due, filled + 1, state, batch
+
+    begun = jnp.asarray(first, int)
+    blank = jax.tree.map(jnp.zeros_like, keep.eval_shape(begun, state))
+    batch = jax.tree.map(lambda one: jnp.zeros((batch_size, *one.shape), one.dtype), blank)
+    carry = (begun, jnp.zeros_like(begun), state, batch)
+    return lax.while_loop(lambda carry: carry[0] < end, to_next_draw, carry)[2:]

@@ -1,0 +1,109 @@
+"""Where a run begins, and the keys that it uses."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+from numpyro import handlers
+
+from nbmf_zoo.inference._contract import Kernel
+from nbmf_zoo.models import Model
+from nbmf_zoo.models._cells import Sites
+
+
+class Start(NamedTuple):
+    """Values for some sites, and whether the others start at random or as the kernel likes."""
+
+    values: Sites
+    random: bool
+
+
+class Keys(NamedTuple):
+    sweeps: PRNGKeyArray
+    draws: PRNGKeyArray
+
+
+def root_key(seed: int, stream: int = 0) -> PRNGKeyArray:
+    """Philox, because on a CPU it compiles and runs faster than JAX's default generator."""
+    words = np.random.SeedSequence(seed, spawn_key=(stream,)).generate_state(2)
+    return jax.random.wrap_key_data(jax.device_put(words), impl="philox4x32")
+
+
+def declared_sites(model: Model, shape: tuple[int, ...]) -> dict[str, dict[str, int]]:
+    """The names and sizes of each latent site's dimensions, read from the declaration."""
+    found = {}
+
+    def read(key: PRNGKeyArray) -> None:
+        for name, site in handlers.trace(handlers.seed(model.prior, key)).get_trace(shape).items():
+            if site["type"] == "sample" and not site["is_observed"]:
+                found[name] = _dimensions(name, site)
+
+    # Only shapes are wanted, and tracing a real sampler for them is slow.
+    with handlers.substitute(substitute_fn=_placeholder):
+        jax.eval_shape(read, root_key(0))
+    return found
+
+
+def resolve_start(start: Any, model: Model, shape: tuple[int, ...]) -> Start:
+    """Check what a user passed as `start`."""
+    if isinstance(start, str) and start in ("auto", "random"):
+        return Start({}, start == "random")
+    if not isinstance(start, Mapping):
+        raise ValueError(f"start must be 'auto', 'random' or values by site, not {start!r}.")
+    sites = declared_sites(model, shape)
+    values = {}
+    for name, value in start.items():
+        if name not in sites:
+            raise ValueError(f"start names {name!r}, but the latent sites are {', '.join(sites)}.")
+        wanted = tuple(sites[name].values())
+        if np.shape(value) != wanted:
+            raise ValueError(f"start[{name!r}] has shape {np.shape(value)}, not {wanted}.")
+        values[name] = jnp.asarray(np.asarray(value), dtype=float)
+    _check_support(values, model, shape)
+    return Start(values, True)
+
+
+@partial(jax.jit, static_argnames="random")
+def begin(
+    kernel: Kernel, key: PRNGKeyArray, chain: int, values: Sites, random: bool
+) -> tuple[Any, Keys]:
+    """The first state of a chain, and the keys of the rest of it."""
+    start_key, init_key, *keys = jax.random.split(jax.random.fold_in(key, chain), 4)
+    start = kernel.random_start(start_key) if random else kernel.start(start_key)
+    state = kernel.init(init_key, {**start, **values})
+    # A weakly typed field would make the first and the later calls compile separately.
+    return jax.tree.map(_strongly_typed, state), Keys(*keys)
+
+
+def _strongly_typed(leaf: Any) -> Any:
+    leaf = jnp.asarray(leaf)
+    return leaf.astype(leaf.dtype) if leaf.aval.weak_type else leaf
+
+
+def _placeholder(site: dict[str, Any]) -> Any:
+    if site["type"] != "sample" or site["is_observed"]:
+        return None
+    return jnp.ones(site["fn"].shape(), int if site["fn"].support.is_discrete else float)
+
+
+def _dimensions(name: str, site: dict[str, Any]) -> dict[str, int]:
+    shape = jnp.shape(site["value"])
+    usual = {"scores": ["row", "component"], "loadings": ["component", "column"]}
+    plates = [frame.name for frame in sorted(site["cond_indep_stack"], key=lambda f: f.dim)]
+    names = usual.get(name) or [*plates, *site["infer"].get("event_dims", ())]
+    if len(names) != len(shape):
+        names = [f"{name}_dim_{axis}" for axis in range(len(shape))]
+    return dict(zip(names, shape, strict=True))
+
+
+def _check_support(values: Sites, model: Model, shape: tuple[int, ...]) -> None:
+    with handlers.substitute(substitute_fn=_placeholder):
+        trace = handlers.trace(model.prior).get_trace(shape)
+    for name, value in values.items():
+        support = trace[name]["fn"].support
+        if not jnp.isfinite(value).all() or ((value < 0).any() and not support(value).all()):
+            raise ValueError(f"start[{name!r}] has values outside its support, {support}.")

@@ -1,0 +1,33 @@
+"""Uniform numbers inside Numba sweeps: SplitMix64 (Steele, Lea and Flood, 2014).
+
+Its state is one integer, which stays in a register, and a sweep's stream follows from the seed and
+the sweep's number alone. NumPy's generators would need the interpreter for either.
+"""
+
+import numba
+import numpy as np
+
+inline = numba.njit(inline="always", error_model="numpy")
+sweep = numba.njit(nogil=True, cache=True, error_model="numpy")
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+@inline
+def _mix(word: np.uint64) -> np.uint64:
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+@inline
+def open_stream(seeds: np.ndarray, number: int) -> np.uint64:
+    seed = np.uint64(seeds[0]) << np.uint64(32) | np.uint64(seeds[1])
+    return _mix(seed + np.uint64(number) * _GOLDEN)
+
+
+@inline
+def uniform(stream: np.uint64) -> tuple[np.uint64, float]:
+    """The stream moved on, and a number in [0, 1)."""
+    stream += _GOLDEN
+    return stream, np.int64(_mix(stream) >> np.uint64(11)) * 2.0**-53

@@ -1,0 +1,18 @@
+"""The models, declared in NumPyro. No inference code lives here."""
+
+from nbmf_zoo.models._binary import BetaDir, DirBeta, DirDir
+from nbmf_zoo.models._model import Model, catalogue, latent
+from nbmf_zoo.models._support import BINARY, COUNTS, REAL, Support
+
+__all__ = [
+    "BINARY",
+    "COUNTS",
+    "REAL",
+    "BetaDir",
+    "DirBeta",
+    "DirDir",
+    "Model",
+    "Support",
+    "catalogue",
+    "latent",
+]

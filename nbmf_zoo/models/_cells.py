@@ -1,0 +1,85 @@
+"""Data and places in it, as JAX trees that compiled code takes as arguments."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from nbmf_zoo.data import Matrix
+
+Sites = dict[str, Array]
+
+# A whole product and a look-up beat a gather per cell down to about this density.
+_DENSE_FROM = 0.03
+_DENSE_UP_TO = 2**26
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """A matrix product in full precision, which accelerators do not give by default."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+class Dense(NamedTuple):
+    """Every cell of a matrix. A missing one holds 0, since a masked NaN still poisons gradients."""
+
+    values: Float[Array, "rows columns"]
+    observed: Bool[Array, "rows columns"]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    @classmethod
+    def of(cls, X: "Matrix | Array") -> "Dense":
+        # On the host where it can be, since each eager JAX operation is compiled on its own.
+        xp = np if isinstance(X, Matrix) else jnp
+        values = xp.asarray(X, dtype=jax.dtypes.canonicalize_dtype(float))
+        observed = ~xp.isnan(values)
+        return jax.device_put(cls(xp.where(observed, values, 0), observed))
+
+
+class Grid(NamedTuple):
+    """The cells where some rows cross some columns; `None` stands for all of them."""
+
+    rows: Int[Array, " r"] | None = None
+    columns: Int[Array, " c"] | None = None
+
+    def by_row(self, values: Float[Array, "rows ..."]) -> Array:
+        """One value per row, shaped to broadcast against the cells."""
+        return (values if self.rows is None else values[self.rows])[:, None]
+
+    def by_column(self, values: Float[Array, "columns ..."]) -> Array:
+        """One value per column, shaped to broadcast against the cells."""
+        return values if self.columns is None else values[self.columns]
+
+    def product(
+        self, scores: Float[Array, "rows rank"], loadings: Float[Array, "rank columns"]
+    ) -> Float[Array, "r c"]:
+        """`scores @ loadings` at these cells."""
+        return matmul(self.by_row(scores)[:, 0], self.by_column(loadings.T).T)
+
+
+class Points(NamedTuple):
+    """A list of single cells. It has the methods of `Grid`."""
+
+    rows: Int[Array, " cells"]
+    columns: Int[Array, " cells"]
+
+    def by_row(self, values: Float[Array, "rows ..."]) -> Array:
+        return values[self.rows]
+
+    def by_column(self, values: Float[Array, "columns ..."]) -> Array:
+        return values[self.columns]
+
+    def product(
+        self, scores: Float[Array, "rows rank"], loadings: Float[Array, "rank columns"]
+    ) -> Float[Array, " cells"]:
+        whole = scores.shape[0] * loadings.shape[1]
+        if whole <= min(self.rows.size / _DENSE_FROM, _DENSE_UP_TO):
+            return matmul(scores, loadings)[self.rows, self.columns]
+        return (self.by_row(scores) * self.by_column(loadings.T)).sum(axis=-1)
+
+
+Place = Grid | Points

@@ -1,0 +1,129 @@
+"""The scores and the loadings."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure, FigureBase
+
+from nbmf_zoo.plot._heatmap import MOST_LABELS, canvas, colours, grouped, heatmap, label, plain
+from nbmf_zoo.results import Fit
+
+_IMAGES_PER_ROW = 10
+
+
+def loadings(
+    fit: Fit,
+    *,
+    components: Sequence[int] | None = None,
+    image_shape: tuple[int, int] | None = None,
+    sort: bool = True,
+    figure: FigureBase | None = None,
+) -> Figure:
+    """Draw the loadings.
+
+    Args:
+        fit: The fit.
+        components: Those to show; by default the active ones.
+        image_shape: If the columns are pixels, their height and width: each component is then
+            drawn as an image.
+        sort: Whether to group the columns by their strongest component.
+        figure: A figure or subfigure to draw on.
+    """
+    shown = chosen(fit, components)
+    values = fit.loadings.to_numpy()[shown]
+    if image_shape is not None:
+        return _images(fit, shown, values, image_shape, figure)
+    order = grouped(values.T) if sort else np.arange(values.shape[1])
+    figure = canvas(figure, np.clip(3 + 0.1 * len(order), 6, 14), 2.2 + 0.2 * len(shown))
+    axes = figure.subplots()
+    figure.colorbar(heatmap(axes, values[:, order], colours(values)), label="loading", pad=0.01)
+    label(axes.xaxis, fit.data.columns, order, _title("columns", sort), MOST_LABELS)
+    label(axes.yaxis, pd.RangeIndex(fit.model.rank), shown, "component", MOST_LABELS)
+    return figure
+
+
+def scores(
+    fit: Fit,
+    *,
+    components: Sequence[int] | None = None,
+    groups: Any = None,
+    sort: bool = True,
+    figure: FigureBase | None = None,
+) -> Figure:
+    """Draw the scores.
+
+    Args:
+        fit: The fit.
+        components: Those to show; by default the active ones, and any other that holds 5% of the
+            scores, as one that explains only zeros may.
+        groups: A known class for each row, in the rows' order. The rows are drawn class by class.
+        sort: Whether to group the rows by their strongest component.
+        figure: A figure or subfigure to draw on.
+    """
+    shown, values = chosen(fit, components), fit.scores.to_numpy()
+    if components is None:
+        totals = np.abs(values).sum(axis=0)
+        shown = np.union1d(
+            shown, np.flatnonzero(totals >= max(0.05, 2 / len(totals)) * totals.sum())
+        )
+    values = values[:, shown]
+    order = grouped(values) if sort else np.arange(len(values))
+    height = 2 + 0.09 * len(values) if len(values) <= MOST_LABELS else 6
+    figure = canvas(figure, 4 + 0.25 * len(shown), max(height, 3.5))
+    axes = figure.subplots()
+    if groups is not None:
+        order = _by_group(axes, groups, order)
+    figure.colorbar(heatmap(axes, values[order], colours(values)), label="score", aspect=40)
+    label(axes.xaxis, pd.RangeIndex(fit.model.rank), shown, "component", MOST_LABELS)
+    label(axes.yaxis, fit.data.rows, order, _title("rows", sort and groups is None), MOST_LABELS)
+    return figure
+
+
+def chosen(fit: Fit, components: Sequence[int] | None) -> np.ndarray:
+    if components is None:
+        return fit._active if fit.active_rank else np.arange(fit.model.rank)
+    shown = np.atleast_1d(components)
+    if (
+        not shown.size
+        or shown.dtype.kind not in "iu"
+        or not np.isin(shown, range(fit.model.rank)).all()
+    ):
+        raise ValueError(f"components must be numbers from 0 to {fit.model.rank - 1}.")
+    return shown
+
+
+def _title(axis: str, is_sorted: bool) -> str:
+    return f"{axis}, grouped by component" if is_sorted else axis
+
+
+def _by_group(axes: Any, groups: Any, order: np.ndarray) -> np.ndarray:
+    if len(groups) != len(order):
+        raise ValueError(f"groups has {len(groups)} entries for {len(order)} rows.")
+    codes, names = pd.factorize(np.asarray(groups), sort=True, use_na_sentinel=False)
+    ends = np.cumsum(sizes := np.bincount(codes))
+    for end in ends[:-1]:
+        axes.axhline(end - 0.5, color="0.3", linewidth=0.6)
+    axes.secondary_yaxis("right").set_ticks(ends - sizes / 2 - 0.5, plain(names))
+    return order[np.argsort(codes[order], kind="stable")]
+
+
+def _images(
+    fit: Fit, shown: np.ndarray, values: np.ndarray, shape: tuple[int, int], figure: Any
+) -> Figure:
+    if math.prod(shape) != values.shape[1]:
+        raise ValueError(f"image_shape {shape} does not hold the {values.shape[1]} columns.")
+    down = math.ceil(len(shown) / _IMAGES_PER_ROW)
+    across = math.ceil(len(shown) / down)
+    figure = canvas(figure, 1 + 1.1 * across, 0.3 + 1.3 * down)
+    grid, scale, shares = figure.subplots(down, across, squeeze=False), colours(values), fit.shares
+    for axes in grid.flat[len(shown) :]:
+        axes.set_visible(False)
+    for axes, k, image in zip(grid.flat, shown, values, strict=False):
+        drawn = axes.imshow(image.reshape(shape), **scale)
+        axes.set(xticks=[], yticks=[])
+        axes.set_title(f"{k}: {float(shares[k]):.0%}", size="small")
+    figure.colorbar(drawn, ax=grid, label="loading", pad=0.01)
+    return figure

@@ -1,0 +1,6 @@
+"""The result of a fit: aligned components, predictions, diagnostics and ArviZ export."""
+
+from nbmf_zoo.results._convergence import ConvergenceWarning
+from nbmf_zoo.results._result import Fit
+
+__all__ = ["ConvergenceWarning", "Fit"]

@@ -1,0 +1,81 @@
+"""Giving each component the same number in every draw and chain."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+Arrays = dict[str, np.ndarray]
+Dimensions = Mapping[str, tuple[str, ...]]
+
+_DRAWS_FOR_REFERENCE = 60
+_MOST_ROUNDS = 8
+
+
+def permute(sites: Arrays, dims: Dimensions, order: np.ndarray) -> None:
+    """Put the components of every site in this order, in place. Leading axes are left alone."""
+    for name, values in sites.items():
+        for axis, dim in enumerate(dims[name], start=-len(dims[name])):
+            if dim == "component":
+                values[...] = np.take(values, order, axis)
+
+
+def order_by_size(sizes: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """Largest first, each component staying among the places of its own class."""
+    order = np.arange(len(sizes))
+    for label in np.unique(classes):
+        places = np.flatnonzero(classes == label)
+        order[places] = places[np.argsort(-sizes[places], kind="stable")]
+    return order
+
+
+def align_permutations(draws: Arrays, dims: Dimensions, classes: np.ndarray) -> None:
+    """Match each draw's components to those of a reference, in place.
+
+    The reference is the mean of a spread of draws, each matched to the previous reference, as in
+    Stephens (2000). `draws` have one leading axis.
+    """
+    scores, loadings = draws["scores"], draws["loadings"]
+    barred = np.where(classes[:, None] == classes, 0, -np.inf)
+    spread = np.unique(np.linspace(0, len(scores) - 1, _DRAWS_FOR_REFERENCE).astype(int))
+    reference, previous = (scores[-1], loadings[-1]), None
+    for _ in range(_MOST_ROUNDS):
+        match = _matcher(*reference, barred)
+        pairs = [(draw, match(scores[draw], loadings[draw])) for draw in spread]
+        reference = (
+            sum(scores[draw][:, order] for draw, order in pairs) / len(pairs),
+            sum(loadings[draw][order] for draw, order in pairs) / len(pairs),
+        )
+        orders = np.array([order for _, order in pairs])
+        if np.array_equal(orders, previous):  # type: ignore[arg-type]
+            break
+        previous = orders
+    match = _matcher(*reference, barred)
+    for draw in range(len(scores)):
+        one = {name: values[draw, ...] for name, values in draws.items()}
+        permute(one, dims, match(scores[draw], loadings[draw]))
+
+
+def _matcher(
+    scores: np.ndarray, loadings: np.ndarray, barred: np.ndarray
+) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """The order that brings a draw's rank-one terms closest to these, in squared error.
+
+    Each factor is first given one more entry of typical size. That tells apart components whose
+    terms all vanish, such as one that explains only zeros and one that is unused.
+    """
+    rank = len(loadings)
+    typical_score = np.square(scores, dtype=float).sum() / rank**2
+    typical_loading = np.square(loadings, dtype=float).sum() / rank**2
+
+    def match(other_scores: np.ndarray, other_loadings: np.ndarray) -> np.ndarray:
+        of_scores = (scores.T @ other_scores).astype(float) + typical_score
+        of_loadings = (loadings @ other_loadings.T).astype(float) + typical_loading
+        return linear_sum_assignment(of_scores * of_loadings + barred, maximize=True)[1]
+
+    return match
+
+
+ALIGNERS: dict[str, Callable[[Arrays, Dimensions, np.ndarray], None]] = {
+    "permutation": align_permutations,
+}

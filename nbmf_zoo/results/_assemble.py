@@ -1,0 +1,53 @@
+"""From a driver's raw output to a `Fit`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from nbmf_zoo.data import Matrix
+from nbmf_zoo.inference._records import Record
+from nbmf_zoo.inference._starts import declared_sites
+from nbmf_zoo.models import Model
+from nbmf_zoo.results._align import ALIGNERS, Arrays, order_by_size, permute
+from nbmf_zoo.results._posterior import Posterior
+from nbmf_zoo.results._result import Fit
+
+
+class Run(NamedTuple):
+    """What a driver returns. Only an optimiser has the fields after the first."""
+
+    records: Record
+    means: Arrays | None = None
+    objective: np.ndarray | None = None
+    converged: bool | None = None
+
+
+def assemble(model: Model, method: str, X: Matrix, settings: dict[str, Any], run: Run) -> Fit:
+    """Align the components, put the largest first, and take the means."""
+    records: Any = run.records
+    dims = {name: tuple(sizes) for name, sizes in declared_sites(model, X.shape).items()}
+    if unknown := records.sites.keys() - dims.keys():
+        raise ValueError(
+            f"The kernel returns {', '.join(sorted(unknown))}, which the model does not declare. "
+            "Define its `draw` (or `estimate`) to return the latent sites alone."
+        )
+    for leaf in jax.tree.leaves((records.sites, run.means)):
+        # By its extremes, so as not to build an array the size of the draws.
+        if not np.isfinite([leaf.min(), leaf.max()]).all():
+            raise FloatingPointError(
+                f"{method!r} produced values that are not finite. Try less extreme "
+                "hyperparameters, or float64 with jax.enable_x64()."
+            )
+    posterior = Posterior(records, dims)
+    draws, classes = posterior.flat, model.component_classes()
+    means = run.means
+    # The draws from one approximation already share their labels.
+    if means is None:
+        ALIGNERS[model.symmetry](draws, dims, classes)
+        means = {name: values.mean(axis=0, dtype=float) for name, values in draws.items()}
+    order = order_by_size(posterior.shares().mean(axis=(0, 1)), classes)
+    permute(means, dims, order)
+    for draw in range(posterior.size):
+        permute({name: values[draw, ...] for name, values in draws.items()}, dims, order)
+    return Fit(model, method, X, settings, posterior, means, run.objective, run.converged)

@@ -1,0 +1,254 @@
+"""`Fit`: what every method returns."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nbmf_zoo import __version__
+from nbmf_zoo.data import Matrix, as_matrix
+from nbmf_zoo.data._labels import match, select
+from nbmf_zoo.inference._starts import root_key
+from nbmf_zoo.models import Model
+from nbmf_zoo.models._cells import Grid, Points
+from nbmf_zoo.models._model import require_observed
+from nbmf_zoo.results import _arviz, _convergence, _export
+from nbmf_zoo.results._posterior import Posterior
+from nbmf_zoo.results._transform import fold_in
+
+_ACTIVE_SHARE = 0.01
+_TOP_COLUMNS = 5
+
+
+class Fit:
+    """A fitted model, made by `nbmf_zoo.fit`. Components are aligned and numbered largest first.
+
+    Attributes:
+        model: The model, with the constants that were taken from the data.
+        method: The method's name.
+        data: The matrix that was fitted.
+        settings: What `fit` was given, with the defaults filled in.
+        objective: An optimiser's objective after each iteration; `None` for a sampler.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        method: str,
+        data: Matrix,
+        settings: dict[str, Any],
+        posterior: Posterior,
+        means: dict[str, np.ndarray],
+        objective: np.ndarray | None,
+        settled: bool | None,
+    ) -> None:
+        self.model, self.method, self.data, self.settings = model, method, data, settings
+        self.objective = objective
+        self._posterior, self._means, self._settled = posterior, means, settled
+
+    @property
+    def means(self) -> dict[str, xr.DataArray]:
+        """The posterior mean of every latent site, the learned hyperparameters among them."""
+        return {name: self._mean(name) for name in self._means}
+
+    @property
+    def scores(self) -> xr.DataArray:
+        """The posterior mean, rows × components."""
+        return self._mean("scores")
+
+    @property
+    def loadings(self) -> xr.DataArray:
+        """The posterior mean, components × columns."""
+        return self._mean("loadings")
+
+    @property
+    def shares(self) -> xr.DataArray:
+        """Each component's share of the fitted signal, the sum of `|scores @ loadings|` by term."""
+        return _export.labelled(self._shares.mean(axis=(0, 1)), ("component",), self.data, "share")
+
+    @property
+    def active_rank(self) -> int:
+        """The number of components with at least 1% of the fitted signal."""
+        return len(self._active)
+
+    @property
+    def uncertainty(self) -> str:
+        """`"sampled"`, `"variational"`, or `"none"` for a point estimate."""
+        if self.objective is None:
+            return "sampled"
+        return "variational" if "draws" in self.settings else "none"
+
+    @property
+    def converged(self) -> bool:
+        """Whether the chains agree, or the objective has settled. `verdict` gives the reason."""
+        return self._judgement[0]
+
+    @property
+    def verdict(self) -> str:
+        """The state of convergence in plain words."""
+        return self._judgement[1]
+
+    @property
+    def notes(self) -> list[str]:
+        """What to know before relying on this fit."""
+        caveats = {
+            "none": "This is a point estimate: it has no uncertainty.",
+            "variational": "The draws come from an approximation, which understates uncertainty.",
+        }
+        notes = [self.verdict, caveats.get(self.uncertainty), self._storage_note]
+        return [note for note in notes if note]
+
+    def predict(self, rows: Any = None, columns: Any = None) -> xr.DataArray:
+        """The posterior mean of every cell, or of those in some rows and columns.
+
+        `rows` and `columns` take labels, a Boolean mask or a slice. Integers are positions unless
+        the labels are themselves integers.
+        """
+        rows, columns = (
+            select(self.data.rows, rows, "row"),
+            select(self.data.columns, columns, "column"),
+        )
+        values = self._predict_at(rows, columns)
+        part = Matrix(values, self.data.rows[rows], self.data.columns[columns])
+        return _export.labelled(values, ("row", "column"), part, "predicted")
+
+    def log_predictive(self, test: Any) -> float:
+        """The mean, over the cells of `test` that are not missing, of the log predictive density.
+
+        Rows and columns are matched with the fit's by label, and may be a subset of them.
+        """
+        test = as_matrix(test)
+        require_observed(test)
+        self.model.check(test)
+        rows = match(self.data.rows, test.rows, "row", subset=True)
+        columns = match(self.data.columns, test.columns, "column", subset=True)
+        cells = test._observed()
+        at = Points(rows[cells.rows], columns[cells.columns])
+        return float(self._posterior.log_predictive(self.model, at, cells.values).mean())
+
+    def transform(self, X: Any) -> xr.DataArray:
+        """The scores of new rows, with the loadings and hyperparameters held at their means.
+
+        A sampled fit does this for each chain, and averages.
+        """
+        X = as_matrix(X)
+        X = X[:, np.argsort(match(self.data.columns, X.columns, "column"))]
+        if self.uncertainty == "sampled":
+            # A mean over chains in different modes would blend components that no chain has.
+            sites = self._posterior.records.sites
+            means = [
+                {n: v[c].mean(axis=0) for n, v in sites.items()}
+                for c in range(self._posterior.shape[0])
+            ]
+        else:
+            means = [self._means]
+        shared = [
+            {n: v for n, v in m.items() if "row" not in self._posterior.dims[n]} for m in means
+        ]
+        scores = fold_in(self.model, self.method, self.settings, shared, X)
+        return _export.labelled(scores, ("row", "component"), X, "scores")
+
+    def summary(self) -> pd.DataFrame:
+        """A row per active component: share, diagnostics, learned hyperparameters, top columns."""
+        active = self._active
+        table: dict[str, Any] = {"share": self.shares.to_numpy()[active]}
+        if self.uncertainty != "none":
+            bounds = np.quantile(self._shares[..., active], [0.05, 0.95], axis=(0, 1))
+            table.update(zip(("share_5%", "share_95%"), bounds, strict=True))
+        if self.uncertainty == "sampled":
+            checks = self.diagnostics().loc[[f"component {k}" for k in active]]
+            table.update({str(name): column.to_numpy() for name, column in checks.items()})
+        for name, mean in self._means.items():
+            if self._posterior.dims[name] == ("component",):
+                table[name] = mean[active]
+        top = np.argsort(-np.abs(self._means["loadings"][active]), kind="stable")[:, :_TOP_COLUMNS]
+        table["top_columns"] = [", ".join(map(str, self.data.columns[best])) for best in top]
+        return pd.DataFrame(table, index=pd.Index(active, name="component"))
+
+    def diagnostics(self) -> pd.DataFrame:
+        """R-hat and the effective number of draws for each check behind `converged`."""
+        if self.uncertainty != "sampled":
+            raise ValueError(f"{self.method!r} runs no chains. See objective and verdict instead.")
+        table = pd.DataFrame(np.nan, list(self._watched), ["r_hat", "ess"]).rename_axis("check")
+        if self._posterior.shape[1] >= _convergence.FEWEST_DRAWS:
+            for name, quantity in self._watched.items():
+                ess = np.nanquantile(_arviz.effective_draws(quantity.draws), 1 - quantity.quantile)
+                table.loc[name] = quantity.r_hat(), ess
+        return table
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ: an `InferenceData` under ArviZ 0.23, a `DataTree` under 1.x."""
+        return self.to_arviz()
+
+    def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
+        """`idata`, with groups of size draws × cells added on request.
+
+        Args:
+            log_likelihood: Add the pointwise log likelihood, for `arviz.loo` and `arviz.compare`.
+            posterior_predictive: Add a matrix simulated from each draw.
+        """
+        groups = _export.draw_groups(self._posterior, self.data)
+        if log_likelihood:
+            groups.update(_export.log_likelihood_group(self._posterior, self.model, self.data))
+        if posterior_predictive:
+            key = root_key(self.settings["seed"], stream=1)
+            groups.update(_export.predictive_groups(self._posterior, self.model, self.data, key))
+        attrs = {
+            "inference_library": "nbmf_zoo",
+            "inference_library_version": __version__,
+            "model": repr(self.model),
+            "method": self.method,
+            "notes": " ".join(self.notes),
+        }
+        return _arviz.container(groups, attrs)
+
+    def __repr__(self) -> str:
+        rows, columns = self.data.shape
+        title = (
+            f"{type(self.model).__name__} fitted by {self.method} to {rows:,} rows × {columns:,} "
+            f"columns: {self.active_rank} of {self.model.rank} components active."
+        )
+        return "\n".join([title, *self.notes])
+
+    def _predict_at(self, rows: Any, columns: Any) -> np.ndarray:
+        return self._posterior.mean(self.model, Grid(rows, columns))
+
+    def _mean(self, name: str) -> xr.DataArray:
+        values = np.array(self._means[name], dtype=float)
+        return _export.labelled(values, self._posterior.dims[name], self.data, name)
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        return self._posterior.shares()
+
+    @property
+    def _active(self) -> np.ndarray:
+        return np.flatnonzero(self._shares.mean(axis=(0, 1)) >= _ACTIVE_SHARE)
+
+    @cached_property
+    def _watched(self) -> dict[str, _convergence.Watched]:
+        return _convergence.watched(self._posterior, self._means, self._active)
+
+    @cached_property
+    def _judgement(self) -> tuple[bool, str]:
+        if self.objective is None:
+            return _convergence.judge(self._posterior, self._watched)
+        if self._settled:
+            return True, f"Converged: the objective had settled by iteration {len(self.objective)}."
+        return False, (
+            f"Not converged: the objective was still moving after {len(self.objective)} "
+            "iterations. Raise max_iter."
+        )
+
+    @property
+    def _storage_note(self) -> str | None:
+        stored, asked = self._posterior.shape[1], self.settings.get("draws", 1)
+        if stored == asked:
+            return None
+        return (
+            f"To stay within the memory budget, {stored} of the {asked} draws a chain were stored, "
+            "evenly spaced. Raise memory_budget to store more."
+        )

@@ -1,0 +1,45 @@
+"""Scores for new rows, with everything that rows share held at its fitted mean."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from nbmf_zoo.data import Matrix
+from nbmf_zoo.inference import Optimiser, Sampler, lookup
+from nbmf_zoo.inference._optimise import estimate, optimise
+from nbmf_zoo.inference._registry import bind, options_of
+from nbmf_zoo.inference._sample import Schedule, sample
+from nbmf_zoo.inference._starts import Start, root_key
+from nbmf_zoo.models import Model
+from nbmf_zoo.results._align import Arrays
+
+_SCHEDULE = Schedule(lead=50, stride=4, draws=50)
+# A fixed number, since a stopping rule over all the rows would make each depend on the others.
+_WINDOWS = 20
+
+
+def fold_in(
+    model: Model, method: str, settings: dict[str, Any], shared: list[Arrays], X: Matrix
+) -> np.ndarray:
+    """The mean scores, averaged over some values of the shared sites."""
+    fitted = lookup(model, method)
+    kind = fitted.for_rows() or lookup(model, "nuts" if issubclass(fitted, Sampler) else "map")
+    backend = settings["backend"] if settings["backend"] in kind.backends else "auto"
+    options = {k: v for k, v in settings["options"].items() if k in options_of(kind)}
+    data, scores = model.encode(X), []
+    for stream, sites in enumerate(shared):
+        fixed = {name: jnp.asarray(value, dtype=float) for name, value in sites.items()}
+        kernel = bind(kind, model, data, backend, fixed, **options)
+        scores.append(_mean_scores(kernel, root_key(settings["seed"], stream)))
+    return np.mean(scores, axis=0)
+
+
+def _mean_scores(kernel: Any, key: PRNGKeyArray) -> np.ndarray:
+    start = Start({}, random=True)
+    if isinstance(kernel, Optimiser):
+        optimum = optimise(kernel, key, start, _WINDOWS * kernel.window, 0, lambda _: None)
+        return np.asarray(estimate(kernel, optimum.state)["scores"], float)
+    records = sample(kernel.adapting(_SCHEDULE.lead), key, start, 1, _SCHEDULE, lambda _: None)
+    return np.asarray(records.sites["scores"]).mean(axis=(0, 1), dtype=float)

@@ -1,0 +1,155 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from checks import MOST_ERRORS, errors_from, geweke_errors, raw_draws
+from exact_binary import TINY, beta_dir_posterior, dir_dir_posterior, learned_beta_dir_means
+from numpyro.infer.util import log_density
+from scipy import stats
+
+import nbmf_zoo as nz
+from nbmf_zoo.inference._binary.beta_dir_gibbs import BetaDirGibbs
+from nbmf_zoo.inference._binary.diagonals import from_diagonals, scan_diagonals, to_diagonals
+from nbmf_zoo.inference._binary.rows import RowGibbs
+from nbmf_zoo.inference._registry import bind
+from nbmf_zoo.inference._starts import begin, root_key
+from nbmf_zoo.models import BetaDir, DirBeta, DirDir
+
+both_backends = pytest.mark.parametrize("backend", ["jax", "numba"])
+
+ALPHA, BETA, GAMMA, ETA = (0.5, 2.0, 0.3), (0.4, 1.0, 1.5), (0.2, 0.6, 1.1), (0.9, 0.3, 0.5)
+
+
+def moments(scores, loadings):
+    parts = scores, loadings, scores @ loadings
+    return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
+
+
+def beta_dir_errors(model, backend, **settings):
+    draws = raw_draws(model, TINY, "collapsed_gibbs", backend, **settings)
+    exact = beta_dir_posterior(TINY, model.alpha, model.beta, model.gamma)
+    return errors_from(exact.moments, moments(draws["scores"], draws["loadings"]))
+
+
+@both_backends
+def test_beta_dir_matches_the_enumerated_posterior(backend):
+    assert beta_dir_errors(BetaDir(3, ALPHA, BETA, GAMMA), backend).max() < MOST_ERRORS
+
+
+def test_beta_dir_is_exact_when_the_compiled_sweep_gives_up_on_rejection():
+    # A one has so small a Beta ratio here that most draws for it reach the dense fallback.
+    model = BetaDir(3, (0.05, 0.2, 0.1), (8.0, 9.0, 20.0), (4.0, 9.0, 2.0))
+    assert beta_dir_errors(model, "numba").max() < MOST_ERRORS
+
+
+@both_backends
+def test_dir_beta_is_beta_dir_transposed(backend):
+    draws = raw_draws(DirBeta(3, ALPHA, BETA, GAMMA), TINY.T, "collapsed_gibbs", backend)
+    found = moments(draws["loadings"].mT, draws["scores"].mT)
+    assert (
+        errors_from(beta_dir_posterior(TINY, ALPHA, BETA, GAMMA).moments, found).max() < MOST_ERRORS
+    )
+
+
+@both_backends
+@pytest.mark.parametrize(
+    ("gamma", "eta"), [(GAMMA, ETA), ((0.5, 0.8), (1.2, 0.4)), ((9.0, 0.3), (0.2, 9.0))]
+)
+def test_dir_dir_matches_the_enumerated_posterior(backend, gamma, eta):
+    draws = raw_draws(DirDir(len(gamma), gamma, eta), TINY, "collapsed_gibbs", backend)
+    found = moments(draws["scores"], draws["loadings"])
+    assert errors_from(dir_dir_posterior(TINY, gamma, eta).moments, found).max() < MOST_ERRORS
+
+
+def test_learned_hyperparameters_match_quadrature():
+    draws = raw_draws(BetaDir(2, odds=0.25), TINY, "collapsed_gibbs", "jax", draws=20_000, thin=5)
+    found = np.stack([draws[name].mean(axis=1) for name in ("alpha", "beta", "gamma")], axis=1)
+    assert errors_from(learned_beta_dir_means(TINY, odds=0.25), found).max() < MOST_ERRORS
+
+
+def test_nuts_matches_the_enumerated_posterior():
+    priors = (1.5, 2.0), (1.0, 3.0), (2.0, 1.2)
+    draws = raw_draws(DirBeta(2, *priors), TINY.T, "nuts", draws=5000, thin=1)
+    found = moments(draws["loadings"].mT, draws["scores"].mT)
+    assert errors_from(beta_dir_posterior(TINY, *priors).moments, found).max() < MOST_ERRORS
+
+
+OBSERVED = np.arange(12).reshape(4, 3) != 5
+
+
+@both_backends
+@pytest.mark.parametrize("model", [BetaDir(2), DirBeta(2, beta=0.7), DirDir(3)], ids=repr)
+def test_geweke(model, backend):
+    assert geweke_errors(model, OBSERVED, "collapsed_gibbs", backend).max() < MOST_ERRORS
+
+
+class CountsItself(BetaDirGibbs):
+    """Broken: the row's pseudo-counts are off by one in the sweep."""
+
+    def jax_sweep(self, key, state):
+        wrong = state.priors._replace(rows=state.priors.rows + 1)
+        return super().jax_sweep(key, state._replace(priors=wrong))._replace(priors=state.priors)
+
+
+def test_both_checks_catch_a_broken_update():
+    model = BetaDir(3, ALPHA, BETA, GAMMA)
+    assert beta_dir_errors(model, "jax", kind=CountsItself).max() > MOST_ERRORS
+    assert geweke_errors(model, OBSERVED, None, "jax", kind=CountsItself).max() > MOST_ERRORS
+
+
+@pytest.mark.parametrize(
+    "model", [BetaDir(2, 1, 1, (0.3, 0.8)), DirBeta(2, (0.5, 2), 0.7, 1)], ids=repr
+)
+def test_the_update_of_the_rows_matches_quadrature(model):
+    loadings = np.array([[0.9, 0.2, 0.7], [0.1, 0.8, 0.3]])
+    fixed = {"loadings": jnp.asarray(loadings)}
+    draws = raw_draws(model, TINY, None, kind=RowGibbs, fixed=fixed)["scores"]
+    quantiles = (np.arange(400) + 0.5) / 400
+    if isinstance(model, BetaDir):
+        first = stats.beta(*model.gamma).ppf(quantiles)
+        scores = np.stack([first, 1 - first], axis=1)
+    else:
+        axes = [stats.beta(alpha, model.beta).ppf(quantiles) for alpha in model.alpha]
+        scores = np.array(list(itertools.product(*axes)))
+    chance = (scores @ loadings)[:, None]
+    likelihood = np.nanprod(TINY * chance + (1 - TINY) * (1 - chance), axis=2)
+    exact = likelihood.T @ scores / likelihood.sum(axis=0)[:, None]
+    assert errors_from(exact, draws, truth_error=1e-4).max() < MOST_ERRORS
+
+
+@pytest.mark.parametrize("model", [BetaDir(3, ALPHA, BETA, GAMMA), DirDir(3, GAMMA, ETA)], ids=repr)
+def test_the_block_of_factors_gives_chibs_identity(model):
+    """likelihood × prior / mean conditional density is the evidence, at any point."""
+    kernel = bind(nz.inference.lookup(model), model, TINY, "jax")
+    (block,) = kernel.blocks()
+    state, keys = begin(kernel, root_key(0), 0, {}, True)
+    point = {"scores": jnp.full((2, 3), 1 / 3), "loadings": jnp.full((3, 3), 1 / 3)}
+
+    def ordinate(state, key):
+        state = kernel.step(key, state)
+        return state, jnp.exp(block.log_density(state, point))
+
+    ordinates = jax.lax.scan(ordinate, state, jax.random.split(keys.sweeps, 20_000))[1]
+    joint = float(log_density(model, (TINY,), {}, point)[0])
+    if isinstance(model, BetaDir):
+        evidence = beta_dir_posterior(TINY, ALPHA, BETA, GAMMA).log_evidence
+    else:
+        evidence = dir_dir_posterior(TINY, GAMMA, ETA).log_evidence
+    assert errors_from(1, ordinates * np.exp(evidence - joint)).max() < MOST_ERRORS
+    assert set(block.draw(keys.draws, state)) == set(block.sites)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 4), (4, 1), (3, 3), (3, 7), (7, 3)])
+def test_the_diagonals_visit_each_cell_once_with_its_own_row_and_column(shape):
+    values = np.random.default_rng(0).integers(1, 100, shape)
+    diagonals = to_diagonals(jnp.asarray(values))
+    np.testing.assert_array_equal(from_diagonals(diagonals, shape), values)
+
+    def add(rows, columns, carry, d):
+        return rows + diagonals[d], columns + diagonals[d], carry
+
+    rows, columns, _ = scan_diagonals(add, jnp.arange(shape[0]), jnp.arange(shape[1]), None)
+    np.testing.assert_array_equal(rows, np.arange(shape[0]) + values.sum(axis=1))
+    np.testing.assert_array_equal(columns, np.arange(shape[1]) + values.sum(axis=0))

@@ -1,0 +1,140 @@
+"""What every kernel owes. A kernel is tested here by being registered."""
+
+import jax
+import numpy as np
+import pytest
+import zoo
+from numpyro.infer.util import log_density
+
+import nbmf_zoo as nz
+from nbmf_zoo.inference._registry import bind
+from nbmf_zoo.inference._starts import begin, root_key
+
+
+@pytest.fixture(params=list(zoo.cases()))
+def case(request):
+    return request.param
+
+
+@pytest.fixture
+def fit(case):
+    return zoo.awkward_fit(case)
+
+
+def bound(fit, X=None, backend=None):
+    kind = nz.inference.lookup(fit.model, fit.method)
+    return bind(kind, fit.model, fit.data if X is None else X, backend or fit.settings["backend"])
+
+
+def refit(case, X, **settings):
+    return zoo.quick_fit(case[0], X, case[1], backend=case[2], **settings)
+
+
+def test_awkward_rows_and_columns_keep_their_place_and_label(fit):
+    X = zoo.awkward(fit.model)
+    predicted = fit.predict()
+    assert list(fit.scores.row) == list(predicted.row) == list(X.index)
+    assert list(fit.loadings.column) == list(predicted.column) == list(X.columns)
+    assert all(np.isfinite(values).all() for values in [predicted, *fit.means.values()])
+    assert (np.diff(fit.shares) <= 1e-12).all()
+
+
+def test_the_planted_blocks_are_found(fit):
+    rows, columns = np.arange(9, 20), np.array([0, 2, 3, 5, 6, 9])
+    predicted = fit.predict().to_numpy()[np.ix_(rows, columns)]
+    inside = rows[:, None] % 3 == columns % 3
+    assert predicted[inside].mean() > 1.5 * predicted[~inside].mean()
+
+
+def test_values_under_a_mask_change_nothing_and_nothing_compiles_again(case, fit, caplog):
+    X = zoo.awkward(fit.model).to_numpy()
+    masked = np.ma.array(np.where(np.isnan(X), 1, X), mask=np.isnan(X))
+    with jax.log_compiles():
+        again = refit(case, masked)
+    assert "Compiling" not in caplog.text
+    np.testing.assert_array_equal(again.loadings, fit.loadings)
+
+
+def test_missing_cells_are_not_read_as_zeros(case, fit):
+    X = zoo.awkward(fit.model)
+    X.iloc[10:, zoo.CONSTANT_COLUMN] = np.nan
+    hidden, zeroed = (
+        refit(case, data).predict()[10:, zoo.CONSTANT_COLUMN] for data in (X, X.fillna(0))
+    )
+    assert hidden.mean() > zeroed.mean()
+
+
+def test_another_seed_gives_another_run(case, fit):
+    assert not np.array_equal(refit(case, fit.data, seed=1).loadings, fit.loadings)
+
+
+def test_a_row_with_one_cell_is_less_certain_than_full_rows(fit):
+    if fit.uncertainty == "none":
+        assert "no uncertainty" in repr(fit)
+        return
+    draws = fit.idata.posterior
+    cells = np.einsum("cdik,cdkj->cdij", draws["scores"], draws["loadings"])
+    spread = cells.std(axis=(0, 1)).mean(axis=1)
+    assert spread[zoo.THIN_ROW] > np.median(spread[9:])
+
+
+def test_the_declaration_gives_the_recorded_log_likelihood(fit):
+    draws = fit.idata.posterior.isel(chain=0, draw=-1)
+    sites = {name: draws[name].to_numpy() for name in fit.means}
+
+    @jax.jit
+    def of_obs(sites):
+        site = log_density(fit.model, (fit.data,), {}, sites)[1]["obs"]
+        return site["fn"].log_prob(site["value"]).sum()
+
+    assert of_obs(sites) == pytest.approx(float(draws["total_log_likelihood"]), rel=1e-4)
+
+
+def test_transform_recovers_the_training_rows_and_moves_nothing(fit):
+    before = fit.loadings.copy()
+    scores = fit.transform(zoo.awkward(fit.model).iloc[:, ::-1])
+    assert list(scores.row) == list(fit.scores.row)
+    np.testing.assert_array_equal(fit.loadings, before)
+    theirs, ours = (s.to_numpy()[9:] @ before.to_numpy() for s in (fit.scores, scores))
+    assert np.abs(ours - theirs).mean() < 0.25 * np.abs(theirs - theirs.mean(axis=0)).mean()
+
+
+def test_a_transformed_row_owes_nothing_to_the_others(fit):
+    if fit.method in ("nuts", "svi", "map"):
+        pytest.skip("gradient methods share a random stream among the rows")
+    X = zoo.awkward(fit.model).to_numpy()
+    alone = np.where(np.arange(20)[:, None] == 0, X[12], np.nan)
+    np.testing.assert_allclose(fit.transform(alone)[0], fit.transform(X)[12], atol=0.02, rtol=0.02)
+
+
+def test_the_jax_backend_lowers_for_accelerators_without_a_callback(fit):
+    # "auto" stands in for Numba: off a CPU it must fall back to JAX.
+    kernel = bound(fit, backend="jax" if fit.settings["backend"] == "jax" else "auto")
+    kernel = kernel.adapting(150) if fit.uncertainty == "sampled" else kernel
+    state, keys = begin(kernel, root_key(0), 0, {}, False)
+    step = jax.jit(lambda: jax.tree.leaves(kernel.step(keys.sweeps, state)))
+    assert "callback" not in jax.export.export(step, platforms=["cuda"])().mlir_module()
+
+
+@pytest.mark.slow
+def test_float64_gives_the_same_answer(case, fit):
+    with jax.enable_x64():
+        wide = refit(case, fit.data)
+        assert wide.idata.posterior["scores"].dtype == np.float64
+        assert np.isfinite(wide.transform(fit.data)).all()
+    assert wide.log_predictive(fit.data) == pytest.approx(fit.log_predictive(fit.data), abs=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("shape", "rank"), [((1, 6), 2), ((6, 1), 2), ((1, 1), 2), ((6, 4), 1)])
+def test_the_smallest_problems_fit_or_say_why_not(case, shape, rank):
+    model, X = type(case[0])(rank), zoo.planted(case[0], shape)
+    try:
+        fit = refit((model, *case[1:]), X)
+    except nz.DataError as error:
+        reason = str(error)
+    else:
+        assert np.isfinite(fit.predict()).all()
+        assert np.isfinite(fit.transform(X)).all()
+        return
+    assert "rank" in reason

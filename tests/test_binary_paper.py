@@ -1,0 +1,34 @@
+"""The figures of Lumbreras et al., and the defaults, on real data."""
+
+import pytest
+
+import nbmf_zoo as nz
+from nbmf_zoo.models import BetaDir, DirDir
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::nbmf_zoo.ConvergenceWarning")]
+
+GIBBS = {"chains": 1, "warmup": 4000, "draws": 1000}
+
+
+@pytest.mark.parametrize(
+    ("model", "settings", "paper", "within"),
+    [
+        (BetaDir(100, 1, 1, 0.01), {"method": "cvb0", "max_iter": 500, "tol": 0}, 4729, 0.01),
+        (BetaDir(100, 1, 1, 0.01), GIBBS, 4863, 0.03),
+        (DirDir(100, 0.01, 1), GIBBS, 8930, 0.02),
+    ],
+)
+def test_the_parliament_fits(real_data, model, settings, paper, within):
+    X = real_data("parliament")
+    fit = nz.fit(model, X, progress=False, **settings)
+    assert -fit.log_predictive(X) * X.n_observed == pytest.approx(paper, rel=within)
+
+
+# nbmf-mm's loss at its best rank, as models/binary-nmf/reproduce.py measures it.
+@pytest.mark.parametrize(
+    ("name", "peer"),
+    [("animals", 0.466), ("parliament", 0.299), ("paleo", 0.099), ("lastfm", 0.148)],
+)
+def test_the_defaults_beat_nbmf_mm(real_data, name, peer):
+    train, test = nz.holdout(real_data(name), 0.25, seed=0)
+    assert -nz.fit(BetaDir(), train, progress=False).log_predictive(test) < peer

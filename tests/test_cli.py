@@ -1,0 +1,75 @@
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import zoo
+
+import nbmf_zoo as nz
+from nbmf_zoo.cli import main
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    zoo.awkward(nz.models.BetaDir()).rename(index={"r9": "=1+1"}).to_csv("votes.csv")
+    return ["fit", "votes.csv", "--model", "beta-dir", "--rank", "3", "--out", "results"]
+
+
+def test_fit_writes_what_the_library_gives_and_does_not_overwrite(command, tmp_path, capsys):
+    command += ["--warmup", "150", "--draws", "100"]
+    assert main(command) == 0
+    assert "3 components active" in capsys.readouterr().out
+    scores = pd.read_csv("results/scores.csv", index_col=0)
+    expected = zoo.quick_fit(nz.models.BetaDir(3), nz.read("votes.csv")).scores
+    np.testing.assert_allclose(scores, expected, rtol=1e-6)
+    assert list(scores.index[[2, 9]]) == ["東京", "'=1+1"]
+    assert len(list((tmp_path / "results").iterdir())) == 6
+
+    assert main(command) == 1
+    assert "add --overwrite" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("content", "more", "message"),
+    [
+        (None, [], "votes.csv: No such file or directory."),
+        ("a,b\n1,2\n", [], "column 'b' is 2. BetaDir takes only 0 and 1"),
+        ("1,2,3\n7,0,4\n", [], "Pass --header or --no-header."),
+        ("a,b\n1,0\n", ["--model", "beta"], "Choose from: beta-dir"),
+        ("a,b\n1,0\n", ["--set", "alpha=-1"], "alpha must be a positive number"),
+        ("a,b\n1,0\n", ["--set", "rho=1"], "beta-dir has: alpha"),
+    ],
+)
+def test_an_error_is_one_line_and_leaves_nothing(command, tmp_path, capsys, content, more, message):
+    (tmp_path / "votes.csv").unlink()
+    if content:
+        (tmp_path / "votes.csv").write_text(content)
+    assert main(command + more) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not (tmp_path / "results").exists()
+
+
+def test_help_imports_nothing_heavy():
+    command = [
+        sys.executable,
+        "-X",
+        "importtime",
+        "-c",
+        "from nbmf_zoo.cli import main; main(['-h'])",
+    ]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert "demo" in done.stdout
+    assert "numpy" not in done.stderr
+
+
+def test_the_demo_beats_its_baseline_and_draws_a_picture(tmp_path, capsys):
+    assert main(["demo", "--out", str(tmp_path)]) == 0
+    shown = capsys.readouterr().out
+    ours, baseline = map(float, re.search(r"([\d.]+) nats, against ([\d.]+)", shown).groups())
+    assert ours < 0.75 * baseline
+    assert "r_hat" in shown
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,87 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from nbmf_zoo import distributions as nd
+from nbmf_zoo.distributions._categorical import pick
+from nbmf_zoo.distributions._special import log_gamma_ratio
+
+KEY, SIZE, LEVEL = jax.random.key(0), 200_000, 1e-4
+
+
+def fits(draws, cdf):
+    return stats.kstest(np.asarray(draws, float), cdf).pvalue > LEVEL
+
+
+@pytest.mark.parametrize("shape", [1e-4, 0.01, 0.3, 0.999, 1, 2.5, 40, 1e6])
+def test_log_gamma_fits(shape):
+    draws = nd.sample_log_gamma(KEY, jnp.full(SIZE, shape, float))
+    assert fits(draws, stats.loggamma(shape).cdf)
+    assert not fits(draws + 0.02 * draws.std(), stats.loggamma(shape).cdf)
+
+
+def test_each_entry_gets_its_own_shape_and_neighbours_are_independent():
+    shapes = np.exp(np.random.default_rng(0).uniform(-4, 6, SIZE))
+    uniform = stats.loggamma(shapes).cdf(np.asarray(nd.sample_log_gamma(KEY, shapes), float))
+    assert fits(uniform, "uniform")
+    assert stats.pearsonr(uniform[1:], uniform[:-1]).pvalue > LEVEL
+
+
+def test_gamma_under_vmap_and_in_float64():
+    with jax.enable_x64():
+        draws = jax.vmap(lambda key: nd.sample_gamma(key, 0.7, 3))(jax.random.split(KEY, SIZE))
+    assert draws.dtype == np.float64
+    assert fits(draws, stats.gamma(0.7, scale=1 / 3).cdf)
+
+
+@pytest.mark.parametrize(("a", "b"), [(0.5, 0.7), (1, 1), (0.2, 30), (500, 80)])
+def test_beta_fits(a, b):
+    assert fits(nd.sample_beta(KEY, float(a), float(b), (SIZE,)), stats.beta(a, b).cdf)
+
+
+def test_log_beta_is_accurate_in_both_tails():
+    log_x, log_rest = nd.sample_log_beta(KEY, 0.1, 0.1, (SIZE,))
+    assert fits(
+        log_x - log_rest,
+        lambda t: np.where(
+            t < 0,
+            special.betainc(0.1, 0.1, special.expit(t)),
+            special.betaincc(0.1, 0.1, special.expit(-t)),
+        ),
+    )
+
+
+def test_dirichlet_marginals_fit():
+    concentration = np.array([0.3, 1, 4])
+    draws = nd.sample_dirichlet(KEY, concentration, (SIZE,))
+    for a, values in zip(concentration, draws.T, strict=True):
+        assert fits(values, stats.beta(a, concentration.sum() - a).cdf)
+
+
+@pytest.mark.parametrize("concentration", [0.01, 0.0001])
+def test_small_concentrations_give_corners_not_nan(concentration):
+    draws = np.asarray(nd.sample_dirichlet(KEY, np.full(5, concentration), (SIZE,)))
+    assert draws.dtype == np.float32
+    assert ((draws > 0) & (draws < 1)).all()
+    np.testing.assert_allclose(draws.sum(axis=1), 1, atol=1e-6)
+    chance = 5 * stats.beta(concentration, 4 * concentration).sf(0.99)
+    assert stats.binomtest(int((draws > 0.99).sum()), SIZE, chance).pvalue > LEVEL
+
+
+def test_an_invalid_shape_gives_nan_and_no_endless_loop():
+    assert np.isnan(nd.sample_log_gamma(KEY, np.array([0, -1, np.nan, np.inf]))).all()
+
+
+def test_pick_follows_the_weights_and_never_takes_a_zero():
+    uniforms = jnp.append(jnp.arange(1000) / 1000 + 1e-4, jnp.array([0, 1 - 2**-24]))
+    picks = pick(uniforms, jnp.tile(jnp.array([0, 1.0, 0, 3, 0]), (1002, 1)))
+    assert np.bincount(picks, minlength=5).tolist() == [0, 251, 0, 751, 0]
+
+
+def test_log_gamma_ratio_keeps_its_precision_in_float32():
+    x = np.float32([1e-9, 1e-3, 0.5, 3, 1e3, 1e6, 2, 1e-3])
+    step = np.float32([1, 1e-4, -0.4, 0, 0.01, 0.3, 1e6, 1e6])
+    exact = special.gammaln(x.astype(float) + step) - special.gammaln(x.astype(float))
+    np.testing.assert_allclose(log_gamma_ratio(x, step), exact, rtol=1e-5, atol=1e-6)
