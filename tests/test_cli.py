@@ -18,6 +18,7 @@ def command(tmp_path, monkeypatch):
     return ["fit", "votes.csv", "--model", "beta-dir", "--rank", "3", "--out", "results"]
 
 
+@pytest.mark.xdist_group("beta-dir-collapsed_gibbs-numba")
 def test_fit_writes_what_the_library_gives_and_does_not_overwrite(command, tmp_path, capsys):
     command += ["--warmup", "150", "--draws", "100"]
     assert main(command) == 0

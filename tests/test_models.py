@@ -14,6 +14,7 @@ from nbmf_zoo.models import BetaDir, DirBeta, DirDir
 every_model = pytest.mark.parametrize("kind", zoo.MODELS)
 
 
+@pytest.mark.slow
 @every_model
 def test_a_model_is_a_frozen_value_whose_prior_draws_it_accepts(kind):
     model = kind(3)
@@ -40,10 +41,13 @@ def test_the_binary_densities_are_the_papers():
         (DirBeta(2, a, b, c), of_columns + stats.beta(a, b).logpdf(rows).sum()),
         (DirDir(2, c, c), of_rows + of_columns),
     ]:
-        found, _ = log_density(model, (X,), {}, {"scores": rows, "loadings": columns})
+        found = jax.jit(lambda m, sites: log_density(m, (X,), {}, sites)[0])(
+            model, {"scores": rows, "loadings": columns}
+        )
         assert found == pytest.approx(prior + likelihood, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_numpyro_takes_a_model_as_it_is_with_missing_cells_traced():
     run = MCMC(
         NUTS(DirDir(2, 1, 1)),

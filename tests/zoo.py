@@ -11,7 +11,6 @@ import nbmf_zoo as nz
 
 RANK = 3
 MODELS = list(nz.models.catalogue().values())
-GENERIC = [method for owner, method in nz.inference.registered() if owner is nz.models.Model]
 
 EMPTY_ROW, MISSING_ROW, THIN_ROW = 3, 5, 7
 EMPTY_COLUMN, MISSING_COLUMN, CONSTANT_COLUMN = 1, 4, 8
@@ -20,16 +19,22 @@ EMPTY_COLUMN, MISSING_COLUMN, CONSTANT_COLUMN = 1, 4, 8
 def cases():
     """(model, method, backend), grouped so that each compiles in one process only.
 
-    The methods that serve every model run on one of them in the quick suite, and on all in the slow.
+    Compiling is most of the cost. So the quick suite runs each kernel class once, on the backend
+    that a CPU would take, and leaves its other models and backends to the slow suite.
     """
+    seen = set()
     for kind in MODELS:
         for method in nz.methods(kind):
             kernel = nz.inference.lookup(kind(RANK), method)
-            for backend in kernel.backends:
+            for backend in reversed(kernel.backends):
                 name = f"{kind.name}-{method}-{backend}"
-                slow = method in GENERIC and kind is not MODELS[GENERIC.index(method)]
-                marks = [pytest.mark.xdist_group(name), *[pytest.mark.slow] * slow]
+                marks = [pytest.mark.xdist_group(name), *[pytest.mark.slow] * (kernel in seen)]
+                seen.add(kernel)
                 yield pytest.param((kind(RANK), method, backend), id=name, marks=marks)
+
+
+def slow(*values, **more):
+    return pytest.param(*values, marks=pytest.mark.slow, **more)
 
 
 def planted(model, shape=(20, 10), seed=0):
@@ -44,14 +49,14 @@ def planted(model, shape=(20, 10), seed=0):
 
 
 def awkward(model):
-    """20 × 10 with a tenth missing, degenerate rows and columns, and troublesome labels."""
-    values = planted(model)
+    """20 × 40 with a tenth missing, degenerate rows and columns, and troublesome labels."""
+    values = planted(model, (20, 40))
     values[:, CONSTANT_COLUMN] = 1
     values[EMPTY_ROW], values[:, EMPTY_COLUMN] = 0, 0
     values[np.random.default_rng(1).random(values.shape) < 0.1] = np.nan
     values[MISSING_ROW], values[:, MISSING_COLUMN], values[THIN_ROW, 1:] = np.nan, np.nan, np.nan
     rows = ["Zoë", "Zoë", "東京", *(f"r{i}" for i in range(3, 20))]
-    return pd.DataFrame(values, rows, [*"abcdefghi", "ß"])
+    return pd.DataFrame(values, rows, ["ß", *(f"c{j}" for j in range(1, 40))])
 
 
 def quick_fit(model, X, method=None, **settings):

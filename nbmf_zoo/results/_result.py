@@ -183,12 +183,20 @@ class Fit:
         """The draws for ArviZ: an `InferenceData` under ArviZ 0.23, a `DataTree` under 1.x."""
         return self.to_arviz()
 
-    def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
+    def to_arviz(
+        self,
+        *,
+        log_likelihood: bool = False,
+        posterior_predictive: bool = False,
+        column_dim: str = "column",
+    ) -> Any:
         """`idata`, with groups of size draws × cells added on request.
 
         Args:
             log_likelihood: Add the pointwise log likelihood, for `arviz.loo` and `arviz.compare`.
             posterior_predictive: Add a matrix simulated from each draw.
+            column_dim: Another name for the dimension `column`. ArviZ 1.x reserves that one in its
+                plots of several panels, such as `plot_forest` and `plot_trace_dist`.
         """
         groups = _export.draw_groups(self._posterior, self.data)
         if log_likelihood:
@@ -196,6 +204,10 @@ class Fit:
         if posterior_predictive:
             key = root_key(self.settings["seed"], stream=1)
             groups.update(_export.predictive_groups(self._posterior, self.model, self.data, key))
+        groups = {
+            name: group.rename(column=column_dim) if "column" in group.dims else group
+            for name, group in groups.items()
+        }
         attrs = {
             "inference_library": "nbmf_zoo",
             "inference_library_version": __version__,

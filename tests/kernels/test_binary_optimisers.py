@@ -112,14 +112,14 @@ def test_dir_beta_is_beta_dir_transposed(method):
         (MODEL, "ml"),
         (BetaDir(8, 1, 1, 0.01), "vb"),
         (BetaDir(8), "vb"),
-        (DirBeta(4, alpha=2), "vb"),
+        zoo.slow(DirBeta(4, alpha=2), "vb"),
     ],
 )
 def test_the_objective_never_falls(model, method):
     assert never_falls(iterates(model, zoo.awkward(model), method, {}, 300)[2])
 
 
-@pytest.mark.parametrize("method", ["vb", "svi"])
+@pytest.mark.parametrize("method", ["vb", zoo.slow("svi")])
 def test_the_bound_stays_below_the_evidence_and_near_it(method):
     priors = (3.0, 2.0), (2.0, 4.0), (4.0, 3.0)
     bound = zoo.quick_fit(BetaDir(2, *priors), TINY, method, max_iter=4000, tol=0).objective
@@ -142,7 +142,7 @@ def test_map_finds_the_mode_in_unconstrained_space():
     np.testing.assert_allclose(np.r_[fit.scores[:, 0], np.ravel(fit.loadings)], mode, atol=2e-3)
 
 
-@pytest.mark.parametrize("method", ["collapsed_gibbs", "cvb0", "vb"])
+@pytest.mark.parametrize("method", ["collapsed_gibbs", zoo.slow("cvb0"), zoo.slow("vb")])
 def test_a_large_rank_prunes_itself(method):
     model = BetaDir(100, 1, 1, 0.01)
     assert zoo.quick_fit(model, zoo.planted(model, (60, 90)), method).active_rank == 3

@@ -8,6 +8,7 @@ from checks import MOST_ERRORS, errors_from, geweke_errors, raw_draws
 from exact_binary import TINY, beta_dir_posterior, dir_dir_posterior, learned_beta_dir_means
 from numpyro.infer.util import log_density
 from scipy import stats
+from zoo import slow
 
 import nbmf_zoo as nz
 from nbmf_zoo.inference._binary.beta_dir_gibbs import BetaDirGibbs
@@ -44,7 +45,7 @@ def test_beta_dir_is_exact_when_the_compiled_sweep_gives_up_on_rejection():
     assert beta_dir_errors(model, "numba").max() < MOST_ERRORS
 
 
-@both_backends
+@pytest.mark.parametrize("backend", [slow("jax"), "numba"])
 def test_dir_beta_is_beta_dir_transposed(backend):
     draws = raw_draws(DirBeta(3, ALPHA, BETA, GAMMA), TINY.T, "collapsed_gibbs", backend)
     found = moments(draws["loadings"].mT, draws["scores"].mT)
@@ -55,7 +56,7 @@ def test_dir_beta_is_beta_dir_transposed(backend):
 
 @both_backends
 @pytest.mark.parametrize(
-    ("gamma", "eta"), [(GAMMA, ETA), ((0.5, 0.8), (1.2, 0.4)), ((9.0, 0.3), (0.2, 9.0))]
+    ("gamma", "eta"), [(GAMMA, ETA), slow((0.5, 0.8), (1.2, 0.4)), slow((9.0, 0.3), (0.2, 9.0))]
 )
 def test_dir_dir_matches_the_enumerated_posterior(backend, gamma, eta):
     draws = raw_draws(DirDir(len(gamma), gamma, eta), TINY, "collapsed_gibbs", backend)
@@ -69,6 +70,7 @@ def test_learned_hyperparameters_match_quadrature():
     assert errors_from(learned_beta_dir_means(TINY, odds=0.25), found).max() < MOST_ERRORS
 
 
+@pytest.mark.slow
 def test_nuts_matches_the_enumerated_posterior():
     priors = (1.5, 2.0), (1.0, 3.0), (2.0, 1.2)
     draws = raw_draws(DirBeta(2, *priors), TINY.T, "nuts", draws=5000, thin=1)
@@ -79,9 +81,14 @@ def test_nuts_matches_the_enumerated_posterior():
 OBSERVED = np.arange(12).reshape(4, 3) != 5
 
 
+def test_geweke():
+    assert geweke_errors(BetaDir(2), OBSERVED, "collapsed_gibbs").max() < MOST_ERRORS
+
+
+@pytest.mark.slow
 @both_backends
-@pytest.mark.parametrize("model", [BetaDir(2), DirBeta(2, beta=0.7), DirDir(3)], ids=repr)
-def test_geweke(model, backend):
+@pytest.mark.parametrize("model", [BetaDir(3, 0.5), DirBeta(2, beta=0.7), DirDir(3)], ids=repr)
+def test_geweke_on_each_model_and_backend(model, backend):
     assert geweke_errors(model, OBSERVED, "collapsed_gibbs", backend).max() < MOST_ERRORS
 
 
@@ -93,6 +100,7 @@ class CountsItself(BetaDirGibbs):
         return super().jax_sweep(key, state._replace(priors=wrong))._replace(priors=state.priors)
 
 
+@pytest.mark.slow
 def test_both_checks_catch_a_broken_update():
     model = BetaDir(3, ALPHA, BETA, GAMMA)
     assert beta_dir_errors(model, "jax", kind=CountsItself).max() > MOST_ERRORS
@@ -119,7 +127,9 @@ def test_the_update_of_the_rows_matches_quadrature(model):
     assert errors_from(exact, draws, truth_error=1e-4).max() < MOST_ERRORS
 
 
-@pytest.mark.parametrize("model", [BetaDir(3, ALPHA, BETA, GAMMA), DirDir(3, GAMMA, ETA)], ids=repr)
+@pytest.mark.parametrize(
+    "model", [BetaDir(3, ALPHA, BETA, GAMMA), slow(DirDir(3, GAMMA, ETA))], ids=repr
+)
 def test_the_block_of_factors_gives_chibs_identity(model):
     """likelihood × prior / mean conditional density is the evidence, at any point."""
     kernel = bind(nz.inference.lookup(model), model, TINY, "jax")
@@ -132,24 +142,26 @@ def test_the_block_of_factors_gives_chibs_identity(model):
         return state, jnp.exp(block.log_density(state, point))
 
     ordinates = jax.lax.scan(ordinate, state, jax.random.split(keys.sweeps, 20_000))[1]
-    joint = float(log_density(model, (TINY,), {}, point)[0])
+    joint = float(jax.jit(lambda: log_density(model, (TINY,), {}, point)[0])())
     if isinstance(model, BetaDir):
         evidence = beta_dir_posterior(TINY, ALPHA, BETA, GAMMA).log_evidence
     else:
         evidence = dir_dir_posterior(TINY, GAMMA, ETA).log_evidence
     assert errors_from(1, ordinates * np.exp(evidence - joint)).max() < MOST_ERRORS
-    assert set(block.draw(keys.draws, state)) == set(block.sites)
+    assert set(jax.eval_shape(block.draw, keys.draws, state)) == set(block.sites)
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 4), (4, 1), (3, 3), (3, 7), (7, 3)])
 def test_the_diagonals_visit_each_cell_once_with_its_own_row_and_column(shape):
     values = np.random.default_rng(0).integers(1, 100, shape)
-    diagonals = to_diagonals(jnp.asarray(values))
-    np.testing.assert_array_equal(from_diagonals(diagonals, shape), values)
+    diagonals = jax.jit(to_diagonals)(values)
+    np.testing.assert_array_equal(
+        jax.jit(from_diagonals, static_argnums=1)(diagonals, shape), values
+    )
 
     def add(rows, columns, carry, d):
         return rows + diagonals[d], columns + diagonals[d], carry
 
-    rows, columns, _ = scan_diagonals(add, jnp.arange(shape[0]), jnp.arange(shape[1]), None)
+    rows, columns, _ = jax.jit(scan_diagonals, static_argnums=0)(add, *map(np.arange, shape), None)
     np.testing.assert_array_equal(rows, np.arange(shape[0]) + values.sum(axis=1))
     np.testing.assert_array_equal(columns, np.arange(shape[1]) + values.sum(axis=0))

@@ -40,7 +40,7 @@ def test_awkward_rows_and_columns_keep_their_place_and_label(fit):
 
 
 def test_the_planted_blocks_are_found(fit):
-    rows, columns = np.arange(9, 20), np.array([0, 2, 3, 5, 6, 9])
+    rows, columns = np.arange(9, 20), np.arange(9, 40)
     predicted = fit.predict().to_numpy()[np.ix_(rows, columns)]
     inside = rows[:, None] % 3 == columns % 3
     assert predicted[inside].mean() > 1.5 * predicted[~inside].mean()
@@ -80,7 +80,9 @@ def test_a_row_with_one_cell_is_less_certain_than_full_rows(fit):
 
 def test_the_declaration_gives_the_recorded_log_likelihood(fit):
     draws = fit.idata.posterior.isel(chain=0, draw=-1)
-    sites = {name: draws[name].to_numpy() for name in fit.means}
+    # Maximum likelihood has no hyperparameters, and the likelihood needs none.
+    sites = {name: np.ones(fit.model.rank) for name in fit.model.hyperpriors()}
+    sites.update({name: draws[name].to_numpy() for name in fit.means})
 
     @jax.jit
     def of_obs(sites):
@@ -107,13 +109,18 @@ def test_a_transformed_row_owes_nothing_to_the_others(fit):
     np.testing.assert_allclose(fit.transform(alone)[0], fit.transform(X)[12], atol=0.02, rtol=0.02)
 
 
-def test_the_jax_backend_lowers_for_accelerators_without_a_callback(fit):
+def test_the_kernel_lowers_for_accelerators(fit):
     # "auto" stands in for Numba: off a CPU it must fall back to JAX.
     kernel = bound(fit, backend="jax" if fit.settings["backend"] == "jax" else "auto")
     kernel = kernel.adapting(150) if fit.uncertainty == "sampled" else kernel
-    state, keys = begin(kernel, root_key(0), 0, {}, False)
-    step = jax.jit(lambda: jax.tree.leaves(kernel.step(keys.sweeps, state)))
-    assert "callback" not in jax.export.export(step, platforms=["cuda"])().mlir_module()
+
+    @jax.jit
+    def one_step(kernel):
+        state, keys = begin(kernel, root_key(0), 0, {}, False)
+        return jax.tree.leaves(kernel.step(keys.sweeps, state))
+
+    program = one_step.trace(kernel).lower(lowering_platforms=("cuda",)).as_text()
+    assert "callback" not in program
 
 
 @pytest.mark.slow
@@ -126,9 +133,12 @@ def test_float64_gives_the_same_answer(case, fit):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("shape", "rank"), [((1, 6), 2), ((6, 1), 2), ((1, 1), 2), ((6, 4), 1)])
+@pytest.mark.parametrize(
+    ("shape", "rank"), [((20, 10), 3), ((1, 6), 2), ((6, 1), 2), ((1, 1), 2), ((6, 4), 1)]
+)
 def test_the_smallest_problems_fit_or_say_why_not(case, shape, rank):
     model, X = type(case[0])(rank), zoo.planted(case[0], shape)
+    X[1::10, 1:] = np.nan
     try:
         fit = refit((model, *case[1:]), X)
     except nz.DataError as error:

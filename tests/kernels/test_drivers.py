@@ -74,13 +74,14 @@ def test_draws_beyond_the_budget_are_spaced_evenly_and_the_fit_says_so():
     assert "memory budget" in repr(fit)
 
 
-@pytest.mark.parametrize("model", [BetaDir(3), BetaDir(3, 1, 1, 0.5)], ids=repr)
+@pytest.mark.parametrize("model", [zoo.slow(BetaDir(3)), BetaDir(3, 1, 1, 0.5)], ids=repr)
 def test_the_pace_of_the_calls_does_not_change_the_draws(model, monkeypatch):
     usual = zoo.quick_fit(model, zoo.awkward(model), thin=3)
     monkeypatch.setattr(_pacing, "_SECONDS_PER_CALL", 0)
     np.testing.assert_array_equal(zoo.quick_fit(model, usual.data, thin=3).scores, usual.scores)
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_result_in_another_process_and_no_jax_setting_changes():
     program = """
 import jax
@@ -98,7 +99,7 @@ print(fit.scores.to_numpy().tobytes().hex())
 def test_optimisers_stop_when_settled_or_warn():
     settled = nz.fit(Counting(1), X, "halve", progress=False)
     assert settled.converged
-    assert len(settled.objective) == float(settled.scores[0, 0]) == 30
+    assert len(settled.objective) == float(settled.scores[0, 0]) == 40
     assert (
         len(nz.fit(Counting(1), X, "halve", max_iter=999, tol=0, progress=False).objective) == 999
     )
@@ -114,6 +115,7 @@ def test_the_bar_shows_the_time_remaining_on_standard_error(capsys):
     assert "remaining" in shown.err
 
 
+@pytest.mark.xdist_group("beta-dir-collapsed_gibbs-numba")
 def test_ctrl_c_ends_a_run_that_would_take_hours_and_leaves_no_thread():
     model, before = BetaDir(3), threading.active_count()
     zoo.quick_fit(model, zoo.awkward(model))
@@ -124,6 +126,7 @@ def test_ctrl_c_ends_a_run_that_would_take_hours_and_leaves_no_thread():
     assert threading.active_count() == before
 
 
+@pytest.mark.slow
 def test_a_declared_model_gets_the_generic_methods():
     data = np.outer([1, 2, 3], [1, -1, 0.5])
     assert nz.methods(Counting(1)) == ["nuts", "count", "halve", "map", "svi"]
@@ -170,7 +173,7 @@ def test_a_setting_that_does_not_apply_is_reported():
 
 def test_a_local_x64_reaches_the_chains():
     with jax.enable_x64():
-        fit = zoo.quick_fit(BetaDir(3), X)
+        fit, _ = kept_sweeps()
     assert fit.idata.posterior["scores"].dtype == np.float64
 
 

@@ -24,7 +24,10 @@ def mcmc(model=MODEL, method="collapsed_gibbs", backend="auto", **settings):
     return MCMC(nz.inference.kernel(model, method, backend=backend), **settings)
 
 
-@pytest.mark.parametrize(("chains", "backend"), [("sequential", "jax"), ("vectorized", "numba")])
+@pytest.mark.parametrize(
+    ("chains", "backend"),
+    [zoo.slow("sequential", "numba"), zoo.slow("vectorized", "jax"), ("sequential", "jax")],
+)
 def test_chains_draw_from_the_exact_posterior(chains, backend):
     run = mcmc(backend=backend, num_samples=2000, num_chains=2, chain_method=chains)
     run.run(jax.random.key(0), TINY)
@@ -34,6 +37,7 @@ def test_chains_draw_from_the_exact_posterior(chains, backend):
     assert not np.array_equal(*run.get_samples(group_by_chain=True)["scores"])
 
 
+@pytest.mark.slow
 def test_parallel_chains_run_on_separate_devices():
     program = """
 import jax, numpy as np, nbmf_zoo as nz
@@ -52,8 +56,9 @@ print(run.chain_method, scores.shape, np.array_equal(*np.asarray(scores)))
 
 
 def test_thinning_resuming_and_arviz():
-    X = zoo.awkward(BetaDir())
-    run = mcmc(BetaDir(3), thinning=3, num_chains=2, chain_method="vectorized")
+    X = zoo.planted(MODEL)
+    X[0, 0] = np.nan
+    run = mcmc(BetaDir(3, 1, 1), thinning=3, num_chains=2, chain_method="vectorized")
     run.run(jax.random.PRNGKey(0), X)
     first = run.get_samples()["scores"]
     run.post_warmup_state = run.last_state
@@ -65,7 +70,7 @@ def test_thinning_resuming_and_arviz():
     assert idata.posterior["loadings"].dims == ("chain", "draw", "component", "column")
     assert idata.log_likelihood["obs"].shape == (2, 10, 20, 10)
     last = {name: values[-1] for name, values in run.get_samples().items()}
-    expected = jax.jit(lambda sites: log_density(BetaDir(3), (X,), {}, sites)[0])(last)
+    expected = jax.jit(lambda sites: log_density(BetaDir(3, 1, 1), (X,), {}, sites)[0])(last)
     assert np.isfinite(expected)
     assert float(idata.sample_stats["lp"][-1, -1]) == pytest.approx(float(expected), rel=1e-4)
 

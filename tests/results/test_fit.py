@@ -88,7 +88,9 @@ def test_arviz_works_on_idata_which_holds_no_draws_by_cells(fit):
     assert "loadings[0, a]" in az.summary(idata, var_names=["loadings"]).index
     assert az.rhat(idata)["scores"].dims == az.ess(idata)["scores"].dims == ("row", "component")
     az.plot_trace(idata, var_names=["total_log_likelihood", "gamma"])
-    az.plot_forest(idata, var_names=["loadings"], coords={"column": ["a", "b"]})
+    az.plot_forest(idata, var_names=["scores"], coords={"row": ["r0", "r1"]})
+    renamed = fit.to_arviz(column_dim="vote")
+    az.plot_forest(renamed, var_names=["loadings"], coords={"vote": ["a", "b"]})
     plt.close("all")
 
 
