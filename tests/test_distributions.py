@@ -74,10 +74,14 @@ def test_an_invalid_shape_gives_nan_and_no_endless_loop():
     assert np.isnan(nd.sample_log_gamma(KEY, np.array([0, -1, np.nan, np.inf]))).all()
 
 
-def test_pick_follows_the_weights_and_never_takes_a_zero():
-    uniforms = jnp.append(jnp.arange(1000) / 1000 + 1e-4, jnp.array([0, 1 - 2**-24]))
-    picks = pick(uniforms, jnp.tile(jnp.array([0, 1.0, 0, 3, 0]), (1002, 1)))
-    assert np.bincount(picks, minlength=5).tolist() == [0, 251, 0, 751, 0]
+@pytest.mark.parametrize("size", [5, 97])
+def test_pick_follows_the_weights_and_never_takes_a_zero(size):
+    weights = np.float32(np.arange(size) % 4 * (np.arange(size) // 10 != 3))
+    uniforms = np.float32(np.r_[(np.arange(20_000) + 0.5) / 20_000, 0, 1 - 2**-24])
+    picks = np.asarray(jax.jit(pick)(uniforms, np.tile(weights, (len(uniforms), 1))))
+    assert weights[picks].all()
+    counts = np.bincount(picks[:-2], minlength=size)
+    np.testing.assert_allclose(counts, 20_000 * weights / weights.sum(), atol=1)
 
 
 def test_log_gamma_ratio_keeps_its_precision_in_float32():

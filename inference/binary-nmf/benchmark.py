@@ -1,4 +1,4 @@
-"""Times the binary kernels beside their peers on `parliament`. Run it on an otherwise idle machine."""
+"""Times the binary kernels beside their peers. Run it on an otherwise idle machine."""
 
 import subprocess
 import sys
@@ -62,6 +62,21 @@ def seconds_per_unit(jobs: dict[str, tuple[Callable[[], Any], int]]) -> dict[str
     return {name: float(np.median(values[1:])) for name, values in times.items()}
 
 
+def maximum_likelihood(name: str, iterations: int) -> None:
+    X = nz.datasets.load(name)
+    values = np.asarray(X, float)
+    peer = NBMF(8, alpha=1, beta=1, max_iter=iterations // 10, tol=0, random_state=0)
+    ours = partial(nz.fit, BetaDir(8), X, "ml", max_iter=iterations, tol=0, progress=False)
+    each = seconds_per_unit(
+        {"peer": (partial(peer.fit, values), peer.max_iter), "ml": (ours, iterations)}
+    )
+    assert peer.n_iter_ == peer.max_iter
+    print(
+        f"| `ml`, K=8, on `{name}` | {each['ml'] / values.size * 1e9:.1f} | "
+        f"{each['peer'] / each['ml']:.1f} times as fast as `nbmf-mm` |"
+    )
+
+
 def main() -> None:
     warnings.simplefilter("ignore")
     X = nz.datasets.load("parliament")
@@ -73,25 +88,21 @@ def main() -> None:
         return partial(fit, model, **settings), sweeps
 
     rng = np.random.default_rng(0)
-    peer = NBMF(8, alpha=1, beta=1, max_iter=300, tol=0, random_state=0)
     each = seconds_per_unit(
         {
             "plain": (partial(plain_gibbs, values.astype(int), 100, 500, rng), 500),
             "numba": gibbs(paper, 3000),
             "two chains": gibbs(paper, 3000, chains=2),
-            "kept": gibbs(paper, 300, draws=300),
+            "kept": gibbs(paper, 1000, draws=1000),
             "jax": gibbs(paper, 150, backend="jax"),
             "dir-dir": gibbs(DirDir(100, 0.01, 1), 500),
             "cvb0": (partial(fit, paper, method="cvb0", max_iter=150, tol=0, draws=1), 150),
-            "nbmf-mm": (partial(peer.fit, values), peer.max_iter),
-            "ml": (partial(fit, BetaDir(8), method="ml", max_iter=3000, tol=0), 3000),
             "process": (
                 partial(subprocess.run, [sys.executable, "-c", WHOLE_PROCESS], check=True),
                 1,
             ),
         }
     )
-    assert peer.n_iter_ == peer.max_iter
     each["kept"] -= each["numba"]
     print("| Work | ns per cell | Against |\n| --- | --- | --- |")
     for name, title, ratio in [
@@ -118,10 +129,10 @@ def main() -> None:
         ),
         ("dir-dir", "Dir-Dir `collapsed_gibbs`, Numba", ""),
         ("cvb0", "`cvb0`, K=100", ""),
-        ("nbmf-mm", "`nbmf-mm`, K=8", ""),
-        ("ml", "`ml`, K=8", f"{each['nbmf-mm'] / each['ml']:.1f} times as fast as `nbmf-mm`"),
     ]:
         print(f"| {title} | {each[name] / values.size * 1e9:.1f} | {ratio} |")
+    for name, iterations in [("parliament", 3000), ("paleo", 500), ("lastfm", 500)]:
+        maximum_likelihood(name, iterations)
     print(f"\nThe paper's 5,000 sweeps, in a fresh process: {each['process']:.1f} s")
 
 

@@ -30,10 +30,12 @@ def fit(model: Any, X: nz.Matrix, method: str | None = None, **settings: Any) ->
     return nz.fit(model, X, method, progress=False, **settings)
 
 
-def paper_fits(X: nz.Matrix, gibbs: dict[str, int], seed: int = 0) -> dict[str, nz.Fit]:
+def paper_fits(
+    X: nz.Matrix, gibbs: dict[str, int], seed: int = 0, **cvb0: Any
+) -> dict[str, nz.Fit]:
     return {
         "Beta-Dir GS": fit(NONPARAMETRIC, X, seed=seed, **gibbs),
-        "Beta-Dir VB": fit(NONPARAMETRIC, X, "cvb0", max_iter=500, seed=seed),
+        "Beta-Dir VB": fit(NONPARAMETRIC, X, "cvb0", max_iter=500, seed=seed, **cvb0),
         "Dir-Dir GS": fit(DirDir(100, gamma=0.01, eta=1), X, seed=seed, **gibbs),
     }
 
@@ -83,7 +85,7 @@ def draw_dictionaries(fits: dict[str, nz.Fit], path: Path, groups: Any = None) -
 
 def parliament(out: Path, _: int) -> None:
     X = nz.datasets.load("parliament")
-    fits = {**paper_fits(X, LONG), "bICA-8": ica(X, 8)}
+    fits = {**paper_fits(X, LONG, tol=0), "bICA-8": ica(X, 8)}
     rows = {
         name: [
             round(loss(result.predict(), X) * X.n_observed),
@@ -135,16 +137,15 @@ def heldout_losses(X: nz.Matrix, seed: int) -> dict[str, float]:
 
 def heldout(_: Path, repeats: int) -> None:
     """Figure 10, as the mean over the repeats."""
-    table = {}
     for name in SETS:
         X = nz.datasets.load(name)
-        table[name] = pd.DataFrame([heldout_losses(X, seed) for seed in range(repeats)]).mean()
-    print(pd.DataFrame(table).round(4).to_string())
+        losses = pd.DataFrame([heldout_losses(X, seed) for seed in range(repeats)])
+        print(f"{name}\n{losses.mean().round(4).to_string()}\n")
 
 
 def convergence(out: Path, _: int) -> None:
     """Figure 11. With one seed, a shorter run is the beginning of a longer one."""
-    stops = [1, 2, 5, 10, 20, 50, 100, 200]
+    stops = [1, 2, 4, 8, 16, 32, 64, 128]
     methods = {
         "Beta-Dir VB": (NONPARAMETRIC, "cvb0"),
         "c-bICA-5": (BetaDir(5, 1, 1, 1), "cvb0"),

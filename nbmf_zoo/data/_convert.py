@@ -121,11 +121,18 @@ def _as_floats(raw: Matrix) -> Any:
     dtype = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
     if not sparse.issparse(values):
         dense = np.array(values, dtype=dtype, order="C")
+        _quieten(dense)
         dense.flags.writeable = False
         return dense
     stored = sparse.csr_array(values.astype(dtype, copy=True))
+    _quieten(stored.data)
     stored.sum_duplicates()
     return stored
+
+
+def _quieten(values: np.ndarray) -> None:
+    """R's NA is a signalling NaN, which would make NumPy warn at every cast."""
+    values[np.isnan(values)] = np.nan
 
 
 def _numbers_from_objects(raw: Matrix) -> np.ndarray:

@@ -1,16 +1,42 @@
 """Categorical draws by inverting the running sum of the weights."""
 
+import math
+
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
+
+_TWO_LEVELS_FROM = 48
 
 
 def pick(
     uniform: Float[Array, "*batch"], weights: Float[Array, "*batch k"]
 ) -> Int[Array, "*batch"]:
     """The category that `uniform` in [0, 1) selects. One of weight zero is never selected."""
+    *batch, size = weights.shape
+    if size < _TWO_LEVELS_FROM:
+        return _invert(uniform, weights)[0]
+    # A block first and then a category within it, which takes far fewer running sums.
+    width = math.isqrt(size - 1) + 1
+    blocks = -(-size // width)
+    totals = _product(weights, np.arange(size)[:, None] // width == np.arange(blocks))
+    block, uniform = _invert(uniform, totals)
+    padded = jnp.pad(weights, [(0, 0)] * len(batch) + [(0, blocks * width - size)])
+    split = padded.reshape(*batch, blocks, width)
+    within = jnp.take_along_axis(split, block[..., None, None], axis=-2, mode="clip")[..., 0, :]
+    return block * width + _invert(uniform, within)[0]
+
+
+def _invert(uniform: Array, weights: Array) -> tuple[Array, Array]:
+    """The category, and how far into its weight `uniform` falls, from 0 to 1."""
     size = weights.shape[-1]
     # On a CPU this product is several times faster than `cumsum`.
-    triangle = jnp.triu(jnp.ones((size, size), weights.dtype))
-    running = jnp.where(weights > 0, jnp.matmul(weights, triangle, precision="highest"), -1)
-    target = uniform * running.max(axis=-1)
-    return jnp.where(running >= target[..., None], jnp.arange(size), size - 1).min(axis=-1)
+    running = jnp.where(weights > 0, _product(weights, np.tri(size).T), -1)
+    target = (uniform * running.max(axis=-1))[..., None]
+    chosen = jnp.where(running >= target, jnp.arange(size), size - 1).min(axis=-1)
+    beyond = jnp.where(jnp.arange(size) == chosen[..., None], (running - target) / weights, 0)
+    return chosen, jnp.clip(1 - beyond.sum(axis=-1), 0, 1)
+
+
+def _product(weights: Array, pattern: np.ndarray) -> Array:
+    return jnp.matmul(weights, pattern.astype(weights.dtype), precision="highest")

@@ -135,6 +135,9 @@ class Model(ABC):
             for name, hyperprior in self.hyperpriors().items()
         }
 
+    def _hyperprior_means(self) -> Sites:
+        return {name: jnp.full(self.rank, p.mean) for name, p in self.hyperpriors().items()}
+
     def _given(self) -> Sites:
         return {
             name: jnp.broadcast_to(jnp.asarray(getattr(self, name), dtype=float), self.rank)

@@ -84,20 +84,10 @@ class AspectKernel(Kernel[State]):
         return dist.Gamma(pair.concentration, pair.rate), learned
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
-        """Nearly even scores and middling loadings, from which cells pick components at random."""
-        rank, (rows, columns) = self.model.rank, self.cells.shape
-        # One draw, cut in two, compiles faster than two.
-        noise = jax.random.uniform(key, (rows + columns, rank), minval=0.25, maxval=0.75)
-        if self.fixed:
-            # Given the other factor there is no symmetry to break, and no row then depends on
-            # its place among the others.
-            noise = jnp.full_like(noise, 0.5)
-        factors = {
-            "scores": noise[:rows] / noise[:rows].sum(axis=1, keepdims=True),
-            "loadings": noise[rows:].T,
-        }
-        hyper = {name: jnp.full(rank, p.mean) for name, p in self.model.hyperpriors().items()}
-        return {**self.turn(factors), **hyper}
+        # Given the other factor there is no symmetry to break, and without noise no row depends
+        # on its place among the others.
+        factors = jittered(key, self.cells.shape, self.model.rank, 0 if self.fixed else 0.25)
+        return {**self.turn(factors), **self.model._hyperprior_means()}
 
     def unpack(self, start: Sites) -> tuple[Array, Float[Array, "columns rank 2"], Priors]:
         """The scores, each component's probabilities of a zero and a one, and the priors."""
@@ -124,6 +114,13 @@ class AspectKernel(Kernel[State]):
         )
         outcomes = jnp.moveaxis(normalised(jnp.stack([zeros, ones]), axis=0), 0, -1)
         return self.pack(normalised(rows), outcomes, priors)
+
+
+def jittered(key: PRNGKeyArray, shape: tuple[int, ...], rank: int, spread: float = 0.25) -> Sites:
+    """Nearly even scores and middling loadings, from which cells pick components at random."""
+    # One draw, cut in two, compiles faster than two.
+    noise = 0.5 + spread * jax.random.uniform(key, (sum(shape), rank), minval=-1)
+    return {"scores": shares(noise[: shape[0]]), "loadings": noise[shape[0] :].T}
 
 
 def outcome_probabilities(loadings: Float[Array, "rank columns"]) -> Float[Array, "columns rank 2"]:

@@ -16,6 +16,7 @@ from nbmf_zoo.distributions._categorical import pick
 from nbmf_zoo.distributions._gamma import normalised, sample_log_gammas
 from nbmf_zoo.inference._binary.aspects import MISSING, cell_codes
 from nbmf_zoo.inference._binary.diagonals import from_diagonals, scan_diagonals, to_diagonals
+from nbmf_zoo.inference._binary.em_start import dir_dir_start
 from nbmf_zoo.inference._binary.responsibilities import (
     assignment_type,
     count_along_rows,
@@ -69,8 +70,13 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
         return {
             "scores": jnp.full((rows, rank), 1 / rank),
             "loadings": jnp.full((rank, columns), 1 / rank),
-            **{name: jnp.full(rank, p.mean) for name, p in self.model.hyperpriors().items()},
+            **self.model._hyperprior_means(),
         }
+
+    def start(self, key: PRNGKeyArray) -> Sites:
+        """From a random start, all the rows at times fall into one component and stay there."""
+        factors = dir_dir_start(key, cell_codes(self.data), self.model.rank)
+        return {**factors, **self.model._hyperprior_means()}
 
     def init(self, key: PRNGKeyArray, start: Sites) -> DirDirState:
         sites, cells, rank = (

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int8, PRNGKeyArray
 
-from nbmf_zoo.inference._binary.aspects import AspectKernel, shares
+from nbmf_zoo.inference._binary.aspects import AspectKernel, jittered, outcome_probabilities, shares
 from nbmf_zoo.inference._binary.responsibilities import expected_counts
 from nbmf_zoo.models._cells import Sites
 
@@ -32,12 +32,24 @@ def em_start(kernel: AspectKernel, key: PRNGKeyArray) -> Sites:
     return kernel.pack(scores, outcomes.at[:, used].set(few_outcomes), priors)
 
 
+def dir_dir_start(key: PRNGKeyArray, cells: Int8[Array, "rows columns"], rank: int) -> Sites:
+    """A Beta-Dir fit whose loadings are brought onto the simplex; empty components fill it up."""
+    used = min(rank, _MOST_COMPONENTS)
+    start = jittered(key, cells.shape, used)
+    outcomes = outcome_probabilities(start["loadings"])
+    scores, outcomes = smoothed_em(cells, start["scores"], outcomes, 1 / rank, 0.5)
+    few = outcomes[..., 1]
+    spare = jnp.maximum(1 - few.sum(axis=1, keepdims=True), 0.05) / max(rank - used, 1)
+    loadings = jnp.concatenate([few, jnp.repeat(spare, rank - used, axis=1)], axis=1)
+    return {"scores": jnp.pad(scores, [(0, 0), (0, rank - used)]), "loadings": shares(loadings).T}
+
+
 def smoothed_em(
     cells: Int8[Array, "rows columns"],
     scores: Float[Array, "rows rank"],
     outcomes: Float[Array, "columns rank 2"],
-    row_prior: Array | None,
-    outcome_prior: Array | None,
+    row_prior: Array | float | None,
+    outcome_prior: Array | float | None,
 ) -> tuple[Array, Array]:
     """EM with the priors added as pseudo-counts. A factor that is given no prior does not move."""
 

@@ -27,16 +27,16 @@ def expected_counts(
     work, so nothing of size rows × columns × rank is built.
     """
     scores = jnp.maximum(scores, smallest_weight(scores))
-    of_zero, of_one = jnp.unstack(jnp.maximum(outcomes, smallest_weight(scores)), axis=-1)
-    total = jnp.where(cells == 1, matmul(scores, of_one.T), matmul(scores, of_zero.T))
-    zeros, ones = jnp.where(cells == 0, 1 / total, 0), jnp.where(cells == 1, 1 / total, 0)
+    of_zero, of_one = jnp.unstack(jnp.maximum(outcomes, smallest_weight(scores)).T)
+    # Masks as numbers, which XLA computes once and vectorises better than a choice.
+    zeros, ones, missing = ((cells == value).astype(scores.dtype) for value in (0, 1, MISSING))
+    total = zeros * matmul(scores, of_zero) + ones * matmul(scores, of_one) + missing
+    zeros, ones = zeros / total, ones / total
     counts = Counts(
-        scores * (matmul(zeros, of_zero) + matmul(ones, of_one)),
-        jnp.stack(
-            [of_zero * matmul(scores.T, zeros).T, of_one * matmul(scores.T, ones).T], axis=-1
-        ),
+        scores * (matmul(zeros, of_zero.T) + matmul(ones, of_one.T)),
+        jnp.stack([of_zero * matmul(scores.T, zeros), of_one * matmul(scores.T, ones)]).T,
     )
-    return counts, jnp.log(jnp.where(cells == MISSING, 1, total)).sum()
+    return counts, jnp.log(total).sum()
 
 
 def draw_assignments(
