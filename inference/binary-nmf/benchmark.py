@@ -52,7 +52,7 @@ def plain_gibbs(X: np.ndarray, rank: int, sweeps: int, rng: np.random.Generator)
 
 
 def seconds_per_unit(jobs: dict[str, tuple[Callable[[], Any], int]]) -> dict[str, float]:
-    """Each job's median time over its units of work. The jobs take turns, after one untimed round."""
+    """Each job's median time per unit of work. The jobs take turns, after an untimed round."""
     times: dict[str, list[float]] = {name: [] for name in jobs}
     for _ in range(1 + ROUNDS):
         for name, (job, units) in jobs.items():

@@ -1,4 +1,4 @@
-"""Reproduces section 6 of Lumbreras, Filstroff and Févotte: prints the tables, writes the figures."""
+"""Reproduces section 6 of Lumbreras et al.: prints the tables, writes the figures."""
 
 import argparse
 import warnings
@@ -57,7 +57,7 @@ def save(figure: plt.Figure, path: Path) -> None:
 
 
 def draw_dictionaries(fits: dict[str, nz.Fit], path: Path, groups: Any = None) -> None:
-    """Figures 7 to 9: the scores of each method's largest components, with one order of the rows."""
+    """Figures 7 to 9: the scores of each method's largest components, rows in one order."""
     first = next(iter(fits.values()))
     scores = first.scores.to_numpy()
     order = np.lexsort((-scores.max(axis=1), scores.argmax(axis=1)))
