@@ -4,9 +4,9 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from nbmf_zoo import datasets, distributions, inference, models, plot
+    from nbmf_zoo import datasets, distributions, inference, models, plot, topics
     from nbmf_zoo._fit import fit
-    from nbmf_zoo.data import DataError, Matrix, as_matrix, holdout, read
+    from nbmf_zoo.data import DataError, Matrix, as_matrix, count_words, holdout, read
     from nbmf_zoo.inference import methods
     from nbmf_zoo.results import ConvergenceWarning, Fit
 
@@ -18,6 +18,7 @@ __all__ = [
     "Fit",
     "Matrix",
     "as_matrix",
+    "count_words",
     "datasets",
     "distributions",
     "fit",
@@ -27,6 +28,7 @@ __all__ = [
     "models",
     "plot",
     "read",
+    "topics",
 ]
 
 # Names load on first use, so that the command's --help does not wait for JAX.
@@ -36,6 +38,7 @@ _HOMES = {
     "Fit": "results",
     "Matrix": "data",
     "as_matrix": "data",
+    "count_words": "data",
     "fit": "_fit",
     "holdout": "data",
     "methods": "inference",

@@ -17,7 +17,7 @@ from nbmf_zoo.inference._registry import bind
 from nbmf_zoo.inference._sample import Schedule, sample
 from nbmf_zoo.inference._starts import Start, resolve_start, root_key
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._model import require_observed
+from nbmf_zoo.models._model import require_model, require_observed
 from nbmf_zoo.results import ConvergenceWarning, Fit
 from nbmf_zoo.results._assemble import Run, assemble
 
@@ -67,13 +67,13 @@ def fit(
     Raises:
         DataError: If the model cannot take `X`.
     """
+    model, X = require_model(model), as_matrix(X)
+    method = model.method_for(X) if method is None else method
     kind = lookup(model, method)
-    method = method or model.default_method
     given = {"chains": chains, "warmup": warmup, "draws": draws, "thin": thin}
     settings = _settings(kind, method, {**given, "max_iter": max_iter, "tol": tol})
     _require("seed", seed, Integral, 0)
     _require("memory_budget", memory_budget, Real, 1)
-    X = as_matrix(X)
     require_observed(X)
     model.check(X)
     model = model.for_data(X)
@@ -106,7 +106,8 @@ def _run_sampler(
 ) -> Run:
     schedule = Schedule.within(max(1, room // chains), warmup, draws, thin)
     with progress_bar(bar[0], chains * schedule.sweeps, bar[1]) as advance:
-        return Run(sample(kernel.adapting(warmup), key, start, chains, schedule, advance))
+        records = sample(kernel.adapting(warmup), key, start, chains, schedule, advance)
+    return Run(records, kernel.model.constants(kernel.data))
 
 
 def _run_optimiser(
@@ -124,7 +125,9 @@ def _run_optimiser(
         optimum = optimise(kernel, key, start, max_iter, tol, advance)
     means = jax.tree.map(np.array, estimate(kernel, optimum.state))
     records = draw_from(kernel, optimum, min(draws, room))
-    return Run(records, means, optimum.objective, optimum.converged)
+    return Run(
+        records, kernel.model.constants(kernel.data), means, optimum.objective, optimum.converged
+    )
 
 
 def _settings(kind: Any, method: str, given: dict[str, Any]) -> dict[str, Any]:

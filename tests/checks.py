@@ -12,7 +12,6 @@ from nbmf_zoo.inference._contract import latent_values
 from nbmf_zoo.inference._registry import bind
 from nbmf_zoo.inference._sample import Schedule, sample
 from nbmf_zoo.inference._starts import Start, root_key
-from nbmf_zoo.models._cells import Grid
 
 # A correct sampler passes this with 50 statistics in all but about one run in a thousand.
 MOST_ERRORS = 4.6
@@ -27,6 +26,12 @@ def errors_from(truth, series, truth_error=0):
     error = np.sqrt(means.var(axis=0, ddof=1) / BATCHES + np.square(truth_error))
     # The constant allows for float32 rounding in a statistic that never varies.
     return np.abs(means.mean(axis=0) - np.ravel(truth)) / (error + 1e-6)
+
+
+def moments(scores, loadings):
+    """For each draw: the scores, the loadings and their product, end to end."""
+    parts = scores, loadings, scores @ loadings
+    return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
 
 
 def raw_draws(model, X, method, backend="auto", draws=10_000, thin=2, kind=None, **options):
@@ -52,9 +57,9 @@ def geweke_errors(model, observed, method, backend="auto", rounds=1500, kind=Non
 
     def statistics(sites, X):
         """Bounded functions, so that heavy tails cannot spoil the standard errors."""
-        cells = model.mean(sites, Grid())
+        cells = sites["scores"] @ sites["loadings"]
         parts = [*(sites[name] for name in sorted(sites)), cells, cells * X]
-        squashed = [jnp.arctan(part.ravel()[:4]) for part in parts]
+        squashed = [jnp.arctan(jnp.ravel(part)[:4]) for part in parts]
         return jnp.concatenate([*squashed, *(part**2 for part in squashed)])
 
     @jax.jit

@@ -2,11 +2,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpyro.distributions.transforms import biject_to
 from scipy import special, stats
 
 from nbmf_zoo import distributions as nd
 from nbmf_zoo.distributions._categorical import pick
+from nbmf_zoo.distributions._grouped import GroupedDirichlet, GroupedMultinomial, Groups
+from nbmf_zoo.distributions._poisson import sample_poisson
 from nbmf_zoo.distributions._special import log_gamma_ratio
+from nbmf_zoo.distributions._spike_gamma import SpikeGamma
 
 KEY, SIZE, LEVEL = jax.random.key(0), 200_000, 1e-4
 
@@ -89,3 +93,43 @@ def test_log_gamma_ratio_keeps_its_precision_in_float32():
     step = np.float32([1, 1e-4, -0.4, 0, 0.01, 0.3, 1e6, 1e6])
     exact = special.gammaln(x.astype(float) + step) - special.gammaln(x.astype(float))
     np.testing.assert_allclose(log_gamma_ratio(x, step), exact, rtol=1e-5, atol=1e-6)
+
+
+def test_a_positive_poisson_count_fits():
+    counts = np.asarray(sample_poisson(KEY, jnp.full(SIZE, 0.8), positive=True), int)
+    chances = np.r_[stats.poisson(0.8).pmf([1, 2, 3, 4]), stats.poisson(0.8).sf(4)]
+    found = np.bincount(np.minimum(counts, 5))
+    assert found[0] == 0
+    assert stats.chisquare(found[1:], SIZE * chances / chances.sum()).pvalue > LEVEL
+
+
+def test_spike_gamma_fits():
+    draws = np.asarray(SpikeGamma(0.3, 0.6, 2.0).sample(KEY, (SIZE,)))
+    assert stats.binomtest(int((draws == 0).sum()), SIZE, 0.3).pvalue > LEVEL
+    assert fits(draws[draws > 0], stats.gamma(0.6, scale=0.5).cdf)
+
+
+GROUPS = Groups(np.array([0, 1, 0, 1, 0]))
+
+
+def test_the_grouped_dirichlet_fits_and_its_map_from_the_real_line_is_right():
+    distribution = GroupedDirichlet(jnp.array([0.5, 1, 2, 3, 4]), GROUPS)
+    draws = distribution.sample(KEY, (SIZE,))
+    assert fits(draws[:, 0], stats.beta(0.5, 6).cdf)
+    assert fits(draws[:, 3], stats.beta(3, 1).cdf)
+
+    onto, free = biject_to(distribution.support), jnp.array([0.3, -1, 0.5])
+    np.testing.assert_allclose(onto.inv(onto(free)), free, rtol=1e-5)
+    jacobian = np.linalg.slogdet(jax.jacobian(onto)(free)[2:])[1]
+    assert onto.log_abs_det_jacobian(free, onto(free)) == pytest.approx(jacobian, rel=1e-5)
+
+
+def test_the_grouped_multinomial_fits():
+    chances = jnp.array([0.2, 0.9, 0.5, 0.1, 0.3])
+    distribution = GroupedMultinomial(jnp.array([3.0, 1]), chances, GROUPS)
+    outcomes, found = np.unique(distribution.sample(KEY, (SIZE,)), axis=0, return_counts=True)
+    expected = stats.multinomial(3, [0.2, 0.5, 0.3]).pmf(outcomes[:, ::2]) * np.where(
+        outcomes[:, 1], 0.9, 0.1
+    )
+    np.testing.assert_allclose(np.exp(distribution.log_prob(outcomes)), expected, rtol=1e-5)
+    assert stats.chisquare(found, SIZE * expected).pvalue > LEVEL

@@ -68,8 +68,9 @@ def test_a_value_outside_the_support_is_named(kind, layout, value):
     if np.isfinite(value) and not kind.support.excludes(np.array(value)):
         kind(2).check(nz.as_matrix(layout(X)))
         return
-    with pytest.raises(nz.DataError, match=f"row 1, column 2 is {value}"):
+    with pytest.raises(nz.DataError, match=f"row 1, column 2 is {value}") as error:
         nz.fit(kind(2), layout(X))
+    assert value != 2 or "a model that suits it: GammaPoisson" in str(error.value)
 
 
 def test_unusable_data_is_explained():

@@ -19,7 +19,7 @@ EMPTY_COLUMN, MISSING_COLUMN, CONSTANT_COLUMN = 1, 4, 8
 def cases():
     """(model, method, backend), grouped so that each compiles in one process only.
 
-    Compiling is most of the cost. So the quick suite runs each kernel class once, on the backend
+    Compiling is most of the cost. So the quick suite runs each algorithm once, on the backend
     that a CPU would take, and leaves its other models and backends to the slow suite.
     """
     seen = set()
@@ -28,8 +28,11 @@ def cases():
             kernel = nz.inference.lookup(kind(RANK), method)
             for backend in reversed(kernel.backends):
                 name = f"{kind.name}-{method}-{backend}"
-                marks = [pytest.mark.xdist_group(name), *[pytest.mark.slow] * (kernel in seen)]
-                seen.add(kernel)
+                marks = [
+                    pytest.mark.xdist_group(name),
+                    *[pytest.mark.slow] * (kernel.step in seen and kernel.init in seen),
+                ]
+                seen.update([kernel.step, kernel.init])
                 yield pytest.param((kind(RANK), method, backend), id=name, marks=marks)
 
 
@@ -49,12 +52,17 @@ def planted(model, shape=(20, 10), seed=0):
 
 
 def awkward(model):
-    """20 × 40 with a tenth missing, degenerate rows and columns, and troublesome labels."""
+    """20 × 40 with a tenth missing, degenerate rows and columns, and troublesome labels.
+
+    A multinomial takes only whole missing rows, so its other gaps are zeros.
+    """
     values = planted(model, (20, 40))
     values[:, CONSTANT_COLUMN] = 1
     values[EMPTY_ROW], values[:, EMPTY_COLUMN] = 0, 0
     values[np.random.default_rng(1).random(values.shape) < 0.1] = np.nan
     values[MISSING_ROW], values[:, MISSING_COLUMN], values[THIN_ROW, 1:] = np.nan, np.nan, np.nan
+    if model.per_token:
+        values[np.arange(20) != MISSING_ROW] = np.nan_to_num(np.delete(values, MISSING_ROW, axis=0))
     rows = ["Zoë", "Zoë", "東京", *(f"r{i}" for i in range(3, 20))]
     return pd.DataFrame(values, rows, ["ß", *(f"c{j}" for j in range(1, 40))])
 

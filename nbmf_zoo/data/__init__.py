@@ -5,5 +5,6 @@ from nbmf_zoo.data._errors import DataError
 from nbmf_zoo.data._holdout import holdout
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._read import read
+from nbmf_zoo.data._text import count_words
 
-__all__ = ["DataError", "Matrix", "as_matrix", "holdout", "read"]
+__all__ = ["DataError", "Matrix", "as_matrix", "count_words", "holdout", "read"]

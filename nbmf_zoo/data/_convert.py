@@ -48,7 +48,13 @@ def as_matrix(
         _labels(own_rows if rows is None else rows, values.shape[0], "row"),
         _labels(own_columns if columns is None else columns, values.shape[1], "column"),
     )
-    matrix = Matrix(_as_floats(labelled), labelled.rows, labelled.columns, absent or "zero")
+    matrix = Matrix(
+        _as_floats(labelled),
+        labelled.rows,
+        labelled.columns,
+        absent or "zero",
+        X.exposure if isinstance(X, Matrix) else 1.0,
+    )
     matrix._refuse(np.isinf, "Replace it with a finite number, or with NaN if it is missing.")
     return matrix
 

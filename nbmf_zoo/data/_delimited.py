@@ -40,7 +40,7 @@ def split_cells(
     reader, lines = _reader(text, delimiter, strict=True), []
     try:
         for cells in reader:
-            trimmed = [cell.strip() for cell in cells]
+            trimmed = [cell.strip().replace("\u00a0", " ") for cell in cells]
             if trimmed not in ([], [""]) or cells == [""]:
                 lines.append(Line(reader.line_num, trimmed))
     except csv.Error as error:
@@ -96,11 +96,15 @@ def _decoded(content: bytes, encoding: str | None, notes: list[str]) -> str:
             raise DataError(
                 f"Line {line} is not valid {stated}. Pass the right encoding."
             ) from None
-        text = content.decode("cp1252", errors="replace")
+        text = re.sub("[\udc80-\udcff]", _from_windows, content.decode(errors="surrogateescape"))
         notes.append(
-            f"Line {line} is not UTF-8, so the file was read as Windows-1252. If its labels look "
-            "wrong, pass the right encoding."
+            f"Line {line} is not UTF-8, so such bytes were read as Windows-1252. If the "
+            "labels look wrong, pass the right encoding."
         )
     if re.search("[\x00-\x08]", text[:4096]):
         raise DataError("This is not a text file. Save the matrix as CSV.")
     return text
+
+
+def _from_windows(byte: re.Match[str]) -> str:
+    return byte[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")

@@ -4,15 +4,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from nbmf_zoo.data._convert import as_matrix
+from nbmf_zoo.data._labels import group_numbers
 from nbmf_zoo.data._matrix import Cells, Matrix
 
+_SPLITS = ("cells", "counts", "groups")
 _CELLS_AT_ONCE = 2**22
 
 
 def holdout(
-    X: Any, fraction: float = 0.25, *, seed: int = 0, by: str = "cells"
+    X: Any, fraction: float = 0.25, *, seed: int = 0, by: str = "cells", groups: Any = None
 ) -> tuple[Matrix, Matrix]:
     """Split `X` into training and test matrices of its own shape and labels.
 
@@ -21,18 +24,47 @@ def holdout(
         fraction: The expected share that is held out.
         seed: The seed of `numpy.random.default_rng`.
         by: `"cells"` holds out the cells where `rng.random(X.shape) < fraction`. Each part has
-            the other's cells missing.
+            the other's cells missing. `"counts"` holds out each token with that probability, and
+            sets each part's `exposure`. `"groups"` holds out whole groups of columns in a row.
+        groups: For `by="groups"`, each column's group.
     """
     if by not in _SPLITS:
         raise ValueError(f"by must be one of {', '.join(map(repr, _SPLITS))}, not {by!r}.")
     if not 0 < fraction < 1:
         raise ValueError(f"fraction must lie between 0 and 1, not {fraction!r}.")
-    return _SPLITS[by](as_matrix(X), fraction, np.random.default_rng(seed))
+    if (groups is None) == (by == "groups"):
+        raise ValueError("by='groups' and groups=, each column's group, must be given together.")
+    X, rng = as_matrix(X), np.random.default_rng(seed)
+    if by == "counts":
+        return _by_counts(X, fraction, rng)
+    units = np.arange(X.shape[1]) if groups is None else group_numbers(groups, X.shape[1])
+    return _by_units(X, fraction, rng, units)
 
 
-def _by_cells(X: Matrix, fraction: float, rng: np.random.Generator) -> tuple[Matrix, Matrix]:
+def _by_counts(X: Matrix, fraction: float, rng: np.random.Generator) -> tuple[Matrix, Matrix]:
+    X._refuse(lambda v: (v < 0) | (v != np.round(v)), "Only counts can be split: use by='cells'.")
+    counts = X._stored_values
+    held, present = counts * 0, counts > 0
+    held[present] = rng.binomial(counts[present].astype(np.int64), fraction)
+
+    def part(values: np.ndarray, share: float) -> Matrix:
+        if X.is_sparse:
+            values = sparse.csr_array(
+                (values, X.values.indices, X.values.indptr), X.shape, copy=True
+            )
+            if X.absent == "zero":
+                values.eliminate_zeros()  # type: ignore[attr-defined]
+        return replace(X, values=values, exposure=X.exposure * share)
+
+    return part(counts - held, 1 - fraction), part(held, fraction)
+
+
+def _by_units(
+    X: Matrix, fraction: float, rng: np.random.Generator, units: np.ndarray
+) -> tuple[Matrix, Matrix]:
+    """Hold out the cells of a row together where their columns have the same number in `units`."""
     if not X.is_sparse:
-        held = rng.random(X.shape) < fraction
+        held = (rng.random((X.shape[0], units.max() + 1)) < fraction)[:, units]
         return (
             replace(X, values=np.where(held, np.nan, X.values)),
             replace(X, values=np.where(held, X.values, np.nan)),
@@ -41,7 +73,7 @@ def _by_cells(X: Matrix, fraction: float, rng: np.random.Generator) -> tuple[Mat
     height = max(1, _CELLS_AT_ONCE // X.shape[1])
     train, test = [], []
     for top in range(0, X.shape[0], height):
-        block = _by_cells(X[top : top + height]._densified(), fraction, rng)
+        block = _by_units(X[top : top + height]._densified(), fraction, rng, units)
         kept = block[0]._observed() if X.absent == "missing" else block[0]._stored(lambda v: v != 0)
         train.append(kept._replace(rows=kept.rows + top))
         hidden = block[1]._observed()
@@ -51,6 +83,3 @@ def _by_cells(X: Matrix, fraction: float, rng: np.random.Generator) -> tuple[Mat
 
 def _joined(blocks: list[Cells]) -> Cells:
     return Cells(*map(np.concatenate, zip(*blocks, strict=True)))
-
-
-_SPLITS = {"cells": _by_cells}

@@ -64,3 +64,12 @@ def select(known: pd.Index, wanted: Any, axis: str) -> np.ndarray:
     if len(unknown):
         raise DataError(f"The fit has no {axis} {listed(wanted[unknown])}.")
     return positions
+
+
+def group_numbers(groups: Any, columns: int) -> np.ndarray:
+    """Each column's group as a number, in the order of first appearance."""
+    if len(groups) != columns:
+        raise DataError(
+            f"groups has {len(groups)} entries for {columns} columns. Give one for each."
+        )
+    return pd.factorize(pd.Index(list(groups), tupleize_cols=False), use_na_sentinel=False)[0]

@@ -31,12 +31,14 @@ class Matrix:
         rows: The row labels; a `RangeIndex` from 0 where the input had none.
         columns: The column labels, likewise.
         absent: What an entry that a sparse `values` does not store stands for.
+        exposure: The share of some original counts that these are, as `holdout` sets it.
     """
 
     values: Any
     rows: pd.Index
     columns: pd.Index
     absent: Literal["zero", "missing"] = "zero"
+    exposure: float = 1.0
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -49,7 +51,7 @@ class Matrix:
     @property
     def T(self) -> "Matrix":
         values = self.values.T.tocsr() if self.is_sparse else self.values.T
-        return Matrix(values, self.columns, self.rows, self.absent)
+        return replace(self, values=values, rows=self.columns, columns=self.rows)
 
     @property
     def n_observed(self) -> int:
@@ -79,7 +81,7 @@ class Matrix:
         values = self.values[rows][:, columns]
         if self.is_sparse:
             values.sort_indices()
-        return Matrix(values, self.rows[rows], self.columns[columns], self.absent)
+        return replace(self, values=values, rows=self.rows[rows], columns=self.columns[columns])
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -104,12 +106,18 @@ class Matrix:
         return cells.where(keep(cells.values)) if keep else cells
 
     def _densified(self) -> "Matrix":
-        return Matrix(np.asarray(self), self.rows, self.columns)
+        return replace(self, values=np.asarray(self), absent="zero")
 
     def _observed(self) -> Cells:
         """Every cell that is not missing, the zeros that sparse storage leaves out included."""
         source = self if self.absent == "missing" else self._densified()
         return source._stored(lambda values: ~np.isnan(values))
+
+    def _nonzero(self) -> Cells:
+        return self._stored(lambda values: (values != 0) & ~np.isnan(values))
+
+    def _missing(self) -> Cells:
+        return (self._densified() if self.absent == "missing" else self)._stored(np.isnan)
 
     def _holding(self, cells: Cells, absent: Literal["zero", "missing"]) -> "Matrix":
         """A sparse matrix with these labels that stores just `cells`."""

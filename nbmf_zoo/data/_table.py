@@ -73,9 +73,13 @@ def interpret(
     values = _values(
         grid._replace(codes=grid.codes[:, kept]), [titles[i] for i in kept], delimiter, decimal
     )
+    labels = named.cells(slice(None), 0) if row_labels else None
+    if labels and _ends_in_totals(labels, values):
+        notes.append(f"Set aside line {grid.lines[-1]}, {labels.pop()!r}, which sums the others.")
+        values = values[:-1]
     return as_matrix(
         values,
-        rows=named.cells(slice(None), 0) if row_labels else None,
+        rows=labels,
         columns=[names[i] for i in kept] if names else None,
     )
 
@@ -207,6 +211,13 @@ def _values(grid: _Grid, titles: list, delimiter: str, decimal: str | None) -> n
     )
     refuse(np.isinf(values)[grid.codes], "is infinite. Correct it, or list it in missing.")
     return values[grid.codes]
+
+
+def _ends_in_totals(labels: list[str], values: np.ndarray) -> bool:
+    named = len(labels) > 1 and re.fullmatch(r"(?i)(grand )?(total|sum)s?:?", labels[-1])
+    return bool(named) and np.allclose(
+        np.nansum(values[:-1], axis=0), np.nan_to_num(values[-1]), rtol=1e-3
+    )
 
 
 def _is_missing(token: str) -> bool:

@@ -18,13 +18,13 @@ def _digits(binary: bool = True) -> Loaded:
 
     digits = load_digits()
     values = digits.data >= 8 if binary else digits.data
-    return as_matrix(values, columns=digits.feature_names), {"digit": digits.target}
+    return Loaded(as_matrix(values, columns=digits.feature_names), {"digit": digits.target})
 
 
 @dataset("animals")
 def _animals() -> Loaded:
     """50 animals × 85 attributes (Kemp et al. 2006)."""
-    return as_matrix(r_object("binary/animals.rda")), {}
+    return Loaded(as_matrix(r_object("binary/animals.rda")))
 
 
 @dataset("parliament", "catalanparliament")
@@ -32,34 +32,34 @@ def _parliament() -> Loaded:
     """Who follows whom among 130 members of the Catalan parliament in 2018 (Lumbreras et al.)."""
     matrix = as_matrix(r_object("binary/catalanparliament.rda"))
     members = pd.read_csv(locate("binary/catalanparliament_labels.csv"), sep=";", index_col="MP")
-    return matrix, {"party": members["party"].reindex(matrix.rows).to_numpy()}
+    return Loaded(matrix, {"party": members["party"].reindex(matrix.rows).to_numpy()})
 
 
 @dataset("paleo")
 def _paleo() -> Loaded:
     """253 fossil mammal genera × 902 sites, 3% ones (the NOW database)."""
-    return as_matrix(r_object("binary/paleo.rda")), {}
+    return Loaded(as_matrix(r_object("binary/paleo.rda")))
 
 
 @dataset("lastfm")
 def _lastfm() -> Loaded:
     """1,226 listeners × 285 artists, 4% ones (Celma 2010)."""
-    return as_matrix(r_object("binary/lastfm.rda")), {}
+    return Loaded(as_matrix(r_object("binary/lastfm.rda")))
 
 
 @dataset("unvotes")
 def _unvotes() -> Loaded:
     """200 countries × 5,429 roll calls of the UN General Assembly, 32% missing (Voeten 2013)."""
-    return as_matrix(r_object("binary/unvotes.rda")), {}
+    return Loaded(as_matrix(r_object("binary/unvotes.rda")))
 
 
 @dataset("unvotes_coldwar", "unvotes100coldwar_absna")
 def _unvotes_coldwar() -> Loaded:
     """100 countries × 3,638 Cold War UN roll calls; abstentions are missing (Voeten 2013)."""
-    return as_matrix(r_object("binary/unvotes100coldwar_absna.rda")), {}
+    return Loaded(as_matrix(r_object("binary/unvotes100coldwar_absna.rda")))
 
 
 @dataset("mnistbinary")
 def _mnistbinary() -> Loaded:
     """60,000 binarised handwritten digits × 784 pixels (LeCun et al.)."""
-    return as_matrix(r_object("binary/mnistbinary.rda").T.astype(np.float32)), {}
+    return Loaded(as_matrix(r_object("binary/mnistbinary.rda").T.astype(np.float32)))

@@ -2,13 +2,19 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from nbmf_zoo.data import Matrix
 
-Loaded = tuple[Matrix, dict[str, Any]]
+
+class Loaded(NamedTuple):
+    matrix: Matrix
+    row_facts: Any = None
+    column_facts: Any = None
+
+
 Loader = Callable[..., Loaded]
 
 _LOADERS: dict[str, Loader] = {}
@@ -16,7 +22,7 @@ _ALIASES: dict[str, str] = {}
 
 
 def dataset(name: str, *aliases: str) -> Callable[[Loader], Loader]:
-    """Register a loader of a matrix and facts about its rows. Its docstring describes the set."""
+    """Register a loader. Its docstring describes the set."""
 
     def decorate(loader: Loader) -> Loader:
         _LOADERS[name] = loader
@@ -38,13 +44,19 @@ def describe(name: str) -> str:
 
 def load(name: str, **options: Any) -> Matrix:
     """A data set as a labelled matrix."""
-    return _load(name, options)[0]
+    return _load(name, options).matrix
 
 
 def row_info(name: str, **options: Any) -> pd.DataFrame:
     """What is known about each row of `load(name)`, such as its class. It may have no columns."""
-    matrix, facts = _load(name, options)
-    return pd.DataFrame(facts, index=matrix.rows)
+    loaded = _load(name, options)
+    return pd.DataFrame(loaded.row_facts, index=loaded.matrix.rows)
+
+
+def column_info(name: str, **options: Any) -> pd.DataFrame:
+    """What is known about each column of `load(name)`, such as its group."""
+    loaded = _load(name, options)
+    return pd.DataFrame(loaded.column_facts, index=loaded.matrix.columns)
 
 
 def _load(name: str, options: dict[str, Any]) -> Loaded:

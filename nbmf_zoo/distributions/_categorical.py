@@ -4,6 +4,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
 _TWO_LEVELS_FROM = 48
@@ -25,6 +26,11 @@ def pick(
     split = padded.reshape(*batch, blocks, width)
     within = jnp.take_along_axis(split, block[..., None, None], axis=-2, mode="clip")[..., 0, :]
     return block * width + _invert(uniform, within)[0]
+
+
+def category_type(size: int) -> DTypeLike:
+    """The narrowest integers that number this many categories."""
+    return jnp.int8 if size <= 2**7 else jnp.int16 if size <= 2**15 else jnp.int32
 
 
 def _invert(uniform: Array, weights: Array) -> tuple[Array, Array]:

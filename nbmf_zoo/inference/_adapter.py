@@ -102,4 +102,4 @@ def _observe(sampler: Sampler, key: PRNGKeyArray, inner: Any) -> AdapterState:
     draw_key, key = jax.random.split(key)
     sites, model = sampler.draw(draw_key, inner), sampler.model
     log_prior, _ = log_density(model.prior, (sampler.data.shape,), {}, sites)
-    return AdapterState(sites, log_prior + model.log_likelihood(sites, sampler.data), inner, key)
+    return AdapterState(sites, log_prior + sampler.log_likelihood(sites), inner, key)

@@ -46,6 +46,24 @@ def call_in_place(module: str, function: str, changed: Any, *read: Any) -> Any:
     return jax.tree.unflatten(structure, widened)
 
 
+def call(module: str, function: str, shapes: list[tuple[int, ...]], *read: Any) -> list[Array]:
+    """Run `function(*results, *read)`, which fills in zeroed float32 results of these shapes."""
+    compiled = getattr(import_module(module), function)
+
+    def callback(read: list[Array]) -> list[np.ndarray]:
+        results = [np.zeros(shape, np.float32) for shape in shapes]
+        compiled(*results, *map(np.ascontiguousarray, read))
+        return results
+
+    results = jax.pure_callback(
+        callback,
+        [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes],
+        [_narrowed(jnp.asarray(value)) for value in read],
+        vmap_method="sequential",
+    )
+    return [result.astype(float) for result in results]
+
+
 def sweep_seeds(key: PRNGKeyArray, begin: Any, end: Any) -> Array:
     """Two words of seed and the range of sweeps, as `_streams.open_stream` takes them."""
     return jnp.append(jax.random.bits(key, (2,), jnp.uint32), jnp.array([begin, end], jnp.uint32))

@@ -30,10 +30,12 @@ class Kernel(ABC, Generic[State]):
         backend: `"auto"`, or one of `backends`.
         backends: The implementations that the kernel has.
         point_estimate: Whether the result comes without uncertainty.
+        needs_gradients: Whether it serves only models whose sites are continuous.
     """
 
     backends: ClassVar[tuple[str, ...]] = ("jax",)
     point_estimate: ClassVar[bool] = False
+    needs_gradients: ClassVar[bool] = False
 
     def __init__(
         self, model: Model, data: Any, *, fixed: Sites | None = None, backend: str = "auto"
@@ -67,6 +69,10 @@ class Kernel(ABC, Generic[State]):
         `Fit.transform` runs it. Without one, it runs `nuts` for a sampler and `map` otherwise.
         """
         return None
+
+    def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
+        """That of the data, recorded with each draw. A kernel may know a faster way to it."""
+        return self.model.log_likelihood(sites, self.data)
 
     def statistics(self, state: State) -> Any:
         """What the shared sites' update needs from the rows, or `None`.

@@ -38,10 +38,10 @@ def probes(shape: tuple[int, ...]) -> Points:
 
 
 def record(kernel: Kernel, sites: Sites, diagnostics: dict[str, Array]) -> Record:
-    everything = {**kernel.fixed, **sites}
+    everything = {**kernel.model.constants(kernel.data), **kernel.fixed, **sites}
     return Record(
         {name: value for name, value in sites.items() if name not in kernel.fixed},
-        kernel.model.log_likelihood(everything, kernel.data),
+        kernel.log_likelihood(everything),
         kernel.model.mean(everything, probes(kernel.data.shape)),
         diagnostics,
     )

@@ -95,6 +95,6 @@ def _kernels_of(kind: type[Model]) -> dict[str, type[Kernel]]:
             for part in ("prior", "observation")
         ):
             for (owner, method), kernel in _KERNELS.items():
-                if owner is ancestor:
+                if owner is ancestor and (kind.continuous or not kernel.needs_gradients):
                     kernels.setdefault(method, kernel)
     return kernels

@@ -1,16 +1,22 @@
 """The models, declared in NumPyro. No inference code lives here."""
 
 from nbmf_zoo.models._binary import BetaDir, DirBeta, DirDir
+from nbmf_zoo.models._counts import BernoulliPoisson, ConditionalGammaPoisson, GammaPoisson
 from nbmf_zoo.models._model import Model, catalogue, latent
+from nbmf_zoo.models._multinomial import DirichletMultinomial
 from nbmf_zoo.models._support import BINARY, COUNTS, REAL, Support
 
 __all__ = [
     "BINARY",
     "COUNTS",
     "REAL",
+    "BernoulliPoisson",
     "BetaDir",
+    "ConditionalGammaPoisson",
     "DirBeta",
     "DirDir",
+    "DirichletMultinomial",
+    "GammaPoisson",
     "Model",
     "Support",
     "catalogue",

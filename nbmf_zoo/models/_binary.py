@@ -38,7 +38,7 @@ class _MeanParameterized(Model):
 class _WithBeta(_MeanParameterized):
     alpha: Hyperparameter = number()
     beta: Hyperparameter = number()
-    odds: float | None = number(per_component=False, kw_only=True)
+    odds: float | None = number(per=None, kw_only=True)
 
     def for_data(self, X: Matrix) -> Self:
         if self.odds is not None or None not in (self.alpha, self.beta):

@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from nbmf_zoo.data import DataError, Matrix, as_matrix
-from nbmf_zoo.models._cells import Dense, Grid, Place, Sites
+from nbmf_zoo.models._cells import Dense, Grid, Place, Points, Sites
 from nbmf_zoo.models._support import REAL, Support
 
 Hyperparameter = float | tuple[float, ...] | None
@@ -27,9 +27,14 @@ def catalogue() -> dict[str, type["Model"]]:
     return dict(_CATALOGUE)
 
 
-def number(default: Any = None, *, per_component: bool = True, **facts: Any) -> Any:
-    """A field for a positive number, which compiled code takes as an argument, not a constant."""
-    return dataclasses.field(default=default, metadata={"per_component": per_component}, **facts)
+def number(
+    default: Any = None, *, per: str | None = "component", chance: bool = False, **facts: Any
+) -> Any:
+    """A field for a number, which compiled code takes as an argument and not as a constant.
+
+    It is positive, or a `chance` in [0, 1), and may be given once `per` component or column.
+    """
+    return dataclasses.field(default=default, metadata={"per": per, "chance": chance}, **facts)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +51,8 @@ class Model(ABC):
         symmetry: What leaves the posterior unchanged; components are aligned over it.
         holdout_unit: The `by` of `holdout` that suits the model.
         default_method: The method that `fit` takes when it is given none.
+        continuous: Whether every latent site has a density, as gradient methods need.
+        per_token: Whether the row totals are given, so that tokens are scored and not cells.
     """
 
     rank: int
@@ -55,6 +62,8 @@ class Model(ABC):
     symmetry: ClassVar[str] = "permutation"
     holdout_unit: ClassVar[str] = "cells"
     default_method: ClassVar[str] = "nuts"
+    continuous: ClassVar[bool] = True
+    per_token: ClassVar[bool] = False
 
     @abstractmethod
     def prior(self, shape: tuple[int, ...]) -> Sites:
@@ -64,10 +73,10 @@ class Model(ABC):
     def observation(self, sites: Sites, at: Place) -> dist.Distribution:
         """The distribution of the cells `at` some place, given the latent sites."""
 
-    def __call__(self, X: Any = None, *, shape: tuple[int, int] | None = None) -> Array:
+    def __call__(self, X: Any = None, *, shape: tuple[int, int] | None = None) -> Array | None:
         if (X is None) == (shape is None):
             raise TypeError("Pass either the data, model(X), or model(shape=(rows, columns)).")
-        data = None if X is None else self.encode(X)
+        data = None if X is None else self._dense(X)
         rows, columns = shape or data.shape  # type: ignore[union-attr]
         cells = self.observation(self.prior((rows, columns)), Grid())
         with numpyro.plate("row", rows, dim=-2), numpyro.plate("column", columns, dim=-1):
@@ -85,6 +94,17 @@ class Model(ABC):
 
     def check(self, X: Matrix) -> None:
         """Raise a `DataError` unless the model can describe `X`."""
+        self._check_values(X)
+
+    def method_for(self, X: Matrix) -> str:
+        """The method that `fit` takes for `X` when it is given none."""
+        return self.default_method
+
+    def constants(self, data: Any) -> Sites:
+        """What `observation` needs from the encoded data. It finds them among the sites."""
+        return {}
+
+    def _check_values(self, X: Matrix) -> None:
         values = X._stored_values
         if (self.support.excludes(values) & ~np.isnan(values)).any():
             known = values[~np.isnan(values)]
@@ -102,6 +122,9 @@ class Model(ABC):
 
     def encode(self, X: Any) -> Any:
         """`X`, checked, in the form that the declaration and the kernels compute on."""
+        return self._dense(X)
+
+    def _dense(self, X: Any) -> Dense:
         if isinstance(X, Dense):
             return X
         if not isinstance(X, jax.core.Tracer):
@@ -121,29 +144,48 @@ class Model(ABC):
 
     def component_classes(self) -> np.ndarray:
         """A label per component, shared by those that the priors cannot tell apart."""
-        fields = [f.name for f in dataclasses.fields(self) if f.metadata.get("per_component")]
+        fields = [f.name for f in dataclasses.fields(self) if f.metadata.get("per") == "component"]
         given = [value for name in fields if isinstance(value := getattr(self, name), tuple)]
         return np.unique([np.zeros(self.rank), *given], axis=1, return_inverse=True)[1].ravel()
 
+    def token_rates(self, sites: Sites, at: Place) -> tuple[Array, Array]:
+        """For counts: the rate of tokens in some cells, and in their rows or groups."""
+        scores, loadings = sites["scores"], sites["loadings"]
+        return at.product(scores, loadings), at.by_row((scores * loadings.sum(axis=1)).sum(axis=1))
+
+    def _points(self, X: Matrix) -> tuple[Any, Any]:
+        """Where the units of the pointwise log likelihood lie, and what `_log_points` needs."""
+        cells = X._observed()
+        return Points(cells.rows, cells.columns), cells.values  # type: ignore[arg-type]
+
+    def _log_points(self, sites: Sites, at: Points, values: Any) -> Array:
+        return self.observation(sites, at).log_prob(values)
+
     def _hyperparameters(self) -> Sites:
-        """Each hyperparameter: its given value, or a latent site with one value per component."""
+        """Each hyperparameter: its given value, or a latent site."""
         given = self._given()
         return {
-            name: given[name]
-            if name in given
-            else latent(name, hyperprior, {"component": self.rank})
+            name: given[name] if name in given else latent(name, hyperprior, self._sizes(name))
             for name, hyperprior in self.hyperpriors().items()
         }
 
     def _hyperprior_means(self) -> Sites:
-        return {name: jnp.full(self.rank, p.mean) for name, p in self.hyperpriors().items()}
+        return {
+            name: jnp.full(tuple(self._sizes(name).values()), hyperprior.mean)
+            for name, hyperprior in self.hyperpriors().items()
+        }
 
     def _given(self) -> Sites:
         return {
-            name: jnp.broadcast_to(jnp.asarray(getattr(self, name), dtype=float), self.rank)
+            name: jnp.asarray(value, dtype=float) + jnp.zeros(tuple(self._sizes(name).values()))
             for name in self.hyperpriors()
-            if getattr(self, name) is not None
+            if (value := getattr(self, name, None)) is not None
         }
+
+    def _sizes(self, name: str) -> dict[str, int]:
+        """A learned hyperparameter has a value per component, or else a single one."""
+        fields = {field.name: field.metadata.get("per") for field in dataclasses.fields(self)}
+        return {"component": self.rank} if fields.get(name) == "component" else {}
 
     def __post_init__(self) -> None:
         if isinstance(self.rank, bool) or not isinstance(self.rank, Integral) or self.rank < 1:
@@ -151,9 +193,8 @@ class Model(ABC):
         object.__setattr__(self, "rank", int(self.rank))
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if "per_component" in field.metadata and value is not None:
-                size = self.rank if field.metadata["per_component"] else None
-                object.__setattr__(self, field.name, _positive(field.name, value, size))
+            if "per" in field.metadata and value is not None:
+                object.__setattr__(self, field.name, _checked(field, value, self.rank))
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
@@ -164,7 +205,7 @@ class Model(ABC):
         numbers, others = {}, {}
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if "per_component" in field.metadata:
+            if "per" in field.metadata:
                 numbers[field.name] = np.array(value) if isinstance(value, tuple) else value
             else:
                 others[field.name] = value
@@ -200,13 +241,13 @@ def require_observed(X: Matrix) -> None:
         raise DataError("Every cell is missing. Pass a matrix with at least one observed cell.")
 
 
-def _positive(name: str, value: Any, size: int | None) -> float | tuple[float, ...]:
-    wanted = "a positive number" + (f", or {size} of them" if size else "")
-    array = np.asarray(value)
-    if (
-        array.dtype.kind not in "iuf"
-        or array.shape not in ((), (size,))
-        or not (np.isfinite(array) & (array > 0)).all()
-    ):
-        raise ValueError(f"{name} must be {wanted}, not {value!r}.")
-    return tuple(map(float, array)) if array.ndim else float(array)
+def _checked(field: dataclasses.Field, value: Any, rank: int) -> float | tuple[float, ...]:
+    per, chance, array = field.metadata["per"], field.metadata["chance"], np.asarray(value)
+    shapes = [(), *{"component": [(rank,)], "column": [(array.size,)], None: []}[per]]
+    if array.dtype.kind in "iuf" and array.shape in shapes:
+        inside = (array >= 0) & (array < 1) if chance else (array > 0) & (array < np.inf)
+        if inside.all():
+            return tuple(map(float, array)) if array.ndim else float(array)
+    wanted = "a number from 0 and below 1" if chance else "a positive number"
+    several = f", or one per {per}" if per else ""
+    raise ValueError(f"{field.name} must be {wanted}{several}, not {value!r}.")

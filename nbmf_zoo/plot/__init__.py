@@ -2,5 +2,6 @@
 
 from nbmf_zoo.plot._factors import loadings, scores
 from nbmf_zoo.plot._reconstruction import reconstruction
+from nbmf_zoo.plot._topics import memberships, top_words
 
-__all__ = ["loadings", "reconstruction", "scores"]
+__all__ = ["loadings", "memberships", "reconstruction", "scores", "top_words"]

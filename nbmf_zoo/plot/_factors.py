@@ -75,7 +75,7 @@ def scores(
     figure = canvas(figure, 4 + 0.25 * len(shown), max(height, 3.5))
     axes = figure.subplots()
     if groups is not None:
-        order = _by_group(axes, groups, order)
+        order = by_group(axes, groups, order)
     figure.colorbar(heatmap(axes, values[order], colours(values)), label="score", aspect=40)
     label(axes.xaxis, pd.RangeIndex(fit.model.rank), shown, "component", MOST_LABELS)
     label(axes.yaxis, fit.data.rows, order, _title("rows", sort and groups is None), MOST_LABELS)
@@ -99,14 +99,17 @@ def _title(axis: str, is_sorted: bool) -> str:
     return f"{axis}, grouped by component" if is_sorted else axis
 
 
-def _by_group(axes: Any, groups: Any, order: np.ndarray) -> np.ndarray:
+def by_group(axes: Any, groups: Any, order: np.ndarray, across: bool = False) -> np.ndarray:
+    """Mark and name the classes of rows that run down the axes, or `across`; return their order."""
     if len(groups) != len(order):
         raise ValueError(f"groups has {len(groups)} entries for {len(order)} rows.")
     codes, names = pd.factorize(np.asarray(groups), sort=True, use_na_sentinel=False)
     ends = np.cumsum(sizes := np.bincount(codes))
     for end in ends[:-1]:
-        axes.axhline(end - 0.5, color="0.3", linewidth=0.6)
-    axes.secondary_yaxis("right").set_ticks(ends - sizes / 2 - 0.5, plain(names))
+        (axes.axvline if across else axes.axhline)(end - 0.5, color="0.2", linewidth=0.8)
+    side = axes.secondary_xaxis("top") if across else axes.secondary_yaxis("right")
+    slant = {"rotation": 40, "ha": "left", "rotation_mode": "anchor"} if across else {}
+    side.set_ticks(ends - sizes / 2 - 0.5, plain(names), size="small", **slant)
     return order[np.argsort(codes[order], kind="stable")]
 
 

@@ -44,7 +44,7 @@ def colours(*arrays: np.ndarray) -> dict[str, Any]:
 def heatmap(axes: Axes, values: np.ndarray, scale: dict[str, Any]) -> Any:
     # Smoothing would blend neighbouring components, so only a long side is averaged, and by hand.
     return axes.imshow(
-        _shrunk(_shrunk(values).T).T,
+        shrunk(shrunk(values).T).T,
         aspect="auto",
         interpolation="nearest",
         extent=(-0.5, values.shape[1] - 0.5, values.shape[0] - 0.5, -0.5),
@@ -78,7 +78,8 @@ def grouped(weights: np.ndarray) -> np.ndarray:
     return np.lexsort((-weights.max(axis=1), weights.argmax(axis=1)))
 
 
-def _shrunk(values: np.ndarray, most: int = 700) -> np.ndarray:
+def shrunk(values: np.ndarray, most: int = 700) -> np.ndarray:
+    """At most `most` rows, neighbours being averaged."""
     if len(values) <= most:
         return values
     starts, known = np.linspace(0, len(values), most, endpoint=False).astype(int), ~np.isnan(values)

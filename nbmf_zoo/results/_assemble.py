@@ -15,9 +15,10 @@ from nbmf_zoo.results._result import Fit
 
 
 class Run(NamedTuple):
-    """What a driver returns. Only an optimiser has the fields after the first."""
+    """What a driver returns. Only an optimiser has the last three fields."""
 
     records: Record
+    constants: dict[str, Any]
     means: Arrays | None = None
     objective: np.ndarray | None = None
     converged: bool | None = None
@@ -39,7 +40,7 @@ def assemble(model: Model, method: str, X: Matrix, settings: dict[str, Any], run
                 f"{method!r} produced values that are not finite. Try less extreme "
                 "hyperparameters, or float64 with jax.enable_x64()."
             )
-    posterior = Posterior(records, dims)
+    posterior = Posterior(records, dims, run.constants)
     draws, classes = posterior.flat, model.component_classes()
     means = run.means
     # The draws from one approximation already share their labels.

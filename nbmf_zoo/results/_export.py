@@ -43,10 +43,9 @@ def draw_groups(posterior: Posterior, X: Matrix) -> dict[str, xr.Dataset]:
 
 def log_likelihood_group(posterior: Posterior, model: Model, X: Matrix) -> dict[str, xr.Dataset]:
     """Over the observed cells only, as a missing one would count as a perfectly predicted point."""
-    rows, columns, values = X._observed()
-    at = Points(rows, columns)  # type: ignore[arg-type]
-    pointwise = posterior.log_likelihood(model, at, values)
-    if len(values) == X.shape[0] * X.shape[1]:
+    at, observed = model._points(X)
+    pointwise = posterior.log_likelihood(model, at, observed)
+    if len(at.rows) == X.shape[0] * X.shape[1]:
         whole = pointwise.reshape(*posterior.shape, *X.shape)
         return {"log_likelihood": _dataset([labelled(whole, (*_DRAWS, "row", "column"), X, "obs")])}
     return {"log_likelihood": _dataset([_over_cells(pointwise, "cell", at, X, "obs")])}

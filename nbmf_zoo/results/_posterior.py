@@ -1,7 +1,7 @@
 """The stored draws, and averages over them."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from nbmf_zoo.distributions._poisson import threefry
 from nbmf_zoo.models import Model
 from nbmf_zoo.models._cells import Grid, Place, Points, Sites
 from nbmf_zoo.results._align import Arrays, Dimensions
@@ -20,18 +21,21 @@ _DRAWS_AT_ONCE = 50
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Records on the host with the leading axes chain and draw, and each site's dimensions."""
+    """Records on the host with the leading axes chain and draw, each site's dimensions, and the
+    model's constants.
+    """
 
     records: Any
     dims: Dimensions
+    constants: Sites = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.records.log_likelihood.shape
+        return self.records.sites["scores"].shape[:2]
 
     @property
     def size(self) -> int:
-        return self.records.log_likelihood.size
+        return self.shape[0] * self.shape[1]
 
     @property
     def flat(self) -> Arrays:
@@ -52,29 +56,32 @@ class Posterior:
 
     def mean(self, model: Model, at: Place) -> np.ndarray:
         """The posterior mean of some cells."""
-        sums = (np.asarray(_summed_means(model, batch, at), float) for batch in self._batches())
-        return sum(sums) / self.size  # type: ignore[return-value]
+        return self.average(_mean, model, at)
 
     def log_predictive(self, model: Model, at: Points, values: np.ndarray) -> np.ndarray:
         """For each cell, the log of its probability averaged over the draws."""
-        total = np.full(len(values), -np.inf)
-        at, known = jax.device_put((at, values))
-        for batch in self._batches():
-            total = np.logaddexp(total, _log_summed_probabilities(model, batch, at, known))
-        return total - np.log(self.size)
+        return self.average(_log_probabilities, model, at, values, logs=True)
 
-    def log_likelihood(self, model: Model, at: Points, values: np.ndarray) -> np.ndarray:
-        """Chains × draws × cells."""
-        return self._each(lambda _, sites: _log_probabilities(model, sites, at, values))
+    def average(self, of_draw: Callable, *arguments: Any, logs: bool = False) -> np.ndarray:
+        """The draws' mean of `of_draw(sites, *arguments)`; with `logs`, on the log scale."""
+        arguments, total = jax.device_put(arguments), -np.inf if logs else 0.0
+        for batch in self._batches():
+            part = np.asarray(_summed(of_draw, logs, batch, self.constants, arguments), float)
+            total = np.logaddexp(total, part) if logs else total + part  # type: ignore[assignment]
+        return np.asarray(total - np.log(self.size) if logs else total / self.size)
+
+    def log_likelihood(self, model: Model, at: Points, observed: Any) -> np.ndarray:
+        """Chains × draws × points."""
+        return self._each(lambda _, sites: _log_points(sites, model, at, observed))
 
     def replicate(self, model: Model, key: PRNGKeyArray) -> np.ndarray:
         """A matrix simulated from each draw: chains × draws × rows × columns."""
-        return self._each(lambda draw, sites: _simulated(model, sites, key, draw))
+        return self._each(lambda draw, sites: _simulated(sites, model, key, draw))
 
-    def _each(self, function: Callable[[int, Arrays], Array]) -> np.ndarray:
+    def _each(self, function: Callable[[int, Any], Array]) -> np.ndarray:
         flat, results = self.flat, np.empty(0)
         for draw in range(self.size):
-            result = function(draw, {name: values[draw] for name, values in flat.items()})
+            result = function(draw, self.constants | {name: v[draw] for name, v in flat.items()})
             if draw == 0:
                 results = np.empty((self.size, *result.shape), result.dtype)
             results[draw] = result
@@ -86,32 +93,34 @@ class Posterior:
             yield {name: values[first : first + _DRAWS_AT_ONCE] for name, values in flat.items()}
 
 
-def _folded(
-    combine: Callable, of_draw: Callable[[Sites], Array], batch: Sites, empty: float
+@partial(jax.jit, static_argnums=(0, 1))
+def _summed(
+    of_draw: Callable, logs: bool, batch: Sites, constants: Sites, arguments: tuple
 ) -> Array:
-    """Combine a batch's results one draw at a time, so that only one is ever in memory."""
-    like = jax.eval_shape(of_draw, jax.tree.map(lambda values: values[0], batch))
-    start = jnp.full(like.shape, empty, like.dtype)
-    return lax.scan(lambda total, sites: (combine(total, of_draw(sites)), None), start, batch)[0]
+    """One draw at a time, so that only one result is ever in memory."""
+
+    def add(total: Array, sites: Sites) -> tuple[Array, None]:
+        result = of_draw(constants | sites, *arguments)
+        return jnp.logaddexp(total, result) if logs else total + result, None
+
+    first = constants | {name: values[0] for name, values in batch.items()}
+    like = jax.eval_shape(of_draw, first, *arguments)
+    return lax.scan(add, jnp.full(like.shape, -jnp.inf if logs else 0, like.dtype), batch)[0]
 
 
-@jax.jit
-def _summed_means(model: Model, batch: Sites, at: Place) -> Array:
-    return _folded(jnp.add, lambda sites: model.mean(sites, at), batch, 0)
+def _mean(sites: Sites, model: Model, at: Place) -> Array:
+    return model.mean(sites, at)
 
 
-@jax.jit
-def _log_probabilities(model: Model, sites: Sites, at: Points, values: Array) -> Array:
+def _log_probabilities(sites: Sites, model: Model, at: Points, values: Array) -> Array:
     return model.observation(sites, at).log_prob(values)
 
 
 @jax.jit
-def _log_summed_probabilities(model: Model, batch: Sites, at: Points, values: Array) -> Array:
-    return _folded(
-        jnp.logaddexp, partial(_log_probabilities, model, at=at, values=values), batch, -jnp.inf
-    )
+def _log_points(sites: Sites, model: Model, at: Points, observed: Any) -> Array:
+    return model._log_points(sites, at, observed)
 
 
 @jax.jit
-def _simulated(model: Model, sites: Sites, key: PRNGKeyArray, draw: int) -> Array:
-    return model.observation(sites, Grid()).sample(jax.random.fold_in(key, draw))
+def _simulated(sites: Sites, model: Model, key: PRNGKeyArray, draw: int) -> Array:
+    return model.observation(sites, Grid()).sample(threefry(jax.random.fold_in(key, draw)))

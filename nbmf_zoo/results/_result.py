@@ -1,5 +1,6 @@
 """`Fit`: what every method returns."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -12,9 +13,8 @@ from nbmf_zoo.data import Matrix, as_matrix
 from nbmf_zoo.data._labels import match, select
 from nbmf_zoo.inference._starts import root_key
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._cells import Grid, Points
-from nbmf_zoo.models._model import require_observed
-from nbmf_zoo.results import _arviz, _convergence, _export
+from nbmf_zoo.models._cells import Grid
+from nbmf_zoo.results import _arviz, _convergence, _export, _scoring
 from nbmf_zoo.results._posterior import Posterior
 from nbmf_zoo.results._transform import fold_in
 
@@ -117,37 +117,34 @@ class Fit:
     def log_predictive(self, test: Any) -> float:
         """The mean, over the cells of `test` that are not missing, of the log predictive density.
 
-        Rows and columns are matched with the fit's by label, and may be a subset of them.
+        Rows and columns are matched with the fit's by label, and may be a subset of them. A
+        multinomial model scores tokens, not cells: the result is then `-log(perplexity(test))`.
         """
-        test = as_matrix(test)
-        require_observed(test)
-        self.model.check(test)
-        rows = match(self.data.rows, test.rows, "row", subset=True)
-        columns = match(self.data.columns, test.columns, "column", subset=True)
-        cells = test._observed()
-        at = Points(rows[cells.rows], columns[cells.columns])
-        return float(self._posterior.log_predictive(self.model, at, cells.values).mean())
+        if self.model.per_token:
+            return -math.log(self.perplexity(test))
+        return _scoring.per_cell(self._posterior, self.model, self.data, as_matrix(test))
+
+    def perplexity(self, test: Any, *, given: Any = None) -> float:
+        """For counts: the perplexity of the tokens of `test`, each predicted from its own row.
+
+        Args:
+            test: Held-out tokens, as from `holdout(X, by="counts")`.
+            given: For rows that were not fitted, their other tokens, from which their scores are
+                inferred. That is document completion.
+        """
+        data, posterior = self.data, self._posterior
+        if given is not None:
+            data = self._with_own_columns(given)
+            posterior = self._folded_in(data)
+        return math.exp(-_scoring.per_token(posterior, self.model, data, as_matrix(test)))
 
     def transform(self, X: Any) -> xr.DataArray:
         """The scores of new rows, with the loadings and hyperparameters held at their means.
 
         A sampled fit does this for each chain, and averages.
         """
-        X = as_matrix(X)
-        X = X[:, np.argsort(match(self.data.columns, X.columns, "column"))]
-        if self.uncertainty == "sampled":
-            # A mean over chains in different modes would blend components that no chain has.
-            sites = self._posterior.records.sites
-            means = [
-                {n: v[c].mean(axis=0) for n, v in sites.items()}
-                for c in range(self._posterior.shape[0])
-            ]
-        else:
-            means = [self._means]
-        shared = [
-            {n: v for n, v in m.items() if "row" not in self._posterior.dims[n]} for m in means
-        ]
-        scores = fold_in(self.model, self.method, self.settings, shared, X)
+        X = self._with_own_columns(X)
+        scores = self._folded_in(X).flat["scores"].mean(axis=0)
         return _export.labelled(scores, ("row", "component"), X, "scores")
 
     def summary(self) -> pd.DataFrame:
@@ -224,6 +221,18 @@ class Fit:
             f"columns: {self.active_rank} of {self.model.rank} components active."
         )
         return "\n".join([title, *self.notes])
+
+    def _with_own_columns(self, X: Any) -> Matrix:
+        X = as_matrix(X)
+        return X[:, np.argsort(match(self.data.columns, X.columns, "column"))]
+
+    def _folded_in(self, X: Matrix) -> Posterior:
+        """For each chain, one draw: its mean loadings, and the mean scores of `X` given them."""
+        means = {name: mean[None] for name, mean in self._means.items()}
+        if self.uncertainty == "sampled":
+            # A mean over chains in different modes would blend components that no chain has.
+            means = {name: v.mean(axis=1) for name, v in self._posterior.records.sites.items()}
+        return fold_in(self.model, self.method, self.settings, means, self._posterior.dims, X)
 
     def _predict_at(self, rows: Any, columns: Any) -> np.ndarray:
         return self._posterior.mean(self.model, Grid(rows, columns))

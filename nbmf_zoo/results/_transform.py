@@ -9,11 +9,13 @@ from jaxtyping import PRNGKeyArray
 from nbmf_zoo.data import Matrix
 from nbmf_zoo.inference import Optimiser, Sampler, lookup
 from nbmf_zoo.inference._optimise import estimate, optimise
+from nbmf_zoo.inference._records import Record
 from nbmf_zoo.inference._registry import bind, options_of
 from nbmf_zoo.inference._sample import Schedule, sample
 from nbmf_zoo.inference._starts import Start, root_key
 from nbmf_zoo.models import Model
-from nbmf_zoo.results._align import Arrays
+from nbmf_zoo.results._align import Arrays, Dimensions
+from nbmf_zoo.results._posterior import Posterior
 
 _SCHEDULE = Schedule(lead=50, stride=4, draws=50)
 # A fixed number, since a stopping rule over all the rows would make each depend on the others.
@@ -21,19 +23,21 @@ _WINDOWS = 20
 
 
 def fold_in(
-    model: Model, method: str, settings: dict[str, Any], shared: list[Arrays], X: Matrix
-) -> np.ndarray:
-    """The mean scores, averaged over some values of the shared sites."""
+    model: Model, method: str, settings: dict[str, Any], means: Arrays, dims: Dimensions, X: Matrix
+) -> Posterior:
+    """For each entry along the first axis of `means`: the shared sites, and the mean scores."""
+    shared = {name: values for name, values in means.items() if "row" not in dims[name]}
     fitted = lookup(model, method)
     kind = fitted.for_rows() or lookup(model, "nuts" if issubclass(fitted, Sampler) else "map")
     backend = settings["backend"] if settings["backend"] in kind.backends else "auto"
     options = {k: v for k, v in settings["options"].items() if k in options_of(kind)}
     data, scores = model.encode(X), []
-    for stream, sites in enumerate(shared):
-        fixed = {name: jnp.asarray(value, dtype=float) for name, value in sites.items()}
+    for stream in range(len(shared["loadings"])):
+        fixed = {name: jnp.asarray(values[stream], dtype=float) for name, values in shared.items()}
         kernel = bind(kind, model, data, backend, fixed, **options)
         scores.append(_mean_scores(kernel, root_key(settings["seed"], stream)))
-    return np.mean(scores, axis=0)
+    sites: Any = {name: v[:, None] for name, v in {**shared, "scores": np.array(scores)}.items()}
+    return Posterior(Record(sites, None, None, {}), dims)  # type: ignore[arg-type]
 
 
 def _mean_scores(kernel: Any, key: PRNGKeyArray) -> np.ndarray:

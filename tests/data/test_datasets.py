@@ -18,6 +18,10 @@ SHAPES = {
     "unvotes": (200, 5429),
     "unvotes_coldwar": (100, 3638),
     "mnistbinary": (60_000, 784),
+    "senate": (459, 202),
+    "newsgroups": (11_314, 5000),
+    "reuters": (9603, 11_336),
+    "pbmc_facs": (3774, 16_791),
 }
 
 
@@ -29,7 +33,7 @@ def test_digits_need_no_file():
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "mnistbinary")) for n in SHAPES]
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (SHAPES[n][0] > 2000)) for n in SHAPES]
 )
 def test_the_real_sets_have_their_shapes(real_data, name):
     assert real_data(name).shape == SHAPES[name]
@@ -38,6 +42,26 @@ def test_the_real_sets_have_their_shapes(real_data, name):
 def test_labels_are_decoded_and_parties_matched(real_data):
     assert real_data("paleo").columns[0] == "Dorn Dürkheim"
     assert nz.datasets.row_info("parliament").loc["jordialapreso", "party"] == "JuntsxCat"
+
+
+def test_the_senate_has_a_group_per_voter(real_data):
+    votes, columns = real_data("senate").to_frame(), nz.datasets.column_info("senate")
+    assert columns.groupby("party")["group"].nunique().to_dict() == {
+        "Democrat": 48,
+        "Independent": 1,
+        "Outcome": 1,
+        "Republican": 51,
+    }
+    # The first roll call was agreed to by 51 votes to 46.
+    assert votes.loc[1].groupby(columns["vote"]).sum().to_dict() == {"yea": 52, "nay": 46}
+    assert real_data("senate", rows="voters").shape == (101, 918)
+
+
+@pytest.mark.slow
+def test_the_reuters_test_set_is_modaptes(real_data):
+    assert real_data("reuters", split="test").shape == (3299, 11_336)
+    topics = nz.datasets.row_info("reuters", split="test")["topics"]
+    assert topics.map(lambda names: "earn" in names).sum() == 1087
 
 
 def test_unknown_names_and_options_are_explained():

@@ -5,7 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import xarray as xr
-from scipy import sparse
+from scipy import sparse, stats
 
 import nbmf_zoo as nz
 from nbmf_zoo.data import _holdout
@@ -89,3 +89,29 @@ def test_holdout_takes_the_documented_cells(layout, monkeypatch):
 def test_holdout_checks_its_arguments(arguments):
     with pytest.raises(ValueError, match=f"{next(iter(arguments))} must"):
         nz.holdout(VALUES, **arguments)
+
+
+def test_holdout_by_counts_thins_each_cell():
+    values = np.random.default_rng(0).poisson(3, (60, 50)).astype(float)
+    values[0, 0] = np.nan
+    train, test = nz.holdout(sparse.csr_array(values), 0.2, by="counts")
+    np.testing.assert_array_equal(np.asarray(train) + np.asarray(test), values)
+    np.testing.assert_array_equal(nz.holdout(values, 0.2, by="counts")[1], test)
+    assert (train.is_sparse, test.is_sparse, train.exposure, test.exposure) == (
+        True,
+        True,
+        0.8,
+        0.2,
+    )
+    assert stats.binomtest(int(np.nansum(test)), int(np.nansum(values)), 0.2).pvalue > 1e-4
+    with pytest.raises(nz.DataError, match=r"is 0\.5. Only counts can be split"):
+        nz.holdout([[0.5]], by="counts")
+
+
+@pytest.mark.parametrize("layout", [np.asarray, sparse.csr_array])
+def test_holdout_by_groups_hides_whole_groups(layout):
+    train, test = nz.holdout(layout(np.ones((30, 4))), 0.5, by="groups", groups=list("abab"))
+    hidden = np.isnan(train)
+    np.testing.assert_array_equal(hidden[:, :2], hidden[:, 2:])
+    np.testing.assert_array_equal(hidden, ~np.isnan(test))
+    assert (hidden[:, 0] != hidden[:, 1]).any()

@@ -31,6 +31,8 @@ SAVED = {
     "title": "Votes of 2020,,,\n\n" + CLEAN,
     "blank rows and columns": "\n" + CLEAN.replace("\n", ",\n,,,,\n"),
     "spaces": CLEAN.replace(",", " , ").replace("x y", '"x y"'),
+    "totals": CLEAN + "Total,2,2,1\n",
+    "no-break spaces": CLEAN.replace("x y", "x\u00a0y"),
     "r header": CLEAN.replace("name,", ""),
     "words": "name,a,b,Zoë\nNA,Yes,NO,?\n007,nay,YEA,true\nx y,y,T,False\n",
 }

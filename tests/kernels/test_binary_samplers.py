@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from checks import MOST_ERRORS, errors_from, geweke_errors, raw_draws
+from checks import MOST_ERRORS, errors_from, geweke_errors, moments, raw_draws
 from exact_binary import TINY, beta_dir_posterior, dir_dir_posterior, learned_beta_dir_means
 from numpyro.infer.util import log_density
 from scipy import stats
@@ -21,11 +21,6 @@ from nbmf_zoo.models import BetaDir, DirBeta, DirDir
 both_backends = pytest.mark.parametrize("backend", ["jax", "numba"])
 
 ALPHA, BETA, GAMMA, ETA = (0.5, 2.0, 0.3), (0.4, 1.0, 1.5), (0.2, 0.6, 1.1), (0.9, 0.3, 0.5)
-
-
-def moments(scores, loadings):
-    parts = scores, loadings, scores @ loadings
-    return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
 
 
 def beta_dir_errors(model, backend, **settings):

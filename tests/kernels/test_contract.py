@@ -56,6 +56,8 @@ def test_values_under_a_mask_change_nothing_and_nothing_compiles_again(case, fit
 
 
 def test_missing_cells_are_not_read_as_zeros(case, fit):
+    if fit.model.per_token:
+        pytest.skip("a multinomial takes no single missing cell")
     X = zoo.awkward(fit.model)
     X.iloc[10:, zoo.CONSTANT_COLUMN] = np.nan
     hidden, zeroed = (
@@ -81,7 +83,7 @@ def test_a_row_with_one_cell_is_less_certain_than_full_rows(fit):
 def test_the_declaration_gives_the_recorded_log_likelihood(fit):
     draws = fit.idata.posterior.isel(chain=0, draw=-1)
     # Maximum likelihood has no hyperparameters, and the likelihood needs none.
-    sites = {name: np.ones(fit.model.rank) for name in fit.model.hyperpriors()}
+    sites = fit.model._hyperprior_means()
     sites.update({name: draws[name].to_numpy() for name in fit.means})
 
     @jax.jit
@@ -105,8 +107,13 @@ def test_a_transformed_row_owes_nothing_to_the_others(fit):
     if fit.method in ("nuts", "svi", "map"):
         pytest.skip("gradient methods share a random stream among the rows")
     X = zoo.awkward(fit.model).to_numpy()
-    alone = np.where(np.arange(20)[:, None] == 0, X[12], np.nan)
-    np.testing.assert_allclose(fit.transform(alone)[0], fit.transform(X)[12], atol=0.02, rtol=0.02)
+    others = X.copy()
+    # The same cells in other rows, so that nothing compiles again.
+    others[9:] = np.roll(X[9:], 1, axis=0)[:, ::-1]
+    others[13] = X[12]
+    alone, among = fit.transform(others)[13].to_numpy(), fit.transform(X)[12].to_numpy()
+    # Direct Gibbs has one random stream for all the rows, and so Monte Carlo error.
+    assert np.abs(alone - among).sum() < (0.1 if fit.method == "gibbs" else 0.005) * among.sum()
 
 
 def test_the_kernel_lowers_for_accelerators(fit):
@@ -138,7 +145,7 @@ def test_float64_gives_the_same_answer(case, fit):
 )
 def test_the_smallest_problems_fit_or_say_why_not(case, shape, rank):
     model, X = type(case[0])(rank), zoo.planted(case[0], shape)
-    X[1::10, 1:] = np.nan
+    X[1::10] = np.nan
     try:
         fit = refit((model, *case[1:]), X)
     except nz.DataError as error:

@@ -128,7 +128,7 @@ def assembled(model, scores, loadings):
     sites = {"scores": scores.copy(), "loadings": loadings.copy()}
     records = Record(sites, cells.sum(axis=-1), cells[..., :64], {})
     settings = {"draws": scores.shape[1]}
-    return assemble(model, "collapsed_gibbs", nz.as_matrix(X), settings, Run(records))
+    return assemble(model, "collapsed_gibbs", nz.as_matrix(X), settings, Run(records, {}))
 
 
 def noisy_blocks(shift=0):

@@ -12,13 +12,12 @@ import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array, Float, Int, Int8, PRNGKeyArray
 
-from nbmf_zoo.distributions._categorical import pick
+from nbmf_zoo.distributions._categorical import category_type, pick
 from nbmf_zoo.distributions._gamma import normalised, sample_log_gammas
 from nbmf_zoo.inference._binary.aspects import MISSING, cell_codes
 from nbmf_zoo.inference._binary.diagonals import from_diagonals, scan_diagonals, to_diagonals
 from nbmf_zoo.inference._binary.em_start import dir_dir_start
 from nbmf_zoo.inference._binary.responsibilities import (
-    assignment_type,
     count_along_rows,
     smallest_weight,
 )
@@ -55,7 +54,7 @@ def draw_picks(
     of_the_rest = matmul(of_column, 1 - jnp.eye(rank))
     z = pick(uniforms[:, 0], of_row * jnp.where(values[:, None] == 0, of_the_rest, of_column))
     c = pick(uniforms[:, 1], jnp.where(jnp.arange(rank) == z[:, None], 0, of_column))
-    return jnp.stack([z, jnp.where(values == 0, c, z)], axis=-1).astype(assignment_type(rank))
+    return jnp.stack([z, jnp.where(values == 0, c, z)], axis=-1).astype(category_type(rank))
 
 
 @register(DirDir, "collapsed_gibbs")

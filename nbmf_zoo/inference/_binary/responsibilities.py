@@ -3,10 +3,9 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, Int8, PRNGKeyArray
 
-from nbmf_zoo.distributions._categorical import pick
+from nbmf_zoo.distributions._categorical import category_type, pick
 from nbmf_zoo.inference._binary.aspects import MISSING, Counts
 from nbmf_zoo.models._cells import matmul
 
@@ -54,11 +53,7 @@ def draw_assignments(
         return pick(uniforms, memberships * jnp.where(values[:, None] == 1, of_one, of_zero))
 
     assignments = lax.map(of_row, (jax.random.uniform(key, cells.shape), cells, scores))
-    return assignments.astype(assignment_type(scores.shape[1]))
-
-
-def assignment_type(rank: int) -> DTypeLike:
-    return jnp.int8 if rank <= 2**7 else jnp.int16 if rank <= 2**15 else jnp.int32
+    return assignments.astype(category_type(scores.shape[1]))
 
 
 def count_along_rows(

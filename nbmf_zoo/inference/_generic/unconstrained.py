@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ _FARTHEST_START = 15.0
 
 class Unconstrained(Kernel[State]):
     """The base of kernels that move every latent site along the gradient."""
+
+    needs_gradients: ClassVar[bool] = True
 
     @classmethod
     def for_rows(cls) -> type[Kernel]:

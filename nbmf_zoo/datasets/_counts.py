@@ -1,0 +1,140 @@
+"""The data sets of counts."""
+
+import html
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from nbmf_zoo.data import as_matrix, count_words
+from nbmf_zoo.datasets._catalogue import Loaded, dataset
+from nbmf_zoo.datasets._files import locate, r_object, sources
+
+_NEWSGROUPS = (
+    "alt.atheism comp.graphics comp.os.ms-windows.misc comp.sys.ibm.pc.hardware "
+    "comp.sys.mac.hardware comp.windows.x misc.forsale rec.autos rec.motorcycles "
+    "rec.sport.baseball rec.sport.hockey sci.crypt sci.electronics sci.med sci.space "
+    "soc.religion.christian talk.politics.guns talk.politics.mideast talk.politics.misc "
+    "talk.religion.misc"
+)
+_ROLL_CALLS_OF_2003 = 459
+_YEA, _NAY = 1, 6
+_PARTIES = {100: "Democrat", 200: "Republican", 328: "Independent"}
+
+
+def _one_of(name: str, value: str, *choices: str) -> str:
+    if value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+@dataset("newsgroups")
+def _newsgroups(split: str = "train") -> Loaded:
+    """Posts to 20 newsgroups × 5,000 words (K. Lang; prepared by the authors of ECRTM).
+
+    `split="train"` has 11,314 posts and `split="test"` 7,532.
+    """
+    _one_of("split", split, "train", "test")
+    counts = sparse.load_npz(locate(f"newsgroups/{split}_bow.npz"))
+    words = locate("newsgroups/vocab.txt").read_text().split()
+    classes = np.loadtxt(locate(f"newsgroups/{split}_labels.txt"), dtype=int)
+    return Loaded(
+        as_matrix(counts, columns=words), {"newsgroup": np.array(_NEWSGROUPS.split())[classes]}
+    )
+
+
+@dataset("pbmc_facs")
+def _pbmc_facs() -> Loaded:
+    """3,774 sorted blood cells × 16,791 genes (Zheng et al. 2017, as shipped with fastTopics)."""
+    found = r_object("cells/pbmc_facs.RData")
+    stored, cells, genes = found["counts"], found["samples"], found["genes"]
+    counts = sparse.csc_array((stored.x, stored.i, stored.p), shape=tuple(stored.Dim))
+    return Loaded(
+        as_matrix(counts, rows=cells["barcode"], columns=genes["symbol"]),
+        {name: cells[name].to_numpy() for name in ("celltype", "subpop")},
+        {"ensembl": genes["ensembl"].to_numpy()},
+    )
+
+
+@dataset("reuters", "reuters21578")
+def _reuters(split: str = "train") -> Loaded:
+    """Reuters-21578 stories × words, ModApte split (Reuters, Carnegie Group, D. Lewis).
+
+    For research use only. `split="train"` has 9,603 stories and `split="test"` 3,299. The words are
+    those of three or more training stories, stop words aside.
+    """
+    _one_of("split", split, "train", "test")
+    stories = pd.DataFrame(_stories()).set_index("id")
+    rules: dict[str, Any] = {"stop_words": "english", "token_pattern": r"[a-z]{2,}"}
+    counts = count_words(stories["text"][stories["split"] == "train"], min_df=3, **rules)
+    stories = stories[stories["split"] == split]
+    if split == "test":
+        counts = count_words(stories["text"], vocabulary=counts.columns, **rules)
+    return Loaded(counts, stories[["topics"]])
+
+
+def _stories() -> Iterator[dict[str, Any]]:
+    for name in sources():
+        if name.startswith("reuters21578/"):
+            content = locate(name).read_text("latin-1")
+            for tag, story in re.findall(r"<REUTERS (.*?)>(.*?)</REUTERS>", content, re.S):
+                facts = dict(re.findall(r'(\w+)="(.*?)"', tag))
+                if facts["TOPICS"] == "YES" and facts["LEWISSPLIT"] != "NOT-USED":
+                    text = re.sub(
+                        "<DATELINE>.*?</DATELINE>|<[^>]*>", " ", _element("TEXT", story), flags=re.S
+                    )
+                    yield {
+                        "id": facts["NEWID"],
+                        "split": facts["LEWISSPLIT"].lower(),
+                        "topics": tuple(re.findall("<D>(.*?)</D>", _element("TOPICS", story))),
+                        "text": html.unescape(text),
+                    }
+
+
+def _element(name: str, story: str) -> str:
+    return "".join(re.findall(rf"<{name}\b[^>]*>(.*?)</{name}>", story, re.S))
+
+
+@dataset("senate")
+def _senate(rows: str = "roll_calls") -> Loaded:
+    """The 459 roll calls of the US Senate in 2003, with the outcome as a 101st voter (Voteview).
+
+    A voter has a yea and a nay column, both missing if absent; `column_info` gives their `group`.
+    With `rows="voters"` the voters are the rows, and each roll call has the two columns.
+    """
+    yeas, voters, calls = _senate_votes()
+    if _one_of("rows", rows, "roll_calls", "voters") == "voters":
+        return _yeas_and_nays(yeas.T, voters, calls)
+    return _yeas_and_nays(yeas, calls, voters)
+
+
+def _senate_votes() -> tuple[np.ndarray, pd.DataFrame, pd.DataFrame]:
+    members, calls, votes = (
+        pd.read_csv(locate(f"senate/S108_{name}.csv")) for name in ("members", "rollcalls", "votes")
+    )
+    members, calls = members[members["chamber"] == "Senate"], calls[:_ROLL_CALLS_OF_2003]
+    codes = votes.pivot(index="rollnumber", columns="icpsr", values="cast_code")
+    codes = codes.loc[calls["rollnumber"], members["icpsr"]].to_numpy()
+    outcome = ~calls["vote_result"].str.contains("Rejected|Failed")
+    yeas = np.c_[np.select([codes == _YEA, codes == _NAY], [1, 0], np.nan), outcome]
+    names = (
+        members["bioname"].str.split(",").str[0].str.title() + " (" + members["state_abbrev"] + ")"
+    )
+    voters = pd.DataFrame(
+        {"party": [*members["party_code"].map(_PARTIES), "Outcome"]}, [*names, "Outcome"]
+    )
+    return yeas, voters, calls.set_index("rollnumber")[["date", "vote_question", "vote_result"]]
+
+
+def _yeas_and_nays(yeas: np.ndarray, of_rows: pd.DataFrame, of_groups: pd.DataFrame) -> Loaded:
+    facts = (
+        of_groups.rename_axis("group")
+        .reset_index()
+        .merge(pd.Series(["yea", "nay"], name="vote"), how="cross")
+    )
+    facts.index = pd.Index(facts["group"].astype(str) + ": " + facts["vote"])
+    values = np.stack([yeas, 1 - yeas], axis=-1).reshape(len(yeas), -1)
+    return Loaded(as_matrix(values, rows=of_rows.index, columns=facts.index), of_rows, facts)

@@ -1,0 +1,142 @@
+"""Sharing the counts of some cells among the components: in expectation, or by a draw.
+
+Nothing of size cells × rank is ever held: Numba goes cell by cell, and JAX block by block.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nbmf_zoo.distributions._categorical import pick
+from nbmf_zoo.distributions._poisson import sample_poisson
+from nbmf_zoo.inference._compiled import call, on_backend
+from nbmf_zoo.models._sparse import Entries
+
+# What a cell's count is: its value; Poisson, for a missing cell; or Poisson and not zero.
+GIVEN, POISSON, POSITIVE = range(3)
+
+_BLOCK = 4096
+_MOST_SINGLE_TOKENS = 32
+_LOOPS = f"{__package__}.allocation_loops"
+
+
+class Tally(NamedTuple):
+    """The tokens of each component, by row (the paper's c) and by column (its summed V)."""
+
+    rows: Float[Array, "rows rank"]
+    words: Float[Array, "columns rank"]
+
+    def plus(self, other: "Tally | None") -> "Tally":
+        return self if other is None else Tally(self.rows + other.rows, self.words + other.words)
+
+
+def floored(factor: Array) -> Array:
+    """Raised to where no product of two entries, nor a count divided by one, leaves the range."""
+    return jnp.maximum(factor, float(jnp.finfo(factor.dtype).tiny) ** 0.35)
+
+
+def expected_tally(
+    backend: str,
+    entries: Entries,
+    scores: Float[Array, "rows rank"],
+    words: Float[Array, "columns rank"],
+    *,
+    by_row: bool = True,
+    by_word: bool = True,
+    logs: bool = True,
+) -> tuple[Tally, Float[Array, ""]]:
+    """Each count shared in proportion to score × word weight, and the sum of count × log total.
+
+    What is not asked for may come back as zeros.
+    """
+    scores, words = floored(scores), floored(words)
+
+    def in_numba() -> tuple[Array, Array, Array]:
+        shapes = [scores.shape, words.shape, (len(scores),)]
+        wanted = jnp.array([by_row, by_word, logs])
+        rows, columns, totals = call(_LOOPS, "weigh", shapes, *entries, scores, words, wanted)
+        return rows, columns, totals.sum()
+
+    def add_block(sums: tuple[Array, Array, Array], block: Entries) -> tuple[Any, None]:
+        of_row, of_word = scores[block.rows], words[block.columns]
+        total = (of_row * of_word).sum(axis=1)
+        ratio = (block.values / total)[:, None]
+        return (
+            sums[0].at[block.rows].add(ratio * of_word) if by_row else sums[0],
+            sums[1].at[block.columns].add(ratio * of_row) if by_word else sums[1],
+            sums[2] + (block.values * jnp.log(total)).sum(),
+        ), None
+
+    def in_jax() -> tuple[Array, Array, Array]:
+        empty = jnp.zeros_like(scores), jnp.zeros_like(words), jnp.zeros((), scores.dtype)
+        return lax.scan(add_block, empty, in_blocks(entries))[0]
+
+    # The compiled loop is float32, which would undo the monotone objectives of float64.
+    narrow = scores.dtype == jnp.float32
+    rows, columns, total = on_backend(backend if narrow else "jax", numba=in_numba, jax=in_jax)
+    return Tally(scores * rows, words * columns), total
+
+
+def draw_tally(
+    key: PRNGKeyArray,
+    backend: str,
+    entries: Entries,
+    scores: Float[Array, "rows rank"],
+    words: Float[Array, "columns rank"],
+    count: int = GIVEN,
+) -> Tally:
+    """Each count split by a multinomial draw (step 1b of Figure 6). A zero score gets nothing."""
+    scores, words = jnp.where(scores > 0, floored(scores), 0), floored(words)
+
+    def in_numba() -> Tally:
+        seed = jax.random.bits(key, (4,), jnp.uint32)
+        shapes = [scores.shape, words.shape]
+        return Tally(*call(_LOOPS, "draw", shapes, *entries, scores, words, jnp.int32(count), seed))
+
+    def add_block(tally: Tally, keyed: tuple[PRNGKeyArray, Entries]) -> tuple[Tally, None]:
+        (count_key, key), block = jax.random.split(keyed[0]), keyed[1]
+        weights, counts = scores[block.rows] * words[block.columns], block.values
+        if count != GIVEN:
+            counts *= sample_poisson(count_key, weights.sum(axis=1), positive=count == POSITIVE)
+        few = counts.max() <= _MOST_SINGLE_TOKENS
+        split = lax.cond(few, _token_by_token, _component_by_component, key, counts, weights)
+        return Tally(
+            tally.rows.at[block.rows].add(split), tally.words.at[block.columns].add(split)
+        ), None
+
+    def in_jax() -> Tally:
+        # A block takes as many rounds as its largest count, so like counts go together.
+        order = jnp.argsort(entries.values) if len(entries.values) > _BLOCK else slice(None)
+        blocks = in_blocks(Entries._make(part[order] for part in entries))
+        empty = Tally(jnp.zeros_like(scores), jnp.zeros_like(words))
+        return lax.scan(add_block, empty, (jax.random.split(key, len(blocks.rows)), blocks))[0]
+
+    return on_backend(backend, numba=in_numba, jax=in_jax)
+
+
+def in_blocks(entries: Entries) -> Entries:
+    size = min(len(entries.values), _BLOCK)
+    return Entries._make(
+        jnp.pad(part, (0, -len(part) % size)).reshape(-1, size) for part in entries
+    )
+
+
+def _token_by_token(key: PRNGKeyArray, counts: Array, weights: Array) -> Array:
+    def add_token(i: Array, split: Array) -> Array:
+        picks = pick(jax.random.uniform(jax.random.fold_in(key, i), counts.shape), weights)
+        return split + (i < counts)[:, None] * jax.nn.one_hot(picks, weights.shape[1])
+
+    return lax.fori_loop(0, counts.max().astype(int), add_token, jnp.zeros_like(weights))
+
+
+def _component_by_component(key: PRNGKeyArray, counts: Array, weights: Array) -> Array:
+    def take(left: Array, keyed: tuple[PRNGKeyArray, Array]) -> tuple[Array, Array]:
+        taken = jax.random.binomial(keyed[0], left, keyed[1], dtype=left.dtype)
+        return left - taken, taken
+
+    later = lax.cumsum(weights, axis=1, reverse=True)
+    chances = jnp.where(later > 0, jnp.minimum(weights / later, 1), 0).T
+    return lax.scan(take, counts, (jax.random.split(key, len(chances)), chances))[1].T

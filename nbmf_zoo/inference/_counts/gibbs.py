@@ -1,0 +1,86 @@
+"""Direct Gibbs sampling (Figure 6). Its cost follows the cells, however large their counts."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nbmf_zoo.inference._contract import Kernel
+from nbmf_zoo.inference._counts.allocation import GIVEN, POSITIVE, Tally, draw_tally
+from nbmf_zoo.inference._counts.row_priors import DirichletRows, GammaRows, SpikeGammaRows
+from nbmf_zoo.inference._counts.sampler import TallySampler
+from nbmf_zoo.inference._registry import register
+from nbmf_zoo.models import (
+    BernoulliPoisson,
+    ConditionalGammaPoisson,
+    DirichletMultinomial,
+    GammaPoisson,
+)
+from nbmf_zoo.models._cells import Sites
+
+
+class GibbsState(NamedTuple):
+    """The tokens are drawn last, given the factors."""
+
+    scores: Float[Array, "rows rank"]
+    words: Float[Array, "columns rank"]
+    hyper: Sites
+    tally: Tally
+    imputed: Tally | None
+
+
+class DirectGibbs(TallySampler[GibbsState]):
+    cell_count: ClassVar[int] = GIVEN
+
+    @classmethod
+    def for_rows(cls) -> type[Kernel]:
+        return cls
+
+    def start(self, key: PRNGKeyArray) -> Sites:
+        return self.em_start(key)
+
+    def init(self, key: PRNGKeyArray, start: Sites) -> GibbsState:
+        return self._with_tokens(key, *self.unpack(start))
+
+    def step(self, key: PRNGKeyArray, state: GibbsState) -> GibbsState:
+        hyper_key, factor_key, token_key = jax.random.split(key, 3)
+        state = state._replace(hyper=self.resample_hyper(hyper_key, state))
+        return self._with_tokens(token_key, *self.draw_factors(factor_key, state), state.hyper)
+
+    def draw(self, key: PRNGKeyArray, state: GibbsState) -> Sites:
+        if "loadings" in self.known:
+            return self.mean_scores(state)
+        return self.pack(state.scores, state.words, state.hyper)
+
+    def _with_tokens(
+        self, key: PRNGKeyArray, scores: Array, words: Array, hyper: Sites
+    ) -> GibbsState:
+        key, missing_key = jax.random.split(key)
+        tally = draw_tally(key, self.backend, self.data.counts, scores, words, self.cell_count)
+        return GibbsState(scores, words, hyper, tally, self.impute(missing_key, scores, words))
+
+
+@register(GammaPoisson, "gibbs")
+class GammaPoissonGibbs(DirectGibbs):
+    row_prior = GammaRows
+
+
+@register(ConditionalGammaPoisson, "gibbs")
+class ConditionalGibbs(DirectGibbs):
+    row_prior = SpikeGammaRows
+
+
+@register(DirichletMultinomial, "gibbs")
+class MultinomialGibbs(DirectGibbs):
+    row_prior = DirichletRows
+
+
+@register(BernoulliPoisson, "gibbs")
+class BernoulliPoissonGibbs(DirectGibbs):
+    """Behind each one lies a Poisson count that is not zero (Eqs 9 and 10 of Lumbreras et al.)."""
+
+    row_prior = GammaRows
+    cell_count = POSITIVE
+
+    def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
+        return self.model.log_likelihood(sites, self.data)

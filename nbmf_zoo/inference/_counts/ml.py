@@ -1,0 +1,93 @@
+"""Maximum likelihood: KL-NMF for the Poisson model (Lemma 2), and PLSI for the multinomial."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nbmf_zoo.inference._contract import Kernel, Optimiser
+from nbmf_zoo.inference._counts.allocation import Tally, floored
+from nbmf_zoo.inference._counts.components import ComponentKernel
+from nbmf_zoo.inference._registry import register
+from nbmf_zoo.models import DirichletMultinomial, GammaPoisson, Model
+from nbmf_zoo.models._cells import Sites
+
+
+class EmState(NamedTuple):
+    """The factors, and the expected tokens under them."""
+
+    scores: Float[Array, "rows rank"]
+    words: Float[Array, "columns rank"]
+    tally: Tally
+
+
+class _Likelihood(ComponentKernel[EmState], Optimiser[EmState]):
+    """The objective is the log likelihood. The model's priors play no part."""
+
+    tol: ClassVar[float] = 1e-5
+
+    @classmethod
+    def for_rows(cls) -> type[Kernel]:
+        return cls
+
+    def estimate(self, state: EmState) -> Sites:
+        return self.pack(floored(state.scores), floored(state.words), {})
+
+    def statistics(self, state: EmState) -> Array:
+        return state.tally.words
+
+
+@register(GammaPoisson, "ml")
+class KlNmf(_Likelihood):
+    """Lee and Seung's updates: the scores, and then the loadings given the new scores."""
+
+    def init(self, key: PRNGKeyArray, start: Sites) -> EmState:
+        scores, words, _ = self.unpack(start)
+        scores, words = scores * words.sum(axis=0), self.normalised(words)
+        return EmState(scores, words, self.expect(scores, words, logs=False)[0])
+
+    def step(self, key: PRNGKeyArray, state: EmState) -> tuple[EmState, Float[Array, ""]]:
+        scores, words = _ratio(state.tally.rows, self.row_exposure(state.words)), state.words
+        by_word = state.tally.words
+        if "loadings" not in self.known:
+            by_word = self.expect(scores, words, by_row=False, logs=False)[0].words
+            words = _ratio(by_word, self.word_exposure(scores))
+            scores, words = scores * words.sum(axis=0), self.normalised(words)
+        tally, logs = self.expect(scores, words, by_word=False)
+        return EmState(scores, words, Tally(tally.rows, by_word)), logs + self.other_terms(
+            scores, words
+        )
+
+
+@register(DirichletMultinomial, "ml")
+class Plsi(_Likelihood):
+    """Hofmann's EM. With `tempering` below 1, tokens are shared by the weights to that power.
+
+    The objective then has the log of the sum of those powers, over `tempering`, for each token.
+    """
+
+    def __init__(self, model: Model, data: Any, *, tempering: float = 1.0, **settings: Any) -> None:
+        super().__init__(model, data, **settings)
+        if not 0 < tempering <= 1:
+            raise ValueError(f"tempering must be above 0 and at most 1, not {tempering!r}.")
+        self.tempering = float(tempering)
+
+    def init(self, key: PRNGKeyArray, start: Sites) -> EmState:
+        return self._at(*self.unpack(start)[:2])[0]
+
+    def step(self, key: PRNGKeyArray, state: EmState) -> tuple[EmState, Float[Array, ""]]:
+        rows = state.tally.rows + jnp.finfo(state.scores.dtype).tiny
+        words = state.words if "loadings" in self.known else self.normalised(state.tally.words)
+        return self._at(rows / rows.sum(axis=1, keepdims=True), words)
+
+    def _at(self, scores: Array, words: Array) -> tuple[EmState, Float[Array, ""]]:
+        tally, logs = self.expect(scores**self.tempering, words**self.tempering)
+        return EmState(scores, words, tally), logs / self.tempering + self.other_terms(
+            scores, words
+        )
+
+
+def _ratio(tokens: Array, exposure: Array) -> Array:
+    """An exposure below the rounding of the sum that it came from counts as that much."""
+    limits = jnp.finfo(tokens.dtype)
+    return tokens / jnp.maximum(exposure, limits.eps * exposure.max(axis=0) + limits.tiny)

@@ -1,0 +1,151 @@
+"""Buntine and Jakulin: Discrete component analysis. The multinomial model of section IV."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float
+
+from nbmf_zoo.data import DataError, Matrix
+from nbmf_zoo.data._errors import quoted
+from nbmf_zoo.data._labels import group_numbers
+from nbmf_zoo.distributions._grouped import GroupedMultinomial, Groups
+from nbmf_zoo.models._cells import Grid, Place, Points, Sites
+from nbmf_zoo.models._counts import ComponentModel
+from nbmf_zoo.models._model import Hyperparameter, number
+from nbmf_zoo.models._sparse import Sparse
+
+_PRIOR_TOKENS = 10
+
+
+@dataclass(frozen=True)
+class DirichletMultinomial(ComponentModel):
+    """Latent Dirichlet allocation, or multinomial PCA (sections IV.C and IV.D).
+
+    Each row's total is taken as given. For prior draws, pass it as `model(shape=..., totals=...)`:
+    a number (10 by default), one per row, or one per row and group.
+
+    Attributes:
+        rank: The number K of components.
+        alpha: The Dirichlet concentration of each row's scores: a number, or one per component.
+        gamma: That of each component's loadings: a number, or one per column.
+        groups: Each column's group. A row then has one multinomial per group, and a group may be
+            missing as a whole.
+    """
+
+    alpha: Hyperparameter = number()
+    gamma: Hyperparameter = number(per="column")
+    groups: tuple[Hashable, ...] | None = None
+
+    name: ClassVar[str] = "dirichlet-multinomial"
+    per_token: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.groups is not None:
+            if isinstance(self.groups, str) or not hasattr(self.groups, "__len__"):
+                raise ValueError(f"groups must give each column's group, not {self.groups!r}.")
+            labels = (g.item() if isinstance(g, np.generic) else g for g in self.groups)
+            object.__setattr__(self, "groups", tuple(labels))
+
+    @property
+    def holdout_unit(self) -> str:  # type: ignore[override]
+        return "counts" if self.groups is None else "groups"
+
+    def hyperpriors(self) -> dict[str, dist.Distribution]:
+        return self._shape_priors()
+
+    def score_prior(self, hyper: Sites) -> dist.Distribution:
+        return dist.Dirichlet(hyper["alpha"])
+
+    def column_groups(self, columns: int) -> Groups:
+        if self.groups is None:
+            return super().column_groups(columns)
+        return Groups(group_numbers(self.groups, columns))
+
+    def observation(self, sites: Sites, at: Place) -> dist.Distribution:
+        """Whole rows: the cells of a multinomial are not independent."""
+        probabilities = at.product(sites["scores"], sites["loadings"])
+        groups = self.column_groups(sites["loadings"].shape[1])
+        return GroupedMultinomial(at.by_row(sites["totals"])[:, 0], probabilities, groups)
+
+    def mean(self, sites: Sites, at: Place) -> Array:
+        """The total times the probability."""
+        rows, columns = len(sites["scores"]), sites["loadings"].shape[1]
+        numbers = jnp.asarray(self.column_groups(columns).numbers)
+        totals = sites["totals"][at.by_row(jnp.arange(rows)), at.by_column(numbers)]
+        return totals * at.product(sites["scores"], sites["loadings"])
+
+    def token_rates(self, sites: Sites, at: Place) -> tuple[Array, Array]:
+        probabilities = at.product(sites["scores"], sites["loadings"])
+        return probabilities, jnp.ones_like(probabilities)
+
+    def constants(self, data: Sparse) -> Sites:
+        """A missing group gets a total of 1, so that its predictions are probabilities."""
+        return {"totals": jnp.where(data.seen, data.totals, 1)}
+
+    def log_likelihood(self, sites: Sites, data: Sparse) -> Float[Array, ""]:
+        return (
+            data.log_products(sites["scores"], sites["loadings"]).sum()
+            + self.log_orders(data).sum()
+        )
+
+    def log_orders(self, data: Sparse) -> Float[Array, "rows groups"]:
+        """The logarithm of each multinomial coefficient."""
+        return gammaln(data.totals + 1) - data.log_factorials
+
+    def _points(self, X: Matrix) -> tuple[Any, Any]:
+        """The units of the pointwise log likelihood: each row's groups that have tokens."""
+        data = self.encode(X)
+        first = np.unique(self.column_groups(X.shape[1]).numbers, return_index=True)[1]
+        rows, groups = np.nonzero(np.asarray(data.totals))
+        return Points(rows, first[groups]), data
+
+    def _log_points(self, sites: Sites, at: Points, data: Sparse) -> Array:
+        numbers = jnp.asarray(self.column_groups(data.shape[1]).numbers)
+        places = data.counts.rows, numbers[data.counts.columns]
+        each = (
+            self.log_orders(data)
+            .at[places]
+            .add(data.log_products(sites["scores"], sites["loadings"]))
+        )
+        return each[at.rows, numbers[at.columns]]
+
+    def check(self, X: Matrix) -> None:
+        super().check(X)
+        groups, missing = self.column_groups(X.shape[1]), X._missing()
+        numbers = groups.numbers[missing.columns]
+        _, unit, gaps = np.unique(
+            missing.rows * groups.size + numbers, return_inverse=True, return_counts=True
+        )
+        partial = missing.where(gaps[unit] < np.bincount(groups.numbers)[numbers])
+        if len(partial.rows):
+            row, column = partial.rows[0], partial.columns[0]
+            whole = "row" if self.groups is None else f"group {quoted(self.groups[column])}"
+            raise DataError(
+                f"The cell at {X._name(row, column)} is missing, but the rest of its {whole} is "
+                "not. A multinomial needs the total, so it takes only whole missing rows or "
+                "groups. GammaPoisson takes missing cells. To hold data out, use "
+                f"holdout(X, by={self.holdout_unit!r})."
+            )
+
+    def _declare_cells(self, X: Any, *, shape: Any = None, totals: Any = _PRIOR_TOKENS) -> Array:
+        if (X is None) == (shape is None):
+            raise TypeError("Pass either the data, model(X), or model(shape=(rows, columns)).")
+        values = None if X is None else self._dense(X).values
+        rows, columns = shape or values.shape  # type: ignore[union-attr]
+        groups = self.column_groups(columns)
+        if values is not None:
+            totals = groups.sum(values)
+        totals = jnp.asarray(totals, dtype=float)
+        totals = jnp.broadcast_to(
+            totals[:, None] if totals.ndim == 1 else totals, (rows, groups.size)
+        )
+        cells = self.observation({**self.prior((rows, columns)), "totals": totals}, Grid())
+        with numpyro.plate("row", rows):
+            return numpyro.sample("obs", cells, obs=values, infer={"event_dims": ["column"]})

@@ -1,0 +1,109 @@
+"""Top words and memberships."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.figure import Figure, FigureBase
+
+from nbmf_zoo.plot._factors import by_group, chosen
+from nbmf_zoo.plot._heatmap import MOST_LABELS, canvas, grouped, label, plain, shrunk
+from nbmf_zoo.results import Fit
+from nbmf_zoo.topics import _top
+
+_PANELS_PER_ROW = 5
+_MOST_COLOURS = 18
+
+
+def top_words(
+    fit: Fit,
+    n: int = 8,
+    *,
+    relevance: float = 1.0,
+    components: Sequence[int] | None = None,
+    figure: FigureBase | None = None,
+) -> Figure:
+    """Draw each component's `n` leading columns as bars, with 90% intervals for a sampled fit.
+
+    `relevance` is that of `topics.top_words`, and the other arguments are those of `loadings`.
+    """
+    shown, top = chosen(fit, components), _top(fit, n, relevance)
+    down = math.ceil(len(shown) / _PANELS_PER_ROW)
+    across = math.ceil(len(shown) / down)
+    figure = canvas(figure, 2.4 * across, (0.7 + 0.17 * top.shape[1]) * down)
+    grid, means, shares = figure.subplots(down, across, squeeze=False), fit.loadings, fit.shares
+    for axes in grid.flat[len(shown) :]:
+        axes.set_visible(False)
+    for axes, k in zip(grid.flat, shown, strict=False):
+        places = np.arange(top.shape[1])
+        axes.barh(places, means[k, top[k]], color="#6baed6")
+        if fit.uncertainty == "sampled":
+            draws = fit._posterior.flat["loadings"][:, k, top[k]]
+            axes.hlines(places, *np.quantile(draws, [0.05, 0.95], axis=0), color="0.2", linewidth=1)
+        axes.set_yticks(places, plain(fit.data.columns[top[k]]))
+        axes.invert_yaxis()
+        axes.tick_params(labelsize="small")
+        axes.locator_params("x", nbins=3)
+        axes.set_title(f"{k}: {float(shares[k]):.0%}", size="medium")
+    return figure
+
+
+def memberships(fit: Fit, *, groups: Any = None, figure: FigureBase | None = None) -> Figure:
+    """Draw each row's scores as one bar of shares. Beyond 700 rows, neighbours are averaged.
+
+    Args:
+        fit: A fit whose scores are not negative.
+        groups: A known class for each row, in the rows' order. The rows are drawn class by class.
+        figure: A figure or subfigure to draw on.
+    """
+    scores = fit.scores.to_numpy()
+    if (scores < 0).any():
+        raise ValueError("Memberships need scores that are not negative. Use plot.scores.")
+    scores = scores / np.maximum(scores.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+    shown = np.flatnonzero(scores.mean(axis=0) >= min(0.01, scores.mean(axis=0).max()))[
+        :_MOST_COLOURS
+    ]
+    order = grouped(scores[:, shown])
+    figure = canvas(figure, 13, 4.5)
+    axes = figure.subplots()
+    if groups is not None:
+        order = by_group(axes, groups, order, across=True)
+    bars = shrunk(scores[order])
+    edges, below = np.linspace(-0.5, len(order) - 0.5, len(bars) + 1), np.zeros(len(bars))
+    # Grey, which stands for the other components, is left out of the palette.
+    palette = [
+        plt.get_cmap("tab20")(i) for i in (*range(0, 20, 2), *range(1, 20, 2)) if i // 2 != 7
+    ]
+    for k, colour in zip(shown, palette, strict=False):
+        axes.stairs(
+            below + bars[:, k],
+            edges,
+            baseline=below,
+            fill=True,
+            color=colour,
+            label=str(k),
+            linewidth=0,
+        )
+        below = below + bars[:, k]
+    if len(shown) < scores.shape[1]:
+        axes.stairs(
+            np.ones(len(bars)),
+            edges,
+            baseline=below,
+            fill=True,
+            color="0.85",
+            label="other",
+            linewidth=0,
+        )
+    axes.set(xlim=edges[[0, -1]], ylim=(0, 1), ylabel="share of the row")
+    label(axes.xaxis, fit.data.rows, order, "rows", MOST_LABELS)
+    axes.legend(
+        title="component",
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        ncols=1 + len(shown) // 10,
+        frameon=False,
+    )
+    return figure

@@ -1,0 +1,71 @@
+"""Predictive scores of held-out data."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from nbmf_zoo.data import DataError, Matrix
+from nbmf_zoo.data._labels import match
+from nbmf_zoo.models import COUNTS, Model
+from nbmf_zoo.models._cells import Points, Sites
+from nbmf_zoo.models._model import require_observed
+from nbmf_zoo.results._posterior import Posterior
+
+_CELLS_AT_ONCE = 2**22
+
+
+def per_cell(posterior: Posterior, model: Model, fitted: Matrix, test: Matrix) -> float:
+    rows, columns = _places(model, fitted, test)
+    # Thinned counts are Poisson too, at rates in proportion to the shares that were kept.
+    ratio = {"exposure": jnp.asarray(test.exposure / fitted.exposure)}
+    posterior = replace(posterior, constants=posterior.constants | ratio)
+    # Zeros are scored too, so sparse data is made dense a block of rows at a time.
+    height = len(test) if test.absent == "missing" else max(1, _CELLS_AT_ONCE // test.shape[1])
+    total = 0.0
+    for top in range(0, len(test), height):
+        cells = test[top : top + height]._observed()
+        at = Points(rows[top + cells.rows], columns[cells.columns])
+        total += posterior.log_predictive(model, at, cells.values).sum()
+    return float(total / test.n_observed)
+
+
+def per_token(posterior: Posterior, model: Model, fitted: Matrix, test: Matrix) -> float:
+    """The mean log probability that a further token of a row falls where each test token does."""
+    require_counts(model)
+    rows, columns = _places(model, fitted, test)
+    if not model.per_token and test.n_observed < len(test) * fitted.shape[1]:
+        raise DataError(
+            "Perplexity compares all the columns of a row, but some are missing from the test "
+            "data. Split with holdout(X, by='counts'), or score cells with log_predictive."
+        )
+    cells = test._nonzero()
+    if not len(cells.values):
+        raise DataError("The test data has no tokens: every count is zero or missing.")
+    at = Points(rows[cells.rows], columns[cells.columns])
+    rates, totals = posterior.average(_token_rates, model, at)
+    tiny = np.finfo(np.float32).tiny
+    logs = np.log(np.maximum(rates / np.maximum(totals, tiny), tiny))
+    return float(np.average(logs, weights=cells.values))
+
+
+def require_counts(model: Model) -> None:
+    if model.support is not COUNTS:
+        raise ValueError(
+            f"This needs a model of counts, and {type(model).__name__} is one of "
+            f"{model.support.name} data."
+        )
+
+
+def _places(model: Model, fitted: Matrix, test: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    require_observed(test)
+    model._check_values(test)
+    return (
+        match(fitted.rows, test.rows, "row", subset=True),
+        match(fitted.columns, test.columns, "column", subset=True),
+    )
+
+
+def _token_rates(sites: Sites, model: Model, at: Points) -> Array:
+    return jnp.stack(model.token_rates(sites, at))
