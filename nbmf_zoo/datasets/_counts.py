@@ -116,8 +116,8 @@ def _senate_votes() -> tuple[np.ndarray, pd.DataFrame, pd.DataFrame]:
         pd.read_csv(locate(f"senate/S108_{name}.csv")) for name in ("members", "rollcalls", "votes")
     )
     members, calls = members[members["chamber"] == "Senate"], calls[:_ROLL_CALLS_OF_2003]
-    codes = votes.pivot(index="rollnumber", columns="icpsr", values="cast_code")
-    codes = codes.loc[calls["rollnumber"], members["icpsr"]].to_numpy()
+    table = votes.pivot(index="rollnumber", columns="icpsr", values="cast_code")
+    codes = table.loc[calls["rollnumber"], members["icpsr"]].to_numpy()
     outcome = ~calls["vote_result"].str.contains("Rejected|Failed")
     yeas = np.c_[np.select([codes == _YEA, codes == _NAY], [1, 0], np.nan), outcome]
     names = (

@@ -104,7 +104,7 @@ class DirichletMultinomial(ComponentModel):
         data = self.encode(X)
         first = np.unique(self.column_groups(X.shape[1]).numbers, return_index=True)[1]
         rows, groups = np.nonzero(np.asarray(data.totals))
-        return Points(rows, first[groups]), data
+        return Points._make([rows, first[groups]]), data
 
     def _log_points(self, sites: Sites, at: Points, data: Sparse) -> Array:
         numbers = jnp.asarray(self.column_groups(data.shape[1]).numbers)
@@ -134,7 +134,7 @@ class DirichletMultinomial(ComponentModel):
                 f"holdout(X, by={self.holdout_unit!r})."
             )
 
-    def _declare_cells(self, X: Any, *, shape: Any = None, totals: Any = _PRIOR_TOKENS) -> Array:
+    def _declare_cells(self, X: Any, *, shape: Any = None, totals: Any = _PRIOR_TOKENS) -> Array:  # type: ignore[override]
         if (X is None) == (shape is None):
             raise TypeError("Pass either the data, model(X), or model(shape=(rows, columns)).")
         values = None if X is None else self._dense(X).values

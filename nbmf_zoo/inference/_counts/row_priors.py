@@ -103,7 +103,7 @@ class GammaRows(RowPrior):
 
         def move(hyper: Sites, drawn: tuple[Sites, Array, Array]) -> tuple[Sites, None]:
             steps, noise, hurdle = drawn
-            new, gain = dict(hyper), 0.0
+            new, gain = dict(hyper), jnp.zeros(())
             for name, hyperprior in hyperpriors.items():
                 step = steps[name] * noise * 2 * lax.rsqrt(1.0 + occupied)
                 new[name], change = _walk(name, hyper[name], step, hyperprior)

@@ -20,7 +20,7 @@ _FACTORS_FIRST = 100
 class AscentState(NamedTuple):
     parameters: Any
     adam: Any
-    count: Int[Array, ""]
+    iteration: Int[Array, ""]
 
 
 class Ascent(Unconstrained[AscentState], Optimiser[AscentState]):
@@ -41,11 +41,11 @@ class Ascent(Unconstrained[AscentState], Optimiser[AscentState]):
 
     def step(self, key: PRNGKeyArray, state: AscentState) -> tuple[AscentState, Float[Array, ""]]:
         value, slope = jax.value_and_grad(self.objective)(state.parameters, key)
-        slope = jax.tree.map_with_path(partial(_held_at_first, state.count), slope)
+        slope = jax.tree.map_with_path(partial(_held_at_first, state.iteration), slope)
         change, adam = self._adam().update(slope, state.adam)
         # Optax descends, so its update is subtracted.
         parameters = jax.tree.map(jnp.subtract, state.parameters, change)
-        return AscentState(parameters, adam, state.count + 1), value
+        return AscentState(parameters, adam, state.iteration + 1), value
 
     def _adam(self) -> Any:
         import optax  # Slow to import, and most fits never need it.
