@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from nbmf_zoo.data import DataError, Matrix, as_matrix, count_words, holdout, read
     from nbmf_zoo.inference import methods
     from nbmf_zoo.results import ConvergenceWarning, Fit
+    from nbmf_zoo.selection import bayes_factor, evidence, select_rank
 
 __version__ = "0.1.0"
 
@@ -18,9 +19,11 @@ __all__ = [
     "Fit",
     "Matrix",
     "as_matrix",
+    "bayes_factor",
     "count_words",
     "datasets",
     "distributions",
+    "evidence",
     "fit",
     "holdout",
     "inference",
@@ -28,6 +31,7 @@ __all__ = [
     "models",
     "plot",
     "read",
+    "select_rank",
     "topics",
 ]
 
@@ -39,6 +43,9 @@ _HOMES = {
     "Matrix": "data",
     "as_matrix": "data",
     "count_words": "data",
+    "bayes_factor": "selection",
+    "evidence": "selection",
+    "select_rank": "selection",
     "fit": "_fit",
     "holdout": "data",
     "methods": "inference",

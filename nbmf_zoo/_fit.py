@@ -72,8 +72,8 @@ def fit(
     kind = lookup(model, method)
     given = {"chains": chains, "warmup": warmup, "draws": draws, "thin": thin}
     settings = _settings(kind, method, {**given, "max_iter": max_iter, "tol": tol})
-    _require("seed", seed, Integral, 0)
-    _require("memory_budget", memory_budget, Real, 1)
+    require_number("seed", seed, Integral, 0)
+    require_number("memory_budget", memory_budget, Real, 1)
     require_observed(X)
     model.check(X)
     model = model.for_data(X)
@@ -139,7 +139,9 @@ def _settings(kind: Any, method: str, given: dict[str, Any]) -> dict[str, Any]:
             settings["draws"] = _VARIATIONAL_DRAWS
     given = {name: value for name, value in given.items() if value is not None}
     for name, value in given.items():
-        _require(name, value, Real if name == "tol" else Integral, name not in ("warmup", "tol"))
+        require_number(
+            name, value, Real if name == "tol" else Integral, name not in ("warmup", "tol")
+        )
     if unused := [name for name in given if name not in settings]:
         warnings.warn(
             f"{method!r} ignores {', '.join(unused)}. It takes {', '.join(settings)}.", stacklevel=3
@@ -147,7 +149,7 @@ def _settings(kind: Any, method: str, given: dict[str, Any]) -> dict[str, Any]:
     return {name: type(default)(given.get(name, default)) for name, default in settings.items()}
 
 
-def _require(name: str, value: Any, kind: type, least: int) -> None:
+def require_number(name: str, value: Any, kind: type, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, kind) or not value >= least:  # type: ignore[operator]
         wanted = "a whole number" if kind is Integral else "a number"
         raise ValueError(f"{name} must be {wanted} from {least:d}, not {value!r}.")

@@ -71,8 +71,8 @@ def dir_dir_posterior(X, gamma, eta):
     return mixture(terms)
 
 
-def learned_beta_dir_means(X, odds):
-    """The posterior means of alpha, beta and gamma at rank 2, under their exponential priors."""
+def learned_beta_dir(X, odds):
+    """At rank 2, with the means of alpha, beta and gamma as moments, by quadrature."""
     nodes, weights = roots_laguerre(60)
     grid, mass = np.stack(np.meshgrid(nodes, nodes), -1).reshape(-1, 2), np.outer(weights, weights)
 
@@ -87,4 +87,4 @@ def learned_beta_dir_means(X, odds):
         weight = of_rows * parts[0][0] * parts[1][0]
         beta, alpha = (parts[0][1] + parts[1][1]) / 2
         total, sums = total + weight, sums + weight * np.array([alpha, beta, gamma.mean()])
-    return sums / total
+    return Exact(np.log(total), sums / total)

@@ -74,3 +74,12 @@ def test_the_demo_beats_its_baseline_and_draws_a_picture(tmp_path, capsys):
     assert ours < 0.75 * baseline
     assert "r_hat" in shown
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_select_rank_prints_the_choice_and_writes_the_table(tmp_path, capsys):
+    np.savetxt(tmp_path / "x.csv", np.outer(np.arange(12), np.arange(6) % 3) + 1, "%d", ",")
+    command = ["select-rank", str(tmp_path / "x.csv"), "--model", "gamma-poisson", "--ranks", "1-2"]
+    assert main([*command, "--method", "ml", "--no-row-labels", "--out", str(tmp_path)]) == 0
+    assert "Best rank" in capsys.readouterr().out
+    assert list(pd.read_csv(tmp_path / "ranks.csv")["rank"]) == [1, 2]
+    assert (tmp_path / "ranks.png").exists()

@@ -6,6 +6,7 @@ from numpyro.distributions.transforms import biject_to
 from scipy import special, stats
 
 from nbmf_zoo import distributions as nd
+from nbmf_zoo.distributions import _truncated_normal
 from nbmf_zoo.distributions._categorical import pick
 from nbmf_zoo.distributions._grouped import GroupedDirichlet, GroupedMultinomial, Groups
 from nbmf_zoo.distributions._poisson import sample_poisson
@@ -133,3 +134,19 @@ def test_the_grouped_multinomial_fits():
     )
     np.testing.assert_allclose(np.exp(distribution.log_prob(outcomes)), expected, rtol=1e-5)
     assert stats.chisquare(found, SIZE * expected).pvalue > LEVEL
+
+
+@pytest.mark.parametrize("mean", [8, 0.5, -2, -4.9, -5.1, -10, -60, -1e4])
+def test_the_positive_normal_fits_far_into_the_tail(mean):
+    exact = stats.truncnorm(-mean, np.inf, loc=mean)
+    draws = nd.sample_positive_normal(KEY, float(mean), 1.0, (SIZE,))
+    assert fits(draws, exact.cdf)
+    assert mean != -10 or draws.mean() == pytest.approx(0.098, abs=1e-3)
+    with jax.enable_x64():
+        found = _truncated_normal.log_density(*map(jnp.float64, (exact.median(), mean, 1)))
+    assert float(found) == pytest.approx(exact.logpdf(exact.median()), abs=1e-6)
+
+
+def test_the_positive_normal_becomes_exponential_without_precision():
+    draws = _truncated_normal.from_uniform(jax.random.uniform(KEY, (SIZE,)), jnp.array(-3.0), 0.0)
+    assert fits(draws, stats.expon(scale=1 / 3).cdf)

@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            import_module(f"{__package__}._{arguments.command}").run(arguments)
+            import_module(f"{__package__}._{arguments.command.replace('-', '_')}").run(arguments)
         except KeyboardInterrupt:
             print("Interrupted.", file=sys.stderr)
             return _INTERRUPTED
@@ -70,7 +70,26 @@ def _parser() -> argparse.ArgumentParser:
     model.add_argument("--rank", type=int, metavar="K", help="the number of components, at most")
     _add_run(fit)
     _add_file(fit)
+
+    select = commands.add_parser("select-rank", help="compare numbers of components")
+    select.add_argument("--out", type=Path, metavar="DIR", help="a folder for a table and a plot")
+    select.add_argument("--overwrite", action="store_true", help="replace results that are there")
+    choice = _add_model(select)
+    choice.add_argument(
+        "--ranks", type=_ranks, default="1-7", help="such as 1-7 (the default) or 2,5,10"
+    )
+    choice.add_argument("--criterion", choices=("heldout", "evidence"), default="heldout")
+    choice.add_argument("--folds", type=int, default=5, metavar="N", help="of held-out data (5)")
+    _add_run(select)
+    _add_file(select)
     return parser
+
+
+def _ranks(text: str) -> list[int]:
+    if not re.fullmatch(r"\d+(-\d+)?(,\d+(-\d+)?)*", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not like 1-7 or 2,5,10")
+    spans = [list(map(int, part.split("-"))) for part in text.split(",")]
+    return [rank for span in spans for rank in range(span[0], span[-1] + 1)]
 
 
 def _add_model(command: argparse.ArgumentParser) -> Any:

@@ -1,6 +1,8 @@
 """Splitting a matrix into a part to fit and a part to score."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -34,18 +36,35 @@ def holdout(
         raise ValueError(f"fraction must lie between 0 and 1, not {fraction!r}.")
     if (groups is None) == (by == "groups"):
         raise ValueError("by='groups' and groups=, each column's group, must be given together.")
-    X, rng = as_matrix(X), np.random.default_rng(seed)
+    return _split(as_matrix(X), (0, fraction), seed, by, groups)
+
+
+def folds(
+    X: Matrix, count: int, seed: int, by: str, groups: Any = None
+) -> Iterator[tuple[Matrix, Matrix]]:
+    """Splits whose test parts share nothing and together make up `X`."""
+    for fold in range(count):
+        yield _split(X, np.arange(fold + 2) / count, seed, by, groups)
+
+
+def _split(X: Matrix, edges: Any, seed: int, by: str, groups: Any) -> tuple[Matrix, Matrix]:
+    """Hold out what a uniform number per unit puts between the last two `edges`."""
+    rng = np.random.default_rng(seed)
     if by == "counts":
-        return _by_counts(X, fraction, rng)
+        return _by_counts(X, edges, rng)
     units = np.arange(X.shape[1]) if groups is None else group_numbers(groups, X.shape[1])
-    return _by_units(X, fraction, rng, units)
+    return _by_units(X, edges[-2:], rng, units)
 
 
-def _by_counts(X: Matrix, fraction: float, rng: np.random.Generator) -> tuple[Matrix, Matrix]:
+def _by_counts(X: Matrix, edges: Any, rng: np.random.Generator) -> tuple[Matrix, Matrix]:
     X._refuse(lambda v: (v < 0) | (v != np.round(v)), "Only counts can be split: use by='cells'.")
     counts = X._stored_values
     held, present = counts * 0, counts > 0
-    held[present] = rng.binomial(counts[present].astype(np.int64), fraction)
+    left = counts[present].astype(np.int64)
+    for low, high in pairwise(edges):
+        taken = rng.binomial(left, min((high - low) / (1 - low), 1))
+        left -= taken
+    held[present], fraction = taken, float(high - low)
 
     def part(values: np.ndarray, share: float) -> Matrix:
         if X.is_sparse:
@@ -60,11 +79,12 @@ def _by_counts(X: Matrix, fraction: float, rng: np.random.Generator) -> tuple[Ma
 
 
 def _by_units(
-    X: Matrix, fraction: float, rng: np.random.Generator, units: np.ndarray
+    X: Matrix, edges: Any, rng: np.random.Generator, units: np.ndarray
 ) -> tuple[Matrix, Matrix]:
     """Hold out the cells of a row together where their columns have the same number in `units`."""
     if not X.is_sparse:
-        held = (rng.random((X.shape[0], units.max() + 1)) < fraction)[:, units]
+        uniforms = rng.random((X.shape[0], units.max() + 1))
+        held = ((edges[0] <= uniforms) & (uniforms < edges[1]))[:, units]
         return (
             replace(X, values=np.where(held, np.nan, X.values)),
             replace(X, values=np.where(held, X.values, np.nan)),
@@ -73,7 +93,7 @@ def _by_units(
     height = max(1, _CELLS_AT_ONCE // X.shape[1])
     train, test = [], []
     for top in range(0, X.shape[0], height):
-        block = _by_units(X[top : top + height]._densified(), fraction, rng, units)
+        block = _by_units(X[top : top + height]._densified(), edges, rng, units)
         kept = block[0]._observed() if X.absent == "missing" else block[0]._stored(lambda v: v != 0)
         train.append(kept._replace(rows=kept.rows + top))
         hidden = block[1]._observed()

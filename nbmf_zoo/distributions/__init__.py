@@ -8,6 +8,7 @@ from nbmf_zoo.distributions._gamma import (
     sample_log_dirichlet,
     sample_log_gamma,
 )
+from nbmf_zoo.distributions._truncated_normal import sample_positive_normal
 
 __all__ = [
     "sample_beta",
@@ -16,4 +17,5 @@ __all__ = [
     "sample_log_beta",
     "sample_log_dirichlet",
     "sample_log_gamma",
+    "sample_positive_normal",
 ]

@@ -1,12 +1,13 @@
 """The kernel contract, the registry, the drivers and the NumPyro adapter."""
 
-from nbmf_zoo.inference import _binary, _counts, _generic  # noqa: F401  (they register their kernels)
+from nbmf_zoo.inference import _binary, _counts, _generic, _semi_nmf  # noqa: F401  (they register their kernels)
 from nbmf_zoo.inference._adapter import kernel
-from nbmf_zoo.inference._contract import Block, Kernel, Optimiser, Sampler
+from nbmf_zoo.inference._contract import Block, Bridge, Kernel, Optimiser, Sampler
 from nbmf_zoo.inference._registry import lookup, methods, register, registered
 
 __all__ = [
     "Block",
+    "Bridge",
     "Kernel",
     "Optimiser",
     "Sampler",

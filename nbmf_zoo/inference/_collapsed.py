@@ -1,6 +1,7 @@
 """The shape of a collapsed Gibbs sampler whose sweep exists in JAX and in Numba."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -8,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from nbmf_zoo.inference._compiled import BACKENDS, on_backend, sweep_seeds
-from nbmf_zoo.inference._contract import Sampler, State
+from nbmf_zoo.inference._contract import Block, Sampler, State
+from nbmf_zoo.models._cells import Sites
 
 
 class CollapsedSampler(Sampler[State]):
@@ -53,3 +55,18 @@ class CollapsedSampler(Sampler[State]):
             numba=lambda: self.numba_sweeps(sweep_seeds(key, begin, end), state),
             jax=lambda: lax.fori_loop(begin, end, one, state),
         )
+
+
+def factor_blocks(
+    draw: Callable[[PRNGKeyArray, Any], Sites], log_densities: Callable[[Any, Sites], Sites]
+) -> tuple[Block, ...]:
+    """A block for each factor, where the two are independent given the assignments."""
+
+    def block(name: str) -> Block:
+        return Block(
+            (name,),
+            lambda key, state: {name: draw(key, state)[name]},
+            lambda state, sites: log_densities(state, sites)[name].sum(),
+        )
+
+    return block("loadings"), block("scores")

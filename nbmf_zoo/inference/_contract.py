@@ -1,5 +1,6 @@
 """What a kernel is: `init` and `step` over a typed state. The drivers own everything else."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
@@ -59,6 +60,9 @@ class Kernel(ABC, Generic[State]):
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
         """Starting values that owe nothing to the data: by default a draw from the prior."""
+        return self.prior_draw(key)
+
+    def prior_draw(self, key: PRNGKeyArray) -> Sites:
         prior = handlers.seed(handlers.condition(self.model.prior, self.fixed), key)
         return latent_values(handlers.trace(prior).get_trace(self.data.shape))
 
@@ -81,6 +85,12 @@ class Kernel(ABC, Generic[State]):
         """
         return None
 
+    def replace(self, **attributes: Any) -> Self:
+        """A copy with some attributes changed."""
+        kernel = copy.copy(self)
+        vars(kernel).update(attributes)
+        return kernel
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
@@ -98,17 +108,35 @@ class Kernel(ABC, Generic[State]):
 
 
 class Block(NamedTuple):
-    """A set of sites with their exact conditional, given the rest of a sampler's state.
+    """Some sites, or a part of them, with their exact conditional given the rest of the state.
 
     Attributes:
         sites: Their names.
-        draw: `(key, state)` to their values.
+        draw: `(key, state)` to their whole values, of which only the block's part has moved.
         log_density: `(state, values)` to the normalised conditional log density.
     """
 
     sites: tuple[str, ...]
     draw: Callable[[PRNGKeyArray, Any], Sites]
     log_density: Callable[[Any, Sites], Float[Array, ""]]
+
+
+class Bridge(NamedTuple):
+    """A path of likelihoods, from a constant one at t = 0 to the model's own at t = 1.
+
+    Annealing moves particles along it. By default a particle is the latent sites.
+
+    Attributes:
+        log_likelihood: `(particle, t)` to the log likelihood there.
+        step: `(key, particle, t, tuning)` to a particle, leaving prior × that likelihood invariant.
+        enter: From the latent sites to a particle.
+        tune: From many particles and t to the `tuning` that later runs use there.
+    """
+
+    log_likelihood: Callable[[Any, Array], Float[Array, ""]]
+    step: Callable[[PRNGKeyArray, Any, Array, Any], Any]
+    enter: Callable[[Sites], Any] = dict
+    tune: Callable[[Any, Array], Any] = lambda particles, t: None
 
 
 class Sampler(Kernel[State]):
@@ -133,8 +161,15 @@ class Sampler(Kernel[State]):
         return _fields(state)
 
     def blocks(self) -> tuple[Block, ...]:
-        """The Gibbs blocks whose conditionals are known, in the order in which they are drawn."""
+        """The Gibbs blocks whose conditionals are known, for Chib's method.
+
+        The first must span all the components, so that holding it fixes their labels.
+        """
         return ()
+
+    def bridge(self) -> Bridge | None:
+        """A way from the prior to the posterior, along which `evidence` anneals."""
+        return None
 
     def diagnostics(self, state: State) -> dict[str, Array]:
         """Scalars for ArviZ's `sample_stats`."""

@@ -4,6 +4,7 @@ from nbmf_zoo.models._binary import BetaDir, DirBeta, DirDir
 from nbmf_zoo.models._counts import BernoulliPoisson, ConditionalGammaPoisson, GammaPoisson
 from nbmf_zoo.models._model import Model, catalogue, latent
 from nbmf_zoo.models._multinomial import DirichletMultinomial
+from nbmf_zoo.models._semi_nmf import SemiNMF
 from nbmf_zoo.models._support import BINARY, COUNTS, REAL, Support
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "DirichletMultinomial",
     "GammaPoisson",
     "Model",
+    "SemiNMF",
     "Support",
     "catalogue",
     "latent",

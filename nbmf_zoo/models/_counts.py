@@ -162,7 +162,7 @@ class ConditionalGammaPoisson(_Poisson):
         rho: The probability of that: a number, or one per component.
     """
 
-    rho: Hyperparameter = number(chance=True)
+    rho: Hyperparameter = number(kind="chance")
     gamma: Hyperparameter = number(per="column")
 
     name: ClassVar[str] = "conditional-gamma-poisson"

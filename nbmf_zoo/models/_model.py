@@ -19,6 +19,11 @@ from nbmf_zoo.models._support import REAL, Support
 
 Hyperparameter = float | tuple[float, ...] | None
 
+_RANGES = {
+    "positive": ("a positive number", lambda x: (x > 0) & (x < np.inf)),
+    "chance": ("a number from 0 and below 1", lambda x: (x >= 0) & (x < 1)),
+    "real": ("a finite number", np.isfinite),
+}
 _CATALOGUE: dict[str, type["Model"]] = {}
 
 
@@ -28,13 +33,13 @@ def catalogue() -> dict[str, type["Model"]]:
 
 
 def number(
-    default: Any = None, *, per: str | None = "component", chance: bool = False, **facts: Any
+    default: Any = None, *, per: str | None = "component", kind: str = "positive", **facts: Any
 ) -> Any:
     """A field for a number, which compiled code takes as an argument and not as a constant.
 
-    It is positive, or a `chance` in [0, 1), and may be given once `per` component or column.
+    Its `kind` is a key of `_RANGES`, and it may be given once `per` component or column.
     """
-    return dataclasses.field(default=default, metadata={"per": per, "chance": chance}, **facts)
+    return dataclasses.field(default=default, metadata={"per": per, "kind": kind}, **facts)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -242,12 +247,10 @@ def require_observed(X: Matrix) -> None:
 
 
 def _checked(field: dataclasses.Field, value: Any, rank: int) -> float | tuple[float, ...]:
-    per, chance, array = field.metadata["per"], field.metadata["chance"], np.asarray(value)
+    (wanted, is_inside), per = _RANGES[field.metadata["kind"]], field.metadata["per"]
+    array = np.asarray(value)
     shapes = [(), *{"component": [(rank,)], "column": [(array.size,)], None: []}[per]]
-    if array.dtype.kind in "iuf" and array.shape in shapes:
-        inside = (array >= 0) & (array < 1) if chance else (array > 0) & (array < np.inf)
-        if inside.all():
-            return tuple(map(float, array)) if array.ndim else float(array)
-    wanted = "a number from 0 and below 1" if chance else "a positive number"
+    if array.dtype.kind in "iuf" and array.shape in shapes and is_inside(array).all():
+        return tuple(map(float, array)) if array.ndim else float(array)
     several = f", or one per {per}" if per else ""
     raise ValueError(f"{field.name} must be {wanted}{several}, not {value!r}.")

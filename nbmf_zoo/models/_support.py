@@ -37,7 +37,7 @@ COUNTS = Support(
 )
 REAL = Support(
     "real",
-    "numbers that fit in float32",
+    "numbers below 1e15 in size, whose squares fit in float32",
     "Rescale the data",
-    lambda values: np.abs(values) > np.finfo(np.float32).max,
+    lambda values: np.abs(values) > 1e15,
 )

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure, FigureBase
 
-from nbmf_zoo.plot._heatmap import MOST_LABELS, canvas, colours, grouped, heatmap, label, plain
+from nbmf_zoo._canvas import canvas
+from nbmf_zoo.plot._heatmap import MOST_LABELS, colours, grouped, heatmap, label, plain
 from nbmf_zoo.results import Fit
 
 _IMAGES_PER_ROW = 10

@@ -1,4 +1,4 @@
-"""A labelled matrix as colours, and the figure that holds it."""
+"""A labelled matrix as colours."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.figure import FigureBase
 from matplotlib.ticker import MaxNLocator
 
 from nbmf_zoo.data._labels import is_unlabelled
@@ -17,16 +16,6 @@ MOST_LABELS = 140
 MISSING_COLOUR = "#f2b880"
 
 _LONGEST_LABEL = 28
-
-
-def canvas(figure: FigureBase | None, width: float, height: float) -> Any:
-    """The caller's figure, or a new one of this size in inches."""
-    if figure is None:
-        figure = plt.figure(figsize=(width, height), layout="constrained")
-        # Otherwise a notebook would show it twice: as pyplot's own, and as the value returned.
-        if "inline" in plt.get_backend():
-            plt.close(figure)
-    return figure
 
 
 def colours(*arrays: np.ndarray) -> dict[str, Any]:

@@ -4,8 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.patches import Patch
 
+from nbmf_zoo._canvas import canvas
 from nbmf_zoo.data import Matrix
-from nbmf_zoo.plot._heatmap import canvas, colours, grouped, heatmap, label
+from nbmf_zoo.plot._heatmap import colours, grouped, heatmap, label
 from nbmf_zoo.results import Fit
 
 _MOST_LINES = 700

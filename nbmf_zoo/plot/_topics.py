@@ -8,8 +8,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure, FigureBase
 
+from nbmf_zoo._canvas import canvas
 from nbmf_zoo.plot._factors import by_group, chosen
-from nbmf_zoo.plot._heatmap import MOST_LABELS, canvas, grouped, label, plain, shrunk
+from nbmf_zoo.plot._heatmap import MOST_LABELS, grouped, label, plain, shrunk
 from nbmf_zoo.results import Fit
 from nbmf_zoo.topics import _top
 

@@ -17,6 +17,7 @@ from nbmf_zoo.models._cells import Grid, Place, Points, Sites
 from nbmf_zoo.results._align import Arrays, Dimensions
 
 _DRAWS_AT_ONCE = 50
+_VALUES_AT_ONCE = 2**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,17 @@ class Posterior:
     def mean(self, model: Model, at: Place) -> np.ndarray:
         """The posterior mean of some cells."""
         return self.average(_mean, model, at)
+
+    def quantiles(self, model: Model, at: Grid, levels: list[float]) -> np.ndarray:
+        """Those of the cells' means over the draws, a block of rows at a time."""
+        rows: Any = at.rows
+        height = max(1, _VALUES_AT_ONCE // (self.size * max(len(at.columns), 1)))  # type: ignore[arg-type]
+        blocks = []
+        for top in range(0, max(len(rows), 1), height):
+            block = at._replace(rows=rows[top : top + height])
+            means = [_means(batch, self.constants, model, block) for batch in self._batches()]
+            blocks.append(np.quantile(np.concatenate(means), levels, axis=0))
+        return np.concatenate(blocks, axis=1)
 
     def log_predictive(self, model: Model, at: Points, values: np.ndarray) -> np.ndarray:
         """For each cell, the log of its probability averaged over the draws."""
@@ -110,6 +122,11 @@ def _summed(
 
 def _mean(sites: Sites, model: Model, at: Place) -> Array:
     return model.mean(sites, at)
+
+
+@jax.jit
+def _means(batch: Sites, constants: Sites, model: Model, at: Place) -> Array:
+    return lax.map(lambda sites: model.mean(constants | sites, at), batch)
 
 
 def _log_probabilities(sites: Sites, model: Model, at: Points, values: Array) -> Array:

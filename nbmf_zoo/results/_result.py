@@ -106,13 +106,20 @@ class Fit:
         `rows` and `columns` take labels, a Boolean mask or a slice. Integers are positions unless
         the labels are themselves integers.
         """
-        rows, columns = (
-            select(self.data.rows, rows, "row"),
-            select(self.data.columns, columns, "column"),
-        )
-        values = self._predict_at(rows, columns)
-        part = Matrix(values, self.data.rows[rows], self.data.columns[columns])
-        return _export.labelled(values, ("row", "column"), part, "predicted")
+        at, part = self._selected(rows, columns)
+        return _export.labelled(self._predict_at(*at), ("row", "column"), part, "predicted")
+
+    def interval(self, level: float = 0.9, rows: Any = None, columns: Any = None) -> xr.DataArray:
+        """Central credible intervals for the cells' means, with the `bound`s lower and upper.
+
+        They are for the noiseless signal, not for a new observation. `rows` and `columns` are those
+        of `predict`.
+        """
+        levels = self._tails(level)
+        at, part = self._selected(rows, columns)
+        bounds = self._posterior.quantiles(self.model, at, levels)
+        found = _export.labelled(bounds, ("bound", "row", "column"), part, "interval")
+        return found.assign_coords(bound=["lower", "upper"])
 
     def log_predictive(self, test: Any) -> float:
         """The mean, over the cells of `test` that are not missing, of the log predictive density.
@@ -221,6 +228,21 @@ class Fit:
             f"columns: {self.active_rank} of {self.model.rank} components active."
         )
         return "\n".join([title, *self.notes])
+
+    def _selected(self, rows: Any, columns: Any) -> tuple[Grid, Matrix]:
+        """The cells that a user names, and a matrix with their labels."""
+        rows, columns = (
+            select(self.data.rows, rows, "row"),
+            select(self.data.columns, columns, "column"),
+        )
+        return Grid(rows, columns), Matrix(None, self.data.rows[rows], self.data.columns[columns])
+
+    def _tails(self, level: float) -> list[float]:
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
+        if self.uncertainty == "none":
+            raise ValueError(f"{self.method!r} gives a point estimate, which has no intervals.")
+        return [(1 - level) / 2, (1 + level) / 2]
 
     def _with_own_columns(self, X: Any) -> Matrix:
         X = as_matrix(X)

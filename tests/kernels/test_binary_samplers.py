@@ -5,17 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from checks import MOST_ERRORS, errors_from, geweke_errors, moments, raw_draws
-from exact_binary import TINY, beta_dir_posterior, dir_dir_posterior, learned_beta_dir_means
-from numpyro.infer.util import log_density
+from exact_binary import TINY, beta_dir_posterior, dir_dir_posterior, learned_beta_dir
 from scipy import stats
 from zoo import slow
 
-import nbmf_zoo as nz
 from nbmf_zoo.inference._binary.beta_dir_gibbs import BetaDirGibbs
 from nbmf_zoo.inference._binary.diagonals import from_diagonals, scan_diagonals, to_diagonals
 from nbmf_zoo.inference._binary.rows import RowGibbs
-from nbmf_zoo.inference._registry import bind
-from nbmf_zoo.inference._starts import begin, root_key
 from nbmf_zoo.models import BetaDir, DirBeta, DirDir
 
 both_backends = pytest.mark.parametrize("backend", ["jax", "numba"])
@@ -62,7 +58,7 @@ def test_dir_dir_matches_the_enumerated_posterior(backend, gamma, eta):
 def test_learned_hyperparameters_match_quadrature():
     draws = raw_draws(BetaDir(2, odds=0.25), TINY, "collapsed_gibbs", "jax", draws=20_000, thin=5)
     found = np.stack([draws[name].mean(axis=1) for name in ("alpha", "beta", "gamma")], axis=1)
-    assert errors_from(learned_beta_dir_means(TINY, odds=0.25), found).max() < MOST_ERRORS
+    assert errors_from(learned_beta_dir(TINY, odds=0.25).moments, found).max() < MOST_ERRORS
 
 
 @pytest.mark.slow
@@ -120,30 +116,6 @@ def test_the_update_of_the_rows_matches_quadrature(model):
     likelihood = np.nanprod(TINY * chance + (1 - TINY) * (1 - chance), axis=2)
     exact = likelihood.T @ scores / likelihood.sum(axis=0)[:, None]
     assert errors_from(exact, draws, truth_error=1e-4).max() < MOST_ERRORS
-
-
-@pytest.mark.parametrize(
-    "model", [BetaDir(3, ALPHA, BETA, GAMMA), slow(DirDir(3, GAMMA, ETA))], ids=repr
-)
-def test_the_block_of_factors_gives_chibs_identity(model):
-    """likelihood × prior / mean conditional density is the evidence, at any point."""
-    kernel = bind(nz.inference.lookup(model), model, TINY, "jax")
-    (block,) = kernel.blocks()
-    state, keys = begin(kernel, root_key(0), 0, {}, True)
-    point = {"scores": jnp.full((2, 3), 1 / 3), "loadings": jnp.full((3, 3), 1 / 3)}
-
-    def ordinate(state, key):
-        state = kernel.step(key, state)
-        return state, jnp.exp(block.log_density(state, point))
-
-    ordinates = jax.lax.scan(ordinate, state, jax.random.split(keys.sweeps, 20_000))[1]
-    joint = float(jax.jit(lambda: log_density(model, (TINY,), {}, point)[0])())
-    if isinstance(model, BetaDir):
-        evidence = beta_dir_posterior(TINY, ALPHA, BETA, GAMMA).log_evidence
-    else:
-        evidence = dir_dir_posterior(TINY, GAMMA, ETA).log_evidence
-    assert errors_from(1, ordinates * np.exp(evidence - joint)).max() < MOST_ERRORS
-    assert set(jax.eval_shape(block.draw, keys.draws, state)) == set(block.sites)
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 4), (4, 1), (3, 3), (3, 7), (7, 3)])

@@ -43,7 +43,7 @@ def test_the_planted_blocks_are_found(fit):
     rows, columns = np.arange(9, 20), np.arange(9, 40)
     predicted = fit.predict().to_numpy()[np.ix_(rows, columns)]
     inside = rows[:, None] % 3 == columns % 3
-    assert predicted[inside].mean() > 1.5 * predicted[~inside].mean()
+    assert predicted[inside].mean() > 1.5 * abs(predicted[~inside].mean())
 
 
 def test_values_under_a_mask_change_nothing_and_nothing_compiles_again(case, fit, caplog):

@@ -4,15 +4,13 @@ import numpy as np
 import pytest
 from checks import MOST_ERRORS, errors_from, geweke_errors, moments, raw_draws
 from exact_counts import posterior
-from numpyro.infer.util import log_density
 from scipy import stats
 
 import nbmf_zoo as nz
 from nbmf_zoo.inference._counts.allocation import draw_tally
 from nbmf_zoo.inference._counts.collapsed_gibbs import ConditionalCollapsed
 from nbmf_zoo.inference._counts.row_priors import GammaRows, SpikeGammaRows
-from nbmf_zoo.inference._registry import bind
-from nbmf_zoo.inference._starts import begin, root_key
+from nbmf_zoo.inference._starts import root_key
 from nbmf_zoo.models import (
     BernoulliPoisson,
     ConditionalGammaPoisson,
@@ -143,27 +141,3 @@ def test_the_update_of_the_rows_matches_quadrature(name, method, backend):
     weights = prior * np.nanprod(stats.poisson(scores @ loadings).pmf(GAPPED[:, None]), axis=2)
     exact = weights @ scores / weights.sum(axis=1, keepdims=True)
     assert errors_from(exact, draws["scores"], truth_error=1e-3).max() < MOST_ERRORS
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["conditional-missing", "multinomial-groups"])
-def test_the_block_of_factors_gives_chibs_identity(name):
-    model, X = PROBLEMS[name]
-    kernel = bind(nz.inference.lookup(model), model, X, "jax")
-    (block,) = kernel.blocks()
-    state, keys = begin(kernel, root_key(0), 0, {}, True)
-    point = {
-        "scores": jnp.full((len(X), 2), 0.5),
-        "loadings": kernel.normalised(jnp.ones((X.shape[1], 2))).T,
-    }
-
-    def ordinate(state, key):
-        state = kernel.step(key, state)
-        return state, jnp.exp(block.log_density(state, point))
-
-    ordinates = jax.lax.scan(ordinate, state, jax.random.split(keys.sweeps, 10_000))[1]
-    joint = float(jax.jit(lambda: log_density(model, (X,), {}, point)[0])())
-    assert (
-        errors_from(1, ordinates * np.exp(posterior(X, model).log_evidence - joint)).max()
-        < MOST_ERRORS
-    )

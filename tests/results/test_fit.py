@@ -200,3 +200,11 @@ def test_the_pictures_show_the_fit(fit):
     with pytest.raises(ValueError, match="does not hold the 10 columns"):
         nz.plot.loadings(fit, image_shape=(3, 3))
     plt.close("all")
+
+
+def test_intervals_are_quantiles_of_the_product(fit, products):
+    expected = np.quantile(products, [0.1, 0.9], axis=(0, 1))
+    np.testing.assert_allclose(fit.interval(0.8), expected, rtol=1e-4)
+    np.testing.assert_allclose(
+        fit.interval(0.8, "r3").sel(bound="upper"), expected[1, [3]], rtol=1e-4
+    )

@@ -11,13 +11,14 @@ from nbmf_zoo.distributions._categorical import pick
 from nbmf_zoo.inference._binary.aspects import AspectKernel, Counts, Priors
 from nbmf_zoo.inference._binary.collapsed import CellCounts, sweep_counts
 from nbmf_zoo.inference._binary.diagonals import from_diagonals, to_diagonals
+from nbmf_zoo.inference._binary.dilution import dilution_bridge
 from nbmf_zoo.inference._binary.em_start import em_start
 from nbmf_zoo.inference._binary.responsibilities import count, draw_assignments
 from nbmf_zoo.inference._binary.rows import RowGibbs
-from nbmf_zoo.inference._collapsed import CollapsedSampler
+from nbmf_zoo.inference._collapsed import CollapsedSampler, factor_blocks
 from nbmf_zoo.inference._compiled import call_in_place
 from nbmf_zoo.inference._concentrations import sample_concentration
-from nbmf_zoo.inference._contract import Block, Kernel
+from nbmf_zoo.inference._contract import Block, Bridge, Kernel
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models import BetaDir, DirBeta
 from nbmf_zoo.models._cells import Sites
@@ -95,15 +96,15 @@ class BetaDirGibbs(AspectKernel[BetaDirState], CollapsedSampler[BetaDirState]):
         return self.draw_factors(key, state.counts, state.priors)
 
     def blocks(self) -> tuple[Block, ...]:
-        def draw(key: PRNGKeyArray, state: BetaDirState) -> Sites:
-            sites = self.draw(key, state)
-            return {name: sites[name] for name in ("scores", "loadings")}
+        return factor_blocks(self.draw, self._log_densities)
 
-        return (Block(("scores", "loadings"), draw, self._factor_density),)
+    def bridge(self) -> Bridge:
+        return dilution_bridge(self)
 
-    def _factor_density(self, state: BetaDirState, sites: Sites) -> Float[Array, ""]:
+    def _log_densities(self, state: BetaDirState, sites: Sites) -> Sites:
         """Eqs 26 and 27."""
         sites = self.turn(sites)
         zeros, ones = jnp.unstack(state.counts.outcomes + state.priors.outcomes, axis=-1)
         scores = dist.Dirichlet(state.counts.rows + state.priors.rows).log_prob(sites["scores"])
-        return scores.sum() + dist.Beta(ones, zeros).log_prob(sites["loadings"].T).sum()
+        loadings = dist.Beta(ones, zeros).log_prob(sites["loadings"].T)
+        return self.turn({"scores": scores, "loadings": loadings})

@@ -16,16 +16,17 @@ from nbmf_zoo.distributions._categorical import category_type, pick
 from nbmf_zoo.distributions._gamma import normalised, sample_log_gammas
 from nbmf_zoo.inference._binary.aspects import MISSING, cell_codes
 from nbmf_zoo.inference._binary.diagonals import from_diagonals, scan_diagonals, to_diagonals
+from nbmf_zoo.inference._binary.dilution import dilution_bridge
 from nbmf_zoo.inference._binary.em_start import dir_dir_start
 from nbmf_zoo.inference._binary.responsibilities import (
     count_along_rows,
     smallest_weight,
 )
 from nbmf_zoo.inference._binary.rows import RowGibbs
-from nbmf_zoo.inference._collapsed import CollapsedSampler
+from nbmf_zoo.inference._collapsed import CollapsedSampler, factor_blocks
 from nbmf_zoo.inference._compiled import call_in_place
 from nbmf_zoo.inference._concentrations import sample_concentration
-from nbmf_zoo.inference._contract import Block, Kernel
+from nbmf_zoo.inference._contract import Block, Bridge, Kernel
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models import DirDir
 from nbmf_zoo.models._cells import Sites, matmul
@@ -137,7 +138,10 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
         return {**self._draw_factors(key, state), **learned}
 
     def blocks(self) -> tuple[Block, ...]:
-        return (Block(("scores", "loadings"), self._draw_factors, self._factor_density),)
+        return factor_blocks(self._draw_factors, self._log_densities)
+
+    def bridge(self) -> Bridge:
+        return dilution_bridge(self)
 
     @property
     def _learned(self) -> list[str]:
@@ -148,7 +152,7 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
         rows, columns = sample_log_gammas(key, state.rows + state.gamma, state.columns + state.eta)
         return {"scores": normalised(rows), "loadings": normalised(columns).T}
 
-    def _factor_density(self, state: DirDirState, sites: Sites) -> Float[Array, ""]:
+    def _log_densities(self, state: DirDirState, sites: Sites) -> Sites:
         rows = dist.Dirichlet(state.rows + state.gamma).log_prob(sites["scores"])
         columns = dist.Dirichlet(state.columns + state.eta).log_prob(sites["loadings"].T)
-        return rows.sum() + columns.sum()
+        return {"scores": rows, "loadings": columns}

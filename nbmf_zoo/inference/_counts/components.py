@@ -18,11 +18,15 @@ _EM_ITERATIONS = 50
 
 
 class ComponentKernel(Kernel[State]):
-    """Inside these kernels `words` is the loadings transposed: the paper's Θ, columns × rank."""
+    """Inside these kernels `words` is the loadings transposed: the paper's Θ, columns × rank.
+
+    `exposure` multiplies every Poisson rate. It is 1 except along a bridge.
+    """
 
     backends: ClassVar[tuple[str, ...]] = BACKENDS
     model: Any
     data: Sparse
+    exposure: Any = 1.0
 
     @property
     def groups(self) -> Groups:
@@ -63,8 +67,8 @@ class ComponentKernel(Kernel[State]):
     def row_exposure(self, words: Float[Array, "columns rank"]) -> Float[Array, "#rows rank"]:
         """How much of each component's loadings lies in a row's observed cells."""
         if self.missing is None:
-            return jnp.ones((1, self.model.rank))
-        return _without(1.0, self.missing, words, self.data.shape[0])
+            return jnp.full((1, self.model.rank), self.exposure)
+        return self.exposure * _without(1.0, self.missing, words, self.data.shape[0])
 
     def word_exposure(self, scores: Float[Array, "rows rank"]) -> Float[Array, "#columns rank"]:
         """Each component's scores, summed over the rows in which a column is observed."""

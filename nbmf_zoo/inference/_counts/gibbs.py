@@ -5,8 +5,9 @@ from typing import ClassVar, NamedTuple
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from nbmf_zoo.inference._contract import Kernel
+from nbmf_zoo.inference._contract import Bridge, Kernel
 from nbmf_zoo.inference._counts.allocation import GIVEN, POSITIVE, Tally, draw_tally
+from nbmf_zoo.inference._counts.dilution import presence_bridge, token_bridge
 from nbmf_zoo.inference._counts.row_priors import DirichletRows, GammaRows, SpikeGammaRows
 from nbmf_zoo.inference._counts.sampler import TallySampler
 from nbmf_zoo.inference._registry import register
@@ -52,11 +53,16 @@ class DirectGibbs(TallySampler[GibbsState]):
             return self.mean_scores(state)
         return self.pack(state.scores, state.words, state.hyper)
 
+    def bridge(self) -> Bridge:
+        return token_bridge(self)
+
     def _with_tokens(
         self, key: PRNGKeyArray, scores: Array, words: Array, hyper: Sites
     ) -> GibbsState:
         key, missing_key = jax.random.split(key)
-        tally = draw_tally(key, self.backend, self.data.counts, scores, words, self.cell_count)
+        tally = draw_tally(
+            key, self.backend, self.data.counts, scores * self.exposure, words, self.cell_count
+        )
         return GibbsState(scores, words, hyper, tally, self.impute(missing_key, scores, words))
 
 
@@ -84,3 +90,6 @@ class BernoulliPoissonGibbs(DirectGibbs):
 
     def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
         return self.model.log_likelihood(sites, self.data)
+
+    def bridge(self) -> Bridge:
+        return presence_bridge(self)

@@ -109,8 +109,12 @@ class GammaRows(RowPrior):
                 new[name], change = _walk(name, hyper[name], step, hyperprior)
                 gain += change
             gain += rising_change(counts, hyper["alpha"], new["alpha"])
-            gain -= tokens * jnp.log1p((new["beta"] - hyper["beta"]) / (1 + hyper["beta"]))
-            before, after = (type(self)(h).of_presence(empty, occupied) for h in (hyper, new))
+            gain -= tokens * jnp.log1p(
+                (new["beta"] - hyper["beta"]) / (self.exposure + hyper["beta"])
+            )
+            before, after = (
+                type(self)(h, self.exposure).of_presence(empty, occupied) for h in (hyper, new)
+            )
             taken = gain + (after - before) > hurdle
             return {name: jnp.where(taken, new[name], hyper[name]) for name in hyper}, None
 

@@ -4,10 +4,11 @@ from typing import Any, ClassVar, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from nbmf_zoo.distributions._gamma import sample_log_gammas
 from nbmf_zoo.distributions._grouped import GroupedDirichlet
+from nbmf_zoo.inference._collapsed import factor_blocks
 from nbmf_zoo.inference._concentrations import log_hyperprior, rising_change
 from nbmf_zoo.inference._contract import Block, Sampler
 from nbmf_zoo.inference._counts.allocation import POISSON, Tally, draw_tally
@@ -37,7 +38,7 @@ class TallySampler(ComponentKernel[State], Sampler[State]):
         """Tokens for the missing cells. Without them the loadings would not be Dirichlet."""
         if self.missing is None or "loadings" in self.known:
             return None
-        return draw_tally(key, self.backend, self.missing, scores, words, POISSON)
+        return draw_tally(key, self.backend, self.missing, scores * self.exposure, words, POISSON)
 
     def resample_hyper(self, key: PRNGKeyArray, state: State) -> Sites:
         """Both factors are integrated out, so they must be drawn again before they are used."""
@@ -47,7 +48,9 @@ class TallySampler(ComponentKernel[State], Sampler[State]):
         if "gamma" in hyperpriors:
             hyper["gamma"] = self.resample_gamma(word_key, hyper["gamma"], tally.words)
         if of_rows := {name: prior for name, prior in hyperpriors.items() if name != "gamma"}:
-            hyper.update(self.row_prior(hyper).resample(row_key, tally.rows, of_rows))
+            hyper.update(
+                self.row_prior(hyper, self.exposure).resample(row_key, tally.rows, of_rows)
+            )
         return hyper
 
     def resample_gamma(self, key: PRNGKeyArray, gamma: Array, words: Array) -> Array:
@@ -95,10 +98,10 @@ class TallySampler(ComponentKernel[State], Sampler[State]):
             keyed = zip(jax.random.split(key), conditionals(state).items(), strict=True)
             return {name: conditional.sample(k) for k, (name, conditional) in keyed}
 
-        def log_density(state: State, sites: Sites) -> Float[Array, ""]:
-            return sum(c.log_prob(sites[name]).sum() for name, c in conditionals(state).items())
+        def log_densities(state: State, sites: Sites) -> Sites:
+            return {name: c.log_prob(sites[name]) for name, c in conditionals(state).items()}
 
-        return (Block(("scores", "loadings"), draw, log_density),)
+        return factor_blocks(draw, log_densities)
 
     def statistics(self, state: State) -> Array:
         return state.tally.plus(state.imputed).words

@@ -83,7 +83,8 @@ def sweeps(
                     elsewhere += weight
                 left = _row_weight(by_row[i, z] - ONE, alpha[z], scale[own, z], first[own, z])
                 remaining = np.float32(totals[g, z] - step) + prior_totals[g]
-                here = left * (by_word[j, z] - step + smoothing) / remaining
+                # `max` keeps the compiler from adding a small gamma first, where it would be lost.
+                here = left * (max(by_word[j, z] - step, np.float32(0)) + smoothing) / remaining
                 stream, u = uniform(stream)
                 target = np.float32(u) * (here + elsewhere) - here
                 if target >= 0:

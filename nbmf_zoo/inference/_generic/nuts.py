@@ -1,13 +1,13 @@
 """NumPyro's No-U-Turn sampler, under the same driver as every other sampler."""
 
-import copy
 from typing import Any, Self
 
 from jaxtyping import Array, PRNGKeyArray
 from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
 
-from nbmf_zoo.inference._contract import Sampler
+from nbmf_zoo.inference._contract import Bridge, Sampler
+from nbmf_zoo.inference._generic.hamiltonian import hamiltonian_bridge
 from nbmf_zoo.inference._generic.unconstrained import Unconstrained
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models import Model
@@ -33,9 +33,7 @@ class Nuts(Unconstrained[HMCState], Sampler[HMCState]):
         self.warmup = 0
 
     def adapting(self, warmup: int) -> Self:
-        kernel = copy.copy(self)
-        kernel.warmup = warmup
-        return kernel
+        return self.replace(warmup=warmup)
 
     def init(self, key: PRNGKeyArray, start: Sites) -> HMCState:
         return self._nuts(key, self.unconstrain(start))[1]
@@ -55,6 +53,9 @@ class Nuts(Unconstrained[HMCState], Sampler[HMCState]):
             "acceptance_rate": state.accept_prob,
             "n_steps": state.num_steps,
         }
+
+    def bridge(self) -> Bridge:
+        return hamiltonian_bridge(self)
 
     def _nuts(self, key: PRNGKeyArray, position: Sites) -> tuple[NUTS, HMCState]:
         nuts = NUTS(

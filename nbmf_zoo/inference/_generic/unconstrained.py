@@ -43,11 +43,10 @@ class Unconstrained(Kernel[State]):
     def constrain(self, position: Sites) -> Sites:
         return util.constrain_fn(self._prior, (), {}, position)
 
-    def log_density(self, position: Sites) -> Float[Array, ""]:
+    def log_density(self, position: Sites, power: Array | float = 1.0) -> Float[Array, ""]:
         """The log joint density, with the Jacobian of the map onto the sites' supports."""
         log_prior = -util.potential_energy(self._prior, (), {}, position)
-        sites = {**self.fixed, **self.constrain(position)}
-        return log_prior + self.model.log_likelihood(sites, self.data)
+        return log_prior + power * self.log_likelihood({**self.fixed, **self.constrain(position)})
 
     @property
     def _prior(self) -> Callable[[], Any]:

@@ -1,0 +1,182 @@
+"""Gibbs sampling for semi-NMF (Algorithm 1), with moves along the ridges of its posterior."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nbmf_zoo.distributions import _truncated_normal, sample_gamma
+from nbmf_zoo.inference._contract import Block, Bridge, Kernel, Sampler
+from nbmf_zoo.inference._registry import register
+from nbmf_zoo.inference._semi_nmf.ridges import rescale, shear
+from nbmf_zoo.models import Model, SemiNMF
+from nbmf_zoo.models._cells import Dense, Sites, matmul
+
+
+class SemiNmfState(NamedTuple):
+    scores: Float[Array, "rows rank"]
+    loadings: Float[Array, "rank columns"]
+    noise_var: Float[Array, ""]
+
+
+class Regression(NamedTuple):
+    """The likelihood of each row x of a factor: `exp(slope @ x - x @ gram @ x / 2)`."""
+
+    slope: Float[Array, "size rank"]
+    gram: Float[Array, "#size rank rank"]
+
+
+@register(SemiNMF, "gibbs")
+class SemiNmfGibbs(Sampler[SemiNmfState]):
+    """`power` is that of the likelihood: 1, except along the bridge."""
+
+    power: Any = 1.0
+
+    def __init__(self, model: Model, data: Dense, **settings: Any) -> None:
+        super().__init__(model, data, **settings)
+        self.complete = bool(np.all(data.observed))
+
+    @property
+    def hyper(self) -> Sites:
+        return self.model._hyperparameters()
+
+    @classmethod
+    def for_rows(cls) -> type[Kernel]:
+        return cls
+
+    def random_start(self, key: PRNGKeyArray) -> Sites:
+        """All is noise at first, so the sources emerge by degrees, as if annealed."""
+        hyper, (rows, columns) = self.hyper, self.data.shape
+        noise = jax.random.uniform(key, (1 if self.fixed else rows, self.model.rank))
+        square = (self.data.values**2).sum() / jnp.maximum(self.data.observed.sum(), 1)
+        return {
+            "scores": jnp.ones((rows, 1)) * (0.1 + 1.8 * noise) / hyper["mixing_rate"],
+            "loadings": jnp.ones(columns) * hyper["source_mean"][:, None],
+            "noise_var": square + hyper["noise_scale"],
+        }
+
+    def init(self, key: PRNGKeyArray, start: Sites) -> SemiNmfState:
+        return SemiNmfState(**{**start, **self.fixed})
+
+    def step(self, key: PRNGKeyArray, state: SemiNmfState) -> SemiNmfState:
+        keys = jax.random.split(key, 5)
+        if self.fixed:
+            return state._replace(scores=self._draw_scores(keys[0], state))
+        state = state._replace(**self._draw_loadings(keys[0], state))
+        factors = self._draw_scores(keys[1], state), state.loadings
+        scores, loadings = shear(keys[3], rescale(keys[2], factors, self.hyper), self.hyper)
+        state = SemiNmfState(scores, loadings, state.noise_var)
+        return state._replace(**self._draw_noise(keys[4], state))
+
+    def blocks(self) -> tuple[Block, ...]:
+        def of_scores(k: int) -> Block:
+            def draw(key: PRNGKeyArray, state: SemiNmfState) -> Sites:
+                uniforms = jax.random.uniform(key, (len(state.scores),))
+                drawn = _truncated_normal.from_uniform(uniforms, *conditional(state))
+                return {"scores": state.scores.at[:, k].set(drawn)}
+
+            def conditional(state: SemiNmfState) -> tuple[Array, Array]:
+                return self._score_conditional(self._of_rows(state), state.scores, k)
+
+            def log_density(state: SemiNmfState, sites: Sites) -> Array:
+                return _truncated_normal.log_density(
+                    sites["scores"][:, k], *conditional(state)
+                ).sum()
+
+            return Block(("scores",), draw, log_density)
+
+        def of_noise(state: SemiNmfState, sites: Sites) -> Array:
+            return dist.InverseGamma(*self._noise_conditional(state)).log_prob(sites["noise_var"])
+
+        return (
+            Block(("loadings",), self._draw_loadings, self._loadings_density),
+            *map(of_scores, range(self.model.rank)),
+            Block(("noise_var",), self._draw_noise, of_noise),
+        )
+
+    def bridge(self) -> Bridge:
+        def step(key: PRNGKeyArray, sites: Sites, t: Array, _: None) -> Sites:
+            return self.replace(power=t).step(key, SemiNmfState(**sites))._asdict()
+
+        return Bridge(lambda sites, t: t * self.log_likelihood(sites), step)
+
+    def _regression(
+        self, values: Array, observed: Array, other: Array, noise_var: Array
+    ) -> Regression:
+        rank, weight = self.model.rank, self.power / noise_var
+        if self.complete:
+            gram = matmul(other.T, other)[None]
+        else:
+            pairs = (other[:, :, None] * other[:, None]).reshape(-1, rank**2)
+            gram = matmul(observed.astype(other.dtype), pairs).reshape(-1, rank, rank)
+        return Regression(weight * matmul(values, other), weight * gram)
+
+    def _of_rows(self, state: SemiNmfState) -> Regression:
+        return self._regression(*self.data, state.loadings.T, state.noise_var)  # type: ignore[call-arg]
+
+    def _score_conditional(self, rows: Regression, scores: Array, k: Any) -> tuple[Array, Array]:
+        """Eq 3 for component k of every row, as a slope and a precision."""
+        others = jnp.where(jnp.arange(self.model.rank) == k, 0, scores)
+        slope = rows.slope[:, k] - (rows.gram[:, k] * others).sum(axis=1)
+        return slope - self.hyper["mixing_rate"][k], rows.gram[:, k, k]
+
+    def _draw_scores(self, key: PRNGKeyArray, state: SemiNmfState) -> Array:
+        # Given the loadings the rows share their random numbers, so that none depends on its place.
+        uniforms = jax.random.uniform(
+            key, (self.model.rank, 1 if self.fixed else len(state.scores))
+        )
+        rows = self._of_rows(state)
+
+        def draw(k: Array, scores: Array) -> Array:
+            conditional = self._score_conditional(rows, scores, k)
+            return scores.at[:, k].set(_truncated_normal.from_uniform(uniforms[k], *conditional))
+
+        return lax.fori_loop(0, self.model.rank, draw, state.scores)
+
+    def _loadings_conditional(self, state: SemiNmfState) -> tuple[Array, Array]:
+        """Eq 2 for all of a column at once: L of the precision L L', and L' mean."""
+        hyper, (values, observed) = self.hyper, self.data
+        slope, gram = self._regression(values.T, observed.T, state.scores, state.noise_var)
+        # With little noise, rounding in the Gram matrix could otherwise outweigh the prior.
+        rounding = 4 * jnp.finfo(gram.dtype).eps * gram
+        root = jnp.linalg.cholesky(
+            gram + jnp.eye(self.model.rank) * (1 / hyper["source_var"] + rounding)
+        )
+        return root, _solve(root, slope + hyper["source_mean"] / hyper["source_var"])
+
+    def _draw_loadings(self, key: PRNGKeyArray, state: SemiNmfState) -> Sites:
+        root, centre = self._loadings_conditional(state)
+        return {"loadings": _solve(root, centre + jax.random.normal(key, centre.shape), "T").T}
+
+    def _loadings_density(self, state: SemiNmfState, sites: Sites) -> Array:
+        root, centre = self._loadings_conditional(state)
+        whitened = (root * sites["loadings"].T[:, :, None]).sum(axis=1) - centre
+        return (
+            dist.Normal().log_prob(whitened) + jnp.log(jnp.diagonal(root, axis1=1, axis2=2))
+        ).sum()
+
+    def _noise_conditional(self, state: SemiNmfState) -> tuple[Array, Array]:
+        """Eq 4."""
+        hyper, (values, observed) = self.hyper, self.data
+        squares = (observed * (values - matmul(state.scores, state.loadings)) ** 2).sum()
+        return (
+            hyper["noise_shape"] + self.power * observed.sum() / 2,
+            hyper["noise_scale"] + self.power * squares / 2,
+        )
+
+    def _draw_noise(self, key: PRNGKeyArray, state: SemiNmfState) -> Sites:
+        shape, scale = self._noise_conditional(state)
+        return {"noise_var": scale / sample_gamma(key, shape)}
+
+
+def _solve(
+    root: Float[Array, "#size rank rank"], right: Float[Array, "size rank"], trans: str = "N"
+) -> Array:
+    solve = partial(solve_triangular, lower=True, trans=trans)
+    return solve(root[0], right.T).T if len(root) == 1 else solve(root, right[..., None])[..., 0]

@@ -1,0 +1,187 @@
+"""How many components?"""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nbmf_zoo._fit import fit, require_number
+from nbmf_zoo.data import DataError, Matrix, as_matrix
+from nbmf_zoo.data._holdout import folds as split_into_folds
+from nbmf_zoo.inference import Sampler, lookup
+from nbmf_zoo.inference._pacing import progress_bar
+from nbmf_zoo.models import Model
+from nbmf_zoo.models._model import require_model, require_observed
+from nbmf_zoo.results import ConvergenceWarning
+from nbmf_zoo.selection._evidence import evidence
+
+_SHORT_RUN = {"warmup": 300, "draws": 200}
+# Ranks that matter differ by several nats.
+_EVIDENCE_TOLERANCE = 1.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RankChoice:
+    """A comparison of ranks. Higher scores are better.
+
+    Attributes:
+        table: By rank: `score`, `standard_error`, and whether it is `tied` with the best. Held-out
+            scores come with the mean `active_rank` and the share of fits that `converged`, and
+            evidences with their `method` and whether they are `trusted`.
+        best: The rank with the highest score.
+        simplest: The smallest rank within one standard error of it.
+        criterion: `"heldout"` or `"evidence"`.
+        unit: What the scores measure.
+        notes: What to know before relying on the choice.
+    """
+
+    table: pd.DataFrame
+    best: int
+    simplest: int
+    criterion: str
+    unit: str
+    notes: tuple[str, ...]
+
+    def plot(self, figure: Any = None) -> Any:
+        """The scores with their standard errors, as a Matplotlib figure."""
+        from nbmf_zoo.selection._picture import draw  # Matplotlib is slow to import.
+
+        return draw(self.table, self.best, self.simplest, self.unit, figure)
+
+    def __repr__(self) -> str:
+        verdict = f"Best rank: {self.best}. Simplest within one standard error: {self.simplest}."
+        table = self.table.to_string(float_format=lambda value: f"{value:.6g}")
+        return "\n".join([f"Score: {self.unit}.", table, verdict, *self.notes])
+
+
+def select_rank(
+    model: Model,
+    X: Any,
+    ranks: Iterable[int] = range(1, 8),
+    criterion: str = "heldout",
+    *,
+    folds: int = 5,
+    seed: int = 0,
+    progress: bool = True,
+    **settings: Any,
+) -> RankChoice:
+    """Compare a model at several ranks.
+
+    Args:
+        model: The model. Its own rank is ignored.
+        X: The data.
+        ranks: The ranks to try.
+        criterion: `"heldout"` for cross-validation in the model's `holdout_unit`, or `"evidence"`.
+        folds: The number of parts, each held out in turn. All ranks see the same ones.
+        seed: The random seed.
+        progress: Whether to show a progress bar on standard error.
+        **settings: Passed to `fit`, where samplers get `warmup=300` and `draws=200` unless told
+            otherwise, or to `evidence`, which gets `tolerance=1`.
+    """
+    if criterion not in ("heldout", "evidence"):
+        raise ValueError(f"criterion must be 'heldout' or 'evidence', not {criterion!r}.")
+    require_number("folds", folds, Integral, 2)
+    model, X = require_model(model), as_matrix(X)
+    require_observed(X)
+    models, notes = _at_each_rank(model, X, ranks)
+    by_folds = criterion == "heldout"
+    title, total = (
+        f"{type(model).__name__} by {criterion}",
+        len(models) * (folds if by_folds else 1),
+    )
+    with progress_bar(title, total, progress) as advance_bar, warnings.catch_warnings():
+        # The table reports it.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        if by_folds:
+            table, unit = _cross_validated(models, X, folds, seed, settings, advance_bar)
+        else:
+            table, unit = _by_evidence(models, X, seed, settings, advance_bar), "log evidence"
+    best = int(table["score"].idxmax())
+    margin = table["standard_error"][best]
+    if not by_folds:
+        # These errors are independent, whereas held-out scores share theirs through the folds.
+        margin = np.hypot(margin, table["standard_error"])
+    table.insert(2, "tied", table["score"] >= table["score"][best] - margin)
+    simplest = int(table["tied"].idxmax())
+    if not by_folds and not table["trusted"].all():
+        doubted = ", ".join(map(str, table.index[~table["trusted"]]))
+        notes.append(f"The evidence cannot be trusted at rank {doubted}. Raise max_steps.")
+        warnings.warn(notes[-1], ConvergenceWarning, stacklevel=2)
+    if simplest == table.index[-1] and len(table) > 1:
+        notes.append("The score still rises at the largest rank tried. Try larger ones.")
+    return RankChoice(table, best, simplest, criterion, unit, tuple(notes))
+
+
+def _at_each_rank(model: Model, X: Matrix, ranks: Iterable[int]) -> tuple[list[Model], list[str]]:
+    if not isinstance(ranks, Iterable) or not (ranks := sorted(set(ranks))):
+        raise ValueError("ranks must list the ranks to try, as in range(1, 8).")
+    models, refusals = [], {}
+    for candidate in (replace(model, rank=rank) for rank in ranks):
+        try:
+            candidate.check(X)
+            models.append(candidate)
+        except DataError as error:
+            refusals[candidate.rank] = error
+    if not models:
+        raise refusals[ranks[-1]]
+    return models, [f"Rank {rank} was left out. {error}" for rank, error in refusals.items()]
+
+
+def _cross_validated(
+    models: list[Model],
+    X: Matrix,
+    folds: int,
+    seed: int,
+    settings: dict[str, Any],
+    advance_bar: Callable[[int], None],
+) -> tuple[pd.DataFrame, str]:
+    first = models[0]
+    by, settings = first.holdout_unit, {"method": first.method_for(X), **settings}
+    if issubclass(lookup(first, settings["method"]), Sampler):
+        settings = {**_SHORT_RUN, **settings}
+    per_token, rows = by == "counts" or first.per_token, []
+    for train, test in split_into_folds(
+        X, folds, seed, by, vars(first)["groups"] if by == "groups" else None
+    ):
+        if not (len(test._nonzero().values) if per_token else test.n_observed):
+            raise DataError(f"There is too little data for {folds} folds: one is empty. Use fewer.")
+        for model in models:
+            result = fit(model, train, seed=seed, progress=False, **settings)
+            score = -math.log(result.perplexity(test)) if per_token else result.log_predictive(test)
+            rows.append((model.rank, score, result.active_rank, result.converged))
+            advance_bar(1)
+    table = (
+        pd.DataFrame(rows, columns=["rank", "score", "active_rank", "converged"])
+        .groupby("rank")
+        .agg(
+            score=("score", "mean"),
+            standard_error=("score", "sem"),
+            active_rank=("active_rank", "mean"),
+            converged=("converged", "mean"),
+        )
+    )
+    return table, f"held-out log predictive per {'token' if per_token else 'cell'}"
+
+
+def _by_evidence(
+    models: list[Model],
+    X: Matrix,
+    seed: int,
+    settings: dict[str, Any],
+    advance_bar: Callable[[int], None],
+) -> pd.DataFrame:
+    rows, settings = [], {"tolerance": _EVIDENCE_TOLERANCE, **settings}
+    for model in models:
+        found = evidence(model, X, seed=seed, progress=False, **settings)
+        rows.append(
+            (model.rank, found.log_evidence, found.standard_error, found.method, found.trusted)
+        )
+        advance_bar(1)
+    return pd.DataFrame(
+        rows, columns=["rank", "score", "standard_error", "method", "trusted"]
+    ).set_index("rank")

@@ -1,0 +1,117 @@
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import zoo
+from scipy import sparse
+
+import nbmf_zoo as nz
+from nbmf_zoo.data._holdout import folds
+from nbmf_zoo.models import (
+    BernoulliPoisson,
+    BetaDir,
+    DirDir,
+    DirichletMultinomial,
+    GammaPoisson,
+    SemiNMF,
+)
+from nbmf_zoo.selection import Evidence, _rank
+
+
+@pytest.mark.parametrize("layout", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize(
+    ("by", "groups"), [("cells", None), ("counts", None), ("groups", list("abab"))]
+)
+def test_the_folds_hold_everything_out_exactly_once(layout, by, groups):
+    values = np.random.default_rng(0).poisson(3, (30, 4))
+    parts = [np.nan_to_num(pair) for pair in folds(nz.as_matrix(layout(values)), 3, 0, by, groups)]
+    np.testing.assert_array_equal(sum(test for _, test in parts), values)
+    for train, test in parts:
+        np.testing.assert_array_equal(train + test, values)
+        assert test.sum() > values.sum() / 6
+
+
+def test_the_table_is_the_mean_and_error_of_the_folds_by_hand():
+    X = zoo.planted(GammaPoisson(), (12, 6))
+    choice = nz.select_rank(GammaPoisson(), X, [3, 2], method="ml", folds=3, progress=False)
+    scores = [
+        -np.log(zoo.quick_fit(GammaPoisson(3), train, "ml").perplexity(test))
+        for train, test in folds(nz.as_matrix(X), 3, 0, "counts")
+    ]
+    row = choice.table.loc[3]
+    assert (row["score"], row["standard_error"]) == pytest.approx(
+        (np.mean(scores), np.std(scores, ddof=1) / 3**0.5)
+    )
+    assert choice.best == choice.simplest == 3
+    assert "Try larger ones" in repr(choice)
+    np.testing.assert_array_equal(choice.plot().axes[0].lines[0].get_ydata(), choice.table["score"])
+    plt.close("all")
+
+
+def test_near_ties_show_as_ties_and_doubts_are_passed_on(monkeypatch):
+    scores = {2: -50, 3: -21.2, 4: -20, 5: -23}
+
+    def known(model, X, **_):
+        return Evidence(scores[model.rank], 1.0, "annealing", model.rank != 5, (), model)
+
+    monkeypatch.setattr(_rank, "evidence", known)
+    with pytest.warns(nz.ConvergenceWarning, match="cannot be trusted at rank 5"):
+        choice = nz.select_rank(DirDir(), np.eye(3), range(1, 6), "evidence", progress=False)
+    assert (choice.best, choice.simplest) == (4, 3)
+    assert choice.table["tied"].to_dict() == {2: False, 3: True, 4: True, 5: False}
+    assert "Rank 1 was left out" in choice.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"ranks": 5}, "ranks must list"),
+        ({"ranks": [0, 1]}, "rank must be a whole number"),
+        ({"criterion": "aic"}, "criterion must be"),
+        ({"folds": 1}, "folds must be a whole number from 2"),
+        ({"folds": 500}, "too little data for 500 folds"),
+        ({"X": [[2]]}, "is 2. BetaDir takes only"),
+    ],
+)
+def test_bad_arguments_are_explained(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        nz.select_rank(**{"model": BetaDir(), "X": np.eye(3), "progress": False, **arguments})
+
+
+def five_components(model, rng):
+    rows, columns = np.arange(75) % 5, np.arange(60) % 5
+    inside = rows[:, None] == columns
+    if model.support.name == "real":
+        return rng.normal(rng.exponential(size=(75, 5)) @ rng.normal(size=(5, 60)), 0.5)
+    return (
+        rng.poisson(0.1 + 3 * inside)
+        if model.support.name == "count"
+        else rng.random(inside.shape) < 0.03 + 0.9 * inside
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", zoo.MODELS)
+def test_five_planted_components_are_the_simplest_adequate(kind):
+    X = five_components(kind(), np.random.default_rng(0))
+    ranks = range(2, 11) if kind is SemiNMF else (4, 5, 8)
+    assert nz.select_rank(kind(), X, ranks, folds=3, progress=False).simplest == 5
+
+
+@pytest.mark.slow
+def test_a_grouped_multinomial_holds_out_groups():
+    votes = zoo.planted(BetaDir(), (30, 30))
+    model = DirichletMultinomial(groups=np.tile(np.arange(30), 2))
+    assert nz.select_rank(model, np.c_[votes, 1 - votes], (2, 3), folds=3, progress=False).best == 3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_arviz_compares_fits_of_different_models():
+    X = zoo.awkward(BetaDir())
+    models = {"blocks": BernoulliPoisson(3), "flat": BetaDir(1)}
+    fits = {
+        name: zoo.quick_fit(model, X).to_arviz(log_likelihood=True)
+        for name, model in models.items()
+    }
+    assert list(az.compare(fits).index) == ["blocks", "flat"]
