@@ -77,14 +77,15 @@ def fit(
     require_observed(X)
     model.check(X)
     model = model.for_data(X)
-    kernel = bind(kind, model, X, backend, **options)
-    beginning = resolve_start(start, model, X.shape)
-    room = max(1, int(min(memory_budget, 2**62) // bytes_per_draw(kernel)))
-    title = f"{type(model).__name__} {method}"
-    runner: Any = _run_sampler if isinstance(kernel, Sampler) else _run_optimiser
-    run = runner(kernel, root_key(seed), beginning, room, (title, progress), **settings)
-    settings = {**settings, "seed": seed, "backend": backend, "options": options}
-    result = assemble(model, method, X, settings, run)
+    with jax.enable_x64(jax.config.jax_enable_x64 or model.needs_float64(X)):
+        kernel = bind(kind, model, X, backend, **options)
+        beginning = resolve_start(start, model, X)
+        room = max(1, int(min(memory_budget, 2**62) // bytes_per_draw(kernel)))
+        title = f"{type(model).__name__} {method}"
+        runner: Any = _run_sampler if isinstance(kernel, Sampler) else _run_optimiser
+        run = runner(kernel, root_key(seed), beginning, room, (title, progress), **settings)
+        settings = {**settings, "seed": seed, "backend": backend, "options": options}
+        result = assemble(model, method, X, settings, run)
     if result._storage_note:
         warnings.warn(result._storage_note, stacklevel=2)
     if not result.converged and settings.get("tol") != 0:

@@ -1,4 +1,4 @@
-"""Semi-NMF on a tiny matrix by brute force: the loadings in closed form, the rest by Sobol points."""
+"""Semi-NMF on a tiny matrix by brute force: loadings in closed form, the rest by Sobol points."""
 
 import numpy as np
 from exact_binary import Exact

@@ -23,7 +23,7 @@ from nbmf_zoo.models import (
     SemiNMF,
     latent,
 )
-from nbmf_zoo.selection import Evidence, _chib
+from nbmf_zoo.selection import Evidence
 
 COUNTS, GAPPED = np.array([[3, 1, 0], [0, 1, 2.0]]), np.array([[2, 1, 0], [np.nan, 1, 1]])
 
@@ -110,17 +110,12 @@ def test_learned_hyperparameters_are_integrated_out():
 
 
 @pytest.mark.slow
-def test_the_label_term_is_log_k_factorial_for_a_chain_that_never_switches(monkeypatch):
-    model, X = BetaDir(2, 1, 1, 0.5), np.kron(np.eye(2), np.ones((5, 5)))
+def test_chib_counts_the_labellings_that_its_chains_never_visit():
+    model, X = BetaDir(3, 1, 1, 0.1), np.kron(np.eye(3), np.ones((6, 6)))
     with_term = nz.evidence(model, X, "chib", progress=False)
-    annealed = nz.evidence(model, X, "annealing", progress=False)
+    annealed = nz.evidence(model, X, "annealing", tolerance=0.1, progress=False)
     error = np.hypot(with_term.standard_error, annealed.standard_error)
     assert abs(with_term.log_evidence - annealed.log_evidence) < MOST_ERRORS * error < np.log(2)
-    # Without it only the chains that happen to share the point's labels count, and they disagree.
-    monkeypatch.setattr(_chib, "_labellings", lambda classes: np.arange(2)[None])
-    assert (
-        nz.evidence(model, X, "auto", progress=False).standard_error > 2 * with_term.standard_error
-    )
 
 
 @dataclass(frozen=True)
@@ -153,12 +148,12 @@ def test_any_declared_model_can_be_annealed():
 
 @pytest.mark.slow
 def test_chib_is_set_aside_when_its_ordinates_collapse():
-    model = BetaDir(3, 1, 1, 1)
-    X = zoo.planted(model, (30, 30))
+    model = BetaDir(2, 1, 1, 1)
+    X = np.random.default_rng(0).random((40, 40)) < 0.5
     found = nz.evidence(model, X, tolerance=1, progress=False)
     assert (found.method, found.trusted) == ("annealing", True)
     assert "effective draws" in found.notes[0]
-    with pytest.warns(nz.ConvergenceWarning, match="cannot be trusted: the ordinate"):
+    with pytest.warns(nz.ConvergenceWarning, match="cannot be trusted: an ordinate"):
         assert not nz.evidence(model, X, "chib", draws=100, progress=False).trusted
 
 

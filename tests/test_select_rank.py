@@ -32,7 +32,7 @@ def test_the_folds_hold_everything_out_exactly_once(layout, by, groups):
 
 
 def test_the_table_is_the_mean_and_error_of_the_folds_by_hand():
-    X = zoo.planted(GammaPoisson(), (12, 6))
+    X = zoo.planted(GammaPoisson(), (30, 12))
     choice = nz.select_rank(GammaPoisson(), X, [3, 2], method="ml", folds=3, progress=False)
     scores = [
         -np.log(zoo.quick_fit(GammaPoisson(3), train, "ml").perplexity(test))

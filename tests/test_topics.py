@@ -179,6 +179,35 @@ def test_a_count_of_a_million_is_fitted_without_unrolling():
     assert (np.abs(fit.predict() - counts) < np.sqrt(counts)).all()
 
 
+def test_huge_counts_are_fitted_and_scored_in_float64():
+    counts = rng.poisson(1e8 * np.outer([1, 2, 3], [1, 2, 4]))
+    fit = zoo.quick_fit(GammaPoisson(1), counts, "ml")
+    exact = stats.poisson(fit.predict()).logpmf(counts)
+    assert fit.objective[-1] == pytest.approx(exact.sum(), abs=0.01)
+    assert fit.log_predictive(counts) == pytest.approx(exact.mean(), abs=0.01)
+
+
+def test_shares_weigh_each_document_by_its_length():
+    counts = np.r_[np.tile([1, 1, 0, 0], (200, 1)), [[0, 0, 800, 800]]]
+    np.testing.assert_allclose(
+        zoo.quick_fit(DirichletMultinomial(2), counts, "ml").shares, [0.8, 0.2], atol=1e-3
+    )
+
+
+def test_new_rows_too_long_to_unroll_are_transformed_all_the_same(fit):
+    scores = fit.transform(np.asarray(X)[:1] * 100_000)[0]
+    assert scores.argmax("component") == fit.scores[0].argmax("component")
+
+
+def test_thinned_counts_are_not_mistaken_for_whole_ones():
+    with pytest.raises(nz.DataError, match="by='cells'"):
+        nz.fit(BernoulliPoisson(), nz.holdout(np.eye(3), by="counts")[0])
+    with pytest.warns(UserWarning, match="taken to be whole counts"):
+        zoo.quick_fit(GammaPoisson(3), TRAIN, "ml").log_predictive(TEST.to_frame())
+    with pytest.raises(ValueError, match="in order, not be a dict"):
+        DirichletMultinomial(groups={"cat": 0, "dog": 0})
+
+
 def test_gradient_methods_are_not_offered_for_an_atom_at_zero():
     assert nz.methods(ConditionalGammaPoisson) == ["collapsed_gibbs", "gibbs"]
 
@@ -232,7 +261,8 @@ train, test = nz.holdout(X, by="counts")
 for model, method in [(GammaPoisson(3), m) for m in ("collapsed_gibbs", "vb", "ml", "map")] + [
     (DirichletMultinomial(3), "gibbs"), (BernoulliPoisson(3), "gibbs")
 ]:
-    fit = nz.fit(model, train, method, warmup=2, draws=4, max_iter=3, progress=False)
+    data = train if model.support is COUNTS else X
+    fit = nz.fit(model, data, method, warmup=2, draws=4, max_iter=3, progress=False)
     fit.idata, fit.predict(slice(2))
     if model.support is COUNTS:
         fit.perplexity(test)

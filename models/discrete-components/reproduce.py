@@ -56,7 +56,7 @@ def draw_blocs(fit: nz.Fit, out: Path) -> None:
 def draw_patterns(fit: nz.Fit, out: Path) -> None:
     yeas = fit.loadings[:, ::2]
     voters = nz.datasets.column_info("senate")[::2]
-    divisive = int(yeas.std("column").argmax())
+    divisive = yeas.to_numpy().std(axis=1).argmax()
     order = np.lexsort((yeas[divisive], voters["party"].astype(str)))
     figure, axes = plt.subplots(figsize=(13, 3), layout="constrained")
     image = axes.imshow(yeas[:, order], aspect="auto", cmap="Blues", vmin=0, vmax=1)

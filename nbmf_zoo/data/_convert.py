@@ -54,6 +54,7 @@ def as_matrix(
         labelled.columns,
         absent or "zero",
         X.exposure if isinstance(X, Matrix) else 1.0,
+        (rows is None and own_rows is None, columns is None and own_columns is None),
     )
     matrix._refuse(np.isinf, "Replace it with a finite number, or with NaN if it is missing.")
     return matrix
@@ -63,7 +64,7 @@ def _unwrap(X: Any) -> tuple[Any, Any, Any]:
     """Values, row labels and column labels. Optional libraries are known without importing them."""
     libraries = {kind.__module__.partition(".")[0] for kind in type(X).__mro__}
     if isinstance(X, Matrix):
-        return X.values, X.rows, X.columns
+        return X.values, None if X.positional[0] else X.rows, None if X.positional[1] else X.columns
     if isinstance(X, str | os.PathLike):
         raise DataError(f"Got the text {str(X)!r}, not a matrix. Open a file with nbmf_zoo.read.")
     if isinstance(X, pd.DataFrame):

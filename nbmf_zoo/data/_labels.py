@@ -1,27 +1,32 @@
 """Finding rows and columns by their labels."""
 
+from collections.abc import Mapping, Set, Sized
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nbmf_zoo.data._errors import DataError, listed
+from nbmf_zoo.data._matrix import Matrix
 
 
 def is_unlabelled(labels: pd.Index) -> bool:
     return isinstance(labels, pd.RangeIndex) and labels.equals(pd.RangeIndex(len(labels)))
 
 
-def match(known: pd.Index, given: pd.Index, axis: str, *, subset: bool = False) -> np.ndarray:
-    """The position among the fit's `known` labels of each `given` one.
+def match(known: pd.Index, X: Matrix, axis: str, *, subset: bool = False) -> np.ndarray:
+    """The position among the fit's `known` labels of each row, or each column, of `X`.
 
     Without labels on one side, the match is by position. Unless a `subset` will do, the two must
     hold the same labels.
     """
+    given, positional = (X.rows, X.positional[0]) if axis == "row" else (X.columns, X.positional[1])
     if known.equals(given):
         return np.arange(len(known))
-    by_position = is_unlabelled(given) or (is_unlabelled(known) and not given.isin(known).all())
-    if by_position:
+    # A default index may be labels or mere numbering. It is labels if the fit knows them all.
+    if positional or (
+        (is_unlabelled(given) or is_unlabelled(known)) and not given.isin(known).all()
+    ):
         if len(known) != len(given):
             raise DataError(
                 f"The data has {len(given)} {axis}s and the fit has {len(known)}. Without labels "
@@ -66,8 +71,16 @@ def select(known: pd.Index, wanted: Any, axis: str) -> np.ndarray:
     return positions
 
 
+def require_groups(groups: Any) -> None:
+    if isinstance(groups, str | Mapping | Set) or not isinstance(groups, Sized):
+        raise ValueError(
+            f"groups must list each column's group in order, not be a {type(groups).__name__}."
+        )
+
+
 def group_numbers(groups: Any, columns: int) -> np.ndarray:
     """Each column's group as a number, in the order of first appearance."""
+    require_groups(groups)
     if len(groups) != columns:
         raise DataError(
             f"groups has {len(groups)} entries for {columns} columns. Give one for each."

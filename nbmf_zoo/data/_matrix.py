@@ -32,6 +32,7 @@ class Matrix:
         columns: The column labels, likewise.
         absent: What an entry that a sparse `values` does not store stands for.
         exposure: The share of some original counts that these are, as `holdout` sets it.
+        positional: For rows and for columns, whether the input had no labels to match by.
     """
 
     values: Any
@@ -39,6 +40,7 @@ class Matrix:
     columns: pd.Index
     absent: Literal["zero", "missing"] = "zero"
     exposure: float = 1.0
+    positional: tuple[bool, bool] = (False, False)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -51,7 +53,13 @@ class Matrix:
     @property
     def T(self) -> "Matrix":
         values = self.values.T.tocsr() if self.is_sparse else self.values.T
-        return replace(self, values=values, rows=self.columns, columns=self.rows)
+        return replace(
+            self,
+            values=values,
+            rows=self.columns,
+            columns=self.rows,
+            positional=self.positional[::-1],
+        )
 
     @property
     def n_observed(self) -> int:
@@ -81,7 +89,16 @@ class Matrix:
         values = self.values[rows][:, columns]
         if self.is_sparse:
             values.sort_indices()
-        return replace(self, values=values, rows=self.rows[rows], columns=self.columns[columns])
+        whole = [
+            np.array_equal(k, range(n)) for k, n in zip((rows, columns), self.shape, strict=True)
+        ]
+        return replace(
+            self,
+            values=values,
+            rows=self.rows[rows],
+            columns=self.columns[columns],
+            positional=(self.positional[0] and whole[0], self.positional[1] and whole[1]),
+        )
 
     def __len__(self) -> int:
         return self.shape[0]

@@ -58,15 +58,26 @@ class CollapsedSampler(Sampler[State]):
 
 
 def factor_blocks(
-    draw: Callable[[PRNGKeyArray, Any], Sites], log_densities: Callable[[Any, Sites], Sites]
+    draw: Callable[[PRNGKeyArray, Any], Sites],
+    log_densities: Callable[[Any, Sites], Sites],
+    by_component: str | None,
 ) -> tuple[Block, ...]:
-    """A block for each factor, where the two are independent given the assignments."""
+    """A block for each factor, where the two are independent given the assignments.
+
+    If the components of one factor are independent too, `by_component` names it, and its entry in
+    `log_densities` has one value for each.
+    """
 
     def block(name: str) -> Block:
+        def log_density(state: Any, sites: Sites, k: Array) -> Array:
+            logs = log_densities(state, sites)[name]
+            return logs[k] if name == by_component else logs.sum()
+
         return Block(
             (name,),
-            lambda key, state: {name: draw(key, state)[name]},
-            lambda state, sites: log_densities(state, sites)[name].sum(),
+            lambda key, state, k: {name: draw(key, state)[name]},
+            log_density,
+            name == by_component,
         )
 
-    return block("loadings"), block("scores")
+    return tuple(map(block, sorted(("loadings", "scores"), key=lambda name: name != by_component)))

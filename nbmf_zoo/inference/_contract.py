@@ -108,17 +108,20 @@ class Kernel(ABC, Generic[State]):
 
 
 class Block(NamedTuple):
-    """Some sites, or a part of them, with their exact conditional given the rest of the state.
+    """Some sites with their exact conditional, given the rest of a sampler's state.
 
     Attributes:
         sites: Their names.
-        draw: `(key, state)` to their whole values, of which only the block's part has moved.
-        log_density: `(state, values)` to the normalised conditional log density.
+        draw: `(key, state, k)` to their values.
+        log_density: `(state, values, k)` to the normalised conditional log density.
+        by_component: Whether both are for component k alone, given the others. Only that part of
+            the values then counts. Otherwise k is to be ignored.
     """
 
     sites: tuple[str, ...]
-    draw: Callable[[PRNGKeyArray, Any], Sites]
-    log_density: Callable[[Any, Sites], Float[Array, ""]]
+    draw: Callable[[PRNGKeyArray, Any, Array], Sites]
+    log_density: Callable[[Any, Sites, Array], Float[Array, ""]]
+    by_component: bool = False
 
 
 class Bridge(NamedTuple):
@@ -163,7 +166,7 @@ class Sampler(Kernel[State]):
     def blocks(self) -> tuple[Block, ...]:
         """The Gibbs blocks whose conditionals are known, for Chib's method.
 
-        The first must span all the components, so that holding it fixes their labels.
+        The first must be a factor, so that holding it fixes the labels of the components.
         """
         return ()
 

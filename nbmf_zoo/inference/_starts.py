@@ -9,7 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 from numpyro import handlers
+from numpyro.distributions import constraints
 
+from nbmf_zoo.data import Matrix, as_matrix
+from nbmf_zoo.data._labels import match
 from nbmf_zoo.inference._contract import Kernel
 from nbmf_zoo.models import Model
 from nbmf_zoo.models._cells import Sites
@@ -48,13 +51,13 @@ def declared_sites(model: Model, shape: tuple[int, ...]) -> dict[str, dict[str, 
     return found
 
 
-def resolve_start(start: Any, model: Model, shape: tuple[int, ...]) -> Start:
+def resolve_start(start: Any, model: Model, X: Matrix) -> Start:
     """Check what a user passed as `start`."""
     if isinstance(start, str) and start in ("auto", "random"):
         return Start({}, start == "random")
     if not isinstance(start, Mapping):
         raise ValueError(f"start must be 'auto', 'random' or values by site, not {start!r}.")
-    sites = declared_sites(model, shape)
+    sites = declared_sites(model, X.shape)
     values = {}
     for name, value in start.items():
         if name not in sites:
@@ -62,8 +65,8 @@ def resolve_start(start: Any, model: Model, shape: tuple[int, ...]) -> Start:
         wanted = tuple(sites[name].values())
         if np.shape(value) != wanted:
             raise ValueError(f"start[{name!r}] has shape {np.shape(value)}, not {wanted}.")
-        values[name] = jnp.asarray(np.asarray(value), dtype=float)
-    _check_support(values, model, shape)
+        values[name] = jnp.asarray(_in_order(name, value, X), dtype=float)
+    _check_support(values, model, X.shape)
     return Start(values, True)
 
 
@@ -100,10 +103,37 @@ def _dimensions(name: str, site: dict[str, Any]) -> dict[str, int]:
     return dict(zip(names, shape, strict=True))
 
 
+def _in_order(name: str, value: Any, X: Matrix) -> np.ndarray:
+    """A labelled factor in the order of the data's rows or columns."""
+    if name == "scores":
+        return np.asarray(value)[np.argsort(match(X.rows, as_matrix(value), "row"))]
+    if name == "loadings":
+        return np.asarray(value)[:, np.argsort(match(X.columns, as_matrix(value), "column"))]
+    return np.asarray(value)
+
+
 def _check_support(values: Sites, model: Model, shape: tuple[int, ...]) -> None:
-    with handlers.substitute(substitute_fn=_placeholder):
-        trace = handlers.trace(model.prior).get_trace(shape)
+    """Only the range of each entry: a factor need not be normalised, and may touch its bounds."""
+    supports = {}
+
+    def read() -> None:
+        trace = handlers.trace(handlers.substitute(model.prior, substitute_fn=_placeholder))
+        supports.update(
+            {
+                name: site["fn"].support
+                for name, site in trace.get_trace(shape).items()
+                if name in values
+            }
+        )
+
+    jax.eval_shape(read)
     for name, value in values.items():
-        support = trace[name]["fn"].support
-        if not jnp.isfinite(value).all() or ((value < 0).any() and not support(value).all()):
-            raise ValueError(f"start[{name!r}] has values outside its support, {support}.")
+        support, entries = supports[name], np.asarray(value)
+        while hasattr(support, "base_constraint"):
+            support = support.base_constraint
+        low = getattr(support, "lower_bound", -np.inf if support is constraints.real else 0)
+        above = entries >= low if name in ("scores", "loadings") else entries > low
+        if not (
+            np.isfinite(entries) & above & (entries <= getattr(support, "upper_bound", np.inf))
+        ).all():
+            raise ValueError(f"start[{name!r}] has values outside its support.")

@@ -28,6 +28,7 @@ _TOKENS_PER_CELL = 30
 _ALWAYS_FEW_TOKENS = 100_000
 # A float32 counter stops at 2^24.
 _LARGEST_TALLY = 2**24
+_LARGEST_MEAN_TERM = 1e4
 
 
 def tokens_are_few(tokens: float, cells: int, largest_total: float) -> bool:
@@ -87,6 +88,11 @@ class ComponentModel(Model):
         gamma = vars(self)["gamma"]
         if np.ndim(gamma) and len(gamma) != X.shape[1]:
             raise DataError(f"gamma has {len(gamma)} values for {X.shape[1]} columns.")
+
+    def needs_float64(self, X: Matrix) -> bool:
+        """The likelihood's terms, of size `count * log(count)`, cancel to a few nats a cell."""
+        counts = X._nonzero().values.astype(float)
+        return bool((counts * np.log(counts)).sum() > _LARGEST_MEAN_TERM * len(counts))
 
     def method_for(self, X: Matrix) -> str:
         cells = X._nonzero()

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.data import DataError, Matrix, as_matrix
 from nbmf_zoo.models._cells import Dense, Grid, Place, Points, Sites
-from nbmf_zoo.models._support import REAL, Support
+from nbmf_zoo.models._support import COUNTS, REAL, Support
 
 Hyperparameter = float | tuple[float, ...] | None
 
@@ -100,6 +100,15 @@ class Model(ABC):
     def check(self, X: Matrix) -> None:
         """Raise a `DataError` unless the model can describe `X`."""
         self._check_values(X)
+        if X.exposure != 1 and self.support is not COUNTS:
+            raise DataError(
+                f"These are a share of some counts, which {type(self).__name__} would take for the "
+                f"whole. Split the data with holdout(X, by={self.holdout_unit!r})."
+            )
+
+    def needs_float64(self, X: Matrix) -> bool:
+        """Whether float32 would be too coarse for the likelihood of `X`."""
+        return False
 
     def method_for(self, X: Matrix) -> str:
         """The method that `fit` takes for `X` when it is given none."""

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.data import DataError, Matrix
 from nbmf_zoo.data._errors import quoted
-from nbmf_zoo.data._labels import group_numbers
+from nbmf_zoo.data._labels import group_numbers, require_groups
 from nbmf_zoo.distributions._grouped import GroupedMultinomial, Groups
 from nbmf_zoo.models._cells import Grid, Place, Points, Sites
 from nbmf_zoo.models._counts import ComponentModel
@@ -48,8 +48,7 @@ class DirichletMultinomial(ComponentModel):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.groups is not None:
-            if isinstance(self.groups, str) or not hasattr(self.groups, "__len__"):
-                raise ValueError(f"groups must give each column's group, not {self.groups!r}.")
+            require_groups(self.groups)
             labels = (g.item() if isinstance(g, np.generic) else g for g in self.groups)
             object.__setattr__(self, "groups", tuple(labels))
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from functools import partial, wraps
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,17 @@ from nbmf_zoo.results._align import Arrays, Dimensions
 
 _DRAWS_AT_ONCE = 50
 _VALUES_AT_ONCE = 2**24
+
+Method = TypeVar("Method", bound=Callable)
+
+
+def _in_own_precision(method: Method) -> Method:
+    @wraps(method)
+    def within(self: "Posterior", *arguments: Any, **keywords: Any) -> Any:
+        with self.precision():
+            return method(self, *arguments, **keywords)
+
+    return within  # type: ignore[return-value]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +54,18 @@ class Posterior:
         """Views of the sites with the chains end to end."""
         return {name: v.reshape(-1, *v.shape[2:]) for name, v in self.records.sites.items()}
 
+    def precision(self, wide: bool = False) -> Any:
+        """The context in which to compute: float64 if the draws are, or if it is asked for."""
+        wide |= self.records.sites["scores"].dtype == np.float64
+        return jax.enable_x64(wide or jax.config.jax_enable_x64)
+
     def shares(self) -> np.ndarray:
         """In each draw, each component's share of the summed magnitude of the rank-one terms."""
+        # A multinomial's terms are scaled by the row totals.
+        weights = np.asarray(self.constants.get("totals", [[1]]), float).sum(axis=1, keepdims=True)
         sizes = np.concatenate(
             [
-                np.abs(batch["scores"]).sum(axis=1, dtype=float)
+                (np.abs(batch["scores"]) * weights).sum(axis=1)
                 * np.abs(batch["loadings"]).sum(axis=2, dtype=float)
                 for batch in self._batches()
             ]
@@ -59,6 +77,7 @@ class Posterior:
         """The posterior mean of some cells."""
         return self.average(_mean, model, at)
 
+    @_in_own_precision
     def quantiles(self, model: Model, at: Grid, levels: list[float]) -> np.ndarray:
         """Those of the cells' means over the draws, a block of rows at a time."""
         rows: Any = at.rows
@@ -74,6 +93,7 @@ class Posterior:
         """For each cell, the log of its probability averaged over the draws."""
         return self.average(_log_probabilities, model, at, values, logs=True)
 
+    @_in_own_precision
     def average(self, of_draw: Callable, *arguments: Any, logs: bool = False) -> np.ndarray:
         """The draws' mean of `of_draw(sites, *arguments)`; with `logs`, on the log scale."""
         arguments, total = jax.device_put(arguments), -np.inf if logs else 0.0
@@ -90,6 +110,7 @@ class Posterior:
         """A matrix simulated from each draw: chains × draws × rows × columns."""
         return self._each(lambda draw, sites: _simulated(sites, model, key, draw))
 
+    @_in_own_precision
     def _each(self, function: Callable[[int, Any], Array]) -> np.ndarray:
         flat, results = self.flat, np.empty(0)
         for draw in range(self.size):

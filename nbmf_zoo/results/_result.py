@@ -246,7 +246,7 @@ class Fit:
 
     def _with_own_columns(self, X: Any) -> Matrix:
         X = as_matrix(X)
-        return X[:, np.argsort(match(self.data.columns, X.columns, "column"))]
+        return X[:, np.argsort(match(self.data.columns, X, "column"))]
 
     def _folded_in(self, X: Matrix) -> Posterior:
         """For each chain, one draw: its mean loadings, and the mean scores of `X` given them."""
@@ -254,7 +254,8 @@ class Fit:
         if self.uncertainty == "sampled":
             # A mean over chains in different modes would blend components that no chain has.
             means = {name: v.mean(axis=1) for name, v in self._posterior.records.sites.items()}
-        return fold_in(self.model, self.method, self.settings, means, self._posterior.dims, X)
+        with self._posterior.precision(self.model.needs_float64(X)):
+            return fold_in(self.model, self.method, self.settings, means, self._posterior.dims, X)
 
     def _predict_at(self, rows: Any, columns: Any) -> np.ndarray:
         return self._posterior.mean(self.model, Grid(rows, columns))

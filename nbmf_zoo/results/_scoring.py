@@ -1,6 +1,8 @@
 """Predictive scores of held-out data."""
 
+import warnings
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,8 +20,14 @@ _CELLS_AT_ONCE = 2**22
 
 def per_cell(posterior: Posterior, model: Model, fitted: Matrix, test: Matrix) -> float:
     rows, columns = _places(model, fitted, test)
+    if fitted.exposure != test.exposure == 1:
+        warnings.warn(
+            f"The fit is of {fitted.exposure:.0%} of some counts, and the test data is taken to be "
+            "whole counts. If it is the held-out part, pass it as holdout returned it.",
+            stacklevel=3,
+        )
     # Thinned counts are Poisson too, at rates in proportion to the shares that were kept.
-    ratio = {"exposure": jnp.asarray(test.exposure / fitted.exposure)}
+    ratio: Any = {"exposure": test.exposure / fitted.exposure}
     posterior = replace(posterior, constants=posterior.constants | ratio)
     # Zeros are scored too, so sparse data is made dense a block of rows at a time.
     height = len(test) if test.absent == "missing" else max(1, _CELLS_AT_ONCE // test.shape[1])
@@ -62,8 +70,8 @@ def _places(model: Model, fitted: Matrix, test: Matrix) -> tuple[np.ndarray, np.
     require_observed(test)
     model._check_values(test)
     return (
-        match(fitted.rows, test.rows, "row", subset=True),
-        match(fitted.columns, test.columns, "column", subset=True),
+        match(fitted.rows, test, "row", subset=True),
+        match(fitted.columns, test, "column", subset=True),
     )
 
 

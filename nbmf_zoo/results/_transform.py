@@ -27,7 +27,8 @@ def fold_in(
 ) -> Posterior:
     """For each entry along the first axis of `means`: the shared sites, and the mean scores."""
     shared = {name: values for name, values in means.items() if "row" not in dims[name]}
-    fitted = lookup(model, method)
+    # The default method may not suit the new rows, as when their counts are far larger.
+    fitted = lookup(model, model.method_for(X) if method == model.default_method else method)
     kind = fitted.for_rows() or lookup(model, "nuts" if issubclass(fitted, Sampler) else "map")
     backend = settings["backend"] if settings["backend"] in kind.backends else "auto"
     options = {k: v for k, v in settings["options"].items() if k in options_of(kind)}

@@ -178,6 +178,9 @@ def _by_evidence(
     rows, settings = [], {"tolerance": _EVIDENCE_TOLERANCE, **settings}
     for model in models:
         found = evidence(model, X, seed=seed, progress=False, **settings)
+        if found.method == "annealing":
+            # Chib's ordinates only get worse with the rank.
+            settings["method"] = "annealing"
         rows.append(
             (model.rank, found.log_evidence, found.standard_error, found.method, found.trusted)
         )

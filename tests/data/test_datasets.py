@@ -19,6 +19,8 @@ SHAPES = {
     "unvotes_coldwar": (100, 3638),
     "mnistbinary": (60_000, 784),
     "senate": (459, 202),
+    "eeg": (6336, 256),
+    "ionosphere": (351, 34),
     "newsgroups": (11_314, 5000),
     "reuters": (9603, 11_336),
     "pbmc_facs": (3774, 16_791),

@@ -36,6 +36,8 @@ def test_awkward_rows_and_columns_keep_their_place_and_label(fit):
     assert list(fit.scores.row) == list(predicted.row) == list(X.index)
     assert list(fit.loadings.column) == list(predicted.column) == list(X.columns)
     assert all(np.isfinite(values).all() for values in [predicted, *fit.means.values()])
+    gaps = predicted[zoo.MISSING_ROW], predicted[:, zoo.MISSING_COLUMN]
+    assert fit.model.per_token or min(abs(gap).mean() for gap in gaps) > 0.01
     assert (np.diff(fit.shares) <= 1e-12).all()
 
 

@@ -156,6 +156,8 @@ def test_a_subclass_that_changes_the_model_loses_the_hand_written_kernels():
         ({"method": "vb", "backend": "numba"}, "no backend 'numba'"),
         ({"start": {"scores": np.ones((2, 2))}}, r"has shape \(2, 2\), not \(3, 2\)"),
         ({"start": {"loadings": -np.ones((2, 3))}}, "outside its support"),
+        ({"start": {"loadings": np.full((2, 3), 5)}}, "outside its support"),
+        ({"start": {"alpha": np.zeros(2)}}, "outside its support"),
         ({"start": {"weights": 1}}, "the latent sites are"),
         ({"sweeps": 5}, "takes no argument 'sweeps'"),
         ({"model": BetaDir}, r"Pass an instance, BetaDir\(\)"),

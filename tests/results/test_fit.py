@@ -208,3 +208,21 @@ def test_intervals_are_quantiles_of_the_product(fit, products):
     np.testing.assert_allclose(
         fit.interval(0.8, "r3").sel(bound="upper"), expected[1, [3]], rtol=1e-4
     )
+
+
+def test_a_default_index_is_matched_by_label_and_an_array_by_position():
+    frame = pd.DataFrame(np.asarray(TRAIN))
+    shuffled = frame.iloc[::-1, ::-1]
+    fit = zoo.quick_fit(MODEL, shuffled)
+    assert fit.log_predictive(frame) == pytest.approx(fit.log_predictive(shuffled.to_numpy()))
+    assert fit.log_predictive(frame[:5]) == pytest.approx(fit.log_predictive(shuffled[-5:]))
+
+
+def test_a_labelled_start_is_matched_by_label(fit):
+    start = {"scores": fit.scores, "loadings": fit.loadings}
+    frame = TRAIN.to_frame()
+    same, turned = (
+        zoo.quick_fit(MODEL, X, "ml", start=start, max_iter=1)
+        for X in (frame, frame.iloc[::-1, ::-1])
+    )
+    assert turned.objective == pytest.approx(same.objective)

@@ -96,7 +96,9 @@ class BetaDirGibbs(AspectKernel[BetaDirState], CollapsedSampler[BetaDirState]):
         return self.draw_factors(key, state.counts, state.priors)
 
     def blocks(self) -> tuple[Block, ...]:
-        return factor_blocks(self.draw, self._log_densities)
+        return factor_blocks(
+            self.draw, self._log_densities, "scores" if self.transposed else "loadings"
+        )
 
     def bridge(self) -> Bridge:
         return dilution_bridge(self)
@@ -107,4 +109,4 @@ class BetaDirGibbs(AspectKernel[BetaDirState], CollapsedSampler[BetaDirState]):
         zeros, ones = jnp.unstack(state.counts.outcomes + state.priors.outcomes, axis=-1)
         scores = dist.Dirichlet(state.counts.rows + state.priors.rows).log_prob(sites["scores"])
         loadings = dist.Beta(ones, zeros).log_prob(sites["loadings"].T)
-        return self.turn({"scores": scores, "loadings": loadings})
+        return self.turn({"scores": scores, "loadings": loadings.sum(axis=0)})

@@ -138,7 +138,7 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
         return {**self._draw_factors(key, state), **learned}
 
     def blocks(self) -> tuple[Block, ...]:
-        return factor_blocks(self._draw_factors, self._log_densities)
+        return factor_blocks(self._draw_factors, self._log_densities, None)
 
     def bridge(self) -> Bridge:
         return dilution_bridge(self)

@@ -19,6 +19,8 @@ from nbmf_zoo.models._sparse import Entries
 GIVEN, POISSON, POSITIVE = range(3)
 
 _BLOCK = 4096
+_SMALLEST_BLOCK = 128
+_FEWEST_BLOCKS = 16
 _MOST_SINGLE_TOKENS = 32
 _LOOPS = f"{__package__}.allocation_loops"
 
@@ -97,28 +99,30 @@ def draw_tally(
         return Tally(*call(_LOOPS, "draw", shapes, *entries, scores, words, jnp.int32(count), seed))
 
     def add_block(tally: Tally, keyed: tuple[PRNGKeyArray, Entries]) -> tuple[Tally, None]:
-        (count_key, key), block = jax.random.split(keyed[0]), keyed[1]
+        keys, block = jax.random.split(keyed[0], 3), keyed[1]
         weights, counts = scores[block.rows] * words[block.columns], block.values
         if count != GIVEN:
-            counts *= sample_poisson(count_key, weights.sum(axis=1), positive=count == POSITIVE)
-        few = counts.max() <= _MOST_SINGLE_TOKENS
-        split = lax.cond(few, _token_by_token, _component_by_component, key, counts, weights)
+            counts *= sample_poisson(keys[0], weights.sum(axis=1), positive=count == POSITIVE)
+        few = counts <= _MOST_SINGLE_TOKENS
+        split = _token_by_token(keys[1], few * counts, weights)
+        split += _component_by_component(keys[2], ~few * counts, weights)
         return Tally(
             tally.rows.at[block.rows].add(split), tally.words.at[block.columns].add(split)
         ), None
 
     def in_jax() -> Tally:
         # A block takes as many rounds as its largest count, so like counts go together.
-        order = jnp.argsort(entries.values) if len(entries.values) > _BLOCK else slice(None)
-        blocks = in_blocks(Entries._make(part[order] for part in entries))
+        order = jnp.argsort(entries.values)
+        size = max(_SMALLEST_BLOCK, len(order) // _FEWEST_BLOCKS)
+        blocks = in_blocks(Entries._make(part[order] for part in entries), size)
         empty = Tally(jnp.zeros_like(scores), jnp.zeros_like(words))
         return lax.scan(add_block, empty, (jax.random.split(key, len(blocks.rows)), blocks))[0]
 
     return on_backend(backend, numba=in_numba, jax=in_jax)
 
 
-def in_blocks(entries: Entries) -> Entries:
-    size = min(len(entries.values), _BLOCK)
+def in_blocks(entries: Entries, size: int = _BLOCK) -> Entries:
+    size = min(len(entries.values), size, _BLOCK)
     return Entries._make(
         jnp.pad(part, (0, -len(part) % size)).reshape(-1, size) for part in entries
     )
@@ -133,10 +137,13 @@ def _token_by_token(key: PRNGKeyArray, counts: Array, weights: Array) -> Array:
 
 
 def _component_by_component(key: PRNGKeyArray, counts: Array, weights: Array) -> Array:
-    def take(left: Array, keyed: tuple[PRNGKeyArray, Array]) -> tuple[Array, Array]:
-        taken = jax.random.binomial(keyed[0], left, keyed[1], dtype=left.dtype)
-        return left - taken, taken
+    def take(k: Array, split: Array) -> Array:
+        left, later = counts - split.sum(axis=1), (weights * (jnp.arange(rank) >= k)).sum(axis=1)
+        chance = jnp.where(later > 0, jnp.minimum(weights[:, k] / later, 1), 0)
+        return split.at[:, k].set(
+            jax.random.binomial(jax.random.fold_in(key, k), left, chance, dtype=left.dtype)
+        )
 
-    later = lax.cumsum(weights, axis=1, reverse=True)
-    chances = jnp.where(later > 0, jnp.minimum(weights / later, 1), 0).T
-    return lax.scan(take, counts, (jax.random.split(key, len(chances)), chances))[1].T
+    rank = weights.shape[1]
+    # No rounds where there is nothing to split: unlike a branch, that holds under vmap too.
+    return lax.fori_loop(0, rank * counts.any(), take, jnp.zeros_like(weights))

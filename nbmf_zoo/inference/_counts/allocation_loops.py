@@ -39,9 +39,11 @@ def weigh(
             logs[i] += values[entry] * np.log(total)
 
 
-def draw(*arrays: np.ndarray) -> None:
-    *arrays, count, seed = arrays  # type: ignore[assignment]
-    _draw(*arrays, count.item(), np.random.Generator(np.random.SFC64(seed)))
+def draw(by_row: np.ndarray, by_word: np.ndarray, *read: np.ndarray) -> None:
+    # A float32 sum above 2^24 would lose every single token added to it.
+    wide = np.zeros(by_row.shape), np.zeros(by_word.shape)
+    _draw(*wide, *read[:-2], read[-2].item(), np.random.Generator(np.random.SFC64(read[-1])))
+    by_row[:], by_word[:] = wide
 
 
 @sweep

@@ -3,11 +3,12 @@
 from typing import ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.inference._contract import Bridge, Kernel
 from nbmf_zoo.inference._counts.allocation import GIVEN, POSITIVE, Tally, draw_tally
-from nbmf_zoo.inference._counts.dilution import presence_bridge, token_bridge
+from nbmf_zoo.inference._counts.dilution import dilution_bridge
 from nbmf_zoo.inference._counts.row_priors import DirichletRows, GammaRows, SpikeGammaRows
 from nbmf_zoo.inference._counts.sampler import TallySampler
 from nbmf_zoo.inference._registry import register
@@ -54,15 +55,17 @@ class DirectGibbs(TallySampler[GibbsState]):
         return self.pack(state.scores, state.words, state.hyper)
 
     def bridge(self) -> Bridge:
-        return token_bridge(self)
+        return dilution_bridge(self, GibbsState)
+
+    def of_token(self, rates: Array) -> Array:
+        """What each unit of a cell's value adds to the log likelihood."""
+        return jnp.log(rates)
 
     def _with_tokens(
         self, key: PRNGKeyArray, scores: Array, words: Array, hyper: Sites
     ) -> GibbsState:
         key, missing_key = jax.random.split(key)
-        tally = draw_tally(
-            key, self.backend, self.data.counts, scores * self.exposure, words, self.cell_count
-        )
+        tally = draw_tally(key, self.backend, self.data.counts, scores, words, self.cell_count)
         return GibbsState(scores, words, hyper, tally, self.impute(missing_key, scores, words))
 
 
@@ -91,5 +94,6 @@ class BernoulliPoissonGibbs(DirectGibbs):
     def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
         return self.model.log_likelihood(sites, self.data)
 
-    def bridge(self) -> Bridge:
-        return presence_bridge(self)
+    def of_token(self, rates: Array) -> Array:
+        """The log odds of a one."""
+        return rates + jnp.log(-jnp.expm1(-rates))

@@ -58,6 +58,15 @@ class KlNmf(_Likelihood):
             scores, words
         )
 
+    def estimate(self, state: EmState) -> Sites:
+        """A wholly missing row or column has no estimate, and gets the mean of the others."""
+        scores, words = state.scores, state.words
+        if self.missing is not None and not self.fixed:
+            scores = _filled(scores, self.data.seen)
+            words = _filled(words, self.word_exposure(jnp.ones((len(scores), 1))) > 0.5)
+            scores, words = scores * words.sum(axis=0), self.normalised(words)
+        return super().estimate(state._replace(scores=scores, words=words))
+
 
 @register(DirichletMultinomial, "ml")
 class Plsi(_Likelihood):
@@ -85,6 +94,10 @@ class Plsi(_Likelihood):
         return EmState(scores, words, tally), logs / self.tempering + self.other_terms(
             scores, words
         )
+
+
+def _filled(factor: Array, seen: Array) -> Array:
+    return jnp.where(seen, factor, (factor * seen).sum(axis=0) / seen.sum())
 
 
 def _ratio(tokens: Array, exposure: Array) -> Array:

@@ -101,7 +101,7 @@ class TallySampler(ComponentKernel[State], Sampler[State]):
         def log_densities(state: State, sites: Sites) -> Sites:
             return {name: c.log_prob(sites[name]) for name, c in conditionals(state).items()}
 
-        return factor_blocks(draw, log_densities)
+        return factor_blocks(draw, log_densities, "loadings")
 
     def statistics(self, state: State) -> Array:
         return state.tally.plus(state.imputed).words

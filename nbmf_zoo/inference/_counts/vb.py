@@ -89,7 +89,7 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
             words = self.best_words(state.tally.words + self.word_prior(state.hyper), state)
             state = state._replace(words=words, exposure=self.row_exposure(words))
             bound += (self.word_prior(state.hyper) * jnp.log(words)).sum()
-        for name in set(self.learned) - {"gamma"}:
+        for name in (name for name in self.learned if name != "gamma"):
             bound += log_hyperprior(self.model.hyperpriors()[name], state.hyper[name]).sum()
         # exp(digamma(0.01)) underflows, so each row's largest weight is scaled to 1.
         logs = self.expected_log(state)

@@ -31,6 +31,11 @@ class Regression(NamedTuple):
     slope: Float[Array, "size rank"]
     gram: Float[Array, "#size rank rank"]
 
+    def along(self, factor: Float[Array, "size rank"], k: Any) -> tuple[Array, Array]:
+        """The slope and the precision for component k, the others staying as they are."""
+        others = jnp.where(jnp.arange(factor.shape[1]) == k, 0, factor)
+        return self.slope[:, k] - (self.gram[:, k] * others).sum(axis=1), self.gram[:, k, k]
+
 
 @register(SemiNMF, "gibbs")
 class SemiNmfGibbs(Sampler[SemiNmfState]):
@@ -68,37 +73,42 @@ class SemiNmfGibbs(Sampler[SemiNmfState]):
         keys = jax.random.split(key, 5)
         if self.fixed:
             return state._replace(scores=self._draw_scores(keys[0], state))
-        state = state._replace(**self._draw_loadings(keys[0], state))
+        state = state._replace(loadings=self._draw_loadings(keys[0], state))
         factors = self._draw_scores(keys[1], state), state.loadings
         scores, loadings = shear(keys[3], rescale(keys[2], factors, self.hyper), self.hyper)
         state = SemiNmfState(scores, loadings, state.noise_var)
         return state._replace(**self._draw_noise(keys[4], state))
 
     def blocks(self) -> tuple[Block, ...]:
-        def of_scores(k: int) -> Block:
-            def draw(key: PRNGKeyArray, state: SemiNmfState) -> Sites:
-                uniforms = jax.random.uniform(key, (len(state.scores),))
-                drawn = _truncated_normal.from_uniform(uniforms, *conditional(state))
-                return {"scores": state.scores.at[:, k].set(drawn)}
+        """Those of the paper: each source, each component's scores, and the noise."""
 
-            def conditional(state: SemiNmfState) -> tuple[Array, Array]:
-                return self._score_conditional(self._of_rows(state), state.scores, k)
+        def source(state: SemiNmfState, k: Array) -> dist.Normal:
+            slope, precision = self._of_columns(state).along(state.loadings.T, k)
+            mean, variance = self.hyper["source_mean"][k], self.hyper["source_var"][k]
+            precision += 1 / variance
+            return dist.Normal((slope + mean / variance) / precision, lax.rsqrt(precision))
 
-            def log_density(state: SemiNmfState, sites: Sites) -> Array:
-                return _truncated_normal.log_density(
-                    sites["scores"][:, k], *conditional(state)
-                ).sum()
+        def mixing(state: SemiNmfState, k: Array) -> tuple[Array, Array]:
+            return self._score_conditional(self._of_rows(state), state.scores, k)
 
-            return Block(("scores",), draw, log_density)
+        def draw_mixing(key: PRNGKeyArray, state: SemiNmfState, k: Array) -> Sites:
+            uniforms = jax.random.uniform(key, (len(state.scores),))
+            return {"scores": _truncated_normal.from_uniform(uniforms, *mixing(state, k))[:, None]}
 
-        def of_noise(state: SemiNmfState, sites: Sites) -> Array:
+        def of_mixing(state: SemiNmfState, sites: Sites, k: Array) -> Array:
+            return _truncated_normal.log_density(sites["scores"][:, k], *mixing(state, k)).sum()
+
+        def of_noise(state: SemiNmfState, sites: Sites, k: Array) -> Array:
             return dist.InverseGamma(*self._noise_conditional(state)).log_prob(sites["noise_var"])
 
-        return (
-            Block(("loadings",), self._draw_loadings, self._loadings_density),
-            *map(of_scores, range(self.model.rank)),
-            Block(("noise_var",), self._draw_noise, of_noise),
+        sources = Block(
+            ("loadings",),
+            lambda key, state, k: {"loadings": source(state, k).sample(key)},
+            lambda state, sites, k: source(state, k).log_prob(sites["loadings"][k]).sum(),
+            by_component=True,
         )
+        noise = Block(("noise_var",), lambda key, state, k: self._draw_noise(key, state), of_noise)
+        return sources, Block(("scores",), draw_mixing, of_mixing, by_component=True), noise
 
     def bridge(self) -> Bridge:
         def step(key: PRNGKeyArray, sites: Sites, t: Array, _: None) -> Sites:
@@ -118,13 +128,19 @@ class SemiNmfGibbs(Sampler[SemiNmfState]):
         return Regression(weight * matmul(values, other), weight * gram)
 
     def _of_rows(self, state: SemiNmfState) -> Regression:
-        return self._regression(*self.data, state.loadings.T, state.noise_var)  # type: ignore[call-arg]
+        return self._regression(
+            self.data.values, self.data.observed, state.loadings.T, state.noise_var
+        )
+
+    def _of_columns(self, state: SemiNmfState) -> Regression:
+        return self._regression(
+            self.data.values.T, self.data.observed.T, state.scores, state.noise_var
+        )
 
     def _score_conditional(self, rows: Regression, scores: Array, k: Any) -> tuple[Array, Array]:
         """Eq 3 for component k of every row, as a slope and a precision."""
-        others = jnp.where(jnp.arange(self.model.rank) == k, 0, scores)
-        slope = rows.slope[:, k] - (rows.gram[:, k] * others).sum(axis=1)
-        return slope - self.hyper["mixing_rate"][k], rows.gram[:, k, k]
+        slope, precision = rows.along(scores, k)
+        return slope - self.hyper["mixing_rate"][k], precision
 
     def _draw_scores(self, key: PRNGKeyArray, state: SemiNmfState) -> Array:
         # Given the loadings the rows share their random numbers, so that none depends on its place.
@@ -139,27 +155,14 @@ class SemiNmfGibbs(Sampler[SemiNmfState]):
 
         return lax.fori_loop(0, self.model.rank, draw, state.scores)
 
-    def _loadings_conditional(self, state: SemiNmfState) -> tuple[Array, Array]:
-        """Eq 2 for all of a column at once: L of the precision L L', and L' mean."""
-        hyper, (values, observed) = self.hyper, self.data
-        slope, gram = self._regression(values.T, observed.T, state.scores, state.noise_var)
+    def _draw_loadings(self, key: PRNGKeyArray, state: SemiNmfState) -> Array:
+        """Eq 2 for all the components of a column at once, since their scores are correlated."""
+        hyper, (slope, gram) = self.hyper, self._of_columns(state)
         # With little noise, rounding in the Gram matrix could otherwise outweigh the prior.
-        rounding = 4 * jnp.finfo(gram.dtype).eps * gram
-        root = jnp.linalg.cholesky(
-            gram + jnp.eye(self.model.rank) * (1 / hyper["source_var"] + rounding)
-        )
-        return root, _solve(root, slope + hyper["source_mean"] / hyper["source_var"])
-
-    def _draw_loadings(self, key: PRNGKeyArray, state: SemiNmfState) -> Sites:
-        root, centre = self._loadings_conditional(state)
-        return {"loadings": _solve(root, centre + jax.random.normal(key, centre.shape), "T").T}
-
-    def _loadings_density(self, state: SemiNmfState, sites: Sites) -> Array:
-        root, centre = self._loadings_conditional(state)
-        whitened = (root * sites["loadings"].T[:, :, None]).sum(axis=1) - centre
-        return (
-            dist.Normal().log_prob(whitened) + jnp.log(jnp.diagonal(root, axis1=1, axis2=2))
-        ).sum()
+        diagonal = 1 / hyper["source_var"] + 4 * jnp.finfo(gram.dtype).eps * gram
+        root = jnp.linalg.cholesky(gram + jnp.eye(self.model.rank) * diagonal)
+        centre = _solve(root, slope + hyper["source_mean"] / hyper["source_var"])
+        return _solve(root, centre + jax.random.normal(key, centre.shape), "T").T
 
     def _noise_conditional(self, state: SemiNmfState) -> tuple[Array, Array]:
         """Eq 4."""
