@@ -77,7 +77,7 @@ def fit(
     require_observed(X)
     model.check(X)
     model = model.for_data(X)
-    with jax.enable_x64(jax.config.jax_enable_x64 or model.needs_float64(X)):
+    with jax.enable_x64(jax.enable_x64.value or model.needs_float64(X)):
         kernel = bind(kind, model, X, backend, **options)
         beginning = resolve_start(start, model, X)
         room = max(1, int(min(memory_budget, 2**62) // bytes_per_draw(kernel)))

@@ -88,7 +88,7 @@ def query_log_likelihood(fit: Fit, query: Any, **options: Any) -> xr.DataArray:
     cells = query._nonzero()
     if len(query) != 1 or not len(cells.values):
         raise DataError("The query must be one document with at least one word of the vocabulary.")
-    at: Any = Grid(columns=cells.columns)  # type: ignore[arg-type]
+    at: Any = Grid(columns=cells.columns)
     logs = fit._posterior.average(_log_query, fit.model, at, cells.values, logs=True)
     return labelled(logs, ("row",), fit.data, "log_likelihood")
 

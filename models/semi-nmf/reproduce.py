@@ -123,7 +123,7 @@ def calibration(_: Path) -> None:
             stated = np.sqrt(np.mean([one.standard_error**2 for one in found]))
             print(
                 f"{type(model).__name__} {shape}: spread {spread:.4f}, stated {stated:.4f}, by "
-                f"{sorted({one.method for one in found})}, {sum(one.trusted for one in found)} trusted"
+                f"{sorted({one.method for one in found})}, {sum(f.trusted for f in found)} trusted"
             )
 
 

@@ -22,7 +22,7 @@ def sample_positive_normal(
     if shape is None:
         shape = jnp.broadcast_shapes(jnp.shape(mean), jnp.shape(deviation))
     bound = -jnp.asarray(mean, dtype=float) / deviation
-    return deviation * _excess(jax.random.uniform(key, shape), bound)
+    return _excess(jax.random.uniform(key, shape), bound) * deviation
 
 
 def from_uniform(uniform: Array, slope: Array, precision: Array) -> Array:

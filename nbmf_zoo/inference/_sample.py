@@ -83,7 +83,7 @@ def sample(
 
 def _side_by_side(run: Callable[[int], None], chains: int, stop: threading.Event) -> None:
     """Compiled code releases the interpreter's lock, so threads share the cores."""
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    x64, device = jax.enable_x64.value, jax.default_device.value
 
     def in_callers_settings(chain: int) -> None:
         with jax.enable_x64(x64), jax.default_device(device):

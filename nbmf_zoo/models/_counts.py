@@ -65,7 +65,7 @@ class ComponentModel(Model):
             "loadings": latent("loadings", words, {"component": self.rank, "column": columns}),
         }
 
-    def __call__(self, X: Any = None, **settings: Any) -> Array | None:  # type: ignore[override]
+    def __call__(self, X: Any = None, **settings: Any) -> Array | None:
         if X is not None and not isinstance(X, Dense | jax.core.Tracer):
             X = X if isinstance(X, Sparse) else as_matrix(X)
             if isinstance(X, Sparse) or X.is_sparse:

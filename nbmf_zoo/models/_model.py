@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -19,7 +20,7 @@ from nbmf_zoo.models._support import COUNTS, REAL, Support
 
 Hyperparameter = float | tuple[float, ...] | None
 
-_RANGES = {
+_RANGES: dict[str, tuple[str, Callable]] = {
     "positive": ("a positive number", lambda x: (x > 0) & (x < np.inf)),
     "chance": ("a number from 0 and below 1", lambda x: (x >= 0) & (x < 1)),
     "real": ("a finite number", np.isfinite),

@@ -4,7 +4,7 @@ The paper's X, H and S are the transposes of `X`, `scores` and `loadings`.
 """
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -76,7 +76,7 @@ class SemiNMF(Model):
         square = _mean_square(X) or 1.0
         # A term's mean square is 2 / mixing_rate^2 times that of its source.
         each, mean = square / (2 * self.rank), 0.0 if self.source_mean is None else self.source_mean
-        rate = self.mixing_rate
+        rate: Any = self.mixing_rate
         if rate is None:
             given = self.source_var is not None
             rate = np.sqrt((np.add(self.source_var, np.square(mean))) / each) if given else 1.0  # type: ignore[arg-type]
@@ -84,7 +84,7 @@ class SemiNMF(Model):
             self,
             mixing_rate=rate,
             source_mean=mean,
-            source_var=self.source_var or each * np.square(rate),  # type: ignore[arg-type]
+            source_var=self.source_var or each * np.square(rate),
             noise_shape=self.noise_shape or 1.0,
             noise_scale=self.noise_scale or _NOISE_SHARE * square,
         )

@@ -57,7 +57,7 @@ class Posterior:
     def precision(self, wide: bool = False) -> Any:
         """The context in which to compute: float64 if the draws are, or if it is asked for."""
         wide |= self.records.sites["scores"].dtype == np.float64
-        return jax.enable_x64(wide or jax.config.jax_enable_x64)
+        return jax.enable_x64(wide or jax.enable_x64.value)
 
     def shares(self) -> np.ndarray:
         """In each draw, each component's share of the summed magnitude of the rank-one terms."""

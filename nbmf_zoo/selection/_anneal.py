@@ -146,7 +146,7 @@ def _from_prior(kernel: Any, key: PRNGKeyArray, size: int) -> Population:
 
 
 @jax.jit
-def _look_ahead(kernel: Any, particles: Any, t: float) -> tuple[Array, Any]:
+def _look_ahead(kernel: Any, particles: Any, t: Any) -> tuple[Array, Any]:
     """The next knot, and the tuning for the way there."""
     here = _log_likelihoods(kernel, particles, t)
 

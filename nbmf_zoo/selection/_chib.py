@@ -75,7 +75,7 @@ def chib(
         # Components that are held can no longer be mistaken for one another.
         held = np.arange(len(classes)) < (k if block == 0 else len(classes))
         classes = np.where(held, -1 - np.arange(len(classes)), classes)
-        visited, logs = [], np.empty((0, _CHAINS))
+        visited, logs = list[Sites](), np.empty((0, _CHAINS))
         for call in range(2 * calls):
             if call == calls:
                 # The mean given what is held is a point of high density that agrees with it.

@@ -54,10 +54,10 @@ def sweeps(
 ) -> None:
     rank, step = len(alpha), np.float32(words_move[0])
     totals, prior_sums = np.zeros((groups.max() + 1, rank)), np.zeros(groups.max() + 1)
-    for j in range(len(by_word)):
-        prior_sums[groups[j]] += gamma[j]
+    for word in range(len(by_word)):
+        prior_sums[groups[word]] += gamma[word]
         for k in range(rank):
-            totals[groups[j], k] += by_word[j, k]
+            totals[groups[word], k] += by_word[word, k]
     prior_totals = prior_sums.astype(np.float32)
     inverse = (1 / (totals + prior_totals.reshape(-1, 1))).astype(np.float32)
     of_row, weights = np.empty(rank, np.float32), np.zeros(rank + _BLOCK, np.float32)
