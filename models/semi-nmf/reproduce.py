@@ -86,7 +86,7 @@ def planted(rank: int, shape: tuple[int, int], seed: int) -> np.ndarray:
 
 def recovery(_: Path) -> None:
     """How often, in 10 seeds, the planted rank is the simplest adequate one among 1 to 6."""
-    for criterion in ("heldout", "evidence"):
+    for criterion in ("evidence", "heldout"):
         settings = {"method": "annealing", "tolerance": 2} if criterion == "evidence" else {}
         for rank in range(1, 6):
             found = [
@@ -113,11 +113,11 @@ def calibration(_: Path) -> None:
         GammaPoisson(2, 2, 0.1, 1),
         DirichletMultinomial(2, 0.5, 1),
     ]
-    for shape in ((3, 3), (50, 50)):
+    for shape in ((50, 50), (3, 3)):
         for model in models:
             X = simulated(model, shape)
             found = [
-                nz.evidence(model, X, seed=seed, tolerance=1, progress=False) for seed in range(20)
+                nz.evidence(model, X, seed=seed, tolerance=2, progress=False) for seed in range(20)
             ]
             spread = np.std([one.log_evidence for one in found], ddof=1)
             stated = np.sqrt(np.mean([one.standard_error**2 for one in found]))

@@ -2,6 +2,9 @@
 
 A pilot run places knots between which the particles' weights spread equally. Each later run crosses
 the same knots in more steps, and nothing in it adapts. The runs grow until two in a row agree.
+
+The particles live on islands that never meet, and the error comes from the spread of the islands'
+estimates. The weights alone would understate it wherever the particles mix slowly.
 """
 
 import math
@@ -12,6 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -19,36 +23,43 @@ from nbmf_zoo.inference import Sampler
 from nbmf_zoo.inference._pacing import Pace, progress_bar
 from nbmf_zoo.selection._estimate import Estimate
 
+ISLANDS = 8
+
 _SPREAD_BETWEEN_KNOTS = 2.0
 _MOST_KNOTS = 1000
 _PILOT_STEPS = 4
 _FEWEST_STEPS = 200
 _RESAMPLE_BELOW = 0.6
-# The errors between resamplings count as independent, which needs time to mix in between.
-_FEWEST_STEPS_PER_RESAMPLING = 25
+_WIDEST_SPREAD = 3.0
 _AGREEMENT = 3.0
 
 
-class Population(NamedTuple):
-    """The particles, and the estimate and its variance up to their last resampling."""
+class Island(NamedTuple):
+    """Particles whose mean weight is an unbiased estimate of the evidence so far."""
 
     particles: Any
     log_weights: Float[Array, " particles"]
-    log_evidence: Float[Array, ""]
-    variance: Float[Array, ""]
-    resamplings: Array
 
-    def settled(self) -> "Population":
-        """With the weights gathered since then taken into the estimate."""
-        size = len(self.log_weights)
-        return self._replace(
-            log_weights=jnp.zeros(size),
-            log_evidence=self.log_evidence + jax.nn.logsumexp(self.log_weights) - math.log(size),
-            variance=self.variance + (1 / self.effective_share() - 1) / (size - 1),
-        )
+    def log_evidence(self) -> Array:
+        return jax.nn.logsumexp(self.log_weights, axis=-1) - math.log(self.log_weights.shape[-1])
 
-    def effective_share(self) -> Array:
-        return 1 / (len(self.log_weights) * (jax.nn.softmax(self.log_weights) ** 2).sum())
+
+class Run(NamedTuple):
+    """The mean and the variance of the islands' log evidences, after this many steps a leg."""
+
+    mean: float
+    variance: float
+    steps: int
+
+    def estimate(self) -> Estimate:
+        """Each island's is nearly normal, and so falls short by half its variance."""
+        squared_error = self.variance / ISLANDS + self.variance**2 / (2 * (ISLANDS - 1))
+        return Estimate(self.mean + self.variance / 2, math.sqrt(squared_error))
+
+    def steadied_by(self, earlier: "Run") -> "Run":
+        """Stopping at the first small variance would favour one that is small by chance."""
+        foreseen = earlier.variance * earlier.steps / self.steps
+        return self._replace(variance=max(self.variance, (self.variance + foreseen) / 2))
 
 
 def anneal(
@@ -59,50 +70,52 @@ def anneal(
     max_steps: int,
     progress: bool,
 ) -> Estimate:
-    knots, tunings = _pilot(kernel, jax.random.fold_in(key, 0), particles)
-    most = max(1, max_steps // len(tunings))
-    steps, previous = (
-        min(max(2 * _PILOT_STEPS, _FEWEST_STEPS // len(tunings)), max(1, most // 2)),
-        None,
-    )
-    while True:
+    size = math.ceil(particles / ISLANDS)
+    knots, tunings = _pilot(kernel, jax.random.fold_in(key, 0), size)
+    most = max(2, max_steps // len(tunings))
+    # The islands' variance at which the standard error meets the tolerance.
+    allowed = np.roots([1 / (2 * (ISLANDS - 1)), 1 / ISLANDS, -(tolerance**2)]).max()
+    allowed = min(allowed, _WIDEST_SPREAD**2)
+
+    def run(steps: int) -> Run:
         with progress_bar("annealing", steps * len(tunings), progress) as advance_bar:
-            found, resamplings = _run(
-                kernel,
-                jax.random.fold_in(key, steps),
-                particles,
-                knots,
-                tunings,
-                steps,
-                advance_bar,
+            return _run(
+                kernel, jax.random.fold_in(key, steps), size, knots, tunings, steps, advance_bar
             )
-        doubt = _doubt(found, previous, steps * len(tunings) / max(resamplings, 1))
-        if steps == most or (doubt is None and found.standard_error <= tolerance):
-            return found._replace(doubt=doubt and f"{doubt} (raise max_steps from {max_steps:,})")
+
+    earlier = run(min(max(2 * _PILOT_STEPS, _FEWEST_STEPS // len(tunings)), most // 2))
+    while True:
         # The variance falls in proportion to the steps.
-        growth = min(max(1.3 * (found.standard_error / tolerance) ** 2, 2), 10)
-        steps, previous = min(math.ceil(steps * growth) if growth > 0 else most, most), found
+        growth = np.clip(np.nan_to_num(1.5 * earlier.variance / allowed), 2, 8)
+        latest = run(min(math.ceil(earlier.steps * growth), most))
+        steadied = latest.steadied_by(earlier)
+        doubt = _doubt(steadied, earlier)
+        if latest.steps == most or (doubt is None and steadied.variance <= allowed):
+            advice = doubt and f"{doubt} (raise max_steps from {max_steps:,})"
+            return steadied.estimate()._replace(doubt=advice)
+        earlier = latest
 
 
-def _doubt(found: Estimate, previous: Estimate | None, steps_per_resampling: float) -> str | None:
-    if not math.isfinite(found.log_evidence):
+def _doubt(latest: Run, earlier: Run) -> str | None:
+    if not math.isfinite(latest.mean):
         return "the annealing weights are not finite"
-    if previous is None or steps_per_resampling < _FEWEST_STEPS_PER_RESAMPLING:
-        return "the annealing was too quick for the particles to keep up"
-    gap = abs(found.log_evidence - previous.log_evidence)
-    if gap > _AGREEMENT * math.hypot(found.standard_error, previous.standard_error) + 1e-9:
+    if latest.variance > _WIDEST_SPREAD**2 or latest.steps < 2 * _PILOT_STEPS:
+        return f"the annealing was too quick, and its islands spread by {latest.variance**0.5:.1f} nats"
+    now, then = latest.estimate(), earlier.estimate()
+    gap = abs(now.log_evidence - then.log_evidence)
+    if gap > _AGREEMENT * math.hypot(now.standard_error, then.standard_error) + 1e-9:
         return f"the last two annealing runs differ by {gap:.1f}, more than their errors allow"
     return None
 
 
 def _pilot(kernel: Sampler, key: PRNGKeyArray, size: int) -> tuple[list[float], list[Any]]:
-    population, knots, tunings = _from_prior(kernel, key, size), [0.0], list[Any]()
+    islands, knots, tunings = _from_prior(kernel, key, size), [0.0], list[Any]()
     while knots[-1] < 1:
-        following, tuning = _look_ahead(kernel, population.particles, knots[-1])
+        following, tuning = _look_ahead(kernel, islands.particles, knots[-1])
         knots.append(float(following) if len(knots) < _MOST_KNOTS else 1.0)
         tunings.append(tuning)
         span = knots[-2], knots[-1], _PILOT_STEPS
-        population = _cross(kernel, key, len(knots), population, span, tuning, 0, _PILOT_STEPS)
+        islands = _cross(kernel, key, len(knots), islands, span, tuning, 0, _PILOT_STEPS)
     return knots, tunings
 
 
@@ -114,40 +127,46 @@ def _run(
     tunings: list[Any],
     steps: int,
     advance_bar: Callable[[int], None],
-) -> tuple[Estimate, int]:
-    population, pace = _from_prior(kernel, key, size), Pace()
+) -> Run:
+    islands, pace = _from_prior(kernel, key, size), Pace()
     for leg, (ends, tuning) in enumerate(zip(pairwise(knots), tunings, strict=True), start=1):
         done = 0
         while done < steps:
             count = min(pace.iterations, steps - done)
             with pace.timing(count):
-                population = _cross(
-                    kernel, key, leg, population, (*ends, steps), tuning, done, done + count
+                islands = _cross(
+                    kernel, key, leg, islands, (*ends, steps), tuning, done, done + count
                 )
-                jax.block_until_ready(population)
+                jax.block_until_ready(islands)
             advance_bar(count)
             done += count
-    last = jax.jit(Population.settled)(population)
-    return Estimate(float(last.log_evidence), math.sqrt(max(last.variance, 0))), int(
-        last.resamplings
-    )
+    logs = np.asarray(jax.jit(Island.log_evidence)(islands))
+    return Run(float(logs.mean()), float(logs.var(ddof=1)), steps)
 
 
 def _log_likelihoods(kernel: Any, particles: Any, t: Array | float) -> Float[Array, " particles"]:
     return jax.vmap(kernel.bridge().log_likelihood, (0, None))(particles, t)
 
 
+def _together(tree: Any) -> Any:
+    return jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:]), tree)
+
+
+def _apart(tree: Any) -> Any:
+    return jax.tree.map(lambda values: values.reshape(ISLANDS, -1, *values.shape[1:]), tree)
+
+
 @partial(jax.jit, static_argnames="size")
-def _from_prior(kernel: Any, key: PRNGKeyArray, size: int) -> Population:
-    keys = jax.random.split(jax.random.fold_in(key, 0), size)
+def _from_prior(kernel: Any, key: PRNGKeyArray, size: int) -> Island:
+    keys = jax.random.split(jax.random.fold_in(key, 0), ISLANDS * size)
     particles = jax.vmap(lambda key: kernel.bridge().enter(kernel.prior_draw(key)))(keys)
-    constant = _log_likelihoods(kernel, particles, 0.0)[0]
-    return Population(particles, jnp.zeros(size), constant, jnp.zeros(()), jnp.zeros((), int))
+    return _apart(Island(particles, _log_likelihoods(kernel, particles, 0.0)))
 
 
 @jax.jit
 def _look_ahead(kernel: Any, particles: Any, t: Any) -> tuple[Array, Any]:
     """The next knot, and the tuning for the way there."""
+    particles = _together(particles)
     here = _log_likelihoods(kernel, particles, t)
 
     def too_far(stride: Array) -> Array:
@@ -158,37 +177,44 @@ def _look_ahead(kernel: Any, particles: Any, t: Any) -> tuple[Array, Any]:
     return jnp.where(stride == 1 - t, 1, t + stride), kernel.bridge().tune(particles, t)
 
 
+def _resampled(island: Island, uniform: Array) -> Island:
+    """Systematic resampling, if the weights are uneven enough to need it."""
+    weights, size = jax.nn.softmax(island.log_weights), len(island.log_weights)
+    uneven = size * (weights**2).sum() > 1 / _RESAMPLE_BELOW
+    parents = (jnp.cumsum(weights)[:-1] < (uniform + jnp.arange(size))[:, None] / size).sum(axis=1)
+    parents = jnp.where(uneven, parents, jnp.arange(size))
+    return Island(
+        jax.tree.map(lambda values: values[parents], island.particles),
+        jnp.where(uneven, island.log_evidence(), island.log_weights),
+    )
+
+
 @jax.jit
 def _cross(
     kernel: Any,
     key: PRNGKeyArray,
     leg: int,
-    population: Population,
+    islands: Island,
     span: tuple[float, float, int],
     tuning: Any,
     first: int,
     last: int,
-) -> Population:
-    """Some of the equal steps from one knot to the next: weigh, resample if need be, and move."""
+) -> Island:
+    """Some of the equal steps from one knot to the next: weigh, resample, and move."""
     start, end, steps = span
-    size = len(population.log_weights)
 
-    def resampled(key: PRNGKeyArray, population: Population) -> Population:
-        points = (jax.random.uniform(key) + jnp.arange(size)) / size
-        parents = jnp.searchsorted(jnp.cumsum(jax.nn.softmax(population.log_weights)), points)
-        particles = jax.tree.map(lambda values: values[parents], population.particles)
-        return population.settled()._replace(
-            particles=particles, resamplings=population.resamplings + 1
+    def step(i: Array, islands: Island) -> Island:
+        particles, log_weights = _together(islands)
+        keys = jax.random.split(
+            jax.random.fold_in(jax.random.fold_in(key, leg), i), len(log_weights) + 1
         )
-
-    def step(i: Array, population: Population) -> Population:
-        keys = jax.random.split(jax.random.fold_in(jax.random.fold_in(key, leg), i), size + 1)
         ts = end - (end - start) * (steps - i - jnp.arange(2)) / steps
-        before, after = jax.vmap(partial(_log_likelihoods, kernel, population.particles))(ts)
-        population = population._replace(log_weights=population.log_weights + (after - before))
-        uneven = population.effective_share() < _RESAMPLE_BELOW
-        population = lax.cond(uneven, resampled, lambda _, same: same, keys[0], population)
+        before, after = jax.vmap(partial(_log_likelihoods, kernel, particles))(ts)
+        weighed = _apart(Island(particles, log_weights + (after - before)))
+        particles, log_weights = _together(
+            jax.vmap(_resampled)(weighed, jax.random.uniform(keys[0], (ISLANDS,)))
+        )
         move = jax.vmap(kernel.bridge().step, (0, 0, None, None))
-        return population._replace(particles=move(keys[1:], population.particles, ts[1], tuning))
+        return _apart(Island(move(keys[1:], particles, ts[1], tuning), log_weights))
 
-    return lax.fori_loop(first, last, step, population)
+    return lax.fori_loop(first, last, step, islands)

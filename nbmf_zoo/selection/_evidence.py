@@ -20,7 +20,7 @@ from nbmf_zoo.models import Model
 from nbmf_zoo.models._model import require_model, require_observed
 from nbmf_zoo.results import ConvergenceWarning
 from nbmf_zoo.selection import _chib
-from nbmf_zoo.selection._anneal import anneal
+from nbmf_zoo.selection._anneal import ISLANDS, anneal
 
 _NAMES = {"chib": "Chib's method", "annealing": "annealing"}
 # On a small matrix more particles cost next to nothing.
@@ -114,7 +114,7 @@ def evidence(
     for name, value, least in [
         ("seed", seed, 0),
         ("draws", draws, 1),
-        ("particles", particles, 4),
+        ("particles", particles, ISLANDS),
         ("max_steps", max_steps, 1),
     ]:
         require_number(name, value, Integral, least)
