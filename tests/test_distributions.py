@@ -79,7 +79,7 @@ def test_an_invalid_shape_gives_nan_and_no_endless_loop():
     assert np.isnan(nd.sample_log_gamma(KEY, np.array([0, -1, np.nan, np.inf]))).all()
 
 
-@pytest.mark.parametrize("size", [5, 97])
+@pytest.mark.parametrize("size", [5, 13, 97])
 def test_pick_follows_the_weights_and_never_takes_a_zero(size):
     weights = np.float32(np.arange(size) % 4 * (np.arange(size) // 10 != 3))
     uniforms = np.float32(np.r_[(np.arange(20_000) + 0.5) / 20_000, 0, 1 - 2**-24])

@@ -68,6 +68,7 @@ def test_near_ties_show_as_ties_and_doubts_are_passed_on(monkeypatch):
         ({"ranks": 5}, "ranks must list"),
         ({"ranks": [0, 1]}, "rank must be a whole number"),
         ({"criterion": "aic"}, "criterion must be"),
+        ({"criterion": "evidence", "chains": 2}, "does not take chains"),
         ({"folds": 1}, "folds must be a whole number from 2"),
         ({"folds": 500}, "too little data for 500 folds"),
         ({"X": [[2]]}, "is 2. BetaDir takes only"),

@@ -48,9 +48,7 @@ def protocol(out: Path) -> None:
     }
     for name, raw in sets.items():
         X = unit_rows(raw)
-        choice = nz.select_rank(
-            PAPER, X, range(1, 6), "evidence", tolerance=2, max_steps=6000, progress=False
-        )
+        choice = nz.select_rank(PAPER, X, range(1, 6), "evidence", max_steps=6000, progress=False)
         fit = nz.fit(replace(PAPER, rank=choice.simplest), X, warmup=2000, thin=10, progress=False)
         print(name, choice, fit, sep="\n", end="\n\n")
         figure = nz.plot.sources(fit)
@@ -87,7 +85,7 @@ def planted(rank: int, shape: tuple[int, int], seed: int) -> np.ndarray:
 def recovery(_: Path) -> None:
     """How often, in 10 seeds, the planted rank is the simplest adequate one among 1 to 6."""
     for criterion in ("evidence", "heldout"):
-        settings = {"method": "annealing", "tolerance": 2} if criterion == "evidence" else {}
+        settings = {"method": "annealing"} if criterion == "evidence" else {}
         for rank in range(1, 6):
             found = [
                 nz.select_rank(
@@ -117,7 +115,7 @@ def calibration(_: Path) -> None:
         for model in models:
             X = simulated(model, shape)
             found = [
-                nz.evidence(model, X, seed=seed, tolerance=2, progress=False) for seed in range(20)
+                nz.evidence(model, X, seed=seed, tolerance=1, progress=False) for seed in range(20)
             ]
             spread = np.std([one.log_evidence for one in found], ddof=1)
             stated = np.sqrt(np.mean([one.standard_error**2 for one in found]))

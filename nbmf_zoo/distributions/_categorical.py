@@ -1,12 +1,14 @@
 """Categorical draws by inverting the running sum of the weights."""
 
 import math
+from itertools import accumulate
 
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
+_UNROLLED_UP_TO = 6
 _TWO_LEVELS_FROM = 48
 
 
@@ -15,6 +17,10 @@ def pick(
 ) -> Int[Array, "*batch"]:
     """The category that `uniform` in [0, 1) selects. One of weight zero is never selected."""
     *batch, size = weights.shape
+    if size <= _UNROLLED_UP_TO:
+        *running, total = accumulate(jnp.unstack(weights, axis=-1))
+        passed = ((part <= uniform * total) & (part < total) for part in running)
+        return sum(passed, jnp.zeros(batch, int))
     if size < _TWO_LEVELS_FROM:
         return _invert(uniform, weights)[0]
     # A block first and then a category within it, which takes far fewer running sums.

@@ -1,6 +1,8 @@
 """The one driver of every optimiser: compilation, progress, stopping and variational draws."""
 
 from collections.abc import Callable
+from itertools import takewhile
+from threading import Event
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +15,7 @@ from nbmf_zoo.inference._contract import Optimiser
 from nbmf_zoo.inference._pacing import Pace
 from nbmf_zoo.inference._records import Record, allocate, record, store
 from nbmf_zoo.inference._starts import Keys, Start, begin
+from nbmf_zoo.inference._threads import side_by_side
 from nbmf_zoo.models._cells import Sites
 
 _LONGEST_CALL = 256
@@ -34,36 +37,44 @@ def optimise(
     advance_bar: Callable[[int], None],
 ) -> Optimum:
     """Iterate until the objective settles. With `tol=0`, make all the iterations."""
-    state, keys = begin(kernel, key, 0, *start)
-    history: list[float] = []
-    pace, window = Pace(), kernel.window
-    while len(history) < max_iter:
-        done = len(history)
-        # Stopping only at whole windows makes the result independent of the pace.
-        check = (done // window + 1) * window if tol else max_iter
-        count = min(pace.iterations, _LONGEST_CALL, check - done, max_iter - done)
-        with pace.timing(count):
-            state, objective = _iterate(kernel, keys.sweeps, state, done, count)
-            history.extend(np.asarray(objective)[:count].tolist())
-        advance_bar(count)
-        if np.isnan(history[-1]):
-            raise FloatingPointError(
-                f"The objective became NaN within {len(history)} iterations. Try another start, "
-                "less extreme hyperparameters, or float64 with jax.enable_x64()."
-            )
-        if tol and len(history) == check and _settled(history, window, tol):
-            break
-    return Optimum(state, keys, np.array(history), _settled(history, window, tol or kernel.tol))
+
+    def run(_: int, stop: Event) -> Optimum:
+        state, keys = begin(kernel, key, 0, *start)
+        history: list[float] = []
+        pace, window = Pace(), kernel.window
+        while len(history) < max_iter and not stop.is_set():
+            done = len(history)
+            # Stopping only at whole windows makes the result independent of the pace.
+            check = (done // window + 1) * window if tol else max_iter
+            count = min(pace.iterations, _LONGEST_CALL, check - done, max_iter - done)
+            with pace.timing(count):
+                state, objective = _iterate(kernel, keys.sweeps, state, done, count)
+                history.extend(np.asarray(objective)[:count].tolist())
+            advance_bar(count)
+            if np.isnan(history[-1]):
+                raise FloatingPointError(
+                    f"The objective became NaN within {len(history)} iterations. Try another "
+                    "start, less extreme hyperparameters, or float64 with jax.enable_x64()."
+                )
+            if tol and len(history) == check and _settled(history, window, tol):
+                break
+        return Optimum(state, keys, np.array(history), _settled(history, window, tol or kernel.tol))
+
+    return side_by_side(run, 1)[0]
 
 
 def draw_from(kernel: Optimiser, optimum: Optimum, draws: int) -> Record:
     """Draws from the approximation, with the leading axes of one chain."""
-    storage = None
-    for index in range(draws):
-        batch = _draw(kernel, optimum.keys.draws, optimum.state, index)
-        storage = allocate(batch, 1, draws) if storage is None else storage
-        store(storage, (0, slice(index, index + 1)), batch, 1)
-    return storage  # type: ignore[return-value]
+
+    def run(_: int, stop: Event) -> Record:
+        storage: Any = None
+        for index in takewhile(lambda _: not stop.is_set(), range(draws)):
+            batch = _draw(kernel, optimum.keys.draws, optimum.state, index)
+            storage = allocate(batch, 1, draws) if storage is None else storage
+            store(storage, (0, slice(index, index + 1)), batch, 1)
+        return storage
+
+    return side_by_side(run, 1)[0]
 
 
 @jax.jit

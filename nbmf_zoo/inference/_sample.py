@@ -1,9 +1,7 @@
 """The one driver of every sampler: chains, compilation, progress and storage."""
 
-import os
 import threading
 from collections.abc import Callable
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +14,7 @@ from nbmf_zoo.inference._contract import Sampler
 from nbmf_zoo.inference._pacing import Pace
 from nbmf_zoo.inference._records import Record, allocate, bytes_per_draw, record, store
 from nbmf_zoo.inference._starts import Keys, Start, begin
+from nbmf_zoo.inference._threads import side_by_side
 
 # One call hands back at most this many draws, in at most this many bytes.
 _BATCH = 256
@@ -54,10 +53,10 @@ def sample(
 ) -> Record:
     """Run the chains side by side. The records have the leading axes chain and draw."""
     batch_size = max(1, min(_BATCH, _BATCH_BYTES // bytes_per_draw(kernel)))
-    stop, lock = threading.Event(), threading.Lock()
+    lock = threading.Lock()
     storage: list[Record] = []
 
-    def run_chain(chain: int) -> None:
+    def run_chain(chain: int, stop: threading.Event) -> None:
         # The first chain to get here compiles, and the others find the result.
         with lock:
             state, keys = begin(kernel, key, chain, *start)
@@ -77,30 +76,8 @@ def sample(
             advance_bar(end - sweep)
             sweep = end
 
-    _side_by_side(run_chain, chains, stop)
+    side_by_side(run_chain, chains)
     return storage[0]
-
-
-def _side_by_side(run: Callable[[int], None], chains: int, stop: threading.Event) -> None:
-    """Compiled code releases the interpreter's lock, so threads share the cores."""
-    x64, device = jax.enable_x64.value, jax.default_device.value
-
-    def in_callers_settings(chain: int) -> None:
-        with jax.enable_x64(x64), jax.default_device(device):
-            if not stop.is_set():
-                run(chain)
-
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(min(chains, cores or 1)) as pool:
-        try:
-            running = {pool.submit(in_callers_settings, chain) for chain in range(chains)}
-            while running:
-                # Without a timeout, Windows would not deliver Ctrl-C.
-                done, running = wait(running, timeout=0.5, return_when=FIRST_EXCEPTION)
-                for future in done:
-                    future.result()
-        finally:
-            stop.set()
 
 
 @partial(jax.jit, static_argnames="batch_size")

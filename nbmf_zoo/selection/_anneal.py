@@ -30,7 +30,8 @@ _MOST_KNOTS = 1000
 _PILOT_STEPS = 4
 _FEWEST_STEPS = 200
 _RESAMPLE_BELOW = 0.6
-_WIDEST_SPREAD = 3.0
+# Beyond this the islands' estimates are skewed, and the error would come out too small.
+_WIDEST_SPREAD = 1.6
 _AGREEMENT = 3.0
 
 
@@ -100,7 +101,7 @@ def _doubt(latest: Run, earlier: Run) -> str | None:
     if not math.isfinite(latest.mean):
         return "the annealing weights are not finite"
     if latest.variance > _WIDEST_SPREAD**2 or latest.steps < 2 * _PILOT_STEPS:
-        return f"the annealing was too quick, and its islands spread by {latest.variance**0.5:.1f} nats"
+        return f"the annealing was too quick, and its islands spread by {latest.variance**0.5:.1f}"
     now, then = latest.estimate(), earlier.estimate()
     gap = abs(now.log_evidence - then.log_evidence)
     if gap > _AGREEMENT * math.hypot(now.standard_error, then.standard_error) + 1e-9:

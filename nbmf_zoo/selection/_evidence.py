@@ -99,7 +99,7 @@ def evidence(
         seed: The random seed.
         draws: For Chib's method, the draws per ordinate of each of 16 chains, after as many again.
         particles: For annealing, their number: by default 16, or 128 for a very small matrix.
-        tolerance: For annealing, the standard error to aim for.
+        tolerance: For annealing, the standard error to aim for. It is at most 0.9 when trusted.
         max_steps: For annealing, the length of the longest run.
         progress: Whether to show progress bars on standard error.
 

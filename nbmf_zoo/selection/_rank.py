@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from inspect import signature
 from numbers import Integral
 from typing import Any
 
@@ -85,6 +86,10 @@ def select_rank(
     """
     if criterion not in ("heldout", "evidence"):
         raise ValueError(f"criterion must be 'heldout' or 'evidence', not {criterion!r}.")
+    if criterion == "evidence" and (
+        unknown := settings.keys() - signature(evidence).parameters.keys()
+    ):
+        raise ValueError(f"The criterion 'evidence' does not take {', '.join(sorted(unknown))}.")
     require_number("folds", folds, Integral, 2)
     model, X = require_model(model), as_matrix(X)
     require_observed(X)

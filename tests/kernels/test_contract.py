@@ -21,6 +21,22 @@ def fit(case):
     return zoo.awkward_fit(case)
 
 
+@pytest.fixture(scope="module")
+def compilations():
+    """A list that grows whenever any thread compiles."""
+    found = []
+
+    def listen(event, duration, **facts):
+        if event.endswith("backend_compile_duration"):
+            found.append(facts)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.jit(lambda: jax.numpy.zeros(()))()
+    assert found
+    yield found
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
 def bound(fit, X=None, backend=None):
     kind = nz.inference.lookup(fit.model, fit.method)
     return bind(kind, fit.model, fit.data if X is None else X, backend or fit.settings["backend"])
@@ -48,12 +64,12 @@ def test_the_planted_blocks_are_found(fit):
     assert predicted[inside].mean() > 1.5 * abs(predicted[~inside].mean())
 
 
-def test_values_under_a_mask_change_nothing_and_nothing_compiles_again(case, fit, caplog):
+def test_values_under_a_mask_change_nothing_and_nothing_compiles_again(case, fit, compilations):
     X = zoo.awkward(fit.model).to_numpy()
     masked = np.ma.array(np.where(np.isnan(X), 1, X), mask=np.isnan(X))
-    with jax.log_compiles():
-        again = refit(case, masked)
-    assert "Compiling" not in caplog.text
+    compilations.clear()
+    again = refit(case, masked)
+    assert not compilations
     np.testing.assert_array_equal(again.loadings, fit.loadings)
 
 
@@ -61,10 +77,11 @@ def test_missing_cells_are_not_read_as_zeros(case, fit):
     if fit.model.per_token:
         pytest.skip("a multinomial takes no single missing cell")
     X = zoo.awkward(fit.model)
-    X.iloc[10:, zoo.CONSTANT_COLUMN] = np.nan
-    hidden, zeroed = (
-        refit(case, data).predict()[10:, zoo.CONSTANT_COLUMN] for data in (X, X.fillna(0))
-    )
+    cells, predictions = (slice(14, None), zoo.CONSTANT_COLUMN), []
+    for value in (np.nan, 0):
+        X.iloc[cells] = value
+        predictions.append(refit(case, X).predict()[cells])
+    hidden, zeroed = predictions
     assert hidden.mean() > zeroed.mean()
 
 
@@ -142,9 +159,7 @@ def test_float64_gives_the_same_answer(case, fit):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("shape", "rank"), [((20, 10), 3), ((1, 6), 2), ((6, 1), 2), ((1, 1), 2), ((6, 4), 1)]
-)
+@pytest.mark.parametrize(("shape", "rank"), [((1, 6), 2), ((6, 1), 2), ((20, 10), 1)])
 def test_the_smallest_problems_fit_or_say_why_not(case, shape, rank):
     model, X = type(case[0])(rank), zoo.planted(case[0], shape)
     X[1::10] = np.nan

@@ -115,13 +115,29 @@ def test_the_bar_shows_the_time_remaining_on_standard_error(capsys):
     assert "remaining" in shown.err
 
 
-@pytest.mark.xdist_group("beta-dir-collapsed_gibbs-numba")
-def test_ctrl_c_ends_a_run_that_would_take_hours_and_leaves_no_thread():
-    model, before = BetaDir(3), threading.active_count()
-    zoo.quick_fit(model, zoo.awkward(model))
+@pytest.mark.parametrize(
+    ("model", "method", "endless"),
+    [
+        pytest.param(
+            BetaDir(3),
+            None,
+            {"warmup": 10**8},
+            marks=pytest.mark.xdist_group("beta-dir-collapsed_gibbs-numba"),
+        ),
+        pytest.param(
+            nz.models.GammaPoisson(3),
+            "ml",
+            {"max_iter": 10**8, "tol": 0},
+            marks=pytest.mark.xdist_group("gamma-poisson-ml-numba"),
+        ),
+    ],
+)
+def test_ctrl_c_ends_a_run_that_would_take_hours_and_leaves_no_thread(model, method, endless):
+    before = threading.active_count()
+    zoo.quick_fit(model, zoo.awkward(model), method)
     (timer := threading.Timer(1, _thread.interrupt_main)).start()
     with pytest.raises(KeyboardInterrupt):
-        zoo.quick_fit(model, zoo.awkward(model), warmup=10**8)
+        zoo.quick_fit(model, zoo.awkward(model), method, **endless)
     timer.join()
     assert threading.active_count() == before
 

@@ -20,6 +20,7 @@ from nbmf_zoo.inference._binary.dilution import dilution_bridge
 from nbmf_zoo.inference._binary.em_start import dir_dir_start
 from nbmf_zoo.inference._binary.responsibilities import (
     count_along_rows,
+    rows_at_once,
     smallest_weight,
 )
 from nbmf_zoo.inference._binary.rows import RowGibbs
@@ -88,7 +89,9 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
         scores, loadings = (jnp.maximum(sites[name], floor) for name in ("scores", "loadings"))
         uniforms = jax.random.uniform(key, (*cells.shape, 2))
         picks = lax.map(
-            lambda row: draw_picks(row[0], row[1], row[2], loadings.T), (uniforms, cells, scores)
+            lambda row: draw_picks(row[0], row[1], row[2], loadings.T),
+            (uniforms, cells, scores),
+            batch_size=rows_at_once(cells, rank),
         )
         z, c = jnp.unstack(picks, axis=-1)
         rows = count_along_rows(z, cells != MISSING, rank)

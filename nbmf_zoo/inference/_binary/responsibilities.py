@@ -9,6 +9,8 @@ from nbmf_zoo.distributions._categorical import category_type, pick
 from nbmf_zoo.inference._binary.aspects import MISSING, Counts
 from nbmf_zoo.models._cells import matmul
 
+_SMALL_PROBLEM = 2**16
+
 
 def smallest_weight(like: Array) -> float:
     """A floor under which neither a product of two weights nor its reciprocal leaves the range."""
@@ -52,8 +54,14 @@ def draw_assignments(
         uniforms, values, memberships = row
         return pick(uniforms, memberships * jnp.where(values[:, None] == 1, of_one, of_zero))
 
-    assignments = lax.map(of_row, (jax.random.uniform(key, cells.shape), cells, scores))
+    rows = jax.random.uniform(key, cells.shape), cells, scores
+    assignments = lax.map(of_row, rows, batch_size=rows_at_once(cells, scores.shape[1]))
     return assignments.astype(category_type(scores.shape[1]))
+
+
+def rows_at_once(cells: Array, rank: int) -> int | None:
+    """All the rows of a small problem, and otherwise one, for `lax.map`."""
+    return len(cells) if cells.size * rank <= _SMALL_PROBLEM else None
 
 
 def count_along_rows(
