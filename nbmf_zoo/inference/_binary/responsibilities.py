@@ -67,16 +67,11 @@ def rows_at_once(cells: Array, rank: int) -> int | None:
 def count_along_rows(
     assignments: Int[Array, "rows columns"], counted: Array, rank: int
 ) -> Float[Array, "rows rank"]:
-    if assignments.size * rank <= _SMALL_PROBLEM:
-        # Comparing with every component is then faster than scattering.
-        chosen = (assignments == jnp.arange(rank)[:, None, None]) & counted
-        return chosen.astype(float).sum(axis=2).T
     rows = jnp.arange(len(assignments))[:, None]
     return jnp.zeros((len(assignments), rank)).at[rows, assignments].add(counted)
 
 
 def count(cells: Int8[Array, "rows columns"], assignments: Array, rank: int) -> Counts:
-    outcomes = [count_along_rows(assignments.T, cells.T == value, rank) for value in (0, 1)]
-    return Counts(
-        count_along_rows(assignments, cells != MISSING, rank), jnp.stack(outcomes, axis=-1)
-    )
+    columns = jnp.arange(cells.shape[1])
+    outcomes = jnp.zeros((len(columns), rank, 2)).at[columns, assignments, cells].add(cells >= 0)
+    return Counts(count_along_rows(assignments, cells != MISSING, rank), outcomes)
