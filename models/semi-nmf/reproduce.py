@@ -48,9 +48,10 @@ def protocol(out: Path) -> None:
     }
     for name, raw in sets.items():
         X = unit_rows(raw)
-        choice = nz.select_rank(PAPER, X, range(1, 6), "evidence", max_steps=6000, progress=False)
+        choice = nz.select_rank(PAPER, X, range(1, 6), "evidence", max_steps=4000, progress=False)
         fit = nz.fit(replace(PAPER, rank=choice.simplest), X, warmup=2000, thin=10, progress=False)
-        print(name, choice, fit, sep="\n", end="\n\n")
+        check = nz.select_rank(PAPER, X, range(1, 6), progress=False)
+        print(name, choice, check, fit, sep="\n", end="\n\n")
         figure = nz.plot.sources(fit)
         if name == "simulated":
             draw_truth(figure, fit.loadings.to_numpy(), truth)

@@ -11,6 +11,8 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 BACKENDS = ("jax", "numba")
+# The float32 values in one vector register.
+LANES = 8
 
 
 def on_backend(backend: str, *, numba: Callable[[], Any], jax: Callable[[], Any]) -> Any:

@@ -206,12 +206,13 @@ def test_the_bound_stays_below_the_exact_likelihood_of_its_loadings(model):
     assert objective[-1] < posterior(X, model).log_evidence
 
 
-def test_both_backends_share_the_counts_alike_over_several_blocks():
-    data = GammaPoisson().encode(rng.poisson(1, (200, 50)))
-    factors = np.float32(rng.random((200, 11))), np.float32(rng.random((50, 11)))
+@pytest.mark.parametrize("gains", [None, np.float32(rng.random((900, 11)))], ids=["plain", "ahead"])
+def test_both_backends_share_the_counts_alike_over_several_blocks_and_threads(gains):
+    data = GammaPoisson().encode(rng.poisson(1, (900, 400)) * (np.arange(900) % 50 > 0)[:, None])
+    factors = np.float32(rng.random((900, 11))), np.float32(rng.random((400, 11)))
+    shared = jax.jit(expected_tally, static_argnums=0)
     ours, theirs = (
-        jax.jit(expected_tally, static_argnums=0)(b, data.counts, *factors)
-        for b in ("numba", "jax")
+        shared(backend, data.counts, *factors, gains=gains) for backend in ("numba", "jax")
     )
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-4), ours, theirs)
 

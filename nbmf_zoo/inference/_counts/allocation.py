@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.distributions._categorical import pick
 from nbmf_zoo.distributions._poisson import sample_poisson
-from nbmf_zoo.inference._compiled import call, on_backend
+from nbmf_zoo.inference._compiled import LANES, call, on_backend
 from nbmf_zoo.models._sparse import Entries
 
 # What a cell's count is: its value; Poisson, for a missing cell; or Poisson and not zero.
@@ -35,9 +35,13 @@ class Tally(NamedTuple):
         return self if other is None else Tally(self.rows + other.rows, self.words + other.words)
 
 
+def floor_of(dtype: Any) -> float:
+    """Where no product of two entries, nor a count divided by one, leaves the range."""
+    return float(jnp.finfo(dtype).tiny) ** 0.35
+
+
 def floored(factor: Array) -> Array:
-    """Raised to where no product of two entries, nor a count divided by one, leaves the range."""
-    return jnp.maximum(factor, float(jnp.finfo(factor.dtype).tiny) ** 0.35)
+    return jnp.maximum(factor, floor_of(factor.dtype))
 
 
 def expected_tally(
@@ -49,36 +53,62 @@ def expected_tally(
     by_row: bool = True,
     by_word: bool = True,
     logs: bool = True,
+    gains: Float[Array, "#rows rank"] | None = None,
 ) -> tuple[Tally, Float[Array, ""]]:
     """Each count shared in proportion to score × word weight, and the sum of count × log total.
 
-    What is not asked for may come back as zeros.
+    What is not asked for may come back as zeros. With `gains`, the tally by word is that under the
+    next scores, which are the tally by row times the gains: both halves of an alternating update in
+    one pass over the data.
     """
-    scores, words = floored(scores), floored(words)
+    scores, words, rank = floored(scores), floored(words), scores.shape[1]
 
-    def in_numba() -> tuple[Array, Array, Array]:
-        shapes = [scores.shape, words.shape, (len(scores),)]
-        wanted = jnp.array([by_row, by_word, logs])
-        rows, columns, totals = call(_LOOPS, "weigh", shapes, *entries, scores, words, wanted)
-        return rows, columns, totals.sum()
+    def in_numba() -> tuple[Tally, Array]:
+        factors = scores, words, jnp.zeros((0, rank)) if gains is None else gains
+        padded = [jnp.pad(factor, [(0, 0), (0, -rank % LANES)]) for factor in factors]
+        # Where each row begins is far less to copy across than each entry's row.
+        starts = jnp.searchsorted(entries.rows, jnp.arange(len(scores) + 1))
+        starts = jnp.minimum(starts, jnp.count_nonzero(entries.values))
+        width = padded[0].shape[1]
+        shapes = [
+            (len(scores) * by_row, width),
+            (len(words) * by_word, width),
+            (len(entries.rows) * logs,),
+        ]
+        rows, columns, totals = call(_LOOPS, "weigh", shapes, starts, *entries[1:], *padded)
+        tally = Tally(
+            scores * (rows[:, :rank] if by_row else 0),
+            words * (columns[:, :rank] if by_word else 0),
+        )
+        # The padding's totals are zero.
+        return tally, (
+            entries.values * jnp.log(totals + (entries.values == 0))
+        ).sum() if logs else jnp.zeros((), scores.dtype)
 
+    def in_jax() -> tuple[Tally, Array]:
+        tally, total = _expected_in_blocks(entries, scores, words)
+        if gains is not None:
+            ahead = _expected_in_blocks(entries, floored(tally.rows * gains), words)[0]
+            tally = tally._replace(words=ahead.words)
+        return tally, total
+
+    # The compiled loop is float32, which would undo the monotone objectives of float64.
+    return on_backend(backend if scores.dtype == jnp.float32 else "jax", numba=in_numba, jax=in_jax)
+
+
+def _expected_in_blocks(entries: Entries, scores: Array, words: Array) -> tuple[Tally, Array]:
     def add_block(sums: tuple[Array, Array, Array], block: Entries) -> tuple[Any, None]:
         of_row, of_word = scores[block.rows], words[block.columns]
         total = (of_row * of_word).sum(axis=1)
         ratio = (block.values / total)[:, None]
         return (
-            sums[0].at[block.rows].add(ratio * of_word) if by_row else sums[0],
-            sums[1].at[block.columns].add(ratio * of_row) if by_word else sums[1],
+            sums[0].at[block.rows].add(ratio * of_word),
+            sums[1].at[block.columns].add(ratio * of_row),
             sums[2] + (block.values * jnp.log(total)).sum(),
         ), None
 
-    def in_jax() -> tuple[Array, Array, Array]:
-        empty = jnp.zeros_like(scores), jnp.zeros_like(words), jnp.zeros((), scores.dtype)
-        return lax.scan(add_block, empty, in_blocks(entries))[0]
-
-    # The compiled loop is float32, which would undo the monotone objectives of float64.
-    narrow = scores.dtype == jnp.float32
-    rows, columns, total = on_backend(backend if narrow else "jax", numba=in_numba, jax=in_jax)
+    empty = jnp.zeros_like(scores), jnp.zeros_like(words), jnp.zeros((), scores.dtype)
+    rows, columns, total = lax.scan(add_block, empty, in_blocks(entries))[0]
     return Tally(scores * rows, words * columns), total
 
 

@@ -1,42 +1,84 @@
 """The compiled CPU loops behind `allocation`."""
 
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+
 import numpy as np
 
-from nbmf_zoo.inference._counts.allocation import GIVEN, POSITIVE
+from nbmf_zoo.inference._counts.allocation import GIVEN, POSITIVE, floor_of
+from nbmf_zoo.inference._lanes import add_scaled, dot
 from nbmf_zoo.inference._occupancy import locate
-from nbmf_zoo.inference._streams import sweep, vector_sweep
+from nbmf_zoo.inference._streams import sweep
+from nbmf_zoo.inference._threads import cores
 
+_FEWEST_PER_THREAD = 100_000
+_FLOOR = np.float32(floor_of(np.float32))
 _MOST_SINGLE_TOKENS = 64
 
 
-@vector_sweep
-def weigh(
+def weigh(by_row: np.ndarray, by_word: np.ndarray, totals: np.ndarray, *read: np.ndarray) -> None:
+    """`_weigh` on each core, for a share of the rows."""
+    starts = read[0]
+    parts = max(1, min(cores(), starts[-1] // _FEWEST_PER_THREAD))
+    cuts = [
+        0,
+        *np.searchsorted(starts, int(starts[-1]) * np.arange(1, parts) // parts),
+        len(starts) - 1,
+    ]
+    sums = [by_word, *(np.zeros_like(by_word) for _ in range(parts - 1))]
+    jobs = [
+        (by_row, own, totals, *read, int(a), int(b))
+        for own, (a, b) in zip(sums, pairwise(cuts), strict=True)
+    ]
+    with ThreadPoolExecutor(parts) as pool:
+        others = [pool.submit(_weigh, *job) for job in jobs[1:]]
+        _weigh(*jobs[0])
+    for other, own in zip(others, sums[1:], strict=True):
+        other.result()
+        by_word += own
+
+
+@sweep
+def _weigh(
     by_row: np.ndarray,
     by_word: np.ndarray,
-    logs: np.ndarray,
-    rows: np.ndarray,
+    totals: np.ndarray,
+    starts: np.ndarray,
     columns: np.ndarray,
     values: np.ndarray,
     scores: np.ndarray,
     words: np.ndarray,
-    wanted: np.ndarray,
+    gains: np.ndarray,
+    first: int,
+    last: int,
 ) -> None:
-    """Sum count / total times the other factor, by row and by word, and count × log total."""
-    rank = scores.shape[1]
-    for entry in range(len(values)):
-        i, j = np.uint32(rows[entry]), np.uint32(columns[entry])
-        total = np.float32(0)
-        for k in range(rank):
-            total += scores[i, k] * words[j, k]
-        ratio = values[entry] / total
-        if wanted[0]:
-            for k in range(rank):
-                by_row[i, k] += ratio * words[j, k]
-        if wanted[1]:
-            for k in range(rank):
-                by_word[j, k] += ratio * scores[i, k]
-        if wanted[2]:
-            logs[i] += values[entry] * np.log(total)
+    """Each entry's total weight, and count / total times the other factor, summed by row and word.
+
+    What is not wanted is passed empty. With `gains`, the sums by word are for the row's new scores:
+    the old ones times their sums by row, times the gains.
+    """
+    ratios, row = np.empty(len(words), np.float32), np.empty((1, scores.shape[1]), np.float32)
+    for i in range(first, last):
+        start, end = starts[i], starts[i + 1]
+        held, counts = columns[start:end], values[start:end]
+        row[0] = scores[i]
+        # Each pass is a loop of its own, so that no sum waits for the division just before it.
+        for at in range(len(held)):
+            total = dot(row, 0, words, held[at])
+            ratios[at] = counts[at] / total
+            if len(totals):
+                totals[start + at] = total
+        if len(by_row):
+            for at in range(len(held)):
+                add_scaled(by_row, i, words, held[at], ratios[at])
+        if len(gains):
+            for k in range(scores.shape[1]):
+                row[0, k] = max(row[0, k] * by_row[i, k] * gains[min(i, len(gains) - 1), k], _FLOOR)
+            for at in range(len(held)):
+                ratios[at] = counts[at] / dot(row, 0, words, held[at])
+        if len(by_word):
+            for at in range(len(held)):
+                add_scaled(by_word, held[at], row, 0, ratios[at])
 
 
 def draw(by_row: np.ndarray, by_word: np.ndarray, *read: np.ndarray) -> None:

@@ -61,7 +61,7 @@ class ComponentKernel(Kernel[State]):
     def word_prior(self, hyper: Sites) -> Float[Array, "columns 1"]:
         return hyper["gamma"][..., None] * jnp.ones((self.data.shape[1], 1))
 
-    def expect(self, scores: Array, words: Array, **wanted: bool) -> tuple[Tally, Float[Array, ""]]:
+    def expect(self, scores: Array, words: Array, **wanted: Any) -> tuple[Tally, Float[Array, ""]]:
         return expected_tally(self.backend, self.data.counts, scores, words, **wanted)
 
     def row_exposure(self, words: Float[Array, "columns rank"]) -> Float[Array, "#rows rank"]:

@@ -39,24 +39,24 @@ class _Likelihood(ComponentKernel[EmState], Optimiser[EmState]):
 
 @register(GammaPoisson, "ml")
 class KlNmf(_Likelihood):
-    """Lee and Seung's updates: the scores, and then the loadings given the new scores."""
+    """Lee and Seung's updates: the scores, and then the loadings given the new scores.
+
+    So the state's tally by word is half a step ahead of its tally by row.
+    """
 
     def init(self, key: PRNGKeyArray, start: Sites) -> EmState:
-        scores, words, _ = self.unpack(start)
-        scores, words = scores * words.sum(axis=0), self.normalised(words)
-        return EmState(scores, words, self.expect(scores, words, logs=False)[0])
+        return self._at(*self.unpack(start)[:2])[0]
 
     def step(self, key: PRNGKeyArray, state: EmState) -> tuple[EmState, Float[Array, ""]]:
-        scores, words = _ratio(state.tally.rows, self.row_exposure(state.words)), state.words
-        by_word = state.tally.words
+        scores, words = state.tally.rows * _reciprocal(self.row_exposure(state.words)), state.words
         if "loadings" not in self.known:
-            by_word = self.expect(scores, words, by_row=False, logs=False)[0].words
-            words = _ratio(by_word, self.word_exposure(scores))
-            scores, words = scores * words.sum(axis=0), self.normalised(words)
-        tally, logs = self.expect(scores, words, by_word=False)
-        return EmState(scores, words, Tally(tally.rows, by_word)), logs + self.other_terms(
-            scores, words
-        )
+            words = state.tally.words * _reciprocal(self.word_exposure(scores))
+        return self._at(scores, words)
+
+    def _at(self, scores: Array, words: Array) -> tuple[EmState, Float[Array, ""]]:
+        scores, words = scores * words.sum(axis=0), self.normalised(words)
+        tally, logs = self.expect(scores, words, gains=_reciprocal(self.row_exposure(words)))
+        return EmState(scores, words, tally), logs + self.other_terms(scores, words)
 
     def estimate(self, state: EmState) -> Sites:
         """A wholly missing row or column has no estimate, and gets the mean of the others."""
@@ -100,7 +100,7 @@ def _filled(factor: Array, seen: Array) -> Array:
     return jnp.where(seen, factor, (factor * seen).sum(axis=0) / seen.sum())
 
 
-def _ratio(tokens: Array, exposure: Array) -> Array:
+def _reciprocal(exposure: Array) -> Array:
     """An exposure below the rounding of the sum that it came from counts as that much."""
-    limits = jnp.finfo(tokens.dtype)
-    return tokens / jnp.maximum(exposure, limits.eps * exposure.max(axis=0) + limits.tiny)
+    limits = jnp.finfo(exposure.dtype)
+    return 1 / jnp.maximum(exposure, limits.eps * exposure.max(axis=0) + limits.tiny)
