@@ -76,7 +76,7 @@ def geweke_errors(model, observed, method, backend="auto", rounds=1500, kind=Non
         sites = kernel.draw(keys[2], state)
         return key, sites, forward(keys[3], sites)[1], statistics(sites, X)
 
-    key, series = root_key(2), []
+    key, series = jax.random.key(2), []
     sites, X = jax.tree.map(lambda values: np.asarray(values)[0], (prior_sites, prior_data))
     for _ in range(rounds):
         kernel = bind(kind, model, np.where(observed, X, np.nan), backend)
