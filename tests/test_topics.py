@@ -253,7 +253,7 @@ def test_the_densities_are_the_papers_for_dense_and_sparse_input():
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory as Linux reports it")
 def test_sparse_input_is_never_made_dense():
     program = """
-import resource, numpy as np, nbmf_zoo as nz
+import re, numpy as np, nbmf_zoo as nz
 from scipy import sparse
 from nbmf_zoo.models import *
 X = sparse.random_array((100_000, 100_000), density=2e-5, rng=0) > 0
@@ -266,7 +266,7 @@ for model, method in [(GammaPoisson(3), m) for m in ("collapsed_gibbs", "vb", "m
     fit.idata, fit.predict(slice(2))
     if model.support is COUNTS:
         fit.perplexity(test)
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+print(1024 * int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]))
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     # Dense, even as bytes, the matrix would take 10 GB.

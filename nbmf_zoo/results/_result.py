@@ -151,7 +151,7 @@ class Fit:
         A sampled fit does this for each chain, and averages.
         """
         X = self._with_own_columns(X)
-        scores = self._folded_in(X).flat["scores"].mean(axis=0)
+        scores = self._folded_in(X).flat["scores"].mean(axis=0, dtype=float)
         return _export.labelled(scores, ("row", "component"), X, "scores")
 
     def summary(self) -> pd.DataFrame:

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.dtypes import canonicalize_dtype
 from jaxtyping import PRNGKeyArray
 
 from nbmf_zoo.data import Matrix
@@ -37,7 +38,10 @@ def fold_in(
         fixed = {name: jnp.asarray(values[stream], dtype=float) for name, values in shared.items()}
         kernel = bind(kind, model, data, backend, fixed, **options)
         scores.append(_mean_scores(kernel, root_key(settings["seed"], stream)))
-    sites: Any = {name: v[:, None] for name, v in {**shared, "scores": np.array(scores)}.items()}
+    sites: Any = {
+        name: v[:, None].astype(canonicalize_dtype(float))
+        for name, v in {**shared, "scores": np.array(scores)}.items()
+    }
     return Posterior(Record(sites, None, None, {}), dims)  # type: ignore[arg-type]
 
 

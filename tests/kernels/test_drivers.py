@@ -199,11 +199,12 @@ def test_a_local_x64_reaches_the_chains():
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory as Linux reports it")
 def test_a_large_run_stays_within_bounded_memory():
     program = """
-import resource, numpy as np, nbmf_zoo as nz
+import re, numpy as np, nbmf_zoo as nz
 X = np.random.default_rng(0).random((10_000, 1_000)) < 0.1
 X = np.where(np.arange(1_000) % 50 == np.arange(10_000)[:, None] % 50, X, np.nan)
 fit = nz.fit(nz.models.BetaDir(), X, chains=4, warmup=0, draws=1_000, progress=False)
-print(fit.idata.posterior.nbytes, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+print(fit.idata.posterior.nbytes)
+print(1024 * int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]))
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     stored, peak = map(int, done.stdout.split())

@@ -1,0 +1,41 @@
+"""Running compiled loops in threads, which share the cores since that code releases the GIL."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from threading import Event
+from typing import TypeVar
+
+import jax
+
+Result = TypeVar("Result")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def side_by_side(run: Callable[[int, Event], Result], count: int) -> list[Result]:
+    """`run(index, stop)` for each index. A job should return soon after `stop` is set.
+
+    Even a single job belongs here: on the main thread, Ctrl-C could land inside a call from XLA to
+    Numba, and would come out as an error of XLA's.
+    """
+    x64, device, stop = jax.enable_x64.value, jax.default_device.value, Event()
+
+    def in_callers_settings(index: int) -> Result:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return run(index, stop)
+
+    pool = ThreadPoolExecutor(min(count, cores()))
+    try:
+        running = set(jobs := [pool.submit(in_callers_settings, index) for index in range(count)])
+        while running:
+            # Without a timeout, Windows would not deliver Ctrl-C.
+            done, running = wait(running, timeout=0.5, return_when=FIRST_EXCEPTION)
+            for job in done:
+                job.result()
+        return [job.result() for job in jobs]
+    finally:
+        stop.set()
+        pool.shutdown(cancel_futures=True)
