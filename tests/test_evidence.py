@@ -170,3 +170,15 @@ def test_bayes_factors_need_the_same_data_and_measure():
     for other in (DirichletMultinomial(), SemiNMF()):
         with pytest.raises(ValueError, match="cannot be compared: one is a probability of all"):
             nz.bayes_factor(result(GammaPoisson(), 2), result(other, 0))
+
+
+@pytest.mark.slow
+def test_the_two_estimates_agree_on_a_middle_sized_semi_nmf():
+    rng = np.random.default_rng(0)
+    X = rng.normal(rng.exponential(size=(20, 2)) @ rng.normal(size=(2, 15)), 0.5)
+    chib = nz.evidence(SemiNMF(2), X, "chib", draws=3000, progress=False)
+    annealed = nz.evidence(SemiNMF(2), X, "annealing", tolerance=0.15, progress=False)
+    assert chib.trusted
+    assert annealed.trusted
+    error = np.hypot(chib.standard_error, annealed.standard_error)
+    assert abs(chib.log_evidence - annealed.log_evidence) < MOST_ERRORS * error < 1

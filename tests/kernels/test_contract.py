@@ -93,9 +93,11 @@ def test_a_row_with_one_cell_is_less_certain_than_full_rows(fit):
     if fit.uncertainty == "none":
         assert "no uncertainty" in repr(fit)
         return
-    draws = fit.idata.posterior
-    cells = np.einsum("cdik,cdkj->cdij", draws["scores"], draws["loadings"])
-    spread = cells.std(axis=(0, 1)).mean(axis=1)
+    lower, upper = fit.interval(0.9).to_numpy()
+    # A multinomial's predictions scale with the row total, which is given and not uncertain.
+    spread = (upper - lower).sum(axis=1) / (
+        np.nansum(fit.data, axis=1).clip(1) if fit.model.per_token else 1
+    )
     assert spread[zoo.THIN_ROW] > np.median(spread[9:])
 
 
