@@ -102,6 +102,14 @@ def test_loo_and_compare_prefer_the_model_that_sees_the_blocks(fit):
     assert list(az.compare(both).index) == ["blocks", "flat"]
 
 
+def test_idata_can_be_written_as_netcdf(fit, tmp_path):
+    fit.idata.to_netcdf(str(tmp_path / "fit.nc"))
+    xr.testing.assert_equal(
+        az.from_netcdf(str(tmp_path / "fit.nc")).posterior["loadings"],
+        fit.idata.posterior["loadings"],
+    )
+
+
 def test_posterior_predictive_draws_follow_the_predictions(fit):
     replicates = fit.to_arviz(posterior_predictive=True).posterior_predictive["obs"]
     assert replicates.dims == ("chain", "draw", "row", "column")
