@@ -31,6 +31,11 @@ def test_the_folds_hold_everything_out_exactly_once(layout, by, groups):
         assert test.sum() > values.sum() / 6
 
 
+def test_the_folds_do_not_follow_the_noise_of_data_from_the_same_seed():
+    X = nz.as_matrix(np.random.default_rng(0).random((40, 40)) < 0.5)
+    assert all(0.4 < np.nanmean(test) < 0.6 for _, test in folds(X, 2, 0, "cells"))
+
+
 def test_the_table_is_the_mean_and_error_of_the_folds_by_hand():
     X = zoo.planted(GammaPoisson(), (30, 12))
     choice = nz.select_rank(GammaPoisson(), X, [3, 2], method="ml", folds=3, progress=False)

@@ -14,6 +14,7 @@ from nbmf_zoo.data._matrix import Cells, Matrix
 
 _SPLITS = ("cells", "counts", "groups")
 _CELLS_AT_ONCE = 2**22
+_FOLD_STREAM = 2**20
 
 
 def holdout(
@@ -43,11 +44,13 @@ def folds(
     X: Matrix, count: int, seed: int, by: str, groups: Any = None
 ) -> Iterator[tuple[Matrix, Matrix]]:
     """Splits whose test parts share nothing and together make up `X`."""
+    # Not the seed's plain stream: data simulated from that would be split by its own noise.
+    stream = np.random.SeedSequence(seed, spawn_key=(_FOLD_STREAM,))
     for fold in range(count):
-        yield _split(X, np.arange(fold + 2) / count, seed, by, groups)
+        yield _split(X, np.arange(fold + 2) / count, stream, by, groups)
 
 
-def _split(X: Matrix, edges: Any, seed: int, by: str, groups: Any) -> tuple[Matrix, Matrix]:
+def _split(X: Matrix, edges: Any, seed: Any, by: str, groups: Any) -> tuple[Matrix, Matrix]:
     """Hold out what a uniform number per unit puts between the last two `edges`."""
     rng = np.random.default_rng(seed)
     if by == "counts":
