@@ -101,7 +101,10 @@ def five_components(model, rng):
 def test_five_planted_components_are_the_simplest_adequate(kind):
     X = five_components(kind(), np.random.default_rng(0))
     ranks = range(2, 11) if kind is SemiNMF else (4, 5, 8)
-    assert nz.select_rank(kind(), X, ranks, folds=3, progress=False).simplest == 5
+    choice = nz.select_rank(kind(), X, ranks, folds=3, progress=False)
+    if any("Try longer runs" in note for note in choice.notes):
+        choice = nz.select_rank(kind(), X, ranks, folds=3, warmup=3000, thin=10, progress=False)
+    assert choice.simplest == 5
 
 
 @pytest.mark.slow

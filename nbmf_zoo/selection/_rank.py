@@ -117,6 +117,8 @@ def select_rank(
         doubted = ", ".join(map(str, table.index[~table["trusted"]]))
         notes.append(f"The evidence cannot be trusted at rank {doubted}. Raise max_steps.")
         warnings.warn(notes[-1], ConvergenceWarning, stacklevel=2)
+    if by_folds and table.loc[:simplest, "converged"].max() < 0.5:
+        notes.append("Few of the fits converged, which can favour high ranks. Try longer runs.")
     if simplest == table.index[-1] and len(table) > 1:
         notes.append("The score still rises at the largest rank tried. Try larger ones.")
     return RankChoice(table, best, simplest, criterion, unit, tuple(notes))
