@@ -38,9 +38,11 @@ def test_the_folds_do_not_follow_the_noise_of_data_from_the_same_seed():
 
 def test_the_table_is_the_mean_and_error_of_the_folds_by_hand():
     X = zoo.planted(GammaPoisson(), (30, 12))
-    choice = nz.select_rank(GammaPoisson(), X, [3, 2], method="ml", folds=3, progress=False)
+    # With priors: maximum likelihood gives a held-out token in an empty cell no chance at all.
+    model = GammaPoisson(3, 0.5, 0.1, 0.5)
+    choice = nz.select_rank(model, X, [3, 2], method="vb", folds=3, progress=False)
     scores = [
-        -np.log(zoo.quick_fit(GammaPoisson(3), train, "ml").perplexity(test))
+        -np.log(zoo.quick_fit(model, train, "vb").perplexity(test))
         for train, test in folds(nz.as_matrix(X), 3, 0, "counts")
     ]
     row = choice.table.loc[3]
