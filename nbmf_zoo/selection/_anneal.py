@@ -75,8 +75,8 @@ def anneal(
     knots, tunings = _pilot(kernel, jax.random.fold_in(key, 0), size)
     most = max(2, max_steps // len(tunings))
     # The islands' variance at which the standard error meets the tolerance.
-    allowed = np.roots([1 / (2 * (ISLANDS - 1)), 1 / ISLANDS, -(tolerance**2)]).max()
-    allowed = min(allowed, _WIDEST_SPREAD**2)
+    roots = np.roots([1 / (2 * (ISLANDS - 1)), 1 / ISLANDS, -(tolerance**2)])
+    allowed = min(float(roots.real.max()), _WIDEST_SPREAD**2)
 
     def run(steps: int) -> Run:
         with progress_bar("annealing", steps * len(tunings), progress) as advance_bar:
