@@ -1,4 +1,4 @@
-"""Fast exact samplers. Each takes a JAX key and works under `jit` and `vmap`."""
+"""Distributions and fast samplers. Each sampler takes a JAX key and works under `jit` and `vmap`."""
 
 from nbmf_zoo.distributions._gamma import (
     sample_beta,
@@ -8,14 +8,21 @@ from nbmf_zoo.distributions._gamma import (
     sample_log_dirichlet,
     sample_log_gamma,
 )
+from nbmf_zoo.distributions._polya_gamma import PolyaGamma
+from nbmf_zoo.distributions._polya_gamma_draws import sample_polya_gamma
+from nbmf_zoo.distributions._tables import expected_tables, sample_tables
 from nbmf_zoo.distributions._truncated_normal import sample_positive_normal
 
 __all__ = [
+    "PolyaGamma",
+    "expected_tables",
     "sample_beta",
     "sample_dirichlet",
     "sample_gamma",
     "sample_log_beta",
     "sample_log_dirichlet",
     "sample_log_gamma",
+    "sample_polya_gamma",
     "sample_positive_normal",
+    "sample_tables",
 ]

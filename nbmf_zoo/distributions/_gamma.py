@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-_FEWEST_LANES = 2048
-_LONGEST_QUEUE = 24
+from nbmf_zoo.distributions._queue import by_rejection, standard_normal
 
 
 @partial(jax.jit, static_argnames="shape")
@@ -21,14 +20,12 @@ def sample_log_gamma(
 ) -> Float[Array, "..."]:
     """The logarithm of a Gamma(concentration, 1) draw; NaN unless the concentration is positive."""
     concentration = _broadcast(concentration, shape)
-    if concentration.size == 0:
-        return concentration
     valid = (concentration > 0) & (concentration < jnp.inf)
     boost_key, key = jax.random.split(key)
     # Gamma(a) is Gamma(a + 1) * U^(1/a), which brings a small shape into the method's range.
     small = concentration < 1
     uniform = jax.random.uniform(boost_key, concentration.shape, concentration.dtype)
-    logs = _log_gamma_from_one(key, jnp.where(valid, concentration + small, 1))
+    logs = by_rejection(key, _propose, 2, jnp.where(valid, concentration + small, 1))
     return jnp.where(
         valid, logs + jnp.where(small, jnp.log(1 - uniform) / concentration, 0), jnp.nan
     )
@@ -108,7 +105,7 @@ def _propose(
     uniforms: Float[Array, "2 n"], concentration: Float[Array, " n"]
 ) -> Float[Array, " n"]:
     """One try per entry: the logarithm of the candidate, or infinity where it is rejected."""
-    normal = 2**0.5 * lax.erf_inv(2 * uniforms[0] - 1 + jnp.finfo(uniforms.dtype).eps)
+    normal = standard_normal(uniforms[0])
     d = concentration - 1 / 3
     t = normal * lax.rsqrt(9 * d)
     log_root = jnp.log1p(t)
@@ -116,32 +113,3 @@ def _propose(
     log_ratio = normal**2 / 2 + d * (3 * (log_root - t) - t**2 * (3 + t))
     rejected = (t <= -1) | (jnp.log(1 - uniforms[1]) > log_ratio)
     return jnp.where(rejected, jnp.inf, jnp.log(d) + 3 * log_root)
-
-
-def _log_gamma_from_one(key: PRNGKeyArray, concentration: Array) -> Array:
-    """Propose until every entry has one success.
-
-    At most 4.9% of tries fail, yet a large array would need five rounds for its last entry. So
-    the entries queue in lanes, and a round makes one try for the head of each lane.
-    """
-    size = concentration.size
-    depth = min(max(size // _FEWEST_LANES, 1), _LONGEST_QUEUE)
-    lanes = -(-size // depth)
-    flat = concentration.ravel()
-
-    def inputs(key: PRNGKeyArray, heads: Array) -> tuple[Array, ...]:
-        # These are made a round ahead. Otherwise XLA makes them again for each use, unvectorised.
-        key, now = jax.random.split(key)
-        uniforms = jax.random.uniform(now, (2, lanes), flat.dtype)
-        return key, heads, uniforms, flat.at[heads].get(mode="clip")
-
-    def serve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        logs, key, heads, uniforms, waiting = carry
-        tries = _propose(uniforms, waiting)
-        logs = logs.at[heads].set(tries, mode="drop", unique_indices=True)
-        heads = jnp.where((heads < size) & (tries < jnp.inf), heads + lanes, heads)
-        return logs, *inputs(key, heads)
-
-    start = (jnp.zeros_like(flat), *inputs(key, jnp.arange(lanes)))
-    logs = lax.while_loop(lambda carry: carry[2].min() < size, serve, start)[0]
-    return logs.reshape(concentration.shape)

@@ -19,6 +19,20 @@ def log_gamma_ratio(x: ArrayLike, step: ArrayLike) -> Array:
     return stirling + (_remainder(high) - _remainder(low)) - jnp.log1p(step / x) - jnp.log(later)
 
 
+def digamma_difference(x: ArrayLike, step: ArrayLike) -> Array:
+    """`digamma(x + step) - digamma(x)`, likewise."""
+    x, step = jnp.asarray(x, dtype=float), jnp.asarray(step, dtype=float)
+    low, high = x + 5, x + 5 + step
+    first = sum(step / (x + n + step) / (x + n) for n in range(5))
+    series = step / high / (2 * low) + _remainder_slope(high) - _remainder_slope(low)
+    return first + jnp.log1p(step / low) + series
+
+
+def _remainder_slope(x: Array) -> Array:
+    square = 1 / x**2
+    return -square * (1 / 12 - square * (1 / 120 - square * (1 / 252 - square / 240)))
+
+
 def _remainder(x: Array) -> Array:
     inverse = 1 / x
     square = inverse**2

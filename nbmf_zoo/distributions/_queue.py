@@ -1,0 +1,69 @@
+"""Drawing a whole array by a method whose entries each take a random number of rounds.
+
+Looping over the array until its last entry is done would repeat nearly all the work many times. So
+the entries queue in lanes, and a round serves the head of each lane.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+_FEWEST_LANES = 2048
+_LONGEST_QUEUE = 24
+
+
+def by_rejection(
+    key: PRNGKeyArray, propose: Callable[..., Array], uniforms: int, *parameters: Array
+) -> Array:
+    """Each entry's first finite `propose(uniforms, *parameters)`. Infinity is a rejection."""
+
+    def attempt(drawn: Array, _: tuple, *waiting: Array) -> tuple[tuple, Array, Array]:
+        tries = propose(drawn, *waiting)
+        return (), tries, tries != jnp.inf
+
+    return in_lanes(key, attempt, uniforms, (), parameters)
+
+
+def in_lanes(
+    key: PRNGKeyArray,
+    attempt: Callable[..., tuple[tuple, Array, Array]],
+    uniforms: int,
+    fresh: tuple[float, ...],
+    parameters: Sequence[Array],
+) -> Array:
+    """Repeat `attempt(uniforms, progress, *parameters)`, which gives `(progress, value, done)`.
+
+    Each entry's progress starts as `fresh`. The parameters have one shape and one type.
+    """
+    shape, size, dtype = parameters[0].shape, parameters[0].size, parameters[0].dtype
+    if size == 0:
+        return parameters[0]
+    depth = min(max(size // _FEWEST_LANES, 1), _LONGEST_QUEUE)
+    lanes, flat = -(-size // depth), [parameter.ravel() for parameter in parameters]
+
+    def inputs(key: PRNGKeyArray, heads: Array) -> tuple[Any, ...]:
+        # These are made a round ahead. Otherwise XLA makes them again for each use, unvectorised.
+        key, now = jax.random.split(key)
+        drawn = jax.random.uniform(now, (uniforms, lanes), dtype)
+        return heads, key, drawn, [parameter.at[heads].get(mode="clip") for parameter in flat]
+
+    def serve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        results, progress, heads, key, drawn, waiting = carry
+        progress, values, done = attempt(drawn, progress, *waiting)
+        results = results.at[heads].set(values, mode="drop", unique_indices=True)
+        progress = tuple(jnp.where(done, *pair) for pair in zip(fresh, progress, strict=True))
+        heads = jnp.where((heads < size) & done, heads + lanes, heads)
+        return results, progress, *inputs(key, heads)
+
+    progress = tuple(jnp.full(lanes, value, dtype) for value in fresh)
+    start = (jnp.zeros(size, dtype), progress, *inputs(key, jnp.arange(lanes)))
+    return lax.while_loop(lambda carry: carry[2].min() < size, serve, start)[0].reshape(shape)
+
+
+def standard_normal(uniform: Array) -> Array:
+    """By inversion of a uniform in [0, 1)."""
+    return 2**0.5 * lax.erf_inv(2 * uniform - 1 + jnp.finfo(uniform.dtype).eps)
