@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from nbmf_zoo.inference._binary.resplit import resplit
 from nbmf_zoo.inference._collapsed import CollapsedSampler
 from nbmf_zoo.inference._contract import Bridge
 from nbmf_zoo.models._cells import Grid, Sites
@@ -28,11 +29,13 @@ def dilution_bridge(kernel: CollapsedSampler) -> Bridge:
         return (observed * jnp.log(jnp.add(*chances(sites, t)))).sum()
 
     def step(key: PRNGKeyArray, sites: Sites, t: Array, _: None) -> Sites:
-        keys = jax.random.split(key, 4)
+        keys = jax.random.split(key, 5)
         model, coin = chances(sites, t)
         own = jax.random.uniform(keys[0], values.shape) * (model + coin) < model
         diluted = kernel.replace(data=kernel.data._replace(observed=observed & own))
         state = diluted.between_sweeps(keys[2], diluted.init(keys[1], sites))
-        return diluted.draw(keys[3], state)
+        sites = diluted.draw(keys[3], state)
+        hyper = sites | kernel.model._given()
+        return resplit(keys[4], sites, hyper, lambda s: jnp.add(*chances(s, t * observed)))
 
     return Bridge(log_likelihood, step)

@@ -1,0 +1,70 @@
+"""Metropolis moves on the factors with the cells' components summed out.
+
+Given those components a row's scores hardly move, and given the scores neither do the components.
+Here each row, and then each column, draws one of its splits afresh from the prior: a Beta entry, or
+how two entries of a Dirichlet share their sum. The likelihood ratio alone decides on it.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nbmf_zoo.distributions._gamma import inside_unit_interval, sample_log_gamma
+from nbmf_zoo.models._cells import Sites
+
+_ROUNDS = 4
+
+
+def resplit(
+    key: PRNGKeyArray,
+    sites: Sites,
+    hyper: Sites,
+    chances: Callable[[Sites], Float[Array, "rows columns"]],
+) -> Sites:
+    """`chances` gives each cell's probability, which is a constant for a missing cell."""
+    (rows, rank), columns = sites["scores"].shape, sites["loadings"].shape[1]
+    keys = jax.random.split(key, 4)
+    first = jax.random.randint(keys[0], (_ROUNDS,), 0, rank)
+    second = (first + jax.random.randint(keys[1], (_ROUNDS,), 1, max(rank, 2))) % rank
+    concentrations = hyper.get("gamma"), hyper.get("eta")
+
+    def shapes(concentration: Array | None, lines: int) -> Float[Array, "rounds 2 lines"]:
+        if concentration is None:
+            pair = hyper["alpha"][first], hyper["beta"][first]
+        else:
+            pair = concentration[first], concentration[second]
+        return jnp.stack(pair, axis=1)[..., None] * jnp.ones(lines)
+
+    logs = sample_log_gamma(
+        keys[2], jnp.concatenate(list(map(shapes, concentrations, (rows, columns))), axis=2)
+    )
+    splits = jnp.split(jax.nn.softmax(logs, axis=1), [rows], axis=2)
+    thresholds = jnp.split(
+        -jax.random.exponential(keys[3], (_ROUNDS, rows + columns)), [rows], axis=1
+    )
+
+    def one_round(i: Array, factors: list[Array]) -> list[Array]:
+        for side, old in enumerate(factors):
+            split = splits[side][i]
+            if concentrations[side] is None:
+                new = old.at[first[i]].set(split[0])
+            elif rank > 1:
+                total = old[first[i]] + old[second[i]]
+                new = old.at[first[i]].set(total * split[0]).at[second[i]].set(total * split[1])
+            else:
+                continue
+            proposed = list(factors)
+            proposed[side] = new = inside_unit_interval(new)
+            gain = jnp.log(chances(named(proposed)) / chances(named(factors))).sum(axis=1 - side)
+            factors[side] = jnp.where(gain > thresholds[side][i], new, old)
+        return factors
+
+    def named(factors: list[Array]) -> Sites:
+        return {"scores": factors[0].T, "loadings": factors[1]}
+
+    return sites | named(
+        lax.fori_loop(0, _ROUNDS, one_round, [sites["scores"].T, sites["loadings"]])
+    )
