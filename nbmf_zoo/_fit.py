@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from nbmf_zoo.data import as_matrix
 from nbmf_zoo.inference import Optimiser, Sampler, lookup
 from nbmf_zoo.inference._optimise import draw_from, estimate, optimise
 from nbmf_zoo.inference._pacing import progress_bar
@@ -47,7 +46,7 @@ def fit(
 
     Args:
         model: A model from `nbmf_zoo.models`, or one of your own.
-        X: Rows × columns, in any form that `as_matrix` takes.
+        X: Rows × columns, in any form that `as_matrix` takes. For a `Collective`, one by view.
         method: One of `methods(model)`; by default the first.
         chains: A sampler's number of chains (2). They run side by side on the cores.
         warmup: The sweeps that each chain discards first (500).
@@ -67,7 +66,7 @@ def fit(
     Raises:
         DataError: If the model cannot take `X`.
     """
-    model, X = require_model(model), as_matrix(X)
+    X = require_model(model)._prepare(X)
     method = model.method_for(X) if method is None else method
     kind = lookup(model, method)
     given = {"chains": chains, "warmup": warmup, "draws": draws, "thin": thin}

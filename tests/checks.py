@@ -45,20 +45,26 @@ def raw_draws(model, X, method, backend="auto", draws=10_000, thin=2, kind=None,
 def geweke_errors(model, observed, method, backend="auto", rounds=1500, kind=None, **declared):
     """Geweke's (2004) test: alternating sweeps and fresh data must preserve the declared joint.
 
-    `observed` is the mask of the cells that the kernel sees.
+    `observed` is the mask of the cells that the kernel sees, or one for each view.
     """
     kind = kind or nz.inference.lookup(model, method)
-    declaration = functools.partial(model, shape=observed.shape, **declared)
+    declaration = functools.partial(model, **{"shape": np.shape(observed), **declared})
+    several = isinstance(observed, dict)
 
     def forward(key, sites):
         trace = handlers.trace(handlers.substitute(handlers.seed(declaration, key), sites))
-        trace = trace.get_trace()
-        return latent_values({k: v for k, v in trace.items() if k != "obs"}), trace["obs"]["value"]
+        sites = latent_values(trace.get_trace())
+        return sites, {v: sites.pop(f"{v}_obs") for v in observed} if several else sites.pop("obs")
 
     def statistics(sites, X):
         """Bounded functions, so that heavy tails cannot spoil the standard errors."""
-        cells = sites["scores"] @ sites["loadings"]
-        parts = [*(sites[name] for name in sorted(sites)), cells, cells * X]
+        parts = [sites[name] for name in sorted(sites)]
+        views = (
+            [(model._links[v].local(sites), X[v]) for v in sorted(X)] if several else [(sites, X)]
+        )
+        for own, values in views:
+            cells = own["scores"] @ own["loadings"]
+            parts += [cells, cells * values]
         squashed = [jnp.arctan(jnp.ravel(part)[:4]) for part in parts]
         return jnp.concatenate([*squashed, *(part**2 for part in squashed)])
 
@@ -79,8 +85,9 @@ def geweke_errors(model, observed, method, backend="auto", rounds=1500, kind=Non
     key, series = jax.random.key(2), []
     sites, X = jax.tree.map(lambda values: np.asarray(values)[0], (prior_sites, prior_data))
     for _ in range(rounds):
-        kernel = bind(kind, model, np.where(observed, X, np.nan), backend)
-        key, sites, X, found = transition(kernel, key, sites, np.asarray(X))
+        seen = jax.tree.map(lambda mask, values: np.where(mask, values, np.nan), observed, X)
+        kernel = bind(kind, model, seen, backend)
+        key, sites, X, found = transition(kernel, key, sites, jax.tree.map(np.asarray, X))
         series.append(np.asarray(found))
     spread = expected.std(axis=0) / np.sqrt(len(expected))
     return errors_from(expected.mean(axis=0), series, spread)

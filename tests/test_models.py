@@ -70,7 +70,7 @@ def test_a_value_outside_the_support_is_named(kind, layout, value):
         return
     with pytest.raises(nz.DataError, match=f"row 1, column 2 is {value}") as error:
         nz.fit(kind(2), layout(X))
-    suited = {2: "GammaPoisson", -1: "SemiNMF", 0.5: "SemiNMF"}.get(value)
+    suited = {2: "GammaPoisson", -1: "GaussianFactor", 0.5: "GaussianFactor"}.get(value)
     assert suited is None or f"a model that suits it: {suited}" in str(error.value)
 
 

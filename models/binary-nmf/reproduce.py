@@ -12,10 +12,11 @@ import pandas as pd
 from nbmf_mm import NBMF
 
 import nbmf_zoo as nz
-from nbmf_zoo.models import BetaDir, DirDir
+from nbmf_zoo.models import BetaDir, DirDir, LogisticFactor
 
 SETS = ["animals", "parliament", "paleo", "lastfm", "unvotes"]
 PAPER_LOSS = {"Beta-Dir GS": 4863, "Beta-Dir VB": 4729, "Dir-Dir GS": 8930, "bICA-8": 4957}
+PAPER_LOGISTIC_LOSS = 1783
 PEER_RANKS = (2, 4, 6, 8, 12, 16, 24)
 ICA_RANKS = range(2, 9)
 COMPONENTS_SHOWN = 8
@@ -143,6 +144,24 @@ def heldout(_: Path, repeats: int) -> None:
         print(f"{name}\n{losses.mean().round(4).to_string()}\n")
 
 
+def logistic(_: Path, repeats: int) -> None:
+    """The paper's logistic PCA, and the same likelihood under priors."""
+    X = nz.datasets.load("parliament")
+    for bias in ("none", "column"):
+        found = loss(fit(LogisticFactor(8, bias), X, "ml").predict(), X) * X.n_observed
+        print(f"Logistic PCA-8, bias {bias}: {found:,.0f}; in the paper {PAPER_LOGISTIC_LOSS:,}")
+    for name in SETS:
+        losses = []
+        for seed in range(repeats):
+            train, test = nz.holdout(nz.datasets.load(name), 0.25, seed=seed)
+            fits = {
+                f"PCA-{k}": fit(LogisticFactor(k, "none"), train, "ml", seed=seed) for k in (2, 4)
+            }
+            fits["LogisticFactor()"] = fit(LogisticFactor(), train, seed=seed)
+            losses.append({key: loss(result.predict(), test) for key, result in fits.items()})
+        print(name, pd.DataFrame(losses).mean().round(4).to_dict())
+
+
 def convergence(out: Path, _: int) -> None:
     """Figure 11. With one seed, a shorter run is the beginning of a longer one."""
     stops = [1, 2, 4, 8, 16, 32, 64, 128]
@@ -167,7 +186,9 @@ def convergence(out: Path, _: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (parliament, dictionaries, heldout, convergence)}
+    parts = {
+        part.__name__: part for part in (parliament, dictionaries, heldout, logistic, convergence)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--repeats", type=int, default=1, help="held-out splits; the paper has 10")

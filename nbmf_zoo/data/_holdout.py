@@ -1,6 +1,6 @@
 """Splitting a matrix into a part to fit and a part to score."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -19,11 +19,12 @@ _FOLD_STREAM = 2**20
 
 def holdout(
     X: Any, fraction: float = 0.25, *, seed: int = 0, by: str = "cells", groups: Any = None
-) -> tuple[Matrix, Matrix]:
+) -> tuple[Any, Any]:
     """Split `X` into training and test matrices of its own shape and labels.
 
     Args:
-        X: Anything that `as_matrix` takes. Sparse input gives sparse parts.
+        X: Anything that `as_matrix` takes. Sparse input gives sparse parts. A dictionary of
+            views gives two dictionaries.
         fraction: The expected share that is held out.
         seed: The seed of `numpy.random.default_rng`.
         by: `"cells"` holds out the cells where `rng.random(X.shape) < fraction`. Each part has
@@ -37,12 +38,10 @@ def holdout(
         raise ValueError(f"fraction must lie between 0 and 1, not {fraction!r}.")
     if (groups is None) == (by == "groups"):
         raise ValueError("by='groups' and groups=, each column's group, must be given together.")
-    return _split(as_matrix(X), (0, fraction), seed, by, groups)
+    return _split(X, (0, fraction), seed, by, groups)
 
 
-def folds(
-    X: Matrix, count: int, seed: int, by: str, groups: Any = None
-) -> Iterator[tuple[Matrix, Matrix]]:
+def folds(X: Any, count: int, seed: int, by: str, groups: Any = None) -> Iterator[tuple[Any, Any]]:
     """Splits whose test parts share nothing and together make up `X`."""
     # Not the seed's plain stream: data simulated from that would be split by its own noise.
     stream = np.random.SeedSequence(seed, spawn_key=(_FOLD_STREAM,))
@@ -50,9 +49,13 @@ def folds(
         yield _split(X, np.arange(fold + 2) / count, stream, by, groups)
 
 
-def _split(X: Matrix, edges: Any, seed: Any, by: str, groups: Any) -> tuple[Matrix, Matrix]:
+def _split(X: Any, edges: Any, seed: Any, by: str, groups: Any) -> tuple[Any, Any]:
     """Hold out what a uniform number per unit puts between the last two `edges`."""
     rng = np.random.default_rng(seed)
+    if isinstance(X, Mapping):
+        parts = {name: _split(one, edges, rng, by, groups) for name, one in X.items()}
+        return {n: pair[0] for n, pair in parts.items()}, {n: pair[1] for n, pair in parts.items()}
+    X = as_matrix(X)
     if by == "counts":
         return _by_counts(X, edges, rng)
     units = np.arange(X.shape[1]) if groups is None else group_numbers(groups, X.shape[1])

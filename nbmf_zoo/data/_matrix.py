@@ -110,6 +110,10 @@ class Matrix:
         return f"<Matrix: {rows:,} rows × {columns:,} columns, {layout}, {missing:.1%} missing>"
 
     @property
+    def _labels(self) -> dict[str, pd.Index]:
+        return {"row": self.rows, "column": self.columns}
+
+    @property
     def _stored_values(self) -> np.ndarray:
         return self.values.data if self.is_sparse else self.values
 
@@ -138,7 +142,8 @@ class Matrix:
 
     def _holding(self, cells: Cells, absent: Literal["zero", "missing"]) -> "Matrix":
         """A sparse matrix with these labels that stores just `cells`."""
-        values = sparse.csr_array((cells.values, (cells.rows, cells.columns)), shape=self.shape)
+        shape = len(self.rows), len(self.columns)
+        values = sparse.csr_array((cells.values, (cells.rows, cells.columns)), shape)
         return replace(self, values=values, absent=absent)
 
     def _name(self, row: int, column: int) -> str:

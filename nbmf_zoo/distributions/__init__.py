@@ -1,4 +1,4 @@
-"""Distributions and fast samplers. Each sampler takes a JAX key and works under `jit` and `vmap`."""
+"""Distributions and fast samplers. Each takes a JAX key and works under `jit` and `vmap`."""
 
 from nbmf_zoo.distributions._gamma import (
     sample_beta,

@@ -60,7 +60,7 @@ def in_lanes(
         return results, progress, *inputs(key, heads)
 
     progress = tuple(jnp.full(lanes, value, dtype) for value in fresh)
-    start = (jnp.zeros(size, dtype), progress, *inputs(key, jnp.arange(lanes)))
+    start: Any = (jnp.zeros(size, dtype), progress, *inputs(key, jnp.arange(lanes)))
     return lax.while_loop(lambda carry: carry[2].min() < size, serve, start)[0].reshape(shape)
 
 

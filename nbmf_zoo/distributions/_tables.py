@@ -32,7 +32,7 @@ def sample_tables(
 
 def expected_tables(customers: ArrayLike, concentration: ArrayLike) -> Float[Array, "..."]:
     """The mean of `sample_tables`."""
-    return concentration * digamma_difference(concentration, customers)
+    return digamma_difference(concentration, customers) * concentration
 
 
 def _next_candidate(

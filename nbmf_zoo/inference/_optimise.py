@@ -15,7 +15,7 @@ from nbmf_zoo.inference._contract import Optimiser
 from nbmf_zoo.inference._pacing import Pace
 from nbmf_zoo.inference._records import Record, allocate, record, store
 from nbmf_zoo.inference._starts import Keys, Start, begin
-from nbmf_zoo.inference._threads import side_by_side
+from nbmf_zoo.inference._threads import cores, side_by_side
 from nbmf_zoo.models._cells import Sites
 
 _LONGEST_CALL = 256
@@ -66,15 +66,17 @@ def optimise(
 def draw_from(kernel: Optimiser, optimum: Optimum, draws: int) -> Record:
     """Draws from the approximation, with the leading axes of one chain."""
 
-    def run(_: int, stop: Event) -> Record:
-        storage: Any = None
-        for index in takewhile(lambda _: not stop.is_set(), range(draws)):
-            batch = _draw(kernel, optimum.keys.draws, optimum.state, index)
-            storage = allocate(batch, 1, draws) if storage is None else storage
-            store(storage, (0, slice(index, index + 1)), batch, 1)
-        return storage
+    threads = min(cores(), draws)
+    (first,) = side_by_side(lambda *_: _draw(kernel, optimum.keys.draws, optimum.state, 0), 1)
+    storage = allocate(first, 1, draws)
 
-    return side_by_side(run, 1)[0]
+    def run(thread: int, stop: Event) -> None:
+        for index in takewhile(lambda _: not stop.is_set(), range(thread, draws, threads)):
+            batch = _draw(kernel, optimum.keys.draws, optimum.state, index) if index else first
+            store(storage, (0, slice(index, index + 1)), batch, 1)
+
+    side_by_side(run, threads)
+    return storage
 
 
 @jax.jit

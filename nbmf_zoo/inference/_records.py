@@ -9,9 +9,7 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.inference._contract import Kernel
 from nbmf_zoo.inference._starts import declared_sites
-from nbmf_zoo.models._cells import Points, Sites
-
-_PROBES = 64
+from nbmf_zoo.models._cells import PROBES, Sites
 
 
 class Record(NamedTuple):
@@ -30,19 +28,12 @@ class Record(NamedTuple):
     diagnostics: dict[str, Array]
 
 
-def probes(shape: tuple[int, ...]) -> Points:
-    """A fixed sample of cells, the same for every fit of this shape."""
-    cells = math.prod(shape)
-    chosen = np.sort(np.random.default_rng(0).choice(cells, min(_PROBES, cells), replace=False))
-    return Points(*np.unravel_index(chosen, shape))  # type: ignore[arg-type]
-
-
 def record(kernel: Kernel, sites: Sites, diagnostics: dict[str, Array]) -> Record:
     everything = {**kernel.model.constants(kernel.data), **kernel.fixed, **sites}
     return Record(
         {name: value for name, value in sites.items() if name not in kernel.fixed},
         kernel.log_likelihood(everything),
-        kernel.model.mean(everything, probes(kernel.data.shape)),
+        kernel.model._probed(everything, kernel.data),
         diagnostics,
     )
 
@@ -50,7 +41,7 @@ def record(kernel: Kernel, sites: Sites, diagnostics: dict[str, Array]) -> Recor
 def bytes_per_draw(kernel: Kernel) -> int:
     sites = declared_sites(kernel.model, kernel.data.shape)
     sizes = [math.prod(dims.values()) for name, dims in sites.items() if name not in kernel.fixed]
-    return (sum(sizes) + _PROBES + 1) * jax.dtypes.canonicalize_dtype(float).itemsize
+    return (sum(sizes) + PROBES + 1) * jax.dtypes.canonicalize_dtype(float).itemsize
 
 
 def allocate(like: Any, *leading: int) -> Any:

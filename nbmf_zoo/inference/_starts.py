@@ -1,7 +1,7 @@
 """Where a run begins, and the keys that it uses."""
 
 from collections.abc import Mapping
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -38,16 +38,26 @@ def root_key(seed: int, stream: int = 0) -> PRNGKeyArray:
 
 def declared_sites(model: Model, shape: tuple[int, ...]) -> dict[str, dict[str, int]]:
     """The names and sizes of each latent site's dimensions, read from the declaration."""
+    leaves, structure = jax.tree.flatten(model)
+    return _declared_sites(structure, tuple(map(np.shape, leaves)), tuple(shape))
+
+
+@lru_cache(maxsize=64)
+def _declared_sites(
+    structure: Any, numbers: tuple, shape: tuple[int, ...]
+) -> dict[str, dict[str, int]]:
+    """The model's numbers cannot change the shapes, so fits that differ only in them share this."""
     found = {}
 
-    def read(key: PRNGKeyArray) -> None:
+    def read(key: PRNGKeyArray, model: Model) -> None:
         for name, site in handlers.trace(handlers.seed(model.prior, key)).get_trace(shape).items():
             if site["type"] == "sample" and not site["is_observed"]:
                 found[name] = _dimensions(name, site)
 
     # Only shapes are wanted, and tracing a real sampler for them is slow.
     with handlers.substitute(substitute_fn=_placeholder):
-        jax.eval_shape(read, root_key(0))
+        leaves = [jax.ShapeDtypeStruct(size, jnp.result_type(float)) for size in numbers]
+        jax.eval_shape(read, root_key(0), jax.tree.unflatten(structure, leaves))
     return found
 
 

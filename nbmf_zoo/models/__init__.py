@@ -1,7 +1,9 @@
 """The models, declared in NumPyro. No inference code lives here."""
 
 from nbmf_zoo.models._binary import BetaDir, DirBeta, DirDir
+from nbmf_zoo.models._collective import Collective, View
 from nbmf_zoo.models._counts import BernoulliPoisson, ConditionalGammaPoisson, GammaPoisson
+from nbmf_zoo.models._factors import GaussianFactor, LogisticFactor, NegBinomialFactor
 from nbmf_zoo.models._model import Model, catalogue, latent
 from nbmf_zoo.models._multinomial import DirichletMultinomial
 from nbmf_zoo.models._semi_nmf import SemiNMF
@@ -13,14 +15,19 @@ __all__ = [
     "REAL",
     "BernoulliPoisson",
     "BetaDir",
+    "Collective",
     "ConditionalGammaPoisson",
     "DirBeta",
     "DirDir",
     "DirichletMultinomial",
     "GammaPoisson",
+    "GaussianFactor",
+    "LogisticFactor",
     "Model",
+    "NegBinomialFactor",
     "SemiNMF",
     "Support",
+    "View",
     "catalogue",
     "latent",
 ]

@@ -1,5 +1,6 @@
 """Data and places in it, as JAX trees that compiled code takes as arguments."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ Sites = dict[str, Array]
 # A whole product and a look-up beat a gather per cell down to about this density.
 _DENSE_FROM = 0.03
 _DENSE_UP_TO = 2**26
+PROBES = 64
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -83,3 +85,10 @@ class Points(NamedTuple):
 
 
 Place = Grid | Points
+
+
+def probes(shape: tuple[int, ...]) -> Points:
+    """A fixed sample of cells, the same for every fit of this shape."""
+    cells = math.prod(shape)
+    chosen = np.sort(np.random.default_rng(0).choice(cells, min(PROBES, cells), replace=False))
+    return Points(*np.unravel_index(chosen, shape))  # type: ignore[arg-type]

@@ -37,6 +37,12 @@ def tokens_are_few(tokens: float, cells: int, largest_total: float) -> bool:
     return tokens <= most and largest_total < _LARGEST_TALLY
 
 
+def large_counts(X: Matrix) -> bool:
+    """Whether terms of size `count * log(count)`, which cancel to a few nats, need float64."""
+    counts = X._nonzero().values.astype(float)
+    return bool((counts * np.log(counts)).sum() > _LARGEST_MEAN_TERM * len(counts))
+
+
 @dataclass(frozen=True)
 class ComponentModel(Model):
     """What the paper's models share: loadings that are distributions over the columns."""
@@ -90,9 +96,7 @@ class ComponentModel(Model):
             raise DataError(f"gamma has {len(gamma)} values for {X.shape[1]} columns.")
 
     def needs_float64(self, X: Matrix) -> bool:
-        """The likelihood's terms, of size `count * log(count)`, cancel to a few nats a cell."""
-        counts = X._nonzero().values.astype(float)
-        return bool((counts * np.log(counts)).sum() > _LARGEST_MEAN_TERM * len(counts))
+        return large_counts(X)
 
     def method_for(self, X: Matrix) -> str:
         cells = X._nonzero()

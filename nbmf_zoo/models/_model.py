@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -15,7 +15,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from nbmf_zoo.data import DataError, Matrix, as_matrix
-from nbmf_zoo.models._cells import Dense, Grid, Place, Points, Sites
+from nbmf_zoo.models._cells import Dense, Grid, Place, Points, Sites, probes
 from nbmf_zoo.models._support import COUNTS, REAL, Support
 
 Hyperparameter = float | tuple[float, ...] | None
@@ -34,13 +34,25 @@ def catalogue() -> dict[str, type["Model"]]:
 
 
 def number(
-    default: Any = None, *, per: str | None = "component", kind: str = "positive", **facts: Any
+    default: Any = None,
+    *,
+    per: str | None = "component",
+    kind: str = "positive",
+    choices: tuple[str, ...] = (),
+    **facts: Any,
 ) -> Any:
     """A field for a number, which compiled code takes as an argument and not as a constant.
 
-    Its `kind` is a key of `_RANGES`, and it may be given once `per` component or column.
+    Its `kind` is a key of `_RANGES`, and it may be given once `per` component or column. One of
+    the `choices` may stand in its place.
     """
-    return dataclasses.field(default=default, metadata={"per": per, "kind": kind}, **facts)
+    metadata = {"per": per, "kind": kind, "choices": choices, "traced": True}
+    return dataclasses.field(default=default, metadata=metadata, **facts)
+
+
+def nested(default: Any = None) -> Any:
+    """A field for a JAX tree with numbers in it, or for a name."""
+    return dataclasses.field(default=default, metadata={"traced": True})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,6 +130,25 @@ class Model(ABC):
     def constants(self, data: Any) -> Sites:
         """What `observation` needs from the encoded data. It finds them among the sites."""
         return {}
+
+    @property
+    def _factor_sites(self) -> tuple[str, ...]:
+        return "scores", "loadings"
+
+    def _prepare(self, X: Any) -> Any:
+        """What a user passed as data, labelled."""
+        return as_matrix(X)
+
+    def _probed(self, sites: Sites, data: Any) -> Array:
+        """The means of a fixed sample of cells."""
+        return self.mean(sites, probes(data.shape))
+
+    def _term_sizes(self, draws: dict[str, np.ndarray], constants: Sites) -> np.ndarray:
+        """For each draw and component, the summed magnitude of its term in the product."""
+        # A multinomial's terms are scaled by the row totals.
+        weights = np.asarray(constants.get("totals", [[1]]), float).sum(axis=1, keepdims=True)
+        of_rows = (np.abs(draws["scores"]) * weights).sum(axis=1)
+        return of_rows * np.abs(draws["loadings"]).sum(axis=2, dtype=float)
 
     def _check_values(self, X: Matrix) -> None:
         values = X._stored_values
@@ -220,7 +251,7 @@ class Model(ABC):
         numbers, others = {}, {}
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if "per" in field.metadata:
+            if "traced" in field.metadata and not isinstance(value, str):
                 numbers[field.name] = np.array(value) if isinstance(value, tuple) else value
             else:
                 others[field.name] = value
@@ -256,11 +287,19 @@ def require_observed(X: Matrix) -> None:
         raise DataError("Every cell is missing. Pass a matrix with at least one observed cell.")
 
 
-def _checked(field: dataclasses.Field, value: Any, rank: int) -> float | tuple[float, ...]:
+def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if not (isinstance(value, str | bool | np.bool_) and value in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def _checked(field: dataclasses.Field, value: Any, rank: int) -> Any:
+    if isinstance(value, str) and value in field.metadata["choices"]:
+        return value
     (wanted, is_inside), per = _RANGES[field.metadata["kind"]], field.metadata["per"]
     array = np.asarray(value)
     shapes = [(), *{"component": [(rank,)], "column": [(array.size,)], None: []}[per]]
     if array.dtype.kind in "iuf" and array.shape in shapes and is_inside(array).all():
         return tuple(map(float, array)) if array.ndim else float(array)
     several = f", or one per {per}" if per else ""
+    several += "".join(f", or {choice!r}" for choice in field.metadata["choices"])
     raise ValueError(f"{field.name} must be {wanted}{several}, not {value!r}.")

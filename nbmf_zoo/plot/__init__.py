@@ -4,5 +4,14 @@ from nbmf_zoo.plot._factors import loadings, scores
 from nbmf_zoo.plot._reconstruction import reconstruction
 from nbmf_zoo.plot._sources import sources
 from nbmf_zoo.plot._topics import memberships, top_words
+from nbmf_zoo.plot._variance import variance_explained
 
-__all__ = ["loadings", "memberships", "reconstruction", "scores", "sources", "top_words"]
+__all__ = [
+    "loadings",
+    "memberships",
+    "reconstruction",
+    "scores",
+    "sources",
+    "top_words",
+    "variance_explained",
+]

@@ -77,8 +77,3 @@ def _matcher(
         return np.argsort(linear_sum_assignment(gain.T, maximize=True)[1])
 
     return match
-
-
-ALIGNERS: dict[str, Callable[[Arrays, Dimensions, np.ndarray], None]] = {
-    "permutation": align_permutations,
-}

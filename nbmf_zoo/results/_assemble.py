@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from nbmf_zoo.data import Matrix
+from nbmf_zoo.data._views import Views
 from nbmf_zoo.inference._records import Record
 from nbmf_zoo.inference._starts import declared_sites
 from nbmf_zoo.models import Model
-from nbmf_zoo.results._align import ALIGNERS, Arrays, order_by_size, permute
+from nbmf_zoo.results._align import Arrays, align_permutations, order_by_size, permute
+from nbmf_zoo.results._collective import CollectiveFit
 from nbmf_zoo.results._posterior import Posterior
 from nbmf_zoo.results._result import Fit
+from nbmf_zoo.results._rotation import align_rotations, orient
 
 
 class Run(NamedTuple):
@@ -24,7 +26,7 @@ class Run(NamedTuple):
     converged: bool | None = None
 
 
-def assemble(model: Model, method: str, X: Matrix, settings: dict[str, Any], run: Run) -> Fit:
+def assemble(model: Model, method: str, X: Any, settings: dict[str, Any], run: Run) -> Fit:
     """Align the components, put the largest first, and take the means."""
     records: Any = run.records
     dims = {name: tuple(sizes) for name, sizes in declared_sites(model, X.shape).items()}
@@ -42,13 +44,19 @@ def assemble(model: Model, method: str, X: Matrix, settings: dict[str, Any], run
             )
     posterior = Posterior(records, dims, run.constants)
     draws, classes = posterior.flat, model.component_classes()
-    means = run.means
+    means, rotates = run.means, model.symmetry == "rotation"
     # The draws from one approximation already share their labels.
     if means is None:
-        ALIGNERS[model.symmetry](draws, dims, classes)
+        if rotates:
+            align_rotations(draws, dims, model._factor_sites, classes)
+        else:
+            align_permutations(draws, dims, classes)
         means = {name: values.mean(axis=0, dtype=float) for name, values in draws.items()}
-    order = order_by_size(posterior.shares().mean(axis=(0, 1)), classes)
+    if rotates:
+        orient(draws, means, dims, model._factor_sites)
+    order = order_by_size(posterior.shares(model).mean(axis=(0, 1)), classes)
     permute(means, dims, order)
     for draw in range(posterior.size):
         permute({name: values[draw, ...] for name, values in draws.items()}, dims, order)
-    return Fit(model, method, X, settings, posterior, means, run.objective, run.converged)
+    kind = CollectiveFit if isinstance(X, Views) else Fit
+    return kind(model, method, X, settings, posterior, means, run.objective, run.converged)

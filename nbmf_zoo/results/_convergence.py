@@ -47,21 +47,23 @@ def r_hat(draws: np.ndarray) -> np.ndarray:
 
 
 def watched(
-    posterior: Posterior, means: dict[str, np.ndarray], active: np.ndarray
+    posterior: Posterior, factors: dict[str, np.ndarray], active: np.ndarray
 ) -> dict[str, Watched]:
-    """The log likelihood, the probed cells, and the largest entries of each active component."""
+    """The log likelihood, the probed cells, and the largest entries of each active component.
+
+    `factors` holds the factors' means.
+    """
     records = posterior.records
     found = {
         "log likelihood": Watched(records.log_likelihood[..., None], 1.0),
         "predicted cells": Watched(records.predicted, _CELL_QUANTILE),
     }
     for k in active:
-        rows = np.argsort(-np.abs(means["scores"][:, k]))[:_ENTRIES_PER_FACTOR]
-        columns = np.argsort(-np.abs(means["loadings"][k]))[:_ENTRIES_PER_FACTOR]
-        entries = (
-            records.sites["scores"][:, :, rows, k],
-            records.sites["loadings"][:, :, k, columns],
-        )
+        entries = []
+        for name, mean in factors.items():
+            axis = posterior.dims[name].index("component")
+            largest = np.argsort(-np.abs(mean.take(k, axis)))[:_ENTRIES_PER_FACTOR]
+            entries.append(np.moveaxis(records.sites[name], 2 + axis, 0)[k][..., largest])
         found[f"component {k}"] = Watched(np.concatenate(entries, axis=-1), 0.5)
     return found
 

@@ -6,17 +6,16 @@ import numpy as np
 import xarray as xr
 
 from nbmf_zoo.data import Matrix
-from nbmf_zoo.inference._records import probes
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._cells import Points
+from nbmf_zoo.models._cells import Points, probes
 from nbmf_zoo.results._posterior import Posterior
 
 _DRAWS = ("chain", "draw")
 
 
-def labelled(values: np.ndarray, dims: tuple[str, ...], X: Matrix, name: str) -> xr.DataArray:
-    """An array over the rows and columns of `X`. Its other dimensions are numbered from 0."""
-    labels = {"row": X.rows, "column": X.columns}
+def labelled(values: np.ndarray, dims: tuple[str, ...], X: Any, name: str) -> xr.DataArray:
+    """An array under the labels of `X`. Its other dimensions are numbered from 0."""
+    labels = X._labels
     coords = {
         dim: np.asarray(labels[dim]) if dim in labels else np.arange(size)
         for dim, size in zip(dims, values.shape, strict=True)
@@ -24,42 +23,56 @@ def labelled(values: np.ndarray, dims: tuple[str, ...], X: Matrix, name: str) ->
     return xr.DataArray(values, coords, dims, name)
 
 
-def draw_groups(posterior: Posterior, X: Matrix) -> dict[str, xr.Dataset]:
+def draw_groups(posterior: Posterior, X: Any, predicted: xr.DataArray) -> dict[str, xr.Dataset]:
     """The groups that cost no more memory than the fit already holds."""
     records = posterior.records
     variables = [
         *(labelled(v, _DRAWS + posterior.dims[name], X, name) for name, v in records.sites.items()),
         labelled(records.log_likelihood, _DRAWS, X, "total_log_likelihood"),
-        _over_cells(records.predicted, "probe", probes(X.shape), X, "predicted"),
+        predicted,
     ]
-    groups = {"posterior": _dataset(variables)}
+    groups = {"posterior": dataset(variables)}
     if records.diagnostics:
         stats = [labelled(v, _DRAWS, X, name) for name, v in records.diagnostics.items()]
-        groups["sample_stats"] = _dataset(stats)
-    if not X.is_sparse:
-        groups["observed_data"] = _observed_data(X)
+        groups["sample_stats"] = dataset(stats)
     return groups
 
 
-def log_likelihood_group(posterior: Posterior, model: Model, X: Matrix) -> dict[str, xr.Dataset]:
+def probed(posterior: Posterior, X: Matrix) -> xr.DataArray:
+    return _over_cells(posterior.records.predicted, "probe", probes(X.shape), X, "predicted")
+
+
+def cell_groups(
+    posterior: Posterior, model: Model, X: Matrix, log_likelihood: bool, key: Any
+) -> dict[str, xr.Dataset]:
+    """The data unless it is sparse, and what is asked for. A `key` asks for simulated data."""
+    groups = {} if X.is_sparse else {"observed_data": _observed_data(X)}
+    if log_likelihood:
+        groups.update(_log_likelihood_group(posterior, model, X))
+    if key is not None:
+        groups.update(_predictive_groups(posterior, model, X, key))
+    return groups
+
+
+def _log_likelihood_group(posterior: Posterior, model: Model, X: Matrix) -> dict[str, xr.Dataset]:
     """Over the observed cells only, as a missing one would count as a perfectly predicted point."""
     at, observed = model._points(X)
     pointwise = posterior.log_likelihood(model, at, observed)
     if len(at.rows) == X.shape[0] * X.shape[1]:
         whole = pointwise.reshape(*posterior.shape, *X.shape)
-        return {"log_likelihood": _dataset([labelled(whole, (*_DRAWS, "row", "column"), X, "obs")])}
-    return {"log_likelihood": _dataset([_over_cells(pointwise, "cell", at, X, "obs")])}
+        return {"log_likelihood": dataset([labelled(whole, (*_DRAWS, "row", "column"), X, "obs")])}
+    return {"log_likelihood": dataset([_over_cells(pointwise, "cell", at, X, "obs")])}
 
 
-def predictive_groups(
+def _predictive_groups(
     posterior: Posterior, model: Model, X: Matrix, key: Any
 ) -> dict[str, xr.Dataset]:
     replicates = labelled(posterior.replicate(model, key), (*_DRAWS, "row", "column"), X, "obs")
-    return {"posterior_predictive": _dataset([replicates]), "observed_data": _observed_data(X)}
+    return {"posterior_predictive": dataset([replicates]), "observed_data": _observed_data(X)}
 
 
 def _observed_data(X: Matrix) -> xr.Dataset:
-    return _dataset([labelled(np.asarray(X), ("row", "column"), X, "obs")])
+    return dataset([labelled(np.asarray(X), ("row", "column"), X, "obs")])
 
 
 def _over_cells(values: np.ndarray, dim: str, at: Points, X: Matrix, name: str) -> xr.DataArray:
@@ -70,7 +83,7 @@ def _over_cells(values: np.ndarray, dim: str, at: Points, X: Matrix, name: str) 
     return labelled(values, (*_DRAWS, dim), X, name).assign_coords(places)
 
 
-def _dataset(variables: list[xr.DataArray]) -> xr.Dataset:
+def dataset(variables: list[xr.DataArray]) -> xr.Dataset:
     """The arrays side by side, without xarray's join, which repeated labels would defeat."""
     coords = {name: c.variable for array in variables for name, c in array.coords.items()}
     return xr.Dataset({array.name: array.variable for array in variables}, coords)

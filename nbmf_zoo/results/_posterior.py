@@ -43,7 +43,7 @@ class Posterior:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.records.sites["scores"].shape[:2]
+        return self._any_site.shape[:2]
 
     @property
     def size(self) -> int:
@@ -56,19 +56,13 @@ class Posterior:
 
     def precision(self, wide: bool = False) -> Any:
         """The context in which to compute: float64 if the draws are, or if it is asked for."""
-        wide |= self.records.sites["scores"].dtype == np.float64
+        wide |= self._any_site.dtype == np.float64
         return jax.enable_x64(wide or jax.enable_x64.value)
 
-    def shares(self) -> np.ndarray:
-        """In each draw, each component's share of the summed magnitude of the rank-one terms."""
-        # A multinomial's terms are scaled by the row totals.
-        weights = np.asarray(self.constants.get("totals", [[1]]), float).sum(axis=1, keepdims=True)
+    def shares(self, model: Model) -> np.ndarray:
+        """In each draw, each component's share of the summed size of the rank-one terms."""
         sizes = np.concatenate(
-            [
-                (np.abs(batch["scores"]) * weights).sum(axis=1)
-                * np.abs(batch["loadings"]).sum(axis=2, dtype=float)
-                for batch in self._batches()
-            ]
+            [model._term_sizes(batch, self.constants) for batch in self._batches()]
         )
         totals = np.maximum(sizes.sum(axis=1, keepdims=True), np.finfo(float).tiny)
         return (sizes / totals).reshape(*self.shape, -1)
@@ -119,6 +113,10 @@ class Posterior:
                 results = np.empty((self.size, *result.shape), result.dtype)
             results[draw] = result
         return results.reshape(*self.shape, *results.shape[1:])
+
+    @property
+    def _any_site(self) -> np.ndarray:
+        return next(iter(self.records.sites.values()))
 
     def _batches(self) -> Iterator[Arrays]:
         flat = self.flat

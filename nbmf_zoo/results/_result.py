@@ -16,6 +16,7 @@ from nbmf_zoo.models import Model
 from nbmf_zoo.models._cells import Grid
 from nbmf_zoo.results import _arviz, _convergence, _export, _scoring
 from nbmf_zoo.results._posterior import Posterior
+from nbmf_zoo.results._rotation import steady
 from nbmf_zoo.results._transform import fold_in
 
 _ACTIVE_SHARE = 0.01
@@ -65,7 +66,10 @@ class Fit:
 
     @property
     def shares(self) -> xr.DataArray:
-        """Each component's share of the fitted signal, the sum of `|scores @ loadings|` by term."""
+        """Each component's share of the fitted signal, the sum of `|scores @ loadings|` by term.
+
+        For Gaussian factors it is the sum of squares, as in principal components.
+        """
         return _export.labelled(self._shares.mean(axis=(0, 1)), ("component",), self.data, "share")
 
     @property
@@ -167,9 +171,20 @@ class Fit:
         for name, mean in self._means.items():
             if self._posterior.dims[name] == ("component",):
                 table[name] = mean[active]
-        top = np.argsort(-np.abs(self._means["loadings"][active]), kind="stable")[:, :_TOP_COLUMNS]
-        table["top_columns"] = [", ".join(map(str, self.data.columns[best])) for best in top]
-        return pd.DataFrame(table, index=pd.Index(active, name="component"))
+        return pd.DataFrame(table | self._descriptions(active), pd.Index(active, name="component"))
+
+    def variance_explained(self) -> pd.DataFrame:
+        """For Gaussian factors: the share of each view's variance, by component and view.
+
+        It is the variance of the observed cells on the scale of the predictor, biases aside.
+        """
+        if not hasattr(self.model, "_residual_variance"):
+            raise ValueError(
+                f"This is for Gaussian factors. For {type(self.model).__name__}, see shares."
+            )
+        with self._posterior.precision():
+            shares = _scoring.variance_explained(self.model, self._means, self.data)
+        return pd.DataFrame({"obs": shares}).rename_axis(index="component", columns="view")
 
     def diagnostics(self) -> pd.DataFrame:
         """R-hat and the effective number of draws for each check behind `converged`."""
@@ -202,12 +217,8 @@ class Fit:
             column_dim: Another name for the dimension `column`. ArviZ 1.x reserves that one in its
                 plots of several panels, such as `plot_forest` and `plot_trace_dist`.
         """
-        groups = _export.draw_groups(self._posterior, self.data)
-        if log_likelihood:
-            groups.update(_export.log_likelihood_group(self._posterior, self.model, self.data))
-        if posterior_predictive:
-            key = root_key(self.settings["seed"], stream=1)
-            groups.update(_export.predictive_groups(self._posterior, self.model, self.data, key))
+        key = root_key(self.settings["seed"], stream=1) if posterior_predictive else None
+        groups = self._groups(log_likelihood, key)
         groups = {
             name: group.rename(column=column_dim) if "column" in group.dims else group
             for name, group in groups.items()
@@ -222,12 +233,25 @@ class Fit:
         return _arviz.container(groups, attrs)
 
     def __repr__(self) -> str:
-        rows, columns = self.data.shape
         title = (
-            f"{type(self.model).__name__} fitted by {self.method} to {rows:,} rows × {columns:,} "
-            f"columns: {self.active_rank} of {self.model.rank} components active."
+            f"{type(self.model).__name__} fitted by {self.method} to {self._extent}: "
+            f"{self.active_rank} of {self.model.rank} components active."
         )
         return "\n".join([title, *self.notes])
+
+    @property
+    def _extent(self) -> str:
+        return "{:,} rows × {:,} columns".format(*self.data.shape)
+
+    def _descriptions(self, active: np.ndarray) -> dict[str, Any]:
+        """The last columns of `summary`."""
+        top = np.argsort(-np.abs(self._means["loadings"][active]), kind="stable")[:, :_TOP_COLUMNS]
+        return {"top_columns": [", ".join(map(str, self.data.columns[best])) for best in top]}
+
+    def _groups(self, log_likelihood: bool, key: Any) -> dict[str, xr.Dataset]:
+        posterior, X = self._posterior, self.data
+        groups = _export.draw_groups(posterior, X, _export.probed(posterior, X))
+        return groups | _export.cell_groups(posterior, self.model, X, log_likelihood, key)
 
     def _selected(self, rows: Any, columns: Any) -> tuple[Grid, Matrix]:
         """The cells that a user names, and a matrix with their labels."""
@@ -248,14 +272,9 @@ class Fit:
         X = as_matrix(X)
         return X[:, np.argsort(match(self.data.columns, X, "column"))]
 
-    def _folded_in(self, X: Matrix) -> Posterior:
-        """For each chain, one draw: its mean loadings, and the mean scores of `X` given them."""
-        means = {name: mean[None] for name, mean in self._means.items()}
-        if self.uncertainty == "sampled":
-            # A mean over chains in different modes would blend components that no chain has.
-            means = {name: v.mean(axis=1) for name, v in self._posterior.records.sites.items()}
+    def _folded_in(self, X: Any, dim: str = "row") -> Posterior:
         with self._posterior.precision(self.model.needs_float64(X)):
-            return fold_in(self.model, self.method, self.settings, means, self._posterior.dims, X)
+            return fold_in(self, X, dim)
 
     def _predict_at(self, rows: Any, columns: Any) -> np.ndarray:
         return self._posterior.mean(self.model, Grid(rows, columns))
@@ -266,15 +285,21 @@ class Fit:
 
     @cached_property
     def _shares(self) -> np.ndarray:
-        return self._posterior.shares()
+        return self._posterior.shares(self.model)
 
     @property
     def _active(self) -> np.ndarray:
-        return np.flatnonzero(self._shares.mean(axis=(0, 1)) >= _ACTIVE_SHARE)
+        large = self._shares.mean(axis=(0, 1)) >= _ACTIVE_SHARE
+        if self.model.symmetry == "rotation":
+            large &= steady(
+                self._posterior.flat, self._means, self._posterior.dims, self.model._factor_sites
+            )
+        return np.flatnonzero(large)
 
     @cached_property
     def _watched(self) -> dict[str, _convergence.Watched]:
-        return _convergence.watched(self._posterior, self._means, self._active)
+        factors = {name: self._means[name] for name in self.model._factor_sites}
+        return _convergence.watched(self._posterior, factors, self._active)
 
     @cached_property
     def _judgement(self) -> tuple[bool, str]:

@@ -7,15 +7,13 @@ import numpy as np
 from jax.dtypes import canonicalize_dtype
 from jaxtyping import PRNGKeyArray
 
-from nbmf_zoo.data import Matrix
 from nbmf_zoo.inference import Optimiser, Sampler, lookup
 from nbmf_zoo.inference._optimise import estimate, optimise
 from nbmf_zoo.inference._records import Record
 from nbmf_zoo.inference._registry import bind, options_of
 from nbmf_zoo.inference._sample import Schedule, sample
 from nbmf_zoo.inference._starts import Start, root_key
-from nbmf_zoo.models import Model
-from nbmf_zoo.results._align import Arrays, Dimensions
+from nbmf_zoo.results._align import Arrays
 from nbmf_zoo.results._posterior import Posterior
 
 _SCHEDULE = Schedule(lead=50, stride=4, draws=50)
@@ -23,32 +21,47 @@ _SCHEDULE = Schedule(lead=50, stride=4, draws=50)
 _WINDOWS = 20
 
 
-def fold_in(
-    model: Model, method: str, settings: dict[str, Any], means: Arrays, dims: Dimensions, X: Matrix
-) -> Posterior:
-    """For each entry along the first axis of `means`: the shared sites, and the mean scores."""
-    shared = {name: values for name, values in means.items() if "row" not in dims[name]}
+def fold_in(fit: Any, X: Any, dim: str) -> Posterior:
+    """For each chain, one draw: its means of the shared sites, and given them the means of the
+    sites along `dim`.
+    """
+    model, method, settings, dims = fit.model, fit.method, fit.settings, fit._posterior.dims
+    means = {name: mean[None] for name, mean in fit._means.items()}
+    if fit.uncertainty == "sampled":
+        # A mean over chains in different modes would blend components that no chain has.
+        means = {name: v.mean(axis=1) for name, v in fit._posterior.records.sites.items()}
+    shared = {name: values for name, values in means.items() if dim not in dims[name]}
     # The default method may not suit the new rows, as when their counts are far larger.
     fitted = lookup(model, model.method_for(X) if method == model.default_method else method)
     kind = fitted.for_rows() or lookup(model, "nuts" if issubclass(fitted, Sampler) else "map")
     backend = settings["backend"] if settings["backend"] in kind.backends else "auto"
     options = {k: v for k, v in settings["options"].items() if k in options_of(kind)}
-    data, scores = model.encode(X), []
-    for stream in range(len(shared["loadings"])):
+    data, found = model.encode(X), []
+    for stream in range(len(next(iter(shared.values())))):
         fixed = {name: jnp.asarray(values[stream], dtype=float) for name, values in shared.items()}
         kernel = bind(kind, model, data, backend, fixed, **options)
-        scores.append(_mean_scores(kernel, root_key(settings["seed"], stream)))
+        if hasattr(kind, "fixed_variances"):
+            draws = fit._posterior.flat
+            kernel = kernel.replace(
+                fixed_variances={name: draws[name].var(axis=0) for name in fixed}
+            )
+        found.append(_means(kernel, root_key(settings["seed"], stream)))
+    own = {name: np.array([one[name] for one in found]) for name in found[0]}
     sites: Any = {
-        name: v[:, None].astype(canonicalize_dtype(float))
-        for name, v in {**shared, "scores": np.array(scores)}.items()
+        name: v[:, None].astype(canonicalize_dtype(float)) for name, v in (shared | own).items()
     }
     return Posterior(Record(sites, None, None, {}), dims)  # type: ignore[arg-type]
 
 
-def _mean_scores(kernel: Any, key: PRNGKeyArray) -> np.ndarray:
+def _means(kernel: Any, key: PRNGKeyArray) -> Arrays:
     start = Start({}, random=True)
     if isinstance(kernel, Optimiser):
         optimum = optimise(kernel, key, start, _WINDOWS * kernel.window, 0, lambda _: None)
-        return np.asarray(estimate(kernel, optimum.state)["scores"], float)
+        return {
+            name: np.asarray(mean, float) for name, mean in estimate(kernel, optimum.state).items()
+        }
     records = sample(kernel.adapting(_SCHEDULE.lead), key, start, 1, _SCHEDULE, lambda _: None)
-    return np.asarray(records.sites["scores"]).mean(axis=(0, 1), dtype=float)
+    return {
+        name: np.asarray(draws).mean(axis=(0, 1), dtype=float)
+        for name, draws in records.sites.items()
+    }

@@ -3,6 +3,7 @@
 import hashlib
 import math
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
@@ -11,7 +12,7 @@ import jax
 import numpy as np
 
 from nbmf_zoo._fit import require_number
-from nbmf_zoo.data import Matrix, as_matrix
+from nbmf_zoo.data import Matrix
 from nbmf_zoo.inference import Sampler, lookup, methods
 from nbmf_zoo.inference._pacing import progress_bar
 from nbmf_zoo.inference._registry import bind
@@ -108,9 +109,9 @@ def evidence(
     """
     if method not in ("auto", *_NAMES):
         raise ValueError(f"method must be 'auto', 'chib' or 'annealing', not {method!r}.")
-    model, X = require_model(model), as_matrix(X)
+    X = require_model(model)._prepare(X)
     if particles is None:
-        particles = 128 if X.shape[0] * X.shape[1] <= _SMALL_MATRIX else 16
+        particles = 128 if math.prod(X.shape) <= _SMALL_MATRIX else 16
     for name, value, least in [
         ("seed", seed, 0),
         ("draws", draws, 1),
@@ -182,6 +183,10 @@ def _sampler(model: Model, X: Matrix, offering: str) -> Any:
 
 
 def _measure(model: Model) -> str:
+    if views := getattr(model, "views", None):
+        return " and ".join(
+            f"{_measure(views[name].likelihood)} for {name!r}" for name in sorted(views)
+        )
     if model.per_token:
         groups = getattr(model, "groups", None)
         return "a probability given the totals of " + (
@@ -190,6 +195,8 @@ def _measure(model: Model) -> str:
     return "a density" if model.support.name == "real" else "a probability of all the cells"
 
 
-def _digest(X: Matrix) -> str:
+def _digest(X: Any) -> str:
+    if isinstance(X, Mapping):
+        return " ".join(sorted(map(_digest, X.values())))
     parts = X.shape, *X._nonzero(), *X._missing()[:2]
     return hashlib.sha256(b"".join(np.asarray(part, float).tobytes() for part in parts)).hexdigest()

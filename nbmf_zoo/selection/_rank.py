@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from nbmf_zoo._fit import fit, require_number
-from nbmf_zoo.data import DataError, Matrix, as_matrix
+from nbmf_zoo.data import DataError, Matrix
 from nbmf_zoo.data._holdout import folds as split_into_folds
 from nbmf_zoo.inference import Sampler, lookup
 from nbmf_zoo.inference._pacing import progress_bar
@@ -91,7 +91,7 @@ def select_rank(
     ):
         raise ValueError(f"The criterion 'evidence' does not take {', '.join(sorted(unknown))}.")
     require_number("folds", folds, Integral, 2)
-    model, X = require_model(model), as_matrix(X)
+    X = require_model(model)._prepare(X)
     require_observed(X)
     models, notes = _at_each_rank(model, X, ranks)
     by_folds = criterion == "heldout"
@@ -155,7 +155,7 @@ def _cross_validated(
     for train, test in split_into_folds(
         X, folds, seed, by, vars(first)["groups"] if by == "groups" else None
     ):
-        if not (len(test._nonzero().values) if per_token else test.n_observed):
+        if not (len(test._nonzero().values) if per_token else first._prepare(test).n_observed):
             raise DataError(f"There is too little data for {folds} folds: one is empty. Use fewer.")
         for model in models:
             result = fit(model, train, seed=seed, progress=False, **settings)

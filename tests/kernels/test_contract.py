@@ -134,7 +134,9 @@ def test_a_transformed_row_owes_nothing_to_the_others(fit):
     others[13] = X[12]
     alone, among = fit.transform(others)[13].to_numpy(), fit.transform(X)[12].to_numpy()
     # Direct Gibbs has one random stream for all the rows, and so Monte Carlo error.
-    assert np.abs(alone - among).sum() < (0.1 if fit.method == "gibbs" else 0.005) * among.sum()
+    assert (
+        np.abs(alone - among).sum() < (0.1 if fit.method == "gibbs" else 0.005) * abs(among).sum()
+    )
 
 
 def test_the_kernel_lowers_for_accelerators(fit):

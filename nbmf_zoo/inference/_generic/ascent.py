@@ -41,7 +41,9 @@ class Ascent(Unconstrained[AscentState], Optimiser[AscentState]):
 
     def step(self, key: PRNGKeyArray, state: AscentState) -> tuple[AscentState, Float[Array, ""]]:
         value, slope = jax.value_and_grad(self.objective)(state.parameters, key)
-        slope = jax.tree.map_with_path(partial(_held_at_first, state.iteration), slope)
+        slope = jax.tree.map_with_path(
+            partial(_held_at_first, self.model._factor_sites, state.iteration), slope
+        )
         change, adam = self._adam().update(slope, state.adam)
         # Optax descends, so its update is subtracted.
         parameters = jax.tree.map(jnp.subtract, state.parameters, change)
@@ -55,6 +57,8 @@ class Ascent(Unconstrained[AscentState], Optimiser[AscentState]):
         return optax.apply_if_finite(adam, max_consecutive_errors=20)
 
 
-def _held_at_first(count: Array, path: tuple[Any, ...], slope: Array) -> Array:
+def _held_at_first(
+    factors: tuple[str, ...], count: Array, path: tuple[Any, ...], slope: Array
+) -> Array:
     """Hyperparameters wait for the factors: fitted to a random start, they erase all signal."""
-    return slope if path[-1].key in ("scores", "loadings") else slope * (count >= _FACTORS_FIRST)
+    return slope if path[-1].key in factors else slope * (count >= _FACTORS_FIRST)

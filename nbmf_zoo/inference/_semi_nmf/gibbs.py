@@ -1,6 +1,5 @@
 """Gibbs sampling for semi-NMF (Algorithm 1), with moves along the ridges of its posterior."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.distributions import _truncated_normal, sample_gamma
 from nbmf_zoo.inference._contract import Block, Bridge, Kernel, Sampler
+from nbmf_zoo.inference._normal import precision_root, solve
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.inference._semi_nmf.ridges import rescale, shear
 from nbmf_zoo.models import Model, SemiNMF
@@ -158,11 +157,9 @@ class SemiNmfGibbs(Sampler[SemiNmfState]):
     def _draw_loadings(self, key: PRNGKeyArray, state: SemiNmfState) -> Array:
         """Eq 2 for all the components of a column at once, since their scores are correlated."""
         hyper, (slope, gram) = self.hyper, self._of_columns(state)
-        # With little noise, rounding in the Gram matrix could otherwise outweigh the prior.
-        diagonal = 1 / hyper["source_var"] + 4 * jnp.finfo(gram.dtype).eps * gram
-        root = jnp.linalg.cholesky(gram + jnp.eye(self.model.rank) * diagonal)
-        centre = _solve(root, slope + hyper["source_mean"] / hyper["source_var"])
-        return _solve(root, centre + jax.random.normal(key, centre.shape), "T").T
+        root = precision_root(gram, 1 / hyper["source_var"])
+        slope += hyper["source_mean"] / hyper["source_var"]
+        return solve(root, slope, jax.random.normal(key, slope.shape)).T
 
     def _noise_conditional(self, state: SemiNmfState) -> tuple[Array, Array]:
         """Eq 4."""
@@ -176,10 +173,3 @@ class SemiNmfGibbs(Sampler[SemiNmfState]):
     def _draw_noise(self, key: PRNGKeyArray, state: SemiNmfState) -> Sites:
         shape, scale = self._noise_conditional(state)
         return {"noise_var": scale / sample_gamma(key, shape)}
-
-
-def _solve(
-    root: Float[Array, "#size rank rank"], right: Float[Array, "size rank"], trans: str = "N"
-) -> Array:
-    solve = partial(solve_triangular, lower=True, trans=trans)
-    return solve(root[0], right.T).T if len(root) == 1 else solve(root, right[..., None])[..., 0]

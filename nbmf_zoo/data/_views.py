@@ -1,0 +1,133 @@
+"""Several matrices over shared sets of things, lined up by label."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nbmf_zoo.data._convert import as_matrix
+from nbmf_zoo.data._errors import DataError, listed
+from nbmf_zoo.data._matrix import Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Views(Mapping[str, Matrix]):
+    """Matrices by name. Those that share an entity list its members in the order of `labels`."""
+
+    matrices: dict[str, Matrix]
+    labels: dict[str, pd.Index]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.labels.values()))
+
+    @property
+    def n_observed(self) -> int:
+        return sum(X.n_observed for X in self.values())
+
+    @property
+    def _labels(self) -> dict[str, pd.Index]:
+        return self.labels
+
+    def __getitem__(self, name: str) -> Matrix:
+        return self.matrices[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.matrices)
+
+    def __len__(self) -> int:
+        return len(self.matrices)
+
+
+def named_matrices(data: Any, known: Mapping[str, Any], *, every: bool) -> dict[str, Matrix]:
+    """`data` as matrices by view: `every` one that is `known`, or some of them."""
+    if not isinstance(data, Mapping) or not data:
+        raise DataError(f"Pass a dictionary with a matrix for each view: {listed(known)}.")
+    if unknown := [name for name in data if name not in known]:
+        raise DataError(f"The model has no view {listed(unknown)}. It has {listed(known)}.")
+    if every and (lacking := [name for name in known if name not in data]):
+        raise DataError(f"The data has no matrix for the view {listed(lacking)}.")
+    matrices = {}
+    for name in filter(data.__contains__, known):
+        with in_view(name):
+            matrices[name] = as_matrix(data[name])
+    return matrices
+
+
+@contextmanager
+def in_view(name: str) -> Iterator[None]:
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"In the view {name!r}: {error}") from error
+
+
+def line_up(matrices: dict[str, Matrix], axes: Mapping[str, tuple[str, str]]) -> Views:
+    """`axes` names each matrix's row and column entity. A member that a matrix lacks is missing."""
+    sides: dict[str, dict[str, Matrix]] = {}
+    for name, X in matrices.items():
+        sides.setdefault(axes[name][0], {})[name] = X
+        sides.setdefault(axes[name][1], {})[name] = X.T
+    labels = {entity: _members(entity, found) for entity, found in sides.items()}
+    lined = {name: onto(X, *(labels[e] for e in axes[name])) for name, X in matrices.items()}
+    return Views(lined, labels)
+
+
+def onto(X: Matrix, rows: pd.Index, columns: pd.Index) -> Matrix:
+    """`X` under labels that include its own."""
+    places = [
+        np.arange(len(own)) if positional or own.equals(new) else new.get_indexer(own)
+        for own, new, positional in zip(
+            (X.rows, X.columns), (rows, columns), X.positional, strict=True
+        )
+    ]
+    positional = (
+        X.positional[0] and rows.equals(X.rows),
+        X.positional[1] and columns.equals(X.columns),
+    )
+    moved = replace(X, rows=rows, columns=columns, positional=positional)
+    if all(
+        np.array_equal(at, range(len(new))) for at, new in zip(places, (rows, columns), strict=True)
+    ):
+        return moved
+    if X.absent == "missing":
+        cells = X._observed()
+        return moved._holding(
+            cells._replace(rows=places[0][cells.rows], columns=places[1][cells.columns]), "missing"
+        )
+    values = np.full((len(rows), len(columns)), np.nan, X.values.dtype)
+    values[np.ix_(*places)] = np.asarray(X)
+    return replace(moved, values=values)
+
+
+def _members(entity: str, by_view: dict[str, Matrix]) -> pd.Index:
+    """The union of the matrices' rows, in the order of first appearance."""
+    named = {name: X.rows for name, X in by_view.items() if not X.positional[0]}
+    members = next(iter(named.values() or [X.rows for X in by_view.values()]))
+    agree = all(members.equals(labels) for labels in named.values())
+    if len(named) < len(by_view) and not (
+        agree and {len(X) for X in by_view.values()} == {len(members)}
+    ):
+        sizes = ", ".join(f"{len(X)} in {name!r}" for name, X in by_view.items())
+        raise DataError(
+            f"The entity {entity!r} cannot be lined up ({sizes}). Label its members in every view, "
+            "or list them all in one order, with NaN where a view lacks one."
+        )
+    if agree:
+        return members
+    for name, labels in named.items():
+        if not labels.is_unique:
+            raise DataError(
+                f"The view {name!r} repeats labels of {entity!r}, so they cannot be matched: "
+                f"{listed(labels[labels.duplicated()].unique())}."
+            )
+        if not any(labels.isin(others).any() for other, others in named.items() if other != name):
+            raise DataError(
+                f"The view {name!r} shares no label of {entity!r} with another view. It has "
+                f"{listed(labels, 3)}. Check the labels' type, and whether it must be transposed."
+            )
+        members = members.append(labels[~labels.isin(members)])
+    return members

@@ -1,0 +1,342 @@
+"""Several matrices that share factors (Klami, section 4.4)."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import lax
+from jaxtyping import Array, Float
+
+from nbmf_zoo.data._views import Views, in_view, line_up, named_matrices
+from nbmf_zoo.models._cells import Grid, Place, Sites, probes
+from nbmf_zoo.models._factors import (
+    RELEVANCE_RATE,
+    FactorModel,
+    GaussianFactor,
+    Link,
+    LogisticFactor,
+    NegBinomialFactor,
+)
+from nbmf_zoo.models._model import Model, latent, nested, require_choice
+from nbmf_zoo.models._observed import Observed
+
+_LIKELIHOODS = {
+    "gaussian": GaussianFactor,
+    "normal": GaussianFactor,
+    "bernoulli": LogisticFactor,
+    "logistic": LogisticFactor,
+    "negative_binomial": NegBinomialFactor,
+    "negbinomial": NegBinomialFactor,
+}
+_RESERVED = ("chain", "draw", "component", "probe", "bound")
+
+
+@dataclass(frozen=True)
+class View:
+    """One matrix of a `Collective`.
+
+    Attributes:
+        rows: The name of the entity that its rows are members of, such as `"patient"`.
+        columns: Likewise for its columns.
+        likelihood: `"gaussian"`, `"bernoulli"` or `"negative_binomial"`, or a factor model with
+            options, such as `GaussianFactor(noise="column")`. That model's rank is ignored.
+    """
+
+    rows: str
+    columns: str
+    likelihood: Any = "gaussian"
+
+    def __post_init__(self) -> None:
+        for entity in (self.rows, self.columns):
+            if not isinstance(entity, str) or not entity or entity in _RESERVED:
+                raise ValueError(f"An entity needs a name other than {_RESERVED}, not {entity!r}.")
+        if self.rows == self.columns:
+            raise ValueError(
+                f"Rows and columns are both {self.rows!r}. Give them two names, such as sender and "
+                "receiver."
+            )
+        if self.likelihood in _LIKELIHOODS.values():
+            object.__setattr__(self, "likelihood", self.likelihood())
+        if not isinstance(self.likelihood, FactorModel):
+            require_choice("likelihood", self.likelihood, _LIKELIHOODS)
+            object.__setattr__(self, "likelihood", _LIKELIHOODS[self.likelihood]())
+        if self.likelihood.precision is not None:
+            raise ValueError("In a Collective, precisions belong to entities. Leave precision out.")
+
+
+@jax.tree_util.register_pytree_node_class
+class ViewsByName(Mapping[str, View]):
+    """Hashable, and a JAX tree that keeps its order."""
+
+    def __init__(self, views: Mapping[str, View]) -> None:
+        self._views = dict(views)
+
+    def __getitem__(self, name: str) -> View:
+        return self._views[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._views)
+
+    def __len__(self) -> int:
+        return len(self._views)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._views)
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        axes = tuple((name, view.rows, view.columns) for name, view in self.items())
+        return [view.likelihood for view in self.values()], axes
+
+    @classmethod
+    def tree_unflatten(cls, axes: Any, likelihoods: Any) -> Self:
+        views = {name: object.__new__(View) for name, *_ in axes}
+        for (name, rows, columns), likelihood in zip(axes, likelihoods, strict=True):
+            vars(views[name]).update(rows=rows, columns=columns, likelihood=likelihood)
+        return cls(views)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ObservedViews:
+    views: dict[str, Observed]
+    shape: tuple[int, ...] = field(metadata={"static": True})
+
+
+@dataclass(frozen=True)
+class Collective(Model):
+    """Matrices that share the factors of the entities they have in common.
+
+    The data is a dictionary with a matrix for each view. An entity has the sites `ENTITY_factors`
+    and `ENTITY_precision`, by which it can do without a component that others use. A view has its
+    likelihood's other sites, after `VIEW_`.
+
+    Attributes:
+        rank: A bound on the number of components.
+        views: A `View` by name.
+        standard: The entities whose precisions are 1, as the samples' are in `cca`.
+    """
+
+    rank: int = 15
+    views: Mapping[str, View] = nested()
+    standard: Sequence[str] = field(default=(), kw_only=True)
+
+    symmetry: ClassVar[str] = "rotation"
+    default_method: ClassVar[str] = "vb"
+
+    @classmethod
+    def gfa(cls, views: Sequence[str] | Mapping[str, Any], rank: int = 15) -> Self:
+        """Group factor analysis: views of the entity `sample`, whose columns are named as they are.
+
+        `views` lists the names of Gaussian views, or gives a likelihood by name.
+        """
+        if isinstance(views, str):
+            raise ValueError(f"List the views' names, as in [{views!r}, ...].")
+        likelihoods = views if isinstance(views, Mapping) else dict.fromkeys(views, "gaussian")
+        by_name = {name: View("sample", name, kind) for name, kind in likelihoods.items()}
+        return cls(rank, by_name, standard=("sample",))
+
+    @classmethod
+    def cca(cls, views: Sequence[str] | Mapping[str, Any] = ("x", "y"), rank: int = 15) -> Self:
+        """Canonical correlation analysis: `gfa` with two views."""
+        if len(views) != 2:
+            raise ValueError(f"cca takes two views, not {len(views)}. Use gfa.")
+        return cls.gfa(views, rank)
+
+    @classmethod
+    def recommender(
+        cls,
+        rank: int = 15,
+        ratings: Any = "gaussian",
+        user_features: Any = "gaussian",
+        item_features: Any = "gaussian",
+    ) -> Self:
+        """Users × items, users × their features and items × theirs, with these likelihoods."""
+        if ratings == "gaussian":
+            ratings = GaussianFactor(bias="both")
+        views = {
+            "ratings": View("user", "item", ratings),
+            "user_features": View("user", "user_feature", user_features),
+            "item_features": View("item", "item_feature", item_features),
+        }
+        return cls(rank, views)
+
+    @property
+    def entities(self) -> tuple[str, ...]:
+        """Their names, in the order of first appearance."""
+        return tuple(dict.fromkeys(entity for axes in self._axes.values() for entity in axes))
+
+    @property
+    def _axes(self) -> dict[str, tuple[str, str]]:
+        return {name: (view.rows, view.columns) for name, view in self.views.items()}
+
+    @property
+    def _links(self) -> dict[str, Link]:
+        return {
+            name: Link(
+                view.likelihood, (f"{view.rows}_factors", f"{view.columns}_factors"), f"{name}_"
+            )
+            for name, view in self.views.items()
+        }
+
+    @property
+    def _relevances(self) -> dict[str, str | None]:
+        return {
+            f"{entity}_factors": None if entity in self.standard else f"{entity}_precision"
+            for entity in self.entities
+        }
+
+    @property
+    def _factor_sites(self) -> tuple[str, ...]:
+        return tuple(self._relevances)
+
+    def hyperpriors(self) -> dict[str, dist.Distribution]:
+        """The entities' units multiply to those of the views, as nearly as they can."""
+        free = [entity for entity in self.entities if entity not in self.standard]
+        touches = np.array(
+            [[entity in axes for entity in free] for axes in self._axes.values()], float
+        )
+        logs = jnp.log(jnp.array([view.likelihood._scale for view in self.views.values()]))
+        squares = jnp.exp(2 * (np.linalg.pinv(touches) * logs).sum(axis=1))
+        return {
+            f"{entity}_precision": dist.Gamma(1.0, RELEVANCE_RATE * square)
+            for entity, square in zip(free, squares, strict=True)
+        } | self._of_views(lambda likelihood: likelihood.hyperpriors())
+
+    def _given(self) -> Sites:
+        return self._of_views(lambda likelihood: likelihood._given())
+
+    def _of_views(self, by_site: Any) -> dict[str, Any]:
+        return {
+            link.prefix + name: value
+            for link in self._links.values()
+            for name, value in by_site(link.likelihood).items()
+            if name != "precision"
+        }
+
+    def prior(self, shape: tuple[int, ...]) -> Sites:
+        sizes, hyperpriors = dict(zip(self.entities, shape, strict=True)), self.hyperpriors()
+        sites, component = {}, {"component": self.rank}
+        for (entity, size), (name, relevance) in zip(
+            sizes.items(), self._relevances.items(), strict=True
+        ):
+            precision = latent(relevance, hyperpriors[relevance], component) if relevance else 1.0
+            spread = dist.Normal(0, lax.rsqrt(precision))
+            sites[name] = latent(name, spread, {entity: size, **component})
+        for name, link in self._links.items():
+            lines = [{entity: sizes[entity]} for entity in self._axes[name]]
+            sites |= link.likelihood._own_prior(lines, link.prefix)
+        return sites
+
+    def observation(self, sites: Sites, at: Place) -> dist.Distribution:
+        raise TypeError("A Collective has one distribution of cells for each view.")
+
+    def __call__(self, X: Any = None, *, shape: Any = None) -> Any:
+        """`shape` gives each entity's size by name. The cells are the sites `VIEW_obs`."""
+        if (X is None) == (shape is None):
+            raise TypeError("Pass either the data, model(X), or model(shape={entity: size}).")
+        data = None if X is None else self.encode(X)
+        sites = self.prior(data.shape if data else tuple(shape[e] for e in self.entities))
+        cells = {}
+        for name, link in self._links.items():
+            own = link.local(sites)
+            cells[name] = (
+                link.likelihood._declare(f"{name}_obs", own, data.views[name])
+                if data
+                else numpyro.sample(
+                    f"{name}_obs", link.likelihood.observation(own, Grid()).to_event(2)
+                )
+            )
+        return cells
+
+    def _prepare(self, X: Any) -> Any:
+        if (
+            isinstance(X, Views)
+            and tuple(X.labels) == self.entities
+            and X.keys() == self.views.keys()
+        ):
+            return X
+        return line_up(named_matrices(X, self.views, every=True), self._axes)
+
+    def check(self, X: Any) -> None:
+        for name, view in self.views.items():
+            with in_view(name):
+                view.likelihood.check(X[name])
+
+    def for_data(self, X: Any) -> Self:
+        views = {
+            name: replace(view, likelihood=view.likelihood.for_data(X[name]))
+            for name, view in self.views.items()
+        }
+        return replace(self, views=views)
+
+    def needs_float64(self, X: Any) -> bool:
+        return any(view.likelihood.needs_float64(X[name]) for name, view in self.views.items())
+
+    def encode(self, X: Any) -> ObservedViews:
+        if isinstance(X, ObservedViews):
+            return X
+        X = self._prepare(X)
+        views = {}
+        for name, view in self.views.items():
+            with in_view(name):
+                views[name] = view.likelihood.encode(X[name])
+        return ObservedViews(views, tuple(len(X.labels[entity]) for entity in self.entities))
+
+    def log_likelihood(self, sites: Sites, data: ObservedViews) -> Float[Array, ""]:
+        links = self._links.items()
+        return jnp.stack(
+            [
+                link.likelihood.log_likelihood(link.local(sites), data.views[name])
+                for name, link in links
+            ]
+        ).sum()
+
+    def _probed(self, sites: Sites, data: ObservedViews) -> Array:
+        return jnp.concatenate(
+            [
+                link.likelihood.mean(link.local(sites), probes(data.views[name].shape))
+                for name, link in self._links.items()
+            ]
+        )
+
+    def _term_sizes(self, draws: dict[str, np.ndarray], constants: Sites) -> np.ndarray:
+        """Summed over the views, each in its own unit."""
+        sizes = [
+            link.likelihood._term_sizes(link.local(draws), constants) / link.likelihood._scale**2
+            for link in self._links.values()
+        ]
+        return np.sum(sizes, axis=0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        views = self.views
+        if not (isinstance(views, Mapping) and views) or not all(
+            isinstance(name, str) and isinstance(view, View) for name, view in views.items()
+        ):
+            raise ValueError(
+                "views must give a View by name, as in {'ratings': View('user', 'item')}."
+            )
+        ranked = {
+            n: replace(v, likelihood=replace(v.likelihood, rank=self.rank))
+            for n, v in views.items()
+        }
+        object.__setattr__(self, "views", ViewsByName(ranked))
+        standard = (self.standard,) if isinstance(self.standard, str) else tuple(self.standard)
+        object.__setattr__(self, "standard", standard)
+        for entity in standard:
+            require_choice("standard", entity, self.entities)
+        names = [*self.entities, *self._relevances, *filter(None, self._relevances.values())]
+        names += [
+            link.prefix + n for link in self._links.values() for n in link.likelihood._own_sites()
+        ]
+        for name in names:
+            if names.count(name) > 1:
+                raise ValueError(f"Two things would be named {name!r}. Rename a view or an entity.")

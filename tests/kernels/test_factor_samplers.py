@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+import zoo
+from checks import MOST_ERRORS, errors_from, geweke_errors, raw_draws
+from exact_factors import posterior, statistics
+
+from nbmf_zoo.inference._factors.gibbs import FactorGibbs
+from nbmf_zoo.models import Collective, GaussianFactor, LogisticFactor, NegBinomialFactor, View
+
+REAL = np.array([[1.5, -0.4, 2.0], [np.nan, 0.9, -1.0]])
+BINARY = np.array([[1, 0, 1], [np.nan, 0, 0]])
+COUNTS = np.array([[7, 0], [np.nan, 1], [3, 2]])
+OBSERVED = np.arange(12).reshape(3, 4) != 5
+GIVEN = {"precision": (0.7, 2), "bias_precision": 1.5, "offset": -0.3}
+
+GAUSSIAN = GaussianFactor(2, "column", "both", scale=15, offset=0.5)
+LOGISTIC, COUNTING = LogisticFactor(2, **GIVEN), NegBinomialFactor(2, **GIVEN)
+
+
+def exact_errors(model, X, **settings):
+    found, truth = statistics(raw_draws(model, X, "gibbs", **settings)), posterior(X, model)
+    return errors_from(truth.moments, found, truth.errors)
+
+
+@pytest.mark.parametrize(
+    ("model", "X"),
+    [
+        (GAUSSIAN, REAL),
+        (COUNTING, COUNTS),
+        zoo.slow(LOGISTIC, BINARY),
+        zoo.slow(GaussianFactor(2, bias=False, precision=1, noise_precision=1), REAL[:, 1:]),
+        zoo.slow(LogisticFactor(2, explicit_noise=True, **GIVEN), BINARY),
+        zoo.slow(NegBinomialFactor(1, "row", 1, "shared", True, bias_precision=1), COUNTS),
+        zoo.slow(NegBinomialFactor(1, dispersion="row"), COUNTS),
+        zoo.slow(NegBinomialFactor(1, "none", 1, 0.4), COUNTS),
+    ],
+)
+def test_the_posterior_by_quadrature(model, X):
+    assert exact_errors(model, X).max() < MOST_ERRORS
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model",
+    [
+        GAUSSIAN,
+        LOGISTIC,
+        LogisticFactor(2, explicit_noise=True),
+        NegBinomialFactor(2, precision=4, bias_precision=4, offset=-2),
+        NegBinomialFactor(1, "column", 4, "shared", True, noise_precision=3, offset=-2),
+    ],
+)
+def test_geweke(model):
+    assert geweke_errors(model, OBSERVED, "gibbs", rounds=4000).max() < MOST_ERRORS
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("third", [("a", "c"), ("d", "b")], ids=["triangle", "tree"])
+def test_geweke_on_several_matrices(third):
+    views = {
+        "x": View("a", "b", GaussianFactor(bias="both", scale=10, noise_precision=0.3)),
+        "y": View("b", "c", "bernoulli"),
+        "z": View(*third, GaussianFactor(scale=10, noise_precision=0.3)),
+    }
+    model, sizes = Collective(2, views, standard="a"), {"a": 3, "b": 2, "c": 4, "d": 2}
+    observed = {
+        name: OBSERVED.ravel()[: sizes[v.rows] * sizes[v.columns]].reshape(sizes[v.rows], -1)
+        for name, v in views.items()
+    }
+    assert geweke_errors(model, observed, "gibbs", rounds=5000, shape=sizes).max() < MOST_ERRORS
+
+
+@pytest.mark.slow
+def test_both_checks_catch_a_broken_update():
+    class ForgetsTheTilt(FactorGibbs):
+        def augment(self, key, values, trials, logit):
+            return super().augment(key, values, trials, logit._replace(mean=0 * logit.mean))
+
+    assert exact_errors(LOGISTIC, BINARY, kind=ForgetsTheTilt).max() > MOST_ERRORS
+    assert (
+        geweke_errors(LOGISTIC, OBSERVED, None, rounds=4000, kind=ForgetsTheTilt).max()
+        > MOST_ERRORS
+    )
