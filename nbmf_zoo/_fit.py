@@ -76,8 +76,10 @@ def fit(
     require_observed(X)
     model.check(X)
     model = model.for_data(X)
-    with jax.enable_x64(jax.enable_x64.value or model.needs_float64(X)):
+    wide = jax.enable_x64.value or model.needs_float64(X)
+    with jax.enable_x64(wide):
         kernel = bind(kind, model, X, backend, **options)
+    with jax.enable_x64(wide or kind.float64_state):
         beginning = resolve_start(start, model, X)
         room = max(1, int(min(memory_budget, 2**62) // bytes_per_draw(kernel)))
         title = f"{type(model).__name__} {method}"

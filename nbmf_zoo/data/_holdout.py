@@ -1,6 +1,6 @@
 """Splitting a matrix into a part to fit and a part to score."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -12,7 +12,8 @@ from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._labels import group_numbers
 from nbmf_zoo.data._matrix import Cells, Matrix
 
-_SPLITS = ("cells", "counts", "groups")
+_SPLITS = ("cells", "counts", "groups", "steps")
+_GOLDEN = (5**0.5 - 1) / 2
 _CELLS_AT_ONCE = 2**22
 _FOLD_STREAM = 2**20
 
@@ -30,6 +31,8 @@ def holdout(
         by: `"cells"` holds out the cells where `rng.random(X.shape) < fraction`. Each part has
             the other's cells missing. `"counts"` holds out each token with that probability, and
             sets each part's `exposure`. `"groups"` holds out whole groups of columns in a row.
+            `"steps"` holds out whole rows, never the first, and up to a fraction of 0.38 never two
+            that are neighbours.
         groups: For `by="groups"`, each column's group.
     """
     if by not in _SPLITS:
@@ -58,8 +61,14 @@ def _split(X: Any, edges: Any, seed: Any, by: str, groups: Any) -> tuple[Any, An
     X = as_matrix(X)
     if by == "counts":
         return _by_counts(X, edges, rng)
+    if by == "steps":
+        uniforms = (rng.random() + _GOLDEN * np.arange(len(X))) % 1
+        uniforms[0] = np.nan
+        return _by_units(
+            X, edges[-2:], lambda rows: uniforms[rows, None], np.zeros(X.shape[1], int)
+        )
     units = np.arange(X.shape[1]) if groups is None else group_numbers(groups, X.shape[1])
-    return _by_units(X, edges[-2:], rng, units)
+    return _by_units(X, edges[-2:], lambda rows: rng.random((len(rows), units.max() + 1)), units)
 
 
 def _by_counts(X: Matrix, edges: Any, rng: np.random.Generator) -> tuple[Matrix, Matrix]:
@@ -85,11 +94,11 @@ def _by_counts(X: Matrix, edges: Any, rng: np.random.Generator) -> tuple[Matrix,
 
 
 def _by_units(
-    X: Matrix, edges: Any, rng: np.random.Generator, units: np.ndarray
+    X: Matrix, edges: Any, uniforms_of: Callable, units: np.ndarray, first: int = 0
 ) -> tuple[Matrix, Matrix]:
     """Hold out the cells of a row together where their columns have the same number in `units`."""
     if not X.is_sparse:
-        uniforms = rng.random((X.shape[0], units.max() + 1))
+        uniforms = uniforms_of(first + np.arange(len(X)))
         held = ((edges[0] <= uniforms) & (uniforms < edges[1]))[:, units]
         return (
             replace(X, values=np.where(held, np.nan, X.values)),
@@ -99,7 +108,7 @@ def _by_units(
     height = max(1, _CELLS_AT_ONCE // X.shape[1])
     train, test = [], []
     for top in range(0, X.shape[0], height):
-        block = _by_units(X[top : top + height]._densified(), edges, rng, units)
+        block = _by_units(X[top : top + height]._densified(), edges, uniforms_of, units, top)
         kept = block[0]._observed() if X.absent == "missing" else block[0]._stored(lambda v: v != 0)
         train.append(kept._replace(rows=kept.rows + top))
         hidden = block[1]._observed()

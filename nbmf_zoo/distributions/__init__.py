@@ -1,5 +1,14 @@
 """Distributions and fast samplers. Each takes a JAX key and works under `jit` and `vmap`."""
 
+from nbmf_zoo.distributions._beta_prime import BetaPrime
+from nbmf_zoo.distributions._bgar import BGAR
+from nbmf_zoo.distributions._chains import (
+    HierRateChain,
+    HierShapeChain,
+    Independent,
+    RateChain,
+    ShapeChain,
+)
 from nbmf_zoo.distributions._gamma import (
     sample_beta,
     sample_dirichlet,
@@ -14,7 +23,14 @@ from nbmf_zoo.distributions._tables import expected_tables, sample_tables
 from nbmf_zoo.distributions._truncated_normal import sample_positive_normal
 
 __all__ = [
+    "BGAR",
+    "BetaPrime",
+    "HierRateChain",
+    "HierShapeChain",
+    "Independent",
     "PolyaGamma",
+    "RateChain",
+    "ShapeChain",
     "expected_tables",
     "sample_beta",
     "sample_dirichlet",

@@ -31,11 +31,13 @@ class Kernel(ABC, Generic[State]):
         backend: `"auto"`, or one of `backends`.
         backends: The implementations that the kernel has.
         point_estimate: Whether the result comes without uncertainty.
+        float64_state: Whether `fit` runs it in float64, on data that keeps the caller's precision.
         needs_gradients: Whether it serves only models whose sites are continuous.
     """
 
     backends: ClassVar[tuple[str, ...]] = ("jax",)
     point_estimate: ClassVar[bool] = False
+    float64_state: ClassVar[bool] = False
     needs_gradients: ClassVar[bool] = False
 
     def __init__(

@@ -43,14 +43,18 @@ def registered() -> dict[tuple[type[Model], str], type[Kernel]]:
 
 def methods(model: Model | type[Model]) -> list[str]:
     """The methods that apply to a model or a model class, its default first."""
-    kind = model if inspect.isclass(model) else type(require_model(model))
-    return sorted(_kernels_of(kind), key=lambda method: method != kind.default_method)
+    if inspect.isclass(model):
+        return sorted(_kernels_of(model), key=lambda method: method != model.default_method)
+    offered = [name for name in _kernels_of(type(require_model(model))) if not model._refusal(name)]
+    return sorted(offered, key=lambda method: method != model.default_method)
 
 
 def lookup(model: Model, method: str | None = None) -> type[Kernel]:
     """The kernel class of a model's method, or of its default one."""
     kernels = _kernels_of(type(require_model(model)))
     method = model.default_method if method is None else method
+    if method in kernels and (refusal := model._refusal(method)):
+        raise ValueError(f"{refusal} Choose from: {', '.join(methods(model))}.")
     if method not in kernels:
         raise ValueError(
             f"{type(model).__name__} has no method {method!r}. "

@@ -14,8 +14,9 @@ import numpyro.distributions as dist
 from nbmf_zoo.data import Matrix
 from nbmf_zoo.distributions._column_dirichlet import ColumnDirichlet
 from nbmf_zoo.distributions._gamma import inside_unit_interval
+from nbmf_zoo.distributions._numbers import Hyperparameter, number
 from nbmf_zoo.models._cells import Place, Sites
-from nbmf_zoo.models._model import Hyperparameter, Model, latent, number
+from nbmf_zoo.models._model import Model, latent
 from nbmf_zoo.models._support import BINARY, Support
 
 

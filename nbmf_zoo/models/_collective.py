@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from nbmf_zoo.data._views import Views, in_view, line_up, named_matrices
+from nbmf_zoo.distributions._numbers import nested, require_choice
 from nbmf_zoo.models._cells import Grid, Place, Sites, probes
 from nbmf_zoo.models._factors import (
     RELEVANCE_RATE,
@@ -22,7 +23,7 @@ from nbmf_zoo.models._factors import (
     LogisticFactor,
     NegBinomialFactor,
 )
-from nbmf_zoo.models._model import Model, latent, nested, require_choice
+from nbmf_zoo.models._model import Model, latent
 from nbmf_zoo.models._observed import Observed
 
 _LIKELIHOODS = {

@@ -17,9 +17,10 @@ from jaxtyping import Array, Float
 from nbmf_zoo.data import DataError, Matrix, as_matrix
 from nbmf_zoo.distributions._gamma import inside_unit_interval
 from nbmf_zoo.distributions._grouped import GroupedDirichlet, Groups
+from nbmf_zoo.distributions._numbers import Hyperparameter, number
 from nbmf_zoo.distributions._spike_gamma import SpikeGamma
 from nbmf_zoo.models._cells import Dense, Place, Sites
-from nbmf_zoo.models._model import Hyperparameter, Model, latent, number
+from nbmf_zoo.models._model import Model, latent
 from nbmf_zoo.models._sparse import Sparse
 from nbmf_zoo.models._support import BINARY, COUNTS, Support
 
@@ -41,6 +42,33 @@ def large_counts(X: Matrix) -> bool:
     """Whether terms of size `count * log(count)`, which cancel to a few nats, need float64."""
     counts = X._nonzero().values.astype(float)
     return bool((counts * np.log(counts)).sum() > _LARGEST_MEAN_TERM * len(counts))
+
+
+def check_gamma(gamma: Any, X: Matrix) -> None:
+    if np.ndim(gamma) and len(gamma) != X.shape[1]:
+        raise DataError(f"gamma has {len(gamma)} values for {X.shape[1]} columns.")
+
+
+def declare_sparse(model: Model, X: Any) -> Array | None:
+    """For sparse data, one term for all the cells, as a site per cell would make it dense."""
+    if X is None or isinstance(X, Dense | jax.core.Tracer):
+        return None
+    if not (isinstance(X, Sparse) or as_matrix(X).is_sparse):
+        return None
+    data = model.encode(X)
+    total = dist.Unit(model.log_likelihood(model.prior(data.shape), data))
+    return numpyro.sample("obs", total, obs=jnp.empty(0))
+
+
+def poisson(sites: Sites, at: Place) -> dist.Distribution:
+    rate = at.product(sites["scores"], sites["loadings"]) * sites.get("exposure", 1)
+    return dist.Poisson(jnp.maximum(rate, jnp.finfo(rate.dtype).tiny))
+
+
+def poisson_log_likelihood(sites: Sites, data: Sparse) -> Float[Array, ""]:
+    factors = sites["scores"], sites["loadings"]
+    rest = data.observed_sum(*factors) + data.log_factorials.sum()
+    return data.log_products(*factors).sum() - rest
 
 
 @dataclass(frozen=True)
@@ -72,14 +100,8 @@ class ComponentModel(Model):
         }
 
     def __call__(self, X: Any = None, **settings: Any) -> Array | None:
-        if X is not None and not isinstance(X, Dense | jax.core.Tracer):
-            X = X if isinstance(X, Sparse) else as_matrix(X)
-            if isinstance(X, Sparse) or X.is_sparse:
-                # One term for all the cells, as a site per cell would make the data dense.
-                data = self.encode(X)
-                total = dist.Unit(self.log_likelihood(self.prior(data.shape), data))
-                return numpyro.sample("obs", total, obs=jnp.empty(0))
-        return self._declare_cells(X, **settings)
+        declared = declare_sparse(self, X)
+        return self._declare_cells(X, **settings) if declared is None else declared
 
     def encode(self, X: Any) -> Sparse:
         if isinstance(X, Sparse):
@@ -91,9 +113,7 @@ class ComponentModel(Model):
 
     def check(self, X: Matrix) -> None:
         super().check(X)
-        gamma = vars(self)["gamma"]
-        if np.ndim(gamma) and len(gamma) != X.shape[1]:
-            raise DataError(f"gamma has {len(gamma)} values for {X.shape[1]} columns.")
+        check_gamma(vars(self)["gamma"], X)
 
     def needs_float64(self, X: Matrix) -> bool:
         return large_counts(X)
@@ -133,16 +153,10 @@ class _Poisson(ComponentModel):
         return dist.Gamma(hyper["alpha"], hyper["beta"])
 
     def observation(self, sites: Sites, at: Place) -> dist.Distribution:
-        rate = at.product(sites["scores"], sites["loadings"]) * sites.get("exposure", 1)
-        return dist.Poisson(jnp.maximum(rate, jnp.finfo(rate.dtype).tiny))
+        return poisson(sites, at)
 
     def log_likelihood(self, sites: Sites, data: Sparse) -> Float[Array, ""]:
-        factors = sites["scores"], sites["loadings"]
-        return (
-            data.log_products(*factors).sum()
-            - data.observed_sum(*factors)
-            - data.log_factorials.sum()
-        )
+        return poisson_log_likelihood(sites, data)
 
 
 @dataclass(frozen=True)

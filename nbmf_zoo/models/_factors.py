@@ -20,9 +20,10 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.data import Matrix, as_matrix
 from nbmf_zoo.distributions._noisy_logits import NegativeBinomial, noisy_bernoulli
+from nbmf_zoo.distributions._numbers import Hyperparameter, number, require_choice
 from nbmf_zoo.models._cells import Dense, Grid, Place, Sites
 from nbmf_zoo.models._counts import large_counts
-from nbmf_zoo.models._model import Hyperparameter, Model, latent, number, require_choice
+from nbmf_zoo.models._model import Model, latent
 from nbmf_zoo.models._observed import COLUMNS, ROWS, Observed
 from nbmf_zoo.models._support import BINARY, COUNTS, Support
 

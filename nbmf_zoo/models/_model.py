@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -15,16 +14,10 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from nbmf_zoo.data import DataError, Matrix, as_matrix
+from nbmf_zoo.distributions._numbers import Numbers
 from nbmf_zoo.models._cells import Dense, Grid, Place, Points, Sites, probes
 from nbmf_zoo.models._support import COUNTS, REAL, Support
 
-Hyperparameter = float | tuple[float, ...] | None
-
-_RANGES: dict[str, tuple[str, Callable]] = {
-    "positive": ("a positive number", lambda x: (x > 0) & (x < np.inf)),
-    "chance": ("a number from 0 and below 1", lambda x: (x >= 0) & (x < 1)),
-    "real": ("a finite number", np.isfinite),
-}
 _CATALOGUE: dict[str, type["Model"]] = {}
 
 
@@ -33,30 +26,8 @@ def catalogue() -> dict[str, type["Model"]]:
     return dict(_CATALOGUE)
 
 
-def number(
-    default: Any = None,
-    *,
-    per: str | None = "component",
-    kind: str = "positive",
-    choices: tuple[str, ...] = (),
-    **facts: Any,
-) -> Any:
-    """A field for a number, which compiled code takes as an argument and not as a constant.
-
-    Its `kind` is a key of `_RANGES`, and it may be given once `per` component or column. One of
-    the `choices` may stand in its place.
-    """
-    metadata = {"per": per, "kind": kind, "choices": choices, "traced": True}
-    return dataclasses.field(default=default, metadata=metadata, **facts)
-
-
-def nested(default: Any = None) -> Any:
-    """A field for a JAX tree with numbers in it, or for a name."""
-    return dataclasses.field(default=default, metadata={"traced": True})
-
-
 @dataclasses.dataclass(frozen=True)
-class Model(ABC):
+class Model(Numbers, ABC):
     """A matrix factorization, and a NumPyro model.
 
     `model(X)` conditions on data and `model(shape=(rows, columns))` draws from the prior. A
@@ -135,6 +106,10 @@ class Model(ABC):
     def _factor_sites(self) -> tuple[str, ...]:
         return "scores", "loadings"
 
+    def _refusal(self, method: str) -> str | None:
+        """Why a method of its class does not apply to this instance."""
+        return None
+
     def _prepare(self, X: Any) -> Any:
         """What a user passed as data, labelled."""
         return as_matrix(X)
@@ -190,8 +165,7 @@ class Model(ABC):
 
     def component_classes(self) -> np.ndarray:
         """A label per component, shared by those that the priors cannot tell apart."""
-        fields = [f.name for f in dataclasses.fields(self) if f.metadata.get("per") == "component"]
-        given = [value for name in fields if isinstance(value := getattr(self, name), tuple)]
+        given = self._per_component()
         return np.unique([np.zeros(self.rank), *given], axis=1, return_inverse=True)[1].ravel()
 
     def token_rates(self, sites: Sites, at: Place) -> tuple[Array, Array]:
@@ -237,31 +211,12 @@ class Model(ABC):
         if isinstance(self.rank, bool) or not isinstance(self.rank, Integral) or self.rank < 1:
             raise ValueError(f"rank must be a whole number from 1, not {self.rank!r}.")
         object.__setattr__(self, "rank", int(self.rank))
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if "per" in field.metadata and value is not None:
-                object.__setattr__(self, field.name, _checked(field, value, self.rank))
+        self._check_numbers(self.rank)
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+        super().__init_subclass__()
         if "name" in vars(cls):
             _CATALOGUE[cls.name] = cls
-
-    def _flatten(self) -> tuple[list[Any], Any]:
-        numbers, others = {}, {}
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if "traced" in field.metadata and not isinstance(value, str):
-                numbers[field.name] = np.array(value) if isinstance(value, tuple) else value
-            else:
-                others[field.name] = value
-        return list(numbers.values()), (tuple(numbers), tuple(others.items()))
-
-    @classmethod
-    def _unflatten(cls, static: Any, numbers: Any) -> Self:
-        model = object.__new__(cls)
-        vars(model).update(zip(static[0], numbers, strict=True), **dict(static[1]))
-        return model
 
 
 def latent(name: str, distribution: dist.Distribution, sizes: dict[str, int]) -> Array:
@@ -285,21 +240,3 @@ def require_model(model: Any) -> Model:
 def require_observed(X: Matrix) -> None:
     if X.n_observed == 0:
         raise DataError("Every cell is missing. Pass a matrix with at least one observed cell.")
-
-
-def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
-    if not (isinstance(value, str | bool | np.bool_) and value in choices):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
-
-
-def _checked(field: dataclasses.Field, value: Any, rank: int) -> Any:
-    if isinstance(value, str) and value in field.metadata["choices"]:
-        return value
-    (wanted, is_inside), per = _RANGES[field.metadata["kind"]], field.metadata["per"]
-    array = np.asarray(value)
-    shapes = [(), *{"component": [(rank,)], "column": [(array.size,)], None: []}[per]]
-    if array.dtype.kind in "iuf" and array.shape in shapes and is_inside(array).all():
-        return tuple(map(float, array)) if array.ndim else float(array)
-    several = f", or one per {per}" if per else ""
-    several += "".join(f", or {choice!r}" for choice in field.metadata["choices"])
-    raise ValueError(f"{field.name} must be {wanted}{several}, not {value!r}.")

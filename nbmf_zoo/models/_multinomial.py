@@ -15,9 +15,9 @@ from nbmf_zoo.data import DataError, Matrix
 from nbmf_zoo.data._errors import quoted
 from nbmf_zoo.data._labels import group_numbers, require_groups
 from nbmf_zoo.distributions._grouped import GroupedMultinomial, Groups
+from nbmf_zoo.distributions._numbers import Hyperparameter, number
 from nbmf_zoo.models._cells import Grid, Place, Points, Sites
 from nbmf_zoo.models._counts import ComponentModel
-from nbmf_zoo.models._model import Hyperparameter, number
 from nbmf_zoo.models._sparse import Sparse
 
 _PRIOR_TOKENS = 10

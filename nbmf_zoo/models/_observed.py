@@ -1,6 +1,7 @@
 """The observed cells of a matrix: all of it under a mask, or a list of them where they are few."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp

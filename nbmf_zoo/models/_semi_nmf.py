@@ -11,8 +11,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 from nbmf_zoo.data import DataError, Matrix
+from nbmf_zoo.distributions._numbers import Hyperparameter, number
 from nbmf_zoo.models._cells import Place, Sites
-from nbmf_zoo.models._model import Hyperparameter, Model, latent, number
+from nbmf_zoo.models._model import Model, latent
 
 _PER_COMPONENT = {"mixing_rate": 1.0, "source_mean": 0.0, "source_var": 1.0}
 _OF_NOISE = {"noise_shape": 1.0, "noise_scale": 1.0}

@@ -35,6 +35,12 @@ COUNTS = Support(
     "Pass the raw counts",
     lambda values: (values < 0) | (values != np.round(values)),
 )
+POSITIVE = Support(
+    "positive",
+    "numbers from 0 and below 1e15",
+    "Pass powers, such as squared magnitudes",
+    lambda values: (values < 0) | (values > 1e15),
+)
 REAL = Support(
     "real",
     "numbers below 1e15 in size, whose squares fit in float32",

@@ -1,5 +1,6 @@
 """Pictures of a fit. Each function returns a Matplotlib figure."""
 
+from nbmf_zoo.plot._activations import activations
 from nbmf_zoo.plot._factors import loadings, scores
 from nbmf_zoo.plot._reconstruction import reconstruction
 from nbmf_zoo.plot._sources import sources
@@ -7,6 +8,7 @@ from nbmf_zoo.plot._topics import memberships, top_words
 from nbmf_zoo.plot._variance import variance_explained
 
 __all__ = [
+    "activations",
     "loadings",
     "memberships",
     "reconstruction",

@@ -31,27 +31,54 @@ def sources(
         components: Those to show; by default the active ones.
         figure: A figure or subfigure to draw on.
     """
-    shown, columns = chosen(fit, components), fit.data.columns
+    columns = fit.data.columns
     numbers = pd.Index(pd.to_numeric(columns.astype(str), errors="coerce"))
-    numbered = not numbers.hasnans and (
-        numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing
-    )
-    places = numbers.to_numpy() if numbered else np.arange(len(columns))
-    figure = canvas(figure, 9, 0.9 + 1.5 * len(shown))
-    panels = figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
+    ordered = numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing
+    places = numbers if ordered and not numbers.hasnans else None
+    return curves(fit, "loadings", columns, places, level, components, figure)
+
+
+def curves(
+    fit: Fit,
+    site: str,
+    labels: pd.Index,
+    places: pd.Index | None,
+    level: float,
+    components: Sequence[int] | None,
+    figure: FigureBase | None,
+    hidden: np.ndarray | None = None,
+) -> Figure:
+    """A panel per component. Without `places`, the labels are spaced evenly."""
+    shown, mean = chosen(fit, components), fit.means[site]
+    x = np.arange(len(labels)) if places is None else places.to_numpy()
+    across = mean.dims.index("component")
+    drawn = canvas(figure, 9, 0.9 + 1.5 * len(shown))
+    panels = drawn.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
     for axes, k in zip(panels, shown, strict=True):
+        values = mean.to_numpy().take(k, across)
         axes.axhline(0, color="0.7", linewidth=0.6)
-        axes.plot(places, fit.loadings[k], color="#08519c", linewidth=1, label="mean")
+        if hidden is not None and hidden.any():
+            axes.plot(x[hidden], values[hidden], "o", mfc="none", color="#e6550d", label="hidden")
+        axes.plot(
+            x,
+            values,
+            color="#08519c",
+            linewidth=1,
+            label="estimate" if fit.uncertainty == "none" else "mean",
+        )
         if fit.uncertainty != "none":
-            band = np.quantile(fit._posterior.flat["loadings"][:, k], fit._tails(level), axis=0)
+            band = np.quantile(
+                fit._posterior.flat[site].take(k, 1 + across), fit._tails(level), axis=0
+            )
             axes.fill_between(
-                places, *band, color="#9ecae1", linewidth=0, label=f"{level:.0%} credible band"
+                x, *band, color="#9ecae1", linewidth=0, label=f"{level:.0%} credible band"
             )
         axes.set_ylabel(f"{k}: {float(fit.shares[k]):.0%}")
-        axes.margins(x=0)
-    panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
-    if numbered:
-        panels[-1].set_xlabel(columns.name or "column")
+        axes.margins(x=0.01 * (hidden is not None))
+    panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
+    title = mean.dims[1 - across]
+    if places is None:
+        label(panels[-1].xaxis, labels, x, f"{title}s", _MOST_LABELS)
     else:
-        label(panels[-1].xaxis, columns, places, "columns", _MOST_LABELS)
-    return figure
+        panels[-1].set_xlabel(labels.name or title)
+    return drawn

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from nbmf_zoo.inference._starts import root_key
 from nbmf_zoo.models import Model
 from nbmf_zoo.models._cells import Grid
 from nbmf_zoo.results import _arviz, _convergence, _export, _scoring
+from nbmf_zoo.results._forecast import forecast
 from nbmf_zoo.results._posterior import Posterior
 from nbmf_zoo.results._rotation import steady
 from nbmf_zoo.results._transform import fold_in
@@ -124,6 +126,21 @@ class Fit:
         bounds = self._posterior.quantiles(self.model, at, levels)
         found = _export.labelled(bounds, ("bound", "row", "column"), part, "interval")
         return found.assign_coords(bound=["lower", "upper"])
+
+    def forecast(self, steps: int = 1, level: float = 0.9) -> xr.DataArray:
+        """For a model of time steps: the expected rows after the last, under labels that go on.
+
+        A sampled fit adds the coordinates `lower` and `upper`: the central interval of this `level`
+        for each future value, its noise included.
+        """
+        if self.model.holdout_unit != "steps":
+            raise ValueError(f"{type(self.model).__name__} knows nothing of time. Use TemporalNMF.")
+        if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 1:
+            raise ValueError(f"steps must be a whole number from 1, not {steps!r}.")
+        with self._posterior.precision(True):
+            return forecast(
+                self, int(steps), self._tails(level) if self.uncertainty != "none" else None
+            )
 
     def log_predictive(self, test: Any) -> float:
         """The mean, over the cells of `test` that are not missing, of the log predictive density.

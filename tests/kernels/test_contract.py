@@ -98,6 +98,9 @@ def test_a_row_with_one_cell_is_less_certain_than_full_rows(fit):
     spread = (upper - lower).sum(axis=1) / (
         np.nansum(fit.data, axis=1).clip(1) if fit.model.per_token else 1
     )
+    if fit.model.holdout_unit == "steps":
+        # A step takes its level from its neighbours, and that may be low.
+        spread /= fit.predict().sum("column").to_numpy()
     assert spread[zoo.THIN_ROW] > np.median(spread[9:])
 
 
@@ -127,6 +130,8 @@ def test_transform_recovers_the_training_rows_and_moves_nothing(fit):
 def test_a_transformed_row_owes_nothing_to_the_others(fit):
     if fit.method in ("nuts", "svi", "map"):
         pytest.skip("gradient methods share a random stream among the rows")
+    if fit.model.holdout_unit == "steps":
+        pytest.skip("a time step depends on its neighbours")
     X = zoo.awkward(fit.model).to_numpy()
     others = X.copy()
     # The same cells in other rows, so that nothing compiles again.

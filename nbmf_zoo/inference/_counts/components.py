@@ -68,7 +68,7 @@ class ComponentKernel(Kernel[State]):
         """How much of each component's loadings lies in a row's observed cells."""
         if self.missing is None:
             return jnp.full((1, self.model.rank), self.exposure)
-        return self.exposure * _without(1.0, self.missing, words, self.data.shape[0])
+        return self.exposure * without(1.0, self.missing, words, self.data.shape[0])
 
     def word_exposure(self, scores: Float[Array, "rows rank"]) -> Float[Array, "#columns rank"]:
         """Each component's scores, summed over the rows in which a column is observed."""
@@ -76,7 +76,7 @@ class ComponentKernel(Kernel[State]):
         if self.missing is None:
             return totals
         turned = Entries(self.missing.columns, self.missing.rows, self.missing.values)
-        return _without(totals, turned, scores, self.data.shape[1])
+        return without(totals, turned, scores, self.data.shape[1])
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
         """Nearly even factors, from which tokens pick components at random."""
@@ -125,7 +125,7 @@ class ComponentKernel(Kernel[State]):
         return -(scores * exposure).sum() - self.data.log_factorials.sum()
 
 
-def _without(totals: Array | float, missing: Entries, factor: Array, size: int) -> Array:
+def without(totals: Array | float, missing: Entries, factor: Array, size: int) -> Array:
     """`totals`, less each row's sum of `factor` over its missing columns."""
 
     def add(sums: Array, block: Entries) -> tuple[Array, None]:

@@ -1,0 +1,253 @@
+"""Sampling each component's path, given its tokens. Paths are held as logarithms.
+
+Steps beyond `live` have no data. They are integrated out, and drawn from the chain when wanted.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.nn import log_sigmoid
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from nbmf_zoo.distributions import (
+    BGAR,
+    HierRateChain,
+    HierShapeChain,
+    Independent,
+    sample_log_gamma,
+)
+from nbmf_zoo.distributions._bessel import sample_bessel
+from nbmf_zoo.distributions._beta_prime import log_beta
+from nbmf_zoo.distributions._chain import of_log_gamma
+from nbmf_zoo.distributions._gamma import inside_unit_interval
+
+
+class Path(NamedTuple):
+    """The scores' logarithms, and for BGAR the `overlap` that leads into each step."""
+
+    logs: Float[Array, "rows rank"]
+    overlap: Any = None
+
+    def where(self, keep: Array, other: "Path") -> "Path":
+        return jax.tree.map(lambda own, theirs: jnp.where(keep, own, theirs), self, other)
+
+
+class Evidence(NamedTuple):
+    """A score h has the likelihood `h^tokens exp(−exposure h)`."""
+
+    tokens: Float[Array, "rows rank"]
+    exposure: Float[Array, "rows rank"]
+
+    def gain(self, old: Array, new: Array) -> Array:
+        of_tokens = jnp.where(self.tokens > 0, self.tokens * (new - old), 0)
+        return of_tokens - jnp.where(
+            self.exposure > 0, self.exposure * (jnp.exp(new) - jnp.exp(old)), 0
+        )
+
+
+class PathSampler:
+    """Metropolis moves that need only the chain's density and its forward draw."""
+
+    rounds = 3
+
+    def __init__(self, chain: Any, live: Bool[Array, "rows 1"]) -> None:
+        self.chain, self.live, self.steps = chain, live, jnp.arange(len(live))[:, None]
+
+    def enter(self, sites: dict[str, Array]) -> Path:
+        return Path(jnp.log(jnp.maximum(sites["scores"], jnp.finfo(sites["scores"].dtype).tiny)))
+
+    def other_sites(self, key: PRNGKeyArray, path: Path) -> dict[str, Array]:
+        return {}
+
+    def log_next(self, previous: Array, path: Path) -> Array:
+        return self.chain._log_next(previous, path.logs)
+
+    def draw_next(self, key: PRNGKeyArray, previous: Array) -> Path:
+        return Path(self.chain._draw_next(key, previous)[0])
+
+    def log_terms(self, path: Path) -> Float[Array, "rows rank"]:
+        later = self.log_next(jnp.roll(path.logs, 1, axis=0), path)
+        return jnp.where(self.live, later.at[0].set(self.chain._log_first(path.logs[0])), 0)
+
+    def sweep(self, key: PRNGKeyArray, path: Path, data: Evidence) -> Path:
+        keys = jax.random.split(key, 3)
+        longest = len(self.live).bit_length() + 1
+
+        def one(i: Array, path: Path) -> Path:
+            """In turn: the even steps, the odd steps, tents and plateaus."""
+            move_key, span_key, offset_key = jax.random.split(jax.random.fold_in(keys[0], i), 3)
+            span = jnp.where(i % 4 < 2, 2, 2 ** jax.random.randint(span_key, (), 2, longest + 2))
+            offset = jnp.where(i % 4 < 2, i, jax.random.randint(offset_key, (), 0, span))
+            return self.lift(move_key, path, data, span, offset, i % 4 == 3)
+
+        path = lax.fori_loop(0, 4 * self.rounds, one, path)
+        path = lax.fori_loop(
+            0, 2, lambda i, p: self.renew(jax.random.fold_in(keys[1], i), p, data, i), path
+        )
+        return self.regrow(keys[2], path, data)
+
+    def lift(
+        self, key: PRNGKeyArray, path: Path, data: Evidence, span: Array, offset: Array, flat: Array
+    ) -> Path:
+        """Every `span`-th step stays, and each stretch between two of them is raised or lowered.
+
+        Single steps alone would creep wherever the chain is smoother than the data is precise.
+        """
+        place, size = self.steps + offset % span, len(self.steps) + 1
+        stretch, along = (place // span)[:, 0], place % span / span
+        height = self.live * jnp.where(flat, along > 0, 1 - jnp.abs(2 * along - 1))
+        uniforms = jax.random.uniform(key, (3, size, path.logs.shape[1]))
+        information = jax.ops.segment_sum(height**2 * data.tokens, stretch, size) + 1
+        t = 10 ** (1 - 2 * uniforms[0]) * (2 * uniforms[1] - 1) * lax.rsqrt(information)
+        moved = path._replace(logs=path.logs + height * t[stretch])
+        # The way into a step that stays belongs to the stretch before it.
+        of_chain = jax.ops.segment_sum(
+            self.log_terms(moved) - self.log_terms(path),
+            jnp.maximum(place[:, 0] - 1, 0) // span,
+            size,
+        )
+        gain = of_chain + jax.ops.segment_sum(data.gain(path.logs, moved.logs), stretch, size)
+        return moved.where((gain > jnp.log1p(-uniforms[2]))[stretch], path)
+
+    def renew(self, key: PRNGKeyArray, path: Path, data: Evidence, parity: Array) -> Path:
+        """Every other step is proposed from the chain, which reaches values of any size."""
+        key, accept_key = jax.random.split(key)
+        moving = self.live & (self.steps % 2 == parity) & (self.steps > 0)
+        moved = self.draw_next(key, jnp.roll(path.logs, 1, axis=0)).where(moving, path)
+        of_next = (self.log_terms(moved) - self.log_terms(path)).at[0].set(0)
+        gain = data.gain(path.logs, moved.logs) + jnp.roll(of_next, -1, axis=0)
+        return moved.where(gain > -jax.random.exponential(accept_key, gain.shape), path)
+
+    def regrow(self, key: PRNGKeyArray, path: Path, data: Evidence) -> Path:
+        """Propose the path afresh from some step after its last token.
+
+        A path that has collapsed towards zero can be left, or reached, in no other way.
+        """
+        keys, end = jax.random.split(key, 3), self.live.sum()
+        empty_from = jnp.where(data.tokens > 0, self.steps, 0).max(axis=0) + 1
+        cut = jax.random.randint(
+            keys[0], empty_from.shape, empty_from, jnp.maximum(end, empty_from + 1)
+        )
+        moved = self.continued(keys[1], path, cut, end)
+        gain = data.gain(path.logs, moved.logs).sum(axis=0)
+        return moved.where(gain > -jax.random.exponential(keys[2], gain.shape), path)
+
+    def continued(self, key: PRNGKeyArray, path: Path, cut: Array, end: Any) -> Path:
+        """The steps from `cut` up to `end`, drawn from the chain."""
+
+        def one(n: Array, path: Path) -> Path:
+            drawn = self.draw_next(jax.random.fold_in(key, n), path.logs[n - 1])
+            return jax.tree.map(
+                lambda old, new: old.at[n].set(jnp.where(n >= cut, new, old[n])), path, drawn
+            )
+
+        return lax.fori_loop(cut.min(), end, one, path)
+
+
+class ConjugateSampler(PathSampler):
+    """Given some auxiliary variables, all the scores are independent Gamma variables."""
+
+    rounds = 1
+
+    def links(self, key: PRNGKeyArray, previous: Array, logs: Array) -> tuple[tuple, tuple]:
+        """What a drawn auxiliary variable adds to the shape and the rate of the step after it, and
+        of the step before.
+        """
+        return (self.chain.alpha, self.chain.beta), (0, 0)
+
+    def sweep(self, key: PRNGKeyArray, path: Path, data: Evidence) -> Path:
+        keys, linked = jax.random.split(key, 3), self.live & (self.steps > 0)
+        logs = jnp.where(self.live, path.logs, 0)
+        into, out_of = self.links(keys[0], jnp.roll(logs, 1, axis=0), logs)
+        shape, rate = (
+            seen
+            + jnp.where(linked, later, first)
+            + jnp.roll(linked * (earlier + 0 * logs), -1, axis=0)
+            for seen, later, first, earlier in zip(
+                data, into, self.chain._first(), out_of, strict=True
+            )
+        )
+        path = Path(sample_log_gamma(keys[1], shape) - jnp.log(rate))
+        return path if isinstance(self.chain, Independent) else super().sweep(keys[2], path, data)
+
+
+class HierRateSampler(ConjugateSampler):
+    def links(self, key: PRNGKeyArray, previous: Array, logs: Array) -> tuple[tuple, tuple]:
+        chain = self.chain
+        rate = jnp.logaddexp(previous + jnp.log(chain.beta_z), logs + jnp.log(chain.beta_h))
+        z = jnp.exp(sample_log_gamma(key, chain.alpha_z + chain.alpha_h, logs.shape) - rate)
+        return (chain.alpha_h, chain.beta_h * z), (chain.alpha_z, chain.beta_z * z)
+
+
+class HierShapeSampler(ConjugateSampler):
+    def links(self, key: PRNGKeyArray, previous: Array, logs: Array) -> tuple[tuple, tuple]:
+        alpha, beta = self.chain.alpha, self.chain.beta
+        z = sample_bessel(key, previous + logs + 2 * jnp.log(beta), alpha)
+        return (alpha + z, beta), (z, beta)
+
+
+class BgarSampler(PathSampler):
+    """In place of b it holds the `overlap`: the log odds of the carried part, as a share of the
+    smaller of the two steps. Unlike b, that fits any path.
+    """
+
+    def enter(self, sites: dict[str, Array]) -> Path:
+        logs = super().enter(sites).logs
+        if "carried" not in sites:
+            return Path(logs, jnp.zeros_like(logs))
+        share = inside_unit_interval(
+            sites["carried"] * jnp.exp(jnp.maximum(jnp.roll(logs, 1, axis=0) - logs, 0))
+        )
+        return Path(logs, jnp.log(share) - jnp.log1p(-share))
+
+    def other_sites(self, key: PRNGKeyArray, path: Path) -> dict[str, Array]:
+        logs = log_sigmoid(path.overlap) + jnp.minimum(
+            path.logs - jnp.roll(path.logs, 1, axis=0), 0
+        )
+        first = self.chain._draw_parts(key, logs[0])[0]
+        return {"carried": inside_unit_interval(jnp.exp(logs.at[0].set(first)))}
+
+    def log_next(self, previous: Array, path: Path) -> Array:
+        (kept, new), overlap = self.chain._shapes, path.overlap
+        smaller, larger = jnp.minimum(previous, path.logs), jnp.maximum(previous, path.logs)
+        carried, rest = smaller + log_sigmoid(overlap), smaller + log_sigmoid(-overlap)
+        of_larger = jnp.logaddexp(rest, larger + jnp.log(-jnp.expm1(smaller - larger)))
+        dropped, added = (jnp.where(at == smaller, rest, of_larger) for at in (previous, path.logs))
+        of_b = kept * (carried - previous) + (new - 1) * (dropped - previous) - log_beta(kept, new)
+        return (
+            of_b
+            + of_log_gamma(added, new, self.chain.beta)
+            - added
+            + path.logs
+            + log_sigmoid(-overlap)
+        )
+
+    def draw_next(self, key: PRNGKeyArray, previous: Array) -> Path:
+        carried, dropped, added = self.chain._draw_parts(key, previous)
+        carried, dropped = carried + previous, dropped + previous
+        return Path(jnp.logaddexp(carried, added), carried - jnp.minimum(dropped, added))
+
+    def sweep(self, key: PRNGKeyArray, path: Path, data: Evidence) -> Path:
+        key, overlap_key = jax.random.split(key)
+        reach = 1 + 1 / jnp.minimum(*self.chain._shapes).clip(1e-3)
+
+        def one(i: Array, path: Path) -> Path:
+            uniforms = jax.random.uniform(jax.random.fold_in(overlap_key, i), (3, *path.logs.shape))
+            step = reach * 10 ** (0.7 - 2 * uniforms[0]) * (2 * uniforms[1] - 1)
+            moved = path._replace(overlap=path.overlap + step * self.live * (self.steps > 0))
+            return moved.where(
+                self.log_terms(moved) - self.log_terms(path) > jnp.log1p(-uniforms[2]), path
+            )
+
+        return super().sweep(key, lax.fori_loop(0, 2 * self.rounds, one, path), data)
+
+
+SAMPLERS: dict[type, type[PathSampler]] = {
+    Independent: ConjugateSampler,
+    HierRateChain: HierRateSampler,
+    HierShapeChain: HierShapeSampler,
+    BGAR: BgarSampler,
+    object: PathSampler,
+}

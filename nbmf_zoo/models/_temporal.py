@@ -1,0 +1,183 @@
+"""Filstroff, Gouvert, Févotte and Cappé: Gamma Markov chains for temporal NMF.
+
+The paper's V, H and W are the transposes of `X`, `scores` and `loadings`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+
+from nbmf_zoo.data import DataError, Matrix, as_matrix
+from nbmf_zoo.data._steps import following
+from nbmf_zoo.distributions import (
+    BGAR,
+    HierRateChain,
+    HierShapeChain,
+    Independent,
+    RateChain,
+    ShapeChain,
+)
+from nbmf_zoo.distributions._chain import Chain
+from nbmf_zoo.distributions._grouped import GroupedDirichlet, Groups
+from nbmf_zoo.distributions._numbers import Hyperparameter, nested, number, require_choice
+from nbmf_zoo.models._cells import Dense, Place, Sites
+from nbmf_zoo.models._counts import (
+    check_gamma,
+    declare_sparse,
+    large_counts,
+    poisson,
+    poisson_log_likelihood,
+)
+from nbmf_zoo.models._model import Model, latent
+from nbmf_zoo.models._sparse import Sparse
+from nbmf_zoo.models._support import COUNTS, POSITIVE
+
+CHAINS = {
+    kind.name: kind
+    for kind in (RateChain, HierRateChain, ShapeChain, HierShapeChain, BGAR, Independent)
+}
+
+
+class _ByInstance:
+    """An attribute that the class states, and an instance may change."""
+
+    def __init__(self, usual: Any, own: Callable[[Any], Any]) -> None:
+        self.usual, self.own = usual, own
+
+    def __get__(self, model: Any, kind: type) -> Any:
+        return (model is not None and self.own(model)) or self.usual
+
+
+@dataclass(frozen=True)
+class TemporalNMF(Model):
+    """Rows are time steps, and each component's scores are a Gamma Markov chain.
+
+    Attributes:
+        rank: The number K of components.
+        chain: A chain, or the name of one whose hyperparameters are all left out: `"rate"`,
+            `"hier_rate"`, `"shape"`, `"hier_shape"`, `"bgar"` or `"independent"`.
+        likelihood: `"poisson"` for counts, or `"exponential"` for power spectra (Itakura-Saito).
+        gamma: The Dirichlet concentration of a component's loadings: a number, or one per column.
+        scale: The size that the hyperpriors expect of a score. `fit` takes it from the data.
+    """
+
+    rank: int = 5
+    chain: Any = nested("rate")
+    likelihood: str = "poisson"
+    gamma: Hyperparameter = number(1.0, per="column")
+    scale: float | None = number(per=None, kw_only=True)
+
+    name: ClassVar[str] = "temporal-nmf"
+    holdout_unit: ClassVar[str] = "steps"
+    support: ClassVar[Any] = _ByInstance(COUNTS, lambda m: m.likelihood != "poisson" and POSITIVE)
+    default_method: ClassVar[Any] = _ByInstance("mm", lambda m: m._refusal("mm") and "gibbs")
+
+    @property
+    def _scale(self) -> Any:
+        return 1.0 if self.scale is None else self.scale
+
+    def hyperpriors(self) -> dict[str, dist.Distribution]:
+        return self.chain._learned(self._scale)
+
+    def _hyperprior_means(self) -> Sites:
+        """Of a log-normal, the median."""
+
+        def middle(prior: Any) -> Array:
+            if isinstance(prior, dist.TransformedDistribution):
+                return dist.transforms.ComposeTransform(prior.transforms)(prior.base_dist.mean)
+            return prior.mean
+
+        return {name: jnp.zeros(self.rank) + middle(p) for name, p in self.hyperpriors().items()}
+
+    def _chain_at(self, sites: Sites) -> Any:
+        """The chain with its learned hyperparameters at these values."""
+        return self.chain._filled(sites, self._scale)
+
+    def prior(self, shape: tuple[int, ...]) -> Sites:
+        rows, columns = shape
+        scores = self.chain._declare(
+            "scores", {"row": rows, "component": self.rank}, "", self._scale
+        )
+        sizes = {"component": self.rank, "column": columns}
+        return {
+            "scores": scores,
+            "loadings": latent("loadings", self._loading_prior(columns), sizes),
+        }
+
+    def _loading_prior(self, columns: int) -> GroupedDirichlet:
+        return GroupedDirichlet(
+            jnp.asarray(self.gamma) * jnp.ones(columns), Groups(np.zeros(columns))
+        )
+
+    def observation(self, sites: Sites, at: Place) -> dist.Distribution:
+        if self.likelihood == "poisson":
+            return poisson(sites, at)
+        mean = at.product(sites["scores"], sites["loadings"])
+        return dist.Exponential(1 / jnp.maximum(mean, jnp.finfo(mean.dtype).tiny))
+
+    def __call__(self, X: Any = None, *, shape: tuple[int, int] | None = None) -> Array | None:
+        declared = declare_sparse(self, X) if self.likelihood == "poisson" else None
+        return super().__call__(X, shape=shape) if declared is None else declared
+
+    def encode(self, X: Any) -> Sparse | Dense:
+        if isinstance(X, Sparse) or self.likelihood != "poisson":
+            return X if isinstance(X, Sparse) else super().encode(X)
+        self.check(X := as_matrix(X))
+        with jax.ensure_compile_time_eval():
+            return Sparse.of(X, np.zeros(X.shape[1], int))
+
+    def log_likelihood(self, sites: Sites, data: Any) -> Float[Array, ""]:
+        if isinstance(data, Sparse):
+            return poisson_log_likelihood(sites, data)
+        return super().log_likelihood(sites, data)
+
+    def check(self, X: Matrix) -> None:
+        super().check(X)
+        check_gamma(self.gamma, X)
+        following(X.rows, 0)
+        if (
+            self.likelihood != "poisson"
+            and X.n_observed
+            and not np.nanmax(X._stored_values, initial=0)
+        ):
+            raise DataError("Every value is 0, which the exponential likelihood cannot describe.")
+
+    def for_data(self, X: Matrix) -> Self:
+        if self.scale is not None:
+            return self
+        total = float(np.nansum(X._stored_values, dtype=float)) or 1.0
+        return replace(self, scale=total / X.n_observed * X.shape[1] / self.rank)
+
+    def needs_float64(self, X: Matrix) -> bool:
+        return self.likelihood != "poisson" or large_counts(X)
+
+    def _per_component(self) -> list[tuple[float, ...]]:
+        return self.chain._per_component()
+
+    def _refusal(self, method: str) -> str | None:
+        if method != "gibbs" and isinstance(self.chain, HierShapeChain):
+            return "The hierarchical shape chain has gibbs only."
+        if method != "mm" and self.chain._flat:
+            return "initial='flat' is no distribution, so it is for mm only."
+        if method == "gibbs" and self.likelihood != "poisson":
+            return "gibbs needs the Poisson likelihood."
+        return None
+
+    def __post_init__(self) -> None:
+        if self.gamma is None:
+            object.__setattr__(self, "gamma", 1.0)
+        super().__post_init__()
+        require_choice("likelihood", self.likelihood, ("poisson", "exponential"))
+        if not isinstance(self.chain, Chain):
+            name = self.chain.name if self.chain in CHAINS.values() else self.chain
+            require_choice("chain", name, CHAINS)
+            object.__setattr__(self, "chain", CHAINS[name]())
+        self.chain._check_numbers(self.rank)
+        if self._refusal("mm") and self._refusal("gibbs"):
+            raise ValueError(f"{self._refusal('mm')} {self._refusal('gibbs')} Take another chain.")

@@ -1,0 +1,103 @@
+import jax
+import numpy as np
+import pytest
+import zoo
+from checks import MOST_ERRORS, errors_from, geweke_errors, raw_draws
+from scipy import special
+
+from nbmf_zoo.inference._temporal.gibbs import TemporalGibbs
+from nbmf_zoo.models import (
+    BGAR,
+    HierRateChain,
+    HierShapeChain,
+    Independent,
+    RateChain,
+    ShapeChain,
+    TemporalNMF,
+)
+
+NAN, INITIAL, POINTS = np.nan, (3, 1.5), 2_000_000
+# A hidden step, a missing cell, and a hidden last step.
+COUNTS = np.array([[3, 1], [NAN, NAN], [NAN, 2], [0, 0], [NAN, NAN]])
+OBSERVED = np.array([[1, 1, 1], [0, 0, 0], [1, 0, 1], [1, 1, 1], [0, 0, 0]], bool)
+CHAINS = {
+    "rate": RateChain(2, 2.5, INITIAL),
+    "hier_rate": HierRateChain(4, 3, 2, 2.5, INITIAL),
+    "shape": ShapeChain(0.8, 1, INITIAL),
+    "hier_shape": HierShapeChain(0.4, 1.5, INITIAL),
+    "bgar": BGAR(1.5, 1, 0.8),
+    "independent": Independent(0.7, 0.5),
+}
+
+
+def following(rng, c, h):
+    if c.name == "rate":
+        return rng.gamma(c.alpha, h / c.beta)
+    if c.name == "hier_rate":
+        return rng.gamma(c.alpha_h, 1 / (c.beta_h * rng.gamma(c.alpha_z, 1 / (c.beta_z * h))))
+    if c.name == "shape":
+        return rng.gamma(c.alpha * h, 1 / c.beta)
+    if c.name == "hier_shape":
+        return rng.gamma(c.alpha + rng.poisson(c.beta * h), 1 / c.beta)
+    rho = getattr(c, "rho", 0)
+    carried = rng.beta(c.alpha * rho, c.alpha * (1 - rho), h.shape) if rho else 0
+    return carried * h + rng.gamma(c.alpha * (1 - rho), 1 / c.beta, h.shape)
+
+
+def statistics(scores, loadings):
+    parts = scores @ loadings, scores**2, 10 * np.abs(np.diff(scores, axis=1)), loadings**2
+    return np.hstack([np.arctan(part).reshape(len(part), -1) for part in parts])
+
+
+def exact_errors(chain, **settings):
+    """Against the prior's draws, weighted by their likelihood."""
+    rng = np.random.default_rng(0)
+    shape, rate = getattr(chain, "initial", None) or (chain.alpha, chain.beta)
+    path = [rng.gamma(shape, 1 / rate, (POINTS, 2))]
+    for _ in COUNTS[1:]:
+        path.append(following(rng, chain, path[-1]))
+    scores, loadings = np.stack(path, axis=1), rng.dirichlet([0.8, 0.8], (POINTS, 2))
+    rates = scores @ loadings
+    weights = special.softmax(np.nansum(special.xlogy(COUNTS, rates) - rates, axis=(1, 2)))
+    kept = rng.choice(POINTS, 100_000, p=weights)
+    truth = statistics(scores[kept], loadings[kept])
+    error = truth.std(axis=0) * np.sqrt((weights**2).sum() + 1 / len(kept))
+    with jax.enable_x64():
+        draws = raw_draws(TemporalNMF(2, chain, gamma=0.8), COUNTS, "gibbs", thin=1, **settings)
+    return errors_from(truth.mean(axis=0), statistics(draws["scores"], draws["loadings"]), error)
+
+
+@pytest.mark.parametrize("name", [name if name == "bgar" else zoo.slow(name) for name in CHAINS])
+def test_the_posterior_under_masks(name):
+    assert exact_errors(CHAINS[name]).max() < MOST_ERRORS
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "chain",
+    [
+        RateChain(initial=INITIAL),
+        HierRateChain(initial=INITIAL),
+        ShapeChain(6, 5, INITIAL),
+        HierShapeChain(),
+        BGAR(beta=2),
+        Independent(),
+    ],
+    ids=lambda chain: chain.name,
+)
+def test_geweke(chain):
+    with jax.enable_x64():
+        assert (
+            geweke_errors(TemporalNMF(2, chain), OBSERVED, "gibbs", rounds=3000).max() < MOST_ERRORS
+        )
+
+
+@pytest.mark.slow
+def test_both_checks_catch_a_broken_update():
+    class CountsMissingCellsAsZeros(TemporalGibbs):
+        def exposure(self, loadings):
+            return self.seen[:, None] + 0 * super().exposure(loadings)
+
+    broken, model = CountsMissingCellsAsZeros, TemporalNMF(2, CHAINS["rate"])
+    assert exact_errors(CHAINS["rate"], kind=broken).max() > MOST_ERRORS
+    assert geweke_errors(model, OBSERVED, None, rounds=3000, kind=broken).max() > MOST_ERRORS
