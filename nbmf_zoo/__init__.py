@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from nbmf_zoo import datasets, distributions, inference, models, plot, topics
     from nbmf_zoo._fit import fit
+    from nbmf_zoo._report import report
     from nbmf_zoo.data import DataError, Matrix, as_matrix, count_words, holdout, read
+    from nbmf_zoo.estimator import Factorizer
     from nbmf_zoo.inference import methods
-    from nbmf_zoo.results import ConvergenceWarning, Fit
+    from nbmf_zoo.results import ConvergenceWarning, Fit, load
     from nbmf_zoo.selection import bayes_factor, evidence, select_rank
 
 __version__ = "0.1.0"
@@ -16,6 +18,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
     "DataError",
+    "Factorizer",
     "Fit",
     "Matrix",
     "as_matrix",
@@ -27,10 +30,12 @@ __all__ = [
     "fit",
     "holdout",
     "inference",
+    "load",
     "methods",
     "models",
     "plot",
     "read",
+    "report",
     "select_rank",
     "topics",
 ]
@@ -39,7 +44,10 @@ __all__ = [
 _HOMES = {
     "ConvergenceWarning": "results",
     "DataError": "data",
+    "Factorizer": "estimator",
     "Fit": "results",
+    "load": "results",
+    "report": "_report",
     "Matrix": "data",
     "as_matrix": "data",
     "count_words": "data",

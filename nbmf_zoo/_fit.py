@@ -1,14 +1,21 @@
 """`fit`: from a model and data to a result, by any method."""
 
+import json
+import os
 import warnings
 from collections.abc import Mapping
+from hashlib import sha256
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from nbmf_zoo import __version__
+from nbmf_zoo.data._memory import require_memory
 from nbmf_zoo.inference import Optimiser, Sampler, lookup
+from nbmf_zoo.inference._checkpoint import Checkpoint
 from nbmf_zoo.inference._optimise import draw_from, estimate, optimise
 from nbmf_zoo.inference._pacing import progress_bar
 from nbmf_zoo.inference._records import bytes_per_draw
@@ -19,6 +26,7 @@ from nbmf_zoo.models import Model
 from nbmf_zoo.models._model import require_model, require_observed
 from nbmf_zoo.results import ConvergenceWarning, Fit
 from nbmf_zoo.results._assemble import Run, assemble
+from nbmf_zoo.results._encoding import encode
 
 _SAMPLER_DEFAULTS = {"chains": 2, "warmup": 500, "draws": 500, "thin": 1}
 _VARIATIONAL_DRAWS = 200
@@ -40,6 +48,8 @@ def fit(
     backend: str = "auto",
     start: str | Mapping[str, Any] = "auto",
     memory_budget: float = 5e8,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 10,
     **options: Any,
 ) -> Fit:
     """Fit a model to a matrix.
@@ -61,18 +71,23 @@ def fit(
         start: `"auto"` for the best start that the method knows, `"random"`, or starting values
             by site, such as `{"loadings": earlier.loadings}`.
         memory_budget: Bytes for the stored draws. Beyond it fewer are stored, evenly spaced.
+        checkpoint: A file in which to keep the run's progress. If it is there, the same call goes
+            on from it, to the result that an unbroken run gives.
+        checkpoint_every: The least number of seconds between two writes of it.
         **options: The method's own, such as `learning_rate` for `svi` and `map`.
 
     Raises:
-        DataError: If the model cannot take `X`.
+        DataError: If the model cannot take `X`, or the job would not fit in memory.
     """
     X = require_model(model)._prepare(X)
+    _require_room(lookup(model, method), model, X, 0)
     method = model.method_for(X) if method is None else method
     kind = lookup(model, method)
     given = {"chains": chains, "warmup": warmup, "draws": draws, "thin": thin}
     settings = _settings(kind, method, {**given, "max_iter": max_iter, "tol": tol})
     require_number("seed", seed, Integral, 0)
     require_number("memory_budget", memory_budget, Real, 1)
+    require_number("checkpoint_every", checkpoint_every, Real, 0)
     require_observed(X)
     model.check(X)
     model = model.for_data(X)
@@ -81,17 +96,52 @@ def fit(
         kernel = bind(kind, model, X, backend, **options)
     with jax.enable_x64(wide or kind.float64_state):
         beginning = resolve_start(start, model, X)
-        room = max(1, int(min(memory_budget, 2**62) // bytes_per_draw(kernel)))
+        each = bytes_per_draw(kernel)
+        room = max(1, int(min(memory_budget, 2**62) // each))
+        _require_room(
+            kind, model, X, each * min(room, settings.get("chains", 1) * settings.get("draws", 1))
+        )
+        recorded = {**settings, "seed": seed, "backend": backend, "options": options}
+        saved = None
+        if checkpoint is not None:
+            facts = _identity(model, method, X, recorded, beginning, room)
+            saved = Checkpoint(Path(checkpoint).expanduser(), facts, checkpoint_every)
         title = f"{type(model).__name__} {method}"
         runner: Any = _run_sampler if isinstance(kernel, Sampler) else _run_optimiser
-        run = runner(kernel, root_key(seed), beginning, room, (title, progress), **settings)
-        settings = {**settings, "seed": seed, "backend": backend, "options": options}
-        result = assemble(model, method, X, settings, run)
+        run = runner(kernel, root_key(seed), beginning, room, (title, progress), saved, **settings)
+        result = assemble(model, method, X, recorded, run)
     if result._storage_note:
         warnings.warn(result._storage_note, stacklevel=2)
     if not result.converged and settings.get("tol") != 0:
         warnings.warn(result.verdict, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def _require_room(kind: Any, model: Model, X: Any, stored: float) -> None:
+    cells, lines = model._footprint(X)
+    require_memory(
+        kind.working_bytes(cells, lines, model.rank) + stored,
+        f"{type(model).__name__} at rank {model.rank}, holding {cells:,.0f} cells,",
+        "Try a lower rank or memory_budget, or fewer rows or columns. For a sparse matrix, "
+        "BernoulliPoisson and GammaPoisson hold only the cells that are not zero.",
+    )
+
+
+def _identity(
+    model: Model, method: str, X: Any, settings: dict[str, Any], start: Start, room: int
+) -> dict[str, str]:
+    """All that fixes a run's result."""
+    facts = {
+        "model": model,
+        "method": method,
+        "settings": [settings, room, jax.enable_x64.value],
+        "start": list(start),
+        "release": __version__,
+    }
+    digests = {
+        name: sha256(json.dumps(encode(fact)).encode()).hexdigest() for name, fact in facts.items()
+    }
+    return {"data": X._digest(), **digests}
 
 
 def _run_sampler(
@@ -100,6 +150,7 @@ def _run_sampler(
     start: Start,
     room: int,
     bar: tuple[str, bool],
+    checkpoint: Checkpoint | None,
     *,
     chains: int,
     warmup: int,
@@ -108,7 +159,7 @@ def _run_sampler(
 ) -> Run:
     schedule = Schedule.within(max(1, room // chains), warmup, draws, thin)
     with progress_bar(bar[0], chains * schedule.sweeps, bar[1]) as advance:
-        records = sample(kernel.adapting(warmup), key, start, chains, schedule, advance)
+        records = sample(kernel.adapting(warmup), key, start, chains, schedule, advance, checkpoint)
     return Run(records, kernel.model.constants(kernel.data))
 
 
@@ -118,13 +169,14 @@ def _run_optimiser(
     start: Start,
     room: int,
     bar: tuple[str, bool],
+    checkpoint: Checkpoint | None,
     *,
     max_iter: int,
     tol: float,
     draws: int = 1,
 ) -> Run:
     with progress_bar(bar[0], max_iter, bar[1]) as advance:
-        optimum = optimise(kernel, key, start, max_iter, tol, advance)
+        optimum = optimise(kernel, key, start, max_iter, tol, advance, checkpoint)
     means = jax.tree.map(np.array, estimate(kernel, optimum.state))
     records = draw_from(kernel, optimum, min(draws, room))
     return Run(

@@ -1,3 +1,4 @@
+import io
 import re
 import subprocess
 import sys
@@ -27,10 +28,65 @@ def test_fit_writes_what_the_library_gives_and_does_not_overwrite(command, tmp_p
     expected = zoo.quick_fit(nz.models.BetaDir(3), nz.read("votes.csv")).scores
     np.testing.assert_allclose(scores, expected, rtol=1e-6)
     assert list(scores.index[[2, 9]]) == ["東京", "'=1+1"]
-    assert len(list((tmp_path / "results").iterdir())) == 6
+    assert len(list((tmp_path / "results").iterdir())) == 8
 
     assert main(command) == 1
     assert "add --overwrite" in capsys.readouterr().err
+
+    page = (tmp_path / "results" / "report.html").read_text()
+    assert main(["report", "results", "--out", "again.html"]) == 0
+    assert (tmp_path / "again.html").read_text() == page
+    capsys.readouterr()
+    fit = nz.load("results/fit.nc")
+    assert main(["predict", "results", "--row", "東京", "--interval", "0.8"]) == 0
+    cells = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    np.testing.assert_allclose(cells["upper"], fit.interval(0.8, "東京")[1, 0], rtol=1e-6)
+    assert main(["transform", "results", "votes.csv", "--out", "new.csv"]) == 0
+    np.testing.assert_allclose(
+        pd.read_csv("new.csv", index_col=0), fit.transform(fit.data), rtol=1e-6
+    )
+    assert main(["forecast", "results"]) == 1
+    assert "--model temporal-nmf" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_dated_counts_get_a_temporal_model_and_a_forecast(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    pd.DataFrame(
+        zoo.planted(nz.models.TemporalNMF()), pd.period_range("2020-01", periods=20, freq="M")
+    ).to_csv("x.csv")
+    assert (
+        main(
+            [
+                "fit",
+                "--chain",
+                "bgar",
+                "--rho",
+                "0.6",
+                "x.csv",
+                "--header",
+                "--rank=2",
+                "--out",
+                "r",
+            ]
+        )
+        == 0
+    )
+    assert "Using temporal-nmf, since" in capsys.readouterr().err
+    assert nz.load("r/fit.nc").model.chain == nz.models.BGAR(rho=0.6)
+    assert main(["forecast", "r", "--steps", "2"]) == 0
+    assert list(pd.read_csv(io.StringIO(capsys.readouterr().out))["row"]) == ["2021-09", "2021-10"]
+
+
+def test_inspect_and_models_say_what_suits(command, capsys):
+    assert main(["inspect", "votes.csv", "--transpose"]) == 0
+    shown = capsys.readouterr().out
+    for fact in ("40 rows × 20 columns", "'東京'", "(1 repeated)", "binary", "logistic-factor"):
+        assert fact in shown
+    assert "semi-nmf" not in shown
+    for name in nz.models.catalogue():
+        assert main(["models", name]) == 0
+        assert not re.search(r"--.*\n\n", capsys.readouterr().out + "end"), name
 
 
 @pytest.mark.parametrize(
@@ -42,6 +98,8 @@ def test_fit_writes_what_the_library_gives_and_does_not_overwrite(command, tmp_p
         ("a,b\n1,0\n", ["--model", "beta"], "Choose from: beta-dir"),
         ("a,b\n1,0\n", ["--set", "alpha=-1"], "alpha must be a positive number"),
         ("a,b\n1,0\n", ["--set", "rho=1"], "beta-dir has: alpha"),
+        ("a,b\n1,0\n", ["--alpha", "-1"], "alpha must be a positive number"),
+        ("a,b\n1,0\n", ["--long"], "pass --absent 'zero' or --absent 'missing'"),
     ],
 )
 def test_an_error_is_one_line_and_leaves_nothing(command, tmp_path, capsys, content, more, message):

@@ -72,7 +72,7 @@ def errors(model: Any, X: np.ndarray, split: tuple, method: str = "mm", **settin
 
 def random_split(steps: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """A fifth of the steps, the last among them, none first and no two adjacent."""
-    rng, count = np.random.default_rng(seed), round(steps / 5) - 1
+    rng, count = np.random.default_rng(seed), 2 * round(steps / 10) - 1
     inner = 1 + np.sort(rng.choice(steps - 2 - count, count, replace=False)) + np.arange(count)
     inner = rng.permutation(inner)
     return inner[: (count + 1) // 2], inner[(count + 1) // 2 :]

@@ -1,17 +1,21 @@
 """`nbmf-zoo fit`."""
 
+import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 
 from nbmf_zoo import plot
 from nbmf_zoo._fit import fit
+from nbmf_zoo._report import report
 from nbmf_zoo.cli import _inputs
-from nbmf_zoo.cli._outputs import describe, results_folder, write_table
+from nbmf_zoo.cli._outputs import describe, reserved, results_folder, write_table
 from nbmf_zoo.results import ConvergenceWarning
 
+_FIT, _REPORT, _CHECKPOINT = "fit.nc", "report.html", "checkpoint.npz"
 _TABLES = {
     "scores.csv": lambda result: result.scores.to_pandas(),
     "loadings.csv": lambda result: result.loadings.to_pandas(),
@@ -25,16 +29,43 @@ _PICTURES: dict[str, Callable] = {
 
 
 def run(arguments: Namespace) -> None:
-    model, X = _inputs.model(arguments, arguments.rank), _inputs.matrix(arguments)
-    names = [*_TABLES, *_PICTURES]
+    X, out = _inputs.matrix(arguments), arguments.out
+    model, names = (
+        _inputs.model(arguments, arguments.rank, X),
+        [_FIT, _REPORT, *_TABLES, *_PICTURES],
+    )
+    checkpoint = arguments.checkpoint or out / _CHECKPOINT
     # The verdict is printed with the results.
     warnings.simplefilter("ignore", ConvergenceWarning)
-    with results_folder(arguments.out, names, arguments.overwrite) as folder:
-        result = fit(model, X, **_inputs.settings(arguments))
+    warnings.filterwarnings("ignore", "Glyph")
+    # A run that was killed while it wrote its results has left its checkpoint beside them.
+    with reserved(out, names, arguments.overwrite or (arguments.resume and checkpoint.exists())):
+        _settle(checkpoint, arguments)
+        keeping = {"checkpoint": checkpoint, "checkpoint_every": arguments.checkpoint_every}
+        try:
+            result = fit(model, X, **keeping, **_inputs.settings(arguments))
+        except KeyboardInterrupt:
+            if checkpoint.exists():
+                print("To go on from here, repeat the command with --resume.", file=sys.stderr)
+            raise
+        result.save(out / _FIT)
+    with results_folder(out, [], overwrite=True) as folder:
+        (folder / _REPORT).write_text(report(result), "utf-8")
         for name, table in _TABLES.items():
             write_table(table(result), folder / name)
         for name, draw in _PICTURES.items():
             figure = draw(result)
             figure.savefig(folder / name, dpi=130)
             plt.close(figure)
-    print(f"{describe(result)}\n\nWrote {', '.join(names)} to {arguments.out}")
+    checkpoint.unlink(missing_ok=True)
+    print(f"{describe(result)}\n\nWrote {', '.join(names)} to {out}")
+
+
+def _settle(checkpoint: Path, arguments: Namespace) -> None:
+    if arguments.resume:
+        if not checkpoint.exists():
+            print(f"note: There is no {checkpoint}, so the run starts afresh.", file=sys.stderr)
+    elif checkpoint.exists():
+        if not arguments.overwrite:
+            raise ValueError(f"{checkpoint} holds an unfinished run. Add --resume, or --overwrite.")
+        checkpoint.unlink()

@@ -1,52 +1,94 @@
 """The matrix, the model and the settings that the arguments describe."""
 
 import dataclasses
+import sys
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
+from nbmf_zoo.cli import _advice
 from nbmf_zoo.data import Matrix, read
 from nbmf_zoo.models import Model, catalogue
+from nbmf_zoo.results import CollectiveFit, load
 
+_READING = (
+    "encoding",
+    "decimal",
+    "header",
+    "row_labels",
+    "missing",
+    "format",
+    "key",
+    "absent",
+    "vocabulary",
+)
 _RUN = ("method", "chains", "warmup", "draws", "thin", "max_iter", "tol", "seed", "backend")
 
 
 def matrix(arguments: Namespace) -> Matrix:
-    X = read(
-        arguments.file,
-        delimiter="\t" if arguments.delimiter == r"\t" else arguments.delimiter,
-        encoding=arguments.encoding,
-        decimal=arguments.decimal,
-        header=arguments.header,
-        row_labels=arguments.row_labels,
-        missing=arguments.missing,
-    )
+    options = {name: getattr(arguments, name) for name in _READING}
+    options["delimiter"] = "\t" if arguments.delimiter == r"\t" else arguments.delimiter
+    long = arguments.fields.split(",") if arguments.fields else arguments.long
+    X = read(arguments.file, long=long, **options)
     return X.T if arguments.transpose else X
 
 
-def model(arguments: Namespace, rank: int | None) -> Model:
+def model_class(name: str) -> type[Model]:
     kinds = catalogue()
-    if arguments.model not in kinds:
-        raise ValueError(f"There is no model {arguments.model!r}. Choose from: {', '.join(kinds)}.")
-    kind = kinds[arguments.model]
-    known = [field.name for field in dataclasses.fields(kind) if field.name != "rank"]
-    given: dict[str, Any] = {} if rank is None else {"rank": rank}
+    if name not in kinds:
+        raise ValueError(f"There is no model {name!r}. Choose from: {', '.join(kinds)}.")
+    return kinds[name]
+
+
+def model(arguments: Namespace, rank: int | None, X: Matrix) -> Model:
+    name = arguments.model
+    if name is None:
+        name, reason = _advice.pick(X)
+        print(f"note: Using {name}, since {reason}. --model chooses another.", file=sys.stderr)
+    kind, given = model_class(name), dict[str, Any]()
     for setting in arguments.set:
-        name, _, text = setting.partition("=")
-        if name not in known or not text:
-            raise ValueError(
-                f"Cannot use --set {setting}. Write NAME=VALUE, where {arguments.model} has: "
-                f"{', '.join(known)}."
-            )
-        values = [_number_or_text(part) for part in text.split(",")]
-        given[name] = values[0] if len(values) == 1 else values
-    return kind(**given)
+        field, _, text = setting.partition("=")
+        if not text:
+            raise ValueError(f"Cannot use --set {setting}. Write NAME=VALUE.")
+        values = [_value(part) for part in text.split(",")]
+        given[field] = values[0] if len(values) == 1 else values
+    known = [field.name for field in dataclasses.fields(kind) if field.name != "rank"]
+    own = {field: given.pop(field) for field in known if field in given}
+    found = kind(**own, **({} if rank is None else {"rank": rank}))
+    # A part of the model, such as its chain, has hyperparameters too.
+    for field, part in list(vars(found).items()):
+        if dataclasses.is_dataclass(part) and not isinstance(part, type):
+            known += (names := [inner.name for inner in dataclasses.fields(part)])
+            inner = {inner: given.pop(inner) for inner in names if inner in given}
+            changed: Any = {field: dataclasses.replace(part, **inner)}
+            found = dataclasses.replace(found, **changed)
+    if given:
+        raise ValueError(
+            f"There is no option {next(iter(given))!r}. {name} has: {', '.join(known)}."
+        )
+    return found
+
+
+def fit_path(arguments: Namespace) -> Path:
+    return arguments.fit / "fit.nc" if arguments.fit.is_dir() else arguments.fit
+
+
+def saved_fit(arguments: Namespace) -> Any:
+    fit = load(fit_path(arguments))
+    if isinstance(fit, CollectiveFit):
+        raise ValueError(
+            "This is a fit of several matrices. Use it from Python, with nbmf_zoo.load."
+        )
+    return fit
 
 
 def settings(arguments: Namespace) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in _RUN} | {"progress": not arguments.quiet}
 
 
-def _number_or_text(text: str) -> float | str:
+def _value(text: str) -> float | bool | str:
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
     try:
         return float(text)
     except ValueError:

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from nbmf_zoo.data._errors import DataError, quoted
 from nbmf_zoo.data._matrix import Matrix
+from nbmf_zoo.data._memory import require_room_for
 
 
 def as_matrix(
@@ -41,6 +42,7 @@ def as_matrix(
         raise ValueError(f"absent must be 'zero' or 'missing', not {absent!r}.")
     values, own_rows, own_columns = _unwrap(X)
     _check_shape(values.shape)
+    require_room_for(values.shape, values.nnz if sparse.issparse(values) else None)
     if absent == "missing" and not sparse.issparse(values):
         raise ValueError("absent='missing' is for sparse input. In dense input, use NaN.")
     labelled = Matrix(

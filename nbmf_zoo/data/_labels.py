@@ -14,7 +14,9 @@ def is_unlabelled(labels: pd.Index) -> bool:
     return isinstance(labels, pd.RangeIndex) and labels.equals(pd.RangeIndex(len(labels)))
 
 
-def match(known: pd.Index, X: Matrix, axis: str, *, subset: bool = False) -> np.ndarray:
+def match(
+    known: pd.Index, X: Matrix, axis: str, *, subset: bool = False, owner: str = "fit"
+) -> np.ndarray:
     """The position among the fit's `known` labels of each row, or each column, of `X`.
 
     Without labels on one side, the match is by position. Unless a `subset` will do, the two must
@@ -29,16 +31,17 @@ def match(known: pd.Index, X: Matrix, axis: str, *, subset: bool = False) -> np.
     ):
         if len(known) != len(given):
             raise DataError(
-                f"The data has {len(given)} {axis}s and the fit has {len(known)}. Without labels "
+                f"The data has {len(given)} {axis}s and the {owner} has {len(known)}. Without "
+                "labels "
                 f"on both, they are matched by position: pass all the {axis}s, in the same order."
             )
         return np.arange(len(known))
     unknown = given.difference(known, sort=False)
     lacking: Any = [] if subset else known.difference(given, sort=False)
     if len(unknown) or len(lacking):
-        parts = [f"The data's {axis}s differ from the fit's."]
+        parts = [f"The data's {axis}s differ from the {owner}'s."]
         if len(unknown):
-            parts.append(f"Not in the fit, so drop them: {listed(unknown)}.")
+            parts.append(f"Not in the {owner}, so drop them: {listed(unknown)}.")
         if len(lacking):
             parts.append(f"Not in the data, so add them (NaN if unknown): {listed(lacking)}.")
         raise DataError(" ".join(parts))
@@ -46,7 +49,7 @@ def match(known: pd.Index, X: Matrix, axis: str, *, subset: bool = False) -> np.
     if repeated:
         raise DataError(
             f"These {axis} labels are repeated, so they cannot be matched: "
-            f"{listed(dict.fromkeys(repeated))}. Pass all the {axis}s in the fit's order."
+            f"{listed(dict.fromkeys(repeated))}. Pass all the {axis}s in the {owner}'s order."
         )
     return known.get_indexer_for(given)
 

@@ -1,5 +1,6 @@
 """The labelled matrix that every part of the package takes and returns."""
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
@@ -9,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from nbmf_zoo.data._errors import DataError, quoted
+from nbmf_zoo.data._memory import require_room_for
 
 
 class Cells(NamedTuple):
@@ -75,6 +77,7 @@ class Matrix:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         if not self.is_sparse:
             return np.array(self.values, dtype=dtype, copy=copy)
+        require_room_for(self.shape)
         dense = np.full(self.shape, np.nan if self.absent == "missing" else 0, self.values.dtype)
         stored = self._stored()
         dense[stored.rows, stored.columns] = stored.values
@@ -125,6 +128,12 @@ class Matrix:
         rows = np.repeat(np.arange(self.shape[0]), np.diff(self.values.indptr))
         cells = Cells(rows, self.values.indices, self.values.data)
         return cells.where(keep(cells.values)) if keep else cells
+
+    def _digest(self) -> str:
+        """The same for the same cells, however they are stored."""
+        few = 2 * self.n_observed < self.shape[0] * self.shape[1]
+        parts = self.shape, *(self._observed() if few else (*self._nonzero(), *self._missing()[:2]))
+        return hashlib.sha256(b"".join(np.asarray(p, float).tobytes() for p in parts)).hexdigest()
 
     def _densified(self) -> "Matrix":
         return replace(self, values=np.asarray(self), absent="zero")

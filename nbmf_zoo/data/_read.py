@@ -1,14 +1,59 @@
 """Reading a matrix from a file."""
 
 import os
+import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any, Literal
 
-from nbmf_zoo.data._delimited import split_cells
+import numpy as np
+
 from nbmf_zoo.data._errors import DataError
+from nbmf_zoo.data._formats import arrays, frames, r_data, spreadsheets, words
+from nbmf_zoo.data._formats.delimited import decoded
+from nbmf_zoo.data._formats.request import Request, content
+from nbmf_zoo.data._formats.tokens import is_number, is_text, parse
 from nbmf_zoo.data._matrix import Matrix
-from nbmf_zoo.data._table import interpret
+
+_TABLE = ("decimal", "row_labels", "long")
+# Each format's reader, and the options that it takes beyond `missing` and `absent`.
+_FORMATS: dict[str, tuple[Callable[[Request], Matrix], tuple[str, ...]]] = {
+    "csv": (spreadsheets.read_delimited, (*_TABLE, "header", "delimiter", "encoding")),
+    "xlsx": (spreadsheets.read_excel, (*_TABLE, "header", "key")),
+    "parquet": (frames.read_parquet, _TABLE),
+    "rda": (r_data.read_r, (*_TABLE, "key")),
+    "mtx": (arrays.read_mtx, ()),
+    "10x": (arrays.read_10x, ()),
+    "npy": (arrays.read_npy, ()),
+    "npz": (arrays.read_npz, ("key",)),
+    "h5ad": (arrays.read_h5ad, ("key",)),
+    "mat": (arrays.read_mat, ("key",)),
+    "uci": (words.read_uci, ("encoding", "vocabulary")),
+    "ldac": (words.read_ldac, ("encoding", "vocabulary")),
+    "text": (words.read_text, ("encoding", "vocabulary")),
+}
+_ENDINGS = {
+    ".xlsm": "xlsx",
+    ".pq": "parquet",
+    ".rdata": "rda",
+    ".rds": "rda",
+    ".mm": "mtx",
+    ".lda-c": "ldac",
+}
+_BEGINNINGS = {b"%%MatrixMarket": "mtx", b"\x93NUMPY": "npy", b"PAR1": "parquet", b"MATLAB ": "mat"}
+_REFUSED = {
+    (
+        ".pkl",
+        ".pickle",
+        ".joblib",
+        ".pt",
+    ): "Loading a pickle could run any code. Save the matrix as .npy, Parquet or CSV.",
+    (".xls", ".ods", ".numbers"): "Save the sheet as .xlsx or CSV.",
+    (".nc",): "To open a saved fit, use nbmf_zoo.load.",
+}
+_SAMPLED_BYTES = 2**16
 
 
 def read(
@@ -20,35 +65,154 @@ def read(
     header: bool | None = None,
     row_labels: bool | None = None,
     missing: str | Iterable[str] = (),
+    format: str | None = None,
+    key: str | None = None,
+    long: bool | Sequence[str] | None = None,
+    absent: Literal["zero", "missing"] | None = None,
+    vocabulary: Any = None,
 ) -> Matrix:
-    """Read a CSV or TSV file, gzipped or not, keeping its orientation and its labels as text.
+    """Read a matrix, keeping the file's orientation and its labels.
 
     What is left as `None` is worked out from the file. Whatever is set aside, such as a title or a
     column of text, is reported in a warning.
 
     Args:
-        path: The file.
+        path: The file, or a 10x Genomics folder.
         delimiter: The character between cells.
         encoding: The text encoding, such as `"cp1251"`.
         decimal: `"."` or `","`.
         header: Whether the first row holds the column labels.
         row_labels: Whether the first column holds the row labels.
-        missing: Text that marks a missing cell, beyond empty cells, `NA`, `NaN`, `?` and the like.
+        missing: What marks a missing cell, beyond empty cells, `NA`, `NaN`, `?` and the like.
+        format: `"csv"` (any delimiter), `"xlsx"`, `"parquet"`, `"rda"`, `"mtx"`, `"10x"`, `"npy"`,
+            `"npz"`, `"h5ad"`, `"mat"`, `"uci"`, `"ldac"`, or `"text"` for a document per line.
+        key: The sheet, variable or layer, where the file has several.
+        long: For a table with a line per cell: the names of its row, column and value fields, or
+            `True` if it has just those three.
+        absent: Whether a cell that a long table or a sparse file leaves out is `"zero"` or
+            `"missing"`. A long table needs it.
+        vocabulary: For documents, their words, or a file with a word per line.
 
     Raises:
-        DataError: If the file is malformed or ambiguous. It names the line and the option to pass.
+        DataError: If the file is malformed, ambiguous or too large. It names the line and the
+            option to pass.
+        ImportError: If the format needs a library that is not installed.
     """
+    _check_options(delimiter, decimal, format, long, absent)
+    path = Path(path).expanduser()
+    markers = (
+        [missing]
+        if isinstance(missing, str)
+        else [str(m) for m in np.atleast_1d(missing if np.isscalar(missing) else list(missing))]
+    )
+    request = Request(
+        path,
+        delimiter,
+        encoding,
+        decimal,
+        header,
+        row_labels,
+        markers,
+        key,
+        long,
+        absent,
+        vocabulary,
+    )
+    path.stat()
+    try:
+        matrix = _read(request, format or _format_of(request))
+    except DataError as error:
+        raise type(error)(f"{path.name}: {error}") from None
+    for note in request.notes:
+        warnings.warn(f"{path.name}: {note}", stacklevel=2)
+    return matrix
+
+
+def _check_options(delimiter: Any, decimal: Any, format: Any, long: Any, absent: Any) -> None:
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     if delimiter is not None and len(delimiter) != 1:
         raise ValueError(f"delimiter must be one character, not {delimiter!r}.")
-    path, notes = Path(path).expanduser(), list[str]()
-    markers = [missing] if isinstance(missing, str) else [str(marker) for marker in missing]
+    if format not in (None, *_FORMATS):
+        raise ValueError(f"format must be one of {', '.join(_FORMATS)}, not {format!r}.")
+    if absent not in (None, "zero", "missing"):
+        raise ValueError(f"absent must be 'zero' or 'missing', not {absent!r}.")
+    if not isinstance(long, bool | None) and (isinstance(long, str) or len(long) != 3):
+        raise ValueError(f"long must name the row, column and value fields, not be {long!r}.")
+
+
+def _read(request: Request, format: str) -> Matrix:
+    reader, taken = _FORMATS[format]
+    for option in sorted(
+        {option for _, options in _FORMATS.values() for option in options} - set(taken)
+    ):
+        if getattr(request, option) is not None:
+            raise DataError(f"It is read as {format}, to which {option} does not apply.")
     try:
-        lines, delimiter = split_cells(path.read_bytes(), delimiter, encoding, notes)
-        matrix = interpret(lines, delimiter, decimal, header, row_labels, markers, notes)
-    except DataError as error:
-        raise DataError(f"{path.name}: {error}") from None
-    for note in notes:
-        warnings.warn(f"{path.name}: {note}", stacklevel=2)
-    return matrix
+        X = reader(request)
+    except (DataError, ImportError, MemoryError, PermissionError, FileNotFoundError):
+        raise
+    except Exception as error:
+        # The libraries raise every kind of error at a damaged file.
+        reason = " ".join(str(error).split())[:200] or type(error).__name__
+        raise DataError(
+            f"It is damaged, or no {format} file ({reason}). If it is of another kind, pass "
+            "format=."
+        ) from error
+    if request.absent and not X.is_sparse:
+        raise DataError(
+            "It lists every cell, so absent does not apply. For a long table, pass long=True."
+        )
+    marks = [parse(marker, request.decimal or ".") for marker in filter(is_number, request.missing)]
+    if format != "csv" and (numbers := [mark for mark in marks if mark is not None]):
+        values = X.values.copy()
+        stored = values.data if X.is_sparse else values
+        stored[np.isin(stored, np.array(numbers, stored.dtype))] = np.nan
+        X = replace(X, values=values)
+    return replace(X, absent=request.absent or X.absent)
+
+
+def _format_of(request: Request) -> str:
+    path = request.path
+    if path.is_dir():
+        return "10x"
+    ending = Path(path.name.lower().removesuffix(".gz")).suffix
+    for endings, advice in _REFUSED.items():
+        if ending in endings and b"\x00" in content(path, 512) + b"\x00" * (ending != ".xls"):
+            raise DataError(advice)
+    if (named := _ENDINGS.get(ending, ending[1:])) in _FORMATS and named != "csv":
+        return named
+    head = content(path, _SAMPLED_BYTES)
+    for beginning, format in _BEGINNINGS.items():
+        if head.startswith(beginning) and (format == "mtx" or b"\x00" in head):
+            return format
+    tabular = request.long or request.delimiter or ending in (".csv", ".tsv", ".tab")
+    return "csv" if tabular else _kind_of_text(request, head)
+
+
+def _kind_of_text(request: Request, head: bytes) -> str:
+    try:
+        text = decoded(head, request.encoding, [], partial=True)
+    except ValueError:
+        return "csv"
+    lines = text.strip().splitlines()[: -1 if len(head) == _SAMPLED_BYTES else None] or [text]
+    if words.UCI_HEADER.match(text):
+        return "uci"
+    if (
+        ":" in text
+        and words.LDAC_LINE.fullmatch(lines[0].rpartition(" ")[0] or lines[0])
+        and any(":" in line and words.LDAC_LINE.fullmatch(line) for line in lines)
+    ):
+        return "ldac"
+    tokens = re.findall(r"[^\s,;|\"]+", " ".join(lines[1:]))[:2000]
+    if (
+        tokens
+        and "\t" not in text
+        and request.header is None
+        and np.mean([is_text(t) for t in tokens]) > 0.7
+    ):
+        request.notes.append(
+            "Read as plain text, a document per line. If it is a table, pass format='csv'."
+        )
+        return "text"
+    return "csv"

@@ -3,11 +3,12 @@
 import csv
 import hashlib
 import os
-import warnings
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
+
+from nbmf_zoo.data._formats.r_data import r_objects
 
 _HOST = "https://raw.githubusercontent.com"
 _TIMEOUT_SECONDS = 30
@@ -52,10 +53,5 @@ def locate(name: str) -> Path:
 
 def r_object(name: str) -> Any:
     """The one object in an R data file."""
-    import rdata  # Slow to import.
-
-    with warnings.catch_warnings():
-        # R classes with no Python counterpart come back as plain containers, which will do.
-        warnings.filterwarnings("ignore", "Missing constructor")
-        (found,) = rdata.read_rda(locate(name), default_encoding="utf8").values()
+    (found,) = r_objects(locate(name)).values()
     return found

@@ -69,6 +69,11 @@ class Kernel(ABC, Generic[State]):
         return latent_values(handlers.trace(prior).get_trace(self.data.shape))
 
     @classmethod
+    def working_bytes(cls, cells: float, lines: float, rank: int) -> float:
+        """About the least memory that a chain needs, for so many cells, and rows plus columns."""
+        return 24 * cells + 32 * lines * rank
+
+    @classmethod
     def for_rows(cls) -> "type[Kernel] | None":
         """The kernel that updates the scores alone, given every other site in `fixed`.
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from nbmf_zoo.inference._checkpoint import Checkpoint
 from nbmf_zoo.inference._contract import Optimiser
 from nbmf_zoo.inference._pacing import Pace
 from nbmf_zoo.inference._records import Record, allocate, record, store
@@ -35,15 +36,21 @@ def optimise(
     max_iter: int,
     tol: float,
     advance_bar: Callable[[int], None],
+    checkpoint: Checkpoint | None = None,
 ) -> Optimum:
     """Iterate until the objective settles. With `tol=0`, make all the iterations."""
+    saved = checkpoint or Checkpoint()
 
     def run(_: int, stop: Event) -> Optimum:
         state, keys = begin(kernel, key, 0, *start)
-        history: list[float] = []
+        done, (state, earlier) = saved.resume(0, (state, np.zeros(0)))
+        history: list[float] = earlier.tolist()
+        advance_bar(done)
         pace, window = Pace(), kernel.window
         while len(history) < max_iter and not stop.is_set():
             done = len(history)
+            if tol and done % window == 0 and _settled(history, window, tol):
+                break
             # Stopping only at whole windows makes the result independent of the pace.
             check = (done // window + 1) * window if tol else max_iter
             count = min(pace.iterations, _LONGEST_CALL, check - done, max_iter - done)
@@ -56,11 +63,12 @@ def optimise(
                     f"The objective became NaN within {len(history)} iterations. Try another "
                     "start, less extreme hyperparameters, or float64 with jax.enable_x64()."
                 )
-            if tol and len(history) == check and _settled(history, window, tol):
-                break
+            if checkpoint:
+                saved.reached(0, len(history), (state, np.array(history)))
         return Optimum(state, keys, np.array(history), _settled(history, window, tol or kernel.tol))
 
-    return side_by_side(run, 1)[0]
+    with saved.kept():
+        return side_by_side(run, 1)[0]
 
 
 def draw_from(kernel: Optimiser, optimum: Optimum, draws: int) -> Record:

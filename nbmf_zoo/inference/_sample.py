@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from nbmf_zoo.inference._checkpoint import Checkpoint
 from nbmf_zoo.inference._contract import Sampler
 from nbmf_zoo.inference._pacing import Pace
 from nbmf_zoo.inference._records import Record, allocate, bytes_per_draw, record, store
@@ -50,10 +52,11 @@ def sample(
     chains: int,
     schedule: Schedule,
     advance_bar: Callable[[int], None],
+    checkpoint: Checkpoint | None = None,
 ) -> Record:
     """Run the chains side by side. The records have the leading axes chain and draw."""
     batch_size = max(1, min(_BATCH, _BATCH_BYTES // bytes_per_draw(kernel)))
-    lock = threading.Lock()
+    lock, saved = threading.Lock(), checkpoint or Checkpoint()
     storage: list[Record] = []
 
     def run_chain(chain: int, stop: threading.Event) -> None:
@@ -63,7 +66,11 @@ def sample(
             state, batch = _run(kernel, keys, state, schedule, 0, 0, batch_size)
             if not storage:
                 storage.append(allocate(batch, chains, schedule.draws))
-        pace, sweep = Pace(), 0
+        sweep, (state, earlier) = saved.resume(chain, (state, batch))
+        kept = schedule.kept_by(sweep)
+        store(storage[0], (chain, slice(kept)), earlier, kept)
+        advance_bar(sweep)
+        pace = Pace()
         while sweep < schedule.sweeps and not stop.is_set():
             kept = schedule.kept_by(sweep)
             batch_end = schedule.lead + (kept + batch_size) * schedule.stride
@@ -75,8 +82,11 @@ def sample(
             store(storage[0], (chain, slice(kept, kept + count)), batch, count)
             advance_bar(end - sweep)
             sweep = end
+            so_far = itemgetter((chain, slice(kept + count)))
+            saved.reached(chain, sweep, (state, jax.tree.map(so_far, storage[0])))
 
-    side_by_side(run_chain, chains)
+    with saved.kept():
+        side_by_side(run_chain, chains)
     return storage[0]
 
 

@@ -300,6 +300,10 @@ class Collective(Model):
             ]
         ).sum()
 
+    def _footprint(self, X: Any) -> tuple[float, float]:
+        cells = sum(view.likelihood._footprint(X[name])[0] for name, view in self.views.items())
+        return cells, sum(X.shape)
+
     def _probed(self, sites: Sites, data: ObservedViews) -> Array:
         return jnp.concatenate(
             [
@@ -339,5 +343,7 @@ class Collective(Model):
             link.prefix + n for link in self._links.values() for n in link.likelihood._own_sites()
         ]
         for name in names:
+            if "/" in name:
+                raise ValueError(f"A file could not hold the name {name!r}. Leave the slash out.")
             if names.count(name) > 1:
                 raise ValueError(f"Two things would be named {name!r}. Rename a view or an entity.")

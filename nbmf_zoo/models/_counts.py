@@ -44,6 +44,12 @@ def large_counts(X: Matrix) -> bool:
     return bool((counts * np.log(counts)).sum() > _LARGEST_MEAN_TERM * len(counts))
 
 
+def sparse_footprint(X: Matrix) -> tuple[float, float]:
+    """The cells that are not zero, the missing ones among them."""
+    unstored = float(X.shape[0]) * X.shape[1] - X._stored_values.size
+    return np.count_nonzero(X._stored_values) + unstored * (X.absent == "missing"), sum(X.shape)
+
+
 def check_gamma(gamma: Any, X: Matrix) -> None:
     if np.ndim(gamma) and len(gamma) != X.shape[1]:
         raise DataError(f"gamma has {len(gamma)} values for {X.shape[1]} columns.")
@@ -114,6 +120,9 @@ class ComponentModel(Model):
     def check(self, X: Matrix) -> None:
         super().check(X)
         check_gamma(vars(self)["gamma"], X)
+
+    def _footprint(self, X: Matrix) -> tuple[float, float]:
+        return sparse_footprint(X)
 
     def needs_float64(self, X: Matrix) -> bool:
         return large_counts(X)

@@ -208,6 +208,9 @@ class FactorModel(Model):
         cells = self.observation(sites, data.at).log_prob(data.values)
         return jnp.where(data.mask > 0, cells, 0).sum()
 
+    def _footprint(self, X: Matrix) -> tuple[float, float]:
+        return (X.n_observed, sum(X.shape)) if Observed.lists(X) else super()._footprint(X)
+
     def _term_sizes(self, draws: dict[str, np.ndarray], constants: Sites) -> np.ndarray:
         """Mean squares, as in principal components."""
         rows, columns = (np.square(draws[name], dtype=float) for name in ("scores", "loadings"))

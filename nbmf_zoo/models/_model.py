@@ -110,6 +110,10 @@ class Model(Numbers, ABC):
         """Why a method of its class does not apply to this instance."""
         return None
 
+    def _footprint(self, X: Any) -> tuple[float, float]:
+        """How many cells a fit holds, and how many rows and columns. It must be cheap."""
+        return float(X.shape[0]) * X.shape[1], sum(X.shape)
+
     def _prepare(self, X: Any) -> Any:
         """What a user passed as data, labelled."""
         return as_matrix(X)

@@ -39,11 +39,17 @@ class Observed:
     counts: tuple[Array, Array]
     shape: tuple[int, int] = field(metadata={"static": True})
 
+    @staticmethod
+    def lists(X: Matrix) -> bool:
+        size = X.shape[0] * X.shape[1]
+        return X.n_observed < _LISTED_BELOW * size or (
+            X.absent == "missing" and size > _LARGEST_GRID
+        )
+
     @classmethod
     def of(cls, X: Matrix) -> "Observed":
         dtype, size = jax.dtypes.canonicalize_dtype(float), X.shape[0] * X.shape[1]
-        share = X.n_observed / size
-        if share < _LISTED_BELOW or (X.absent == "missing" and size > _LARGEST_GRID):
+        if cls.lists(X):
             entries = Entries.of(cells := X._observed())
             counts: Any = [
                 np.bincount(at, minlength=n).astype(dtype)
@@ -53,7 +59,10 @@ class Observed:
             return jax.device_put(cls(entries.values, mask, entries.at, tuple(counts), X.shape))  # type: ignore[arg-type]
         values = np.asarray(X, dtype)
         mask = (~np.isnan(values)).astype(dtype)
-        counts, mask = (mask.sum(axis=1), mask.sum(axis=0)), mask[:1, :1] if share == 1 else mask
+        counts, mask = (
+            (mask.sum(axis=1), mask.sum(axis=0)),
+            mask[:1, :1] if X.n_observed == size else mask,
+        )
         return jax.device_put(cls(np.nan_to_num(values), mask, Grid(), counts, X.shape))  # type: ignore[arg-type]
 
     @property

@@ -33,6 +33,7 @@ from nbmf_zoo.models._counts import (
     large_counts,
     poisson,
     poisson_log_likelihood,
+    sparse_footprint,
 )
 from nbmf_zoo.models._model import Model, latent
 from nbmf_zoo.models._sparse import Sparse
@@ -156,6 +157,9 @@ class TemporalNMF(Model):
 
     def needs_float64(self, X: Matrix) -> bool:
         return self.likelihood != "poisson" or large_counts(X)
+
+    def _footprint(self, X: Matrix) -> tuple[float, float]:
+        return sparse_footprint(X) if self.likelihood == "poisson" else super()._footprint(X)
 
     def _per_component(self) -> list[tuple[float, ...]]:
         return self.chain._per_component()

@@ -1,6 +1,8 @@
 """`Fit`: what every method returns."""
 
+import html
 import math
+import os
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -12,13 +14,16 @@ import xarray as xr
 from nbmf_zoo import __version__
 from nbmf_zoo.data import Matrix, as_matrix
 from nbmf_zoo.data._labels import match, select
+from nbmf_zoo.data._memory import require_memory
 from nbmf_zoo.inference._starts import root_key
 from nbmf_zoo.models import Model
 from nbmf_zoo.models._cells import Grid
 from nbmf_zoo.results import _arviz, _convergence, _export, _scoring
+from nbmf_zoo.results._anndata import write_into
 from nbmf_zoo.results._forecast import forecast
 from nbmf_zoo.results._posterior import Posterior
 from nbmf_zoo.results._rotation import steady
+from nbmf_zoo.results._saving import save
 from nbmf_zoo.results._transform import fold_in
 
 _ACTIVE_SHARE = 0.01
@@ -240,14 +245,35 @@ class Fit:
             name: group.rename(column=column_dim) if "column" in group.dims else group
             for name, group in groups.items()
         }
-        attrs = {
+        return _arviz.container(groups, self._attributes())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it, with its data, as a netCDF file that `nbmf_zoo.load` and ArviZ open.
+
+        A file that is already there is replaced, and only once the new one is whole.
+        """
+        save(self, path)
+
+    def to_anndata(self, adata: Any, key: str = "nbmf") -> None:
+        """Put the scores in `adata.obsm["X_KEY"]`, and the loadings in `varm["KEY_loadings"]`.
+
+        They are matched by label, and are NaN for cells and genes that were not fitted.
+        """
+        write_into(self, adata, key)
+
+    def _attributes(self) -> dict[str, Any]:
+        return {
             "inference_library": "nbmf_zoo",
             "inference_library_version": __version__,
             "model": repr(self.model),
             "method": self.method,
             "notes": " ".join(self.notes),
         }
-        return _arviz.container(groups, attrs)
+
+    def _repr_html_(self) -> str:
+        title, *notes = map(html.escape, repr(self).splitlines())
+        table = self.summary().to_html(float_format="{:.3g}".format, max_rows=20, border=0)
+        return f"<p><strong>{title}</strong><br>{'<br>'.join(notes)}</p>{table}"
 
     def __repr__(self) -> str:
         title = (
@@ -275,6 +301,10 @@ class Fit:
         rows, columns = (
             select(self.data.rows, rows, "row"),
             select(self.data.columns, columns, "column"),
+        )
+        cells = f"{len(rows):,} × {len(columns):,} cells"
+        require_memory(
+            24.0 * len(rows) * len(columns), cells, "Ask for some rows or columns at a time."
         )
         return Grid(rows, columns), Matrix(None, self.data.rows[rows], self.data.columns[columns])
 

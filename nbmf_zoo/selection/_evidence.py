@@ -1,9 +1,7 @@
 """The marginal likelihood of a model, and Bayes factors."""
 
-import hashlib
 import math
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
@@ -152,7 +150,7 @@ def evidence(
         notes.append(f"This estimate cannot be trusted: {found.doubt}.")
         warnings.warn(notes[-1], ConvergenceWarning, stacklevel=2)
     estimate = float(found.log_evidence), found.standard_error
-    return Evidence(*estimate, method, not found.doubt, tuple(notes), model, _digest(X))
+    return Evidence(*estimate, method, not found.doubt, tuple(notes), model, X._digest())
 
 
 def bayes_factor(first: Evidence, second: Evidence) -> BayesFactor:
@@ -193,10 +191,3 @@ def _measure(model: Model) -> str:
             f"the groups {groups}" if groups else "the rows"
         )
     return "a density" if model.support.name == "real" else "a probability of all the cells"
-
-
-def _digest(X: Any) -> str:
-    if isinstance(X, Mapping):
-        return " ".join(sorted(map(_digest, X.values())))
-    parts = X.shape, *X._nonzero(), *X._missing()[:2]
-    return hashlib.sha256(b"".join(np.asarray(part, float).tobytes() for part in parts)).hexdigest()

@@ -90,6 +90,8 @@ def select_rank(
         unknown := settings.keys() - signature(evidence).parameters.keys()
     ):
         raise ValueError(f"The criterion 'evidence' does not take {', '.join(sorted(unknown))}.")
+    if "checkpoint" in settings:
+        raise ValueError("A checkpoint is for one fit, and select_rank makes many.")
     require_number("folds", folds, Integral, 2)
     X = require_model(model)._prepare(X)
     require_observed(X)

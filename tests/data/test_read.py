@@ -24,7 +24,7 @@ SAVED = {
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-le"),
     "windows code page": CLEAN.encode("cp1252"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "carriage returns": CLEAN.replace("\n", "\r"),
     "semicolons": CLEAN.replace(",", ";").replace(";1", ";1,0"),
     "stated delimiter": "sep=|\n" + CLEAN.replace(",", "|"),
@@ -102,7 +102,7 @@ def test_a_doubt_names_the_option_that_settles_it(read, content, message, option
         ('a,b\n"1,0\n0,1\n', "quotation marks from line 2"),
         ("a,b\n1,inf\n", "Line 2, column 'b': 'inf' is infinite"),
         (b"PK\x03\x04\x14\x00abcdefgh", "not a text file"),
-        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
     ],
 )
 def test_a_malformed_file_is_explained(read, content, message):

@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 import zoo
 from numpyro.infer.util import log_density
+from scipy.special import logsumexp
 
 import nbmf_zoo as nz
+from nbmf_zoo.inference._checkpoint import Checkpoint
 from nbmf_zoo.inference._registry import bind
 from nbmf_zoo.inference._starts import begin, root_key
 
@@ -181,3 +183,43 @@ def test_the_smallest_problems_fit_or_say_why_not(case, shape, rank):
         assert np.isfinite(fit.transform(X)).all()
         return
     assert "rank" in reason
+
+
+def test_it_is_saved_and_loaded_whole(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    back = nz.load(tmp_path / "fit.nc")
+    assert (back.model, back.settings, repr(back)) == (fit.model, fit.settings, repr(fit))
+    np.testing.assert_array_equal(back.objective, fit.objective)
+    assert back.predict().identical(fit.predict())
+    assert back.transform(fit.data).identical(fit.transform(fit.data))
+    assert all(
+        back.idata[group].equals(fit.idata[group]) for group in ("posterior", "observed_data")
+    )
+
+
+def test_a_stopped_run_resumes_to_the_same_result(case, fit, tmp_path, monkeypatch):
+    keeping, reached = {"checkpoint": tmp_path / "run.npz"}, Checkpoint.reached
+
+    def interrupt(self, chain, done, arrays):
+        reached(self, chain, done, arrays)
+        if done > (160 if fit.uncertainty == "sampled" else 3):
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "reached", interrupt)
+        patch.setattr("nbmf_zoo.inference._pacing._GROWTH", 1)
+        with pytest.raises(KeyboardInterrupt):
+            refit(case, fit.data, **keeping)
+    assert keeping["checkpoint"].exists()
+    assert refit(case, fit.data, **keeping).idata.posterior.equals(fit.idata.posterior)
+
+
+@pytest.mark.slow
+def test_other_columns_are_refused_and_the_score_is_that_by_hand(fit):
+    X = zoo.awkward(fit.model)
+    with pytest.raises(nz.DataError, match=r"drop them: 'new'.*add them .*'c2'"):
+        fit.transform(X.rename(columns={"c2": "new"}))
+    if not fit.model.per_token:
+        pointwise = fit.to_arviz(log_likelihood=True).log_likelihood["obs"].to_numpy()
+        by_hand = logsumexp(pointwise, axis=(0, 1)).mean() - np.log(pointwise[..., 0].size)
+        assert fit.log_predictive(X) == pytest.approx(by_hand, abs=1e-4)

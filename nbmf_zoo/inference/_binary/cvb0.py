@@ -38,6 +38,10 @@ class Cvb0(AspectKernel[Cvb0State], Optimiser[Cvb0State]):
     Expected counts vary less than real ones, and fitted to those, gamma grows without end.
     """
 
+    @classmethod
+    def working_bytes(cls, cells: float, lines: float, rank: int) -> float:
+        return super().working_bytes(cells, lines, rank) + 8 * cells * rank
+
     max_iter: ClassVar[int] = 1000
     tol: ClassVar[float] = 1e-5
 

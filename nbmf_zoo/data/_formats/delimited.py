@@ -2,10 +2,8 @@
 
 import codecs
 import csv
-import gzip
 import io
 import re
-import zlib
 from collections import Counter
 from itertools import islice
 from typing import NamedTuple
@@ -33,7 +31,7 @@ def split_cells(
     content: bytes, delimiter: str | None, encoding: str | None, notes: list[str]
 ) -> tuple[list[Line], str]:
     """The lines that are not empty, their cells trimmed, and the delimiter."""
-    text = _decoded(_unzipped(content), encoding, notes).lstrip("\ufeff").rstrip("\x1a")
+    text = decoded(content, encoding, notes)
     if stated := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
         delimiter, text = delimiter or stated[1], text[stated.end() :]
     delimiter = delimiter or max(_DELIMITERS, key=lambda mark: _regularity(text, mark))
@@ -72,26 +70,18 @@ def _regularity(text: str, delimiter: str) -> float:
     return 0.2 if delimiter == " " else 1 + (delimiter != ",") * (share >= 0.5) * 0.3 + share
 
 
-def _unzipped(content: bytes) -> bytes:
-    if not content.startswith(b"\x1f\x8b"):
-        return content
-    try:
-        return gzip.decompress(content)
-    except (OSError, EOFError, zlib.error) as error:
-        raise DataError(f"The gzip file is damaged or cut short ({error}).") from None
-
-
-def _decoded(content: bytes, encoding: str | None, notes: list[str]) -> str:
+def decoded(content: bytes, encoding: str | None, notes: list[str], partial: bool = False) -> str:
+    """If the content is `partial`, it may end within a character."""
     stated = encoding or next((n for mark, n in _MARKS.items() if content.startswith(mark)), None)
     head = content[:4096]
     if stated is None and head.count(0) > len(head) / 4:
         stated = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
-        text = content.decode(stated or "utf-8")
+        text = codecs.getincrementaldecoder(stated or "utf-8")().decode(content, not partial)
     except LookupError:
-        raise ValueError(f"There is no encoding named {encoding!r}.") from None
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
+        raise DataError(f"There is no encoding named {encoding!r}.") from None
+    except UnicodeError as error:
+        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
         if stated:
             raise DataError(
                 f"Line {line} is not valid {stated}. Pass the right encoding."
@@ -102,8 +92,8 @@ def _decoded(content: bytes, encoding: str | None, notes: list[str]) -> str:
             "labels look wrong, pass the right encoding."
         )
     if re.search("[\x00-\x08]", text[:4096]):
-        raise DataError("This is not a text file. Save the matrix as CSV.")
-    return text
+        raise DataError("This is not a text file. Save the matrix as CSV, or pass format=.")
+    return text.lstrip("\ufeff").rstrip("\x1a")
 
 
 def _from_windows(byte: re.Match[str]) -> str:

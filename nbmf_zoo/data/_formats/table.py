@@ -2,19 +2,19 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from nbmf_zoo.data._convert import as_matrix
-from nbmf_zoo.data._delimited import Line
 from nbmf_zoo.data._errors import DataError, listed
+from nbmf_zoo.data._formats.delimited import Line
+from nbmf_zoo.data._formats.tokens import decimal_mark, is_number, is_text, parse
 from nbmf_zoo.data._matrix import Matrix
-from nbmf_zoo.data._tokens import decimal_mark, is_number, is_text, parse
 
-_IDENTIFIER = re.compile(
+IDENTIFIER = re.compile(
     r"(?i:|unnamed: 0|(.*[ _.-])?(id|index)|row|name|label|sample)|.*[a-z]I[Dd]"
 )
 _SHORTEST_RUN = 3
@@ -46,7 +46,6 @@ def interpret(
     missing: list[str],
     notes: list[str],
 ) -> Matrix:
-    lines = _rectangular(lines, notes)
     codes, tokens = pd.factorize(np.array([line.cells for line in lines], object).ravel())
     named = _Grid(codes.reshape(len(lines), -1), tokens, np.array([line.number for line in lines]))
     named = named._replace(codes=named.codes[:, named.where(bool).any(axis=0)])
@@ -84,7 +83,28 @@ def interpret(
     )
 
 
-def _rectangular(lines: list[Line], notes: list[str]) -> list[Line]:
+def column_values(
+    cells: list[str],
+    lines: Sequence[int],
+    title: object,
+    delimiter: str,
+    decimal: str | None,
+    missing: list[str],
+) -> np.ndarray:
+    """One column's numbers."""
+    return _values(_column(cells, lines, missing), [title], delimiter, decimal)[:, 0]
+
+
+def holds_text(cells: list[str], missing: list[str]) -> bool:
+    return bool(_text_columns(_column(cells, (), missing))[0])
+
+
+def _column(cells: list[str], lines: Sequence[int], missing: list[str]) -> _Grid:
+    codes, tokens = pd.factorize(np.array(cells, object))
+    return _Grid(codes[:, None], np.where(np.isin(tokens, missing), "", tokens), np.asarray(lines))
+
+
+def rectangular(lines: list[Line], notes: list[str]) -> list[Line]:
     """The lines of the table itself, all of one width."""
     filled = [i for i, line in enumerate(lines) if any(line.cells)]
     if not filled:
@@ -134,7 +154,7 @@ def _has_header(grid: _Grid) -> bool:
     above_numbers = [cell for cell, text in zip(first, textual, strict=True) if not text]
     numbers = [cell for cell in above_numbers if is_number(cell)]
     distinct = len(set(numbers)) == len(numbers)
-    names_rows = _IDENTIFIER.fullmatch(first[0]) and (textual[0] or _ascends(first[1:], 2))
+    names_rows = IDENTIFIER.fullmatch(first[0]) and (textual[0] or _ascends(first[1:], 2))
     if distinct and (not above_numbers or names_rows or any(map(is_text, above_numbers))):
         return True
     if not any(map(is_text, above_numbers)):
@@ -156,7 +176,7 @@ def _has_row_labels(grid: _Grid, names: list[str] | None) -> bool:
         return True
     if (
         names
-        and _IDENTIFIER.fullmatch(names[0])
+        and IDENTIFIER.fullmatch(names[0])
         and (names[0] == "" or len(set(first)) == len(first))
     ):
         return True

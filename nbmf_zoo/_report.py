@@ -1,0 +1,105 @@
+"""A fit as one web page, with its pictures inside."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import matplotlib.pyplot as plt
+import numpy as np
+
+from nbmf_zoo import __version__, plot
+from nbmf_zoo.results import CollectiveFit, Fit
+
+_MOST_LINES = 2000
+_LEADING = 6
+
+
+def report(fit: Fit) -> str:
+    """A self-contained HTML page: convergence, fit against a baseline, components, memberships."""
+    template = files("nbmf_zoo").joinpath("_report.html").read_text("utf-8")
+    views = (
+        {name: fit.view(name) for name in fit.data} if isinstance(fit, CollectiveFit) else {"": fit}
+    )
+    with warnings.catch_warnings():
+        # A picture's font may lack a label's letters. The tables have them.
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        sections = {name: _section(view) for name, view in views.items()}
+        overview = _picture(plot.variance_explained, fit) if len(views) > 1 else None
+    page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
+        template
+    )
+    title = repr(fit).partition("\n")[0]
+    return page.render(
+        fit=fit, title=title, sections=sections, overview=overview, version=__version__
+    )
+
+
+def _section(fit: Fit) -> dict[str, Any]:
+    table, scores, loadings = fit.summary(), fit.scores.to_numpy(), fit.loadings.to_numpy()
+
+    def leading(labels: Any, weights: np.ndarray) -> list[str]:
+        order = np.argsort(-np.abs(weights), kind="stable")[:_LEADING]
+        return [
+            f"{labels[i]}{' (−)' * bool(weights[i] < 0)}".replace(" 00:00:00", "") for i in order
+        ]
+
+    components = [
+        {
+            "number": k,
+            "share": table["share"][k],
+            "r_hat": table["r_hat"][k] if "r_hat" in table else None,
+            "columns": leading(fit.data.columns, loadings[k]),
+            "rows": leading(fit.data.rows, scores[:, k]),
+        }
+        for k in table.index
+    ]
+    of_rows: Any = (
+        plot.scores
+        if (scores < 0).any() or fit.model.support.name == "binary"
+        else plot.memberships
+    )
+    return {
+        "components": components,
+        "errors": _errors(fit),
+        "loadings": _picture(
+            plot.loadings if loadings.shape[1] <= 300 or loadings.min() < 0 else _top_columns, fit
+        ),
+        "scores": _picture(plot.activations if fit.model.holdout_unit == "steps" else of_rows, fit),
+        "reconstruction": _picture(plot.reconstruction, fit),
+    }
+
+
+def _top_columns(fit: Fit) -> Any:
+    return (plot.top_words if fit.model.support.name == "count" else plot.loadings)(fit)
+
+
+def _errors(fit: Fit) -> dict[str, Any] | None:
+    """Root mean squared errors on the observed cells of an even sample of the rows and columns."""
+    rows, columns = (
+        np.unique(np.linspace(0, n - 1, min(n, _MOST_LINES)).astype(int)) for n in fit.data.shape
+    )
+    values = np.asarray(fit.data[rows, columns], float)
+    if not (seen := ~np.isnan(values)).any():
+        return None
+    means = np.nansum(values, axis=0) / np.maximum(seen.sum(axis=0), 1)
+    own, baseline = (
+        np.sqrt(np.nanmean((values - guess) ** 2))
+        for guess in (fit._predict_at(rows, columns), means)
+    )
+    return {
+        "own": own,
+        "baseline": baseline,
+        "cells": int(seen.sum()),
+        "gain": 1 - (own / baseline) ** 2 if baseline else 0,
+    }
+
+
+def _picture(draw: Callable[[Any], Any], fit: Fit) -> str:
+    figure, stream = draw(fit), io.BytesIO()
+    figure.savefig(stream, format="png", dpi=100)
+    plt.close(figure)
+    return f"data:image/png;base64,{base64.b64encode(stream.getvalue()).decode()}"

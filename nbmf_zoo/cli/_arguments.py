@@ -1,0 +1,195 @@
+"""The commands and their options."""
+
+import argparse
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from nbmf_zoo import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}. See {self.prog} --help.\n")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser, commands = _parser()
+    if words and words[0] in ("fit", "select-rank"):
+        words = _as_settings(words, re.findall(r"--[a-z-]+", commands[words[0]].format_usage()))
+    return parser.parse_args(words)
+
+
+def _as_settings(words: list[str], options: list[str]) -> list[str]:
+    """An option that the command lacks is the model's: `--alpha 1` becomes `--set alpha=1`."""
+    found, waiting = [], words[::-1]
+    while waiting:
+        name, _, value = (word := waiting.pop()).partition("=")
+        own = name == "--help" or any(option.startswith(name) for option in options)
+        follows = bool(waiting) and not waiting[-1].startswith("--")
+        # With a number after it, this is short for --chains.
+        if name == "--chain" and not (value or (follows and waiting[-1]) or "0").isdigit():
+            own = False
+        if own or not name.startswith("--"):
+            found.append(word)
+        else:
+            value = value or (waiting.pop() if follows else "true")
+            found.append(f"--set={name[2:].replace('-', '_')}={value}")
+    return found
+
+
+def _parser() -> tuple[argparse.ArgumentParser, Any]:
+    parser = _Parser("nbmf-zoo", description="Bayesian matrix factorization.")
+    parser.add_argument("--version", action="version", version=f"nbmf-zoo {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    demo = commands.add_parser("demo", help="factorize binarised handwritten digits, offline")
+    demo.add_argument(
+        "--out",
+        type=Path,
+        default=Path("out/demo"),
+        metavar="DIR",
+        help="the folder for the picture (%(default)s)",
+    )
+
+    fit = commands.add_parser("fit", help="factorize the matrix in a file, and write a report")
+    fit.add_argument("--out", type=Path, required=True, metavar="DIR", help="the results' folder")
+    fit.add_argument("--overwrite", action="store_true", help="replace results that are there")
+    model = _add_model(fit)
+    model.add_argument("--rank", type=int, metavar="K", help="the number of components, at most")
+    keeping = fit.add_argument_group("a long run", "Its progress is kept in the results' folder.")
+    keeping.add_argument("--resume", action="store_true", help="go on with a run that was stopped")
+    keeping.add_argument("--checkpoint", type=Path, metavar="PATH", help="another place for it")
+    keeping.add_argument(
+        "--checkpoint-every", type=float, default=10, metavar="SECONDS", help="(10)"
+    )
+    _add_run(fit)
+    _add_file(fit)
+
+    select = commands.add_parser("select-rank", help="compare numbers of components")
+    select.add_argument("--out", type=Path, metavar="DIR", help="a folder for a table and a plot")
+    select.add_argument("--overwrite", action="store_true", help="replace results that are there")
+    choice = _add_model(select)
+    choice.add_argument(
+        "--ranks", type=_ranks, default="1-7", help="such as 1-7 (the default) or 2,5,10"
+    )
+    choice.add_argument("--criterion", choices=("heldout", "evidence"), default="heldout")
+    choice.add_argument("--folds", type=int, default=5, metavar="N", help="of held-out data (5)")
+    _add_run(select)
+    _add_file(select)
+
+    _add_file(
+        commands.add_parser("inspect", help="say what a file holds, and which models suit it")
+    )
+    models = commands.add_parser("models", help="list the models, or one model's options")
+    models.add_argument("name", nargs="?", metavar="NAME")
+    _add_uses(commands)
+    return parser, commands.choices
+
+
+def _add_uses(commands: Any) -> None:
+    """The commands that start from a saved fit."""
+
+    def use(name: str, purpose: str, out: str = "a CSV file; by default, standard output") -> Any:
+        command = commands.add_parser(name, help=purpose)
+        command.add_argument("fit", type=Path, metavar="FIT", help="fit.nc, or its folder")
+        command.add_argument("--out", type=Path, metavar="FILE", help=out)
+        command.add_argument("--overwrite", action="store_true", help="replace that file")
+        return command
+
+    _add_file(use("transform", "give the scores of new rows"))
+    predict = use("predict", "give the fitted mean of cells, the missing ones too")
+    for axis in ("row", "column"):
+        predict.add_argument(
+            f"--{axis}",
+            action="append",
+            default=[],
+            metavar="LABEL",
+            help="only this one; may be repeated",
+        )
+    forecast = use("forecast", "give the rows that come next, from a temporal fit")
+    forecast.add_argument("--steps", type=int, default=1, metavar="N", help="how many (1)")
+    for command in (predict, forecast):
+        command.add_argument(
+            "--interval",
+            type=float,
+            metavar="LEVEL",
+            help="such as 0.9: write a line per cell, with its bounds",
+        )
+    use("report", "write a saved fit's report", "by default, report.html beside the fit")
+
+
+def _ranks(text: str) -> list[int]:
+    if not re.fullmatch(r"\d+(-\d+)?(,\d+(-\d+)?)*", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not like 1-7 or 2,5,10")
+    spans = [list(map(int, part.split("-"))) for part in text.split(",")]
+    return [rank for span in spans for rank in range(span[0], span[-1] + 1)]
+
+
+def _add_model(command: argparse.ArgumentParser) -> Any:
+    model = command.add_argument_group(
+        "model", "Its own options, such as --alpha 1 or --chain bgar, are listed by `models NAME`."
+    )
+    model.add_argument(
+        "--model", metavar="NAME", help="such as beta-dir; by default one that suits"
+    )
+    model.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="the same as --NAME VALUE; hyperparameters that are left out are learned",
+    )
+    return model
+
+
+def _add_run(command: argparse.ArgumentParser) -> None:
+    run = command.add_argument_group("inference")
+    run.add_argument("--method", help="by default, the first that `models` lists")
+    run.add_argument("--chains", type=int, metavar="N", help="a sampler's chains")
+    run.add_argument("--warmup", type=int, metavar="N", help="sweeps discarded per chain")
+    run.add_argument("--draws", type=int, metavar="N", help="draws kept per chain")
+    run.add_argument("--thin", type=int, metavar="N", help="sweeps per kept draw")
+    run.add_argument("--max-iter", type=int, metavar="N", help="an optimiser's limit")
+    run.add_argument("--tol", type=float, help="an optimiser's relative tolerance")
+    run.add_argument("--seed", type=int, default=0, metavar="N", help="the random seed (0)")
+    run.add_argument("--backend", choices=("auto", "jax", "numba"), default="auto")
+    run.add_argument("--quiet", action="store_true", help="show no progress bar")
+
+
+def _add_file(command: argparse.ArgumentParser) -> None:
+    either = argparse.BooleanOptionalAction
+    command.add_argument("file", type=Path, metavar="FILE", help="a matrix with samples in rows")
+    file = command.add_argument_group("reading the file", "These are detected unless given.")
+    file.add_argument("--transpose", action="store_true", help="the samples are the columns")
+    file.add_argument(
+        "--format",
+        metavar="KIND",
+        help="csv, xlsx, parquet, rda, mtx, 10x, npy, npz, h5ad, mat, uci, ldac or text",
+    )
+    file.add_argument("--key", metavar="NAME", help="the sheet, variable or layer")
+    file.add_argument("--long", action=either, help="each line gives a row, a column and a value")
+    file.add_argument(
+        "--fields", metavar="ROW,COLUMN,VALUE", help="the same, with other fields beside"
+    )
+    file.add_argument(
+        "--absent", choices=("zero", "missing"), help="what a cell that is not listed is"
+    )
+    file.add_argument(
+        "--vocabulary", type=Path, metavar="FILE", help="a word per line, for documents"
+    )
+    file.add_argument("--delimiter", metavar="CHARACTER", help=r"between cells; \t for a tab")
+    file.add_argument("--encoding", help="such as cp1251")
+    file.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+    file.add_argument("--header", action=either, help="the first row holds column labels")
+    file.add_argument("--row-labels", action=either, help="the first column holds row labels")
+    file.add_argument(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="one more marker of a missing cell",
+    )

@@ -1,0 +1,11 @@
+"""`nbmf-zoo transform`."""
+
+from argparse import Namespace
+
+from nbmf_zoo.cli import _inputs
+from nbmf_zoo.cli._outputs import table_destination
+
+
+def run(arguments: Namespace) -> None:
+    with table_destination(arguments) as write:
+        write(_inputs.saved_fit(arguments).transform(_inputs.matrix(arguments)).to_pandas())

@@ -1,0 +1,179 @@
+"""NumPy, MATLAB, Matrix Market, 10x Genomics and AnnData files. Nothing is unpickled."""
+
+import io
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from nbmf_zoo.data._convert import as_matrix
+from nbmf_zoo.data._errors import DataError
+from nbmf_zoo.data._formats.request import Request, content, optional
+from nbmf_zoo.data._matrix import Matrix
+from nbmf_zoo.data._memory import require_memory, require_room_for
+
+_MATLAB_NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")
+
+
+def read_npy(request: Request) -> Matrix:
+    with request.path.open("rb") as stream:
+        require_room_for(_announced(stream))
+    return as_matrix(np.load(request.path, allow_pickle=False))
+
+
+def read_npz(request: Request) -> Matrix:
+    with zipfile.ZipFile(request.path) as archive:
+        members = {
+            name.removesuffix(".npy"): name for name in archive.namelist() if name.endswith(".npy")
+        }
+        if not {"format", "shape", "data"} <= members.keys():
+            shapes = {
+                name: _announced(archive.open(member), False) for name, member in members.items()
+            }
+            name = request.pick(
+                {name: shape for name, shape in shapes.items() if len(shape) == 2}, "matrix"
+            )
+            require_room_for(_announced(archive.open(members[name])))
+            return as_matrix(np.load(archive.open(members[name]), allow_pickle=False))
+        entries = max(
+            np.prod(_announced(archive.open(member)), dtype=float) for member in members.values()
+        )
+        require_memory(
+            8 * entries, "Its arrays", "If they are not that large, the file is damaged."
+        )
+        require_room_for(tuple(map(int, np.load(archive.open(members["shape"])))), entries)
+    return as_matrix(checked(sparse.load_npz(request.path)))
+
+
+def read_mat(request: Request) -> Matrix:
+    from scipy import io as files  # Slow to import.
+
+    with request.path.open("rb") as stream:
+        if files.matlab.matfile_version(stream)[0] == 2:
+            return _read_new_mat(request)
+        found = {
+            name: (shape, kind)
+            for name, shape, kind in files.whosmat(stream)
+            if len(shape) == 2 and kind.startswith(_MATLAB_NUMBERS)
+        }
+        name = _pick_matrix(request, found, lambda facts: facts[0])
+        require_room_for(found[name][0], 0 if found[name][1] in ("sparse", "logical") else None)
+        with warnings.catch_warnings():
+            # It announces a change in the class of sparse matrices. Either will do.
+            warnings.simplefilter("ignore", DeprecationWarning)
+            return as_matrix(checked(files.loadmat(stream, variable_names=[name])[name]))
+
+
+def read_mtx(request: Request, path: Path | None = None) -> Matrix:
+    from scipy import io as files  # Slow to import.
+
+    path = path or request.path
+    rows, columns, entries, layout, *_ = files.mminfo(io.BytesIO(content(path, 2**20)))
+    require_room_for((rows, columns), entries if layout == "coordinate" else None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        values = files.mmread(io.BytesIO(content(path)))
+    return as_matrix(values)
+
+
+def read_10x(request: Request) -> Matrix:
+    folder = request.path if request.path.is_dir() else request.path.parent
+
+    def part(*names: str) -> Path:
+        found = [p for name in names for end in ("", ".gz") for p in folder.glob(f"*{name}{end}")]
+        if len({path.name.removesuffix(".gz") for path in found}) != 1:
+            raise DataError(
+                f"A 10x folder holds one {' or '.join(names)}, and this has {len(found)}."
+            )
+        return found[0]
+
+    X = read_mtx(request, part("matrix.mtx"))
+    features, barcodes = (
+        [line.split("\t") for line in content(path).decode("utf-8-sig").splitlines() if line]
+        for path in (part("features.tsv", "genes.tsv"), part("barcodes.tsv"))
+    )
+    request.notes.append(
+        "The rows are genes and the columns cells. To have cells as samples, transpose it."
+    )
+    return as_matrix(
+        X, rows=[f[min(1, len(f) - 1)] for f in features], columns=[b[0] for b in barcodes]
+    )
+
+
+def read_h5ad(request: Request) -> Matrix:
+    import h5py  # Slow to import.
+
+    read_element = optional("anndata.io", "anndata").read_elem
+    with h5py.File(request.path, "r") as file:
+        found = {"X": file["X"]} if "X" in file else {}
+        found |= dict(file.get("layers", {})) | ({"raw": file["raw/X"]} if "raw/X" in file else {})
+        name = "X" if request.key is None and "X" in found else request.pick(found, "matrix")
+        if request.key is None and len(found) > 1:
+            request.notes.append(f"Read X. For {', '.join(map(repr, list(found)[1:]))}, pass key=.")
+        element = found[name]
+        if isinstance(element, h5py.Dataset):
+            require_room_for(element.shape)
+        else:
+            require_room_for(tuple(map(int, element.attrs["shape"])), element["data"].size)
+        rows, columns = (
+            read_element(table[table.attrs["_index"]])
+            for table in (file["obs"], file["raw/var" if name == "raw" else "var"])
+        )
+        return as_matrix(checked(read_element(element)), rows=rows, columns=columns)
+
+
+def checked(values: Any) -> Any:
+    """SciPy trusts a compressed matrix's indices, and would read beyond its arrays."""
+    if hasattr(values, "check_format"):
+        values.check_format(full_check=True)
+    return values
+
+
+def _announced(stream: Any, numeric: bool = True) -> tuple[int, ...]:
+    """The shape in an `.npy` header."""
+    layout = np.lib.format
+    first = layout.read_magic(stream) == (1, 0)
+    shape, _, dtype = (layout.read_array_header_1_0 if first else layout.read_array_header_2_0)(
+        stream
+    )
+    if numeric and dtype.hasobject:
+        raise DataError(
+            "It holds Python objects, and loading those could run any code. Save numbers, as with "
+            "numpy.save(path, X.astype(float))."
+        )
+    return shape
+
+
+def _pick_matrix(request: Request, found: dict[str, Any], shape_of: Any) -> str:
+    """MATLAB stores a number or a vector as a matrix too."""
+    proper = {name: facts for name, facts in found.items() if min(shape_of(facts)) > 1}
+    return request.pick(proper if proper and request.key is None else found, "matrix")
+
+
+def _read_new_mat(request: Request) -> Matrix:
+    """Version 7.3 is HDF5, in which every matrix is transposed."""
+    import h5py  # Slow to import.
+
+    def shape_of(item: Any) -> tuple[int, ...]:
+        listed = "MATLAB_sparse" in item.attrs
+        return (
+            (int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1) if listed else item.shape[::-1]
+        )
+
+    with h5py.File(request.path, "r") as file:
+        found = {
+            name: item
+            for name, item in file.items()
+            if np.bytes_(item.attrs.get("MATLAB_class", b"")).decode().startswith(_MATLAB_NUMBERS)
+            and len(shape_of(item)) == 2
+        }
+        item = found[_pick_matrix(request, found, shape_of)]
+        if isinstance(item, h5py.Dataset):
+            require_room_for(shape_of(item))
+            return as_matrix(item[()].T)
+        require_room_for(shape_of(item), item["data"].size)
+        parts = item["data"][()], item["ir"][()].astype(int), item["jc"][()].astype(int)
+        return as_matrix(checked(sparse.csc_array(parts, shape_of(item))))

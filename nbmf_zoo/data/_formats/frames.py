@@ -1,0 +1,80 @@
+"""Tables whose columns have types: Parquet files, and R's data frames."""
+
+import numpy as np
+import pandas as pd
+
+from nbmf_zoo.data._convert import as_matrix
+from nbmf_zoo.data._errors import DataError, listed
+from nbmf_zoo.data._formats.long import MOST_FIELDS, fields, pivoted, suspect_long
+from nbmf_zoo.data._formats.request import Request, optional
+from nbmf_zoo.data._formats.table import IDENTIFIER, column_values, holds_text
+from nbmf_zoo.data._labels import is_unlabelled
+from nbmf_zoo.data._matrix import Matrix
+from nbmf_zoo.data._memory import require_room_for
+
+
+def read_parquet(request: Request) -> Matrix:
+    with optional("pyarrow.parquet", "parquet").ParquetFile(request.path) as file:
+        require_room_for((file.metadata.num_rows, file.metadata.num_columns))
+        return from_frame(request, file.read().to_pandas())
+
+
+def from_frame(request: Request, frame: pd.DataFrame) -> Matrix:
+    if not frame.size:
+        raise DataError("The table is empty.")
+    if request.long:
+        frame = frame if frame.index.names == [None] else frame.reset_index()
+        rows, columns, values = (frame.iloc[:, i] for i in fields(request, frame.columns))
+        return pivoted(
+            request,
+            np.asarray(rows),
+            np.asarray(columns),
+            _numbers(request, values),
+            lambda i: f"record {i + 1}",
+        )
+    if frame.shape[1] <= MOST_FIELDS:
+        suspect_long(request, frame.to_numpy(object), frame.shape[1])
+    labels = None if is_unlabelled(frame.index) else frame.index
+    first = frame.iloc[:, 0]
+    if request.row_labels or (
+        request.row_labels is None
+        and labels is None
+        and _are_labels(request, first)
+        and frame.shape[1] > 1
+    ):
+        labels, frame = pd.Index(np.asarray(first)), frame.iloc[:, 1:]
+    columns = [column for _, column in frame.items()]
+    textual = [_is_text(request, column) for column in columns]
+    if all(textual):
+        raise DataError(f"No column holds numbers: {listed(frame.columns)}.")
+    if any(textual):
+        request.notes.append(
+            f"Set aside the columns that hold text: {listed(frame.columns[textual], 20)}."
+        )
+    values = np.column_stack(
+        [_numbers(request, c) for c, text in zip(columns, textual, strict=True) if not text]
+    )
+    return as_matrix(values, rows=labels, columns=frame.columns[np.logical_not(textual)])
+
+
+def _are_labels(request: Request, column: pd.Series) -> bool:
+    if _is_text(request, column) or (IDENTIFIER.fullmatch(str(column.name)) and column.is_unique):
+        return True
+    return column.dtype.kind == "O" and bool(_texts(column).str.fullmatch(r"0\d+").any())
+
+
+def _texts(column: pd.Series) -> pd.Series:
+    return column.astype(object).where(column.notna(), "").astype(str).str.strip()
+
+
+def _is_text(request: Request, column: pd.Series) -> bool:
+    return column.dtype.kind not in "biuf" and holds_text(list(_texts(column)), request.missing)
+
+
+def _numbers(request: Request, column: pd.Series) -> np.ndarray:
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    lines = range(1, len(column) + 1)
+    return column_values(
+        list(_texts(column)), lines, column.name, ",", request.decimal, request.missing
+    )

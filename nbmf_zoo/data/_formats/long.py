@@ -1,0 +1,109 @@
+"""Long tables, with a line for each row, column and value."""
+
+from collections.abc import Callable, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from nbmf_zoo.data._convert import as_matrix
+from nbmf_zoo.data._errors import DataError, listed, quoted
+from nbmf_zoo.data._formats.delimited import Line
+from nbmf_zoo.data._formats.request import Request
+from nbmf_zoo.data._formats.table import column_values
+from nbmf_zoo.data._formats.tokens import is_text
+from nbmf_zoo.data._matrix import Matrix
+
+MOST_FIELDS = 6
+
+_FEWEST_LINES = 6
+_HOW = (
+    "pass long=True (or the names of the row, column and value fields) and absent='zero' or "
+    "'missing'"
+)
+
+
+def fields(request: Request, names: Sequence[Any]) -> list[int]:
+    """The places of the row, the column and the value."""
+    if request.absent is None:
+        raise DataError(
+            "Say what a pair without a line means: pass absent='zero' or absent='missing'."
+        )
+    if request.long is True:
+        if len(names) != 3:
+            raise DataError(
+                f"It has {len(names)} fields: {listed(names, 12)}. Pass long= with the names of "
+                "the "
+                "row, column and value fields."
+            )
+        return [0, 1, 2]
+    for name in request.long:
+        if name not in names:
+            raise DataError(f"It has no field {name!r}. There are: {listed(names, 12)}.")
+    return [list(names).index(name) for name in request.long]
+
+
+def from_long_lines(request: Request, lines: list[Line], delimiter: str) -> Matrix:
+    names, lines = lines[0].cells, [line for line in lines if any(line.cells)]
+    places, header = fields(request, names), request.header
+    if header is None:
+        last = names[places[2]]
+        header = request.long is not True or (is_text(last) and last not in request.missing)
+        if not header and last.isalpha() and len(last) == 1:
+            raise DataError(
+                f"Line {lines[0].number} ({listed(names)}) may be field names or data. Pass "
+                "header=True or header=False."
+            )
+    if not (lines := lines[int(header) :]):
+        raise DataError("There is a header but no data.")
+    rows, columns, texts = ([line.cells[i] for line in lines] for i in places)
+    numbers, title = [line.number for line in lines], names[places[2]] if header else 3
+    values = column_values(texts, numbers, title, delimiter, request.decimal, request.missing)
+    return pivoted(request, rows, columns, values, lambda i: f"line {numbers[i]}")
+
+
+def pivoted(
+    request: Request, rows: Any, columns: Any, values: np.ndarray, place: Callable[[int], str]
+) -> Matrix:
+    """Rows and columns come in the order of their first appearance."""
+    (i, row_labels), (j, column_labels) = (pd.factorize(pd.Index(side)) for side in (rows, columns))
+    for codes, labels in ((i, row_labels), (j, column_labels)):
+        if len(
+            unnamed := np.flatnonzero(
+                (codes < 0) | np.isin(codes, np.flatnonzero(labels.astype(str) == ""))
+            )
+        ):
+            raise DataError(
+                f"At {place(unnamed[0])} a label is empty. Fill it in, or drop the line."
+            )
+    pairs = pd.Index(i.astype(np.int64) * len(column_labels) + j)
+    if pairs.has_duplicates:
+        second = int(pairs.duplicated().argmax())
+        first = int((pairs == pairs[second]).argmax())
+        raise DataError(
+            f"Row {quoted(row_labels[i[second]])}, column {quoted(column_labels[j[second]])} is "
+            "given "
+            f"twice, at {place(first)} and {place(second)}. Keep one, or sum or average them first."
+        )
+    stored = sparse.csr_array((values, (i, j)), (len(row_labels), len(column_labels)))
+    return as_matrix(stored, rows=row_labels, columns=column_labels, absent=request.absent)
+
+
+def suspect_long(request: Request, records: Sequence[Sequence[Any]], width: int) -> None:
+    """Speak up if, among a few fields, two repeat a lot while no pair of them does."""
+    if request.long is False or not 3 <= width <= MOST_FIELDS or len(records) < _FEWEST_LINES:
+        return
+    sides = [[str(record[i]) for record in records] for i in range(width - 1)]
+    repeating = [side for side in sides if len(set(side)) <= len(records) / 2]
+    if not any(
+        len(set(zip(*two, strict=True))) == len(records) for two in combinations(repeating, 2)
+    ):
+        return
+    doubt = (
+        f"It looks like a long table, with lines such as {listed(records[0])}. If it is, {_HOW}."
+    )
+    if width == 3 and all(map(is_text, set(sides[1]))):
+        raise DataError(f"{doubt} If not, pass long=False.")
+    request.notes.append(f"{doubt} It was read as a matrix, which long=False confirms.")

@@ -1,0 +1,85 @@
+"""What a reader is given."""
+
+import gzip
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from nbmf_zoo.data._errors import DataError, listed
+from nbmf_zoo.data._memory import require_memory
+
+GZIP = b"\x1f\x8b"
+
+_CHUNK = 2**24
+# Text is held several times over while it is decoded and cut.
+_COPIES = 6
+
+
+@dataclass
+class Request:
+    """A file, the options of `read`, and the `notes` on what was set aside or assumed."""
+
+    path: Path
+    delimiter: str | None
+    encoding: str | None
+    decimal: str | None
+    header: bool | None
+    row_labels: bool | None
+    missing: list[str]
+    key: str | None
+    long: Any
+    absent: Any
+    vocabulary: Any
+    notes: list[str] = field(default_factory=list)
+
+    def pick(self, found: Mapping[str, Any], what: str) -> str:
+        """The name that `key` gives, or the only one there is."""
+        if not found:
+            raise DataError(f"It holds no {what}.")
+        if self.key is None and len(found) > 1:
+            raise DataError(
+                f"It holds more than one {what}: {listed(found, 20)}. Pass key= with one name."
+            )
+        if self.key is not None and self.key not in found:
+            raise DataError(
+                f"It holds no {what} named {self.key!r}. There are: {listed(found, 20)}."
+            )
+        return next(iter(found)) if self.key is None else self.key
+
+
+def open_bytes(path: Path) -> Any:
+    """The file's content as a stream, whether it is gzipped or not."""
+    with path.open("rb") as stream:
+        zipped = stream.read(2) == GZIP
+    return gzip.open(path) if zipped else path.open("rb")
+
+
+def content(path: Path, most: int | None = None) -> bytes:
+    """The unzipped bytes, or the first `most` of them."""
+    way_out = "Save it as Parquet or in a sparse format, or save a part of it."
+    chunks: list[bytes] = []
+    try:
+        with open_bytes(path) as stream:
+            if most is not None:
+                return stream.read(most)
+            require_memory(_COPIES * path.stat().st_size, "Reading it", way_out)
+            while chunk := stream.read(_CHUNK):
+                require_memory(_COPIES * _CHUNK * len(chunks), "Even a part of its text", way_out)
+                chunks.append(chunk)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise DataError(f"The gzip file is damaged or cut short ({error}).") from None
+    return b"".join(chunks)
+
+
+def optional(module: str, extra: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This kind of file needs {package}. Install it with: pip install {package} (or, in a "
+            f"clone of nbmf_zoo: pip install '.[{extra}]')"
+        ) from error

@@ -1,0 +1,82 @@
+"""Tables of cells: delimited text and Excel workbooks."""
+
+import datetime
+import re
+import warnings
+import zipfile
+from typing import Any
+
+from nbmf_zoo.data._errors import DataError
+from nbmf_zoo.data._formats.delimited import Line, split_cells
+from nbmf_zoo.data._formats.long import from_long_lines, suspect_long
+from nbmf_zoo.data._formats.request import Request, content, optional
+from nbmf_zoo.data._formats.table import interpret, rectangular
+from nbmf_zoo.data._matrix import Matrix
+from nbmf_zoo.data._memory import require_memory
+
+_BYTES_PER_CELL = 100
+_SMALLER = "Save it as Parquet or in a sparse format, or save a part of it."
+
+
+def read_delimited(request: Request) -> Matrix:
+    raw = content(request.path)
+    cells = sum(raw.count(mark) for mark in b",;\t|") or raw.count(b" ")
+    require_memory(_BYTES_PER_CELL * cells, f"Its {cells:,} cells of text", _SMALLER)
+    return _from_lines(
+        request, *split_cells(raw, request.delimiter, request.encoding, request.notes)
+    )
+
+
+def read_excel(request: Request) -> Matrix:
+    openpyxl = optional("openpyxl", "excel")
+    with zipfile.ZipFile(request.path) as archive:
+        require_memory(
+            4 * sum(part.file_size for part in archive.infolist()), "Its cells", _SMALLER
+        )
+    # Streams, since the library judges a path by its ending.
+    with warnings.catch_warnings(), request.path.open("rb") as one, request.path.open("rb") as two:
+        warnings.simplefilter("ignore")
+        books = [openpyxl.load_workbook(s, read_only=True, data_only=s is one) for s in (one, two)]
+        for sheet in (sheet for book in books for sheet in book.worksheets):
+            # The size that a sheet states may be wrong, and would cut it off.
+            sheet.reset_dimensions()
+        filled = {
+            sheet.title: sheet
+            for sheet in books[0].worksheets
+            if (sheet.sheet_state == "visible" or sheet.title == request.key)
+            and any(cell is not None for row in sheet.values for cell in row)
+        }
+        name = request.pick(filled, "sheet with cells")
+        pairs = zip(books[0][name].iter_rows(), books[1][name].iter_rows(), strict=True)
+        rows = [[_text(*both) for both in zip(*pair, strict=True)] for pair in pairs]
+    width = max(map(len, rows))
+    lines = [
+        Line(n, row + [""] * (width - len(row))) for n, row in enumerate(rows, start=1) if any(row)
+    ]
+    return _from_lines(request, lines, ",")
+
+
+def _from_lines(request: Request, lines: list[Line], delimiter: str) -> Matrix:
+    lines = rectangular(lines, request.notes)
+    if request.long:
+        return from_long_lines(request, lines, delimiter)
+    suspect_long(request, [line.cells for line in lines[1:]], len(lines[0].cells))
+    options = request.decimal, request.header, request.row_labels, request.missing
+    return interpret(lines, delimiter, *options, request.notes)
+
+
+def _text(cell: Any, as_written: Any) -> str:
+    """What the cell shows, with numbers in full."""
+    value = cell.value
+    if value is None:
+        if as_written.data_type == "f" and cell.data_type not in ("s", "str"):
+            raise DataError(
+                f"Cell {as_written.coordinate} holds a formula that was never calculated. Open the "
+                "workbook in a spreadsheet program, and save it."
+            )
+        return ""
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    if type(value) is int and re.fullmatch("00+", cell.number_format or ""):
+        return str(value).zfill(len(cell.number_format))
+    return str(value).strip().replace("\u00a0", " ")

@@ -1,0 +1,59 @@
+"""Refusing what cannot fit in memory, before it is tried."""
+
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from nbmf_zoo.data._errors import DataError
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# Smaller requests are granted unasked, since asking takes a millisecond.
+_ALWAYS_FREE = 2**24
+
+
+class TooLargeError(DataError, MemoryError):
+    """A file or a job would need more memory than there is."""
+
+
+def free_bytes() -> float:
+    """What this process may still take, within the machine, a container or `ulimit`."""
+    used = psutil.Process().memory_info()
+    room = [psutil.virtual_memory().available + psutil.swap_memory().free]
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            room.append(int(Path(path).read_text()) - used.rss)
+    if sys.platform == "linux":
+        import resource  # Windows has none.
+
+        for kind, taken in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data)):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                room.append(limit - taken)
+    return max(min(room), 0)
+
+
+def require_memory(needed: float, what: str, way_out: str) -> None:
+    if needed > _ALWAYS_FREE and needed > (free := free_bytes()):
+        raise TooLargeError(
+            f"{what} would need about {_size(needed)} of memory, and {_size(free)} is free. "
+            f"{way_out}"
+        )
+
+
+def require_room_for(shape: tuple[int, ...], stored: float | None = None) -> None:
+    """For a matrix of this shape: dense, or with this many `stored` entries."""
+    sizes = [float(size) for size in shape]
+    cells = sizes[0] * sizes[-1] if sizes else 0
+    require_memory(
+        10 * cells if stored is None else 40 * stored + 16 * sum(sizes),
+        f"A matrix of {' × '.join(f'{size:,}' for size in shape)}"
+        + ("" if stored is None else f" with {int(stored):,} entries"),
+        "Take a part of it, or use a sparse format if it is mostly zeros. A file that is not that "
+        "large is damaged.",
+    )
+
+
+def _size(count: float) -> str:
+    unit = min(max((len(f"{count:.0f}") - 1) // 3, 2), 5)
+    return f"{count / 1000**unit:,.1f} {'MGTP'[unit - 2]}B"

@@ -1,0 +1,146 @@
+"""Any model as a scikit-learn transformer."""
+
+import dataclasses
+from numbers import Integral
+from typing import Any, Self
+
+import jax
+import numpy as np
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
+
+from nbmf_zoo._fit import fit
+from nbmf_zoo.data import Matrix, as_matrix, holdout
+from nbmf_zoo.models import COUNTS, REAL, GaussianFactor, Model
+from nbmf_zoo.results import _scoring
+
+__all__ = ["Factorizer"]
+
+_OF_FIT = ("chains", "warmup", "draws", "thin", "max_iter", "tol", "backend", "progress")
+
+
+class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Turns rows into their scores. The model's fields are the parameters `model__rank` and so on.
+
+    Args:
+        model: A model of one matrix; by default `GaussianFactor()`.
+        method: One of `methods(model)`.
+        random_state: A seed or a `RandomState`.
+        options: Further keywords for `nbmf_zoo.fit`, which describes the other arguments.
+
+    Attributes:
+        fit_: The `Fit`, with its uncertainty and diagnostics.
+        components_: The loadings, components × features.
+        n_iter_: An optimiser's iterations, or a chain's sweeps.
+    """
+
+    def __init__(
+        self,
+        model: Model | None = None,
+        method: str | None = None,
+        *,
+        chains: int | None = None,
+        warmup: int | None = None,
+        draws: int | None = None,
+        thin: int | None = None,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        random_state: Any = 0,
+        backend: str = "auto",
+        progress: bool = False,
+        options: dict[str, Any] | None = None,
+    ) -> None:
+        self.model, self.method, self.random_state, self.options = (
+            model,
+            method,
+            random_state,
+            options,
+        )
+        self.chains, self.warmup, self.draws, self.thin = chains, warmup, draws, thin
+        self.max_iter, self.tol, self.backend, self.progress = max_iter, tol, backend, progress
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the model to `X`. `y` is ignored."""
+        seed = self.random_state
+        if not isinstance(seed, Integral):
+            seed = check_random_state(seed).randint(2**31)
+        settings = {name: getattr(self, name) for name in _OF_FIT} | (self.options or {})
+        self.fit_ = fit(
+            self._model, self._matrix(X, reset=True), self.method, seed=int(seed), **settings
+        )
+        self.components_, self._n_features_out = self.fit_.loadings.to_numpy(), self._model.rank
+        run, history = self.fit_.settings, self.fit_.objective
+        self.n_iter_ = (
+            run["warmup"] + run["draws"] * run["thin"] if history is None else len(history)
+        )
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """The scores of the rows of `X`, given the fitted loadings."""
+        check_is_fitted(self)
+        X = self._matrix(X, reset=False)
+        # In float32, a row's last digits would depend on how many others come with it.
+        with jax.enable_x64():
+            return self.fit_.transform(X).to_numpy()
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The log predictive density of a quarter of each row of `X`, given the rest of it.
+
+        It is per cell, or per token for a multinomial. Higher is better.
+        """
+        check_is_fitted(self)
+        model = self.fit_.model
+        groups = vars(model).get("groups")
+        given, hidden = holdout(self._matrix(X, reset=False), by=model.holdout_unit, groups=groups)
+        score = _scoring.per_token if model.per_token else _scoring.per_cell
+        return score(self.fit_._folded_in(given), model, given, hidden)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        found = super().get_params(deep)
+        if deep and isinstance(self.model, Model):
+            found |= {
+                f"model__{f.name}": getattr(self.model, f.name)
+                for f in dataclasses.fields(self.model)
+            }
+        return found
+
+    def set_params(self, **params: Any) -> Self:
+        """A model is frozen, so setting one of its fields replaces it."""
+        fields = {name[7:]: params.pop(name) for name in list(params) if name.startswith("model__")}
+        super().set_params(**params)
+        if fields:
+            if unknown := fields.keys() - {f.name for f in dataclasses.fields(self._model)}:
+                raise ValueError(f"{type(self._model).__name__} has no field {min(unknown)!r}.")
+            if changed := {
+                n: value for n, value in fields.items() if value is not getattr(self._model, n)
+            }:
+                self.model = dataclasses.replace(self._model, **changed)
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags, support = super().__sklearn_tags__(), getattr(self._model, "support", REAL)
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = not getattr(self._model, "per_token", False)
+        tags.input_tags.positive_only = support is not REAL
+        # The tag for whole numbers.
+        tags.input_tags.categorical = support is COUNTS
+        return tags
+
+    @property
+    def _model(self) -> Model:
+        return GaussianFactor() if self.model is None else self.model
+
+    def _matrix(self, X: Any, reset: bool) -> Matrix:
+        if isinstance(X, Matrix) or hasattr(X, "obs_names"):
+            X = as_matrix(X)
+            validate_data(self, np.empty((0, X.shape[1])), reset=reset, ensure_min_samples=0)
+            return X
+        values = validate_data(
+            self, X, reset=reset, accept_sparse="csr", ensure_all_finite="allow-nan"
+        )
+        if self._model.support is not REAL:
+            check_non_negative(values, type(self._model).__name__)
+        labelled = hasattr(X, "index") and hasattr(X, "columns")
+        columns = getattr(self, "feature_names_in_", None) if reset else None
+        return as_matrix(values, rows=X.index if labelled else None, columns=columns)

@@ -1,0 +1,29 @@
+"""Writing a fit into an AnnData."""
+
+from typing import Any
+
+import numpy as np
+
+from nbmf_zoo.data import Matrix
+from nbmf_zoo.data._labels import match
+
+
+def write_into(fit: Any, adata: Any, key: str) -> None:
+    if not all(hasattr(adata, part) for part in ("obsm", "varm", "uns")):
+        raise TypeError(f"Pass an AnnData, not a {type(adata).__name__}.")
+    found = []
+    for names, axis, values in [
+        (adata.obs_names, "row", fit.scores),
+        (adata.var_names, "column", fit.loadings.T),
+    ]:
+        # The fit may be of some cells and genes, such as the variable ones.
+        fitted = Matrix(None, fit.data.rows, fit.data.columns, positional=fit.data.positional)
+        found.append(np.full((len(names), fit.model.rank), np.nan))
+        found[-1][match(names, fitted, axis, subset=True, owner="AnnData")] = values
+    adata.obsm[f"X_{key}"], adata.varm[f"{key}_loadings"] = found
+    adata.uns[key] = {
+        "model": repr(fit.model),
+        "method": fit.method,
+        "shares": fit.shares.to_numpy(),
+        "verdict": fit.verdict,
+    }

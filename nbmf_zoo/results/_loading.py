@@ -1,0 +1,107 @@
+"""Reading a saved fit."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from nbmf_zoo.data import DataError, Matrix
+from nbmf_zoo.data._formats.arrays import checked
+from nbmf_zoo.data._memory import require_memory
+from nbmf_zoo.data._views import Views
+from nbmf_zoo.inference._records import Record
+from nbmf_zoo.results._collective import CollectiveFit
+from nbmf_zoo.results._encoding import decode
+from nbmf_zoo.results._posterior import Posterior
+from nbmf_zoo.results._result import Fit
+from nbmf_zoo.results._saving import FORMAT, OWN_GROUP, SPARSE_PARTS
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_FOREIGN = "It is no fit that nbmf_zoo saved. To read a matrix, use nbmf_zoo.read."
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a fit that `Fit.save` wrote, in this release or an earlier one.
+
+    Raises:
+        DataError: If the file is damaged, is of another kind, or comes from a later release.
+    """
+    path = Path(path).expanduser()
+    with path.open("rb") as stream:
+        beginning = stream.read(len(_SIGNATURE))
+    try:
+        if not _SIGNATURE.startswith(beginning):
+            raise DataError(_FOREIGN)
+        return _fit(_groups(path))
+    except DataError as error:
+        raise type(error)(f"{path.name}: {error}") from None
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        reason = " ".join(str(error).split())[:120]
+        raise DataError(
+            f"{path.name}: It is damaged or cut short ({reason}). Copy it again, or refit."
+        ) from error
+
+
+def _groups(path: Path) -> dict[str, dict[str, np.ndarray]]:
+    import h5py  # Slow to import.
+
+    with h5py.File(path, "r") as file:
+        if "nbmf_zoo_format" not in file.attrs:
+            raise DataError(_FOREIGN)
+        if (found := int(np.ravel(file.attrs["nbmf_zoo_format"])[0])) > FORMAT:
+            raise DataError(
+                f"It is in format {found}, and this release reads up to {FORMAT}. Upgrade nbmf_zoo."
+            )
+        size = sum(float(values.nbytes) for group in file.values() for values in group.values())
+        require_memory(size, "Its contents", "Open it on a larger machine, or in part with xarray.")
+    with xr.open_datatree(path, engine="h5netcdf") as tree:
+        return {
+            name: {str(variable): values.to_numpy() for variable, values in group.data_vars.items()}
+            for name, group in tree.children.items()
+        }
+
+
+def _fit(groups: dict[str, dict[str, np.ndarray]]) -> Fit:
+    own, draws = groups[OWN_GROUP], groups["posterior"]
+    facts = {name: decode(value) for name, value in json.loads(own["manifest"].tobytes()).items()}
+    model, labels, dims = facts["model"], facts["labels"], facts["dims"]
+
+    def matrix(name: str, stored: dict[str, Any]) -> Matrix:
+        rows, columns = (
+            labels[axis] for axis in (model._axes[name] if name else ("row", "column"))
+        )
+        if stored.pop("sparse"):
+            parts = tuple(own[f"csr_{part}_{name}"] for part in SPARSE_PARTS)
+            values = checked(sparse.csr_array(parts, (len(rows), len(columns))))
+        else:
+            values = groups["observed_data"][f"{name}_obs" if name else "obs"]
+            values.flags.writeable = False
+        return Matrix(values, rows, columns, **stored)
+
+    matrices = {name: matrix(name, stored) for name, stored in facts["matrices"].items()}
+    X: Any = matrices[""] if "" in matrices else Views(matrices, labels)
+    sites: Any = {name: draws[name] for name in dims}
+    statistics: Any = (
+        draws["total_log_likelihood"],
+        draws["predicted"],
+        groups.get("sample_stats", {}),
+    )
+    with jax.enable_x64(jax.enable_x64.value or statistics[1].dtype == np.float64):
+        posterior = Posterior(Record(sites, *statistics), dims, model.constants(model.encode(X)))
+    means = {name: own[f"mean_{name}"] for name in dims}
+    kind = Fit if "" in matrices else CollectiveFit
+    return kind(
+        model,
+        facts["method"],
+        X,
+        facts["settings"],
+        posterior,
+        means,
+        own.get("objective"),
+        facts["settled"],
+    )

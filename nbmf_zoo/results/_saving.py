@@ -1,0 +1,91 @@
+"""Writing a fit as netCDF. docs/saving.md describes the format."""
+
+import json
+import os
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from nbmf_zoo import __version__
+from nbmf_zoo.data._atomic import replacing
+from nbmf_zoo.results._encoding import encode
+
+FORMAT = 1
+OWN_GROUP = "nbmf_zoo"
+SPARSE_PARTS = ("data", "indices", "indptr")
+
+_LIBRARIES = ("jax", "numpyro", "numba", "numpy", "scipy", "xarray", "arviz")
+
+
+def save(fit: Any, path: str | os.PathLike[str]) -> None:
+    views = dict(fit.data) if isinstance(fit.data, Mapping) else {"": fit.data}
+    manifest = {
+        "model": fit.model,
+        "method": fit.method,
+        "settings": fit.settings,
+        "settled": fit._settled,
+        "dims": {name: fit._posterior.dims[name] for name in fit._means},
+        "labels": fit.data._labels,
+        "matrices": {
+            name: {
+                "sparse": X.is_sparse,
+                "absent": X.absent,
+                "exposure": X.exposure,
+                "positional": X.positional,
+            }
+            for name, X in views.items()
+        },
+    }
+    text = json.dumps({name: encode(value) for name, value in manifest.items()})
+    own = {"manifest": np.frombuffer(text.encode(), np.uint8)}
+    own |= {f"mean_{name}": mean for name, mean in fit._means.items()}
+    for name, X in views.items():
+        own |= {
+            f"csr_{part}_{name}": getattr(X.values, part) for part in SPARSE_PARTS if X.is_sparse
+        }
+    if fit.objective is not None:
+        own["objective"] = fit.objective
+    groups = {name: _storable(group) for name, group in fit._groups(False, None).items()}
+    groups[OWN_GROUP] = xr.Dataset(
+        {n: ([f"{n}_{axis}" for axis in range(np.ndim(v))], v) for n, v in own.items()}
+    )
+    tree = xr.DataTree.from_dict(groups)
+    versions = {"nbmf_zoo": __version__} | {name: version(name) for name in _LIBRARIES}
+    tree.attrs = fit._attributes() | {
+        "nbmf_zoo_format": FORMAT,
+        "seed": str(fit.settings["seed"]),
+        "versions": json.dumps(versions),
+    }
+    encoding = {
+        f"/{name}": {
+            variable: {"fletcher32": True, "zlib": name != "posterior"}
+            for variable, values in group.items()
+            if values.ndim and values.size
+        }
+        for name, group in groups.items()
+    }
+    with replacing(Path(path).expanduser()) as scratch:
+        tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+
+
+def _storable(group: xr.Dataset) -> xr.Dataset:
+    """Labels that netCDF cannot hold become text here. The manifest keeps them as they are."""
+
+    def as_text(labels: xr.DataArray) -> tuple[Any, np.ndarray]:
+        texts = [
+            str(label).replace("\0", " ").encode(errors="replace").decode()
+            for label in labels.to_numpy()
+        ]
+        return labels.dims, np.array(texts, object)
+
+    return group.assign_coords(
+        {
+            name: as_text(c)
+            for name, c in group.coords.items()
+            if c.dtype.kind not in "iufM" or not isinstance(c.dtype, np.dtype)
+        }
+    )
