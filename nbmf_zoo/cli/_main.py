@@ -1,5 +1,6 @@
 """Messages and exit codes. Nothing heavy is imported before the arguments are known."""
 
+import io
 import os
 import re
 import sys
@@ -27,6 +28,9 @@ _ADVICE = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     arguments = parse(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        # A label that the terminal cannot show must not end the command.
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

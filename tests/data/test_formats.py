@@ -128,7 +128,7 @@ def read(tmp_path):
 @pytest.mark.parametrize(
     ("name", "content"),
     [
-        ("docword.x.txt", "3\r\n3\r\n3\r\n1 1 2\r\n1 3 1\r\n3 2 1\r\n"),
+        ("docword.x.txt", "3\r3\r3\r\n1 1 2\r\n1 3 1\r\n3 2 1\r\n"),
         ("x.dat", "\ufeff2 0:2 2:1\n0\n1 1:1\n"),
         ("notes.txt", "Cat, cat; fish!\n\nDog.\n"),
     ],
@@ -144,7 +144,7 @@ def test_bags_of_words(read, tmp_path, name, content):
 
 
 def test_a_long_table_keeps_given_zeros_apart_from_absent_pairs(read):
-    text = "user;item;rating\n007;x;0\n007;y;2,5\nNA;y;yes\n"
+    text = "user;item;rating;\n007;x;0;\n007;y;2,5;\nNA;y;yes;\n"
     np.testing.assert_array_equal(read("r.csv", text, **LONG), [[0, 2.5], [np.nan, 1]])
     np.testing.assert_array_equal(read("r.csv", text, long=True, absent="zero"), [[0, 2.5], [0, 1]])
 

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError
+from nbmf_zoo.data._formats.delimited import decoded
 from nbmf_zoo.data._formats.request import Request, content, optional
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_memory, require_room_for
@@ -70,12 +71,13 @@ def read_mat(request: Request) -> Matrix:
 def read_mtx(request: Request, path: Path | None = None) -> Matrix:
     from scipy import io as files  # Slow to import.
 
-    path = path or request.path
-    rows, columns, entries, layout, *_ = files.mminfo(io.BytesIO(content(path, 2**20)))
+    # SciPy takes only plain text that ends in a line break.
+    text = decoded(content(path or request.path), None, request.notes).strip().encode() + b"\n"
+    rows, columns, entries, layout, *_ = files.mminfo(io.BytesIO(text))
     require_room_for((rows, columns), entries if layout == "coordinate" else None)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
-        values = files.mmread(io.BytesIO(content(path)))
+        values = files.mmread(io.BytesIO(text))
     return as_matrix(values)
 
 

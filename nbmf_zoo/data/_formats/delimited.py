@@ -93,7 +93,7 @@ def decoded(content: bytes, encoding: str | None, notes: list[str], partial: boo
         )
     if re.search("[\x00-\x08]", text[:4096]):
         raise DataError("This is not a text file. Save the matrix as CSV, or pass format=.")
-    return text.lstrip("\ufeff").rstrip("\x1a")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _from_windows(byte: re.Match[str]) -> str:

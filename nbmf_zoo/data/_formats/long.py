@@ -46,7 +46,9 @@ def fields(request: Request, names: Sequence[Any]) -> list[int]:
 
 
 def from_long_lines(request: Request, lines: list[Line], delimiter: str) -> Matrix:
-    names, lines = lines[0].cells, [line for line in lines if any(line.cells)]
+    filled = [i for i in range(len(lines[0].cells)) if any(line.cells[i] for line in lines)]
+    lines = [Line(n, [cells[i] for i in filled]) for n, cells in lines if any(cells)]
+    names = lines[0].cells
     places, header = fields(request, names), request.header
     if header is None:
         last = names[places[2]]

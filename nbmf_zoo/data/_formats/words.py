@@ -3,6 +3,7 @@
 import io
 import os
 import re
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -75,7 +76,8 @@ def read_text(request: Request) -> Matrix:
 
 
 def _text(request: Request, path: Path) -> str:
-    return re.sub(r"\r\n?", "\n", decoded(content(path), request.encoding, request.notes))
+    """Accents are composed, since a separate one would split its word."""
+    return unicodedata.normalize("NFC", decoded(content(path), request.encoding, request.notes))
 
 
 def _lines(text: str) -> list[str]:
