@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # Python 3.11 gets ArviZ 0.23 and JAX 0.10; later ones get ArviZ 1.x and JAX 0.12.
 CONSTRAINTS := constraints/$(if $(filter 3.11,$(VERSION)),oldest,newest).txt
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow lint notebooks
 
 demo: $(VENV)/with-core
 	$(BIN)/nbmf-zoo demo
@@ -22,6 +22,10 @@ lint: $(VENV)/with-dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# `ARGS=--check` runs those that need no downloaded data, and leaves the files as they are.
+notebooks: $(VENV)/with-notebooks
+	$(BIN)/python notebooks/run.py $(ARGS)
 
 # `make reproduce-binary-nmf` runs models/binary-nmf/reproduce.py, and likewise for benchmarks.
 reproduce-%: $(VENV)/with-peers

@@ -4,7 +4,8 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from nbmf_zoo import datasets, distributions, inference, models, plot, topics
+    from nbmf_zoo import datasets, distributions, inference, models, plot, testing, topics
+    from nbmf_zoo._adopting import explain
     from nbmf_zoo._fit import fit
     from nbmf_zoo._report import report
     from nbmf_zoo.data import DataError, Matrix, as_matrix, count_words, holdout, read
@@ -27,6 +28,7 @@ __all__ = [
     "datasets",
     "distributions",
     "evidence",
+    "explain",
     "fit",
     "holdout",
     "inference",
@@ -37,6 +39,7 @@ __all__ = [
     "read",
     "report",
     "select_rank",
+    "testing",
     "topics",
 ]
 
@@ -54,6 +57,7 @@ _HOMES = {
     "bayes_factor": "selection",
     "evidence": "selection",
     "select_rank": "selection",
+    "explain": "_adopting",
     "fit": "_fit",
     "holdout": "data",
     "methods": "inference",

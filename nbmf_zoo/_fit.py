@@ -3,7 +3,7 @@
 import json
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from hashlib import sha256
 from numbers import Integral, Real
 from pathlib import Path
@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from nbmf_zoo import __version__
+from nbmf_zoo._adopting import model_and_data
 from nbmf_zoo.data._memory import require_memory
 from nbmf_zoo.inference import Optimiser, Sampler, lookup
 from nbmf_zoo.inference._checkpoint import Checkpoint
@@ -23,7 +24,8 @@ from nbmf_zoo.inference._registry import bind
 from nbmf_zoo.inference._sample import Schedule, sample
 from nbmf_zoo.inference._starts import Start, resolve_start, root_key
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._model import require_model, require_observed
+from nbmf_zoo.models._adopt import is_function
+from nbmf_zoo.models._model import require_observed
 from nbmf_zoo.results import ConvergenceWarning, Fit
 from nbmf_zoo.results._assemble import Run, assemble
 from nbmf_zoo.results._encoding import encode
@@ -33,7 +35,7 @@ _VARIATIONAL_DRAWS = 200
 
 
 def fit(
-    model: Model,
+    model: Model | Callable[..., Any],
     X: Any,
     method: str | None = None,
     *,
@@ -50,12 +52,15 @@ def fit(
     memory_budget: float = 5e8,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: float = 10,
+    rank: int | None = None,
+    symmetry: str | None = None,
     **options: Any,
 ) -> Fit:
     """Fit a model to a matrix.
 
     Args:
-        model: A model from `nbmf_zoo.models`, or one of your own.
+        model: A model from `nbmf_zoo.models`, one of your own, or a NumPyro function of `X` with
+            the sites `scores`, `loadings` and `obs`.
         X: Rows × columns, in any form that `as_matrix` takes. For a `Collective`, one by view.
         method: One of `methods(model)`; by default the first.
         chains: A sampler's number of chains (2). They run side by side on the cores.
@@ -74,12 +79,18 @@ def fit(
         checkpoint: A file in which to keep the run's progress. If it is there, the same call goes
             on from it, to the result that an unbroken run gives.
         checkpoint_every: The least number of seconds between two writes of it.
+        rank: For a function, its keyword `rank`.
+        symmetry: For a function, how its draws are aligned: `"permutation"`, `"rotation"` or
+            `"none"`. By default it is found by trying.
         **options: The method's own, such as `learning_rate` for `svi` and `map`.
 
     Raises:
         DataError: If the model cannot take `X`, or the job would not fit in memory.
     """
-    X = require_model(model)._prepare(X)
+    # A kernel of the user's may have options of these names.
+    if not is_function(model):
+        options |= {n: v for n, v in {"rank": rank, "symmetry": symmetry}.items() if v is not None}
+    model, X = model_and_data(model, X, method, rank, symmetry)
     _require_room(lookup(model, method), model, X, 0)
     method = model.method_for(X) if method is None else method
     kind = lookup(model, method)
@@ -106,7 +117,7 @@ def fit(
         if checkpoint is not None:
             facts = _identity(model, method, X, recorded, beginning, room)
             saved = Checkpoint(Path(checkpoint).expanduser(), facts, checkpoint_every)
-        title = f"{type(model).__name__} {method}"
+        title = f"{model._title} {method}"
         runner: Any = _run_sampler if isinstance(kernel, Sampler) else _run_optimiser
         run = runner(kernel, root_key(seed), beginning, room, (title, progress), saved, **settings)
         result = assemble(model, method, X, recorded, run)
@@ -121,7 +132,7 @@ def _require_room(kind: Any, model: Model, X: Any, stored: float) -> None:
     cells, lines = model._footprint(X)
     require_memory(
         kind.working_bytes(cells, lines, model.rank) + stored,
-        f"{type(model).__name__} at rank {model.rank}, holding {cells:,.0f} cells,",
+        f"{model._title} at rank {model.rank}, holding {cells:,.0f} cells,",
         "Try a lower rank or memory_budget, or fewer rows or columns. For a sparse matrix, "
         "BernoulliPoisson and GammaPoisson hold only the cells that are not zero.",
     )

@@ -59,7 +59,10 @@ def weighted_prior(X, model, seed):
     for axis, side in SIDE.items():
         if model.bias in (axis, "both"):
             name = f"{axis}_bias"
-            spread = positive(f"{name}_precision", model.bias_precision, 0.01 * scale**2) ** -0.5
+            along = getattr(model, "dispersion", None)
+            wide = isinstance(along, str) and (axis in (along, "column") or model.bias == "row")
+            given = model.bias_precision or (0.1 if wide else None)
+            spread = positive(f"{name}_precision", given, 0.01 * scale**2) ** -0.5
             centre = (model.offset or 0) * (axis == "column" or model.bias == "row")
             sites[name] = centre + spread[:, None] * special.ndtri(uniforms(X.shape[side]))
             psi = psi + np.expand_dims(sites[name], 2 - side)

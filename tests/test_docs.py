@@ -1,3 +1,4 @@
+import json
 import re
 from pathlib import Path
 
@@ -35,3 +36,13 @@ def test_the_examples_run(page):
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), names)
     plt.close("all")
     assert any(type(value).__name__ in ("Fit", "RankChoice") for value in names.values())
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=name)
+def test_a_notebook_can_be_read_unrun(path):
+    cells = [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
+    outputs = [output for cell in cells for output in cell["outputs"]]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    assert not [o for o in outputs if o["output_type"] == "error" or o.get("name") == "stderr"]
+    assert "site-packages" not in json.dumps(outputs)
+    assert path.stat().st_size < 400_000

@@ -1,5 +1,6 @@
 """Distributions and fast samplers. Each takes a JAX key and works under `jit` and `vmap`."""
 
+from nbmf_zoo.distributions import _numpyro  # noqa: F401  (it acts on import)
 from nbmf_zoo.distributions._beta_prime import BetaPrime
 from nbmf_zoo.distributions._bgar import BGAR
 from nbmf_zoo.distributions._chains import (

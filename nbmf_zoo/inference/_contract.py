@@ -12,6 +12,7 @@ from numpyro import handlers
 
 from nbmf_zoo.models import Model
 from nbmf_zoo.models._cells import Sites
+from nbmf_zoo.models._traces import latent_values
 
 State = TypeVar("State")
 
@@ -218,14 +219,6 @@ class Optimiser(Kernel[State]):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         cls.point_estimate = cls.draw is Optimiser.draw
-
-
-def latent_values(trace: Mapping[str, Any]) -> Sites:
-    return {
-        name: site["value"]
-        for name, site in trace.items()
-        if site["type"] == "sample" and not site["is_observed"]
-    }
 
 
 def _fields(state: Any) -> Sites:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 
 from rich import progress as bars
 from rich.console import Console
@@ -38,7 +39,7 @@ def progress_bar(description: str, total: int, shown: bool) -> Iterator[Callable
         bars.TimeElapsedColumn(),
         bars.TextColumn("remaining"),
         bars.TimeRemainingColumn(),
-        console=Console(stderr=True),
+        console=_console(),
         refresh_per_second=4,
         redirect_stdout=False,
     ) as bar:
@@ -46,3 +47,13 @@ def progress_bar(description: str, total: int, shown: bool) -> Iterator[Callable
         yield lambda steps: bar.advance(task, steps)
         # An optimiser may converge before its limit.
         bar.update(task, total=bar.tasks[0].completed)
+
+
+def _console() -> Console:
+    console = Console(stderr=True)
+    if console.is_jupyter and not find_spec("ipywidgets"):
+        # Rich would warn, and show no bar. A notebook can redraw one line of text.
+        return Console(
+            stderr=True, force_jupyter=False, force_terminal=True, no_color=True, width=90
+        )
+    return console

@@ -11,18 +11,20 @@ from nbmf_zoo.models._model import require_model
 
 KernelClass = TypeVar("KernelClass", bound=type[Kernel])
 
-_KERNELS: dict[tuple[type[Model], str], type[Kernel]] = {}
+_KERNELS: dict[tuple[Any, str], type[Kernel]] = {}
 
 
-def register(model: type[Model], method: str) -> Callable[[KernelClass], KernelClass]:
-    """Make the decorated `Sampler` or `Optimiser` the `method` of a model class.
+def register(model: Any, method: str) -> Callable[[KernelClass], KernelClass]:
+    """Make the decorated `Sampler` or `Optimiser` the `method` of a model class or a function.
 
     A later registration replaces an earlier one, so a notebook cell can be run again. Subclasses
     of the model inherit the method unless they change its `prior` or `observation`; a method
     registered for `Model` itself serves every model.
     """
-    if not (inspect.isclass(model) and issubclass(model, Model)):
-        raise TypeError(f"register takes a model class, such as BetaDir, not {model!r}.")
+    if not (inspect.isfunction(model) or (inspect.isclass(model) and issubclass(model, Model))):
+        raise TypeError(
+            f"register takes a model class, such as BetaDir, or a function, not {model!r}."
+        )
 
     def decorate(kernel: KernelClass) -> KernelClass:
         if not (inspect.isclass(kernel) and issubclass(kernel, Sampler | Optimiser)):
@@ -45,21 +47,21 @@ def methods(model: Model | type[Model]) -> list[str]:
     """The methods that apply to a model or a model class, its default first."""
     if inspect.isclass(model):
         return sorted(_kernels_of(model), key=lambda method: method != model.default_method)
-    offered = [name for name in _kernels_of(type(require_model(model))) if not model._refusal(name)]
+    offered = [name for name in _kernels_for(require_model(model)) if not model._refusal(name)]
     return sorted(offered, key=lambda method: method != model.default_method)
 
 
 def lookup(model: Model, method: str | None = None) -> type[Kernel]:
     """The kernel class of a model's method, or of its default one."""
-    kernels = _kernels_of(type(require_model(model)))
+    kernels = _kernels_for(require_model(model))
     method = model.default_method if method is None else method
     if method in kernels and (refusal := model._refusal(method)):
-        raise ValueError(f"{refusal} Choose from: {', '.join(methods(model))}.")
-    if method not in kernels:
         raise ValueError(
-            f"{type(model).__name__} has no method {method!r}. "
-            f"Choose from: {', '.join(methods(model))}."
+            f"{refusal} Choose from: {', '.join(methods(model)) or 'a kernel of your own'}."
         )
+    if method not in kernels:
+        lacking = f"{model._title} has no method {method!r}. {getattr(model, 'differences', '')}"
+        raise ValueError(f"{lacking.strip()} Choose from: {', '.join(methods(model))}.")
     return kernels[method]
 
 
@@ -88,6 +90,12 @@ def options_of(kind: type[Kernel]) -> list[str]:
         for name, parameter in inspect.signature(kind).parameters.items()
         if parameter.kind is parameter.KEYWORD_ONLY and name not in ("fixed", "backend")
     ]
+
+
+def _kernels_for(model: Model) -> dict[str, type[Kernel]]:
+    function = getattr(getattr(model, "program", None), "function", None)
+    own = {method: kernel for (owner, method), kernel in _KERNELS.items() if owner is function}
+    return _kernels_of(type(model)) | own
 
 
 def _kernels_of(kind: type[Model]) -> dict[str, type[Kernel]]:

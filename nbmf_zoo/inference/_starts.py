@@ -52,7 +52,7 @@ def _declared_sites(
     def read(key: PRNGKeyArray, model: Model) -> None:
         for name, site in handlers.trace(handlers.seed(model.prior, key)).get_trace(shape).items():
             if site["type"] == "sample" and not site["is_observed"]:
-                found[name] = _dimensions(name, site)
+                found[name] = _dimensions(name, site, model._site_dims)
 
     # Only shapes are wanted, and tracing a real sampler for them is slow.
     with handlers.substitute(substitute_fn=_placeholder):
@@ -103,11 +103,11 @@ def _placeholder(site: dict[str, Any]) -> Any:
     return jnp.ones(site["fn"].shape(), int if site["fn"].support.is_discrete else float)
 
 
-def _dimensions(name: str, site: dict[str, Any]) -> dict[str, int]:
+def _dimensions(name: str, site: dict[str, Any], stated: dict[str, Any]) -> dict[str, int]:
     shape = jnp.shape(site["value"])
-    usual = {"scores": ["row", "component"], "loadings": ["component", "column"]}
+    usual: dict[str, Any] = {"scores": ["row", "component"], "loadings": ["component", "column"]}
     plates = [frame.name for frame in sorted(site["cond_indep_stack"], key=lambda f: f.dim)]
-    names = usual.get(name) or [*plates, *site["infer"].get("event_dims", ())]
+    names = usual.get(name) or stated.get(name) or [*plates, *site["infer"].get("event_dims", ())]
     if len(names) != len(shape):
         names = [f"{name}_dim_{axis}" for axis in range(len(shape))]
     return dict(zip(names, shape, strict=True))

@@ -17,6 +17,7 @@ from nbmf_zoo.distributions._gamma import inside_unit_interval
 from nbmf_zoo.distributions._numbers import Hyperparameter, number
 from nbmf_zoo.models._cells import Place, Sites
 from nbmf_zoo.models._model import Model, latent
+from nbmf_zoo.models._reading import Reading
 from nbmf_zoo.models._support import BINARY, Support
 
 
@@ -72,6 +73,12 @@ class BetaDir(_WithBeta):
 
     name: ClassVar[str] = "beta-dir"
 
+    @classmethod
+    def _guess(cls, reading: Reading) -> Self:
+        gamma = reading.factor("scores", dist.Dirichlet, summed="component")
+        alpha, beta = reading.factor("loadings", dist.Beta)
+        return cls(reading.rank, alpha, beta, gamma[0])
+
     def hyperpriors(self) -> dict[str, dist.Distribution]:
         return {**self._beta_priors(), "gamma": self._concentration_prior()}
 
@@ -101,6 +108,16 @@ class DirBeta(_WithBeta):
     eta: Hyperparameter = number()
 
     name: ClassVar[str] = "dir-beta"
+
+    @classmethod
+    def _guess(cls, reading: Reading) -> Self:
+        alpha, beta = reading.factor("scores", dist.Beta)
+        return cls(
+            reading.rank,
+            alpha,
+            beta,
+            *reading.factor("loadings", dist.Dirichlet, summed="component"),
+        )
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
         return {**self._beta_priors(), "eta": self._concentration_prior()}
@@ -132,6 +149,14 @@ class DirDir(_MeanParameterized):
     eta: Hyperparameter = number()
 
     name: ClassVar[str] = "dir-dir"
+
+    @classmethod
+    def _guess(cls, reading: Reading) -> Self:
+        gamma, eta = (
+            reading.factor(site, dist.Dirichlet, summed="component")[0]
+            for site in ("scores", "loadings")
+        )
+        return cls(reading.rank, gamma, eta)
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
         return {"gamma": self._concentration_prior(), "eta": self._concentration_prior()}

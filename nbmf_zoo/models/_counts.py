@@ -21,6 +21,7 @@ from nbmf_zoo.distributions._numbers import Hyperparameter, number
 from nbmf_zoo.distributions._spike_gamma import SpikeGamma
 from nbmf_zoo.models._cells import Dense, Place, Sites
 from nbmf_zoo.models._model import Model, latent
+from nbmf_zoo.models._reading import MismatchError, Reading
 from nbmf_zoo.models._sparse import Sparse
 from nbmf_zoo.models._support import BINARY, COUNTS, Support
 
@@ -48,6 +49,10 @@ def sparse_footprint(X: Matrix) -> tuple[float, float]:
     """The cells that are not zero, the missing ones among them."""
     unstored = float(X.shape[0]) * X.shape[1] - X._stored_values.size
     return np.count_nonzero(X._stored_values) + unstored * (X.absent == "missing"), sum(X.shape)
+
+
+def loading_concentration(reading: Reading) -> Any:
+    return reading.factor("loadings", dist.Dirichlet, per="column", summed="column")[0]
 
 
 def check_gamma(gamma: Any, X: Matrix) -> None:
@@ -146,6 +151,13 @@ class _Poisson(ComponentModel):
     alpha: Hyperparameter = number()
     beta: Hyperparameter = number()
     scale: float | None = number(per=None, kw_only=True)
+
+    @classmethod
+    def _guess(cls, reading: Reading) -> Self:
+        if not cls.continuous:
+            raise MismatchError("its scores have no spike at zero")
+        given: Any = [*reading.factor("scores", dist.Gamma), loading_concentration(reading)]
+        return cls(reading.rank, *given)
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
         """beta is centred where the scores add up to the data's mean row total."""

@@ -25,6 +25,7 @@ from nbmf_zoo.models._cells import Dense, Grid, Place, Sites
 from nbmf_zoo.models._counts import large_counts
 from nbmf_zoo.models._model import Model, latent
 from nbmf_zoo.models._observed import COLUMNS, ROWS, Observed
+from nbmf_zoo.models._reading import Reading
 from nbmf_zoo.models._support import BINARY, COUNTS, Support
 
 SIDES = {"shared": None, "row": ROWS, "column": COLUMNS}
@@ -34,6 +35,7 @@ _BIASES = {"none": (), "row": (ROWS,), "column": (COLUMNS,), "both": (ROWS, COLU
 # Rates of the precisions' exponential priors, as shares of the squared scale. They are about the
 # variance to which an unused component, and the noise of exact data, can fall.
 RELEVANCE_RATE, _NOISE_RATE = 1e-2, 1e-3
+_WIDE_BIAS_PRECISION = 0.1
 _WIDEST_RANGE_IN_FLOAT32 = 1e3
 
 
@@ -102,6 +104,18 @@ class FactorModel(Model):
     def _relevances(self) -> dict[str, str | None]:
         """For each factor, the site of its precisions, unless they are 1."""
         return {"scores": None, "loadings": "precision"}
+
+    @classmethod
+    def _guess(cls, reading: Reading) -> Self:
+        reading.factor("scores", dist.Normal)
+        given: Any = {"precision": np.power(reading.factor("loadings", dist.Normal)[1], -2.0)}
+        sides = []
+        for side, axis in enumerate(AXES):
+            if found := reading.other(f"{axis}_bias", dist.Normal, reading.shape[side : side + 1]):
+                given |= {"offset": found[0], "bias_precision": found[1] ** -2}
+                sides.append(side)
+        given["bias"] = next(name for name, own in _BIASES.items() if own == tuple(sides))
+        return cls(reading.rank, **given)
 
     def _per_line(self) -> dict[str, int | None]:
         """Its `noise_precision` and `dispersion`, if any, and the side along which each varies."""
@@ -243,6 +257,10 @@ class GaussianFactor(FactorModel):
 
     name: ClassVar[str] = "gaussian-factor"
 
+    @classmethod
+    def _guess(cls, reading: Reading) -> Self:
+        return replace(super()._guess(reading), noise_precision=reading.of_cells("scale") ** -2)
+
     @property
     def _scale(self) -> Any:
         return 1.0 if self.scale is None else self.scale
@@ -355,12 +373,27 @@ class NegBinomialFactor(LogitModel):
     name: ClassVar[str] = "neg-binomial-factor"
     support: ClassVar[Support] = COUNTS
 
+    @classmethod
+    def _guess(cls, reading: Reading) -> Self:
+        return replace(super()._guess(reading), dispersion=reading.of_cells("concentration"))
+
     def _per_line(self) -> dict[str, int | None]:
         side = SIDES[self.dispersion] if isinstance(self.dispersion, str) else None
         return {**super()._per_line(), "dispersion": side}
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
         return {**super().hyperpriors(), "dispersion": dist.Gamma(1.0, 0.1)}
+
+    def _given(self) -> Sites:
+        """A learned dispersion is traded against some biases. Were their precision learned too,
+        they could huddle around their prior mean, and drag the dispersion with them.
+        """
+        learned = isinstance(self.dispersion, str)
+        traded = {*self._biased[-1:], self._per_line()["dispersion"]} if learned else set()
+        names = [f"{AXES[side]}_bias_precision" for side in self._biased if side in traded]
+        return (
+            dict.fromkeys(names, jnp.asarray(_WIDE_BIAS_PRECISION, dtype=float)) | super()._given()
+        )
 
     def observation(self, sites: Sites, at: Place) -> dist.Distribution:
         return NegativeBinomial(

@@ -86,7 +86,7 @@ class Model(Numbers, ABC):
         self._check_values(X)
         if X.exposure != 1 and self.support is not COUNTS:
             raise DataError(
-                f"These are a share of some counts, which {type(self).__name__} would take for the "
+                f"These are a share of some counts, which {self._title} would take for the "
                 f"whole. Split the data with holdout(X, by={self.holdout_unit!r})."
             )
 
@@ -101,6 +101,19 @@ class Model(Numbers, ABC):
     def constants(self, data: Any) -> Sites:
         """What `observation` needs from the encoded data. It finds them among the sites."""
         return {}
+
+    @property
+    def _title(self) -> str:
+        return type(self).__name__
+
+    @property
+    def _site_dims(self) -> dict[str, tuple[str, ...]]:
+        """Dimensions' names that the declaration does not give."""
+        return {}
+
+    def _for_rows(self, X: Any) -> Self:
+        """This model for new rows."""
+        return self
 
     @property
     def _factor_sites(self) -> tuple[str, ...]:
@@ -141,7 +154,7 @@ class Model(Numbers, ABC):
             other = f", or use a model that suits it: {', '.join(suited[:3])}" if suited else ""
             X._refuse(
                 self.support.excludes,
-                f"{type(self).__name__} takes only {self.support.rule}, and NaN for a missing "
+                f"{self._title} takes only {self.support.rule}, and NaN for a missing "
                 f"cell. {self.support.remedy}{other}.",
             )
 
@@ -238,6 +251,7 @@ def require_model(model: Any) -> Model:
         raise TypeError(f"Pass an instance, {model.__name__}(), not the class.")
     raise TypeError(
         f"Expected a model, such as nbmf_zoo.models.BetaDir(), not {type(model).__name__}."
+        + " For a function, explain(function, X) lists the methods." * callable(model)
     )
 
 

@@ -1,6 +1,7 @@
 """Pictures of a fit. Each function returns a Matplotlib figure."""
 
 from nbmf_zoo.plot._activations import activations
+from nbmf_zoo.plot._checks import predictive_check
 from nbmf_zoo.plot._factors import loadings, scores
 from nbmf_zoo.plot._reconstruction import reconstruction
 from nbmf_zoo.plot._sources import sources
@@ -11,6 +12,7 @@ __all__ = [
     "activations",
     "loadings",
     "memberships",
+    "predictive_check",
     "reconstruction",
     "scores",
     "sources",

@@ -116,8 +116,15 @@ class CollectiveFit(Fit):
         predicted = _export.labelled(
             self._posterior.records.predicted, ("chain", "draw", "probe"), self.data, "predicted"
         )
+        cells = self._cell_groups(self._posterior, log_likelihood, key)
+        return _export.draw_groups(self._posterior, self.data, predicted) | cells
+
+    def _cell_groups(
+        self, draws: Posterior, log_likelihood: bool, key: Any
+    ) -> dict[str, xr.Dataset]:
         arrays: dict[str, list[xr.DataArray]] = {}
-        for i, (name, part) in enumerate(self._views.items()):
+        for i, name in enumerate(self.data):
+            part = self._view_of(name, self.data, draws)
             own_key = None if key is None else jax.random.fold_in(key, i)
             entities = dict(zip(("row", "column"), self.model._axes[name], strict=True))
             for group, found in _export.cell_groups(
@@ -128,8 +135,7 @@ class CollectiveFit(Fit):
                     n: entities.get(n, f"{name}_{n}") for n in found.variables if n not in shared
                 }
                 arrays.setdefault(group, []).append(found.rename(names)[f"{name}_obs"])
-        cells = {group: _export.dataset(found) for group, found in arrays.items()}
-        return _export.draw_groups(self._posterior, self.data, predicted) | cells
+        return {group: _export.dataset(found) for group, found in arrays.items()}
 
     @cached_property
     def _views(self) -> dict[str, Fit]:

@@ -12,6 +12,7 @@ import pandas as pd
 from nbmf_zoo.data import DataError
 from nbmf_zoo.distributions._numbers import Numbers
 from nbmf_zoo.models import View
+from nbmf_zoo.models._function import FunctionModel
 
 
 def encode(value: Any) -> Any:
@@ -24,6 +25,9 @@ def encode(value: Any) -> Any:
         return value
     if isinstance(value, pd.Index):
         return _encode_index(value)
+    if isinstance(value, FunctionModel):
+        facts = value._title, value.program.keywords.get("rank"), value.symmetry, value.fingerprint
+        return {"function": encode(list(facts))}
     if isinstance(value, Numbers | View):
         fields = {
             f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value) if f.init
@@ -110,6 +114,7 @@ _DECODERS: dict[str, Any] = {
     "array": lambda items: np.array(decode(items)),
     "mapping": lambda pairs: dict(decode(pairs)),
     "object": _object,
+    "function": decode,
     "index": lambda c: pd.Index(decode(c[0]), dtype=c[1], name=decode(c[2]), tupleize_cols=False),
     "range_index": lambda c: pd.RangeIndex(*c[:3], name=decode(c[3])),
     "time_index": _time_index,

@@ -23,11 +23,16 @@ def labelled(values: np.ndarray, dims: tuple[str, ...], X: Any, name: str) -> xr
     return xr.DataArray(values, coords, dims, name)
 
 
+def site_arrays(posterior: Posterior, X: Any) -> list[xr.DataArray]:
+    sites = posterior.records.sites.items()
+    return [labelled(values, _DRAWS + posterior.dims[name], X, name) for name, values in sites]
+
+
 def draw_groups(posterior: Posterior, X: Any, predicted: xr.DataArray) -> dict[str, xr.Dataset]:
     """The groups that cost no more memory than the fit already holds."""
     records = posterior.records
     variables = [
-        *(labelled(v, _DRAWS + posterior.dims[name], X, name) for name, v in records.sites.items()),
+        *site_arrays(posterior, X),
         labelled(records.log_likelihood, _DRAWS, X, "total_log_likelihood"),
         predicted,
     ]

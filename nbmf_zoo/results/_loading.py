@@ -15,6 +15,7 @@ from nbmf_zoo.data._formats.arrays import checked
 from nbmf_zoo.data._memory import require_memory
 from nbmf_zoo.data._views import Views
 from nbmf_zoo.inference._records import Record
+from nbmf_zoo.models._adopt import adopt
 from nbmf_zoo.results._collective import CollectiveFit
 from nbmf_zoo.results._encoding import decode
 from nbmf_zoo.results._posterior import Posterior
@@ -25,8 +26,11 @@ _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _FOREIGN = "It is no fit that nbmf_zoo saved. To read a matrix, use nbmf_zoo.read."
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def load(path: str | os.PathLike[str], model: Any = None) -> Fit:
     """Open a fit that `Fit.save` wrote, in this release or an earlier one.
+
+    A file holds no code. So for a fit of a function that is none of the zoo's models, pass that
+    function as `model`.
 
     Raises:
         DataError: If the file is damaged, is of another kind, or comes from a later release.
@@ -37,7 +41,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
     try:
         if not _SIGNATURE.startswith(beginning):
             raise DataError(_FOREIGN)
-        return _fit(_groups(path))
+        return _fit(_groups(path), model)
     except DataError as error:
         raise type(error)(f"{path.name}: {error}") from None
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
@@ -66,7 +70,7 @@ def _groups(path: Path) -> dict[str, dict[str, np.ndarray]]:
         }
 
 
-def _fit(groups: dict[str, dict[str, np.ndarray]]) -> Fit:
+def _fit(groups: dict[str, dict[str, np.ndarray]], function: Any) -> Fit:
     own, draws = groups[OWN_GROUP], groups["posterior"]
     facts = {name: decode(value) for name, value in json.loads(own["manifest"].tobytes()).items()}
     model, labels, dims = facts["model"], facts["labels"], facts["dims"]
@@ -85,6 +89,8 @@ def _fit(groups: dict[str, dict[str, np.ndarray]]) -> Fit:
 
     matrices = {name: matrix(name, stored) for name, stored in facts["matrices"].items()}
     X: Any = matrices[""] if "" in matrices else Views(matrices, labels)
+    if isinstance(model, list):
+        model = _of_function(function, X, *model)
     sites: Any = {name: draws[name] for name in dims}
     statistics: Any = (
         draws["total_log_likelihood"],
@@ -105,3 +111,13 @@ def _fit(groups: dict[str, dict[str, np.ndarray]]) -> Fit:
         own.get("objective"),
         facts["settled"],
     )
+
+
+def _of_function(
+    function: Any, X: Matrix, name: str, rank: int | None, symmetry: str, _: float
+) -> Any:
+    if function is None:
+        raise DataError(
+            f"It is a fit of the function {name}. Pass that as load(path, model={name})."
+        )
+    return adopt(function, X, rank, symmetry)[0]

@@ -104,6 +104,15 @@ class Posterior:
         """A matrix simulated from each draw: chains × draws × rows × columns."""
         return self._each(lambda draw, sites: _simulated(sites, model, key, draw))
 
+    def simulations(self, model: Model, key: PRNGKeyArray, count: int) -> Iterator[np.ndarray]:
+        """Matrices simulated from evenly spaced draws, one at a time."""
+        flat = self.flat
+        for number, draw in enumerate(np.linspace(0, self.size - 1, count).astype(int)):
+            with self.precision():
+                sites = self.constants | {name: values[draw] for name, values in flat.items()}
+                matrix = np.asarray(_simulated(sites, model, key, number))
+            yield matrix
+
     @_in_own_precision
     def _each(self, function: Callable[[int, Any], Array]) -> np.ndarray:
         flat, results = self.flat, np.empty(0)

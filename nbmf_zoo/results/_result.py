@@ -22,12 +22,14 @@ from nbmf_zoo.results import _arviz, _convergence, _export, _scoring
 from nbmf_zoo.results._anndata import write_into
 from nbmf_zoo.results._forecast import forecast
 from nbmf_zoo.results._posterior import Posterior
+from nbmf_zoo.results._prior import prior_of
 from nbmf_zoo.results._rotation import steady
 from nbmf_zoo.results._saving import save
 from nbmf_zoo.results._transform import fold_in
 
 _ACTIVE_SHARE = 0.01
 _TOP_COLUMNS = 5
+_PRIOR_DRAWS = 200
 
 
 class Fit:
@@ -139,7 +141,7 @@ class Fit:
         for each future value, its noise included.
         """
         if self.model.holdout_unit != "steps":
-            raise ValueError(f"{type(self.model).__name__} knows nothing of time. Use TemporalNMF.")
+            raise ValueError(f"{self.model._title} knows nothing of time. Use TemporalNMF.")
         if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 1:
             raise ValueError(f"steps must be a whole number from 1, not {steps!r}.")
         with self._posterior.precision(True):
@@ -169,7 +171,9 @@ class Fit:
         if given is not None:
             data = self._with_own_columns(given)
             posterior = self._folded_in(data)
-        return math.exp(-_scoring.per_token(posterior, self.model, data, as_matrix(test)))
+        return math.exp(
+            -_scoring.per_token(posterior, self.model._for_rows(data), data, as_matrix(test))
+        )
 
     def transform(self, X: Any) -> xr.DataArray:
         """The scores of new rows, with the loadings and hyperparameters held at their means.
@@ -201,9 +205,7 @@ class Fit:
         It is the variance of the observed cells on the scale of the predictor, biases aside.
         """
         if not hasattr(self.model, "_residual_variance"):
-            raise ValueError(
-                f"This is for Gaussian factors. For {type(self.model).__name__}, see shares."
-            )
+            raise ValueError(f"This is for Gaussian factors. For {self.model._title}, see shares.")
         with self._posterior.precision():
             shares = _scoring.variance_explained(self.model, self._means, self.data)
         return pd.DataFrame({"obs": shares}).rename_axis(index="component", columns="view")
@@ -229,6 +231,7 @@ class Fit:
         *,
         log_likelihood: bool = False,
         posterior_predictive: bool = False,
+        prior_predictive: bool = False,
         column_dim: str = "column",
     ) -> Any:
         """`idata`, with groups of size draws × cells added on request.
@@ -236,11 +239,17 @@ class Fit:
         Args:
             log_likelihood: Add the pointwise log likelihood, for `arviz.loo` and `arviz.compare`.
             posterior_predictive: Add a matrix simulated from each draw.
+            prior_predictive: Add 200 draws from the prior, and a matrix simulated from each.
             column_dim: Another name for the dimension `column`. ArviZ 1.x reserves that one in its
                 plots of several panels, such as `plot_forest` and `plot_trace_dist`.
         """
         key = root_key(self.settings["seed"], stream=1) if posterior_predictive else None
         groups = self._groups(log_likelihood, key)
+        if prior_predictive:
+            prior, key = prior_of(self, _PRIOR_DRAWS), root_key(self.settings["seed"], stream=5)
+            groups["prior"] = _export.dataset(_export.site_arrays(prior, self.data))
+            cells = self._cell_groups(prior, False, key)
+            groups |= {"prior_predictive": cells.pop("posterior_predictive"), **cells}
         groups = {
             name: group.rename(column=column_dim) if "column" in group.dims else group
             for name, group in groups.items()
@@ -277,7 +286,7 @@ class Fit:
 
     def __repr__(self) -> str:
         title = (
-            f"{type(self.model).__name__} fitted by {self.method} to {self._extent}: "
+            f"{self.model._title} fitted by {self.method} to {self._extent}: "
             f"{self.active_rank} of {self.model.rank} components active."
         )
         return "\n".join([title, *self.notes])
@@ -294,7 +303,12 @@ class Fit:
     def _groups(self, log_likelihood: bool, key: Any) -> dict[str, xr.Dataset]:
         posterior, X = self._posterior, self.data
         groups = _export.draw_groups(posterior, X, _export.probed(posterior, X))
-        return groups | _export.cell_groups(posterior, self.model, X, log_likelihood, key)
+        return groups | self._cell_groups(posterior, log_likelihood, key)
+
+    def _cell_groups(
+        self, draws: Posterior, log_likelihood: bool, key: Any
+    ) -> dict[str, xr.Dataset]:
+        return _export.cell_groups(draws, self.model, self.data, log_likelihood, key)
 
     def _selected(self, rows: Any, columns: Any) -> tuple[Grid, Matrix]:
         """The cells that a user names, and a matrix with their labels."""

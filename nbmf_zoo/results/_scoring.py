@@ -61,8 +61,7 @@ def per_token(posterior: Posterior, model: Model, fitted: Matrix, test: Matrix) 
 def require_counts(model: Model) -> None:
     if model.support is not COUNTS:
         raise ValueError(
-            f"This needs a model of counts, and {type(model).__name__} is one of "
-            f"{model.support.name} data."
+            f"This needs a model of counts, and {model._title} is one of {model.support.name} data."
         )
 
 

@@ -25,7 +25,12 @@ def fold_in(fit: Any, X: Any, dim: str) -> Posterior:
     """For each chain, one draw: its means of the shared sites, and given them the means of the
     sites along `dim`.
     """
-    model, method, settings, dims = fit.model, fit.method, fit.settings, fit._posterior.dims
+    model, method, settings, dims = (
+        fit.model._for_rows(X),
+        fit.method,
+        fit.settings,
+        fit._posterior.dims,
+    )
     means = {name: mean[None] for name, mean in fit._means.items()}
     if fit.uncertainty == "sampled":
         # A mean over chains in different modes would blend components that no chain has.

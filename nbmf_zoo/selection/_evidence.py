@@ -2,13 +2,14 @@
 
 import math
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
 
 import jax
 import numpy as np
 
+from nbmf_zoo._adopting import model_and_data
 from nbmf_zoo._fit import require_number
 from nbmf_zoo.data import Matrix
 from nbmf_zoo.inference import Sampler, lookup, methods
@@ -16,7 +17,7 @@ from nbmf_zoo.inference._pacing import progress_bar
 from nbmf_zoo.inference._registry import bind
 from nbmf_zoo.inference._starts import root_key
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._model import require_model, require_observed
+from nbmf_zoo.models._model import require_observed
 from nbmf_zoo.results import ConvergenceWarning
 from nbmf_zoo.selection import _chib
 from nbmf_zoo.selection._anneal import ISLANDS, anneal
@@ -49,7 +50,7 @@ class Evidence:
 
     def __repr__(self) -> str:
         title = (
-            f"Log evidence of {type(self.model).__name__} at rank {self.model.rank}: "
+            f"Log evidence of {self.model._title} at rank {self.model.rank}: "
             f"{self.log_evidence:.2f} ± {self.standard_error:.2f}, by {_NAMES[self.method]}."
         )
         return "\n".join([title, *self.notes])
@@ -77,7 +78,7 @@ class BayesFactor:
 
 
 def evidence(
-    model: Model,
+    model: Any,
     X: Any,
     method: str = "auto",
     *,
@@ -87,11 +88,12 @@ def evidence(
     tolerance: float = 0.5,
     max_steps: int = 50_000,
     progress: bool = True,
+    rank: int | None = None,
 ) -> Evidence:
     """Estimate the log marginal likelihood of `X`, in float64.
 
     Args:
-        model: The model. Hyperparameters that it learns are integrated out.
+        model: The model, or a function. Hyperparameters that it learns are integrated out.
         X: The data.
         method: `"chib"`, `"annealing"`, or `"auto"`: Chib's method while its ordinates have enough
             effective draws, and annealing otherwise.
@@ -101,13 +103,16 @@ def evidence(
         tolerance: For annealing, the standard error to aim for. It is at most 0.9 when trusted.
         max_steps: For annealing, the length of the longest run.
         progress: Whether to show progress bars on standard error.
+        rank: A function's keyword `rank`, or a rank in place of the model's own.
 
     Warns:
         ConvergenceWarning: If the estimate cannot be trusted.
     """
     if method not in ("auto", *_NAMES):
         raise ValueError(f"method must be 'auto', 'chib' or 'annealing', not {method!r}.")
-    X = require_model(model)._prepare(X)
+    if rank is not None and isinstance(model, Model):
+        model = replace(model, rank=rank)
+    model, X = model_and_data(model, X, rank=rank)
     if particles is None:
         particles = 128 if math.prod(X.shape) <= _SMALL_MATRIX else 16
     for name, value, least in [
@@ -142,7 +147,7 @@ def evidence(
             notes += [f"Chib's method was set aside: {reason}."] if reason else []
         if method == "annealing":
             if (kernel := _sampler(model, X, "bridge")) is None:
-                raise ValueError(f"{type(model).__name__} has no sampler that can be annealed.")
+                raise ValueError(f"{model._title} has no sampler that can be annealed.")
             found = anneal(
                 kernel, jax.random.fold_in(key, 2**31), particles, tolerance, max_steps, progress
             )

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nbmf_zoo._adopting import model_and_data
 from nbmf_zoo._fit import fit, require_number
-from nbmf_zoo.data import DataError, Matrix
+from nbmf_zoo.data import DataError, Matrix, as_matrix
 from nbmf_zoo.data._holdout import folds as split_into_folds
 from nbmf_zoo.inference import Sampler, lookup
 from nbmf_zoo.inference._pacing import progress_bar
 from nbmf_zoo.models import Model
+from nbmf_zoo.models._adopt import is_function
 from nbmf_zoo.models._model import require_model, require_observed
 from nbmf_zoo.results import ConvergenceWarning
 from nbmf_zoo.selection._evidence import evidence
@@ -61,7 +63,7 @@ class RankChoice:
 
 
 def select_rank(
-    model: Model,
+    model: Any,
     X: Any,
     ranks: Iterable[int] = range(1, 8),
     criterion: str = "heldout",
@@ -74,7 +76,7 @@ def select_rank(
     """Compare a model at several ranks.
 
     Args:
-        model: The model. Its own rank is ignored.
+        model: The model, whose own rank is ignored, or a function with a keyword `rank`.
         X: The data.
         ranks: The ranks to try.
         criterion: `"heldout"` for cross-validation in the model's `holdout_unit`, or `"evidence"`.
@@ -93,12 +95,14 @@ def select_rank(
     if "checkpoint" in settings:
         raise ValueError("A checkpoint is for one fit, and select_rank makes many.")
     require_number("folds", folds, Integral, 2)
-    X = require_model(model)._prepare(X)
+    X = as_matrix(X) if is_function(model) else require_model(model)._prepare(X)
     require_observed(X)
-    models, notes = _at_each_rank(model, X, ranks)
+    models, notes = _at_each_rank(
+        model, X, ranks, settings.get("method"), settings.pop("symmetry", None)
+    )
     by_folds = criterion == "heldout"
     title, total = (
-        f"{type(model).__name__} by {criterion}",
+        f"{models[0]._title} by {criterion}",
         len(models) * (folds if by_folds else 1),
     )
     with progress_bar(title, total, progress) as advance_bar, warnings.catch_warnings():
@@ -126,16 +130,23 @@ def select_rank(
     return RankChoice(table, best, simplest, criterion, unit, tuple(notes))
 
 
-def _at_each_rank(model: Model, X: Matrix, ranks: Iterable[int]) -> tuple[list[Model], list[str]]:
+def _at_each_rank(
+    model: Any, X: Matrix, ranks: Iterable[int], method: Any, symmetry: Any
+) -> tuple[list[Model], list[str]]:
     if not isinstance(ranks, Iterable) or not (ranks := sorted(set(ranks))):
         raise ValueError("ranks must list the ranks to try, as in range(1, 8).")
     models, refusals = [], {}
-    for candidate in (replace(model, rank=rank) for rank in ranks):
+    for rank in ranks:
         try:
+            candidate = (
+                model_and_data(model, X, method, rank, symmetry)[0]
+                if is_function(model)
+                else replace(model, rank=rank)
+            )
             candidate.check(X)
             models.append(candidate)
         except DataError as error:
-            refusals[candidate.rank] = error
+            refusals[rank] = error
     if not models:
         raise refusals[ranks[-1]]
     return models, [f"Rank {rank} was left out. {error}" for rank, error in refusals.items()]

@@ -51,7 +51,7 @@ def naive(model, method, X, first):
         if method != "ml":
             sums = sum(np.diag(whole(1, j)[1]) for j in range(5))
             fitted = (1 + 5 / 2) / (0.01 + sums / 2)
-            mean_of["column_bias_precision"] = fitted[-1]
+            bias_precision = fitted[-1] if r_shape is None else 0.1
             mean_of["precision"] = (
                 fitted[:-1] if iteration >= vb.FACTORS_FIRST else mean_of["precision"]
             )
@@ -88,17 +88,14 @@ def naive(model, method, X, first):
                 if method == "ml":
                     m += np.linalg.solve(gram + ml.DAMPING * np.eye(len(m)), slope - gram @ m)
                     continue
-                gram += np.diag(
-                    [*mean_of["precision"], mean_of["column_bias_precision"]]
-                    if side
-                    else [1] * RANK
-                )
+                gram += np.diag([*mean_of["precision"], bias_precision] if side else [1] * RANK)
                 gradient = slope - gram @ m
                 covariances[side][n] = np.linalg.inv(
                     gram if method == "vb_full" else np.diag(np.diag(gram))
                 )
                 direction = covariances[side][n] @ gradient
                 m += direction * (gradient @ direction) / max(direction @ gram @ direction, 1e-300)
+    mean_of.pop("column_bias_precision", None)
     return means[0] @ means[1][:, :-1].T + means[1][:, -1], mean_of
 
 

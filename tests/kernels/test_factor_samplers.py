@@ -4,6 +4,7 @@ import zoo
 from checks import MOST_ERRORS, errors_from, geweke_errors, raw_draws
 from exact_factors import posterior, statistics
 
+from nbmf_zoo import as_matrix
 from nbmf_zoo.inference._factors.gibbs import FactorGibbs
 from nbmf_zoo.models import Collective, GaussianFactor, LogisticFactor, NegBinomialFactor, View
 
@@ -31,7 +32,7 @@ def exact_errors(model, X, **settings):
         zoo.slow(GaussianFactor(2, bias=False, precision=1, noise_precision=1), REAL[:, 1:]),
         zoo.slow(LogisticFactor(2, explicit_noise=True, **GIVEN), BINARY),
         zoo.slow(NegBinomialFactor(1, "row", 1, "shared", True, bias_precision=1), COUNTS),
-        zoo.slow(NegBinomialFactor(1, dispersion="row"), COUNTS),
+        zoo.slow(NegBinomialFactor(1, "row", dispersion="row"), COUNTS),
         zoo.slow(NegBinomialFactor(1, "none", 1, 0.4), COUNTS),
     ],
 )
@@ -47,7 +48,9 @@ def test_the_posterior_by_quadrature(model, X):
         LOGISTIC,
         LogisticFactor(2, explicit_noise=True),
         NegBinomialFactor(2, precision=4, bias_precision=4, offset=-2),
-        NegBinomialFactor(1, "column", 4, "shared", True, noise_precision=3, offset=-2),
+        NegBinomialFactor(
+            1, "column", 4, "shared", True, noise_precision=3, bias_precision=4, offset=-2
+        ),
     ],
 )
 def test_geweke(model):
@@ -68,6 +71,15 @@ def test_geweke_on_several_matrices(third):
         for name, v in views.items()
     }
     assert geweke_errors(model, observed, "gibbs", rounds=5000, shape=sizes).max() < MOST_ERRORS
+
+
+@pytest.mark.slow
+def test_the_dispersion_is_not_drawn_towards_where_the_biases_are_centred():
+    X = np.random.default_rng(0).negative_binomial(0.8, 0.15, (80, 25))
+    draws = raw_draws(
+        NegBinomialFactor(1, dispersion="shared").for_data(as_matrix(X)), X, "gibbs", draws=1000
+    )
+    assert abs(draws["dispersion"].mean() - 0.8) < 3 * draws["dispersion"].std() < 0.15
 
 
 @pytest.mark.slow

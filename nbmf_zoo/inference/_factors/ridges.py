@@ -146,7 +146,7 @@ class Trade:
         link = kernel.links[view]
         self.kernel, self.view, self.site = kernel, view, f"{link.prefix}dispersion"
         self.side = kernel.sides(view)["dispersion"]
-        biased = (*link.likelihood._biased, 0) if self.side is None else (self.side,)
+        biased = (*link.likelihood._biased[-1:], 0) if self.side is None else (self.side,)
         self.entity, self.slot = link.factors[biased[0]], kernel.bias_slot(view, biased[0])
 
     @classmethod

@@ -1,5 +1,6 @@
 """NumPyro's No-U-Turn sampler, under the same driver as every other sampler."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 from jaxtyping import Array, PRNGKeyArray
@@ -57,9 +58,12 @@ class Nuts(Unconstrained[HMCState], Sampler[HMCState]):
     def bridge(self) -> Bridge:
         return hamiltonian_bridge(self)
 
-    def _nuts(self, key: PRNGKeyArray, position: Sites) -> tuple[NUTS, HMCState]:
+    def _nuts(
+        self, key: PRNGKeyArray, position: Sites, whole: Callable[[Sites], Sites] = dict
+    ) -> tuple[NUTS, HMCState]:
+        """`whole` adds the sites that NUTS is not to move."""
         nuts = NUTS(
-            potential_fn=lambda position: -self.log_density(position),
+            potential_fn=lambda position: -self.log_density(whole(position)),
             target_accept_prob=self.target_accept_prob,
             max_tree_depth=self.max_tree_depth,
         )

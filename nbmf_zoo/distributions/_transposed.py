@@ -1,0 +1,64 @@
+"""A distribution of matrices, turned on its side."""
+
+from typing import Any
+
+import numpyro.distributions as dist
+from jaxtyping import Array, PRNGKeyArray
+from numpyro.distributions import constraints, transforms
+
+
+class _Turned(constraints.Constraint):
+    event_dim = 2
+
+    def __init__(self, base_constraint: constraints.Constraint) -> None:
+        self.base_constraint = base_constraint
+
+    def __call__(self, value: Array) -> Array:
+        return self.base_constraint(value.mT)
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return self.base_constraint.feasible_like(prototype.mT).mT
+
+    def tree_flatten(self) -> Any:
+        return (self.base_constraint,), (("base_constraint",), {})
+
+
+class _Turn(transforms.ParameterFreeTransform):
+    domain = codomain = constraints.real_matrix
+
+    def __call__(self, x: Array) -> Array:
+        return x.mT
+
+    def _inverse(self, y: Array) -> Array:
+        return y.mT
+
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+        return 0 * x[..., 0, 0]
+
+    def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*shape[:-2], shape[-1], shape[-2])
+
+    inverse_shape = forward_shape
+
+
+@transforms.biject_to.register(_Turned)
+def _onto_turned(constraint: _Turned) -> transforms.Transform:
+    return transforms.ComposeTransform([transforms.biject_to(constraint.base_constraint), _Turn()])
+
+
+class Transposed(dist.Distribution):
+    pytree_data_fields = ("base_dist",)
+
+    def __init__(self, base_dist: dist.Distribution) -> None:
+        self.base_dist = base_dist.to_event()
+        super().__init__(event_shape=self.base_dist.event_shape[::-1])
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return _Turned(self.base_dist.support)
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.base_dist.sample(key, sample_shape).mT
+
+    def log_prob(self, value: Array) -> Array:
+        return self.base_dist.log_prob(value.mT)

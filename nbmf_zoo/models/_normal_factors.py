@@ -1,0 +1,101 @@
+"""Functions in which, given every other site, the factors are those of a Gaussian factor model."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array
+
+from nbmf_zoo.distributions._noisy_logits import NoisyLogit
+from nbmf_zoo.models._cells import Dense, Sites, matmul
+from nbmf_zoo.models._function import Program, sum_observed
+from nbmf_zoo.models._traces import (
+    FACTORS,
+    Trace,
+    agree,
+    family,
+    kept,
+    latent_values,
+    log_term,
+    parameter,
+    somewhere,
+    traced,
+)
+
+
+class NormalFactors(NamedTuple):
+    """A cell's predictor is `offset + scores @ loadings`.
+
+    Attributes:
+        priors: Each factor's prior means and precisions.
+        mask: The cells that count.
+        precision: That of normal cells, or else `None`.
+        trials: For other cells, the b of `exp(x ψ) / (1 + exp(ψ))^b`.
+    """
+
+    priors: dict[str, tuple[Array, Array]]
+    offset: Array
+    mask: Array
+    precision: Array | None
+    trials: Any
+
+    @classmethod
+    def of(cls, trace: Trace, data: Dense) -> "NormalFactors":
+        cells, precision, trials = family(trace["obs"]["fn"]), None, None
+        if type(cells) is dist.Normal:
+            predictor, precision = cells.loc, cells.scale**-2.0
+        elif type(cells) is dist.NegativeBinomialLogits:
+            predictor, trials = cells.logits, data.values + cells.total_count
+        else:
+            predictor, trials = cells.logits, getattr(cells, "total_count", 1.0)
+        priors = {
+            n: (parameter(trace[n], "loc"), parameter(trace[n], "scale") ** -2.0) for n in FACTORS
+        }
+        offset = predictor - matmul(*(trace[name]["value"] for name in FACTORS))
+        return cls(priors, offset, data.observed & kept(trace["obs"]), precision, trials)
+
+    def log_density(self, factors: Sites, values: Array) -> Array:
+        """Up to a constant."""
+        predictor = self.offset + matmul(*(factors[name] for name in FACTORS))
+        if self.precision is None:
+            cells = NoisyLogit(predictor, predictor, values, self.trials).log_likelihood(predictor)
+        else:
+            cells = -self.precision * (values - predictor) ** 2 / 2
+        squares = [
+            (weight * (factors[n] - mean) ** 2).sum() for n, (mean, weight) in self.priors.items()
+        ]
+        return jnp.where(self.mask, cells, 0).sum() - sum(squares) / 2
+
+
+def obstacle(program: Program, trace: Trace) -> str | None:
+    """Why the factors are not of this form, if they are not. Call it in float64."""
+    for name in FACTORS:
+        if type(family(trace[name]["fn"])) is not dist.Normal:
+            return f"the {name} are not Normal"
+    kinds = dist.Normal, dist.BernoulliLogits, dist.BinomialLogits, dist.NegativeBinomialLogits
+    if type(family(trace["obs"]["fn"])) not in kinds:
+        return (
+            "the cells are not Normal, or Bernoulli, Binomial or NegativeBinomialLogits with logits"
+        )
+    data = Dense.of(program.X)
+
+    def joint(trace: Trace) -> Array:
+        return sum_observed(trace, data) + sum(
+            log_term(s) for s in trace.values() if not s["is_observed"]
+        )
+
+    @jax.jit
+    def changes(key: Any) -> tuple[Array, Array]:
+        here, other = (somewhere(program, one) for one in jax.random.split(key))
+        moved, form = {name: other[name]["value"] for name in FACTORS}, NormalFactors.of(here, data)
+        assumed = form.log_density(moved, data.values) - form.log_density(
+            latent_values(here), data.values
+        )
+        return assumed, joint(traced(program, latent_values(here) | moved)) - joint(here)
+
+    if all(agree(*changes(jax.random.key(seed))) for seed in range(3)):
+        return None
+    return (
+        "the factors enter otherwise than as scores @ loadings, added to the cells' mean or logits"
+    )

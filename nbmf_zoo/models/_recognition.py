@@ -1,0 +1,93 @@
+"""Whether a function is one of the zoo's models, written by hand."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nbmf_zoo.data import DataError
+from nbmf_zoo.models._cells import Dense, Grid
+from nbmf_zoo.models._function import Program, of_cells
+from nbmf_zoo.models._model import Model, catalogue
+from nbmf_zoo.models._reading import MismatchError, Reading
+from nbmf_zoo.models._support import Support
+from nbmf_zoo.models._traces import Trace, agree, latent_values, log_term, somewhere, traced
+
+# How far from the middle of the supports each random point may lie.
+REACHES = (0.3, 1.0, 1.0, 2.0, 2.5)
+
+
+class Verdict(NamedTuple):
+    """The model that a function is, if any, and the reasoning in words."""
+
+    model: Model | None
+    reasoning: str
+
+
+def recognise(program: Program, trace: Trace, support: Support) -> Verdict:
+    """Call it in float64. `trace` is that of any run."""
+    misses = []
+    for kind in (kind for kind in catalogue().values() if hasattr(kind, "_guess")):
+        # Two further sites of one shape may play their parts either way round.
+        for order in (trace, dict(reversed(trace.items())))[: 1 + (len(trace) > 4)]:
+            reading = Reading(order)
+            try:
+                candidate = kind._guess(reading)  # type: ignore[attr-defined]
+                if candidate.support is not support:
+                    raise MismatchError(
+                        f"its cells are {support.name}, not {candidate.support.name}"
+                    )
+                reading.names["obs"] = "obs"
+                _compare(candidate, program, reading)
+            except MismatchError as difference:
+                misses.append(
+                    (len(reading.names) + (kind.support is support), kind.__name__, difference)
+                )
+                continue
+            renamed = "".join(
+                f" Its {theirs!r} is {ours!r}."
+                for ours, theirs in reading.names.items()
+                if ours != theirs
+            )
+            return Verdict(
+                candidate,
+                f"It is {candidate!r}: the two log densities agree at {len(REACHES)} random "
+                f"points.{renamed}",
+            )
+    _, nearest, reason = max(misses, key=lambda miss: miss[0])
+    return Verdict(None, f"It is none of the zoo's models. The nearest is {nearest}, but {reason}.")
+
+
+def _compare(candidate: Model, program: Program, reading: Reading) -> None:
+    if reading.unclaimed:
+        raise MismatchError(f"it has the further site {', '.join(map(repr, reading.unclaimed))}")
+    X, names = program.X, {ours: theirs for ours, theirs in reading.names.items() if ours != "obs"}
+    try:
+        candidate.check(X)
+    except DataError as error:
+        raise MismatchError(f"that would refuse the data ({error})") from None
+    data, constants = Dense.of(X), candidate.constants(candidate.encode(X))
+
+    @jax.jit
+    def both(key: Any, reach: float) -> dict[str, Any]:
+        ours = somewhere(partial(candidate.prior, X.shape), key, reach)
+        sites = latent_values(ours)
+        theirs = traced(
+            program,
+            {n: sites[s].reshape(np.shape(reading.trace[n]["value"])) for s, n in names.items()},
+        )
+        cells = {"fn": candidate.observation(constants | sites, Grid()), "scale": None}
+        pairs = {
+            theirs_name: (log_term(ours[name]), log_term(theirs[theirs_name]))
+            for name, theirs_name in names.items()
+        }
+        return pairs | {"obs": (of_cells(cells, data), of_cells(theirs["obs"], data))}
+
+    for seed, reach in enumerate(REACHES):
+        for name, (ours, theirs) in both(jax.random.key(seed), reach).items():
+            if jnp.shape(ours) != jnp.shape(theirs) or not agree(ours, theirs):
+                what = "likelihood of its cells" if name == "obs" else f"prior of its {name}"
+                gap = abs(float(np.sum(ours) - np.sum(theirs)))
+                raise MismatchError(f"the {what} differs, by {gap:.3g} nats at a random point")

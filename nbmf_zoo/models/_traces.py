@@ -1,0 +1,89 @@
+"""Reading a NumPyro trace."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, PRNGKeyArray
+from numpyro import handlers
+from numpyro.distributions.transforms import biject_to
+
+from nbmf_zoo.distributions._transposed import Transposed
+from nbmf_zoo.models._cells import Sites
+
+FACTORS = ("scores", "loadings")
+
+Trace = dict[str, dict[str, Any]]
+
+_WRAPPERS = dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution | Transposed
+
+
+def traced(program: Callable[[], Any], sites: Sites) -> Trace:
+    """The sample sites of a run at these values, hidden from any handlers outside."""
+    with handlers.block(), handlers.trace() as trace, handlers.substitute(data=sites):
+        program()
+    return {name: site for name, site in trace.items() if site["type"] == "sample"}
+
+
+def somewhere(program: Callable[[], Any], key: PRNGKeyArray | None, reach: Any = 1.0) -> Trace:
+    """A run at a random point of the supports, or without a key at their middle."""
+
+    def place(site: dict[str, Any]) -> Any:
+        nonlocal key
+        if site["type"] != "sample" or site["is_observed"]:
+            return None
+        if site["fn"].support.is_discrete:
+            return jnp.zeros(site["fn"].shape(), int)
+        onto = biject_to(site["fn"].support)
+        shape = onto.inverse_shape(site["fn"].shape(site["kwargs"].get("sample_shape", ())))
+        if key is None:
+            return onto(jnp.zeros(shape))
+        key, now = jax.random.split(key)
+        return onto(reach * jax.random.uniform(now, shape, minval=-1))
+
+    return traced(handlers.substitute(program, substitute_fn=place), {})
+
+
+def latent_values(trace: Any) -> Sites:
+    return {
+        name: site["value"]
+        for name, site in trace.items()
+        if site["type"] == "sample" and not site["is_observed"]
+    }
+
+
+def family(distribution: dist.Distribution) -> Any:
+    """The distribution itself, without its plates, events and masks."""
+    while isinstance(distribution, _WRAPPERS):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def kept(site: dict[str, Any]) -> Any:
+    """The mask that a site's distribution has, or `True`."""
+    mask, distribution = True, site["fn"]
+    while isinstance(distribution, _WRAPPERS):
+        mask, distribution = mask & getattr(distribution, "_mask", True), distribution.base_dist
+    return mask
+
+
+def parameter(site: dict[str, Any], name: str) -> Array:
+    """A parameter of a site's distribution, for each entry of its value."""
+    values, shape = getattr(family(site["fn"]), name), np.shape(site["value"])
+    if isinstance(site["fn"], Transposed):
+        return jnp.broadcast_to(values, shape[::-1]).T
+    return jnp.broadcast_to(values, shape)
+
+
+def log_term(site: dict[str, Any]) -> Array:
+    return jnp.sum(
+        site["fn"].log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"])
+    )
+
+
+def agree(ours: Any, theirs: Any) -> bool:
+    """To within what parameters of float32 can explain."""
+    return bool(np.allclose(ours, theirs, rtol=2e-6, atol=2e-5))

@@ -1,0 +1,157 @@
+"""Checking a sampler against its model's declaration."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from numpyro import handlers
+
+from nbmf_zoo._adopting import model_and_data
+from nbmf_zoo.inference import Sampler, lookup
+from nbmf_zoo.inference._registry import bind
+from nbmf_zoo.models._adopt import is_function
+from nbmf_zoo.models._cells import Sites
+from nbmf_zoo.models._traces import latent_values
+
+__all__ = ["GewekeResult", "geweke"]
+
+# A correct sampler stays below this with 50 statistics in all but about one run in a thousand.
+_MOST_ERRORS = 4.6
+_BATCHES = 50
+_PRIOR_DRAWS = 20_000
+_ENTRIES = 4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GewekeResult:
+    """It is true if the sampler `passed`.
+
+    Attributes:
+        errors: For each statistic, how far its mean along the chain lies from that under the
+            declaration, in Monte Carlo standard errors.
+    """
+
+    errors: pd.Series
+
+    @property
+    def passed(self) -> bool:
+        """Whether every error is below 4.6."""
+        return bool((self.errors < _MOST_ERRORS).all())
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        errors = self.errors.fillna(np.inf)
+        worst = (
+            f"the worst of {len(errors)} statistics, {errors.idxmax()}, is {errors.max():.1f} "
+            "standard errors off"
+        )
+        advice = "" if self else " The kernel is wrong, or mixes too slowly for so few rounds."
+        return (
+            f"{'Passed' if self else 'Failed'}: {worst}, and the limit is {_MOST_ERRORS}.{advice}"
+        )
+
+
+def geweke(
+    model: Any,
+    method: Any = None,
+    *,
+    shape: Any = (3, 4),
+    observed: Any = None,
+    rounds: int = 3000,
+    sweeps: int = 3,
+    seed: int = 0,
+    backend: str = "auto",
+    **declared: Any,
+) -> GewekeResult:
+    """Geweke's (2004) test: sweeps and fresh data, in turn, must preserve the declared joint.
+
+    Use moderate hyperparameters, under which the data is weak. Otherwise the chain hardly moves.
+
+    Args:
+        model: A model or a function.
+        method: A sampler's name, or its class.
+        shape: That of the simulated matrix; for a `Collective`, each entity's size.
+        observed: A mask of the cells that the kernel sees, or one by view. By default, all.
+        rounds: How often the data is drawn.
+        sweeps: The kernel's sweeps in each round.
+        seed: The random seed.
+        backend: As for `fit`.
+        **declared: Further keywords of the declaration, such as a multinomial's `totals`.
+    """
+    if rounds < 2 * _BATCHES:
+        raise ValueError(f"rounds must be at least {2 * _BATCHES}, not {rounds}.")
+    if is_function(model):
+        model = model_and_data(model, np.ones(shape), method)[0]
+    kind = method if isinstance(method, type) else lookup(model, method)
+    if not issubclass(kind, Sampler):
+        raise ValueError(f"Geweke's test is for samplers, and {method!r} is an optimiser.")
+    forward = partial(_forward, partial(model, shape=shape, **declared))
+    keys = jax.random.split(jax.random.key(seed))
+    prior = jax.jit(lambda keys: jax.lax.map(lambda key: forward(key, {}), keys))(
+        jax.random.split(keys[0], _PRIOR_DRAWS)
+    )
+    expected = jax.device_get(jax.jit(jax.vmap(partial(_statistics, model)))(*prior))
+
+    @jax.jit
+    def transition(kernel: Any, key: Any, sites: Sites, X: Any) -> tuple[Any, ...]:
+        key, *keys = jax.random.split(key, 5)
+        state = kernel.advance(keys[1], kernel.init(keys[0], sites), 0, sweeps)
+        sites = kernel.draw(keys[2], state)
+        return key, sites, forward(keys[3], sites)[1], _statistics(model, sites, X)
+
+    (sites, X), key, series = jax.tree.map(lambda values: np.asarray(values)[0], prior), keys[1], []
+    masks = jax.tree.map(lambda _: True, X) if observed is None else observed
+    for _ in range(rounds):
+        seen = jax.tree.map(lambda mask, values: np.where(mask, values, np.nan), masks, X)
+        key, sites, X, found = transition(
+            bind(kind, model, seen, backend), key, sites, jax.tree.map(np.asarray, X)
+        )
+        series.append(jax.device_get(found))
+    errors: dict[str, float] = {}
+    for name, truth in expected.items():
+        truth = truth.astype(float)
+        distances = _errors_from(
+            truth.mean(axis=0), [one[name] for one in series], truth.std(axis=0) / _PRIOR_DRAWS**0.5
+        )
+        errors |= {f"{name}[{i}]": distance for i, distance in enumerate(distances)}
+    return GewekeResult(pd.Series(errors, name="errors"))
+
+
+def _forward(declaration: Any, key: Any, given: Sites) -> tuple[Sites, Any]:
+    """The latent sites, and the data: a matrix, or one by view."""
+    sites = latent_values(
+        handlers.trace(handlers.substitute(handlers.seed(declaration, key), given)).get_trace()
+    )
+    if "obs" in sites:
+        return sites, sites.pop("obs")
+    return sites, {
+        name.removesuffix("_obs"): sites.pop(name) for name in list(sites) if name.endswith("_obs")
+    }
+
+
+def _statistics(model: Any, sites: Sites, X: Any) -> Sites:
+    """Bounded functions of a few entries, so that heavy tails cannot spoil the standard errors."""
+    parts, several = dict(sites), isinstance(X, Mapping)
+    for view, values in X.items() if several else [("obs", X)]:
+        own = model._links[view].local(sites) if several else sites
+        parts[f"product for {view}"] = own["scores"] @ own["loadings"]
+        parts[f"product times {view}"] = parts[f"product for {view}"] * values
+    squashed = {name: jnp.arctan(jnp.ravel(part)[:_ENTRIES]) for name, part in parts.items()}
+    return squashed | {f"square of {name}": part**2 for name, part in squashed.items()}
+
+
+def _errors_from(truth: Any, series: Any, truth_error: Any = 0) -> np.ndarray:
+    """How far the means of a chain (draws × statistics) lie from the truth, by batch means."""
+    series = np.asarray(series, float).reshape(len(series), -1)
+    batches = series[: len(series) // _BATCHES * _BATCHES].reshape(_BATCHES, -1, series.shape[1])
+    means = batches.mean(axis=1)
+    error = np.sqrt(means.var(axis=0, ddof=1) / _BATCHES + np.square(truth_error))
+    # The constant allows for float32 rounding in a statistic that never varies.
+    return np.abs(means.mean(axis=0) - np.ravel(truth)) / (error + 1e-6)
