@@ -37,7 +37,7 @@ def explain(model: Any, X: Any, *, rank: int | None = None) -> None:
         lines.append(
             f"Its factors have no conjugate update: {own.not_conjugate}."
             if own.not_conjugate
-            else "Given its other sites the factors have conjugate updates, which gibbs_nuts uses."
+            else "Given its other sites the factors have conjugate updates, for gibbs_nuts."
         )
         lines.append(
             f"Its draws are aligned by {own.symmetry}."

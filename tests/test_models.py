@@ -99,6 +99,7 @@ def test_the_odds_are_taken_from_the_data_once():
     assert BetaDir(alpha=1, beta=1).for_data(nz.as_matrix([[1]])).odds is None
 
 
+@pytest.mark.slow
 def test_numpyro_works_when_arviz_was_imported_first():
     script = "import arviz, nbmf_zoo.models, numpyro; numpyro.factor('jacobian', 0.0)"
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -34,15 +34,12 @@ _FORMATS: dict[str, tuple[Callable[[Request], Matrix], tuple[str, ...]]] = {
     "ldac": (words.read_ldac, ("encoding", "vocabulary")),
     "text": (words.read_text, ("encoding", "vocabulary")),
 }
+# Of files that are not text.
 _ENDINGS = {
-    ".xlsm": "xlsx",
-    ".pq": "parquet",
-    ".rdata": "rda",
-    ".rds": "rda",
-    ".mm": "mtx",
-    ".lda-c": "ldac",
+    **{f".{format}": format for format in ("xlsx", "parquet", "rda", "npy", "npz", "h5ad", "mat")},
+    **{".xlsm": "xlsx", ".pq": "parquet", ".rdata": "rda", ".rds": "rda"},
 }
-_BEGINNINGS = {b"%%MatrixMarket": "mtx", b"\x93NUMPY": "npy", b"PAR1": "parquet", b"MATLAB ": "mat"}
+_BEGINNINGS = {b"\x93NUMPY": "npy", b"PAR1": "parquet", b"MATLAB ": "mat"}
 _REFUSED = {
     (
         ".pkl",
@@ -120,7 +117,7 @@ def read(
     )
     path.stat()
     try:
-        matrix = _read(request, format or _format_of(request))
+        matrix = _read(request, format) if format else _read_as_it_seems(request)
     except DataError as error:
         raise type(error)(f"{path.name}: {error}") from None
     for note in request.notes:
@@ -172,47 +169,49 @@ def _read(request: Request, format: str) -> Matrix:
     return replace(X, absent=request.absent or X.absent)
 
 
+def _read_as_it_seems(request: Request) -> Matrix:
+    """Text is taken for documents only if it is no table."""
+    format = _format_of(request)
+    if format != "text":
+        return _read(request, format)
+    try:
+        return _read(request, "csv")
+    except DataError:
+        if request.header is not None or request.row_labels is not None:
+            raise
+        request.notes[:] = ["Read as a document per line. If it is a table, pass format='csv'."]
+        return _read(request, "text")
+
+
 def _format_of(request: Request) -> str:
     path = request.path
     if path.is_dir():
         return "10x"
-    ending = Path(path.name.lower().removesuffix(".gz")).suffix
-    for endings, advice in _REFUSED.items():
-        if ending in endings and b"\x00" in content(path, 512) + b"\x00" * (ending != ".xls"):
-            raise DataError(advice)
-    if (named := _ENDINGS.get(ending, ending[1:])) in _FORMATS and named != "csv":
-        return named
-    head = content(path, _SAMPLED_BYTES)
-    for beginning, format in _BEGINNINGS.items():
-        if head.startswith(beginning) and (format == "mtx" or b"\x00" in head):
-            return format
-    tabular = request.long or request.delimiter or ending in (".csv", ".tsv", ".tab")
-    return "csv" if tabular else _kind_of_text(request, head)
-
-
-def _kind_of_text(request: Request, head: bytes) -> str:
+    ending, head = Path(path.name.lower().removesuffix(".gz")).suffix, content(path, _SAMPLED_BYTES)
     try:
+        if ending in _ENDINGS and b"\x00" in head:
+            return _ENDINGS[ending]
         text = decoded(head, request.encoding, [], partial=True)
-    except ValueError:
+    except DataError:
+        for endings, advice in _REFUSED.items():
+            if ending in endings:
+                raise DataError(advice) from None
+        known = (format for start, format in _BEGINNINGS.items() if head.startswith(start))
+        return _ENDINGS.get(ending) or next(known, "csv")
+    # Programs save tables as text under endings such as .mat and .xls too.
+    if text.lstrip().startswith("%%MatrixMarket"):
+        return "mtx"
+    if request.long or request.delimiter or ending in (".csv", ".tsv", ".tab"):
         return "csv"
-    lines = text.strip().splitlines()[: -1 if len(head) == _SAMPLED_BYTES else None] or [text]
+    return _kind_of_text(text, whole=len(head) < _SAMPLED_BYTES)
+
+
+def _kind_of_text(text: str, whole: bool) -> str:
+    lines = text.strip().splitlines()[: None if whole else -1] or [text.rpartition(" ")[0]]
     if words.UCI_HEADER.match(text):
         return "uci"
-    if (
-        ":" in text
-        and words.LDAC_LINE.fullmatch(lines[0].rpartition(" ")[0] or lines[0])
-        and any(":" in line and words.LDAC_LINE.fullmatch(line) for line in lines)
-    ):
+    if words.LDAC_LINE.fullmatch(lines[0]) and re.search(r"\d \d+:\d", text):
         return "ldac"
     tokens = re.findall(r"[^\s,;|\"]+", " ".join(lines[1:]))[:2000]
-    if (
-        tokens
-        and "\t" not in text
-        and request.header is None
-        and np.mean([is_text(t) for t in tokens]) > 0.7
-    ):
-        request.notes.append(
-            "Read as plain text, a document per line. If it is a table, pass format='csv'."
-        )
-        return "text"
-    return "csv"
+    prose = tokens and "\t" not in text and np.mean([is_text(token) for token in tokens]) > 0.7
+    return "text" if prose else "csv"

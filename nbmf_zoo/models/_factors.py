@@ -328,6 +328,9 @@ class LogitModel(FactorModel):
         noise = {"noise_precision": dist.Gamma(2.0, 1.0)} if self._noisy else {}
         return {**super().hyperpriors(), **noise}
 
+    def _refusal(self, method: str) -> str | None:
+        return "'ml' is not for explicit noise." if method == "ml" and self._noisy else None
+
     def _logit_variance(self, sites: Sites, at: Place) -> Any:
         return 1 / self._at_cells("noise_precision", sites, at) if self._noisy else 0
 

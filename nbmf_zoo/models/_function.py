@@ -63,10 +63,6 @@ class FunctionModel(Model):
     fingerprint: float = field(default=0.0, repr=False)
 
     @property
-    def default_method(self) -> str:  # type: ignore[override]
-        return "nuts" if self.not_conjugate else "gibbs_nuts"
-
-    @property
     def _title(self) -> str:
         return name_of(self.program.function)
 

@@ -13,6 +13,7 @@ from nbmf_zoo._adopting import model_and_data
 from nbmf_zoo._fit import require_number
 from nbmf_zoo.data import Matrix
 from nbmf_zoo.inference import Sampler, lookup, methods
+from nbmf_zoo.inference._generic.nuts import Nuts
 from nbmf_zoo.inference._pacing import progress_bar
 from nbmf_zoo.inference._registry import bind
 from nbmf_zoo.inference._starts import root_key
@@ -178,8 +179,11 @@ def bayes_factor(first: Evidence, second: Evidence) -> BayesFactor:
 
 def _sampler(model: Model, X: Matrix, offering: str) -> Any:
     """The first of the model's samplers that defines this method, the one for this data leading."""
-    for method in dict.fromkeys([model.method_for(X), *methods(model)]):
-        kind = lookup(model, method)
+    offered = methods(model)
+    kinds = [lookup(model, name) for name in sorted(offered, key=model.method_for(X).__ne__)]
+    # A model may keep NUTS out of its methods, and still have the density that its bridge needs.
+    kinds += [Nuts] * (model.continuous and not getattr(model, "discrete", ()))
+    for kind in kinds:
         if issubclass(kind, Sampler) and getattr(kind, offering) is not getattr(Sampler, offering):
             return bind(kind, model, X, "jax")
     return None

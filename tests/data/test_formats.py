@@ -124,7 +124,7 @@ def read(tmp_path):
     return read
 
 
-@pytest.mark.filterwarnings("ignore:.*(Took the words|plain text)")
+@pytest.mark.filterwarnings("ignore:.*(Took the words|a document per line)")
 @pytest.mark.parametrize(
     ("name", "content"),
     [
@@ -141,6 +141,13 @@ def test_bags_of_words(read, tmp_path, name, content):
         [[2, 0, 1], [0, 0, 0], [0, 1, 0]],
         ["cat", "dog", "fish"],
     )
+
+
+@pytest.mark.filterwarnings("ignore:.*Set aside")
+@pytest.mark.parametrize("name", ["m.txt", "m.mat", "m.xls"])
+def test_a_table_of_text_is_a_table_under_any_ending(read, name):
+    text = "name,town,job,party,a\nAnn,Rome,cook,red,1\nBo,Oslo,vet,blue,0\n"
+    assert np.asarray(read(name, text)).tolist() == [[1], [0]]
 
 
 def test_a_long_table_keeps_given_zeros_apart_from_absent_pairs(read):
@@ -227,7 +234,7 @@ def test_a_workbook_is_read_as_it_looks(tmp_path):
 def test_a_library_that_is_absent_gets_its_install_command(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(ImportError, match="pip install openpyxl"):
-        read("m.xlsx", b"PK")
+        read("m.xlsx", b"PK\x03\x04")
 
 
 @pytest.mark.slow

@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 import zoo
 from checks import MOST_ERRORS, errors_from, geweke_errors, raw_draws
-from scipy import special
+from scipy import special, stats
 
+from nbmf_zoo import evidence
 from nbmf_zoo.inference._temporal.gibbs import TemporalGibbs
 from nbmf_zoo.models import (
     BGAR,
@@ -101,3 +102,16 @@ def test_both_checks_catch_a_broken_update():
     broken, model = CountsMissingCellsAsZeros, TemporalNMF(2, CHAINS["rate"])
     assert exact_errors(CHAINS["rate"], kind=broken).max() > MOST_ERRORS
     assert geweke_errors(model, OBSERVED, None, rounds=3000, kind=broken).max() > MOST_ERRORS
+
+
+@pytest.mark.slow
+def test_the_evidence_of_a_chain_that_has_gibbs_only():
+    rng, chain, counts = np.random.default_rng(0), CHAINS["hier_shape"], np.array([3, 0, 2])
+    path = [rng.gamma(INITIAL[0], 1 / INITIAL[1], POINTS)]
+    for _ in counts[1:]:
+        path.append(following(rng, chain, path[-1]))
+    truth = np.log(stats.poisson.pmf(counts[:, None], np.array(path)).prod(axis=0).mean())
+    # The chance that all five tokens fall in the first column, under flat loadings.
+    truth += np.log(special.beta(6, 1))
+    found = evidence(TemporalNMF(1, chain), np.c_[counts, 0 * counts], progress=False)
+    assert abs(found.log_evidence - truth) < MOST_ERRORS * found.standard_error

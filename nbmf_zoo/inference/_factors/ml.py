@@ -23,8 +23,6 @@ class LogisticPca(FactorAscent):
     tol: ClassVar[float] = 1e-4
 
     def first(self, key: PRNGKeyArray, start: Sites) -> FactorState:
-        if self.model.explicit_noise:
-            raise ValueError("'ml' is for the direct form. Leave explicit_noise off, or use 'vb'.")
         return self.unpack(start)._replace(positives={})
 
     def ascend(
