@@ -61,7 +61,7 @@ def weighted_prior(X, model, seed):
             name = f"{axis}_bias"
             along = getattr(model, "dispersion", None)
             wide = isinstance(along, str) and (axis in (along, "column") or model.bias == "row")
-            given = model.bias_precision or (0.1 if wide else None)
+            given = model.bias_precision or (1 if wide else None)
             spread = positive(f"{name}_precision", given, 0.01 * scale**2) ** -0.5
             centre = (model.offset or 0) * (axis == "column" or model.bias == "row")
             sites[name] = centre + spread[:, None] * special.ndtri(uniforms(X.shape[side]))

@@ -35,7 +35,9 @@ def test_the_examples_run(page):
     names = {"__name__": __name__}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), names)
     plt.close("all")
-    assert any(type(value).__name__ in ("Fit", "RankChoice") for value in names.values())
+    assert any(
+        type(value).__name__ in ("Fit", "CollectiveFit", "RankChoice") for value in names.values()
+    )
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=name)

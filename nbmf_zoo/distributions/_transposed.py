@@ -62,3 +62,7 @@ class Transposed(dist.Distribution):
 
     def log_prob(self, value: Array) -> Array:
         return self.base_dist.log_prob(value.mT)
+
+    @property
+    def mean(self) -> Array:
+        return self.base_dist.mean.mT

@@ -10,11 +10,12 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import Array
 
 from nbmf_zoo.data import Matrix
-from nbmf_zoo.distributions._column_dirichlet import ColumnDirichlet
 from nbmf_zoo.distributions._gamma import inside_unit_interval
 from nbmf_zoo.distributions._numbers import Hyperparameter, number
+from nbmf_zoo.distributions._transposed import Transposed
 from nbmf_zoo.models._cells import Place, Sites
 from nbmf_zoo.models._model import Model, latent
 from nbmf_zoo.models._reading import Reading
@@ -126,7 +127,7 @@ class DirBeta(_WithBeta):
         rows, columns = shape
         hyper = self._hyperparameters()
         probabilities = dist.Beta(hyper["alpha"], hyper["beta"])
-        memberships = ColumnDirichlet(hyper["eta"], columns)
+        memberships = _down_each_column(hyper["eta"], columns)
         return {
             "scores": latent("scores", probabilities, {"row": rows, "component": self.rank}),
             "loadings": latent(
@@ -164,7 +165,10 @@ class DirDir(_MeanParameterized):
     def prior(self, shape: tuple[int, ...]) -> Sites:
         rows, columns = shape
         hyper = self._hyperparameters()
-        of_rows, of_columns = dist.Dirichlet(hyper["gamma"]), ColumnDirichlet(hyper["eta"], columns)
+        of_rows, of_columns = (
+            dist.Dirichlet(hyper["gamma"]),
+            _down_each_column(hyper["eta"], columns),
+        )
         return {
             "scores": latent("scores", of_rows, {"row": rows, "component": self.rank}),
             "loadings": latent("loadings", of_columns, {"component": self.rank, "column": columns}),
@@ -177,3 +181,7 @@ class DirDir(_MeanParameterized):
                 lambda values: values == 0,
                 "At rank 1, DirDir makes every cell 1. Use a rank of 2 or more, or BetaDir.",
             )
+
+
+def _down_each_column(concentration: Array, columns: int) -> dist.Distribution:
+    return Transposed(dist.Dirichlet(concentration).expand((columns,)))

@@ -15,14 +15,8 @@ from jaxtyping import Array, Float
 from nbmf_zoo.data._views import Views, in_view, line_up, named_matrices
 from nbmf_zoo.distributions._numbers import nested, require_choice
 from nbmf_zoo.models._cells import Grid, Place, Sites, probes
-from nbmf_zoo.models._factors import (
-    RELEVANCE_RATE,
-    FactorModel,
-    GaussianFactor,
-    Link,
-    LogisticFactor,
-    NegBinomialFactor,
-)
+from nbmf_zoo.models._factor_model import RELEVANCE_RATE, FactorModel, Link
+from nbmf_zoo.models._factors import GaussianFactor, LogisticFactor, NegBinomialFactor
 from nbmf_zoo.models._model import Model, latent
 from nbmf_zoo.models._observed import Observed
 

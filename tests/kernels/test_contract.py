@@ -117,7 +117,8 @@ def test_the_declaration_gives_the_recorded_log_likelihood(fit):
         site = log_density(fit.model, (fit.data,), {}, sites)[1]["obs"]
         return site["fn"].log_prob(site["value"]).sum()
 
-    assert of_obs(sites) == pytest.approx(float(draws["total_log_likelihood"]), rel=1e-4)
+    # Where a fit is perfect, NumPyro's Bernoulli terms cancel to their rounding.
+    assert of_obs(sites) == pytest.approx(float(draws["total_log_likelihood"]), rel=1e-4, abs=1e-4)
 
 
 def test_transform_recovers_the_training_rows_and_moves_nothing(fit):

@@ -51,7 +51,7 @@ def naive(model, method, X, first):
         if method != "ml":
             sums = sum(np.diag(whole(1, j)[1]) for j in range(5))
             fitted = (1 + 5 / 2) / (0.01 + sums / 2)
-            bias_precision = fitted[-1] if r_shape is None else 0.1
+            bias_precision = fitted[-1] if r_shape is None else 1
             mean_of["precision"] = (
                 fitted[:-1] if iteration >= vb.FACTORS_FIRST else mean_of["precision"]
             )

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.inference._contract import Kernel, State
 from nbmf_zoo.models._cells import Sites, matmul
-from nbmf_zoo.models._factors import AXES, Link
+from nbmf_zoo.models._factor_model import AXES, Link
 from nbmf_zoo.models._observed import ROWS, Observed
 
 

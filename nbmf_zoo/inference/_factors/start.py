@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from nbmf_zoo.inference._contract import Kernel, State
 from nbmf_zoo.inference._factors.likelihoods import LikelihoodKernel
 from nbmf_zoo.models._cells import Sites
-from nbmf_zoo.models._factors import AXES
+from nbmf_zoo.models._factor_model import AXES
 
 _POWER_ITERATIONS = 6
 

@@ -1,0 +1,233 @@
+"""What Klami's factor models share: normal factors, biases, and the precisions of both."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import lax
+from jaxtyping import Array, Float
+
+from nbmf_zoo.data import Matrix, as_matrix
+from nbmf_zoo.distributions._numbers import number, require_choice
+from nbmf_zoo.models._cells import Dense, Grid, Place, Sites
+from nbmf_zoo.models._model import Model, latent
+from nbmf_zoo.models._observed import COLUMNS, ROWS, Observed
+from nbmf_zoo.models._reading import Reading
+
+SIDES = {"shared": None, "row": ROWS, "column": COLUMNS}
+AXES = ("row", "column")
+
+_BIASES = {"none": (), "row": (ROWS,), "column": (COLUMNS,), "both": (ROWS, COLUMNS)}
+# Rates of the precisions' exponential priors, as shares of the squared scale. They are about the
+# variance to which an unused component, and the noise of exact data, can fall.
+RELEVANCE_RATE, NOISE_RATE = 1e-2, 1e-3
+
+
+class Link(NamedTuple):
+    """A matrix in a factor model: its likelihood, its factors' sites, its own sites' prefix."""
+
+    likelihood: "FactorModel"
+    factors: tuple[str, str]
+    prefix: str = ""
+
+    def local(self, sites: dict[str, Any]) -> dict[str, Any]:
+        """Its sites as the likelihood names them. They may have leading axes."""
+        own = [name for name in self.likelihood._own_sites() if self.prefix + name in sites]
+        rows, columns = (sites[name] for name in self.factors)
+        return {
+            "scores": rows,
+            "loadings": columns if self.factors[1] == "loadings" else columns.swapaxes(-1, -2),
+            **{name: sites[self.prefix + name] for name in own},
+        }
+
+
+@dataclass(frozen=True)
+class FactorModel(Model):
+    """Normal factors, with a precision per component that prunes those not needed.
+
+    Attributes:
+        rank: A bound on the number of components.
+        bias: Which lines add a bias of their own: `"row"`, `"column"`, `"both"` or `"none"`.
+        precision: That of the loadings: a number, or one per component.
+        bias_precision: That of the biases.
+        noise_precision: That of the normal noise, where the model has any.
+        offset: The prior mean of the column biases, or else of the row biases. `fit` takes it from
+            the data.
+    """
+
+    rank: int = 15
+    bias_precision: float | None = number(per=None, kw_only=True)
+    noise_precision: float | None = number(per=None, kw_only=True)
+    offset: float | None = number(per=None, kind="real", kw_only=True)
+
+    symmetry: ClassVar[str] = "rotation"
+    default_method: ClassVar[str] = "vb"
+
+    @abstractmethod
+    def _rough_predictor(self, values: Any) -> Any:
+        """Roughly the predictor under which cells have these means."""
+
+    @abstractmethod
+    def _residual_variance(self, sites: Sites, at: Place, values: Array) -> Array:
+        """For each cell, the variance that the likelihood adds, on the scale of the predictor."""
+
+    @property
+    def _scale(self) -> Any:
+        """The predictor's unit."""
+        return 1.0
+
+    @property
+    def _biased(self) -> tuple[int, ...]:
+        return _BIASES[vars(self)["bias"]]
+
+    @property
+    def _links(self) -> dict[str, Link]:
+        return {"obs": Link(self, ("scores", "loadings"))}
+
+    @property
+    def _relevances(self) -> dict[str, str | None]:
+        """For each factor, the site of its precisions, unless they are 1."""
+        return {"scores": None, "loadings": "precision"}
+
+    @classmethod
+    def _guess(cls, reading: Reading) -> Self:
+        reading.factor("scores", dist.Normal)
+        given: Any = {"precision": np.power(reading.factor("loadings", dist.Normal)[1], -2.0)}
+        sides = []
+        for side, axis in enumerate(AXES):
+            if found := reading.other(f"{axis}_bias", dist.Normal, reading.shape[side : side + 1]):
+                given |= {"offset": found[0], "bias_precision": found[1] ** -2}
+                sides.append(side)
+        given["bias"] = next(name for name, own in _BIASES.items() if own == tuple(sides))
+        return cls(reading.rank, **given)
+
+    def _per_line(self) -> dict[str, int | None]:
+        """Its `noise_precision` and `dispersion`, if any, and the side along which each varies."""
+        return {}
+
+    def _own_sites(self) -> list[str]:
+        """Those that are neither a factor nor its precision."""
+        biases = [f"{AXES[side]}_bias{end}" for side in self._biased for end in ("", "_precision")]
+        return [*biases, *self._per_line()]
+
+    def _bias_mean(self, side: int) -> Any:
+        return self.offset if side == self._biased[-1] and self.offset is not None else 0.0
+
+    def hyperpriors(self) -> dict[str, dist.Distribution]:
+        rate = RELEVANCE_RATE * self._scale**2
+        biases = [f"{AXES[side]}_bias_precision" for side in self._biased]
+        return {name: dist.Gamma(1.0, rate) for name in ["precision", *biases]}
+
+    def _given(self) -> Sites:
+        fields = {
+            name: vars(self)["bias_precision" if "bias" in name else name]
+            for name in self.hyperpriors()
+        }
+        return {
+            name: jnp.asarray(value, dtype=float)
+            * jnp.ones(self.rank if name == "precision" else ())
+            for name, value in fields.items()
+            if not isinstance(value, str | None)
+        }
+
+    def prior(self, shape: tuple[int, ...]) -> Sites:
+        rows, columns = shape
+        precision = self._positive("precision", {"component": self.rank})
+        spread = dist.Normal(0, lax.rsqrt(precision)[:, None])
+        return {
+            "scores": latent("scores", dist.Normal(), {"row": rows, "component": self.rank}),
+            "loadings": latent("loadings", spread, {"component": self.rank, "column": columns}),
+            **self._own_prior([{"row": rows}, {"column": columns}]),
+        }
+
+    def _own_prior(self, lines: list[dict[str, int]], prefix: str = "") -> Sites:
+        sites = {}
+        for side in self._biased:
+            name = f"{AXES[side]}_bias"
+            deviation = lax.rsqrt(self._positive(f"{name}_precision", {}, prefix))
+            bias = dist.Normal(self._bias_mean(side), deviation)
+            sites[prefix + name] = latent(prefix + name, bias, lines[side])
+        for name, along in self._per_line().items():
+            sites[prefix + name] = self._positive(
+                name, {} if along is None else lines[along], prefix
+            )
+        return sites
+
+    def _positive(self, name: str, sizes: dict[str, int], prefix: str = "") -> Array:
+        given = self._given()
+        return (
+            given[name] if name in given else latent(prefix + name, self.hyperpriors()[name], sizes)
+        )
+
+    def _predictor(self, sites: Sites, at: Place) -> Array:
+        predictor = at.product(sites["scores"], sites["loadings"])
+        for side in self._biased:
+            predictor += (at.by_row, at.by_column)[side](sites[f"{AXES[side]}_bias"])
+        return predictor
+
+    def _at_cells(self, name: str, sites: Sites, at: Place) -> Array:
+        values, side = {**sites, **self._given()}[name], self._per_line()[name]
+        return (
+            values if side is None or not values.ndim else (at.by_row, at.by_column)[side](values)
+        )
+
+    def __call__(self, X: Any = None, *, shape: tuple[int, int] | None = None) -> Array | None:
+        if X is None or shape is not None or isinstance(X, Dense | jax.core.Tracer):
+            return super().__call__(X, shape=shape)
+        data = self.encode(X)
+        return self._declare("obs", self.prior(data.shape), data)
+
+    def _declare(self, name: str, sites: Sites, data: Observed) -> Array:
+        cells = self.observation(sites, data.at).mask(data.mask > 0)
+        if isinstance(data.at, Grid):
+            rows, columns = (axis if name == "obs" else f"{name}_{axis}" for axis in AXES)
+            with (
+                numpyro.plate(rows, data.shape[0], dim=-2),
+                numpyro.plate(columns, data.shape[1], dim=-1),
+            ):
+                return numpyro.sample(name, cells, obs=data.values)
+        with numpyro.plate(f"{name}_cell", len(data.values)):
+            return numpyro.sample(name, cells, obs=data.values)
+
+    def encode(self, X: Any) -> Observed:
+        if isinstance(X, Observed):
+            return X
+        X = as_matrix(X)
+        self.check(X)
+        with jax.ensure_compile_time_eval():
+            return Observed.of(X)
+
+    def for_data(self, X: Matrix) -> Self:
+        if self.offset is not None or not self._biased:
+            return self
+        return replace(self, offset=float(self._rough_predictor(mean_power(X, 1))))
+
+    def log_likelihood(self, sites: Sites, data: Observed) -> Float[Array, ""]:
+        cells = self.observation(sites, data.at).log_prob(data.values)
+        return jnp.where(data.mask > 0, cells, 0).sum()
+
+    def _footprint(self, X: Matrix) -> tuple[float, float]:
+        return (X.n_observed, sum(X.shape)) if Observed.lists(X) else super()._footprint(X)
+
+    def _term_sizes(self, draws: dict[str, np.ndarray], constants: Sites) -> np.ndarray:
+        """Mean squares, as in principal components."""
+        rows, columns = (np.square(draws[name], dtype=float) for name in ("scores", "loadings"))
+        return rows.mean(axis=1) * columns.mean(axis=2)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        bias = vars(self)["bias"]
+        if isinstance(bias, bool | None):
+            object.__setattr__(self, "bias", "both" if bias else "none")
+        require_choice("bias", vars(self)["bias"], _BIASES)
+        if self.noise_precision is not None and "noise_precision" not in self._per_line():
+            raise ValueError("noise_precision needs explicit_noise=True.")
+
+
+def mean_power(X: Matrix, power: int) -> float:
+    return float(np.nansum(X._stored_values.astype(float) ** power)) / max(X.n_observed, 1)
