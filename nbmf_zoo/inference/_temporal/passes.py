@@ -65,7 +65,7 @@ class TemporalKernel(Kernel[State]):
             )
             return
         self.seen = jax.device_put(np.asarray(data.seen)[:, 0])
-        hidden = np.zeros(data.shape[1])
+        hidden: Any = np.zeros(data.shape[1])
         if data.missing is not None:
             gaps = Cells(*map(np.asarray, data.missing))
             hidden = np.bincount(gaps.columns, gaps.values, data.shape[1])
