@@ -82,7 +82,9 @@ OBSERVED = np.array([[1, 1, 1, 1], [1, 0, 1, 0], [1, 1, 1, 1]], bool)
 @pytest.mark.parametrize(("name", "method", "backend"), list(every_sampler(LEARNING)))
 def test_geweke(name, method, backend):
     totals = {"totals": 2} if LEARNING[name].per_token else {}
-    assert geweke_errors(LEARNING[name], OBSERVED, method, backend, **totals).max() < MOST_ERRORS
+    # Learned shapes mix slowly, and short batches would understate their standard errors.
+    errors = geweke_errors(LEARNING[name], OBSERVED, method, backend, rounds=6000, **totals)
+    assert errors.max() < MOST_ERRORS
 
 
 class ForgetsTheSpike(ConditionalCollapsed):
