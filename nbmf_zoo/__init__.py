@@ -8,7 +8,16 @@ if TYPE_CHECKING:
     from nbmf_zoo._adopting import explain
     from nbmf_zoo._fit import fit
     from nbmf_zoo._report import report
-    from nbmf_zoo.data import DataError, Matrix, as_matrix, count_words, holdout, read
+    from nbmf_zoo.data import (
+        DataError,
+        Matrix,
+        Stream,
+        as_matrix,
+        count_words,
+        holdout,
+        read,
+        stream,
+    )
     from nbmf_zoo.estimator import Factorizer
     from nbmf_zoo.inference import methods
     from nbmf_zoo.results import ConvergenceWarning, Fit, load
@@ -22,6 +31,7 @@ __all__ = [
     "Factorizer",
     "Fit",
     "Matrix",
+    "Stream",
     "as_matrix",
     "bayes_factor",
     "count_words",
@@ -39,6 +49,7 @@ __all__ = [
     "read",
     "report",
     "select_rank",
+    "stream",
     "testing",
     "topics",
 ]
@@ -62,6 +73,8 @@ _HOMES = {
     "holdout": "data",
     "methods": "inference",
     "read": "data",
+    "stream": "data",
+    "Stream": "data",
 }
 
 

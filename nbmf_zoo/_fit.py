@@ -10,24 +10,26 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from nbmf_zoo import __version__
 from nbmf_zoo._adopting import model_and_data
+from nbmf_zoo.data import Stream, stream
 from nbmf_zoo.data._memory import require_memory
-from nbmf_zoo.inference import Optimiser, Sampler, lookup
-from nbmf_zoo.inference._checkpoint import Checkpoint
-from nbmf_zoo.inference._optimise import draw_from, estimate, optimise
-from nbmf_zoo.inference._pacing import progress_bar
+from nbmf_zoo.data._sources import is_on_disk
+from nbmf_zoo.distributions._numbers import require_number
+from nbmf_zoo.inference import Kernel, Optimiser, Sampler, lookup, methods, registered
+from nbmf_zoo.inference._layout import Layout, apart, layout_of
 from nbmf_zoo.inference._records import bytes_per_draw
-from nbmf_zoo.inference._registry import bind
-from nbmf_zoo.inference._sample import Schedule, sample
-from nbmf_zoo.inference._starts import Start, resolve_start, root_key
+from nbmf_zoo.inference._registry import bind, options_of
+from nbmf_zoo.inference._runs import Job, run_optimiser, run_sampler, run_stream
+from nbmf_zoo.inference._starts import resolve_start, root_key
+from nbmf_zoo.inference._stochastic import STREAMING, Stochastic
+from nbmf_zoo.inference._stream import Blocks
 from nbmf_zoo.models import Model
 from nbmf_zoo.models._adopt import is_function
 from nbmf_zoo.models._model import require_observed
 from nbmf_zoo.results import ConvergenceWarning, Fit
-from nbmf_zoo.results._assemble import Run, assemble
+from nbmf_zoo.results._assemble import assemble
 from nbmf_zoo.results._encoding import encode
 
 _SAMPLER_DEFAULTS = {"chains": 2, "warmup": 500, "draws": 500, "thin": 1}
@@ -54,6 +56,7 @@ def fit(
     checkpoint_every: float = 10,
     rank: int | None = None,
     symmetry: str | None = None,
+    mesh: Any = None,
     **options: Any,
 ) -> Fit:
     """Fit a model to a matrix.
@@ -61,13 +64,14 @@ def fit(
     Args:
         model: A model from `nbmf_zoo.models`, one of your own, or a NumPyro function of `X` with
             the sites `scores`, `loadings` and `obs`.
-        X: Rows × columns, in any form that `as_matrix` takes. For a `Collective`, one by view.
-        method: One of `methods(model)`; by default the first.
+        X: Rows × columns, in any form that `as_matrix` takes, or a `stream`. For a
+            `Collective`, one by view.
+        method: One of `methods(model)`; by default the first, and for a `stream`, `stochastic_vb`.
         chains: A sampler's number of chains (2). They run side by side on the cores.
         warmup: The sweeps that each chain discards first (500).
         draws: The draws kept per chain (500), or taken from a variational approximation (200).
         thin: The sweeps per kept draw (1).
-        max_iter: An optimiser's limit on iterations.
+        max_iter: An optimiser's limit on iterations; for `stochastic_vb`, on passes.
         tol: An optimiser stops when its objective's relative change per iteration falls below
             this. With 0 it makes all `max_iter` iterations.
         seed: With the same input, backend, versions and core count, it fixes the result.
@@ -82,6 +86,9 @@ def fit(
         rank: For a function, its keyword `rank`.
         symmetry: For a function, how its draws are aligned: `"permutation"`, `"rotation"` or
             `"none"`. By default it is found by trying.
+        mesh: `"rows"` to split the rows over all devices, `"chains"` to give each device a chain,
+            or a `jax.sharding.Mesh` with one axis of either name. Where it splits the rows over
+            several processes, each passes its own rows, or all pass the same `stream`.
         **options: The method's own, such as `learning_rate` for `svi` and `map`.
 
     Raises:
@@ -90,37 +97,67 @@ def fit(
     # A kernel of the user's may have options of these names.
     if not is_function(model):
         options |= {n: v for n, v in {"rank": rank, "symmetry": symmetry}.items() if v is not None}
-    model, X = model_and_data(model, X, method, rank, symmetry)
-    _require_room(lookup(model, method), model, X, 0)
-    method = model.method_for(X) if method is None else method
+    layout = Layout()
+    if mesh is not None and _takes_mesh(model, method):
+        options["mesh"] = mesh
+    else:
+        layout = layout_of(mesh)
+    model, X, method = _what_to_fit(model, X, method, layout, rank=rank, symmetry=symmetry)
     kind = lookup(model, method)
+    layout.require(model, method)
     given = {"chains": chains, "warmup": warmup, "draws": draws, "thin": thin}
     settings = _settings(kind, method, {**given, "max_iter": max_iter, "tol": tol})
     require_number("seed", seed, Integral, 0)
     require_number("memory_budget", memory_budget, Real, 1)
     require_number("checkpoint_every", checkpoint_every, Real, 0)
-    require_observed(X)
-    model.check(X)
-    model = model.for_data(X)
-    wide = jax.enable_x64.value or model.needs_float64(X)
-    with jax.enable_x64(wide):
-        kernel = bind(kind, model, X, backend, **options)
-    with jax.enable_x64(wide or kind.float64_state):
-        beginning = resolve_start(start, model, X)
-        each = bytes_per_draw(kernel)
-        room = max(1, int(min(memory_budget, 2**62) // each))
-        _require_room(
-            kind, model, X, each * min(room, settings.get("chains", 1) * settings.get("draws", 1))
-        )
-        recorded = {**settings, "seed": seed, "backend": backend, "options": options}
-        saved = None
-        if checkpoint is not None:
-            facts = _identity(model, method, X, recorded, beginning, room)
-            saved = Checkpoint(Path(checkpoint).expanduser(), facts, checkpoint_every)
-        title = f"{model._title} {method}"
-        runner: Any = _run_sampler if isinstance(kernel, Sampler) else _run_optimiser
-        run = runner(kernel, root_key(seed), beginning, room, (title, progress), saved, **settings)
-        result = assemble(model, method, X, recorded, run)
+    recorded = {**settings, "seed": seed, "backend": backend, "options": options}
+    with layout.peers.watched():
+        if layout.peers.count > 1:
+            call = _digests(model=model, method=method, settings=[recorded, memory_budget])
+            layout.peers.require_same(call, "Make the same call in each.")
+        own = layout.own(model, X)
+        with layout.peers.failing_together():
+            for block in own._blocks():
+                model.check(block)
+        whole = layout.whole(model, own)
+        require_observed(whole)
+        model = model.for_data(whole)
+        wide = jax.enable_x64.value or model.needs_float64(whole)
+
+        def kernel_of(data: Any) -> Kernel:
+            kernel = bind(kind, model, data, backend, **options)
+            return kernel.adapting(settings["warmup"]) if isinstance(kernel, Sampler) else kernel
+
+        with jax.enable_x64(wide):
+            runner: Any = run_sampler if issubclass(kind, Sampler) else run_optimiser
+            placed: Any
+            if issubclass(kind, Stochastic):
+                runner, placed = (
+                    run_stream,
+                    Blocks(kernel_of, model, X, options.get("batch_size"), seed),
+                )
+            else:
+                placed = layout.place(kernel_of, model, own, whole)
+        with jax.enable_x64(wide or kind.float64_state):
+            beginning = resolve_start(start, model, whole)
+            each = bytes_per_draw(model, whole.shape)
+            room = max(1, int(min(memory_budget, 2**62) // each))
+            stored = min(room, settings.get("chains", 1) * settings.get("draws", 1))
+            with layout.peers.failing_together():
+                _require_room(kind, model, own, each * stored)
+            saved = None
+            if checkpoint is not None:
+                facts = {"data": own._digest()} | _digests(
+                    model=model,
+                    method=method,
+                    settings=[recorded, room, jax.enable_x64.value],
+                    start=list(beginning),
+                    release=__version__,
+                )
+                saved = layout.checkpoint(Path(checkpoint).expanduser(), facts, checkpoint_every)
+            job = Job(root_key(seed), beginning, room, f"{model._title} {method}", progress, saved)
+            kept = X if isinstance(X, Stream) else apart(whole)
+            result = assemble(model, method, kept, recorded, runner(placed, job, **settings))
     if result._storage_note:
         warnings.warn(result._storage_note, stacklevel=2)
     if not result.converged and settings.get("tol") != 0:
@@ -128,71 +165,46 @@ def fit(
     return result
 
 
+def _takes_mesh(model: Any, method: str | None) -> bool:
+    owners = {model} if is_function(model) else set(type(model).__mro__)
+    kinds = (k for (owner, name), k in registered().items() if owner in owners and name == method)
+    return any("mesh" in options_of(kind) for kind in kinds)
+
+
+def _what_to_fit(
+    model: Any, X: Any, method: str | None, layout: Layout, **of_function: Any
+) -> tuple[Model, Any, str]:
+    """Data on disk stays there if it can be read in parts."""
+    if not is_function(model) and is_on_disk(X):
+        if method is None and isinstance(X, Stream) and not layout.devices:
+            method = STREAMING if STREAMING in methods(model) else None
+        in_parts = layout.reads_parts and isinstance(X, Stream) and model._row_dim == "row"
+        if in_parts or issubclass(lookup(model, method), Stochastic):
+            return model, stream(X), method or model.default_method
+    model, X = model_and_data(model, X, method, **of_function)
+    _require_room(lookup(model, method), model, X, 0)
+    if method is None:
+        # Every process must come to the same one.
+        method = model.default_method if layout.reads_parts else model.method_for(X)
+    return model, X, method
+
+
 def _require_room(kind: Any, model: Model, X: Any, stored: float) -> None:
-    cells, lines = model._footprint(X)
+    in_blocks = isinstance(X, Stream) or issubclass(kind, Stochastic)
+    cells, lines = (0.0, 0.0) if in_blocks else model._footprint(X)
+    streaming = " 'stochastic_vb' holds a block at a time." * (STREAMING in methods(model))
     require_memory(
         kind.working_bytes(cells, lines, model.rank) + stored,
         f"{model._title} at rank {model.rank}, holding {cells:,.0f} cells,",
         "Try a lower rank or memory_budget, or fewer rows or columns. For a sparse matrix, "
-        "BernoulliPoisson and GammaPoisson hold only the cells that are not zero.",
+        "BernoulliPoisson and GammaPoisson hold only the cells that are not zero." + streaming,
     )
 
 
-def _identity(
-    model: Model, method: str, X: Any, settings: dict[str, Any], start: Start, room: int
-) -> dict[str, str]:
-    """All that fixes a run's result."""
-    facts = {
-        "model": model,
-        "method": method,
-        "settings": [settings, room, jax.enable_x64.value],
-        "start": list(start),
-        "release": __version__,
-    }
-    digests = {
+def _digests(**facts: Any) -> dict[str, str]:
+    return {
         name: sha256(json.dumps(encode(fact)).encode()).hexdigest() for name, fact in facts.items()
     }
-    return {"data": X._digest(), **digests}
-
-
-def _run_sampler(
-    kernel: Sampler,
-    key: Any,
-    start: Start,
-    room: int,
-    bar: tuple[str, bool],
-    checkpoint: Checkpoint | None,
-    *,
-    chains: int,
-    warmup: int,
-    draws: int,
-    thin: int,
-) -> Run:
-    schedule = Schedule.within(max(1, room // chains), warmup, draws, thin)
-    with progress_bar(bar[0], chains * schedule.sweeps, bar[1]) as advance:
-        records = sample(kernel.adapting(warmup), key, start, chains, schedule, advance, checkpoint)
-    return Run(records, kernel.model.constants(kernel.data))
-
-
-def _run_optimiser(
-    kernel: Optimiser,
-    key: Any,
-    start: Start,
-    room: int,
-    bar: tuple[str, bool],
-    checkpoint: Checkpoint | None,
-    *,
-    max_iter: int,
-    tol: float,
-    draws: int = 1,
-) -> Run:
-    with progress_bar(bar[0], max_iter, bar[1]) as advance:
-        optimum = optimise(kernel, key, start, max_iter, tol, advance, checkpoint)
-    means = jax.tree.map(np.array, estimate(kernel, optimum.state))
-    records = draw_from(kernel, optimum, min(draws, room))
-    return Run(
-        records, kernel.model.constants(kernel.data), means, optimum.objective, optimum.converged
-    )
 
 
 def _settings(kind: Any, method: str, given: dict[str, Any]) -> dict[str, Any]:
@@ -212,9 +224,3 @@ def _settings(kind: Any, method: str, given: dict[str, Any]) -> dict[str, Any]:
             f"{method!r} ignores {', '.join(unused)}. It takes {', '.join(settings)}.", stacklevel=3
         )
     return {name: type(default)(given.get(name, default)) for name, default in settings.items()}
-
-
-def require_number(name: str, value: Any, kind: type, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, kind) or not value >= least:  # type: ignore[operator]
-        wanted = "a whole number" if kind is Integral else "a number"
-        raise ValueError(f"{name} must be {wanted} from {least:d}, not {value!r}.")

@@ -8,16 +8,22 @@ import jax
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import check_random_state
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
 from nbmf_zoo._fit import fit
-from nbmf_zoo.data import Matrix, as_matrix, holdout
+from nbmf_zoo._online import Online
+from nbmf_zoo.data import Matrix, Stream, as_matrix, holdout, stream
+from nbmf_zoo.data._sources import is_on_disk
+from nbmf_zoo.inference import methods
+from nbmf_zoo.inference._stochastic import STREAMING
 from nbmf_zoo.models import COUNTS, REAL, GaussianFactor, Model
 from nbmf_zoo.results import _scoring
 
 __all__ = ["Factorizer"]
 
 _OF_FIT = ("chains", "warmup", "draws", "thin", "max_iter", "tol", "backend", "progress")
+_ONLINE_DRAWS = 20
 
 
 class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -62,13 +68,42 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the model to `X`. `y` is ignored."""
-        seed = self.random_state
-        if not isinstance(seed, Integral):
-            seed = check_random_state(seed).randint(2**31)
         settings = {name: getattr(self, name) for name in _OF_FIT} | (self.options or {})
         self.fit_ = fit(
-            self._model, self._matrix(X, reset=True), self.method, seed=int(seed), **settings
+            self._model, self._matrix(X, reset=True), self.method, seed=self._seed(), **settings
         )
+        self._online: Online | None = None
+        return self._described()
+
+    @available_if(
+        lambda self: self.method in (None, STREAMING) and STREAMING in methods(self._model)
+    )
+    def partial_fit(self, X: Any, y: Any = None, total_rows: int | None = None) -> Self:
+        """Learn from more rows, by one pass of `stochastic_vb`. `fit_` is then the fit of these.
+
+        The components keep their order from call to call.
+
+        Args:
+            X: The rows.
+            y: Ignored.
+            total_rows: How many distinct rows there are in all. By default, those seen so far:
+                pass it if rows come more than once, or the fit will be too sure of itself.
+        """
+        X, online = self._matrix(X, reset=not hasattr(self, "fit_")), getattr(self, "_online", None)
+        if online is None:
+            settings: Any = {"draws": self.draws or _ONLINE_DRAWS, "seed": self._seed()}
+            settings |= {"backend": self.backend, "options": self.options or {}}
+            online = Online(self._model, settings)
+            if hasattr(self, "fit_"):
+                online.take_over(self.fit_, total_rows)
+        self.fit_, self._online = online.learn(X, total_rows), online
+        return self._described()
+
+    def _seed(self) -> int:
+        seed = self.random_state
+        return int(seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31))
+
+    def _described(self) -> Self:
         self.components_, self._n_features_out = self.fit_.loadings.to_numpy(), self._model.rank
         run, history = self.fit_.settings, self.fit_.objective
         self.n_iter_ = (
@@ -131,9 +166,11 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def _model(self) -> Model:
         return GaussianFactor() if self.model is None else self.model
 
-    def _matrix(self, X: Any, reset: bool) -> Matrix:
-        if isinstance(X, Matrix) or hasattr(X, "obs_names"):
-            X = as_matrix(X)
+    def _matrix(self, X: Any, reset: bool) -> Any:
+        # joblib hands large arrays to its workers as memory maps, which must change nothing.
+        streams = isinstance(X, Stream) or (is_on_disk(X) and self.method == STREAMING)
+        if streams or isinstance(X, Matrix) or hasattr(X, "obs_names"):
+            X = stream(X) if streams else as_matrix(X)
             validate_data(self, np.empty((0, X.shape[1])), reset=reset, ensure_min_samples=0)
             return X
         values = validate_data(

@@ -42,7 +42,7 @@ def coherence(fit: Fit, n: int = 10, *, reference: Any = None) -> xr.DataArray:
     """
     if n < 2 or fit.data.shape[1] < 2:
         raise ValueError("Coherence needs at least two words.")
-    X = fit.data if reference is None else fit._with_own_columns(reference)
+    X = as_matrix(fit.data) if reference is None else fit._with_own_columns(reference)
     cells = X._nonzero()
     present = sparse.csc_array((np.ones(len(cells.rows)), (cells.rows, cells.columns)), X.shape)
     scores = []
@@ -64,7 +64,7 @@ def expected_words(fit: Fit, X: Any = None) -> xr.DataArray:
         X: New documents; by default the fitted ones.
     """
     require_counts(fit.model)
-    data = fit.data if X is None else fit._with_own_columns(X)
+    data = as_matrix(fit.data) if X is None else fit._with_own_columns(X)
     posterior = fit._posterior if X is None else fit._folded_in(data)
     counts = posterior.average(_tokens_by_row, Entries.of(data._nonzero()))
     return labelled(counts, ("row", "component"), data, "expected_words")

@@ -1,12 +1,19 @@
 """Statistical checks shared by the kernels' tests. Errors are in Monte Carlo standard errors."""
 
+import math
+import re
+from functools import partial
+
 import jax
 import numpy as np
 
 import nbmf_zoo as nz
+from nbmf_zoo.inference._layout import layout_of
+from nbmf_zoo.inference._placement import Placement
 from nbmf_zoo.inference._registry import bind
 from nbmf_zoo.inference._sample import Schedule, sample
-from nbmf_zoo.inference._starts import Start, root_key
+from nbmf_zoo.inference._split import on_each
+from nbmf_zoo.inference._starts import Start, begin, root_key
 
 MOST_ERRORS, errors_from = nz.testing._MOST_ERRORS, nz.testing._errors_from
 
@@ -21,7 +28,9 @@ def raw_draws(model, X, method, backend="auto", draws=10_000, thin=2, kind=None,
     """One chain's sites as the kernel gives them, not aligned."""
     kernel = bind(kind or nz.inference.lookup(model, method), model, X, backend, **options)
     schedule = Schedule(500, thin, draws)
-    run = sample(kernel.adapting(500), root_key(0), Start({}, True), 1, schedule, lambda _: None)
+    run = sample(
+        Placement(kernel.adapting(500)), root_key(0), Start({}, True), 1, schedule, lambda _: None
+    )
     return {name: values[0].astype(float) for name, values in run.sites.items()}
 
 
@@ -47,3 +56,36 @@ def iterates(model, X, method, start, count, **options):
 
 def never_falls(objective):
     return np.diff(objective).min() >= -1e-9 * np.abs(objective).max()
+
+
+def errors_between(first, second, batches=30):
+    """Of the means of two sets of chains (chains × draws × statistics), by batch means."""
+
+    def mean_and_variance(draws):
+        parts = np.array_split(np.concatenate(draws).astype(float), batches)
+        means = np.array([part.mean(axis=0) for part in parts])
+        return means.mean(axis=0), means.var(axis=0, ddof=1) / batches
+
+    (one, a), (other, b) = map(mean_and_variance, (first, second))
+    return np.abs(one - other) / np.sqrt(a + b + 1e-12)
+
+
+def exchanged_bytes(model, X, method, mesh):
+    """The size of the collective operations in the compiled program of one split iteration."""
+    X = model._prepare(X)
+    model = model.for_data(X)
+    kernel_of = partial(bind, nz.inference.lookup(model, method), model)
+    placed = layout_of(mesh).place(kernel_of, model, X, X)
+    first = partial(on_each, begin, mesh, (("random", True),), placed._stacked, root_key(0), 0, {})
+    arguments = placed._stacked, root_key(0), jax.eval_shape(first)[0]
+    text = on_each.lower(_step, mesh, (), *arguments).compile().as_text()
+    kinds = "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
+    results = " ".join(re.findall(rf"= (.*?) (?:{kinds})(?:-start)?\(", text))
+    return sum(
+        int(bits) // 8 * math.prod(map(int, re.findall(r"\d+", shape)))
+        for bits, shape in re.findall(r"[fsu](\d+)\[([\d,]*)\]", results)
+    )
+
+
+def _step(kernel, key, state):
+    return kernel.step(key, state)

@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import jax
 import matplotlib
 import pytest
 
@@ -8,6 +9,7 @@ import nbmf_zoo as nz
 from nbmf_zoo.datasets import _files
 
 matplotlib.use("agg")
+jax.config.update("jax_num_cpu_devices", 4)
 
 BESIDE_THE_CHECKOUT = Path(__file__).parents[2] / "shared" / "data"
 

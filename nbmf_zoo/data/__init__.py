@@ -5,6 +5,8 @@ from nbmf_zoo.data._errors import DataError
 from nbmf_zoo.data._holdout import holdout
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._read import read
+from nbmf_zoo.data._sources import stream
+from nbmf_zoo.data._stream import Stream
 from nbmf_zoo.data._text import count_words
 
-__all__ = ["DataError", "Matrix", "as_matrix", "count_words", "holdout", "read"]
+__all__ = ["DataError", "Matrix", "Stream", "as_matrix", "count_words", "holdout", "read", "stream"]

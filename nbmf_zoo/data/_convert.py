@@ -1,6 +1,7 @@
 """From the containers that users hold to the labelled matrix."""
 
 import os
+from abc import ABC, abstractmethod
 from numbers import Real
 from typing import Any, Literal
 
@@ -11,6 +12,14 @@ from scipy import sparse
 from nbmf_zoo.data._errors import DataError, quoted
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_room_for
+
+
+class Unread(ABC):
+    """A matrix that is not in memory."""
+
+    @abstractmethod
+    def __getitem__(self, key: Any) -> Matrix:
+        """Read some rows."""
 
 
 def as_matrix(
@@ -34,6 +43,8 @@ def as_matrix(
     Raises:
         DataError: If `X` is no table of finite numbers.
     """
+    if isinstance(X, Unread):
+        X = X[:]
     if isinstance(X, Matrix):
         if rows is None and columns is None and absent is None:
             return X
@@ -41,14 +52,14 @@ def as_matrix(
     if absent not in (None, "zero", "missing"):
         raise ValueError(f"absent must be 'zero' or 'missing', not {absent!r}.")
     values, own_rows, own_columns = _unwrap(X)
-    _check_shape(values.shape)
+    check_shape(values.shape)
     require_room_for(values.shape, values.nnz if sparse.issparse(values) else None)
     if absent == "missing" and not sparse.issparse(values):
         raise ValueError("absent='missing' is for sparse input. In dense input, use NaN.")
     labelled = Matrix(
         values,
-        _labels(own_rows if rows is None else rows, values.shape[0], "row"),
-        _labels(own_columns if columns is None else columns, values.shape[1], "column"),
+        labels_of(own_rows if rows is None else rows, values.shape[0], "row"),
+        labels_of(own_columns if columns is None else columns, values.shape[1], "column"),
     )
     matrix = Matrix(
         _as_floats(labelled),
@@ -102,7 +113,7 @@ def _frame_values(frame: Any) -> Any:
     return frame.to_numpy(dtype=object)
 
 
-def _check_shape(shape: tuple[int, ...]) -> None:
+def check_shape(shape: tuple[int, ...]) -> None:
     if len(shape) != 2:
         advice = " For one row, pass [row]." if len(shape) == 1 else ""
         raise DataError(f"Expected rows × columns, but the input has shape {shape}.{advice}")
@@ -110,7 +121,7 @@ def _check_shape(shape: tuple[int, ...]) -> None:
         raise DataError(f"The matrix is empty: it has {shape[0]} rows and {shape[1]} columns.")
 
 
-def _labels(labels: Any, size: int, axis: str) -> pd.Index:
+def labels_of(labels: Any, size: int, axis: str) -> pd.Index:
     if labels is None:
         return pd.RangeIndex(size)
     index = labels.to_flat_index() if isinstance(labels, pd.Index) else pd.Index(list(labels))

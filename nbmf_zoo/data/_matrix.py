@@ -1,7 +1,7 @@
 """The labelled matrix that every part of the package takes and returns."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
@@ -89,12 +89,13 @@ class Matrix:
         rows, columns = (
             np.atleast_1d(np.arange(size)[k]) for size, k in zip(self.shape, keys, strict=True)
         )
-        values = self.values[rows][:, columns]
+        whole = [
+            len(k) == n and np.array_equal(k, np.arange(n))
+            for k, n in zip((rows, columns), self.shape, strict=True)
+        ]
+        values = self.values[rows] if whole[1] else self.values[rows][:, columns]
         if self.is_sparse:
             values.sort_indices()
-        whole = [
-            np.array_equal(k, range(n)) for k, n in zip((rows, columns), self.shape, strict=True)
-        ]
         return replace(
             self,
             values=values,
@@ -119,6 +120,14 @@ class Matrix:
     @property
     def _stored_values(self) -> np.ndarray:
         return self.values.data if self.is_sparse else self.values
+
+    def _blocks(self) -> Iterator["Matrix"]:
+        """The rows, in parts that fit in memory."""
+        yield self
+
+    def _summed(self, of_block: Callable[["Matrix"], Any]) -> Any:
+        """Something that adds up over rows. A `Stream` takes it block by block."""
+        return of_block(self)
 
     def _stored(self, keep: Callable[[np.ndarray], np.ndarray] | None = None) -> Cells:
         """The stored cells, or those whose value passes `keep`."""

@@ -13,7 +13,7 @@ import numpy as np
 from nbmf_zoo.data._errors import DataError
 from nbmf_zoo.data._formats import arrays, frames, r_data, spreadsheets, words
 from nbmf_zoo.data._formats.delimited import decoded
-from nbmf_zoo.data._formats.request import Request, content
+from nbmf_zoo.data._formats.request import Request, content, damage_reported
 from nbmf_zoo.data._formats.tokens import is_number, is_text, parse
 from nbmf_zoo.data._matrix import Matrix
 
@@ -145,17 +145,8 @@ def _read(request: Request, format: str) -> Matrix:
     ):
         if getattr(request, option) is not None:
             raise DataError(f"It is read as {format}, to which {option} does not apply.")
-    try:
+    with damage_reported(format, " If it is of another kind, pass format=."):
         X = reader(request)
-    except (DataError, ImportError, MemoryError, PermissionError, FileNotFoundError):
-        raise
-    except Exception as error:
-        # The libraries raise every kind of error at a damaged file.
-        reason = " ".join(str(error).split())[:200] or type(error).__name__
-        raise DataError(
-            f"It is damaged, or no {format} file ({reason}). If it is of another kind, pass "
-            "format=."
-        ) from error
     if request.absent and not X.is_sparse:
         raise DataError(
             "It lists every cell, so absent does not apply. For a long table, pass long=True."

@@ -32,6 +32,9 @@ class Views(Mapping[str, Matrix]):
     def _labels(self) -> dict[str, pd.Index]:
         return self.labels
 
+    def _blocks(self) -> Iterator["Views"]:
+        yield self
+
     def _digest(self) -> str:
         return " ".join(self[name]._digest() for name in sorted(self))
 

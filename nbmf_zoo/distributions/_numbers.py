@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Collection
+from numbers import Integral
 from typing import Any, Self
 
 import jax
@@ -72,6 +73,12 @@ class Numbers:
         model = object.__new__(cls)
         vars(model).update(zip(static[0], numbers, strict=True), **dict(static[1]))
         return model
+
+
+def require_number(name: str, value: Any, kind: type, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, kind) or not value >= least:  # type: ignore[operator]
+        wanted = "a whole number" if kind is Integral else "a number"
+        raise ValueError(f"{name} must be {wanted} from {least:d}, not {value!r}.")
 
 
 def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 
 from nbmf_zoo.data import DataError
 from nbmf_zoo.data._atomic import replacing, require_writable
+from nbmf_zoo.inference._peers import Peers
 
 # Writing takes at most one part of the time in this many.
 _PATIENCE = 20
@@ -51,7 +52,7 @@ class Checkpoint:
             return
         with self._lock:
             self._chains[chain], self._changed = (done, jax.tree.leaves(arrays)), True
-            if (began := time.monotonic()) >= self._due:
+            if self._is_due(began := time.monotonic()):
                 self._write(self._path)
                 self._due = time.monotonic() + max(
                     self._seconds, _PATIENCE * (time.monotonic() - began)
@@ -65,6 +66,9 @@ class Checkpoint:
         finally:
             if self._path is not None and self._changed:
                 self._write(self._path)
+
+    def _is_due(self, now: float) -> bool:
+        return now >= self._due
 
     def _write(self, path: Path) -> None:
         arrays: dict[str, Any] = {f"identity/{fact}": text for fact, text in self._identity.items()}
@@ -88,6 +92,33 @@ class Checkpoint:
             raise DataError(
                 f"{path} is of a run that differs in its {' and '.join(other)}. {_AFRESH}"
             )
+
+
+class JointCheckpoint(Checkpoint):
+    """That of a process whose rows are part of a job's. All write at the same step.
+
+    One may be killed before its file is whole, and the others' are then a step ahead. So each
+    writes two files in turn, and the job resumes from the latest step that all of them have.
+    """
+
+    def __init__(self, path: Path, identity: dict[str, str], seconds: float, peers: Peers) -> None:
+        super().__init__(None, identity, seconds)
+        self._path, self._peers = path, peers
+        self._files = [path.with_name(f"{path.name}.{peers.index}{end}") for end in "ab"]
+        with peers.failing_together():
+            found = [Checkpoint(file, identity)._chains for file in self._files]
+        steps = [sum(done for done, _ in chains.values()) for chains in found]
+        if latest := max(set.intersection(*peers.gather({0, *steps}))):
+            self._chains = found[steps.index(latest)]
+            if steps.index(latest) == 0:
+                self._files.reverse()
+
+    def _is_due(self, now: float) -> bool:
+        return self._peers.agreed(super()._is_due(now))
+
+    def _write(self, path: Path) -> None:
+        super()._write(self._files[0])
+        self._files.reverse()
 
 
 def _is_key(leaf: Any) -> bool:

@@ -1,8 +1,12 @@
 """Learning Dirichlet concentrations from counts, with the Dirichlet vectors integrated out.
 
 A Beta prior is the case of two categories. Each concentration has a Gamma hyperprior, and every
-update works on its logarithm.
+update works on its logarithm. Where the groups are rows, some of which are elsewhere, `total` adds
+the others' sums to those in hand.
 """
+
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +19,12 @@ from nbmf_zoo.distributions._special import log_gamma_ratio
 
 # Keeps a fitted concentration, and its reciprocal, far from the ends of float32.
 _SMALLEST = 1e-12
+
+Total = Callable[[Any], Any]
+
+
+def _all_here(sums: Any) -> Any:
+    return sums
 
 
 def log_evidence(
@@ -40,7 +50,11 @@ def rising_change(counts: Float[Array, "groups *batch"], old: Array, new: Array)
 
 
 def propose(
-    key: PRNGKeyArray, value: Array, counts: Float[Array, "groups *batch"], hyperprior: dist.Gamma
+    key: PRNGKeyArray,
+    value: Array,
+    counts: Float[Array, "groups *batch"],
+    hyperprior: dist.Gamma,
+    total: Total = _all_here,
 ) -> tuple[Array, Array]:
     """A random-walk proposal, and the log odds that the caller's other terms must beat.
 
@@ -48,9 +62,9 @@ def propose(
     The step follows from that, and so from the counts alone, which keeps the walk symmetric.
     """
     step_key, accept_key = jax.random.split(key)
-    scale = 2 * lax.rsqrt(1.0 + (counts > 0).sum(axis=0))
+    scale = 2 * lax.rsqrt(1.0 + total((counts > 0).sum(axis=0)))
     proposal = value * jnp.exp(scale * jax.random.normal(step_key, value.shape))
-    gain = rising_change(counts, value, proposal)
+    gain = total(rising_change(counts, value, proposal))
     gain += log_hyperprior(hyperprior, proposal) - log_hyperprior(hyperprior, value)
     return proposal, -jax.random.exponential(accept_key, value.shape) - gain
 
@@ -61,14 +75,15 @@ def sample_concentration(
     counts: Float[Array, "groups *batch k"],
     hyperprior: dist.Gamma,
     learned: Array | bool = True,
+    total: Total = _all_here,
 ) -> Float[Array, "*batch k"]:
     """A Metropolis update of each `learned` entry in turn. They interact only through their sum."""
-    proposal, hurdle = propose(key, concentration, counts, hyperprior)
+    proposal, hurdle = propose(key, concentration, counts, hyperprior, total)
     totals = counts.sum(axis=-1)
 
     def decide(k: Array, current: Array) -> Array:
         moved = current.at[..., k].set(proposal[..., k])
-        accept = -rising_change(totals, current.sum(-1), moved.sum(-1)) > hurdle[..., k]
+        accept = -total(rising_change(totals, current.sum(-1), moved.sum(-1))) > hurdle[..., k]
         return jnp.where(accept[..., None] & learned, moved, current)
 
     return lax.fori_loop(0, concentration.shape[-1], decide, concentration)
@@ -79,17 +94,19 @@ def fit_concentration(
     counts: Float[Array, "groups *batch k"],
     hyperprior: dist.Gamma,
     learned: Array | bool = True,
+    total: Total = _all_here,
 ) -> Float[Array, "*batch k"]:
     """Minka's fixed-point step on `log_evidence` plus `log_hyperprior`.
 
     His bound needs whole counts, so a step that would lower that sum is not taken.
     """
-    total = concentration.sum(axis=-1)
+    mass = concentration.sum(axis=-1)
     tables = concentration * (digamma(concentration + counts) - digamma(concentration)).sum(axis=0)
-    exposure = (digamma(total + counts.sum(axis=-1)) - digamma(total)).sum(axis=0)
+    exposure = (digamma(mass + counts.sum(axis=-1)) - digamma(mass)).sum(axis=0)
+    tables, exposure = total((tables, exposure))
     fitted = (hyperprior.concentration + tables) / (hyperprior.rate + exposure[..., None])
     proposal = jnp.where(learned, jnp.maximum(fitted, _SMALLEST), concentration)
-    gain = rising_change(counts, concentration, proposal)
+    gain = total(rising_change(counts, concentration, proposal))
     gain += log_hyperprior(hyperprior, proposal) - log_hyperprior(hyperprior, concentration)
-    loss = rising_change(counts.sum(-1), concentration.sum(-1), proposal.sum(-1))
+    loss = total(rising_change(counts.sum(-1), mass, proposal.sum(-1)))
     return jnp.where((gain.sum(-1) >= loss)[..., None], proposal, concentration)

@@ -1,6 +1,8 @@
 """What is kept of a draw, and how many draws fit in memory."""
 
 import math
+from collections.abc import Container
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +11,7 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.inference._contract import Kernel
 from nbmf_zoo.inference._starts import declared_sites
+from nbmf_zoo.models import Model
 from nbmf_zoo.models._cells import PROBES, Sites
 
 
@@ -33,14 +36,35 @@ def record(kernel: Kernel, sites: Sites, diagnostics: dict[str, Array]) -> Recor
     return Record(
         {name: value for name, value in sites.items() if name not in kernel.fixed},
         kernel.log_likelihood(everything),
-        kernel.model._probed(everything, kernel.data),
+        kernel.model._probed(everything, kernel.data.shape),
         diagnostics,
     )
 
 
-def bytes_per_draw(kernel: Kernel) -> int:
-    sites = declared_sites(kernel.model, kernel.data.shape)
-    sizes = [math.prod(dims.values()) for name, dims in sites.items() if name not in kernel.fixed]
+def with_probes(records: Record, model: Model, shape: tuple[int, ...], constants: Sites) -> Record:
+    """For draws that were made in parts, none of which had all the probed cells."""
+    leading, constants = records.log_likelihood.shape, jax.device_put(constants)
+    means = [
+        np.asarray(_probed(model, constants | {n: v[at] for n, v in records.sites.items()}, shape))
+        for at in np.ndindex(leading)
+    ]
+    return records._replace(predicted=np.reshape(means, (*leading, -1)))  # type: ignore[arg-type]
+
+
+@partial(jax.jit, static_argnames="shape")
+def _probed(model: Model, sites: Sites, shape: tuple[int, ...]) -> Array:
+    return model._probed(sites, shape)
+
+
+def row_axes(model: Model, shape: tuple[int, ...]) -> dict[str, int]:
+    """The sites that go with the rows, and that axis from the end. It is each one's first."""
+    sites = declared_sites(model, shape).items()
+    return {name: -len(dims) for name, dims in sites if model._row_dim in dims}
+
+
+def bytes_per_draw(model: Model, shape: tuple[int, ...], fixed: Container[str] = ()) -> int:
+    sites = declared_sites(model, shape)
+    sizes = [math.prod(dims.values()) for name, dims in sites.items() if name not in fixed]
     return (sum(sizes) + PROBES + 1) * jax.dtypes.canonicalize_dtype(float).itemsize
 
 

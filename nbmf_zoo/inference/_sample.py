@@ -14,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 from nbmf_zoo.inference._checkpoint import Checkpoint
 from nbmf_zoo.inference._contract import Sampler
 from nbmf_zoo.inference._pacing import Pace
+from nbmf_zoo.inference._placement import Placement
 from nbmf_zoo.inference._records import Record, allocate, bytes_per_draw, record, store
 from nbmf_zoo.inference._starts import Keys, Start, begin
 from nbmf_zoo.inference._threads import side_by_side
@@ -46,7 +47,7 @@ class Schedule(NamedTuple):
 
 
 def sample(
-    kernel: Sampler,
+    placement: Placement,
     key: PRNGKeyArray,
     start: Start,
     chains: int,
@@ -55,39 +56,48 @@ def sample(
     checkpoint: Checkpoint | None = None,
 ) -> Record:
     """Run the chains side by side. The records have the leading axes chain and draw."""
-    batch_size = max(1, min(_BATCH, _BATCH_BYTES // bytes_per_draw(kernel)))
+    kernel, own = placement.kernel, placement.chains(chains)
+    each = bytes_per_draw(kernel.model, kernel.data.shape, kernel.fixed)
+    batch_size = max(1, min(_BATCH, _BATCH_BYTES // each))
     lock, saved = threading.Lock(), checkpoint or Checkpoint()
     storage: list[Record] = []
+    advance_bar((chains - len(own)) * schedule.sweeps)
 
-    def run_chain(chain: int, stop: threading.Event) -> None:
+    def run_chain(index: int, stop: threading.Event) -> None:
+        if stop.is_set():
+            return
         # The first chain to get here compiles, and the others find the result.
         with lock:
-            state, keys = begin(kernel, key, chain, *start)
-            state, batch = _run(kernel, keys, state, schedule, 0, 0, batch_size)
+            chain = own[index]
+            here = placement.of_chain(chain)
+            state, keys = here.call(begin, key, chain, here.send(start.values), random=start.random)
+            run = partial(here.call, _run, keys, batch_size=batch_size)
+            state, batch = run(state, schedule, 0, 0)
+            batch = here.fetch(batch)
             if not storage:
-                storage.append(allocate(batch, chains, schedule.draws))
-        sweep, (state, earlier) = saved.resume(chain, (state, batch))
-        kept = schedule.kept_by(sweep)
-        store(storage[0], (chain, slice(kept)), earlier, kept)
+                storage.append(allocate(batch, len(own), schedule.draws))
+        sweep, (earlier_state, earlier) = saved.resume(chain, (here.stored(state), batch))
+        state, kept = here.restored(earlier_state), schedule.kept_by(sweep)
+        store(storage[0], (index, slice(kept)), earlier, kept)
         advance_bar(sweep)
         pace = Pace()
         while sweep < schedule.sweeps and not stop.is_set():
             kept = schedule.kept_by(sweep)
             batch_end = schedule.lead + (kept + batch_size) * schedule.stride
-            end = min(sweep + pace.iterations, batch_end, schedule.sweeps)
+            end = min(sweep + here.peers.agreed(pace.iterations), batch_end, schedule.sweeps)
             with pace.timing(end - sweep):
-                state, batch = _run(kernel, keys, state, schedule, sweep, end, batch_size)
-                jax.block_until_ready(state)
-            count = schedule.kept_by(end) - kept
-            store(storage[0], (chain, slice(kept, kept + count)), batch, count)
+                state, batch = jax.block_until_ready(run(state, schedule, sweep, end))
+            if count := schedule.kept_by(end) - kept:
+                store(storage[0], (index, slice(kept, kept + count)), here.fetch(batch), count)
             advance_bar(end - sweep)
             sweep = end
-            so_far = itemgetter((chain, slice(kept + count)))
-            saved.reached(chain, sweep, (state, jax.tree.map(so_far, storage[0])))
+            if checkpoint:
+                so_far = jax.tree.map(itemgetter((index, slice(kept + count))), storage[0])
+                saved.reached(chain, sweep, (here.stored(state), so_far))
 
     with saved.kept():
-        side_by_side(run_chain, chains)
-    return storage[0]
+        side_by_side(run_chain, len(own), placement.threads)
+    return placement.whole(storage[0] if storage else None)
 
 
 @partial(jax.jit, static_argnames="batch_size")

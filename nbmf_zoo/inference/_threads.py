@@ -15,7 +15,9 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def side_by_side(run: Callable[[int, Event], Result], count: int) -> list[Result]:
+def side_by_side(
+    run: Callable[[int, Event], Result], count: int, threads: int | None = None
+) -> list[Result]:
     """`run(index, stop)` for each index. A job should return soon after `stop` is set.
 
     Even a single job belongs here: on the main thread, Ctrl-C could land inside a call from XLA to
@@ -27,7 +29,7 @@ def side_by_side(run: Callable[[int, Event], Result], count: int) -> list[Result
         with jax.enable_x64(x64), jax.default_device(device):
             return run(index, stop)
 
-    pool = ThreadPoolExecutor(min(count, cores()))
+    pool = ThreadPoolExecutor(max(1, min(count, threads or cores())))
     try:
         running = set(jobs := [pool.submit(in_callers_settings, index) for index in range(count)])
         while running:

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
 
@@ -17,7 +16,7 @@ from nbmf_zoo.distributions._gamma import inside_unit_interval
 from nbmf_zoo.distributions._numbers import Hyperparameter, number
 from nbmf_zoo.distributions._transposed import Transposed
 from nbmf_zoo.models._cells import Place, Sites
-from nbmf_zoo.models._model import Model, latent
+from nbmf_zoo.models._model import Model, latent, power_sum
 from nbmf_zoo.models._reading import Reading
 from nbmf_zoo.models._support import BINARY, Support
 
@@ -46,7 +45,7 @@ class _WithBeta(_MeanParameterized):
     def for_data(self, X: Matrix) -> Self:
         if self.odds is not None or None not in (self.alpha, self.beta):
             return self
-        ones = float(np.nansum(X._stored_values, dtype=np.float64))
+        ones = power_sum(X, 1)
         return replace(self, odds=(ones + 1) / (X.n_observed - ones + 1))
 
     def _beta_priors(self) -> dict[str, dist.Gamma]:

@@ -1,7 +1,7 @@
 """Data and places in it, as JAX trees that compiled code takes as arguments."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,15 @@ PROBES = 64
 def matmul(left: Array, right: Array) -> Array:
     """A matrix product in full precision, which accelerators do not give by default."""
     return jnp.matmul(left, right, precision="highest")
+
+
+def padded_rows(arrays: Any, height: int) -> Any:
+    """With zeros, on the host."""
+
+    def padded(values: Any) -> np.ndarray:
+        return np.pad(values, [(0, height - len(values))] + [(0, 0)] * (values.ndim - 1))
+
+    return jax.tree.map(padded, arrays)
 
 
 class Dense(NamedTuple):

@@ -14,11 +14,12 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.data._views import Views, in_view, line_up, named_matrices
 from nbmf_zoo.distributions._numbers import nested, require_choice
-from nbmf_zoo.models._cells import Grid, Place, Sites, probes
+from nbmf_zoo.models._cells import Grid, Place, Sites
 from nbmf_zoo.models._factor_model import RELEVANCE_RATE, FactorModel, Link
 from nbmf_zoo.models._factors import GaussianFactor, LogisticFactor, NegBinomialFactor
 from nbmf_zoo.models._model import Model, latent
 from nbmf_zoo.models._observed import Observed
+from nbmf_zoo.models._rows import Rows
 
 _LIKELIHOODS = {
     "gaussian": GaussianFactor,
@@ -285,6 +286,30 @@ class Collective(Model):
                 views[name] = view.likelihood.encode(X[name])
         return ObservedViews(views, tuple(len(X.labels[entity]) for entity in self.entities))
 
+    @property
+    def _row_dim(self) -> str:
+        """The rows of the first view."""
+        entity = self.entities[0]
+        for name, (_, columns) in self._axes.items():
+            if columns == entity:
+                raise ValueError(
+                    f"The first view's rows, {entity!r}, cannot be split, as they are the columns "
+                    f"of {name!r}. Transpose that view, or list another one first."
+                )
+        return entity
+
+    def _rows_of(self, X: Views, taken: slice) -> Views:
+        entity = self._row_dim
+        parts = {name: X[name][taken] for name, axes in self._axes.items() if axes[0] == entity}
+        return Views(X.matrices | parts, X.labels | {entity: X.labels[entity][taken]})
+
+    def _encode_part(self, X: Views, whole: Views, rows: Rows) -> ObservedViews:
+        views = {
+            name: Observed.of(X[name], whole[name], rows if axes[0] == self._row_dim else None)
+            for name, axes in self._axes.items()
+        }
+        return ObservedViews(views, (rows.height, *X.shape[1:]))
+
     def log_likelihood(self, sites: Sites, data: ObservedViews) -> Float[Array, ""]:
         links = self._links.items()
         return jnp.stack(
@@ -298,10 +323,11 @@ class Collective(Model):
         cells = sum(view.likelihood._footprint(X[name])[0] for name, view in self.views.items())
         return cells, sum(X.shape)
 
-    def _probed(self, sites: Sites, data: ObservedViews) -> Array:
+    def _probed(self, sites: Sites, shape: tuple[int, ...]) -> Array:
+        sizes = dict(zip(self.entities, shape, strict=True))
         return jnp.concatenate(
             [
-                link.likelihood.mean(link.local(sites), probes(data.views[name].shape))
+                link.likelihood._probed(link.local(sites), tuple(map(sizes.get, self._axes[name])))  # type: ignore[arg-type]
                 for name, link in self._links.items()
             ]
         )

@@ -20,8 +20,9 @@ from nbmf_zoo.distributions._grouped import GroupedDirichlet, Groups
 from nbmf_zoo.distributions._numbers import Hyperparameter, number
 from nbmf_zoo.distributions._spike_gamma import SpikeGamma
 from nbmf_zoo.models._cells import Dense, Place, Sites
-from nbmf_zoo.models._model import Model, latent
+from nbmf_zoo.models._model import Model, latent, power_sum
 from nbmf_zoo.models._reading import MismatchError, Reading
+from nbmf_zoo.models._rows import Rows
 from nbmf_zoo.models._sparse import Sparse
 from nbmf_zoo.models._support import BINARY, COUNTS, Support
 
@@ -41,8 +42,12 @@ def tokens_are_few(tokens: float, cells: int, largest_total: float) -> bool:
 
 def large_counts(X: Matrix) -> bool:
     """Whether terms of size `count * log(count)`, which cancel to a few nats, need float64."""
-    counts = X._nonzero().values.astype(float)
-    return bool((counts * np.log(counts)).sum() > _LARGEST_MEAN_TERM * len(counts))
+
+    def excess(block: Matrix) -> float:
+        counts = block._stored_values[block._stored_values > 0].astype(float)
+        return (counts * np.log(counts)).sum() - _LARGEST_MEAN_TERM * len(counts)
+
+    return bool(X._summed(excess) > 0)
 
 
 def sparse_footprint(X: Matrix) -> tuple[float, float]:
@@ -122,6 +127,9 @@ class ComponentModel(Model):
         with jax.ensure_compile_time_eval():
             return Sparse.of(X, self.column_groups(X.shape[1]).numbers)
 
+    def _encode_part(self, X: Matrix, whole: Any, rows: Rows) -> Sparse:
+        return Sparse.of(X, self.column_groups(X.shape[1]).numbers, whole, rows)
+
     def check(self, X: Matrix) -> None:
         super().check(X)
         check_gamma(vars(self)["gamma"], X)
@@ -167,8 +175,7 @@ class _Poisson(ComponentModel):
     def for_data(self, X: Matrix) -> Self:
         if self.scale is not None or self.beta is not None:
             return self
-        total = float(np.nansum(X._stored_values, dtype=np.float64))
-        return replace(self, scale=(total + 1) / X.n_observed * X.shape[1])
+        return replace(self, scale=(power_sum(X, 1) + 1) / X.n_observed * X.shape[1])
 
     def score_prior(self, hyper: Sites) -> dist.Distribution:
         return dist.Gamma(hyper["alpha"], hyper["beta"])

@@ -15,9 +15,10 @@ from jaxtyping import Array, Float
 from nbmf_zoo.data import Matrix, as_matrix
 from nbmf_zoo.distributions._numbers import number, require_choice
 from nbmf_zoo.models._cells import Dense, Grid, Place, Sites
-from nbmf_zoo.models._model import Model, latent
+from nbmf_zoo.models._model import Model, latent, mean_power
 from nbmf_zoo.models._observed import COLUMNS, ROWS, Observed
 from nbmf_zoo.models._reading import Reading
+from nbmf_zoo.models._rows import Rows
 
 SIDES = {"shared": None, "row": ROWS, "column": COLUMNS}
 AXES = ("row", "column")
@@ -202,6 +203,9 @@ class FactorModel(Model):
         with jax.ensure_compile_time_eval():
             return Observed.of(X)
 
+    def _encode_part(self, X: Matrix, whole: Any, rows: Rows) -> Observed:
+        return Observed.of(X, whole, rows)
+
     def for_data(self, X: Matrix) -> Self:
         if self.offset is not None or not self._biased:
             return self
@@ -227,7 +231,3 @@ class FactorModel(Model):
         require_choice("bias", vars(self)["bias"], _BIASES)
         if self.noise_precision is not None and "noise_precision" not in self._per_line():
             raise ValueError("noise_precision needs explicit_noise=True.")
-
-
-def mean_power(X: Matrix, power: int) -> float:
-    return float(np.nansum(X._stored_values.astype(float) ** power)) / max(X.n_observed, 1)

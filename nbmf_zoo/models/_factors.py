@@ -20,7 +20,8 @@ from nbmf_zoo.distributions._noisy_logits import NegativeBinomial, noisy_bernoul
 from nbmf_zoo.distributions._numbers import Hyperparameter, number, require_choice
 from nbmf_zoo.models._cells import Grid, Place, Sites
 from nbmf_zoo.models._counts import large_counts
-from nbmf_zoo.models._factor_model import AXES, NOISE_RATE, SIDES, FactorModel, mean_power
+from nbmf_zoo.models._factor_model import AXES, NOISE_RATE, SIDES, FactorModel
+from nbmf_zoo.models._model import mean_power
 from nbmf_zoo.models._observed import COLUMNS
 from nbmf_zoo.models._reading import Reading
 from nbmf_zoo.models._support import BINARY, COUNTS, Support
@@ -76,12 +77,19 @@ class GaussianFactor(FactorModel):
 
     def _deviation(self, X: Matrix) -> float:
         """About the columns' means if they have biases; the data's size if nothing varies."""
-        cells, size = X._observed(), mean_power(X, 2) ** 0.5
-        values = cells.values.astype(float)
+        centres, size = np.zeros(X.shape[1]), mean_power(X, 2) ** 0.5
+
+        def by_column(block: Matrix) -> np.ndarray:
+            cells = block._observed()
+            values = cells.values - centres[cells.columns]
+            sums = (np.bincount(cells.columns, w, len(centres)) for w in (None, values, values**2))
+            return np.stack(list(sums))
+
+        counts, sums, squares = X._summed(by_column)
         if COLUMNS in self._biased:
-            counts = np.maximum(np.bincount(cells.columns, minlength=1), 1)
-            values -= (np.bincount(cells.columns, values, 1) / counts)[cells.columns]
-        deviation = math.sqrt(np.square(values).sum() / max(len(values), 1))
+            centres += sums / np.maximum(counts, 1)
+            squares = X._summed(by_column)[2]
+        deviation = math.sqrt(squares.sum() / max(counts.sum(), 1))
         return deviation if deviation > 1e-12 * size else size or 1.0
 
     def _rough_predictor(self, values: Any) -> Any:

@@ -63,6 +63,10 @@ class FunctionModel(Model):
     fingerprint: float = field(default=0.0, repr=False)
 
     @property
+    def _exchangeable_rows(self) -> bool:
+        return False
+
+    @property
     def _title(self) -> str:
         return name_of(self.program.function)
 

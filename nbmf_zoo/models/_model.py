@@ -15,7 +15,8 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.data import DataError, Matrix, as_matrix
 from nbmf_zoo.distributions._numbers import Numbers
-from nbmf_zoo.models._cells import Dense, Grid, Place, Points, Sites, probes
+from nbmf_zoo.models._cells import Dense, Grid, Place, Points, Sites, padded_rows, probes
+from nbmf_zoo.models._rows import Rows
 from nbmf_zoo.models._support import COUNTS, REAL, Support
 
 _CATALOGUE: dict[str, type["Model"]] = {}
@@ -131,9 +132,9 @@ class Model(Numbers, ABC):
         """What a user passed as data, labelled."""
         return as_matrix(X)
 
-    def _probed(self, sites: Sites, data: Any) -> Array:
+    def _probed(self, sites: Sites, shape: tuple[int, ...]) -> Array:
         """The means of a fixed sample of cells."""
-        return self.mean(sites, probes(data.shape))
+        return self.mean(sites, probes(shape))
 
     def _term_sizes(self, draws: dict[str, np.ndarray], constants: Sites) -> np.ndarray:
         """For each draw and component, the summed magnitude of its term in the product."""
@@ -161,6 +162,23 @@ class Model(Numbers, ABC):
     def encode(self, X: Any) -> Any:
         """`X`, checked, in the form that the declaration and the kernels compute on."""
         return self._dense(X)
+
+    def _encode_part(self, X: Any, whole: Any, rows: Rows) -> Any:
+        """Some rows that are checked, padded, and in the form that every part of `whole` has."""
+        return padded_rows(Dense.of(X), rows.height)
+
+    def _rows_of(self, X: Any, taken: slice) -> Any:
+        return X[taken]
+
+    @property
+    def _exchangeable_rows(self) -> bool:
+        """Whether the rows are known to be independent, given what they share."""
+        return self.holdout_unit != "steps" and type(self).prior.__module__.startswith("nbmf_zoo.")
+
+    @property
+    def _row_dim(self) -> str:
+        """The dimension along which the data can be split."""
+        return "row"
 
     def _dense(self, X: Any) -> Dense:
         if isinstance(X, Dense):
@@ -253,6 +271,20 @@ def require_model(model: Any) -> Model:
         f"Expected a model, such as nbmf_zoo.models.BetaDir(), not {type(model).__name__}."
         + " For a function, explain(function, X) lists the methods." * callable(model)
     )
+
+
+def power_sum(X: Matrix, power: int) -> float:
+    """Over the observed cells."""
+
+    def of_block(block: Matrix) -> float:
+        values = block._stored_values
+        return np.nansum(values if power == 1 else values.astype(float) ** power, dtype=float)
+
+    return float(X._summed(of_block))
+
+
+def mean_power(X: Matrix, power: int) -> float:
+    return power_sum(X, power) / max(X.n_observed, 1)
 
 
 def require_observed(X: Matrix) -> None:

@@ -1,5 +1,6 @@
 """The observed cells of a matrix: all of it under a mask, or a list of them where they are few."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,8 +11,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from nbmf_zoo.data import Matrix
-from nbmf_zoo.models._cells import Grid, Place, Points, matmul
-from nbmf_zoo.models._sparse import Entries, padded_length
+from nbmf_zoo.models._cells import Grid, Place, Points, matmul, padded_rows
+from nbmf_zoo.models._rows import Rows
+from nbmf_zoo.models._sparse import Entries
 
 ROWS, COLUMNS = 0, 1
 
@@ -31,12 +33,14 @@ class Observed:
         mask: 1 for an observed cell, and otherwise 0. It is a single 1 if all are observed.
         at: Where the cells lie.
         counts: The number of them in each row, and in each column.
+        rows: Those in hand. Sums for a column, or of all cells, are over the others too.
     """
 
     values: Array
     mask: Array
     at: Place
     counts: tuple[Array, Array]
+    rows: Rows
     shape: tuple[int, int] = field(metadata={"static": True})
 
     @staticmethod
@@ -47,34 +51,48 @@ class Observed:
         )
 
     @classmethod
-    def of(cls, X: Matrix) -> "Observed":
-        dtype, size = jax.dtypes.canonicalize_dtype(float), X.shape[0] * X.shape[1]
-        if cls.lists(X):
-            entries = Entries.of(cells := X._observed())
-            counts: Any = [
-                np.bincount(at, minlength=n).astype(dtype)
-                for at, n in zip(cells[:2], X.shape, strict=True)
-            ]
-            mask = (np.arange(padded_length(X.n_observed)) < X.n_observed).astype(dtype)
-            return jax.device_put(cls(entries.values, mask, entries.at, tuple(counts), X.shape))  # type: ignore[arg-type]
-        values = np.asarray(X, dtype)
-        mask = (~np.isnan(values)).astype(dtype)
-        counts, mask = (
-            (mask.sum(axis=1), mask.sum(axis=0)),
-            mask[:1, :1] if X.n_observed == size else mask,
-        )
-        return jax.device_put(cls(np.nan_to_num(values), mask, Grid(), counts, X.shape))  # type: ignore[arg-type]
+    def of(cls, X: Matrix, whole: Any = None, rows: Rows | None = None) -> "Observed":
+        """`X` may be some `rows` of a `whole`, which then decides the form."""
+        whole, rows = X if whole is None else whole, rows or Rows(len(X))
+        dtype = jax.dtypes.canonicalize_dtype(float)
+        fields: Any
+        if cls.lists(whole):
+            entries = Entries.of(cells := X._observed(), rows.streamed)
+            counts = [np.bincount(cells[side], minlength=X.shape[side]) for side in (ROWS, COLUMNS)]
+            mask = np.arange(len(entries.values)) < len(cells.values)
+            fields = entries.values, mask.astype(dtype), entries.at
+        else:
+            values = np.asarray(X, dtype)
+            mask = ~np.isnan(values)
+            counts = [mask.sum(axis=1), mask.sum(axis=0)]
+            values, mask = padded_rows((np.where(mask, values, 0), mask), rows.height)
+            complete = whole.n_observed == math.prod(whole.shape)
+            fields = values, (mask[:1, :1] if complete else mask).astype(dtype), Grid()
+        lines: Any = padded_rows(counts[0], rows.height).astype(dtype), counts[1].astype(dtype)
+        return jax.device_put(cls(*fields, lines, rows, (rows.height, X.shape[1])))  # type: ignore[call-arg]
 
     @property
     def views(self) -> dict[str, "Observed"]:
         return {"obs": self}
+
+    def lines(self, side: int | None) -> Rows:
+        """The rows or the columns in hand; for `None`, one line that stands for them all."""
+        return self.rows if side == ROWS else Rows(1 if side is None else self.shape[side])
 
     def spread(self, side: int | None, values: Array) -> Array:
         """A value per row, per column, or for all (`None`), shaped to broadcast over cells."""
         return values if side is None else (self.at.by_row, self.at.by_column)[side](values)
 
     def count(self, side: int | None) -> Array:
-        return self.counts[0].sum() if side is None else self.counts[side]
+        return self.joined(side, self.counts[ROWS].sum() if side is None else self.counts[side])
+
+    def over(self, side: int | None, values: Array) -> Array:
+        """The sum of a value per row, per column, or for all."""
+        return self.lines(side).sum(values.ravel())
+
+    def joined(self, side: int | None, sums: Array) -> Array:
+        """Sums over the cells in hand, by row, by column or of all, with the other rows' added."""
+        return sums if side == ROWS else self.rows.total(sums)
 
     def sum(self, side: int | None, cells: Array | float) -> Array:
         """The sum over the observed cells: for each row, for each column, or of all."""
@@ -82,10 +100,10 @@ class Observed:
         if isinstance(self.at, Grid):
             # On a CPU a product is faster than a sum, into which XLA fuses its terms unvectorised.
             sums = self.totals(side or ROWS, cells, jnp.ones((self.shape[1 - (side or ROWS)], 1)))
-            return sums.sum() if side is None else sums[:, 0]
+            return self.rows.sum(sums[:, 0]) if side is None else sums[:, 0]
         if side is None:
-            return cells.sum()
-        return jax.ops.segment_sum(cells, self.at[side], self.shape[side])
+            return self.rows.total(cells.sum())
+        return self.joined(side, jax.ops.segment_sum(cells, self.at[side], self.shape[side]))
 
     def product(
         self, side: int, own: Float[Array, "n width"], other: Float[Array, "m width"]
@@ -107,6 +125,11 @@ class Observed:
 
         Where all the lines have the same weights, there is one result for all.
         """
+        if side == ROWS:
+            return self._totals(side, weights, other)
+        return self.rows.total(self._totals(side, weights, self.rows.only(other)))
+
+    def _totals(self, side: int, weights: Array, other: Array) -> Array:
         if isinstance(self.at, Grid):
             if weights.shape[1 - side] == 1:
                 return weights.reshape(-1, 1) * other.sum(axis=0)

@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from nbmf_zoo.data import DataError, Matrix
 from nbmf_zoo.distributions._numbers import Hyperparameter, number
 from nbmf_zoo.models._cells import Place, Sites
-from nbmf_zoo.models._model import Model, latent
+from nbmf_zoo.models._model import Model, latent, mean_power
 from nbmf_zoo.models._reading import MismatchError, Reading
 
 _PER_COMPONENT = {"mixing_rate": 1.0, "source_mean": 0.0, "source_var": 1.0}
@@ -76,14 +76,14 @@ class SemiNMF(Model):
 
     def check(self, X: Matrix) -> None:
         super().check(X)
-        if 0 < _mean_square(X) < _SMALLEST_MEAN_SQUARE:
+        if 0 < mean_power(X, 2) < _SMALLEST_MEAN_SQUARE:
             raise DataError(
                 "The values are too small for their squares to fit in float32. Rescale them."
             )
 
     def for_data(self, X: Matrix) -> Self:
         """Under the prior, the K terms of a cell then add up to the data's mean square."""
-        square = _mean_square(X) or 1.0
+        square = mean_power(X, 2) or 1.0
         # A term's mean square is 2 / mixing_rate^2 times that of its source.
         each, mean = square / (2 * self.rank), 0.0 if self.source_mean is None else self.source_mean
         rate: Any = self.mixing_rate
@@ -105,7 +105,3 @@ class SemiNMF(Model):
             + (default if getattr(self, name) is None else jnp.asarray(getattr(self, name)))
             for name, default in (_PER_COMPONENT | _OF_NOISE).items()
         }
-
-
-def _mean_square(X: Matrix) -> float:
-    return float(np.nansum(np.square(X._stored_values, dtype=float))) / max(X.n_observed, 1)

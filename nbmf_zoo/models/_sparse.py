@@ -1,7 +1,8 @@
 """Counts by their non-zero and their missing cells, so that no cost follows the zeros."""
 
+import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +12,19 @@ from scipy.special import gammaln
 
 from nbmf_zoo.data import Matrix
 from nbmf_zoo.data._matrix import Cells
-from nbmf_zoo.models._cells import Points
+from nbmf_zoo.models._cells import Points, padded_rows
+from nbmf_zoo.models._rows import Rows
 
 _SHORTEST = 64
 _LENGTHS_PER_DOUBLING = 32
 
 
-def padded_length(size: int) -> int:
-    """`size` rounded up by 6% at most, so that data of about one size shares compiled code."""
-    step = max(_SHORTEST, 2 ** int(size).bit_length() // _LENGTHS_PER_DOUBLING)
+def padded_length(size: int, coarse: bool = False) -> int:
+    """`size` rounded up by 6% at most, so that data of about one size shares compiled code.
+
+    The blocks of a stream differ more, and are rounded up `coarse`ly, by half at most.
+    """
+    step = max(_SHORTEST, 2 ** int(size).bit_length() // (4 if coarse else _LENGTHS_PER_DOUBLING))
     return max(1, -(-int(size) // step)) * step
 
 
@@ -35,8 +40,8 @@ class Entries(NamedTuple):
         return Points(self.rows, self.columns)
 
     @classmethod
-    def of(cls, cells: Cells) -> "Entries":
-        spare = (0, padded_length(len(cells.values)) - len(cells.values))
+    def of(cls, cells: Cells, coarse: bool = False) -> "Entries":
+        spare = (0, padded_length(len(cells.values), coarse) - len(cells.values))
         last_row = cells.rows[-1] if len(cells.rows) else 0
         rows = np.pad(cells.rows.astype(np.int32), spare, constant_values=last_row)
         values = cells.values.astype(jax.dtypes.canonicalize_dtype(float))
@@ -66,8 +71,14 @@ class Sparse:
     shape: tuple[int, int] = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, X: Matrix, groups: np.ndarray) -> "Sparse":
-        counts, missing = X._nonzero(), X._missing()
+    def of(
+        cls, X: Matrix, groups: np.ndarray, whole: Any = None, rows: Rows | None = None
+    ) -> "Sparse":
+        """`X` may be some `rows` of a `whole`."""
+        counts, missing, rows = X._nonzero(), X._missing(), rows or Rows(len(X))
+        has_gaps = len(missing.values) or (
+            whole is not None and whole.n_observed < math.prod(whole.shape)
+        )
         missing = missing._replace(values=np.ones(len(missing.values)))
         sizes = np.bincount(groups)
 
@@ -81,9 +92,10 @@ class Sparse:
             by_group(missing, missing.values) < sizes,
             by_group(counts, gammaln(counts.values + 1.0)),
         )
-        totals, seen, log_factorials = jax.device_put(tables)
-        gaps = Entries.of(missing) if len(missing.values) else None
-        return cls(Entries.of(counts), gaps, totals, seen, log_factorials, X.shape)
+        totals, seen, log_factorials = jax.device_put(padded_rows(tables, rows.height))
+        gaps = Entries.of(missing, rows.streamed) if has_gaps else None
+        shape = rows.height, X.shape[1]
+        return cls(Entries.of(counts, rows.streamed), gaps, totals, seen, log_factorials, shape)
 
     def observed_sum(self, scores: Array, loadings: Array) -> Float[Array, ""]:
         """The sum of `scores @ loadings` over the observed cells."""

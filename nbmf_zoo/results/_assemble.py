@@ -1,33 +1,25 @@
 """From a driver's raw output to a `Fit`."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from nbmf_zoo.data._views import Views
-from nbmf_zoo.inference._records import Record
+from nbmf_zoo.inference._runs import Run
 from nbmf_zoo.inference._starts import declared_sites
 from nbmf_zoo.models import Model
-from nbmf_zoo.results._align import Arrays, align_permutations, order_by_size, permute
+from nbmf_zoo.results._align import align_permutations, order_by_size, permute
 from nbmf_zoo.results._collective import CollectiveFit
 from nbmf_zoo.results._posterior import Posterior
 from nbmf_zoo.results._result import Fit
 from nbmf_zoo.results._rotation import align_rotations, orient
 
 
-class Run(NamedTuple):
-    """What a driver returns. Only an optimiser has the last three fields."""
-
-    records: Record
-    constants: dict[str, Any]
-    means: Arrays | None = None
-    objective: np.ndarray | None = None
-    converged: bool | None = None
-
-
-def assemble(model: Model, method: str, X: Any, settings: dict[str, Any], run: Run) -> Fit:
-    """Align the components, put the largest first, and take the means."""
+def assemble(
+    model: Model, method: str, X: Any, settings: dict[str, Any], run: Run, arranged: bool = True
+) -> Fit:
+    """Align the components and take the means. If `arranged`, the largest comes first."""
     records: Any = run.records
     dims = {name: tuple(sizes) for name, sizes in declared_sites(model, X.shape).items()}
     if unknown := records.sites.keys() - dims.keys():
@@ -52,11 +44,12 @@ def assemble(model: Model, method: str, X: Any, settings: dict[str, Any], run: R
         else:
             align_permutations(draws, dims, classes)
         means = {name: values.mean(axis=0, dtype=float) for name, values in draws.items()}
-    if rotates:
-        orient(draws, means, dims, model._factor_sites)
-    order = order_by_size(posterior.shares(model).mean(axis=(0, 1)), classes)
-    permute(means, dims, order)
-    for draw in range(posterior.size):
-        permute({name: values[draw, ...] for name, values in draws.items()}, dims, order)
+    if arranged:
+        if rotates:
+            orient(draws, means, dims, model._factor_sites)
+        order = order_by_size(posterior.shares(model).mean(axis=(0, 1)), classes)
+        permute(means, dims, order)
+        for draw in range(posterior.size):
+            permute({name: values[draw, ...] for name, values in draws.items()}, dims, order)
     kind = CollectiveFit if isinstance(X, Views) else Fit
     return kind(model, method, X, settings, posterior, means, run.objective, run.converged)

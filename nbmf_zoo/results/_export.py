@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from nbmf_zoo.data import Matrix
+from nbmf_zoo.data import Matrix, Stream, as_matrix
 from nbmf_zoo.models import Model
 from nbmf_zoo.models._cells import Points, probes
 from nbmf_zoo.results._posterior import Posterior
@@ -50,8 +50,8 @@ def probed(posterior: Posterior, X: Matrix) -> xr.DataArray:
 def cell_groups(
     posterior: Posterior, model: Model, X: Matrix, log_likelihood: bool, key: Any
 ) -> dict[str, xr.Dataset]:
-    """The data unless it is sparse, and what is asked for. A `key` asks for simulated data."""
-    groups = {} if X.is_sparse else {"observed_data": _observed_data(X)}
+    """Data that is dense and in memory, and what is asked for. A `key` asks for simulations."""
+    groups = {} if X.is_sparse or isinstance(X, Stream) else {"observed_data": _observed_data(X)}
     if log_likelihood:
         groups.update(_log_likelihood_group(posterior, model, X))
     if key is not None:
@@ -61,7 +61,7 @@ def cell_groups(
 
 def _log_likelihood_group(posterior: Posterior, model: Model, X: Matrix) -> dict[str, xr.Dataset]:
     """Over the observed cells only, as a missing one would count as a perfectly predicted point."""
-    at, observed = model._points(X)
+    at, observed = model._points(as_matrix(X))
     pointwise = posterior.log_likelihood(model, at, observed)
     if len(at.rows) == X.shape[0] * X.shape[1]:
         whole = pointwise.reshape(*posterior.shape, *X.shape)

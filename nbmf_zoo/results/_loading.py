@@ -2,6 +2,7 @@
 
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from nbmf_zoo.data import DataError, Matrix
+from nbmf_zoo.data import DataError, Matrix, Stream, stream
 from nbmf_zoo.data._formats.arrays import checked
 from nbmf_zoo.data._memory import require_memory
 from nbmf_zoo.data._views import Views
@@ -26,22 +27,23 @@ _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _FOREIGN = "It is no fit that nbmf_zoo saved. To read a matrix, use nbmf_zoo.read."
 
 
-def load(path: str | os.PathLike[str], model: Any = None) -> Fit:
+def load(path: str | os.PathLike[str], model: Any = None, *, data: Any = None) -> Fit:
     """Open a fit that `Fit.save` wrote, in this release or an earlier one.
 
     A file holds no code. So for a fit of a function that is none of the zoo's models, pass that
-    function as `model`.
+    function as `model`. A fit of data that was streamed, or spread over processes, holds only its
+    labels. To compare that fit with its cells, as in plots, pass them as `data`.
 
     Raises:
         DataError: If the file is damaged, is of another kind, or comes from a later release.
     """
     path = Path(path).expanduser()
-    with path.open("rb") as stream:
-        beginning = stream.read(len(_SIGNATURE))
+    with path.open("rb") as file:
+        beginning = file.read(len(_SIGNATURE))
     try:
         if not _SIGNATURE.startswith(beginning):
             raise DataError(_FOREIGN)
-        return _fit(_groups(path), model)
+        return _fit(_groups(path), model, data)
     except DataError as error:
         raise type(error)(f"{path.name}: {error}") from None
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
@@ -70,16 +72,19 @@ def _groups(path: Path) -> dict[str, dict[str, np.ndarray]]:
         }
 
 
-def _fit(groups: dict[str, dict[str, np.ndarray]], function: Any) -> Fit:
+def _fit(groups: dict[str, dict[str, np.ndarray]], function: Any, data: Any) -> Fit:
     own, draws = groups[OWN_GROUP], groups["posterior"]
     facts = {name: decode(value) for name, value in json.loads(own["manifest"].tobytes()).items()}
     model, labels, dims = facts["model"], facts["labels"], facts["dims"]
 
-    def matrix(name: str, stored: dict[str, Any]) -> Matrix:
+    def matrix(name: str, stored: dict[str, Any]) -> Any:
         rows, columns = (
             labels[axis] for axis in (model._axes[name] if name else ("row", "column"))
         )
-        if stored.pop("sparse"):
+        if (is_sparse := stored.pop("sparse")) is None:
+            given = data if data is None or not name else data[name]
+            return _reunited(Stream(rows, columns, **stored), given)
+        if is_sparse:
             parts = tuple(own[f"csr_{part}_{name}"] for part in SPARSE_PARTS)
             values = checked(sparse.csr_array(parts, (len(rows), len(columns))))
         else:
@@ -87,6 +92,9 @@ def _fit(groups: dict[str, dict[str, np.ndarray]], function: Any) -> Fit:
             values.flags.writeable = False
         return Matrix(values, rows, columns, **stored)
 
+    held = all(stored["sparse"] is not None for stored in facts["matrices"].values())
+    if held and data is not None:
+        raise DataError("It holds its data, so leave data out.")
     matrices = {name: matrix(name, stored) for name, stored in facts["matrices"].items()}
     X: Any = matrices[""] if "" in matrices else Views(matrices, labels)
     if isinstance(model, list):
@@ -98,7 +106,10 @@ def _fit(groups: dict[str, dict[str, np.ndarray]], function: Any) -> Fit:
         groups.get("sample_stats", {}),
     )
     with jax.enable_x64(jax.enable_x64.value or statistics[1].dtype == np.float64):
-        posterior = Posterior(Record(sites, *statistics), dims, model.constants(model.encode(X)))
+        constants: Any = {n[9:]: values for n, values in own.items() if n.startswith("constant_")}
+        if held:
+            constants = model.constants(model.encode(X))
+    posterior = Posterior(Record(sites, *statistics), dims, constants)
     means = {name: own[f"mean_{name}"] for name in dims}
     kind = Fit if "" in matrices else CollectiveFit
     return kind(
@@ -111,6 +122,17 @@ def _fit(groups: dict[str, dict[str, np.ndarray]], function: Any) -> Fit:
         own.get("objective"),
         facts["settled"],
     )
+
+
+def _reunited(labelled: Stream, data: Any) -> Stream:
+    if data is None:
+        return labelled
+    X = stream(data)
+    for axis, numbered in zip(X._labels, X.positional, strict=True):
+        known, given = labelled._labels[axis], X._labels[axis]
+        if len(known) != len(given) or not (numbered or known.equals(given)):
+            raise DataError(f"The data's {axis}s are not the fit's, in the fit's order.")
+    return replace(labelled, _read=X._read, _entries=X._entries)
 
 
 def _of_function(

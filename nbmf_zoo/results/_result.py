@@ -12,9 +12,10 @@ import pandas as pd
 import xarray as xr
 
 from nbmf_zoo import __version__
-from nbmf_zoo.data import Matrix, as_matrix
+from nbmf_zoo.data import Matrix, as_matrix, stream
 from nbmf_zoo.data._labels import match, select
 from nbmf_zoo.data._memory import require_memory
+from nbmf_zoo.data._sources import is_on_disk
 from nbmf_zoo.inference._starts import root_key
 from nbmf_zoo.models import Model
 from nbmf_zoo.models._cells import Grid
@@ -25,7 +26,7 @@ from nbmf_zoo.results._posterior import Posterior
 from nbmf_zoo.results._prior import prior_of
 from nbmf_zoo.results._rotation import steady
 from nbmf_zoo.results._saving import save
-from nbmf_zoo.results._transform import fold_in
+from nbmf_zoo.results._transform import fold_in, in_blocks
 
 _ACTIVE_SHARE = 0.01
 _TOP_COLUMNS = 5
@@ -38,7 +39,7 @@ class Fit:
     Attributes:
         model: The model, with the constants that were taken from the data.
         method: The method's name.
-        data: The matrix that was fitted.
+        data: The matrix that was fitted; a `Stream` if it was not all in memory.
         settings: What `fit` was given, with the defaults filled in.
         objective: An optimiser's objective after each iteration; `None` for a sampler.
     """
@@ -47,7 +48,7 @@ class Fit:
         self,
         model: Model,
         method: str,
-        data: Matrix,
+        data: Any,
         settings: dict[str, Any],
         posterior: Posterior,
         means: dict[str, np.ndarray],
@@ -178,11 +179,15 @@ class Fit:
     def transform(self, X: Any) -> xr.DataArray:
         """The scores of new rows, with the loadings and hyperparameters held at their means.
 
-        A sampled fit does this for each chain, and averages.
+        A sampled fit does this for each chain, and averages. Many rows are taken in blocks, so `X`
+        may be a `stream`.
         """
-        X = self._with_own_columns(X)
-        scores = self._folded_in(X).flat["scores"].mean(axis=0, dtype=float)
-        return _export.labelled(scores, ("row", "component"), X, "scores")
+        X = stream(X) if is_on_disk(X) else as_matrix(X)
+        scores = [
+            self._folded_in(self._with_own_columns(block)).flat["scores"].mean(axis=0, dtype=float)
+            for block in in_blocks(self.model, X)
+        ]
+        return _export.labelled(np.concatenate(scores), ("row", "component"), X, "scores")
 
     def summary(self) -> pd.DataFrame:
         """A row per active component: share, diagnostics, learned hyperparameters, top columns."""

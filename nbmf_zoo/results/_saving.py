@@ -11,10 +11,11 @@ import numpy as np
 import xarray as xr
 
 from nbmf_zoo import __version__
+from nbmf_zoo.data import Stream
 from nbmf_zoo.data._atomic import replacing
 from nbmf_zoo.results._encoding import encode
 
-FORMAT = 1
+FORMAT = 2
 OWN_GROUP = "nbmf_zoo"
 SPARSE_PARTS = ("data", "indices", "indptr")
 
@@ -23,6 +24,7 @@ _LIBRARIES = ("jax", "numpyro", "numba", "numpy", "scipy", "xarray", "arviz")
 
 def save(fit: Any, path: str | os.PathLike[str]) -> None:
     views = dict(fit.data) if isinstance(fit.data, Mapping) else {"": fit.data}
+    held = {name: X for name, X in views.items() if not isinstance(X, Stream)}
     manifest = {
         "model": fit.model,
         "method": fit.method,
@@ -32,7 +34,7 @@ def save(fit: Any, path: str | os.PathLike[str]) -> None:
         "labels": fit.data._labels,
         "matrices": {
             name: {
-                "sparse": X.is_sparse,
+                "sparse": X.is_sparse if name in held else None,
                 "absent": X.absent,
                 "exposure": X.exposure,
                 "positional": X.positional,
@@ -43,7 +45,9 @@ def save(fit: Any, path: str | os.PathLike[str]) -> None:
     text = json.dumps({name: encode(value) for name, value in manifest.items()})
     own = {"manifest": np.frombuffer(text.encode(), np.uint8)}
     own |= {f"mean_{name}": mean for name, mean in fit._means.items()}
-    for name, X in views.items():
+    if len(held) < len(views):
+        own |= {f"constant_{n}": np.asarray(v) for n, v in fit._posterior.constants.items()}
+    for name, X in held.items():
         own |= {
             f"csr_{part}_{name}": getattr(X.values, part) for part in SPARSE_PARTS if X.is_sparse
         }
@@ -56,7 +60,8 @@ def save(fit: Any, path: str | os.PathLike[str]) -> None:
     tree = xr.DataTree.from_dict(groups)
     versions = {"nbmf_zoo": __version__} | {name: version(name) for name in _LIBRARIES}
     tree.attrs = fit._attributes() | {
-        "nbmf_zoo_format": FORMAT,
+        # Releases that know only format 1 still open every fit that holds its data.
+        "nbmf_zoo_format": FORMAT if len(held) < len(views) else 1,
         "seed": str(fit.settings["seed"]),
         "versions": json.dumps(versions),
     }

@@ -1,5 +1,7 @@
 """Scores for new rows, with everything that rows share held at its fitted mean."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,18 +9,34 @@ import numpy as np
 from jax.dtypes import canonicalize_dtype
 from jaxtyping import PRNGKeyArray
 
+from nbmf_zoo.data import as_matrix
 from nbmf_zoo.inference import Optimiser, Sampler, lookup
-from nbmf_zoo.inference._optimise import estimate, optimise
+from nbmf_zoo.inference._optimise import means_of, optimise
+from nbmf_zoo.inference._placement import Placement
 from nbmf_zoo.inference._records import Record
 from nbmf_zoo.inference._registry import bind, options_of
 from nbmf_zoo.inference._sample import Schedule, sample
 from nbmf_zoo.inference._starts import Start, root_key
+from nbmf_zoo.models import Model
 from nbmf_zoo.results._align import Arrays
 from nbmf_zoo.results._posterior import Posterior
 
 _SCHEDULE = Schedule(lead=50, stride=4, draws=50)
 # A fixed number, since a stopping rule over all the rows would make each depend on the others.
 _WINDOWS = 20
+_CELLS_AT_ONCE = 2**22
+
+
+def in_blocks(model: Model, X: Any) -> Iterator[Any]:
+    """The rows in parts of bounded size; whole, where they depend on each other."""
+    if not model._exchangeable_rows:
+        yield as_matrix(X)
+        return
+    for block in X._blocks():
+        count = min(len(block), math.ceil(model._footprint(block)[0] / _CELLS_AT_ONCE))
+        height = -(-len(block) // max(count, 1))
+        for top in range(0, len(block), height):
+            yield block[top : top + height] if count > 1 else block
 
 
 def fold_in(fit: Any, X: Any, dim: str) -> Posterior:
@@ -61,11 +79,11 @@ def fold_in(fit: Any, X: Any, dim: str) -> Posterior:
 def _means(kernel: Any, key: PRNGKeyArray) -> Arrays:
     start = Start({}, random=True)
     if isinstance(kernel, Optimiser):
-        optimum = optimise(kernel, key, start, _WINDOWS * kernel.window, 0, lambda _: None)
-        return {
-            name: np.asarray(mean, float) for name, mean in estimate(kernel, optimum.state).items()
-        }
-    records = sample(kernel.adapting(_SCHEDULE.lead), key, start, 1, _SCHEDULE, lambda _: None)
+        placement = Placement(kernel)
+        optimum = optimise(placement, key, start, _WINDOWS * kernel.window, 0, lambda _: None)
+        return {name: mean.astype(float) for name, mean in means_of(placement, optimum).items()}
+    placement = Placement(kernel.adapting(_SCHEDULE.lead))
+    records = sample(placement, key, start, 1, _SCHEDULE, lambda _: None)
     return {
         name: np.asarray(draws).mean(axis=(0, 1), dtype=float)
         for name, draws in records.sites.items()

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from nbmf_zoo._adopting import model_and_data
-from nbmf_zoo._fit import require_number
 from nbmf_zoo.data import Matrix
+from nbmf_zoo.distributions._numbers import require_number
 from nbmf_zoo.inference import Sampler, lookup, methods
 from nbmf_zoo.inference._generic.nuts import Nuts
 from nbmf_zoo.inference._pacing import progress_bar

@@ -1,5 +1,7 @@
 """What every kernel owes. A kernel is tested here by being registered."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -9,7 +11,9 @@ from scipy.special import logsumexp
 
 import nbmf_zoo as nz
 from nbmf_zoo.inference._checkpoint import Checkpoint
+from nbmf_zoo.inference._optimise import _iterate, draw_one
 from nbmf_zoo.inference._registry import bind
+from nbmf_zoo.inference._sample import Schedule, _run
 from nbmf_zoo.inference._starts import begin, root_key
 
 
@@ -147,18 +151,25 @@ def test_a_transformed_row_owes_nothing_to_the_others(fit):
     )
 
 
-def test_the_kernel_lowers_for_accelerators(fit):
+def test_the_kernel_exports_for_accelerators_in_full_precision(fit):
     # "auto" stands in for Numba: off a CPU it must fall back to JAX.
     kernel = bound(fit, backend="jax" if fit.settings["backend"] == "jax" else "auto")
     kernel = kernel.adapting(150) if fit.uncertainty == "sampled" else kernel
+    leaves, structure = jax.tree.flatten(kernel)
 
     @jax.jit
-    def one_step(kernel):
+    def whole_loop(leaves):
+        kernel = structure.unflatten(leaves)
         state, keys = begin(kernel, root_key(0), 0, {}, False)
-        return jax.tree.leaves(kernel.step(keys.sweeps, state))
+        if fit.uncertainty == "sampled":
+            return jax.tree.leaves(_run(kernel, keys, state, Schedule(1, 1, 2), 0, 3, 2))
+        state, objective = _iterate(kernel, keys, state, 0, 3)
+        return objective, jax.tree.leaves(draw_one(kernel, keys.draws, state, 0))
 
-    program = one_step.trace(kernel).lower(lowering_platforms=("cuda",)).as_text()
-    assert "callback" not in program
+    program = jax.export.export(whole_loop, platforms=("cuda", "tpu"))(leaves).mlir_module()
+    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", program)
+    products = re.findall(r"stablehlo\.dot_general.*", program)
+    assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []
 
 
 @pytest.mark.slow

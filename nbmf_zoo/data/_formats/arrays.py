@@ -21,7 +21,7 @@ _MATLAB_NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")
 
 def read_npy(request: Request) -> Matrix:
     with request.path.open("rb") as stream:
-        require_room_for(_announced(stream))
+        require_room_for(announced(stream))
     return as_matrix(np.load(request.path, allow_pickle=False))
 
 
@@ -32,15 +32,15 @@ def read_npz(request: Request) -> Matrix:
         }
         if not {"format", "shape", "data"} <= members.keys():
             shapes = {
-                name: _announced(archive.open(member), False) for name, member in members.items()
+                name: announced(archive.open(member), False) for name, member in members.items()
             }
             name = request.pick(
                 {name: shape for name, shape in shapes.items() if len(shape) == 2}, "matrix"
             )
-            require_room_for(_announced(archive.open(members[name])))
+            require_room_for(announced(archive.open(members[name])))
             return as_matrix(np.load(archive.open(members[name]), allow_pickle=False))
         entries = max(
-            np.prod(_announced(archive.open(member)), dtype=float) for member in members.values()
+            np.prod(announced(archive.open(member)), dtype=float) for member in members.values()
         )
         require_memory(
             8 * entries, "Its arrays", "If they are not that large, the file is damaged."
@@ -108,23 +108,29 @@ def read_10x(request: Request) -> Matrix:
 def read_h5ad(request: Request) -> Matrix:
     import h5py  # Slow to import.
 
-    read_element = optional("anndata.io", "anndata").read_elem
     with h5py.File(request.path, "r") as file:
-        found = {"X": file["X"]} if "X" in file else {}
-        found |= dict(file.get("layers", {})) | ({"raw": file["raw/X"]} if "raw/X" in file else {})
-        name = "X" if request.key is None and "X" in found else request.pick(found, "matrix")
-        if request.key is None and len(found) > 1:
-            request.notes.append(f"Read X. For {', '.join(map(repr, list(found)[1:]))}, pass key=.")
-        element = found[name]
+        element, rows, columns = h5ad_parts(request, file)
         if isinstance(element, h5py.Dataset):
             require_room_for(element.shape)
         else:
             require_room_for(tuple(map(int, element.attrs["shape"])), element["data"].size)
-        rows, columns = (
-            read_element(table[table.attrs["_index"]])
-            for table in (file["obs"], file["raw/var" if name == "raw" else "var"])
-        )
-        return as_matrix(checked(read_element(element)), rows=rows, columns=columns)
+        values = optional("anndata.io", "anndata").read_elem(element)
+        return as_matrix(checked(values), rows=rows, columns=columns)
+
+
+def h5ad_parts(request: Request, file: Any) -> tuple[Any, Any, Any]:
+    """The matrix that is asked for, unread, and its row and column labels."""
+    read_element = optional("anndata.io", "anndata").read_elem
+    found = {"X": file["X"]} if "X" in file else {}
+    found |= dict(file.get("layers", {})) | ({"raw": file["raw/X"]} if "raw/X" in file else {})
+    name = "X" if request.key is None and "X" in found else request.pick(found, "matrix")
+    if request.key is None and len(found) > 1:
+        request.notes.append(f"Read X. For {', '.join(map(repr, list(found)[1:]))}, pass key=.")
+    rows, columns = (
+        read_element(table[table.attrs["_index"]])
+        for table in (file["obs"], file["raw/var" if name == "raw" else "var"])
+    )
+    return found[name], rows, columns
 
 
 def checked(values: Any) -> Any:
@@ -134,7 +140,7 @@ def checked(values: Any) -> Any:
     return values
 
 
-def _announced(stream: Any, numeric: bool = True) -> tuple[int, ...]:
+def announced(stream: Any, numeric: bool = True) -> tuple[int, ...]:
     """The shape in an `.npy` header."""
     layout = np.lib.format
     first = layout.read_magic(stream) == (1, 0)

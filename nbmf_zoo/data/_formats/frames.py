@@ -57,6 +57,11 @@ def from_frame(request: Request, frame: pd.DataFrame) -> Matrix:
     return as_matrix(values, rows=labels, columns=frame.columns[np.logical_not(textual)])
 
 
+def from_same_fields(request: Request, frame: pd.DataFrame, skipped: int) -> np.ndarray:
+    """The values of a later part of a table, whose fields are known to hold numbers."""
+    return np.column_stack([_numbers(request, column, skipped) for _, column in frame.items()])
+
+
 def _are_labels(request: Request, column: pd.Series) -> bool:
     if _is_text(request, column) or (IDENTIFIER.fullmatch(str(column.name)) and column.is_unique):
         return True
@@ -71,10 +76,10 @@ def _is_text(request: Request, column: pd.Series) -> bool:
     return column.dtype.kind not in "biuf" and holds_text(list(_texts(column)), request.missing)
 
 
-def _numbers(request: Request, column: pd.Series) -> np.ndarray:
+def _numbers(request: Request, column: pd.Series, skipped: int = 0) -> np.ndarray:
     if column.dtype.kind in "biuf":
         return column.to_numpy(dtype=float, na_value=np.nan)
-    lines = range(1, len(column) + 1)
+    lines = range(skipped + 1, skipped + len(column) + 1)
     return column_values(
         list(_texts(column)), lines, column.name, ",", request.decimal, request.missing
     )

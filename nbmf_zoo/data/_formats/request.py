@@ -2,7 +2,8 @@
 
 import gzip
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
@@ -23,16 +24,16 @@ class Request:
     """A file, the options of `read`, and the `notes` on what was set aside or assumed."""
 
     path: Path
-    delimiter: str | None
-    encoding: str | None
-    decimal: str | None
-    header: bool | None
-    row_labels: bool | None
-    missing: list[str]
-    key: str | None
-    long: Any
-    absent: Any
-    vocabulary: Any
+    delimiter: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    row_labels: bool | None = None
+    missing: list[str] = field(default_factory=list)
+    key: str | None = None
+    long: Any = None
+    absent: Any = None
+    vocabulary: Any = None
     notes: list[str] = field(default_factory=list)
 
     def pick(self, found: Mapping[str, Any], what: str) -> str:
@@ -72,6 +73,18 @@ def content(path: Path, most: int | None = None) -> bytes:
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise DataError(f"The gzip file is damaged or cut short ({error}).") from None
     return b"".join(chunks)
+
+
+@contextmanager
+def damage_reported(format: str, advice: str = "") -> Iterator[None]:
+    """The libraries raise every kind of error at a damaged file."""
+    try:
+        yield
+    except (DataError, ImportError, MemoryError, PermissionError, FileNotFoundError):
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split())[:200] or type(error).__name__
+        raise DataError(f"It is damaged, or no {format} file ({reason}).{advice}") from error
 
 
 def optional(module: str, extra: str) -> Any:

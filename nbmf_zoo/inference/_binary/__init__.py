@@ -4,4 +4,5 @@ from nbmf_zoo.inference._binary import beta_dir_gibbs as beta_dir_gibbs
 from nbmf_zoo.inference._binary import cvb0 as cvb0
 from nbmf_zoo.inference._binary import dir_dir_gibbs as dir_dir_gibbs
 from nbmf_zoo.inference._binary import ml as ml
+from nbmf_zoo.inference._binary import stochastic as stochastic
 from nbmf_zoo.inference._binary import vb as vb

@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int8, PRNGKeyArray
 
-from nbmf_zoo.distributions._gamma import normalised, sample_log_gammas
-from nbmf_zoo.inference._contract import Kernel, State
+from nbmf_zoo.distributions._gamma import normalised
+from nbmf_zoo.inference._contract import State
+from nbmf_zoo.inference._over_rows import OverRows
 from nbmf_zoo.models import DirBeta, Model
 from nbmf_zoo.models._cells import Dense, Sites
+from nbmf_zoo.models._rows import Rows
 
 MISSING = -1
 
@@ -44,7 +46,7 @@ class Priors(NamedTuple):
     outcomes: Float[Array, "rank 2"]
 
 
-class AspectKernel(Kernel[State]):
+class AspectKernel(OverRows[State]):
     def __init__(self, model: Model, data: Dense, **settings: Any) -> None:
         super().__init__(model, data, **settings)
         self.transposed = isinstance(model, DirBeta)
@@ -52,6 +54,16 @@ class AspectKernel(Kernel[State]):
     @property
     def cells(self) -> Int8[Array, "rows columns"]:
         return cell_codes(self.data).T if self.transposed else cell_codes(self.data)
+
+    @property
+    def sides(self) -> tuple[Rows, Rows]:
+        """The lines in hand that have Dirichlet vectors, and those that have Beta ones."""
+        sides = self.rows, Rows(self.data.shape[1])
+        return sides[::-1] if self.transposed else sides
+
+    def joined(self, counts: Counts) -> Counts:
+        """With the cells of the lines that are elsewhere."""
+        return Counts(self.sides[1].total(counts.rows), self.sides[0].total(counts.outcomes))
 
     def turn(self, sites: dict[str, Any]) -> dict[str, Any]:
         """From the model's names and axes to those of `BetaDir`, or back."""
@@ -86,7 +98,12 @@ class AspectKernel(Kernel[State]):
     def random_start(self, key: PRNGKeyArray) -> Sites:
         # Given the other factor there is no symmetry to break, and without noise no row depends
         # on its place among the others.
-        factors = jittered(key, self.cells.shape, self.model.rank, 0 if self.fixed else 0.25)
+        mixed, other = self.sides
+        drawn = jittered(key, (mixed.drawn, other.drawn), self.model.rank, 0.25 * (not self.fixed))
+        factors = {
+            "scores": mixed.own(drawn["scores"]),
+            "loadings": other.own(drawn["loadings"].T).T,
+        }
         return {**self.turn(factors), **self.model._hyperprior_means()}
 
     def unpack(self, start: Sites) -> tuple[Array, Float[Array, "columns rank 2"], Priors]:
@@ -109,9 +126,12 @@ class AspectKernel(Kernel[State]):
 
     def draw_factors(self, key: PRNGKeyArray, counts: Counts, priors: Priors) -> Sites:
         """Eqs 26 and 27."""
-        rows, zeros, ones = sample_log_gammas(
-            key, counts.rows + priors.rows, *jnp.unstack(counts.outcomes + priors.outcomes, axis=-1)
-        )
+        mixed = [counts.rows + priors.rows]
+        other = list(jnp.unstack(counts.outcomes + priors.outcomes, axis=-1))
+        if self.transposed and self.part:
+            zeros, ones, rows = self.rows.log_gammas(key, other, mixed)
+        else:
+            rows, zeros, ones = self.rows.log_gammas(key, mixed, other)
         outcomes = jnp.moveaxis(normalised(jnp.stack([zeros, ones]), axis=0), 0, -1)
         return self.pack(normalised(rows), outcomes, priors)
 

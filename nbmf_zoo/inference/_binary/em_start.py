@@ -1,10 +1,18 @@
 """A cheap fit from which the Bayesian methods set out."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int8, PRNGKeyArray
 
-from nbmf_zoo.inference._binary.aspects import AspectKernel, jittered, outcome_probabilities, shares
+from nbmf_zoo.inference._binary.aspects import (
+    AspectKernel,
+    Counts,
+    jittered,
+    outcome_probabilities,
+    shares,
+)
 from nbmf_zoo.inference._binary.responsibilities import expected_counts
 from nbmf_zoo.models._cells import Sites
 
@@ -27,6 +35,7 @@ def em_start(kernel: AspectKernel, key: PRNGKeyArray) -> Sites:
         outcomes[:, used],
         priors.rows[used],
         priors.outcomes[used],
+        kernel.joined,
     )
     scores = jnp.zeros_like(scores).at[:, used].set(few_scores)
     return kernel.pack(scores, outcomes.at[:, used].set(few_outcomes), priors)
@@ -50,11 +59,12 @@ def smoothed_em(
     outcomes: Float[Array, "columns rank 2"],
     row_prior: Array | float | None,
     outcome_prior: Array | float | None,
+    joined: Callable[[Counts], Counts] = lambda counts: counts,
 ) -> tuple[Array, Array]:
     """EM with the priors added as pseudo-counts. A factor that is given no prior does not move."""
 
     def iteration(_: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
-        counts, _ = expected_counts(cells, *factors)
+        counts = joined(expected_counts(cells, *factors)[0])
         return (
             factors[0] if row_prior is None else shares(counts.rows + row_prior),
             factors[1] if outcome_prior is None else shares(counts.outcomes + outcome_prior),

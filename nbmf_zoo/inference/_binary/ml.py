@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.distributions._gamma import inside_unit_interval
 from nbmf_zoo.inference._binary.aspects import AspectKernel, Counts, shares
-from nbmf_zoo.inference._binary.responsibilities import expected_counts
+from nbmf_zoo.inference._binary.responsibilities import expect
 from nbmf_zoo.inference._contract import Kernel, Optimiser
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models import BetaDir, DirBeta
@@ -25,13 +25,15 @@ class EmState(NamedTuple):
 class AspectBernoulli(AspectKernel[EmState], Optimiser[EmState]):
     """The objective is the log likelihood. The model's priors play no part."""
 
+    splits = True
+
     @classmethod
     def for_rows(cls) -> type[Kernel]:
         return cls
 
     def init(self, key: PRNGKeyArray, start: Sites) -> EmState:
         scores, outcomes, _ = self.unpack(start)
-        return EmState(scores, outcomes, expected_counts(self.cells, scores, outcomes)[0])
+        return EmState(scores, outcomes, expect(self, scores, outcomes)[0])
 
     def step(self, key: PRNGKeyArray, state: EmState) -> tuple[EmState, Float[Array, ""]]:
         scores, outcomes, counts = state
@@ -39,7 +41,7 @@ class AspectBernoulli(AspectKernel[EmState], Optimiser[EmState]):
             scores = _frequencies(counts.rows)
         if "loadings" not in self.known:
             outcomes = _frequencies(counts.outcomes)
-        counts, log_likelihood = expected_counts(self.cells, scores, outcomes)
+        counts, log_likelihood = expect(self, scores, outcomes)
         return EmState(scores, outcomes, counts), log_likelihood
 
     def estimate(self, state: EmState) -> Sites:

@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Int8, PRNGKeyArray
 
 from nbmf_zoo.distributions._categorical import category_type, pick
-from nbmf_zoo.inference._binary.aspects import MISSING, Counts
+from nbmf_zoo.inference._binary.aspects import MISSING, AspectKernel, Counts
 from nbmf_zoo.models._cells import matmul
 
 _SMALL_PROBLEM = 2**16
@@ -38,6 +38,12 @@ def expected_counts(
         jnp.stack([of_zero * matmul(scores.T, zeros), of_one * matmul(scores.T, ones)]).T,
     )
     return counts, jnp.log(total).sum()
+
+
+def expect(kernel: AspectKernel, scores: Array, outcomes: Array) -> tuple[Counts, Float[Array, ""]]:
+    """`expected_counts` over all of a kernel's rows, in hand or not."""
+    counts, log_totals = expected_counts(kernel.cells, scores, outcomes)
+    return kernel.joined(counts), kernel.rows.total(log_totals)
 
 
 def draw_assignments(

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.inference._binary.aspects import AspectKernel, Counts, Priors, outcome_probabilities
 from nbmf_zoo.inference._binary.em_start import em_start
-from nbmf_zoo.inference._binary.responsibilities import expected_counts, smallest_weight
+from nbmf_zoo.inference._binary.responsibilities import expect, smallest_weight
 from nbmf_zoo.inference._concentrations import fit_concentration, log_evidence, log_hyperprior
 from nbmf_zoo.inference._contract import Kernel, Optimiser
 from nbmf_zoo.inference._registry import register
@@ -29,6 +29,8 @@ class VbState(NamedTuple):
 class BinaryIca(AspectKernel[VbState], Optimiser[VbState]):
     """The objective is the evidence lower bound, plus the log hyperprior of what is learned."""
 
+    splits = True
+
     @classmethod
     def for_rows(cls) -> type[Kernel]:
         return cls
@@ -38,24 +40,30 @@ class BinaryIca(AspectKernel[VbState], Optimiser[VbState]):
 
     def init(self, key: PRNGKeyArray, start: Sites) -> VbState:
         scores, outcomes, priors = self.unpack(start)
-        counts, _ = expected_counts(self.cells, scores, outcomes)
+        counts, _ = expect(self, scores, outcomes)
         return VbState(counts, priors, counts)
 
     def step(self, key: PRNGKeyArray, state: VbState) -> tuple[VbState, Float[Array, ""]]:
-        counts = state.next_counts
-        priors, bound = self._fit_priors(counts, state.priors)
+        return self.share_cells(state.next_counts, self.fit_priors(state.next_counts, state.priors))
+
+    def share_cells(self, counts: Counts, priors: Priors) -> tuple[VbState, Float[Array, ""]]:
+        """The best q(z) under these factors, and the objective there."""
+        (mixed, other), bound = self.sides, self._log_hyperprior(priors)
         if "scores" in self.known:
             log_scores = jnp.log(self.known["scores"])
         else:
-            log_scores = _expected_log(counts.rows + priors.rows)
-            bound -= _divergence(counts.rows, priors.rows, log_scores)
+            log_scores = expected_logs(counts.rows + priors.rows)
+            bound -= mixed.total(_divergence(counts.rows, priors.rows, log_scores))
         if "loadings" in self.known:
             log_outcomes = jnp.log(outcome_probabilities(self.known["loadings"]))
         else:
-            log_outcomes = _expected_log(counts.outcomes + priors.outcomes)
-            bound -= _divergence(counts.outcomes, priors.outcomes, log_outcomes)
-        next_counts, log_totals = self._share_cells(log_scores, log_outcomes)
-        return VbState(counts, priors, next_counts), bound + log_totals
+            log_outcomes = expected_logs(counts.outcomes + priors.outcomes)
+            bound -= other.total(_divergence(counts.outcomes, priors.outcomes, log_outcomes))
+        (scores, row_shift), (outcomes, column_shift) = map(weights_of, (log_scores, log_outcomes))
+        following, log_totals = expect(self, scores, outcomes)
+        bound += mixed.total((following.rows * row_shift).sum())
+        bound += other.total((following.outcomes * column_shift).sum())
+        return VbState(counts, priors, following), bound + log_totals
 
     def estimate(self, state: VbState) -> Sites:
         return self.mean_factors(state.counts, state.priors)
@@ -66,32 +74,33 @@ class BinaryIca(AspectKernel[VbState], Optimiser[VbState]):
     def statistics(self, state: VbState) -> Array:
         return state.next_counts.rows if self.transposed else state.next_counts.outcomes
 
-    def _fit_priors(self, counts: Counts, priors: Priors) -> tuple[Priors, Array]:
+    def fit_priors(self, counts: Counts, priors: Priors) -> Priors:
         """With q(z) held, the bound at the best q(factors) is the evidence of the counts."""
-        rows, outcomes, density = priors.rows, priors.outcomes, jnp.zeros(())
+        (rows, outcomes), (mixed, other) = priors, self.sides
         if "gamma" in self.learned:
-            rows = fit_concentration(rows, counts.rows, self.row_hyperprior)
-            density += log_hyperprior(self.row_hyperprior, rows).sum()
+            rows = fit_concentration(rows, counts.rows, self.row_hyperprior, total=mixed.total)
         if self.learned - {"gamma"}:
-            hyperprior, learned = self.outcome_hyperprior
-            outcomes = fit_concentration(outcomes, counts.outcomes, hyperprior, learned)
-            density += (learned * log_hyperprior(hyperprior, outcomes)).sum()
-        return Priors(rows, outcomes), density
+            outcomes = fit_concentration(
+                outcomes, counts.outcomes, *self.outcome_hyperprior, other.total
+            )
+        return Priors(rows, outcomes)
 
-    def _share_cells(self, log_scores: Array, log_outcomes: Array) -> tuple[Counts, Array]:
-        """exp(digamma(0.01)) underflows, so the largest weights are scaled to 1 first."""
-        row_shift = log_scores.max(axis=1, keepdims=True)
-        floor = jnp.log(smallest_weight(log_scores))
-        column_shift = log_outcomes.max(axis=1, keepdims=True)
-        column_shift = jnp.where(column_shift > -jnp.inf, column_shift, floor)
-        counts, log_totals = expected_counts(
-            self.cells, jnp.exp(log_scores - row_shift), jnp.exp(log_outcomes - column_shift)
-        )
-        shifts = (counts.rows * row_shift).sum() + (counts.outcomes * column_shift).sum()
-        return counts, log_totals + shifts
+    def _log_hyperprior(self, priors: Priors) -> Float[Array, ""]:
+        hyperprior, learned = self.outcome_hyperprior
+        density = (learned * log_hyperprior(hyperprior, priors.outcomes)).sum()
+        if "gamma" in self.learned:
+            density += log_hyperprior(self.row_hyperprior, priors.rows).sum()
+        return density
 
 
-def _expected_log(concentration: Array) -> Array:
+def weights_of(logs: Array) -> tuple[Array, Array]:
+    """exp(digamma(0.01)) underflows, so each line's weights are shifted to a largest one of 1."""
+    shift = logs.max(axis=1, keepdims=True)
+    shift = jnp.where(shift > -jnp.inf, shift, jnp.log(smallest_weight(logs)))
+    return jnp.exp(logs - shift), shift
+
+
+def expected_logs(concentration: Array) -> Array:
     return digamma(concentration) - digamma(concentration.sum(axis=-1, keepdims=True))
 
 

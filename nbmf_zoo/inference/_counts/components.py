@@ -9,15 +9,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.distributions._grouped import Groups
 from nbmf_zoo.inference._compiled import BACKENDS
-from nbmf_zoo.inference._contract import Kernel, State
+from nbmf_zoo.inference._contract import State
 from nbmf_zoo.inference._counts.allocation import Tally, expected_tally, in_blocks
+from nbmf_zoo.inference._over_rows import OverRows
 from nbmf_zoo.models._cells import Sites
 from nbmf_zoo.models._sparse import Entries, Sparse
 
 _EM_ITERATIONS = 50
 
 
-class ComponentKernel(Kernel[State]):
+class ComponentKernel(OverRows[State]):
     """Inside these kernels `words` is the loadings transposed: the paper's Θ, columns × rank.
 
     `exposure` multiplies every Poisson rate. It is 1 except along a bridge.
@@ -45,6 +46,10 @@ class ComponentKernel(Kernel[State]):
         """The cells whose absence matters. A missing group of a multinomial just has no tokens."""
         return None if self.model.per_token else self.data.missing
 
+    @property
+    def log_factorials(self) -> Float[Array, ""]:
+        return self.rows.total(self.data.log_factorials.sum())
+
     def unpack(self, start: Sites) -> tuple[Array, Array, Sites]:
         """The scores, the words and the hyperparameters."""
         sites = {**start, **self.known}
@@ -62,7 +67,12 @@ class ComponentKernel(Kernel[State]):
         return hyper["gamma"][..., None] * jnp.ones((self.data.shape[1], 1))
 
     def expect(self, scores: Array, words: Array, **wanted: Any) -> tuple[Tally, Float[Array, ""]]:
-        return expected_tally(self.backend, self.data.counts, scores, words, **wanted)
+        tally, logs = expected_tally(self.backend, self.data.counts, scores, words, **wanted)
+        return self.joined(tally) if wanted.get("by_word", True) else tally, self.rows.total(logs)
+
+    def joined(self, tally: Tally) -> Tally:
+        """With the words' tokens of the rows that are elsewhere."""
+        return tally._replace(words=self.rows.total(tally.words))
 
     def row_exposure(self, words: Float[Array, "columns rank"]) -> Float[Array, "#rows rank"]:
         """How much of each component's loadings lies in a row's observed cells."""
@@ -72,20 +82,20 @@ class ComponentKernel(Kernel[State]):
 
     def word_exposure(self, scores: Float[Array, "rows rank"]) -> Float[Array, "#columns rank"]:
         """Each component's scores, summed over the rows in which a column is observed."""
-        totals = scores.sum(axis=0, keepdims=True)
+        totals = self.rows.only(scores).sum(axis=0, keepdims=True)
         if self.missing is None:
-            return totals
+            return self.rows.total(totals)
         turned = Entries(self.missing.columns, self.missing.rows, self.missing.values)
-        return without(totals, turned, scores, self.data.shape[1])
+        return self.rows.total(without(totals, turned, scores, self.data.shape[1]))
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
         """Nearly even factors, from which tokens pick components at random."""
-        rows, columns = self.data.shape
+        rows, columns = self.rows.drawn, self.data.shape[1]
         # Given the loadings there is no symmetry to break, and without noise no row depends on
         # its place among the others.
         spread = 0 if self.fixed else 0.5
         noise = 1 + spread * jax.random.uniform(key, (rows + columns, self.model.rank), minval=-1)
-        scores = noise[:rows] / noise[:rows].sum(axis=1, keepdims=True)
+        scores = self.rows.own(noise[:rows] / noise[:rows].sum(axis=1, keepdims=True))
         if not self.model.per_token:
             scores *= self.data.totals + 1
         words = self.normalised(noise[rows:])
@@ -102,7 +112,7 @@ class ComponentKernel(Kernel[State]):
             tally, _ = self.expect(scores, words, logs=False)
             if "loadings" not in self.known:
                 # Missing cells enter by their expected counts.
-                unseen = words * (scores.sum(axis=0) - self.word_exposure(scores))
+                unseen = words * (self.rows.sum(scores) - self.word_exposure(scores))
                 words = self.normalised(tally.words + unseen + smoothing)
             scores = tally.rows + hyper["alpha"]
             if self.model.per_token:
@@ -120,9 +130,9 @@ class ComponentKernel(Kernel[State]):
     def other_terms(self, scores: Array, words: Array) -> Float[Array, ""]:
         """The log likelihood, less the sum of count × log(scores @ loadings)."""
         if self.model.per_token:
-            return self.model.log_orders(self.data).sum()
+            return self.rows.sum(self.model.log_orders(self.data)).sum()
         exposure = self.row_exposure(words) * words.sum(axis=0)
-        return -(scores * exposure).sum() - self.data.log_factorials.sum()
+        return -self.rows.sum(scores * exposure).sum() - self.log_factorials
 
 
 def without(totals: Array | float, missing: Entries, factor: Array, size: int) -> Array:

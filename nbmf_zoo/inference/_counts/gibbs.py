@@ -33,6 +33,7 @@ class GibbsState(NamedTuple):
 
 class DirectGibbs(TallySampler[GibbsState]):
     cell_count: ClassVar[int] = GIVEN
+    splits = True
 
     @classmethod
     def for_rows(cls) -> type[Kernel]:
@@ -64,9 +65,10 @@ class DirectGibbs(TallySampler[GibbsState]):
     def _with_tokens(
         self, key: PRNGKeyArray, scores: Array, words: Array, hyper: Sites
     ) -> GibbsState:
-        key, missing_key = jax.random.split(key)
+        key, missing_key = jax.random.split(self.rows.key(key))
         tally = draw_tally(key, self.backend, self.data.counts, scores, words, self.cell_count)
-        return GibbsState(scores, words, hyper, tally, self.impute(missing_key, scores, words))
+        imputed = self.impute(missing_key, scores, words)
+        return GibbsState(scores, words, hyper, self.joined(tally), imputed)
 
 
 @register(GammaPoisson, "gibbs")
@@ -92,7 +94,8 @@ class BernoulliPoissonGibbs(DirectGibbs):
     cell_count = POSITIVE
 
     def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
-        return self.model.log_likelihood(sites, self.data)
+        own = {**sites, "scores": self.rows.only(sites["scores"])}
+        return self.rows.total(self.model.log_likelihood(own, self.data))
 
     def of_token(self, rates: Array) -> Array:
         """The log odds of a one."""

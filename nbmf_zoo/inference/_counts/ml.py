@@ -11,6 +11,7 @@ from nbmf_zoo.inference._counts.components import ComponentKernel
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models import DirichletMultinomial, GammaPoisson, Model
 from nbmf_zoo.models._cells import Sites
+from nbmf_zoo.models._rows import Rows
 
 
 class EmState(NamedTuple):
@@ -25,6 +26,7 @@ class _Likelihood(ComponentKernel[EmState], Optimiser[EmState]):
     """The objective is the log likelihood. The model's priors play no part."""
 
     tol: ClassVar[float] = 1e-5
+    splits = True
 
     @classmethod
     def for_rows(cls) -> type[Kernel]:
@@ -62,8 +64,9 @@ class KlNmf(_Likelihood):
         """A wholly missing row or column has no estimate, and gets the mean of the others."""
         scores, words = state.scores, state.words
         if self.missing is not None and not self.fixed:
-            scores = _filled(scores, self.data.seen)
-            words = _filled(words, self.word_exposure(jnp.ones((len(scores), 1))) > 0.5)
+            scores = _filled(scores, self.data.seen, self.rows)
+            seen = self.word_exposure(jnp.ones((len(scores), 1))) > 0.5
+            words = _filled(words, seen, Rows(len(words)))
             scores, words = scores * words.sum(axis=0), self.normalised(words)
         return super().estimate(state._replace(scores=scores, words=words))
 
@@ -96,8 +99,8 @@ class Plsi(_Likelihood):
         )
 
 
-def _filled(factor: Array, seen: Array) -> Array:
-    return jnp.where(seen, factor, (factor * seen).sum(axis=0) / seen.sum())
+def _filled(factor: Array, seen: Array, lines: Rows) -> Array:
+    return jnp.where(seen, factor, lines.sum(factor * seen) / lines.sum(seen))
 
 
 def _reciprocal(exposure: Array) -> Array:

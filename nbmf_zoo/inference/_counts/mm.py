@@ -38,6 +38,7 @@ class GammaPoissonMap(ComponentKernel[MmState], Optimiser[MmState]):
     """
 
     tol: ClassVar[float] = 1e-5
+    splits = True
 
     @classmethod
     def for_rows(cls) -> type[Kernel]:
@@ -49,6 +50,7 @@ class GammaPoissonMap(ComponentKernel[MmState], Optimiser[MmState]):
     def init(self, key: PRNGKeyArray, start: Sites) -> MmState:
         if self.learned:
             vb = GammaPoissonVb(self.model, self.data, backend=self.backend)
+            vb = vb.replace(part=self.part)
             last = lax.fori_loop(
                 0, _PILOT_ITERATIONS, lambda _, s: vb.step(key, s)[0], vb.init(key, start)
             )
@@ -64,7 +66,7 @@ class GammaPoissonMap(ComponentKernel[MmState], Optimiser[MmState]):
             hyper["beta"] + self.row_exposure(words)
         )
         scores = jnp.maximum(mode, FLOOR)
-        log_prior = self.model.score_prior(hyper).log_prob(scores).sum()
+        log_prior = self.rows.sum(self.model.score_prior(hyper).log_prob(scores)).sum()
         if "loadings" not in self.known:
             words = self._better_words(state, self.word_exposure(scores))
             log_prior += (

@@ -14,6 +14,7 @@ from nbmf_zoo.distributions._gamma import normalised, positive_exp
 from nbmf_zoo.distributions._spike_gamma import SpikeGamma
 from nbmf_zoo.inference._concentrations import log_hyperprior, rising_change, sample_concentration
 from nbmf_zoo.models._cells import Sites
+from nbmf_zoo.models._rows import Rows
 
 Counts = Float[Array, "rows rank"]
 
@@ -42,7 +43,9 @@ class RowPrior(ABC):
         """The mean of `posterior`."""
 
     @abstractmethod
-    def resample(self, key: PRNGKeyArray, counts: Counts, hyperpriors: dict[str, Any]) -> Sites:
+    def resample(
+        self, key: PRNGKeyArray, counts: Counts, hyperpriors: dict[str, Any], rows: Rows
+    ) -> Sites:
         """Update the hyperparameters named in `hyperpriors`, with the scores integrated out."""
 
 
@@ -59,10 +62,11 @@ class DirichletRows(RowPrior):
     def mean(self, counts: Counts) -> Counts:
         return self.posterior(counts).mean
 
-    def resample(self, key: PRNGKeyArray, counts: Counts, hyperpriors: dict[str, Any]) -> Sites:
-        return {
-            "alpha": sample_concentration(key, self.hyper["alpha"], counts, hyperpriors["alpha"])
-        }
+    def resample(
+        self, key: PRNGKeyArray, counts: Counts, hyperpriors: dict[str, Any], rows: Rows
+    ) -> Sites:
+        alpha, prior = self.hyper["alpha"], hyperpriors["alpha"]
+        return {"alpha": sample_concentration(key, alpha, counts, prior, total=rows.total)}
 
 
 class GammaRows(RowPrior):
@@ -90,7 +94,9 @@ class GammaRows(RowPrior):
         """The terms of Eq 7 that depend only on how many rows have no token of a component."""
         return (empty + occupied) * self.log_chance_of_none()
 
-    def resample(self, key: PRNGKeyArray, counts: Counts, hyperpriors: dict[str, Any]) -> Sites:
+    def resample(
+        self, key: PRNGKeyArray, counts: Counts, hyperpriors: dict[str, Any], rows: Rows
+    ) -> Sites:
         """Metropolis moves for all components at once, as they are independent given the counts.
 
         Each hyperparameter moves alone, and alpha also with beta, since their ratio is the mean.
@@ -98,8 +104,8 @@ class GammaRows(RowPrior):
         moves = [[name] for name in hyperpriors]
         if {"alpha", "beta"} <= hyperpriors.keys():
             moves.append(["alpha", "beta"])
-        occupied, tokens = (counts > 0).sum(axis=0), counts.sum(axis=0)
-        empty = len(counts) - occupied
+        occupied, tokens = rows.sum(counts > 0), rows.sum(counts)
+        empty = rows.count - occupied
 
         def move(hyper: Sites, drawn: tuple[Sites, Array, Array]) -> tuple[Sites, None]:
             steps, noise, hurdle = drawn
@@ -108,7 +114,7 @@ class GammaRows(RowPrior):
                 step = steps[name] * noise * 2 * lax.rsqrt(1.0 + occupied)
                 new[name], change = _walk(name, hyper[name], step, hyperprior)
                 gain += change
-            gain += rising_change(counts, hyper["alpha"], new["alpha"])
+            gain += rows.total(rising_change(counts, hyper["alpha"], new["alpha"]))
             gain -= tokens * jnp.log1p(
                 (new["beta"] - hyper["beta"]) / (self.exposure + hyper["beta"])
             )

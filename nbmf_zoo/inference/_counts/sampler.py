@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from nbmf_zoo.distributions._gamma import sample_log_gammas
 from nbmf_zoo.distributions._grouped import GroupedDirichlet
 from nbmf_zoo.inference._collapsed import factor_blocks
 from nbmf_zoo.inference._concentrations import log_hyperprior, rising_change
@@ -38,7 +37,8 @@ class TallySampler(ComponentKernel[State], Sampler[State]):
         """Tokens for the missing cells. Without them the loadings would not be Dirichlet."""
         if self.missing is None or "loadings" in self.known:
             return None
-        return draw_tally(key, self.backend, self.missing, scores * self.exposure, words, POISSON)
+        scores = scores * self.exposure
+        return self.joined(draw_tally(key, self.backend, self.missing, scores, words, POISSON))
 
     def resample_hyper(self, key: PRNGKeyArray, state: State) -> Sites:
         """Both factors are integrated out, so they must be drawn again before they are used."""
@@ -48,9 +48,8 @@ class TallySampler(ComponentKernel[State], Sampler[State]):
         if "gamma" in hyperpriors:
             hyper["gamma"] = self.resample_gamma(word_key, hyper["gamma"], tally.words)
         if of_rows := {name: prior for name, prior in hyperpriors.items() if name != "gamma"}:
-            hyper.update(
-                self.row_prior(hyper, self.exposure).resample(row_key, tally.rows, of_rows)
-            )
+            prior = self.row_prior(hyper, self.exposure)
+            hyper.update(prior.resample(row_key, tally.rows, of_rows, self.rows))
         return hyper
 
     def resample_gamma(self, key: PRNGKeyArray, gamma: Array, words: Array) -> Array:
@@ -71,13 +70,13 @@ class TallySampler(ComponentKernel[State], Sampler[State]):
         key, spike_key = jax.random.split(key)
         shapes = state.tally.rows + state.hyper["alpha"]
         if "loadings" in self.known:
-            (logs,), words = sample_log_gammas(key, shapes), self.known["loadings"].T
+            (logs,), words = self.rows.log_gammas(key, [shapes], []), self.known["loadings"].T
         else:
             of_words = state.tally.plus(state.imputed).words + self.word_prior(state.hyper)
-            logs, word_logs = sample_log_gammas(key, shapes, of_words)
+            logs, word_logs = self.rows.log_gammas(key, [shapes], [of_words])
             words = self.groups.softmax(word_logs.T).T
         prior = self.row_prior(state.hyper, self.row_exposure(words))
-        return prior.scores(spike_key, logs, state.tally.rows), words
+        return prior.scores(self.rows.key(spike_key), logs, state.tally.rows), words
 
     def mean_scores(self, state: State) -> Sites:
         """Given the loadings only the average is wanted, and the conditional mean is steadier."""

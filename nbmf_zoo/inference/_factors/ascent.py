@@ -57,7 +57,7 @@ class FactorAscent(FactorKernel[Climb], Optimiser[Climb]):
     def step(self, key: PRNGKeyArray, state: Climb) -> tuple[Climb, Float[Array, ""]]:
         weight = jnp.maximum(state.streak - 1, 0) / (state.streak + 2) * self.momentum
         following, objective = self.ascend(
-            key, _beyond(state.now, state.before, weight), state.iteration
+            key, beyond(state.now, state.before, weight), state.iteration
         )
         kept = (weight == 0) | (objective >= state.objective)
         now, objective = jax.tree.map(
@@ -75,7 +75,7 @@ class FactorAscent(FactorKernel[Climb], Optimiser[Climb]):
     def tables(self, key: PRNGKeyArray, state: FactorState, view: str) -> Array:
         """At the dispersion's geometric mean. At its mean, the bound could fall."""
         geometric = jnp.exp(self.own(state, view, "dispersion").log)
-        return self.distinct[view].sum(lambda r, count: expected_tables(count, r), geometric)
+        return self.over_counts(view, lambda r, count: expected_tables(count, r), geometric)
 
     def augment(self, key: PRNGKeyArray, values: Array, trials: Any, logit: Moments) -> Quadratic:
         """Eq 4."""
@@ -85,7 +85,7 @@ class FactorAscent(FactorKernel[Climb], Optimiser[Climb]):
         return Moments(slope / precision, 1 / precision)
 
 
-def _beyond(now: FactorState, before: FactorState, weight: Array) -> FactorState:
+def beyond(now: FactorState, before: FactorState, weight: Array) -> FactorState:
     def linear(new: Any, old: Any) -> Any:
         return new._replace(mean=new.mean + weight * (new.mean - old.mean))
 

@@ -3,19 +3,16 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from nbmf_zoo.distributions import sample_polya_gamma, sample_tables
-from nbmf_zoo.distributions._gamma import positive_exp, sample_log_gammas
 from nbmf_zoo.distributions._noisy_logits import NoisyLogit
 from nbmf_zoo.inference._contract import Sampler
 from nbmf_zoo.inference._factors import ridges
 from nbmf_zoo.inference._factors.graph import FactorState, Moments, Positive
 from nbmf_zoo.inference._factors.likelihoods import Quadratic
 from nbmf_zoo.inference._factors.start import FactorKernel
-from nbmf_zoo.inference._factors.updates import Conditional
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models import Collective, GaussianFactor, LogisticFactor, NegBinomialFactor
 from nbmf_zoo.models._cells import Sites
@@ -37,21 +34,22 @@ class FactorGibbs(FactorKernel[FactorState], Sampler[FactorState]):
                     for x in (self.cells(view).values, self.trials(state, view))
                 ),
             )
-            state.logits[view] = Moments(logit.sample(jax.random.fold_in(key, i)))
+            state.logits[view] = Moments(
+                logit.sample(self.cells(view).rows.key(jax.random.fold_in(key, i)))
+            )
         return state
 
     def step(self, key: PRNGKeyArray, state: FactorState) -> FactorState:
         keys = jax.random.split(key, 6)
-        predictors = {view: self.predictor(state.beliefs, view) for view in self.links}
-        state = self._draw_positives(
-            keys[0], state, self.gamma_conditionals(keys[1], state, predictors)
-        )
+        predictors = self.predictors(state)
+        # Precisions use the sampled factors: the shortcut of section 2.1 is no valid sampler.
+        drawn = self.draw_positives(keys[0], self.gamma_conditionals(keys[1], state, predictors))
+        state = state._replace(positives={name: Positive(value) for name, value in drawn.items()})
         state, predictors = ridges.trade_dispersions(self, keys[2], state, predictors)
         state, quadratics = self.quadratics(keys[3], state, predictors)
         for i, entity in enumerate(self.free):
-            noise = jax.random.normal(
-                jax.random.fold_in(keys[4], i), state.beliefs[entity].mean.shape
-            )
+            own_key = self.members(entity).key(jax.random.fold_in(keys[4], i))
+            noise = jax.random.normal(own_key, state.beliefs[entity].mean.shape)
             state = state.believing(
                 entity, self.conditional(state, quadratics, entity).mean_or_draw(noise)
             )
@@ -60,19 +58,13 @@ class FactorGibbs(FactorKernel[FactorState], Sampler[FactorState]):
     def draw(self, key: PRNGKeyArray, state: FactorState) -> Sites:
         """Given the other factors only the average is wanted, and a conditional mean is steady."""
         if self.fixed:
-            predictors = {view: self.predictor(state.beliefs, view) for view in self.links}
+            predictors = self.predictors(state)
             state, quadratics = self.quadratics(key, state, predictors)
             for entity in self.free:
                 state = state.believing(
                     entity, self.conditional(state, quadratics, entity).mean_or_draw()
                 )
         return self.means(state)
-
-    def conditional(
-        self, state: FactorState, quadratics: dict[str, Quadratic], entity: str
-    ) -> Conditional:
-        prior = self.prior_mean(entity), self.prior_precision(state, entity)
-        return Conditional(self, state.beliefs, quadratics, entity, *prior)
 
     def tables(self, key: PRNGKeyArray, state: FactorState, view: str) -> Array:
         cells, dispersions = self.cells(view), self.at_cells(state, view, "dispersion")
@@ -87,16 +79,3 @@ class FactorGibbs(FactorKernel[FactorState], Sampler[FactorState]):
         return Moments(
             slope / precision + jax.random.normal(key, slope.shape) * lax.rsqrt(precision)
         )
-
-    def _draw_positives(
-        self, key: PRNGKeyArray, state: FactorState, conditionals: dict[str, tuple[Array, Array]]
-    ) -> FactorState:
-        """Precisions use the sampled factors: the shortcut of section 2.1 is no valid sampler."""
-        if not conditionals:
-            return state
-        logs = sample_log_gammas(key, *(shape for shape, _ in conditionals.values()))
-        drawn = {
-            name: Positive(positive_exp(log - jnp.log(rate)))
-            for log, (name, (_, rate)) in zip(logs, conditionals.items(), strict=True)
-        }
-        return state._replace(positives=state.positives | drawn)

@@ -11,10 +11,12 @@ import numpy as np
 from jax.scipy.special import digamma
 from jaxtyping import Array, Float
 
-from nbmf_zoo.inference._contract import Kernel, State
+from nbmf_zoo.inference._contract import State
+from nbmf_zoo.inference._over_rows import OverRows
 from nbmf_zoo.models._cells import Sites, matmul
 from nbmf_zoo.models._factor_model import AXES, Link
 from nbmf_zoo.models._observed import ROWS, Observed
+from nbmf_zoo.models._rows import Rows
 
 
 class Belief(NamedTuple):
@@ -38,6 +40,8 @@ class Belief(NamedTuple):
     def pairs(self) -> Float[Array, "members width width"]:
         """The expected outer products."""
         outer = self.mean[:, :, None] * self.mean[:, None]
+        if self.spread is not None and self.spread.ndim == 2:
+            return outer + self.spread[..., None] * jnp.eye(self.spread.shape[1])
         return outer if self.spread is None else outer + self.spread
 
     def mapped(self, selection: np.ndarray, constant: np.ndarray) -> "Belief":
@@ -53,6 +57,10 @@ class Positive(NamedTuple):
 
     mean: Array
     shape: Array | None = None
+
+    @property
+    def rate(self) -> Array:
+        return jnp.asarray(self.shape) / self.mean
 
     @property
     def log(self) -> Array:
@@ -87,10 +95,11 @@ class FactorState(NamedTuple):
         return self._replace(beliefs={**self.beliefs, entity: belief})
 
 
-class GraphKernel(Kernel[State]):
+class GraphKernel(OverRows[State]):
     """An entity goes by the name of its factors' site."""
 
     model: Any
+    splits = True
 
     @property
     def links(self) -> dict[str, Link]:
@@ -127,9 +136,13 @@ class GraphKernel(Kernel[State]):
         places = list(self.biases(self.links[view].factors[side]))
         return self.model.rank + places.index((view, side)) if (view, side) in places else None
 
-    def size(self, entity: str) -> int:
+    def members(self, entity: str) -> Rows:
+        """Those in hand."""
         view, side = self.touching(entity)[0]
-        return self.cells(view).shape[side]
+        return self.cells(view).lines(side)
+
+    def size(self, entity: str) -> Any:
+        return self.members(entity).count
 
     def positive(self, state: FactorState, name: str | None) -> Positive:
         if name is None:
@@ -154,7 +167,8 @@ class GraphKernel(Kernel[State]):
     def squares(self, state: FactorState, entity: str) -> Float[Array, " width"]:
         """Each entry's expected squared distance from its prior mean, summed over the members."""
         belief = state.beliefs[entity]
-        return ((belief.mean - self.prior_mean(entity)) ** 2 + belief.variances).sum(axis=0)
+        squares = (belief.mean - self.prior_mean(entity)) ** 2 + belief.variances
+        return self.members(entity).sum(squares)
 
     def design(self, beliefs: dict[str, Belief], view: str, side: int) -> Belief:
         """For each member opposite, what this side's vector and its 1 are multiplied by."""

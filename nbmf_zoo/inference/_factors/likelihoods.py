@@ -10,13 +10,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import gammaln
 
 from nbmf_zoo.data._matrix import Cells
+from nbmf_zoo.distributions._gamma import positive_exp
 from nbmf_zoo.distributions._special import log_gamma_ratio
 from nbmf_zoo.inference._contract import State
 from nbmf_zoo.inference._factors.graph import FactorState, GraphKernel, Moments, Positive
 from nbmf_zoo.models import Model
 from nbmf_zoo.models._cells import Sites
 from nbmf_zoo.models._factors import LogitModel
-from nbmf_zoo.models._observed import Observed
+from nbmf_zoo.models._observed import ROWS, Observed
 from nbmf_zoo.models._sparse import Entries
 
 
@@ -55,7 +56,10 @@ class DistinctCounts(NamedTuple):
             else np.asarray(cells.at[side])[found]
         )
         pairs, times = np.unique(lines + 1j * values[found].astype(float), return_counts=True)
-        listed, weights = (Entries.of(Cells(pairs.real, times, v)) for v in (pairs.imag, times))
+        listed, weights = (
+            Entries.of(Cells(pairs.real, times, v), cells.rows.streamed)
+            for v in (pairs.imag, times)
+        )
         constant = np.asarray((times * gammaln(pairs.imag + 1)).sum(), values.dtype)
         return cls(listed.rows, listed.values, weights.values, jax.device_put(constant))
 
@@ -87,6 +91,36 @@ class LikelihoodKernel(GraphKernel[State]):
     @property
     def noisy_views(self) -> list[str]:
         return [v for v in self.links if self.has_logits(v) and "noise_precision" in self.sides(v)]
+
+    @property
+    def by_row(self) -> set[str]:
+        """The precisions and dispersions that go with the rows, where only some are in hand."""
+        return {
+            link.prefix + name
+            for view, link in self.links.items()
+            for name, side in self.sides(view).items()
+            if side == ROWS and self.cells(view).rows.partial
+        }
+
+    def predictors(self, state: FactorState) -> dict[str, Moments]:
+        return {view: self.predictor(state.beliefs, view) for view in self.links}
+
+    def over_counts(self, view: str, of_count: Any, dispersion: Array) -> Array:
+        """`of_count(dispersion, count)`, summed for each dispersion."""
+        sums = self.distinct[view].sum(of_count, dispersion)
+        return self.cells(view).joined(self.sides(view)["dispersion"], sums)
+
+    def draw_positives(self, key: PRNGKeyArray, gammas: dict[str, tuple[Array, Array]]) -> Sites:
+        """From their shapes and rates."""
+        own = [name for name in gammas if name in self.by_row]
+        shared = [name for name in gammas if name not in own]
+        logs = self.rows.log_gammas(
+            key, *([gammas[n][0] for n in names] for names in (own, shared))
+        )
+        return {
+            name: positive_exp(log - jnp.log(gammas[name][1]))
+            for name, log in zip(own + shared, logs, strict=True)
+        }
 
     def own(self, state: FactorState, view: str, name: str) -> Positive:
         return self.positive(state, self.links[view].prefix + name)
@@ -123,7 +157,7 @@ class LikelihoodKernel(GraphKernel[State]):
                 found[name] = cells.count(side) / 2, cells.sum(side, squares) / 2
             if (name := f"{prefix}dispersion") in state.positives:
                 softplus = log_one_plus_exp(state.logits.get(view, predictor))
-                tables = self.tables(jax.random.fold_in(key, i), state, view)
+                tables = self.tables(cells.rows.key(jax.random.fold_in(key, i)), state, view)
                 found[name] = tables, cells.sum(sides["dispersion"], softplus)
         priors = self.model.hyperpriors()
         return {
@@ -140,7 +174,8 @@ class LikelihoodKernel(GraphKernel[State]):
         """Update ω and any explicit logits, after which every view is as good as Gaussian."""
         found, logits = {}, dict(state.logits)
         for i, (view, predictor) in enumerate(predictors.items()):
-            cells, keys = self.cells(view), jax.random.split(jax.random.fold_in(key, i))
+            cells = self.cells(view)
+            keys = jax.random.split(cells.rows.key(jax.random.fold_in(key, i)))
             if self.has_logits(view):
                 logit = logits.get(view, predictor)
                 precision, slope = self.augment(
@@ -161,11 +196,10 @@ class LikelihoodKernel(GraphKernel[State]):
         """With q(ω) at its best, a lower bound on it; of values, the log likelihood itself."""
         cells, total = self.cells(view), jnp.zeros(())
         if "dispersion" in self.sides(view):
-            geometric, distinct = (
-                jnp.exp(self.own(state, view, "dispersion").log),
-                self.distinct[view],
-            )
-            total += distinct.sum(log_gamma_ratio, geometric).sum() - distinct.log_factorials
+            geometric = jnp.exp(self.own(state, view, "dispersion").log)
+            orders = self.over_counts(view, log_gamma_ratio, geometric)
+            total += cells.over(self.sides(view)["dispersion"], orders)
+            total -= cells.rows.total(self.distinct[view].log_factorials)
         if self.has_logits(view):
             logit = state.logits.get(view, predictor)
             total += cells.sum(
@@ -177,9 +211,8 @@ class LikelihoodKernel(GraphKernel[State]):
                 self.sides(view)["noise_precision"],
             )
             squares = cells.sum(side, self.squared_noise(state, view, predictor))
-            total += (
-                cells.count(side) / 2 * (noise.log - jnp.log(2 * jnp.pi)) - noise.mean * squares / 2
-            ).sum()
+            normalisers = cells.count(side) * (noise.log - jnp.log(2 * jnp.pi))
+            total += cells.over(side, normalisers - noise.mean * squares) / 2
         return total
 
     def logit_bound(self, values: Array, trials: Any, logit: Moments) -> Array:
@@ -188,15 +221,18 @@ class LikelihoodKernel(GraphKernel[State]):
         return -values * ones - (trials - values) * zeros
 
     def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
-        if self.noisy_views:
-            return super().log_likelihood(sites)
-        state = self.unpack(sites)
-        return jnp.stack(
-            [
-                self.expected_log_likelihood(state, v, self.predictor(state.beliefs, v))
-                for v in self.links
-            ]
-        ).sum()
+        state, total = self.unpack(sites), jnp.zeros(())
+        for view, link in self.links.items():
+            if view in self.noisy_views:
+                cells = self.cells(view)
+                each = link.likelihood.observation(link.local(sites), cells.at).log_prob(
+                    cells.values
+                )
+                total += cells.sum(None, jnp.where(cells.mask > 0, each, 0))
+            else:
+                predictor = self.predictor(state.beliefs, view)
+                total += self.expected_log_likelihood(state, view, predictor)
+        return total
 
     @abstractmethod
     def tables(self, key: PRNGKeyArray, state: FactorState, view: str) -> Array:

@@ -45,9 +45,9 @@ class LogisticPca(FactorAscent):
         sites = super().estimate(state)
         if self.fixed:
             return sites
-        (left, upper), rank = jnp.linalg.qr(sites["scores"]), self.model.rank
+        (left, upper), rank = self.rows.qr(sites["scores"]), self.model.rank
         turn, sizes, right = jnp.linalg.svd(matmul(upper, sites["loadings"]), full_matrices=False)
-        spare, root = (0, rank - len(sizes)), len(left) ** 0.5
+        spare, root = (0, rank - len(sizes)), self.rows.count**0.5
         return sites | {
             "scores": jnp.pad(matmul(left, turn) * root, [(0, 0), spare]),
             "loadings": jnp.pad(sizes[:, None] * right / root, [spare, (0, 0)]),

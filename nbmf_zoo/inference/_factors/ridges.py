@@ -15,6 +15,7 @@ from nbmf_zoo.inference._factors.graph import Belief, FactorState, GraphKernel, 
 from nbmf_zoo.inference._factors.likelihoods import LikelihoodKernel
 from nbmf_zoo.inference._normal import precision_root, solve
 from nbmf_zoo.models._cells import matmul
+from nbmf_zoo.models._rows import Rows
 
 
 def move_factors(kernel: GraphKernel, key: PRNGKeyArray, state: FactorState) -> FactorState:
@@ -45,6 +46,10 @@ def _normal(key: PRNGKeyArray, precision: Array, slope: Array) -> Array:
     return solve(root, slope[None], jax.random.normal(key, slope.shape))[0]
 
 
+def _products(members: Rows, left: Array, right: Array) -> Array:
+    return members.total(matmul(members.only(left).T, right))
+
+
 def _shear(
     kernel: GraphKernel, key: PRNGKeyArray, state: FactorState, signs: dict[str, int]
 ) -> FactorState:
@@ -53,7 +58,7 @@ def _shear(
     """
     rank, eye = kernel.model.rank, jnp.eye(kernel.model.rank)
     factors = {entity: state.beliefs[entity].mean[:, :rank] for entity in signs}
-    grams = {entity: matmul(values.T, values) for entity, values in factors.items()}
+    grams = {e: _products(kernel.members(e), values, values) for e, values in factors.items()}
     priors = {entity: kernel.prior_precision(state, entity)[:rank] for entity in signs}
 
     def along(k: Array, maps: dict[int, Array]) -> dict[int, Array]:
@@ -115,8 +120,8 @@ def _shift(kernel: GraphKernel, key: PRNGKeyArray, state: FactorState, entity: s
     if any(kernel.bias_slot(view, 1 - side) is None for view, side in touching):
         return state
     prior = kernel.prior_precision(state, entity)
-    precision = len(vectors) * jnp.diag(prior)
-    slope = prior * (kernel.prior_mean(entity) - vectors).sum(axis=0)
+    precision = kernel.size(entity) * jnp.diag(prior)
+    slope = prior * kernel.members(entity).sum(kernel.prior_mean(entity) - vectors)
     opposite = []
     for view, side in touching:
         other, slot = kernel.links[view].factors[1 - side], kernel.bias_slot(view, 1 - side)
@@ -125,8 +130,8 @@ def _shift(kernel: GraphKernel, key: PRNGKeyArray, state: FactorState, entity: s
             kernel.prior_precision(state, other)[slot],
         )
         design, bias = design[:, :-1], design[:, -1] - kernel.prior_mean(other)[slot]
-        precision += weight * matmul(design.T, design)
-        slope += weight * matmul(bias, design)
+        precision += weight * _products(kernel.members(other), design, design)
+        slope += weight * _products(kernel.members(other), bias, design)
         opposite.append((other, slot, design))
     t = _normal(key, precision, slope)
     for other, slot, design in opposite:
@@ -169,9 +174,8 @@ class Trade:
             terms(state, predictor),
             terms(*self.made(state, predictor, t)),
         )
-        orders = kernel.distinct[view].sum(log_gamma_ratio, new) - kernel.distinct[view].sum(
-            log_gamma_ratio, old
-        )
+        orders = kernel.over_counts(view, log_gamma_ratio, new)
+        orders -= kernel.over_counts(view, log_gamma_ratio, old)
         hyperprior = kernel.model.hyperpriors()[self.site]
         prior = hyperprior.concentration * t - hyperprior.rate * state.positives[
             self.site
@@ -182,7 +186,7 @@ class Trade:
             cells.sum(self.side, after - before)
             + orders
             + prior
-            + (of_biases if t.ndim else of_biases.sum())
+            + (of_biases if t.ndim else kernel.members(self.entity).sum(of_biases))
         )
 
     def made(self, state: FactorState, predictor: Moments, t: Array) -> tuple[FactorState, Moments]:
@@ -206,7 +210,9 @@ def trade_dispersions(
     """A Metropolis step for each dispersion. Low counts say little about it, so step sizes vary."""
     predictors = dict(predictors)
     for i, trade in enumerate(Trade.within(kernel, state)):
-        keys, view = jax.random.split(jax.random.fold_in(key, i), 3), trade.view
+        view = trade.view
+        lines = kernel.cells(view).lines(trade.side)
+        keys = jax.random.split(lines.key(jax.random.fold_in(key, i)), 3)
         cells = kernel.cells(view).count(trade.side)
         size = jnp.minimum(
             2 * 10 ** jax.random.uniform(keys[0], cells.shape) * lax.rsqrt(cells + 1), 1

@@ -8,8 +8,10 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from nbmf_zoo.inference._contract import Kernel, State
-from nbmf_zoo.inference._factors.likelihoods import LikelihoodKernel
-from nbmf_zoo.models._cells import Sites
+from nbmf_zoo.inference._factors.graph import FactorState
+from nbmf_zoo.inference._factors.likelihoods import LikelihoodKernel, Quadratic
+from nbmf_zoo.inference._factors.updates import Conditional
+from nbmf_zoo.models._cells import Sites, matmul
 from nbmf_zoo.models._factor_model import AXES
 
 _POWER_ITERATIONS = 6
@@ -20,14 +22,19 @@ class FactorKernel(LikelihoodKernel[State]):
     def for_rows(cls) -> type[Kernel]:
         return cls
 
+    def conditional(
+        self, state: FactorState, quadratics: dict[str, Quadratic], entity: str
+    ) -> Conditional:
+        prior = self.prior_mean(entity), self.prior_precision(state, entity)
+        return Conditional(self, state.beliefs, quadratics, entity, *prior)
+
     def random_start(self, key: PRNGKeyArray) -> Sites:
         """Given the other factors there is no symmetry to break, so free ones start at 0."""
         vectors = {}
         for i, entity in enumerate(self.free):
-            noise = jax.random.normal(
-                jax.random.fold_in(key, i), (self.size(entity), self.model.rank)
-            )
-            factors = noise * self._unit(entity) * (0 if self.fixed else 0.5)
+            members = self.members(entity)
+            noise = jax.random.normal(jax.random.fold_in(key, i), (members.drawn, self.model.rank))
+            factors = members.own(noise) * self._unit(entity) * (0 if self.fixed else 0.5)
             vectors[entity] = self.prior_mean(entity) + jnp.pad(
                 factors, [(0, 0), (0, len(self.biases(entity)))]
             )
@@ -88,7 +95,7 @@ class FactorKernel(LikelihoodKernel[State]):
 
     def _principal(self, entity: str, residuals: dict[str, Array], noise: Array) -> Array:
         """By subspace iteration; scaled to a mean square of 1."""
-        size, rank = noise.shape
+        members, rank = self.members(entity), self.model.rank
 
         def multiplied(basis: Array) -> Array:
             total = jnp.zeros_like(basis)
@@ -103,11 +110,14 @@ class FactorKernel(LikelihoodKernel[State]):
         basis = lax.fori_loop(
             0,
             _POWER_ITERATIONS,
-            lambda _, basis: jnp.linalg.qr(multiplied(basis))[0],
-            noise[:, :size],
+            lambda _, basis: members.qr(multiplied(basis))[0],
+            noise[:, : members.drawn],
         )
-        axes = jnp.linalg.eigh((basis[:, :, None] * multiplied(basis)[:, None]).sum(axis=0))[1]
-        return jnp.pad(basis @ axes[:, ::-1] * size**0.5, [(0, 0), (0, rank - basis.shape[1])])
+        axes = jnp.linalg.eigh(members.total(matmul(members.only(basis).T, multiplied(basis))))[1]
+        # Rounding must not decide the signs.
+        axes *= jnp.where(axes.max(axis=0) < -axes.min(axis=0), -1, 1)
+        scaled = matmul(basis, axes[:, ::-1]) * members.count**0.5
+        return jnp.pad(scaled, [(0, 0), (0, rank - basis.shape[1])])
 
     def _regressed(
         self, entity: str, residuals: dict[str, Array], placed: dict[str, Array]
@@ -116,5 +126,6 @@ class FactorKernel(LikelihoodKernel[State]):
         view, side = self._placed_views(entity, placed)[0]
         cells, other = self.cells(view), placed[self.links[view].factors[1 - side]]
         squares = cells.totals(side, cells.mask * jnp.ones_like(cells.values), other**2)
-        ridge = (other**2).mean() + jnp.finfo(other.dtype).tiny
+        opposite = cells.lines(1 - side)
+        ridge = opposite.sum(other**2).mean() / opposite.count + jnp.finfo(other.dtype).tiny
         return cells.totals(side, residuals[view], other) / (squares + ridge)

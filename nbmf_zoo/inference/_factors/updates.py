@@ -27,20 +27,27 @@ class Conditional:
             prior_mean,
             prior_precision,
         )
+        self.members = kernel.members(entity)
         self.terms = [
             (kernel.cells(view), side, quadratics[view], kernel.design(beliefs, view, side))
             for view, side in kernel.touching(entity)
         ]
 
-    def root_and_slope(self) -> tuple[Float[Array, "#members width width"], Array]:
-        """Sections 2.1 and 4.1.1. Members whose cells have the same precisions share one root."""
+    def evidence(self) -> tuple[Float[Array, "#members width width"], Array]:
+        """The cells' part of the precision and of the slope (sections 2.1 and 4.1.1). Members
+        whose cells have the same precisions share one matrix.
+        """
         width = self.belief.mean.shape[1]
-        gram, slope = jnp.zeros((1, width, width + 1)), self.prior_precision * self.prior_mean
+        gram, slope = jnp.zeros((1, width, width + 1)), jnp.zeros(())
         for cells, side, quadratic, design in self.terms:
             pairs = design.pairs()[:, :width].reshape(len(design.mean), -1)
             gram += cells.totals(side, quadratic.precision, pairs).reshape(-1, width, width + 1)
             slope += cells.totals(side, quadratic.slope, design.mean[:, :width])
-        return precision_root(gram[..., :width], self.prior_precision), slope - gram[..., width]
+        return gram[..., :width], slope - gram[..., width]
+
+    def root_and_slope(self) -> tuple[Float[Array, "#members width width"], Array]:
+        (gram, slope), prior = self.evidence(), self.prior_precision
+        return precision_root(gram, prior), slope + prior * self.prior_mean
 
     def mean_or_draw(self, noise: Array | float = 0.0) -> Belief:
         return Belief(solve(*self.root_and_slope(), noise))
@@ -49,7 +56,8 @@ class Conditional:
         """The naive approximation's update: a covariance matrix for each member."""
         root, slope = self.root_and_slope()
         covariance = cho_solve((root, True), jnp.broadcast_to(jnp.eye(root.shape[-1]), root.shape))
-        log_volume = -jnp.log(jnp.diagonal(root, 0, 1, 2)).sum() * (len(slope) // len(root))
+        logs = jnp.broadcast_to(jnp.log(jnp.diagonal(root, 0, 1, 2)), slope.shape)
+        log_volume = -self.members.sum(logs).sum()
         return Belief(matmul(covariance, slope[..., None])[..., 0], covariance, log_volume)
 
     def factorised(self) -> Belief:
@@ -78,4 +86,5 @@ class Conditional:
         step = (gradient * direction).sum(axis=1) / jnp.maximum(
             curvature, jnp.finfo(mean.dtype).tiny
         )
-        return Belief(mean + step[:, None] * direction, variances, jnp.log(variances).sum() / 2)
+        log_volume = self.members.sum(jnp.log(variances)).sum() / 2
+        return Belief(mean + step[:, None] * direction, variances, log_volume)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 
-from nbmf_zoo.distributions._gamma import positive_exp, sample_log_gammas
 from nbmf_zoo.inference._factors.ascent import Climb, FactorAscent
 from nbmf_zoo.inference._factors.graph import Belief, FactorState, Moments, Positive
 from nbmf_zoo.inference._factors.likelihoods import Quadratic
@@ -36,13 +35,13 @@ class FactorisedVb(FactorAscent):
 
     def first(self, key: PRNGKeyArray, start: Sites) -> FactorState:
         state = self.unpack(start)
-        predictors = {view: self.predictor(state.beliefs, view) for view in self.links}
+        predictors = self.predictors(state)
         for view in self.noisy_views:
             mean = predictors[view].mean
             state.logits[view] = Moments(mean, jnp.full_like(mean, _FIRST_VARIANCE))
         for entity, (mean, *_) in state.beliefs.items():
             variances = _FIRST_VARIANCE / self.prior_precision(state, entity)
-            log_volume = len(mean) * jnp.log(variances).sum() / 2
+            log_volume = self.size(entity) * jnp.log(variances).sum() / 2
             variances = jnp.broadcast_to(variances * (entity in self.free), mean.shape)
             if self.fixed_variances and entity in self.fixed:
                 variances = self.vectors(entity, self.fixed_variances).astype(mean.dtype)
@@ -63,7 +62,7 @@ class FactorisedVb(FactorAscent):
     def ascend(
         self, key: PRNGKeyArray, state: FactorState, iteration: Array
     ) -> tuple[FactorState, Array]:
-        predictors = {view: self.predictor(state.beliefs, view) for view in self.links}
+        predictors = self.predictors(state)
         positives = dict(state.positives)
         for name, (shape, rate) in self.gamma_conditionals(key, state, predictors).items():
             held = name in self.model._relevances.values() and iteration < FACTORS_FIRST
@@ -71,10 +70,8 @@ class FactorisedVb(FactorAscent):
         state, quadratics = self.quadratics(key, state._replace(positives=positives), predictors)
         bound = self.bound(state, predictors)
         for entity in self.free:
-            prior = self.prior_mean(entity), self.prior_precision(state, entity)
-            state = state.believing(
-                entity, self.update(Conditional(self, state.beliefs, quadratics, entity, *prior))
-            )
+            belief = self.update(self.conditional(state, quadratics, entity))
+            state = state.believing(entity, belief)
         return state, bound
 
     def bound(self, state: FactorState, predictors: dict[str, Moments]) -> Array:
@@ -94,23 +91,19 @@ class FactorisedVb(FactorAscent):
                 + jnp.asarray(state.beliefs[entity].log_volume)
             )
         hyperpriors = self.model.hyperpriors()
-        terms += [
-            -_divergence(belief, hyperpriors[name]) for name, belief in state.positives.items()
-        ]
+        for name, belief in state.positives.items():
+            each = _divergence(belief, hyperpriors[name])
+            terms.append(-(self.rows.sum(each) if name in self.by_row else each.sum()))
         return jnp.stack(terms).sum()
 
     def draw(self, key: PRNGKeyArray, state: Climb) -> Sites:
         (beliefs, positives, _), vectors = state.now, {}
         for i, entity in enumerate(self.free, start=1):
-            noise = jax.random.normal(jax.random.fold_in(key, i), beliefs[entity].mean.shape)
+            own_key = self.members(entity).key(jax.random.fold_in(key, i))
+            noise = jax.random.normal(own_key, beliefs[entity].mean.shape)
             vectors[entity] = beliefs[entity].mean + self.scaled(beliefs[entity].spread, noise)
-        shapes: Any = [belief.shape for belief in positives.values()]
-        logs = sample_log_gammas(jax.random.fold_in(key, 0), *shapes) if shapes else []
-        drawn = {
-            name: positive_exp(log + jnp.log(belief.mean / shape))
-            for log, shape, (name, belief) in zip(logs, shapes, positives.items(), strict=True)
-        }
-        return self.pack(vectors, drawn)
+        gammas: Any = {name: (belief.shape, belief.rate) for name, belief in positives.items()}
+        return self.pack(vectors, self.draw_positives(jax.random.fold_in(key, 0), gammas))
 
     def scaled(self, spread: Any, noise: Array) -> Array:
         return jnp.sqrt(spread) * noise
@@ -160,8 +153,8 @@ class BohningVb(FactorisedVb):
 
 
 def _divergence(belief: Positive, prior: Any) -> Array:
-    """KL(belief ‖ prior) of Gamma distributions, summed."""
+    """KL(belief ‖ prior) of Gamma distributions."""
     shape: Any = belief.shape
     own = shape * (jnp.log(shape / belief.mean) + belief.log - 1) - gammaln(shape)
     theirs = prior.concentration * (jnp.log(prior.rate) + belief.log) - prior.rate * belief.mean
-    return (own - theirs + gammaln(prior.concentration)).sum()
+    return own - theirs + gammaln(prior.concentration)

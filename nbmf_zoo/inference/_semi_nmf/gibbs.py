@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nbmf_zoo.distributions import _truncated_normal, sample_gamma
 from nbmf_zoo.inference._contract import Block, Bridge, Kernel, Sampler
 from nbmf_zoo.inference._normal import precision_root, solve
+from nbmf_zoo.inference._over_rows import OverRows
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.inference._semi_nmf.ridges import rescale, shear
 from nbmf_zoo.models import Model, SemiNMF
@@ -37,10 +38,11 @@ class Regression(NamedTuple):
 
 
 @register(SemiNMF, "gibbs")
-class SemiNmfGibbs(Sampler[SemiNmfState]):
+class SemiNmfGibbs(OverRows[SemiNmfState], Sampler[SemiNmfState]):
     """`power` is that of the likelihood: 1, except along the bridge."""
 
     power: Any = 1.0
+    splits = True
 
     def __init__(self, model: Model, data: Dense, **settings: Any) -> None:
         super().__init__(model, data, **settings)
@@ -50,15 +52,19 @@ class SemiNmfGibbs(Sampler[SemiNmfState]):
     def hyper(self) -> Sites:
         return self.model._hyperparameters()
 
+    @property
+    def _observed(self) -> Array:
+        return self.rows.total(self.data.observed.sum().astype(float))
+
     @classmethod
     def for_rows(cls) -> type[Kernel]:
         return cls
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
         """All is noise at first, so the sources emerge by degrees, as if annealed."""
-        hyper, (rows, columns) = self.hyper, self.data.shape
-        noise = jax.random.uniform(key, (1 if self.fixed else rows, self.model.rank))
-        square = (self.data.values**2).sum() / jnp.maximum(self.data.observed.sum(), 1)
+        hyper, (rows, columns), total = self.hyper, self.data.shape, self.rows.total
+        noise = jax.random.uniform(self.rows.key(key), (1 if self.fixed else rows, self.model.rank))
+        square = total((self.data.values**2).sum()) / jnp.maximum(self._observed, 1)
         return {
             "scores": jnp.ones((rows, 1)) * (0.1 + 1.8 * noise) / hyper["mixing_rate"],
             "loadings": jnp.ones(columns) * hyper["source_mean"][:, None],
@@ -74,7 +80,8 @@ class SemiNmfGibbs(Sampler[SemiNmfState]):
             return state._replace(scores=self._draw_scores(keys[0], state))
         state = state._replace(loadings=self._draw_loadings(keys[0], state))
         factors = self._draw_scores(keys[1], state), state.loadings
-        scores, loadings = shear(keys[3], rescale(keys[2], factors, self.hyper), self.hyper)
+        factors = rescale(keys[2], factors, self.hyper, self.rows)
+        scores, loadings = shear(keys[3], factors, self.hyper, self.rows)
         state = SemiNmfState(scores, loadings, state.noise_var)
         return state._replace(**self._draw_noise(keys[4], state))
 
@@ -132,9 +139,8 @@ class SemiNmfGibbs(Sampler[SemiNmfState]):
         )
 
     def _of_columns(self, state: SemiNmfState) -> Regression:
-        return self._regression(
-            self.data.values.T, self.data.observed.T, state.scores, state.noise_var
-        )
+        (values, observed), scores = self.data, self.rows.only(state.scores)
+        return self.rows.total(self._regression(values.T, observed.T, scores, state.noise_var))
 
     def _score_conditional(self, rows: Regression, scores: Array, k: Any) -> tuple[Array, Array]:
         """Eq 3 for component k of every row, as a slope and a precision."""
@@ -144,7 +150,7 @@ class SemiNmfGibbs(Sampler[SemiNmfState]):
     def _draw_scores(self, key: PRNGKeyArray, state: SemiNmfState) -> Array:
         # Given the loadings the rows share their random numbers, so that none depends on its place.
         uniforms = jax.random.uniform(
-            key, (self.model.rank, 1 if self.fixed else len(state.scores))
+            self.rows.key(key), (self.model.rank, 1 if self.fixed else len(state.scores))
         )
         rows = self._of_rows(state)
 
@@ -166,8 +172,8 @@ class SemiNmfGibbs(Sampler[SemiNmfState]):
         hyper, (values, observed) = self.hyper, self.data
         squares = (observed * (values - matmul(state.scores, state.loadings)) ** 2).sum()
         return (
-            hyper["noise_shape"] + self.power * observed.sum() / 2,
-            hyper["noise_scale"] + self.power * squares / 2,
+            hyper["noise_shape"] + self.power * self._observed / 2,
+            hyper["noise_scale"] + self.power * self.rows.total(squares) / 2,
         )
 
     def _draw_noise(self, key: PRNGKeyArray, state: SemiNmfState) -> Sites:

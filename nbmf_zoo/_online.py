@@ -1,0 +1,86 @@
+"""Fitting rows as they arrive, for `Factorizer.partial_fit`."""
+
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nbmf_zoo.data import Matrix
+from nbmf_zoo.data._labels import match
+from nbmf_zoo.distributions._numbers import require_number
+from nbmf_zoo.inference import lookup
+from nbmf_zoo.inference._optimise import require_finite
+from nbmf_zoo.inference._registry import bind
+from nbmf_zoo.inference._runs import Run
+from nbmf_zoo.inference._starts import Start, root_key
+from nbmf_zoo.inference._stochastic import STREAMING
+from nbmf_zoo.inference._stream import Blocks
+from nbmf_zoo.inference._threads import side_by_side
+from nbmf_zoo.models import Model
+from nbmf_zoo.models._model import require_observed
+from nbmf_zoo.results import Fit
+from nbmf_zoo.results._assemble import assemble
+
+
+class Online:
+    """The state of `stochastic_vb` between batches. The first one fixes the model's constants."""
+
+    def __init__(self, model: Model, settings: dict[str, Any]) -> None:
+        require_number("draws", settings["draws"], Integral, 1)
+        self.model, self.settings = model, settings
+        self.seen, self.history = 0, list[float]()
+        self._state: Any = None
+
+    def take_over(self, fit: Fit, total_rows: int | None) -> None:
+        """Go on from a fit by any method, with one pass over its data."""
+        self.model = fit.model
+        self.learn(fit.data, total_rows, Start(dict(fit._means), random=True))  # type: ignore[arg-type]
+
+    def learn(self, X: Any, total_rows: int | None, start: Start | None = None) -> Fit:
+        """One pass over `X`, and the fit of its rows. Components keep their numbers."""
+        if total_rows is not None:
+            require_number("total_rows", total_rows, Integral, len(X))
+        if self._state is not None:
+            X = self._in_order(X)
+        require_observed(X)
+        for block in X._blocks():
+            self.model.check(block)
+        if self._state is None:
+            self.model, self._columns = self.model.for_data(X), X.columns
+            self._wide = self.model.needs_float64(X)
+        with jax.enable_x64(jax.enable_x64.value or self._wide):
+            return self._pass(X, total_rows or self.seen + len(X), start or Start({}, False))
+
+    def _pass(self, X: Any, total: int, start: Start) -> Fit:
+        seed, options = self.settings["seed"], self.settings["options"]
+        kernel_of = partial(bind, lookup(self.model, STREAMING), self.model, **options)
+        blocks = Blocks(
+            partial(kernel_of, backend=self.settings["backend"]),
+            self.model,
+            X,
+            options.get("batch_size"),
+            seed,
+        )
+        start = start._replace(values={n: jnp.asarray(v, float) for n, v in start.values.items()})
+
+        def run(*_: Any) -> tuple[Any, float]:
+            state = self._state or blocks.begin(root_key(seed), start)[0]
+            bounds: list[Any] = []
+            for stepped in blocks.steps(root_key(seed), state, len(self.history), 0, total):
+                state, bounds = stepped[0], [*bounds, stepped[1]]
+            return jax.device_get(state), float(np.mean(jax.device_get(bounds)))
+
+        state, bound = side_by_side(run, 1)[0]
+        require_finite(history := [*self.history, bound])
+        found = blocks.results(state, root_key(seed, 1), self.settings["draws"])
+        run_so_far = Run(*found, np.array(history), False)
+        fit = assemble(self.model, STREAMING, X, self.settings, run_so_far, arranged=False)
+        self._state, self.history, self.seen = state, history, self.seen + len(X)
+        return fit
+
+    def _in_order(self, X: Matrix) -> Matrix:
+        order = np.argsort(match(self._columns, X, "column"))
+        return X if np.array_equal(order, range(len(order))) else X[:, order]

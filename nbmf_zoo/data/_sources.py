@@ -1,0 +1,168 @@
+"""Opening a matrix without reading it."""
+
+import os
+import tempfile
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from nbmf_zoo.data._convert import as_matrix, check_shape, labels_of
+from nbmf_zoo.data._errors import DataError, listed
+from nbmf_zoo.data._formats.arrays import announced, checked, h5ad_parts
+from nbmf_zoo.data._formats.frames import from_frame, from_same_fields
+from nbmf_zoo.data._formats.request import Request, damage_reported, optional
+from nbmf_zoo.data._stream import Stream
+
+_CELLS_AT_ONCE = 2**22
+
+
+def stream(
+    source: Any, *, key: str | None = None, absent: Literal["zero", "missing"] | None = None
+) -> Stream:
+    """Open a matrix that is too large for memory, to be read a block of rows at a time.
+
+    Args:
+        source: The path of a `.npy`, `.h5ad` or Parquet file; a memory-mapped array; a backed
+            `AnnData`; or anything that `as_matrix` takes.
+        key: The layer of an `.h5ad` file.
+        absent: Whether an entry that a sparse matrix does not store is `"zero"` or `"missing"`.
+
+    Raises:
+        DataError: If the file is of another kind, or cannot be read by rows. Bad cells are found
+            when they are read.
+    """
+    if absent not in (None, "zero", "missing"):
+        raise ValueError(f"absent must be 'zero' or 'missing', not {absent!r}.")
+    if isinstance(source, str | os.PathLike):
+        X = _of_file(Path(source).expanduser(), key)
+    elif key is not None:
+        raise ValueError("key is for the path of an .h5ad file.")
+    elif isinstance(source, Stream):
+        X = source
+    elif isinstance(source, np.memmap):
+        X = _of_array(source)
+    elif is_on_disk(source):
+        X = _of_array(source.X, source.obs_names, source.var_names)
+    else:
+        whole = as_matrix(source)
+        X = _of_array(whole.values, whole.rows, whole.columns)
+        X = replace(X, absent=whole.absent, exposure=whole.exposure, positional=whole.positional)
+    if absent == "missing" and not X.is_sparse:
+        raise ValueError("absent='missing' is for sparse input. In dense input, use NaN.")
+    return X if absent is None else replace(X, absent=absent)
+
+
+def is_on_disk(X: Any) -> bool:
+    return isinstance(X, Stream | np.memmap) or getattr(X, "isbacked", False) is True
+
+
+def _of_array(values: Any, rows: Any = None, columns: Any = None) -> Stream:
+    """Of anything that has a shape and can be sliced."""
+    layout = getattr(values, "format", None)
+    if layout not in (None, "csr"):
+        raise DataError(
+            "It is stored column by column, so its rows cannot be read in blocks. Save it again "
+            "after adata.X = adata.X.tocsr()."
+        )
+    check_shape(shape := tuple(map(int, values.shape)))
+    return Stream(
+        labels_of(rows, shape[0], "row"),
+        labels_of(columns, shape[1], "column"),
+        positional=(rows is None, columns is None),
+        _read=lambda top, end: checked(values[top:end]),
+        _entries=layout and (values.group["data"].size if hasattr(values, "group") else values.nnz),
+    )
+
+
+def _of_file(path: Path, key: str | None) -> Stream:
+    with path.open("rb") as file:
+        head = file.read(8)
+    kind = next((kind for start, kind in _BEGINNINGS.items() if head.startswith(start)), None)
+    request = Request(path, key=key)
+
+    def reported(action: Callable, *arguments: Any) -> Any:
+        try:
+            with damage_reported(str(kind)):
+                return action(*arguments)
+        except DataError as error:
+            raise type(error)(f"{path.name}: {error}") from None
+
+    if kind is None:
+        raise DataError(
+            f"{path.name}: Only .npy, .h5ad and Parquet files can be streamed. Convert it, or use "
+            "nbmf_zoo.read."
+        )
+    if key is not None and kind != "h5ad":
+        raise DataError(f"{path.name}: It is read as {kind}, to which key does not apply.")
+    X = reported(_OPENERS[kind], request)
+    for note in dict.fromkeys(request.notes):
+        warnings.warn(f"{path.name}: {note}", stacklevel=3)
+    return replace(X, _read=lambda top, end: reported(X._read, top, end))
+
+
+def _open_npy(request: Request) -> Stream:
+    with request.path.open("rb") as file:
+        announced(file)
+    mapped, path = np.load(request.path, mmap_mode="r"), request.path.resolve()
+    layout = mapped.dtype, "r", mapped.offset, mapped.shape, "F" if np.isfortran(mapped) else "C"
+    # Mapped anew each time, or every page once read would count toward the process's memory.
+    return replace(_of_array(mapped), _read=lambda a, b: np.array(np.memmap(path, *layout)[a:b]))  # type: ignore[call-overload]
+
+
+def _open_h5ad(request: Request) -> Stream:
+    import h5py  # Slow to import.
+
+    element, rows, columns = h5ad_parts(request, h5py.File(request.path, "r"))
+    if not isinstance(element, h5py.Dataset):
+        element = optional("anndata.io", "anndata").sparse_dataset(element)
+    return _of_array(element, rows, columns)
+
+
+def _open_parquet(request: Request) -> Stream:
+    """Parquet is stored by column, so each row group is copied to a temporary file on first use.
+
+    The first rows decide which fields hold labels and which text, as in `read`.
+    """
+    file = optional("pyarrow.parquet", "parquet").ParquetFile(request.path, buffer_size=2**14)
+    height, facts = max(1, _CELLS_AT_ONCE // file.metadata.num_columns), file.metadata
+    check_shape((facts.num_rows, facts.num_columns))
+    head = next(file.iter_batches(height)).to_pandas()
+    columns = from_frame(request, head).columns
+    labels = _parquet_labels(request, file, head, columns)
+    ends = np.cumsum([facts.row_group(i).num_rows for i in range(facts.num_row_groups)])
+    copy, copied = tempfile.TemporaryFile(), set[int]()  # noqa: SIM115  (the stream owns it)
+    width = np.dtype(float).itemsize * len(columns)
+
+    def read(top: int, end: int) -> np.ndarray:
+        first, last = np.searchsorted(ends, [top, end - 1], "right")
+        for group in sorted(set(range(first, last + 1)) - copied):
+            done = int(ends[group - 1]) if group else 0
+            copy.seek(done * width)
+            for batch in file.iter_batches(height, [group]):
+                copy.write(from_same_fields(request, batch.to_pandas()[columns], done).tobytes())
+                done += len(batch)
+            copied.add(group)
+        copy.seek(top * width)
+        return np.frombuffer(copy.read((end - top) * width)).reshape(end - top, -1)
+
+    rows = labels_of(labels, facts.num_rows, "row")
+    return Stream(rows, columns, positional=(labels is None, False), _read=read)
+
+
+def _parquet_labels(request: Request, file: Any, head: pd.DataFrame, columns: pd.Index) -> Any:
+    if not columns.is_unique:
+        raise DataError(f"Its columns are repeated: {listed(columns[columns.duplicated()])}.")
+    first = [] if head.columns[0] in columns else file.schema_arrow.names[:1]
+    frame = file.read(first, use_pandas_metadata=True).to_pandas()
+    if len(frame) == file.metadata.num_rows and not frame.index.equals(pd.RangeIndex(len(frame))):
+        return frame.index
+    return np.asarray(frame.iloc[:, 0]) if first and request.row_labels is not False else None
+
+
+_BEGINNINGS = {b"\x93NUMPY": "npy", b"\x89HDF": "h5ad", b"PAR1": "parquet"}
+_OPENERS = {"npy": _open_npy, "h5ad": _open_h5ad, "parquet": _open_parquet}

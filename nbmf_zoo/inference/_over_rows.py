@@ -1,0 +1,32 @@
+"""Kernels that can work on some of the rows: on one of several devices, or block by block."""
+
+from typing import ClassVar
+
+from jaxtyping import Array, Float
+
+from nbmf_zoo.inference._contract import Kernel, State
+from nbmf_zoo.models._cells import Sites
+from nbmf_zoo.models._rows import Rows
+
+
+class OverRows(Kernel[State]):
+    """`splits` says that it sums over rows, and draws for them, only through `rows`.
+
+    An attribute that is `True` or `False` must then be a fact of the rows in hand that holds for
+    the whole if it holds for every part.
+    """
+
+    splits: ClassVar[bool] = False
+    part: Rows | None = None
+
+    @property
+    def rows(self) -> Rows:
+        return self.part or Rows(self.data.shape[0])
+
+    def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
+        return self.rows.total(super().log_likelihood(sites))
+
+
+def can_split(kind: type[Kernel]) -> bool:
+    """A user's subclass inherits the flag, but may sum over rows in its own way."""
+    return issubclass(kind, OverRows) and kind.splits and kind.__module__.startswith("nbmf_zoo.")

@@ -1,0 +1,67 @@
+"""What the processes of one job tell each other, outside the compiled loops."""
+
+import pickle
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+from nbmf_zoo.data import DataError
+
+_LOST = re.compile("gloo|nccl|UNAVAILABLE|DEADLINE_EXCEEDED", re.IGNORECASE)
+
+
+class Peers:
+    """Every process must make the same calls in the same order. Alone, they cost nothing."""
+
+    def __init__(self, joint: bool = False) -> None:
+        self.count: int = jax.process_count() if joint else 1
+        self.index: int = jax.process_index() if joint else 0
+
+    def gather(self, value: Any) -> list[Any]:
+        """Each process's value."""
+        if self.count == 1:
+            return [value]
+        from jax.experimental.multihost_utils import process_allgather
+
+        message = np.frombuffer(pickle.dumps(value), np.uint8)
+        sizes = process_allgather(np.array(len(message), np.uint32))
+        # Few lengths, since each is compiled.
+        messages = process_allgather(np.resize(message, 2 ** int(sizes.max() - 1).bit_length()))
+        return [pickle.loads(one[:size]) for one, size in zip(messages, sizes, strict=True)]
+
+    def agreed(self, value: Any) -> Any:
+        """The first process's."""
+        return self.gather(value)[0]
+
+    def require_same(self, facts: dict[str, Any], advice: str) -> None:
+        found = self.gather(facts)
+        if other := [n for n in facts if not all(np.array_equal(f[n], facts[n]) for f in found)]:
+            raise DataError(f"The processes differ in their {' and '.join(other)}. {advice}")
+
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """Around work of one's own: if it fails anywhere, no process is left waiting."""
+        try:
+            yield
+        except Exception as error:
+            self.gather(str(error))
+            raise
+        for index, message in enumerate(self.gather(None)):
+            if message is not None:
+                raise DataError(f"In process {index}: {message}")
+
+    @contextmanager
+    def watched(self) -> Iterator[None]:
+        try:
+            yield
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if self.count == 1 or isinstance(error, DataError) or not _LOST.search(str(error)):
+                raise
+            raise ConnectionError(
+                "Another process of this job has stopped, or cannot be reached. Start them all "
+                "again: with a checkpoint, the fit goes on from where it was."
+            ) from error

@@ -1,0 +1,158 @@
+"""The driver of stochastic methods: it reads the rows in blocks, and holds one at a time."""
+
+from collections.abc import Callable, Iterator
+from numbers import Integral
+from threading import Event
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from nbmf_zoo.distributions._numbers import require_number
+from nbmf_zoo.inference._checkpoint import Checkpoint
+from nbmf_zoo.inference._optimise import Optimum, draw_one, estimate, require_finite, settled
+from nbmf_zoo.inference._records import Record, row_axes, with_probes
+from nbmf_zoo.inference._starts import Start, begin
+from nbmf_zoo.inference._stochastic import Running, Stochastic
+from nbmf_zoo.inference._threads import side_by_side
+from nbmf_zoo.models import Model
+from nbmf_zoo.models._cells import Sites
+from nbmf_zoo.models._rows import Batch
+
+# A block has about so many cells. It grows toward the fewest rows, up to the most cells.
+_CELLS, _MOST_CELLS, _FEWEST_ROWS = 2**19, 2**22, 256
+# From fewer, the start finds only the largest components, and the others never come back.
+_ROWS_TO_START = 2048
+_SAMPLED_ROWS = 256
+# Files are often sorted, by class or by date, so a block is made of this many runs of rows.
+_RUNS = 32
+
+
+class Blocks:
+    """A stochastic kernel on the blocks of `X`. `bind` makes one from encoded data."""
+
+    def __init__(
+        self, bind: Callable[[Any], Any], model: Model, X: Any, batch_size: int | None, seed: int
+    ) -> None:
+        self._bind, self.model, self.X, self._seed = bind, model, X, seed
+        sample = X[:: -(-len(X) // _SAMPLED_ROWS)]
+        cells = max(model._footprint(sample)[0] / len(sample), 1)
+        most = max(1, int(_MOST_CELLS / cells))
+        if batch_size is None:
+            batch_size = max(int(_CELLS / cells), min(_FEWEST_ROWS, most))
+        require_number("batch_size", batch_size, Integral, 1)
+        self.count = -(-len(X) // int(batch_size))
+        self._height = -(-len(X) // self.count)
+        self._first_blocks = max(1, min(_ROWS_TO_START, most) // self._height)
+
+    def shuffled(self, epoch: int) -> list[np.ndarray]:
+        """The rows of each block in one pass."""
+        length = max(1, self._height // _RUNS)
+        runs = np.random.default_rng([self._seed, epoch]).permutation(-(-len(self.X) // length))
+        order = (runs[:, None] * length + np.arange(length)).ravel()
+        return [np.sort(rows) for rows in np.array_split(order[order < len(self.X)], self.count)]
+
+    def kernel(self, rows: np.ndarray, standing_for: float | None = None) -> Stochastic:
+        """On these rows, which stand for so many, or for themselves."""
+        weight, height = (standing_for or len(rows)) / len(rows), max(self._height, len(rows))
+        batch = Batch(height, np.arange(height) < len(rows), np.int32(rows[0]), weight)
+        return self._bind(self.model._encode_part(self.X[rows], self.X, batch)).on(batch)
+
+    def begin(self, key: PRNGKeyArray, start: Start) -> Any:
+        """The start is fitted to a sample. Values by row have no use, as rows are inferred."""
+        by_row = row_axes(self.model, self.X.shape)
+        values = {name: value for name, value in start.values.items() if name not in by_row}
+        sample = np.sort(np.concatenate(self.shuffled(0)[-self._first_blocks :]))
+        return begin(self.kernel(sample), key, 0, values, start.random)
+
+    def steps(
+        self, key: PRNGKeyArray, state: Running, epoch: int, first: int, total: float
+    ) -> Iterator[tuple[Running, Any]]:
+        """The rest of a pass, from the block `first`, with each block's bound."""
+        for rows in self.shuffled(epoch)[first:]:
+            # The next block is read while the device works on this one, and no further ahead.
+            kernel = self.kernel(rows, total)
+            state, bound = _step(kernel, key, jax.block_until_ready(state))
+            yield state, bound
+
+    def results(self, state: Running, key: PRNGKeyArray, draws: int) -> tuple[Record, Sites, Sites]:
+        """The draws, the model's constants and the means, from a last pass in order."""
+        axes, blocks = row_axes(self.model, self.X.shape), self.count
+        sites: dict[str, Any] = {}
+        means: dict[str, Any] = {}
+        constants: dict[str, Any] = {}
+        log_likelihood = np.zeros((1, draws))
+
+        def put(into: Any, found: Any, rows: Any, leading: tuple, at: tuple, by_row: Any) -> None:
+            for name, values in found.items():
+                if name not in into:
+                    shape = (len(self.X), *values.shape[1:]) if name in by_row else values.shape
+                    into[name] = np.empty((*leading, *shape), values.dtype)
+                if name in by_row:
+                    into[name][at][rows[0] : rows[-1] + 1] = np.asarray(values)[: len(rows)]
+                elif rows[0] == 0:
+                    into[name][at] = values
+
+        def run(_: int, stop: Event) -> None:
+            for rows in np.array_split(np.arange(len(self.X)), blocks):
+                kernel = self.kernel(rows)
+                inferred, own = _infer(kernel, key, state)
+                put(means, estimate(kernel.vb, inferred), rows, (), (), axes)
+                put(constants, own, rows, (), (), own)
+                for index in range(draws):
+                    if stop.is_set():
+                        return
+                    one = jax.device_get(draw_one(kernel.vb, key, inferred, index))
+                    drawn = {name: values[0] for name, values in one.sites.items()}
+                    put(sites, drawn, rows, (1, draws), (0, index), axes)
+                    log_likelihood[0, index] += one.log_likelihood[0]
+
+        side_by_side(run, 1)
+        records = Record(sites, log_likelihood.astype(sites["scores"].dtype), None, {})  # type: ignore[arg-type]
+        return with_probes(records, self.model, self.X.shape, constants), constants, means
+
+
+def stream(
+    blocks: Blocks,
+    key: PRNGKeyArray,
+    start: Start,
+    limits: tuple[int, float],
+    advance_bar: Callable[[int], None],
+    checkpoint: Checkpoint | None = None,
+) -> Optimum:
+    """Pass over the rows until the objective settles: the mean of the blocks' bounds in a pass."""
+    saved, (max_iter, tol) = checkpoint or Checkpoint(), limits
+
+    def run(_: int, stop: Event) -> Optimum:
+        state, keys = blocks.begin(key, start)
+        done, (state, earlier, so_far) = saved.resume(0, (state, np.zeros(0), np.zeros(0)))
+        history, bounds = earlier.tolist(), list(so_far)
+        advance_bar(done)
+        while len(history) < max_iter and not (tol and settled(history, Stochastic.window, tol)):
+            steps = blocks.steps(keys.sweeps, state, len(history), len(bounds), len(blocks.X))
+            for state, bound in steps:
+                done, bounds = done + 1, [*bounds, bound]
+                if len(bounds) == blocks.count:
+                    history, bounds = [*history, np.mean(jax.device_get(bounds), dtype=float)], []
+                    require_finite(history)
+                advance_bar(1)
+                if checkpoint:
+                    saved.reached(0, done, (state, np.array(history), np.array(bounds)))
+                if stop.is_set():
+                    return Optimum(state, keys, np.array(history), False)
+        converged = settled(history, Stochastic.window, tol or Stochastic.tol)
+        return Optimum(state, keys, np.array(history), converged)
+
+    with saved.kept():
+        return side_by_side(run, 1)[0]
+
+
+@jax.jit
+def _step(kernel: Stochastic, key: PRNGKeyArray, state: Running) -> tuple[Running, Any]:
+    return kernel.step(key, state)
+
+
+@jax.jit
+def _infer(kernel: Stochastic, key: PRNGKeyArray, state: Running) -> tuple[Any, Sites]:
+    return kernel.infer(key, state.shared), kernel.model.constants(kernel.data)

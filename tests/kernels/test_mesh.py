@@ -1,0 +1,212 @@
+"""Fits on several simulated devices against those on one. 19 rows divide by neither 2 nor 4."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+import zoo
+from checks import MOST_ERRORS, errors_between, exchanged_bytes
+from scipy import sparse
+
+import nbmf_zoo as nz
+from nbmf_zoo.inference._checkpoint import Checkpoint
+from nbmf_zoo.inference._over_rows import can_split
+from nbmf_zoo.models import (
+    BetaDir,
+    Collective,
+    GammaPoisson,
+    GaussianFactor,
+    LogisticFactor,
+    NegBinomialFactor,
+    SemiNMF,
+    TemporalNMF,
+    View,
+)
+
+FIXED = {"max_iter": 25, "tol": 0}
+QUICK = {"beta-dir-ml", "gamma-poisson-ml", "gaussian-factor-vb", "semi-nmf-gibbs"}
+# The items' features have no users, and so go whole to each device.
+SHOP = Collective(
+    2,
+    {
+        "ratings": View("user", "item", GaussianFactor(bias="both", noise="row")),
+        "habits": View("user", "habit", "bernoulli"),
+        "features": View("item", "feature", GaussianFactor(noise="row")),
+    },
+)
+
+
+def mesh(count, axis="rows"):
+    return jax.sharding.Mesh(jax.devices()[:count], (axis,))
+
+
+def gappy(model, rows=19):
+    X = zoo.planted(model, (rows, 7))
+    X[3] = np.nan
+    if not model.per_token:
+        X[rows - 2, 2] = np.nan
+    return X
+
+
+def complete(model, rows=19):
+    return zoo.planted(model, (rows, 7))
+
+
+def listed(model, rows=19):
+    X = zoo.planted(model, (rows, 200))
+    kept = np.nonzero(np.random.default_rng(0).random(X.shape) < 0.04)
+    return nz.as_matrix(sparse.coo_array((X[kept], kept), X.shape), absent="missing")
+
+
+def shop(model, rows=19):
+    real = GaussianFactor()
+    return {
+        "ratings": gappy(real, rows),
+        "habits": complete(BetaDir(), rows),
+        "features": zoo.planted(real, (7, 4), seed=1),
+    }
+
+
+def cases(samplers):
+    rank = 1 if samplers else 3
+    found = [
+        (f"{kind.name}-{method}", kind(rank), method, gappy)
+        for kind in zoo.MODELS
+        for method in nz.methods(kind)
+    ]
+    for method in ("vb", "vb_full", "gibbs"):
+        found += [
+            (f"{name}-{method}", model, method, data)
+            for name, model, data in [
+                ("complete", GaussianFactor(rank, bias="both"), complete),
+                ("row-noise", GaussianFactor(rank, noise="row"), complete),
+                ("listed", GaussianFactor(rank), listed),
+                ("explicit", LogisticFactor(rank, explicit_noise=True), complete),
+                ("row-dispersion", NegBinomialFactor(rank, dispersion="row"), complete),
+                ("one-dispersion", NegBinomialFactor(rank, "row", dispersion="shared"), gappy),
+                ("views", SHOP, shop),
+                ("sparse", GammaPoisson(rank), lambda *a: sparse.csr_array(complete(*a))),
+                ("complete-sources", SemiNMF(2), complete),
+            ]
+            if method in nz.methods(model)
+        ]
+    for name, model, method, data in found:
+        kind = nz.inference.lookup(model, method)
+        if can_split(kind) and issubclass(kind, nz.inference.Sampler) == samplers:
+            marks = [pytest.mark.xdist_group(name), *[pytest.mark.slow] * (name not in QUICK)]
+            yield pytest.param(model, method, data, id=name, marks=marks)
+
+
+@pytest.mark.parametrize("count", [zoo.slow(2), 4])
+@pytest.mark.parametrize(("model", "method", "data"), list(cases(samplers=False)))
+def test_a_split_optimiser_agrees_to_rounding(model, method, data, count):
+    one, split = (
+        zoo.quick_fit(model, data(model), method, mesh=m, **FIXED) for m in (None, mesh(count))
+    )
+    np.testing.assert_allclose(split.objective, one.objective, rtol=2e-5, atol=1e-3)
+    for name, mean in one.means.items():
+        np.testing.assert_allclose(split.means[name], mean, rtol=2e-3, atol=2e-3)
+    drawn = [fit._posterior.records.log_likelihood[..., None] for fit in (one, split)]
+    if one.uncertainty == "none":
+        np.testing.assert_allclose(*drawn, rtol=2e-5, atol=1e-3)
+    else:
+        assert errors_between(*drawn) < MOST_ERRORS
+
+
+@pytest.mark.parametrize("count", [2, zoo.slow(4)])
+@pytest.mark.parametrize(("model", "method", "data"), list(cases(samplers=True)))
+def test_a_split_sampler_agrees_within_monte_carlo_error(model, method, data, count):
+    def watched(mesh):
+        settings = {"warmup": 500, "draws": 3000, "thin": 2, "chains": 1}
+        fit = zoo.quick_fit(model, data(model), method, mesh=mesh, **settings)
+        records = fit._posterior.records
+        # Sums over the components do not depend on their labels. Logs tame the heavy tails.
+        positive = [v.reshape(1, 3000, -1) for _, v in sorted(records.sites.items()) if v.min() > 0]
+        sums = [np.log(values).mean(axis=-1, keepdims=True) for values in positive]
+        cells = np.arcsinh(records.predicted[..., ::4])
+        return np.concatenate([records.log_likelihood[..., None], cells, cells**2, *sums], axis=-1)
+
+    assert errors_between(watched(None), watched(mesh(count))).max() < MOST_ERRORS
+
+
+@pytest.mark.parametrize(("model", "method", "data"), [*cases(False), *cases(True)])
+def test_what_is_exchanged_does_not_grow_with_the_rows(model, method, data):
+    few, many = (exchanged_bytes(model, data(model, n), method, mesh(4)) for n in (41, 410))
+    assert 0 < few == many
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [GammaPoisson(2), SemiNMF(2), NegBinomialFactor(2)])
+def test_every_device_has_the_same_shared_sites(model, monkeypatch):
+    seen, fetch = [], nz.inference._split.RowsOnDevices.fetch
+    monkeypatch.setattr(
+        "nbmf_zoo.inference._split.RowsOnDevices.fetch",
+        lambda self, batch: seen.append(self.stored(batch)) or fetch(self, batch),
+    )
+    fit = zoo.quick_fit(model, gappy(model), "gibbs", mesh=mesh(4))
+    first, *others = (part.sites for part in seen[-1])
+    for name, dims in fit._posterior.dims.items():
+        assert [np.array_equal(first[name], o[name]) for o in others] == ["row" not in dims] * 3
+
+
+@pytest.mark.xdist_group("semi-nmf-gibbs")
+def test_chains_on_devices_are_the_same_chains(monkeypatch):
+    used, call = set(), nz.inference._placement.Placement.call
+
+    def noting(self, *arguments, **static):
+        found = call(self, *arguments, **static)
+        used.update(jax.tree.leaves(found)[0].devices())
+        return found
+
+    model = SemiNMF(1)
+    one = zoo.quick_fit(model, gappy(model), chains=3)
+    monkeypatch.setattr("nbmf_zoo.inference._placement.Placement.call", noting)
+    spread = zoo.quick_fit(model, gappy(model), chains=3, mesh=mesh(2, "chains"))
+    assert used == set(jax.devices()[:2])
+    assert spread.idata.posterior.equals(one.idata.posterior)
+
+
+@pytest.mark.xdist_group("beta-dir-ml")
+def test_a_split_fit_takes_a_start_and_a_stream_and_resumes(tmp_path, monkeypatch):
+    model, reached = BetaDir(3), Checkpoint.reached
+    X = gappy(model)
+    settings = {"start": zoo.quick_fit(model, X, "ml", max_iter=3).means, **FIXED}
+    split = {"mesh": "rows", "checkpoint": tmp_path / "run", **settings}
+
+    def interrupt(self, chain, done, arrays):
+        reached(self, chain, done, arrays)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "reached", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            zoo.quick_fit(model, nz.stream(X), "ml", **split)
+    with pytest.raises(nz.DataError, match="differs in its mesh"):
+        zoo.quick_fit(model, nz.stream(X), "ml", **split | {"mesh": mesh(2)})
+    resumed, one = (zoo.quick_fit(model, nz.stream(X), "ml", **s) for s in (split, settings))
+    np.testing.assert_allclose(resumed.predict(), one.predict(), atol=1e-5)
+    np.testing.assert_allclose(*(f.idata.posterior["predicted"] for f in (resumed, one)), atol=1e-5)
+
+
+def test_every_vb_ml_and_uncollapsed_gibbs_kernel_splits():
+    wanted = re.compile("vb.*|ml|gibbs")
+    kernels = [k for (m, name), k in nz.inference.registered().items() if wanted.fullmatch(name)]
+    own = [kind for kind in kernels if kind.__module__.startswith("nbmf_zoo")]
+    assert [kind.__name__ for kind in own if not can_split(kind)] == ["TemporalGibbs"]
+
+
+@pytest.mark.parametrize(
+    ("model", "method", "where", "words"),
+    [
+        (BetaDir(2), None, "rows", "'collapsed_gibbs' cannot be split exactly.*'ml' or 'vb'"),
+        (GammaPoisson(2), "collapsed_gibbs", "rows", "use 'gibbs' or"),
+        (TemporalNMF(2), "gibbs", "rows", "None of its methods can.*mesh='chains'"),
+        (BetaDir(2), "vb", "chains", "runs no chains. With mesh='rows'"),
+        (BetaDir(2), "vb", "columns", "mesh must be 'rows' or 'chains'"),
+        (BetaDir(2), "vb", "rows", "3 rows cannot be split over 4 devices"),
+    ],
+)
+def test_what_cannot_be_split_says_what_can(model, method, where, words):
+    with pytest.raises(ValueError, match=words):
+        nz.fit(model, np.eye(3), method, mesh=where)
