@@ -12,6 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from nbmf_zoo import __version__, plot
+from nbmf_zoo.data import Stream
 from nbmf_zoo.results import CollectiveFit, Fit
 
 _MOST_LINES = 2000
@@ -62,14 +63,15 @@ def _section(fit: Fit) -> dict[str, Any]:
         if (scores < 0).any() or fit.model.support.name == "binary"
         else plot.memberships
     )
+    has_cells = not isinstance(fit.data, Stream) or fit.data._read is not None
     return {
         "components": components,
-        "errors": _errors(fit),
+        "errors": _errors(fit) if has_cells else None,
         "loadings": _picture(
             plot.loadings if loadings.shape[1] <= 300 or loadings.min() < 0 else _top_columns, fit
         ),
         "scores": _picture(plot.activations if fit.model.holdout_unit == "steps" else of_rows, fit),
-        "reconstruction": _picture(plot.reconstruction, fit),
+        "reconstruction": _picture(plot.reconstruction, fit) if has_cells else None,
     }
 
 

@@ -3,6 +3,7 @@ import re
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -141,3 +142,22 @@ def test_select_rank_prints_the_choice_and_writes_the_table(tmp_path, capsys):
     assert "Best rank" in capsys.readouterr().out
     assert list(pd.read_csv(tmp_path / "ranks.csv")["rank"]) == [1, 2]
     assert (tmp_path / "ranks.png").exists()
+
+
+def test_a_file_is_streamed_on_the_device_that_is_named(command, capsys, monkeypatch):
+    np.save("x.npy", zoo.awkward(nz.models.BetaDir()))
+    used, fit = [], nz.fit
+
+    def noting(model, X, **settings):
+        used.append((type(X), jax.default_device.value))
+        return fit(model, X, **settings)
+
+    monkeypatch.setattr("nbmf_zoo.cli._fit.fit", noting)
+    command = ["fit", "x.npy", "--method", "stochastic_vb", "--rank", "3", "--out", "results"]
+    assert main([*command, "--device", "cpu:9"]) == main([*command, "--split", "rows"]) == 1
+    errors = capsys.readouterr().err
+    assert "no device 'cpu:9'. Choose from: cpu:0" in errors
+    assert "With --split rows, use 'ml' or 'vb'" in errors
+    assert main([*command, "--device", "cpu:1"]) == 0
+    assert used[-1] == (nz.Stream, jax.devices()[1])
+    assert pd.read_csv("results/scores.csv", index_col=0).shape == (20, 3)

@@ -66,7 +66,9 @@ def _parser() -> tuple[argparse.ArgumentParser, Any]:
     keeping.add_argument(
         "--checkpoint-every", type=float, default=10, metavar="SECONDS", help="(10)"
     )
-    _add_run(fit)
+    _add_run(fit).add_argument(
+        "--split", choices=("rows", "chains"), help="spread these over all the devices"
+    )
     _add_file(fit)
 
     select = commands.add_parser("select-rank", help="compare numbers of components")
@@ -98,6 +100,7 @@ def _add_uses(commands: Any) -> None:
         command.add_argument("fit", type=Path, metavar="FIT", help="fit.nc, or its folder")
         command.add_argument("--out", type=Path, metavar="FILE", help=out)
         command.add_argument("--overwrite", action="store_true", help="replace that file")
+        _add_device(command)
         return command
 
     _add_file(use("transform", "give the scores of new rows"))
@@ -146,7 +149,7 @@ def _add_model(command: argparse.ArgumentParser) -> Any:
     return model
 
 
-def _add_run(command: argparse.ArgumentParser) -> None:
+def _add_run(command: argparse.ArgumentParser) -> Any:
     run = command.add_argument_group("inference")
     run.add_argument("--method", help="by default, the first that `models` lists")
     run.add_argument("--chains", type=int, metavar="N", help="a sampler's chains")
@@ -158,6 +161,14 @@ def _add_run(command: argparse.ArgumentParser) -> None:
     run.add_argument("--seed", type=int, default=0, metavar="N", help="the random seed (0)")
     run.add_argument("--backend", choices=("auto", "jax", "numba"), default="auto")
     run.add_argument("--quiet", action="store_true", help="show no progress bar")
+    _add_device(run)
+    return run
+
+
+def _add_device(command: Any) -> None:
+    command.add_argument(
+        "--device", help="such as cpu, gpu, gpu:1 or tpu; by default an accelerator if there is one"
+    )
 
 
 def _add_file(command: argparse.ArgumentParser) -> None:

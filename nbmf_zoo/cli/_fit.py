@@ -13,6 +13,7 @@ from nbmf_zoo._fit import fit
 from nbmf_zoo._report import report
 from nbmf_zoo.cli import _inputs
 from nbmf_zoo.cli._outputs import describe, reserved, results_folder, write_table
+from nbmf_zoo.inference._stochastic import STREAMING
 from nbmf_zoo.results import ConvergenceWarning
 
 _FIT, _REPORT, _CHECKPOINT = "fit.nc", "report.html", "checkpoint.npz"
@@ -29,7 +30,8 @@ _PICTURES: dict[str, Callable] = {
 
 
 def run(arguments: Namespace) -> None:
-    X, out = _inputs.matrix(arguments), arguments.out
+    reader = _inputs.rows_in_blocks if arguments.method == STREAMING else _inputs.matrix
+    X, out = reader(arguments), arguments.out
     model, names = (
         _inputs.model(arguments, arguments.rank, X),
         [_FIT, _REPORT, *_TABLES, *_PICTURES],
@@ -43,7 +45,7 @@ def run(arguments: Namespace) -> None:
         _settle(checkpoint, arguments)
         keeping = {"checkpoint": checkpoint, "checkpoint_every": arguments.checkpoint_every}
         try:
-            result = fit(model, X, **keeping, **_inputs.settings(arguments))
+            result = fit(model, X, mesh=arguments.split, **keeping, **_inputs.settings(arguments))
         except KeyboardInterrupt:
             if checkpoint.exists():
                 print("To go on from here, repeat the command with --resume.", file=sys.stderr)

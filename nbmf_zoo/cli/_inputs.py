@@ -3,11 +3,12 @@
 import dataclasses
 import sys
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from nbmf_zoo.cli import _advice
-from nbmf_zoo.data import Matrix, read
+from nbmf_zoo.data import Matrix, Stream, read, stream
 from nbmf_zoo.models import Model, catalogue
 from nbmf_zoo.results import CollectiveFit, load
 
@@ -22,6 +23,7 @@ _READING = (
     "absent",
     "vocabulary",
 )
+_SAMPLED_ROWS = 1000
 _RUN = ("method", "chains", "warmup", "draws", "thin", "max_iter", "tol", "seed", "backend")
 
 
@@ -33,6 +35,15 @@ def matrix(arguments: Namespace) -> Matrix:
     return X.T if arguments.transpose else X
 
 
+def rows_in_blocks(arguments: Namespace) -> Any:
+    """A stream of the file. Where its kind or the options do not allow one, the matrix."""
+    others = {*_READING, "delimiter", "fields", "long", "transpose"} - {"key", "absent"}
+    if arguments.row_labels is None and not any(getattr(arguments, name) for name in others):
+        with suppress(ValueError, IsADirectoryError):
+            return stream(arguments.file, key=arguments.key, absent=arguments.absent)
+    return matrix(arguments)
+
+
 def model_class(name: str) -> type[Model]:
     kinds = catalogue()
     if name not in kinds:
@@ -40,10 +51,11 @@ def model_class(name: str) -> type[Model]:
     return kinds[name]
 
 
-def model(arguments: Namespace, rank: int | None, X: Matrix) -> Model:
+def model(arguments: Namespace, rank: int | None, X: Matrix | Stream) -> Model:
     name = arguments.model
     if name is None:
-        name, reason = _advice.pick(X)
+        sample = X[:: len(X) // _SAMPLED_ROWS + 1] if isinstance(X, Stream) else X
+        name, reason = _advice.pick(sample)
         print(f"note: Using {name}, since {reason}. --model chooses another.", file=sys.stderr)
     kind, given = model_class(name), dict[str, Any]()
     for setting in arguments.set:

@@ -6,6 +6,7 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from importlib import import_module
 from typing import Any
 
@@ -18,6 +19,8 @@ _ADVICE = {
     "summary()": "summary.csv",
     "Raise max_iter": "Raise --max-iter",
     "Raise warmup and thin": "Raise --warmup and --thin",
+    "mesh='rows'": "--split rows",
+    "mesh='chains'": "--split chains",
     "transpose it": "add --transpose",
     "Use TemporalNMF": "Fit with --model temporal-nmf",
     "use nbmf_zoo.load": "give it to transform, predict, forecast or report",
@@ -34,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            import_module(f"{__package__}._{arguments.command.replace('-', '_')}").run(arguments)
+            _run(arguments)
         except KeyboardInterrupt:
             print("Interrupted.", file=sys.stderr)
             return _INTERRUPTED
@@ -47,6 +50,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"error: {_message(error)}", file=sys.stderr)
             return 1
     return 0
+
+
+def _run(arguments: Any) -> None:
+    command = import_module(f"{__package__}._{arguments.command.replace('-', '_')}")
+    device = getattr(arguments, "device", None)
+    with import_module(f"{__package__}._device").on_device(device) if device else nullcontext():
+        command.run(arguments)
 
 
 def _message(error: BaseException) -> str:

@@ -8,4 +8,4 @@ from nbmf_zoo.cli._outputs import table_destination
 
 def run(arguments: Namespace) -> None:
     with table_destination(arguments) as write:
-        write(_inputs.saved_fit(arguments).transform(_inputs.matrix(arguments)).to_pandas())
+        write(_inputs.saved_fit(arguments).transform(_inputs.rows_in_blocks(arguments)).to_pandas())

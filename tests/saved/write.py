@@ -1,4 +1,4 @@
-"""Writes the fixtures of the current format under the installed ArviZ. Never rewrite old ones."""
+"""Writes the fixtures that are lacking under the installed ArviZ. Never rewrite old ones."""
 
 import warnings
 from importlib.metadata import version
@@ -10,7 +10,6 @@ from scipy import sparse
 
 import nbmf_zoo as nz
 from nbmf_zoo.models import BGAR, BetaDir, Collective, DirichletMultinomial, TemporalNMF
-from nbmf_zoo.results._saving import FORMAT
 
 warnings.simplefilter("ignore")
 counts = np.arange(20).reshape(5, 4) % 3
@@ -27,6 +26,7 @@ jobs = {
         ),
     },
     "1": {
+        "stream": (DirichletMultinomial(2), nz.stream(counts), {}),
         "words": (
             DirichletMultinomial(2, groups=list("xxyy")),
             sparse.csr_array(counts),
@@ -41,7 +41,10 @@ jobs = {
 }[generation := version("arviz")[0]]
 for name, (model, X, settings) in jobs.items():
     fit = nz.fit(model, X, draws=4, progress=False, **settings)
-    path = Path(__file__).with_name(f"format{FORMAT}-arviz{generation}-{name}.nc")
+    format = 2 if isinstance(X, nz.Stream) else 1
+    path = Path(__file__).with_name(f"format{format}-arviz{generation}-{name}.nc")
+    if path.exists():
+        continue
     fit.save(path)
     np.savetxt(
         path.with_suffix(".txt"), (fit.view("y") if name == "views" else fit).predict(), "%.6g"

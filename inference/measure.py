@@ -1,0 +1,46 @@
+"""What the benchmark and reproduction scripts share."""
+
+import argparse
+import multiprocessing
+import os
+import re
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+
+def timed(job: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = job()
+    return time.perf_counter() - began, result
+
+
+def peak_bytes() -> int:
+    """The most resident memory so far. Unlike `getrusage`, it owes nothing to a parent process."""
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+
+def apart(job: Callable, *arguments: Any, cores: int | None = None) -> Any:
+    """Run a job in a fresh process, which sees only this many cores."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _begin, (cores,)) as pool:
+        return pool.submit(job, *arguments).result()
+
+
+def run_parts(description: str | None, *parts: Callable[[], Any]) -> None:
+    """A script's `main`: all its parts, or those after `--only`."""
+    names = [part.__name__ for part in parts]
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    wanted = parser.parse_args().only
+    warnings.simplefilter("ignore")
+    for part in parts:
+        if part.__name__ in wanted:
+            part()
+
+
+def _begin(cores: int | None) -> None:
+    warnings.simplefilter("ignore")
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])

@@ -1,0 +1,135 @@
+"""The figures of docs/scaling.md. Run it on an idle Linux machine with 2 GB of free disk."""
+
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+import nbmf_zoo as nz
+from nbmf_zoo.models import (
+    BetaDir,
+    DirichletMultinomial,
+    GammaPoisson,
+    LogisticFactor,
+    NegBinomialFactor,
+)
+
+ROOT = Path(__file__).parents[2]
+sys.path += [str(ROOT / "inference"), str(ROOT / "tests")]
+
+from measure import apart, peak_bytes, run_parts, timed  # noqa: E402
+
+DOCUMENTS, LENGTH, WORDS, TOPICS = 500_000, 200, 20_000, 20
+PASSES = 2
+
+
+def topics() -> np.ndarray:
+    """Each has Zipf's law over its own order of the words."""
+    rng, law = np.random.default_rng(0), 1 / np.arange(10, WORDS + 10)
+    return np.array([rng.permutation(law / law.sum()) for _ in range(TOPICS)])
+
+
+def documents(count: int, seed: int) -> sparse.csr_array:
+    rng = np.random.default_rng(seed)
+    shares = rng.multinomial(LENGTH, rng.dirichlet(np.full(TOPICS, 0.1), count))
+    rows = np.concatenate([np.repeat(np.arange(count), tokens) for tokens in shares.T])
+    words = [rng.choice(WORDS, n, p=p) for n, p in zip(shares.sum(axis=0), topics(), strict=True)]
+    places = rows.astype(np.int32), np.concatenate(words).astype(np.int32)
+    return sparse.csr_array((np.ones(len(rows), np.float32), places), (count, WORDS))
+
+
+def write_files(folder: Path) -> None:
+    import anndata
+
+    np.save(folder / "mnist.npy", np.asarray(nz.datasets.load("mnistbinary"), np.uint8))
+    corpus = sparse.vstack([documents(DOCUMENTS // 20, seed) for seed in range(1, 21)], "csr")
+    anndata.AnnData(corpus).write_h5ad(folder / "corpus.h5ad")
+
+
+def streamed(model: nz.models.Model, path: Path) -> str:
+    X = nz.stream(path)
+    seconds, fit = timed(partial(nz.fit, model, X, max_iter=PASSES, tol=0, progress=False))
+    cells = X._entries or X.shape[0] * X.shape[1]
+    return (
+        f"| {path.name}, {cells / 1e6:.0f} million entries | `{type(model).__name__}` | "
+        f"{seconds:.0f} s | {fit._posterior.size} | {peak_bytes() / 1e9:.2f} GB |"
+    )
+
+
+def memory() -> None:
+    print(f"| Data | Model | {PASSES} passes and the result | Draws stored | Peak memory |")
+    with tempfile.TemporaryDirectory() as folder:
+        apart(write_files, Path(folder))
+        for model, name in [
+            (BetaDir(), "mnist.npy"),
+            (LogisticFactor(), "mnist.npy"),
+            (DirichletMultinomial(TOPICS), "corpus.h5ad"),
+            (GammaPoisson(TOPICS), "corpus.h5ad"),
+        ]:
+            print(apart(streamed, model, Path(folder, name)), flush=True)
+
+
+def accuracy() -> None:
+    digits, cells = nz.datasets.load("mnistbinary")[:5000], nz.datasets.load("pbmc_facs")
+    genes = np.asarray(cells[:, np.argsort(-cells.values.sum(axis=0))[:300]])
+    print("| Sample | Model | `vb` | `stochastic_vb` | Difference | Passes |")
+    for name, X, model in [
+        ("mnistbinary", digits, BetaDir()),
+        ("mnistbinary", digits, LogisticFactor()),
+        ("corpus", documents(5000, 1), DirichletMultinomial(TOPICS)),
+        ("corpus", documents(5000, 1), GammaPoisson(TOPICS)),
+        ("pbmc_facs", genes, NegBinomialFactor()),
+    ]:
+        train, test = nz.holdout(X, 0.25, seed=0, by="counts" if name == "corpus" else "cells")
+        batch = nz.fit(model, train, "vb", draws=50, progress=False)
+        online = nz.fit(model, train, "stochastic_vb", draws=50, batch_size=250, progress=False)
+        scores = [
+            -np.log(fit.perplexity(test)) if name == "corpus" else fit.log_predictive(test)
+            for fit in (batch, online)
+        ]
+        print(
+            f"| {name} | `{type(model).__name__}` | {scores[0]:.4f} | {scores[1]:.4f} | "
+            f"{1 - scores[1] / scores[0]:+.1%} | {len(online.objective)} |",
+            flush=True,
+        )
+
+
+def per_iteration(model: nz.models.Model, method: str, rows: int, count: int) -> tuple[float, int]:
+    import jax
+    from checks import exchanged_bytes
+
+    jax.config.update("jax_num_cpu_devices", count)
+    mesh = jax.sharding.Mesh(jax.devices(), ("rows",)) if count > 1 else None
+    X = documents(rows, 1)
+
+    def seconds(steps: int) -> float:
+        length = (
+            {"warmup": steps, "chains": 1} if method == "gibbs" else {"max_iter": steps, "tol": 0}
+        )
+        settings = {"draws": 1, "start": "random", "progress": False, **length}
+        return timed(partial(nz.fit, model, X, method, mesh=mesh, **settings))[0]
+
+    seconds(1)
+    return (seconds(21) - seconds(1)) / 20, exchanged_bytes(model, X, method, mesh) if mesh else 0
+
+
+def devices() -> None:
+    print("| Method | Rows | One core | Two devices on two cores | Ratio | Bytes exchanged |")
+    model = GammaPoisson(TOPICS)
+    for method in ("vb", "gibbs"):
+        for rows in (5_001, 50_001):
+            (one, _), (two, size) = (
+                apart(per_iteration, model, method, rows, n, cores=n) for n in (1, 2)
+            )
+            print(
+                f"| `{method}` | {rows:,} | {one * 1e3:.0f} ms | {two * 1e3:.0f} ms | "
+                f"{one / two:.2f} | {size:,} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, memory, accuracy, devices)

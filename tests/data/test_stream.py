@@ -1,0 +1,78 @@
+import anndata
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import nbmf_zoo as nz
+
+VALUES = np.arange(35.0).reshape(7, 5) % 4
+FRAME = pd.DataFrame(VALUES, ["007", *"bcdefg"], list("vwxyz"))
+
+
+def annotated(values):
+    return anndata.AnnData(values, FRAME[[]], FRAME.T[[]], layers={"twice": 2 * values})
+
+
+WRITERS = {
+    "c.npy": lambda path: np.save(path, VALUES.astype(np.uint8)),
+    "fortran.npy": lambda path: np.save(path, np.asfortranarray(VALUES.astype(">f8"))),
+    "dense.h5ad": lambda path: annotated(VALUES).write_h5ad(path),
+    "sparse.h5ad": lambda path: annotated(sparse.csr_matrix(VALUES)).write_h5ad(path),
+    "index.parquet": lambda path: FRAME.to_parquet(path, row_group_size=3),
+    "labels.parquet": lambda path: FRAME.reset_index().assign(note="text").to_parquet(path),
+    "plain.parquet": lambda path: FRAME.where(FRAME > 0).to_parquet(path, index=False),
+    "counted.parquet": lambda path: FRAME.set_axis(pd.RangeIndex(3, 10)).to_parquet(path),
+    "both.parquet": lambda path: FRAME.assign(note="text")[["note", *FRAME]].to_parquet(path),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*(Set aside|Read X)")
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_stream_gives_what_read_does(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("nbmf_zoo.data._sources._CELLS_AT_ONCE", 14)
+    WRITERS[name](path := tmp_path / name)
+    X, whole = nz.stream(path), nz.read(path)
+    assert (X.shape, X.is_sparse, X.positional) == (whole.shape, whole.is_sparse, whole.positional)
+    assert X.n_observed == whole.n_observed
+    for rows in ([6, 2, 3, 4], slice(None), -1, slice(0), (slice(1, None, 2), [4, 0])):
+        pd.testing.assert_frame_equal(X[rows].to_frame(), whole[rows].to_frame())
+
+
+def test_open_arrays_and_layers_are_streamed(tmp_path):
+    for name in ("c.npy", "sparse.h5ad"):
+        WRITERS[name](tmp_path / name)
+    backed = anndata.read_h5ad(tmp_path / "sparse.h5ad", backed="r")
+    for source in (np.load(tmp_path / "c.npy", mmap_mode="r"), backed, FRAME):
+        np.testing.assert_array_equal(nz.stream(source)[2:5], VALUES[2:5])
+    assert list(nz.stream(backed).rows) == list(FRAME.index)
+    np.testing.assert_array_equal(nz.stream(tmp_path / "sparse.h5ad", key="twice"), 2 * VALUES)
+    assert nz.stream(backed, absent="missing").n_observed == np.count_nonzero(VALUES)
+
+
+def cut_short(path):
+    np.save(path, VALUES)
+    path.write_bytes(path.read_bytes()[:-9])
+
+
+def late_text(path):
+    FRAME.astype(str).assign(w=[*"123456", "many"]).to_parquet(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "write", "words"),
+    [
+        ("x.csv", FRAME.to_csv, "Only .npy, .h5ad and Parquet"),
+        ("x.npy", cut_short, "damaged"),
+        ("x.npy", lambda path: np.save(path, VALUES.astype(object)), "could run any code"),
+        ("x.npy", lambda path: np.save(path, VALUES[0]), "Expected rows × columns"),
+        ("x.h5ad", lambda path: annotated(sparse.csc_matrix(VALUES)).write_h5ad(path), "tocsr"),
+        ("x.parquet", lambda path: FRAME[:0].to_parquet(path), "empty"),
+        ("x.parquet", late_text, "7.*'many'|'many'.*7"),
+    ],
+)
+def test_what_cannot_be_streamed_is_refused(name, write, words, tmp_path, monkeypatch):
+    monkeypatch.setattr("nbmf_zoo.data._sources._CELLS_AT_ONCE", 14)
+    write(tmp_path / name)
+    with pytest.raises(nz.DataError, match=f"{name}: .*({words})"):
+        nz.stream(tmp_path / name)[:]

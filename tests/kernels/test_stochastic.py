@@ -1,0 +1,164 @@
+"""`stochastic_vb` and `partial_fit` against the batch methods."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import zoo
+from sklearn.base import clone
+
+import nbmf_zoo as nz
+from nbmf_zoo.inference._checkpoint import Checkpoint
+from nbmf_zoo.models import (
+    BetaDir,
+    DirichletMultinomial,
+    GammaPoisson,
+    GaussianFactor,
+    LogisticFactor,
+    NegBinomialFactor,
+    SemiNMF,
+)
+
+TOPICS = DirichletMultinomial(3, 0.5, 0.5)
+together = pytest.mark.xdist_group("streamed topics")
+
+
+def by_class(model):
+    """Sorted, as files often are."""
+    return zoo.planted(model, (601, 30))[np.argsort(np.arange(601) % 3, kind="stable")]
+
+
+def streamed(X, model=TOPICS, **settings):
+    return zoo.quick_fit(model, X, "stochastic_vb", **{"batch_size": 100, "draws": 20} | settings)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        pytest.param(TOPICS, marks=together),
+        zoo.slow(DirichletMultinomial(3)),
+        zoo.slow(BetaDir(3)),
+        zoo.slow(GammaPoisson(3)),
+        zoo.slow(GaussianFactor(3)),
+        zoo.slow(GaussianFactor(3, noise="row", bias="both")),
+        zoo.slow(LogisticFactor(3)),
+        zoo.slow(LogisticFactor(3, explicit_noise=True)),
+        zoo.slow(NegBinomialFactor(3)),
+        zoo.slow(NegBinomialFactor(3, dispersion="row")),
+    ],
+    ids=repr,
+)
+def test_it_reaches_the_batch_fit(model):
+    train, test = nz.holdout(by_class(model), 0.2, seed=0, by=model.holdout_unit)
+    batch, fit = zoo.quick_fit(model, train, "vb"), streamed(train, model, draws=200)
+    assert fit.log_predictive(test) == pytest.approx(batch.log_predictive(test), rel=0.02)
+    assert fit.objective[-1] == pytest.approx(batch.objective[-1], rel=0.02)
+
+
+@together
+def test_its_optimum_is_that_of_the_batch_method():
+    X = by_class(TOPICS)
+    batch = zoo.quick_fit(TOPICS, X, "vb", tol=0, max_iter=100)
+    fit = streamed(X, tol=0, max_iter=30)
+    assert fit.objective[-1] == pytest.approx(batch.objective[-1], rel=1e-3)
+    np.testing.assert_allclose(*(f.scores @ f.loadings for f in (fit, batch)), atol=3e-3)
+
+
+@together
+def test_a_file_gives_the_fit_that_memory_gives_and_is_never_read_whole(tmp_path):
+    np.save(tmp_path / "x.npy", X := by_class(TOPICS))
+    on_disk, sizes = nz.stream(tmp_path / "x.npy"), []
+    read = on_disk._read
+    object.__setattr__(on_disk, "_read", lambda a, b: sizes.append(b - a) or read(a, b))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("nbmf_zoo.data._stream._ENTRIES_AT_ONCE", 3000)
+        patch.setattr("nbmf_zoo.inference._stream._ROWS_TO_START", 100)
+        fit = zoo.quick_fit(TOPICS, on_disk, batch_size=100, draws=20)
+        assert fit.idata.posterior.equals(streamed(X).idata.posterior)
+        fit.save(tmp_path / "fit.nc")
+        in_blocks = fit.transform(on_disk)
+    assert fit.method == "stochastic_vb"
+    assert max(sizes) <= 100
+    np.testing.assert_allclose(in_blocks, fit.transform(X), atol=1e-5)
+
+    back = nz.load(tmp_path / "fit.nc")
+    assert back.predict().identical(fit.predict())
+    assert "Components" in nz.report(back)
+    with pytest.raises(nz.DataError, match=r"load\(path, data="):
+        nz.plot.reconstruction(back)
+    assert nz.topics.coherence(nz.load(tmp_path / "fit.nc", data=X)).equals(
+        nz.topics.coherence(fit)
+    )
+    with pytest.raises(nz.DataError, match="rows are not the fit's"):
+        nz.load(tmp_path / "fit.nc", data=X[1:])
+
+
+@together
+def test_the_recorded_quantities_are_those_of_all_the_rows():
+    fit = streamed(by_class(TOPICS), draws=2)
+    draws = fit.to_arviz(log_likelihood=True)
+    totals = draws.log_likelihood["obs"].sum("cell")
+    np.testing.assert_allclose(draws.posterior["total_log_likelihood"], totals, rtol=1e-5)
+    probed = draws.posterior["predicted"]
+    cells = fit.predict().to_numpy()[probed.probe_row, probed.probe_column]
+    np.testing.assert_allclose(probed.mean(("chain", "draw")), cells, rtol=1e-4)
+
+
+@together
+def test_it_resumes_in_the_middle_of_a_pass(tmp_path, monkeypatch):
+    X, reached = by_class(TOPICS), Checkpoint.reached
+
+    def interrupt(self, chain, done, arrays):
+        reached(self, chain, done, arrays)
+        if done == 10:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "reached", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            streamed(X, checkpoint=tmp_path / "run")
+    resumed, unbroken = streamed(X, checkpoint=tmp_path / "run"), streamed(X)
+    np.testing.assert_array_equal(resumed.objective, unbroken.objective)
+    assert resumed.idata.posterior.equals(unbroken.idata.posterior)
+
+
+def test_a_bad_cell_is_named_by_its_place_in_the_whole(monkeypatch):
+    monkeypatch.setattr("nbmf_zoo.data._stream._ENTRIES_AT_ONCE", 3000)
+    X = by_class(TOPICS)
+    X[555, 7] = -1
+    with pytest.raises(nz.DataError, match="row 555, column 7 is -1"):
+        streamed(nz.stream(X))
+    with pytest.raises(ValueError, match="batch_size must be a whole number from 1"):
+        streamed(abs(X), batch_size=0)
+
+
+@together
+def test_partial_fit_learns_what_fit_does_and_keeps_the_order_of_components():
+    X = pd.DataFrame(zoo.planted(TOPICS, (600, 30)), columns=[f"w{j}" for j in range(30)])
+    online, orders = nz.Factorizer(TOPICS), set()
+    for top in [*range(0, 600, 100)] * 2:
+        online = pickle.loads(pickle.dumps(online.partial_fit(X[top : top + 100], total_rows=600)))
+        orders.add(tuple(online.components_[:, :3].argmax(axis=1)))
+    assert len(orders) == 1
+    batch = zoo.quick_fit(TOPICS, X, "vb").loadings.to_numpy()
+    ours, theirs = (c[np.argsort(c[:, :3].argmax(axis=1))] for c in (online.components_, batch))
+    np.testing.assert_allclose(ours, theirs, atol=5e-3)
+
+    before = online.components_
+    with pytest.raises(nz.DataError, match="whole numbers"):
+        online.partial_fit(X[:100] + 0.5)
+    assert online.components_ is before
+    assert not hasattr(clone(online), "fit_")
+    assert not hasattr(nz.Factorizer(SemiNMF()), "partial_fit")
+    assert not hasattr(nz.Factorizer(TOPICS, "gibbs"), "partial_fit")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [TOPICS, BetaDir(3), LogisticFactor(3)], ids=repr)
+def test_partial_fit_goes_on_from_a_fit(model):
+    X = zoo.planted(model, (600, 30))
+    estimator = nz.Factorizer(model).fit(X[:500])
+    before = estimator.components_
+    after = estimator.partial_fit(X[500:]).components_
+    assert np.abs(after - before).mean() < 0.15 * np.abs(before).mean()
