@@ -126,7 +126,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         """
         check_is_fitted(self)
         model = self.fit_.model
-        groups = vars(model).get("groups")
+        groups = model._holdout_groups
         given, hidden = holdout(self._matrix(X, reset=False), by=model.holdout_unit, groups=groups)
         score = _scoring.per_token if model.per_token else _scoring.per_cell
         return score(self.fit_._folded_in(given), model, given, hidden)

@@ -1,9 +1,11 @@
+import gc
 import os
 from pathlib import Path
 
 import jax
 import matplotlib
 import pytest
+import zoo
 
 import nbmf_zoo as nz
 from nbmf_zoo.datasets import _files
@@ -22,3 +24,13 @@ def real_data(monkeypatch):
         pytest.skip("the real data sets are not on disk: set NBMF_ZOO_DATA to their folder")
     monkeypatch.setenv("NBMF_ZOO_DATA", str(folder))
     return nz.datasets.load
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Each compiled program takes hundreds of memory maps, and Linux aborts a process at 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        zoo.awkward_fit.cache_clear()
+        gc.collect()

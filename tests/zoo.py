@@ -63,6 +63,7 @@ def awkward(model):
     values[MISSING_ROW], values[:, MISSING_COLUMN], values[THIN_ROW, 1:] = np.nan, np.nan, np.nan
     if model.per_token:
         values[np.arange(20) != MISSING_ROW] = np.nan_to_num(np.delete(values, MISSING_ROW, axis=0))
+        values[THIN_ROW, 0] = 1
     rows = ["Zoë", "Zoë", "東京", *(f"r{i}" for i in range(3, 20))]
     return pd.DataFrame(values, rows, ["ß", *(f"c{j}" for j in range(1, 40))])
 

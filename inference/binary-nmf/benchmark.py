@@ -1,29 +1,20 @@
-"""Times the binary kernels beside their peers. Run it on an otherwise idle machine."""
+"""The binary kernels beside their peers. tools/contests.py runs them."""
 
-import subprocess
 import sys
-import time
-import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
-from nbmf_mm import NBMF
 
-import nbmf_zoo as nz
-from nbmf_zoo.models import BetaDir, DirDir
+sys.path.append(str(Path(__file__).parents[2] / "tools"))
 
-ROUNDS = 5
-WHOLE_PROCESS = """
-import nbmf_zoo as nz
-X = nz.datasets.load("parliament")
-nz.fit(nz.models.BetaDir(100, 1, 1, 0.01), X, chains=1, warmup=4000, draws=1000, progress=False)
-"""
+from contests import Contest, Entry, Job, against_nuts, fitting, run
+
+PAPER = "BetaDir(100, 1, 1, 0.01)"
 
 
-@numba.njit(fastmath=True, error_model="numpy")
 def plain_gibbs(X: np.ndarray, rank: int, sweeps: int, rng: np.random.Generator) -> np.ndarray:
     """Algorithm 1 as printed, with every component weighed for every cell."""
     picks = rng.integers(0, rank, X.shape)
@@ -51,90 +42,65 @@ def plain_gibbs(X: np.ndarray, rank: int, sweeps: int, rng: np.random.Generator)
     return picks
 
 
-def seconds_per_unit(jobs: dict[str, tuple[Callable[[], Any], int]]) -> dict[str, float]:
-    """Each job's median time per unit of work. The jobs take turns, after an untimed round."""
-    times: dict[str, list[float]] = {name: [] for name in jobs}
-    for _ in range(1 + ROUNDS):
-        for name, (job, units) in jobs.items():
-            began = time.perf_counter()
-            job()
-            times[name].append((time.perf_counter() - began) / units)
-    return {name: float(np.median(values[1:])) for name, values in times.items()}
+def plain_loop(X: np.ndarray, sweeps: int) -> Job:
+    import numba
 
-
-def maximum_likelihood(name: str, iterations: int) -> None:
-    X = nz.datasets.load(name)
-    values = np.asarray(X, float)
-    peer = NBMF(8, alpha=1, beta=1, max_iter=iterations // 10, tol=0, random_state=0)
-    ours = partial(nz.fit, BetaDir(8), X, "ml", max_iter=iterations, tol=0, progress=False)
-    each = seconds_per_unit(
-        {"peer": (partial(peer.fit, values), peer.max_iter), "ml": (ours, iterations)}
-    )
-    assert peer.n_iter_ == peer.max_iter
-    print(
-        f"| `ml`, K=8, on `{name}` | {each['ml'] / values.size * 1e9:.1f} | "
-        f"{each['peer'] / each['ml']:.1f} times as fast as `nbmf-mm` |"
+    compiled = numba.njit(fastmath=True, error_model="numpy")(plain_gibbs)
+    return Job(
+        partial(compiled, X.astype(int), 100, sweeps, np.random.default_rng(0)), lambda _: sweeps
     )
 
 
-def main() -> None:
-    warnings.simplefilter("ignore")
-    X = nz.datasets.load("parliament")
-    values, paper = np.asarray(X), BetaDir(100, 1, 1, 0.01)
-    fit = partial(nz.fit, X=X, progress=False)
+def nbmf_mm(X: np.ndarray, iterations: int) -> Job:
+    from nbmf_mm import NBMF
 
-    def gibbs(model: Any, sweeps: int, draws: int = 1, **more: Any) -> tuple[Callable, int]:
-        settings = {"chains": 1, "warmup": sweeps - draws, "draws": draws, **more}
-        return partial(fit, model, **settings), sweeps
+    peer = NBMF(8, alpha=1, beta=1, max_iter=iterations, tol=0, random_state=0)
+    return Job(partial(peer.fit, X), lambda _: peer.n_iter_, compiles=False)
 
-    rng = np.random.default_rng(0)
-    each = seconds_per_unit(
-        {
-            "plain": (partial(plain_gibbs, values.astype(int), 100, 500, rng), 500),
-            "numba": gibbs(paper, 3000),
-            "two chains": gibbs(paper, 3000, chains=2),
-            "kept": gibbs(paper, 1000, draws=1000),
-            "jax": gibbs(paper, 150, backend="jax"),
-            "dir-dir": gibbs(DirDir(100, 0.01, 1), 500),
-            "cvb0": (partial(fit, paper, method="cvb0", max_iter=150, tol=0, draws=1), 150),
-            "process": (
-                partial(subprocess.run, [sys.executable, "-c", WHOLE_PROCESS], check=True),
-                1,
-            ),
-        }
+
+def contests() -> Iterator[Contest]:
+    import nbmf_zoo as nz
+
+    sets = {n: np.asarray(nz.datasets.load(n), float) for n in ("parliament", "paleo", "lastfm")}
+    X, loop = sets["parliament"], "a plain Numba loop"
+
+    def gibbs(
+        sweeps: int, draws: int = 1, chains: int = 1, model: str = PAPER, **more: Any
+    ) -> Entry:
+        settings = {"chains": chains, "warmup": sweeps - draws, "draws": draws, **more}
+        return Entry(fitting, model, X, work=chains * sweeps, **settings)
+
+    one = gibbs(2000)
+    yield Contest(
+        "`collapsed_gibbs`, K=100, 2,000 sweeps of `parliament`",
+        one,
+        loop,
+        Entry(plain_loop, X, 2000),
     )
-    each["kept"] -= each["numba"]
-    print("| Work | ns per cell | Against |\n| --- | --- | --- |")
-    for name, title, ratio in [
-        ("plain", "Plain dense Numba loop, K=100", ""),
-        (
-            "numba",
-            "`collapsed_gibbs`, Numba",
-            f"{each['plain'] / each['numba']:.1f} times as fast as the plain loop",
-        ),
-        (
-            "two chains",
-            "Two such chains",
-            f"{each['two chains'] / each['numba']:.2f} times the time of one",
-        ),
-        (
-            "kept",
-            "A kept draw, with its alignment",
-            f"{each['kept'] / each['plain']:.2f} of a sweep of the plain loop",
-        ),
-        (
-            "jax",
-            "`collapsed_gibbs`, JAX",
-            f"{each['jax'] / each['plain']:.1f} times the plain loop's time",
-        ),
-        ("dir-dir", "Dir-Dir `collapsed_gibbs`, Numba", ""),
-        ("cvb0", "`cvb0`, K=100", ""),
-    ]:
-        print(f"| {title} | {each[name] / values.size * 1e9:.1f} | {ratio} |")
-    for name, iterations in [("parliament", 3000), ("paleo", 500), ("lastfm", 500)]:
-        maximum_likelihood(name, iterations)
-    print(f"\nThe paper's 5,000 sweeps, in a fresh process: {each['process']:.1f} s")
+    yield Contest(
+        "The same in JAX, 200 sweeps", gibbs(200, backend="jax"), loop, Entry(plain_loop, X, 200)
+    )
+    yield Contest("Two chains", gibbs(2000, chains=2), "one of ours", one)
+    yield Contest(
+        "The paper's 5,000 sweeps, 1,000 kept", gibbs(5000, 1000), "ours, keeping one of 2,000", one
+    )
+    yield Contest("`DirDir`, K=100, 500 sweeps", gibbs(500, model="DirDir(100, 0.01, 1)"))
+    yield Contest(
+        "`cvb0`, K=100, 150 iterations",
+        Entry(fitting, PAPER, X, "cvb0", max_iter=150, tol=0, draws=1),
+    )
+    for name, count in [("parliament", 3000), ("paleo", 500), ("lastfm", 500)]:
+        ours = Entry(fitting, "BetaDir(8)", sets[name], "ml", count, max_iter=count, tol=0)
+        yield Contest(
+            f"`ml`, K=8, {count:,} iterations on `{name}`",
+            ours,
+            "`nbmf-mm`",
+            Entry(nbmf_mm, sets[name], count),
+        )
+    animals = np.asarray(nz.datasets.load("animals"))
+    yield from against_nuts("BetaDir(8, 1, 1, 1)", X, "`parliament`", "collapsed_gibbs")
+    yield from against_nuts("DirDir(4, 1, 1)", animals, "`animals`", "collapsed_gibbs")
 
 
 if __name__ == "__main__":
-    main()
+    run("binary-nmf")

@@ -1,60 +1,60 @@
-"""Times the Pólya-Gamma kernels beside their peers. Run it on an otherwise idle machine."""
+"""The Pólya-Gamma kernels beside their peers. tools/contests.py runs them."""
 
-import contextlib
-import io
-import itertools
 import sys
-import time
-import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
-import optax
-from mofapy2.run.entry_point import entry_point
-from numpyro.infer import SVI, Trace_ELBO, init_to_median
-from numpyro.infer.autoguide import AutoNormal
-from polyagamma import random_polyagamma
 from scipy.special import expit
 
-import nbmf_zoo as nz
-from nbmf_zoo.models import Collective, GaussianFactor, LogisticFactor
+sys.path.append(str(Path(__file__).parents[2] / "tools"))
+
+from contests import Contest, Entry, Job, against_nuts, fitting, run
 
 DRAWS = 20
-SVI_STRIDE, SVI_STEPS = 50, 3000
+SVI_STRIDE, SVI_STEPS, SVI_RATES = 50, 1500, (0.03, 0.1, 0.3)
 
 
-def timed(work: Callable[[], Any], rounds: int = 1) -> tuple[float, Any]:
-    seconds = []
-    for _ in range(rounds):
-        began = time.perf_counter()
-        result = jax.block_until_ready(work())
-        seconds.append(time.perf_counter() - began)
-    return float(np.median(seconds)), result
+def our_draws(b: float, c: np.ndarray) -> Job:
+    import jax
+
+    from nbmf_zoo.distributions import PolyaGamma
+
+    key = jax.random.key(0, impl="philox4x32")
+    return Job(lambda: PolyaGamma(b, c).sample(key).block_until_ready())
 
 
-def draws() -> None:
-    c, key = 2 * np.random.default_rng(0).normal(size=10**6), jax.random.key(0, impl="philox4x32")
-    for b in (1.0, 2.7, 20.0):
-        ours = timed(partial(nz.distributions.PolyaGamma(b, c).sample, key), 5)[0]
-        theirs = timed(partial(random_polyagamma, b, c), 5)[0]
-        print(
-            f"PG({b:g}): {1e3 * ours:.0f} ns against {1e3 * theirs:.0f}, {theirs / ours:.1f} times"
-        )
+def their_draws(b: float, c: np.ndarray) -> Job:
+    from polyagamma import random_polyagamma
+
+    return Job(partial(random_polyagamma, b, c), compiles=False)
 
 
-def svi_path(model: Any, X: np.ndarray, p: np.ndarray, rate: float) -> np.ndarray:
-    """Seconds and error along a run of NumPyro's SVI, without compilation and scoring."""
+def vb(X: np.ndarray, p: np.ndarray, iterations: int) -> Job:
+    def error(fit: Any) -> str:
+        return f"error {float(abs(fit.predict() - p).mean()):.4f}"
+
+    return fitting("LogisticFactor(15)", X, result=error, max_iter=iterations, tol=0, draws=DRAWS)
+
+
+def svi_parts(X: np.ndarray, p: np.ndarray, rate: float) -> tuple[Any, Any, Any]:
+    """NumPyro's SVI: its first state, `SVI_STRIDE` steps, and a state's error."""
+    import jax
+    import optax
+    from numpyro.infer import SVI, Trace_ELBO, init_to_median
+    from numpyro.infer.autoguide import AutoNormal
+
+    import nbmf_zoo as nz
+
+    model = nz.models.LogisticFactor(15).for_data(nz.as_matrix(X))
     guide = AutoNormal(model, init_loc_fn=init_to_median)
     svi = SVI(model, guide, optax.adam(optax.exponential_decay(rate, 1000, 0.3)), Trace_ELBO())
-    state = svi.init(jax.random.key(0, impl="threefry2x32"), X)
-    advance = jax.jit(
-        lambda s: jax.lax.scan(lambda s, _: svi.update(s, X), s, length=SVI_STRIDE)[0]
-    )
 
-    @jax.jit
+    def advance(state: Any) -> Any:
+        return jax.lax.scan(lambda s, _: svi.update(s, X), state, length=SVI_STRIDE)[0]
+
     def error(state: Any) -> Any:
         sites = guide.sample_posterior(
             jax.random.key(1), svi.get_params(state), sample_shape=(DRAWS,)
@@ -62,50 +62,55 @@ def svi_path(model: Any, X: np.ndarray, p: np.ndarray, rate: float) -> np.ndarra
         logits = sites["scores"] @ sites["loadings"] + sites["row_bias"][..., None]
         return abs(jax.nn.sigmoid(logits + sites["column_bias"][:, None]).mean(axis=0) - p).mean()
 
-    advance(advance(state))
-    path = []
-    for _ in range(SVI_STEPS // SVI_STRIDE):
-        seconds, state = timed(partial(advance, state))
-        path.append((seconds, float(error(state))))
-    return np.c_[np.cumsum(np.array(path)[:, 0]), np.array(path)[:, 1]]
+    return svi.init(jax.random.key(0, impl="threefry2x32"), X), jax.jit(advance), jax.jit(error)
 
 
-def against_svi() -> None:
-    for s in (0.5, 2.5):
-        rng = np.random.default_rng(0)
-        p = expit(s * rng.normal(size=(1000, 10)) @ rng.normal(size=(10, 100)))
-        X = 1.0 * (rng.random(p.shape) < p)
-        model, ours = LogisticFactor(15).for_data(nz.as_matrix(X)), []
-        for n in (1, 2, 3, 5, 8, 12, 20, 30, 50, 100):
-            seconds, fit = timed(
-                partial(nz.fit, model, X, max_iter=n, tol=0, draws=DRAWS, progress=False), 3
-            )
-            ours.append((seconds, float(abs(fit.predict() - p).mean())))
-        paths = [np.array(ours), *(svi_path(model, X, p, rate) for rate in (0.03, 0.1, 0.3))]
-        floors = paths[0][:, 1].min(), min(path[:, 1].min() for path in paths[1:])
-        goal = 1.01 * max(floors)
-        mine, *theirs = (min(path[path[:, 1] <= goal, 0], default=np.inf) for path in paths)
-        print(
-            f"s = {s}: least errors {floors[0]:.4f} and SVI's {floors[1]:.4f}. To {goal:.4f}: "
-            f"{mine:.3f} s against {min(theirs):.2f} s, {min(theirs) / mine:.1f} times sooner"
-        )
+def svi(X: np.ndarray, p: np.ndarray, rate: float, strides: int, least: float) -> Job:
+    import jax
+
+    first, advance, error = svi_parts(X, p, rate)
+
+    def steps() -> Any:
+        state = first
+        for _ in range(strides):
+            state = advance(state)
+        return jax.block_until_ready(state)
+
+    return Job(steps, result=lambda state: f"error {float(error(state)):.4f}, later {least:.4f}")
+
+
+def race(X: np.ndarray, p: np.ndarray) -> tuple[Entry, Entry]:
+    """The shortest run of each that comes within 1% of the worse of their least errors."""
+    ours, theirs = {}, {}
+    for count in (1, 2, 3, 5, 8, 12, 20, 30, 50, 100):
+        ours[count] = float(abs(vb(X, p, count).run().predict() - p).mean())
+    for rate in SVI_RATES:
+        state, advance, error = svi_parts(X, p, rate)
+        for strides in range(1, SVI_STEPS // SVI_STRIDE + 1):
+            theirs[strides, rate] = float(error(state := advance(state)))
+    goal = 1.01 * max(min(ours.values()), least := min(theirs.values()))
+    count, (strides, rate) = (
+        min(k for k in errors if errors[k] <= goal) for errors in (ours, theirs)
+    )
+    return Entry(vb, X, p, count), Entry(svi, X, p, rate, strides, least)
 
 
 def mofa(train: dict[str, np.ndarray], second: str, scaled: bool) -> list[np.ndarray]:
     """With its defaults, and this likelihood for the mutations. It centres Gaussian views."""
+    from mofapy2.run.entry_point import entry_point
+
     kinds, means = ["gaussian", second], [np.nanmean(X, axis=0) for X in train.values()]
     units = [
         np.nanstd(X - mean) if scaled and kind == "gaussian" else 1
         for X, mean, kind in zip(train.values(), means, kinds, strict=True)
     ]
-    with contextlib.redirect_stdout(io.StringIO()):
-        peer = entry_point()
-        peer.set_data_options()
-        peer.set_data_matrix([[X / u] for X, u in zip(train.values(), units, strict=True)], kinds)
-        peer.set_model_options(factors=15)
-        peer.set_train_options(seed=1)
-        peer.build()
-        peer.run()
+    peer = entry_point()
+    peer.set_data_options()
+    peer.set_data_matrix([[X / u] for X, u in zip(train.values(), units, strict=True)], kinds)
+    peer.set_model_options(factors=15)
+    peer.set_train_options(seed=1)
+    peer.build()
+    peer.run()
     nodes = peer.model.nodes
     products = [nodes["Z"].getExpectation() @ W.T for W in nodes["W"].getExpectation()]
     return [
@@ -114,28 +119,67 @@ def mofa(train: dict[str, np.ndarray], second: str, scaled: bool) -> list[np.nda
     ]
 
 
-def against_mofa() -> None:
+def held_out_errors(predicted: list[np.ndarray], test: dict[str, np.ndarray]) -> str:
+    pairs = zip(predicted, test.values(), strict=True)
+    return "RMSE " + ", ".join(f"{np.nanmean((p - X) ** 2) ** 0.5:.4f}" for p, X in pairs)
+
+
+def our_views(train: Any, test: Any) -> Job:
+    model = 'Collective.cca({"drugs": GaussianFactor(noise="column"), "mutations": "bernoulli"})'
+    fit = fitting(model, train).run
+
+    def predict() -> list[np.ndarray]:
+        fitted = fit()
+        return [fitted.predict(view=name).to_numpy() for name in train]
+
+    return Job(predict, result=partial(held_out_errors, test=test))
+
+
+def their_views(train: Any, test: Any, second: str, scaled: bool) -> Job:
+    # Its first run has the import.
+    return Job(partial(mofa, train, second, scaled), result=partial(held_out_errors, test=test))
+
+
+def contests() -> Iterator[Contest]:
+    import nbmf_zoo as nz
+
+    rng = np.random.default_rng(0)
+    c = 2 * rng.normal(size=10**6)
+    for b in (1.0, 2.7, 20.0):
+        yield Contest(
+            f"A million draws of PG({b:g}, c)",
+            Entry(our_draws, b, c),
+            "`polyagamma`",
+            Entry(their_draws, b, c),
+        )
+    for s in (0.5, 2.5):
+        p = expit(s * rng.normal(size=(1000, 10)) @ rng.normal(size=(10, 100)))
+        ours, theirs = race(1.0 * (rng.random(p.shape) < p), p)
+        yield Contest(
+            f"Logistic `vb` to a common error, 1,000 × 100, s = {s}", ours, "NumPyro's SVI", theirs
+        )
     views = {name: nz.datasets.load(f"cll_{name}") for name in ("drugs", "mutations")}
-    train, test = ({name: np.asarray(X) for name, X in part.items()} for part in nz.holdout(views))
-    model = Collective.cca({"drugs": GaussianFactor(noise="column"), "mutations": "bernoulli"})
-
-    def ours() -> list[np.ndarray]:
-        fit = nz.fit(model, train, progress=False)
-        return [fit.predict(view=name).to_numpy() for name in views]
-
-    entrants = {"vb, first call": ours, "vb": ours}
-    for second, scaled in itertools.product(("bernoulli", "gaussian"), (False, True)):
-        entrants[f"mofapy2, {second}, {scaled=}"] = partial(mofa, train, second, scaled)
-    for name, work in entrants.items():
-        seconds, predicted = timed(work, 1 if "first" in name else 3)
-        errors = [
-            np.nanmean((p - X) ** 2) ** 0.5 for p, X in zip(predicted, test.values(), strict=True)
-        ]
-        print(f"{name}: {seconds:.2f} s, held-out RMSE {errors[0]:.4f} and {errors[1]:.4f}")
+    data = [{name: np.asarray(X) for name, X in part.items()} for part in nz.holdout(views)]
+    ours = Entry(our_views, *data)
+    for name, second, scaled in [
+        ("", "bernoulli", False),
+        (", scaled", "bernoulli", True),
+        (", scaled, all Gaussian", "gaussian", True),
+    ]:
+        yield Contest(
+            "`Collective.cca` by `vb` on CLL, K=15",
+            ours,
+            f"`mofapy2`{name}",
+            Entry(their_views, *data, second, scaled),
+        )
+    predictor = rng.normal(size=(200, 3)) @ rng.normal(size=(3, 50)) / 2
+    for model, X in {
+        "GaussianFactor(3)": rng.normal(predictor, 0.5),
+        "LogisticFactor(3)": rng.random(predictor.shape) < expit(2 * predictor),
+        "NegBinomialFactor(3)": rng.negative_binomial(3, expit(-predictor)),
+    }.items():
+        yield from against_nuts(model, X, "200 × 50, simulated", "gibbs")
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    for part in (against_mofa, draws, against_svi):
-        if part.__name__ in sys.argv or len(sys.argv) == 1:
-            part()
+    run("polya-gamma-factors")

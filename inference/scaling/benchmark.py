@@ -17,10 +17,10 @@ from nbmf_zoo.models import (
     NegBinomialFactor,
 )
 
-ROOT = Path(__file__).parents[2]
-sys.path += [str(ROOT / "inference"), str(ROOT / "tests")]
+sys.path.extend(str(Path(__file__).parents[2] / name) for name in ("tools", "tests"))
 
-from measure import apart, peak_bytes, run_parts, timed  # noqa: E402
+from measure import apart, peak_bytes, timed
+from parts import run_parts
 
 DOCUMENTS, LENGTH, WORDS, TOPICS = 500_000, 200, 20_000, 20
 PASSES = 2
@@ -132,4 +132,4 @@ def devices() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, memory, accuracy, devices)
+    run_parts(memory, accuracy, devices)

@@ -1,64 +1,68 @@
-"""Times temporal `mm` beside scikit-learn's KL-NMF. Run it on an otherwise idle machine."""
+"""The temporal kernels beside their peers. tools/contests.py runs them."""
 
-import itertools
-import time
-import warnings
-from collections.abc import Callable
-from typing import Any
+import sys
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
 
 import numpy as np
-from sklearn.decomposition import NMF
 
-import nbmf_zoo as nz
-from nbmf_zoo.models import BGAR, TemporalNMF
+sys.path.append(str(Path(__file__).parents[2] / "tools"))
 
-CHAINS = ("independent", "rate", "hier_rate", "shape", "bgar")
-FEW, MANY, ROUNDS = 20, 220, 3
+from contests import Contest, Entry, Job, against_nuts, fitting, run
 
-
-def seconds(run: Callable[[int], Any], iterations: int) -> float:
-    began = time.perf_counter()
-    run(iterations)
-    return time.perf_counter() - began
+CHAINS, ITERATIONS = ("independent", "rate", "hier_rate", "shape", "bgar"), 1000
 
 
-def per_iteration(*runs: Callable[[int], Any]) -> np.ndarray:
-    """In milliseconds, as the difference between a long and a short call. The runs take turns."""
-    for run in runs:
-        run(1)
-    rounds = [[seconds(run, MANY) - seconds(run, FEW) for run in runs] for _ in range(ROUNDS)]
-    return 1e3 * np.median(rounds, axis=0) / (MANY - FEW)
+def kl_nmf(X: np.ndarray) -> Job:
+    from sklearn.decomposition import NMF
+
+    settings = {"init": "random", "solver": "mu", "beta_loss": "kullback-leibler", "tol": 0}
+    return Job(
+        partial(NMF(5, max_iter=ITERATIONS, random_state=0, **settings).fit, X), compiles=False
+    )
 
 
-def ours(chain: str, X: np.ndarray) -> Callable[[int], Any]:
-    return lambda n: nz.fit(TemporalNMF(5, chain), X, max_iter=n, tol=0, progress=False)
+def grid(X: np.ndarray) -> Job:
+    import nbmf_zoo as nz
+
+    chains = [
+        nz.models.BGAR(alpha, beta, 0.9) for alpha in (11, 110, 1100) for beta in (0.1, 1, 10)
+    ]
+    fit = partial(nz.fit, X=X, tol=1e-5, progress=False)
+    return Job(lambda: [fit(nz.models.TemporalNMF(3, chain)) for chain in chains])
 
 
-def main() -> None:
-    warnings.simplefilter("ignore")
+def contests() -> Iterator[Contest]:
+    import nbmf_zoo as nz
+
+    def mm(chain: str, X: np.ndarray, work: int = 1, count: int = ITERATIONS) -> Entry:
+        return Entry(fitting, f"TemporalNMF(5, {chain!r})", X, "mm", work, max_iter=count, tol=0)
+
+    peer = Entry(kl_nmf, X := np.asarray(nz.datasets.load("lastfm_monthly")))
+    for chain in CHAINS:
+        yield Contest(
+            f"`mm` with `{chain}`, K=5, {ITERATIONS:,} iterations on last.fm",
+            mm(chain, X),
+            "scikit-learn's KL-NMF",
+            peer,
+        )
     train = np.array(nz.datasets.load("nips"))
     train[[6, 15, 22, 10, 19, 28]] = np.nan
-    began = time.perf_counter()
-    for alpha, beta in itertools.product((11, 110, 1100), (0.1, 1, 10)):
-        nz.fit(TemporalNMF(3, BGAR(alpha, beta, 0.9)), train, tol=1e-5, progress=False)
-    print(f"The BGAR grid on NIPS, with compilation: {time.perf_counter() - began:.1f} s")
-
-    X = np.asarray(nz.datasets.load("lastfm_monthly"))
-    settings = {"init": "random", "solver": "mu", "beta_loss": "kullback-leibler", "tol": 0}
-    theirs, *found = per_iteration(
-        lambda n: NMF(5, max_iter=n, random_state=0, **settings).fit(X),
-        *(ours(c, X) for c in CHAINS),
-    )
-    for chain, mine in zip(CHAINS, found, strict=True):
-        print(f"{chain}: {mine:.2f} ms against {theirs:.2f}, a share of {mine / theirs:.2f}")
-
+    yield Contest("The paper's grid of nine BGAR fits on NIPS", Entry(grid, train))
     rng = np.random.default_rng(0)
     scores = 300 * np.exp(np.sin(np.arange(3000)[:, None] / rng.uniform(5, 50, 5)))
     X = rng.poisson(scores @ rng.dirichlet(np.full(200, 0.3), 5))
-    for chain in CHAINS:
-        short, long = per_iteration(ours(chain, X[:300]), ours(chain, X))
-        print(f"{chain}: 3,000 steps cost {long / short:.1f} times as much as 300")
+    yield Contest(
+        "`mm` with `bgar` on 3,000 steps",
+        mm("bgar", X, 10, 200),
+        "ours on 300",
+        mm("bgar", X[:300], 1, 200),
+    )
+    yield from against_nuts(
+        "TemporalNMF(3, RateChain(10, 10))", X[:60, :100], "60 × 100, simulated", "gibbs"
+    )
 
 
 if __name__ == "__main__":
-    main()
+    run("temporal-nmf")

@@ -1,7 +1,6 @@
 """Reproduces section 6 of Lumbreras et al.: prints the tables, writes the figures."""
 
-import argparse
-import warnings
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,10 @@ from nbmf_mm import NBMF
 
 import nbmf_zoo as nz
 from nbmf_zoo.models import BetaDir, DirDir, LogisticFactor
+
+sys.path.append(str(Path(__file__).parents[2] / "tools"))
+
+from parts import run_parts
 
 SETS = ["animals", "parliament", "paleo", "lastfm", "unvotes"]
 PAPER_LOSS = {"Beta-Dir GS": 4863, "Beta-Dir VB": 4729, "Dir-Dir GS": 8930, "bICA-8": 4957}
@@ -84,7 +87,7 @@ def draw_dictionaries(fits: dict[str, nz.Fit], path: Path, groups: Any = None) -
     save(figure, path)
 
 
-def parliament(out: Path, _: int) -> None:
+def parliament(out: Path) -> None:
     X = nz.datasets.load("parliament")
     fits = {**paper_fits(X, LONG, tol=0), "bICA-8": ica(X, 8)}
     rows = {
@@ -105,7 +108,7 @@ def parliament(out: Path, _: int) -> None:
     save(figure, out / "parliament-fits.png")
 
 
-def dictionaries(out: Path, _: int) -> None:
+def dictionaries(out: Path) -> None:
     for name in ("unvotes_coldwar", "paleo"):
         X = nz.datasets.load(name)
         fits = {**paper_fits(X, LONG), "bICA-7": ica(X, 7)}
@@ -136,7 +139,7 @@ def heldout_losses(X: nz.Matrix, seed: int) -> dict[str, float]:
     }
 
 
-def heldout(_: Path, repeats: int) -> None:
+def heldout(repeats: int) -> None:
     """Figure 10, as the mean over the repeats."""
     for name in SETS:
         X = nz.datasets.load(name)
@@ -144,7 +147,7 @@ def heldout(_: Path, repeats: int) -> None:
         print(f"{name}\n{losses.mean().round(4).to_string()}\n")
 
 
-def logistic(_: Path, repeats: int) -> None:
+def logistic(repeats: int) -> None:
     """The paper's logistic PCA, and the same likelihood under priors."""
     X = nz.datasets.load("parliament")
     for bias in ("none", "column"):
@@ -162,7 +165,7 @@ def logistic(_: Path, repeats: int) -> None:
         print(name, pd.DataFrame(losses).mean().round(4).to_dict())
 
 
-def convergence(out: Path, _: int) -> None:
+def convergence(out: Path) -> None:
     """Figure 11. With one seed, a shorter run is the beginning of a longer one."""
     stops = [1, 2, 4, 8, 16, 32, 64, 128]
     methods = {
@@ -185,20 +188,12 @@ def convergence(out: Path, _: int) -> None:
     save(figure, out / "convergence.png")
 
 
-def main() -> None:
-    parts = {
-        part.__name__: part for part in (parliament, dictionaries, heldout, logistic, convergence)
-    }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--repeats", type=int, default=1, help="held-out splits; the paper has 10")
-    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "figures")
-    arguments = parser.parse_args()
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    warnings.simplefilter("ignore", nz.ConvergenceWarning)
-    for name in arguments.only:
-        parts[name](arguments.out, arguments.repeats)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(
+        parliament,
+        dictionaries,
+        heldout,
+        logistic,
+        convergence,
+        repeats=(1, "held-out splits; the paper has 10"),
+    )

@@ -1,7 +1,6 @@
 """Reproduces sections VIII and IX of Buntine and Jakulin: prints the tables, writes the figures."""
 
-import argparse
-import warnings
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -14,6 +13,10 @@ from sklearn.svm import LinearSVC
 
 import nbmf_zoo as nz
 from nbmf_zoo.models import DirichletMultinomial
+
+sys.path.append(str(Path(__file__).parents[2] / "tools"))
+
+from parts import run_parts
 
 PAPER_BITS = {4: 9449, 5: 9246, 6: 9283, 7: 9277, 10: 9347}
 CATEGORIES = ["earn", "acq", "money-fx", "grain", "crude", "trade"]
@@ -83,7 +86,7 @@ def classified(blocks: list[list[sparse.csr_array]], labels: np.ndarray) -> np.n
     return LinearSVC().fit(weights.transform(train), labels).predict(weights.transform(test))
 
 
-def reuters(_: Path) -> None:
+def reuters() -> None:
     """Table V."""
     train, test = (nz.datasets.load("reuters", split=split) for split in ("train", "test"))
     known = [nz.datasets.row_info("reuters", split=split)["topics"] for split in ("train", "test")]
@@ -128,17 +131,5 @@ def newsgroups(out: Path) -> None:
         print(f"The class as a missing group, K={rank}: {accuracy_score(truth, found):.1%}")
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (senate, reuters, newsgroups)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "figures")
-    arguments = parser.parse_args()
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    warnings.simplefilter("ignore", nz.ConvergenceWarning)
-    for name in arguments.only:
-        parts[name](arguments.out)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(senate, reuters, newsgroups)

@@ -1,8 +1,7 @@
 """Reproduces section 6 of Klami, and fits three real data sets."""
 
-import argparse
+import sys
 import time
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,10 @@ from sklearn.neighbors import KNeighborsClassifier
 
 import nbmf_zoo as nz
 from nbmf_zoo.models import Collective, GaussianFactor, LogisticFactor, NegBinomialFactor
+
+sys.path.append(str(Path(__file__).parents[2] / "tools"))
+
+from parts import run_parts
 
 TRUE_RANK, RANK = 10, 15
 ITERATIONS, SWEEPS = (3, 10, 30, 100, 300), (10, 30, 100, 400)
@@ -165,17 +168,5 @@ def patients(out: Path) -> None:
     )
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (binary, counts, cells, mice, patients)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "figures")
-    arguments = parser.parse_args()
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    warnings.simplefilter("ignore", nz.ConvergenceWarning)
-    for name in arguments.only:
-        parts[name](arguments.out)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(binary, counts, cells, mice, patients)

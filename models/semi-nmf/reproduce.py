@@ -1,7 +1,6 @@
 """Runs the protocol of Vilamala et al. on other data, and measures the choice of rank."""
 
-import argparse
-import warnings
+import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,10 @@ from scipy.optimize import linear_sum_assignment
 
 import nbmf_zoo as nz
 from nbmf_zoo.models import BetaDir, DirDir, DirichletMultinomial, GammaPoisson, SemiNMF
+
+sys.path.append(str(Path(__file__).parents[2] / "tools"))
+
+from parts import run_parts
 
 PAPER = SemiNMF(mixing_rate=3, source_mean=0.01, source_var=0.2, noise_shape=1, noise_scale=0.001)
 # Each simulated source's peaks: place, height and width.
@@ -67,7 +70,7 @@ def draw_truth(figure: Any, found: np.ndarray, truth: np.ndarray) -> None:
     figure.axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
 
 
-def coverage(_: Path) -> None:
+def coverage() -> None:
     covered = []
     for seed in range(10):
         noisy, signal, _sources = spectra(seed)
@@ -83,7 +86,7 @@ def planted(rank: int, shape: tuple[int, int], seed: int) -> np.ndarray:
     )
 
 
-def recovery(_: Path) -> None:
+def recovery() -> None:
     """How often, in 10 seeds, the planted rank is the simplest adequate one among 1 to 6."""
     for criterion in ("evidence", "heldout"):
         settings = {"method": "annealing"} if criterion == "evidence" else {}
@@ -103,7 +106,7 @@ def recovery(_: Path) -> None:
             print(f"{criterion}, planted rank {rank}: {found.count(rank)} of 10, {found}")
 
 
-def calibration(_: Path) -> None:
+def calibration() -> None:
     """The spread of `evidence` over 20 seeds, beside the error that it states."""
     models = [
         SemiNMF(2, 1, 0, 1, 3, 0.5),
@@ -130,17 +133,5 @@ def simulated(model: nz.models.Model, shape: tuple[int, int]) -> np.ndarray:
     return np.asarray(Predictive(model, num_samples=1)(jax.random.key(0), shape=shape)["obs"][0])
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (protocol, coverage, recovery, calibration)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "figures")
-    arguments = parser.parse_args()
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    warnings.simplefilter("ignore", nz.ConvergenceWarning)
-    for name in arguments.only:
-        parts[name](arguments.out)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(protocol, coverage, recovery, calibration)

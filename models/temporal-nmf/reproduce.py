@@ -1,8 +1,7 @@
 """Reproduces the figures and tables of Filstroff et al., and goes on to sampling."""
 
-import argparse
 import itertools
-import warnings
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +22,10 @@ from nbmf_zoo.models import (
     TemporalNMF,
 )
 
+sys.path.append(str(Path(__file__).parents[2] / "tools"))
+
+from parts import run_parts
+
 RANKS = {"nips": 3, "lastfm_monthly": 5, "icews": 5}
 # Validation steps and smoothing test steps. The last step is hidden too.
 FIXED_SPLITS = {
@@ -39,7 +42,7 @@ GRIDS = {
 }
 
 
-def chains(out: Path, _: Any) -> None:
+def chains(out: Path) -> None:
     """Figures 1 to 5. The paper's own hyperparameters appear only in its pictures."""
     rows = [
         [RateChain(a, b) for a, b in [(1, 1), (10, 10), (10, 9)]],
@@ -78,11 +81,11 @@ def random_split(steps: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     return inner[: (count + 1) // 2], inner[(count + 1) // 2 :]
 
 
-def protocol(_: Path, arguments: Any) -> None:
+def protocol(splits: int, starts: int) -> None:
     """Tables 3 to 5."""
     for name, rank in RANKS.items():
         X, rows = np.asarray(nz.datasets.load(name)), []
-        for split, seed in itertools.product(range(arguments.splits), range(arguments.starts)):
+        for split, seed in itertools.product(range(splits), range(starts)):
             for label, grid in GRIDS.items():
                 steps = random_split(len(X), split)
                 best = min(
@@ -95,7 +98,7 @@ def protocol(_: Path, arguments: Any) -> None:
         print(name, table.agg(["mean", "std"]).round(), sep="\n", flush=True)
 
 
-def by_name(_: Path, __: Any) -> None:
+def by_name() -> None:
     for name, split in FIXED_SPLITS.items():
         X = np.asarray(nz.datasets.load(name))
         for chain in GRIDS:
@@ -107,7 +110,7 @@ def by_name(_: Path, __: Any) -> None:
             )
 
 
-def sampled(out: Path, _: Any) -> None:
+def sampled(out: Path) -> None:
     X = nz.datasets.load("icews")
     train, test = nz.holdout(X[:120, :200], 0.1, by="steps")
     for chain in ("rate", "hier_rate", "shape", "hier_shape", "bgar"):
@@ -119,7 +122,7 @@ def sampled(out: Path, _: Any) -> None:
             print(fit.summary()["top_columns"].to_list())
 
 
-def spectrogram(out: Path, _: Any) -> None:
+def spectrogram(out: Path) -> None:
     """Three notes that swell and fade, under the noise of a periodogram."""
     rng, times, bins = np.random.default_rng(0), np.arange(300)[:, None], np.arange(128)
     notes = np.array(
@@ -139,19 +142,13 @@ def spectrogram(out: Path, _: Any) -> None:
     figure.savefig(out / "spectrogram.png", dpi=70)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (chains, by_name, spectrogram, sampled, protocol)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--splits", type=int, default=5, help="the paper has 5")
-    parser.add_argument("--starts", type=int, default=1, help="for each split; the paper has 5")
-    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "figures")
-    arguments = parser.parse_args()
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    warnings.simplefilter("ignore", nz.ConvergenceWarning)
-    for name in arguments.only:
-        parts[name](arguments.out, arguments)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(
+        chains,
+        by_name,
+        spectrogram,
+        sampled,
+        protocol,
+        splits=(5, "the paper has 5"),
+        starts=(1, "for each split; the paper has 5"),
+    )

@@ -32,6 +32,8 @@ class Chain(Numbers, ABC):
     """
 
     name: ClassVar[str]
+    # Whether a step depends on the one before.
+    _remembers: ClassVar[bool] = True
 
     @abstractmethod
     def hyperpriors(self, scale: Any = 1.0) -> dict[str, dist.Distribution]:

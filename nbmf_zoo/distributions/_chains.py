@@ -30,6 +30,7 @@ class Independent(Chain):
     beta: Any = number()
 
     name: ClassVar[str] = "independent"
+    _remembers: ClassVar[bool] = False
 
     def hyperpriors(self, scale: Any = 1.0) -> dict[str, dist.Distribution]:
         return {"alpha": around(1.0, 1.0), "beta": around(1 / scale, 1.5)}

@@ -10,6 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+try:
+    from jax.experimental.buffer_callback import buffer_callback
+except ImportError:
+    # It spares the copies, but JAX plans to replace it.
+    buffer_callback = None  # type: ignore[assignment]
+
 BACKENDS = ("jax", "numba")
 # The float32 values in one vector register.
 LANES = 8
@@ -23,47 +29,43 @@ def on_backend(backend: str, *, numba: Callable[[], Any], jax: Callable[[], Any]
 
 
 def call_in_place(module: str, function: str, changed: Any, *read: Any) -> Any:
-    """Run `function(*changed, *read)` on copies of `changed`, and return those copies.
+    """Run `function(*changed, *read)`, and return `changed` as it leaves them.
 
     The function is named, not passed, so that Numba is imported only when it is needed. Floats
-    cross as float32: the callback runs outside any local `enable_x64` and cannot return more.
+    cross as float32, for which the loops are written.
     """
     compiled = getattr(import_module(module), function)
     leaves, structure = jax.tree.flatten(changed)
+    narrow = [_narrowed(jnp.asarray(value)) for value in (*leaves, *read)]
+    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in narrow[: len(leaves)]]
 
-    def callback(changed: list[Array], read: list[Array]) -> list[np.ndarray]:
-        copies = [np.array(value, order="C") for value in changed]
-        compiled(*copies, *map(np.ascontiguousarray, read))
-        return copies
+    def on_buffers(_: Any, results: list[Any], *arguments: Any) -> None:
+        compiled(*map(np.ascontiguousarray, (*results, *arguments[len(results) :])))
 
-    narrow = [_narrowed(leaf) for leaf in leaves]
-    results = jax.pure_callback(
-        callback,
-        [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in narrow],
-        narrow,
-        [_narrowed(jnp.asarray(value)) for value in read],
-        vmap_method="sequential",
-    )
+    def on_copies(*arguments: Array) -> list[np.ndarray]:
+        results = [np.array(value, order="C") for value in arguments[: len(shapes)]]
+        on_buffers(None, results, *arguments)
+        return results
+
+    if buffer_callback is None:
+        results = jax.pure_callback(on_copies, shapes, *narrow, vmap_method="sequential")
+    else:
+        same = {i: i for i in range(len(shapes))}
+        results = buffer_callback(
+            on_buffers, shapes, vmap_method="sequential", input_output_aliases=same
+        )(*narrow)
     widened = [result.astype(leaf.dtype) for result, leaf in zip(results, leaves, strict=True)]
     return jax.tree.unflatten(structure, widened)
 
 
 def call(module: str, function: str, shapes: list[tuple[int, ...]], *read: Any) -> list[Array]:
-    """Run `function(*results, *read)`, which fills in zeroed float32 results of these shapes."""
-    compiled = getattr(import_module(module), function)
+    """Run `function(*results, *read)`, which fills in zeroed results of these shapes."""
+    return call_in_place(module, function, [jnp.zeros(shape) for shape in shapes], *read)
 
-    def callback(read: list[Array]) -> list[np.ndarray]:
-        results = [np.zeros(shape, np.float32) for shape in shapes]
-        compiled(*results, *map(np.ascontiguousarray, read))
-        return results
 
-    results = jax.pure_callback(
-        callback,
-        [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes],
-        [_narrowed(jnp.asarray(value)) for value in read],
-        vmap_method="sequential",
-    )
-    return [result.astype(float) for result in results]
+def in_lanes(values: Array) -> Array:
+    """With zeros that fill the last axis up to a multiple of `LANES`."""
+    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % LANES)])
 
 
 def sweep_seeds(key: PRNGKeyArray, begin: Any, end: Any) -> Array:

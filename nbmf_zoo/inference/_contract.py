@@ -93,6 +93,10 @@ class Kernel(ABC, Generic[State]):
         """
         return None
 
+    def _given_draws(self, draws: Mapping[str, Any]) -> Self:
+        """This kernel, told the fit's draws, whose means are `fixed`."""
+        return self
+
     def replace(self, **attributes: Any) -> Self:
         """A copy with some attributes changed."""
         kernel = copy.copy(self)

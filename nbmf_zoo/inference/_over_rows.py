@@ -1,4 +1,4 @@
-"""Kernels that can work on some of the rows: on one of several devices, or block by block."""
+"""The base of the zoo's kernels, which can work on some rows: new ones, a device's, or a block."""
 
 from typing import ClassVar
 
@@ -10,7 +10,9 @@ from nbmf_zoo.models._rows import Rows
 
 
 class OverRows(Kernel[State]):
-    """`splits` says that it sums over rows, and draws for them, only through `rows`.
+    """With the shared sites `fixed`, it updates the rows alone.
+
+    `splits` says that it sums over rows, and draws for them, only through `rows`.
 
     An attribute that is `True` or `False` must then be a fact of the rows in hand that holds for
     the whole if it holds for every part.
@@ -22,6 +24,15 @@ class OverRows(Kernel[State]):
     @property
     def rows(self) -> Rows:
         return self.part or Rows(self.data.shape[0])
+
+    @property
+    def known(self) -> Sites:
+        """The sites and hyperparameters that do not move."""
+        return {**self.model._given(), **self.fixed}
+
+    @classmethod
+    def for_rows(cls) -> type[Kernel]:
+        return cls
 
     def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
         return self.rows.total(super().log_likelihood(sites))

@@ -60,7 +60,7 @@ def lookup(model: Model, method: str | None = None) -> type[Kernel]:
             f"{refusal} Choose from: {', '.join(methods(model)) or 'a kernel of your own'}."
         )
     if method not in kernels:
-        lacking = f"{model._title} has no method {method!r}. {getattr(model, 'differences', '')}"
+        lacking = f"{model._title} has no method {method!r}. {model._why_few_methods}"
         raise ValueError(f"{lacking.strip()} Choose from: {', '.join(methods(model))}.")
     return kernels[method]
 
@@ -93,7 +93,7 @@ def options_of(kind: type[Kernel]) -> list[str]:
 
 
 def _kernels_for(model: Model) -> dict[str, type[Kernel]]:
-    function = getattr(getattr(model, "program", None), "function", None)
+    function = model._function
     own = {method: kernel for (owner, method), kernel in _KERNELS.items() if owner is function}
     return _kernels_of(type(model)) | own
 

@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import numpy as np
 from numpyro.distributions import constraints
-from scipy.stats import ortho_group
 
 from nbmf_zoo.data import Matrix
 from nbmf_zoo.distributions._numbers import require_choice
@@ -130,6 +129,8 @@ def _with_symmetry(model: FunctionModel, trace: Trace, symmetry: str | None) -> 
         c for count in range(len(doubtful) + 1) for c in itertools.combinations(doubtful, count)
     )
     axes = next((axes for axes in choices if agree(densities(rolled(axes)), here)), None)
+    from scipy.stats import ortho_group  # Slow to import.
+
     turn = ortho_group.rvs(rank, random_state=0) if rank > 1 else -np.ones((1, 1))
     rotated = rolled(axes or ()) | {
         "scores": sites["scores"] @ turn,

@@ -72,6 +72,7 @@ class BetaDir(_WithBeta):
     gamma: Hyperparameter = number()
 
     name: ClassVar[str] = "beta-dir"
+    _mixed: ClassVar[str] = "row"
 
     @classmethod
     def _guess(cls, reading: Reading) -> Self:
@@ -108,6 +109,7 @@ class DirBeta(_WithBeta):
     eta: Hyperparameter = number()
 
     name: ClassVar[str] = "dir-beta"
+    _mixed: ClassVar[str] = "column"
 
     @classmethod
     def _guess(cls, reading: Reading) -> Self:

@@ -193,6 +193,11 @@ class Collective(Model):
     def _factor_sites(self) -> tuple[str, ...]:
         return tuple(self._relevances)
 
+    @property
+    def _measure(self) -> str:
+        names = sorted(self.views)
+        return " and ".join(f"{self.views[n].likelihood._measure} for {n!r}" for n in names)
+
     def hyperpriors(self) -> dict[str, dist.Distribution]:
         """The entities' units multiply to those of the views, as nearly as they can."""
         free = [entity for entity in self.entities if entity not in self.standard]

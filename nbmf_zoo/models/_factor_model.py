@@ -68,6 +68,7 @@ class FactorModel(Model):
 
     symmetry: ClassVar[str] = "rotation"
     default_method: ClassVar[str] = "vb"
+    _has_logits: ClassVar[bool] = False
 
     @abstractmethod
     def _rough_predictor(self, values: Any) -> Any:
@@ -217,6 +218,14 @@ class FactorModel(Model):
 
     def _footprint(self, X: Matrix) -> tuple[float, float]:
         return (X.n_observed, sum(X.shape)) if Observed.lists(X) else super()._footprint(X)
+
+    def _variance_explained(self, means: dict[str, np.ndarray], X: Any) -> np.ndarray:
+        """Each component's mean term against all of them plus what the likelihood adds."""
+        sites, data = {n: jnp.asarray(mean, float) for n, mean in means.items()}, self.encode(X)
+        by_row = data.totals(0, data.mask * jnp.ones_like(data.values), sites["loadings"].T ** 2)
+        terms = np.asarray((by_row * sites["scores"] ** 2).sum(axis=0), float)
+        rest = float(data.sum(None, self._residual_variance(sites, data.at, data.values)))
+        return terms / max(terms.sum() + rest, np.finfo(float).tiny)
 
     def _term_sizes(self, draws: dict[str, np.ndarray], constants: Sites) -> np.ndarray:
         """Mean squares, as in principal components."""

@@ -115,6 +115,8 @@ class LogitModel(FactorModel):
     bias: str | bool | None = "both"
     precision: Hyperparameter = number()
 
+    _has_logits: ClassVar[bool] = True
+
     @property
     def _noisy(self) -> bool:
         return vars(self)["explicit_noise"]

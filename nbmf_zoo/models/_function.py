@@ -67,6 +67,18 @@ class FunctionModel(Model):
         return False
 
     @property
+    def _has_gradients(self) -> bool:
+        return not self.discrete
+
+    @property
+    def _function(self) -> Any:
+        return self.program.function
+
+    @property
+    def _why_few_methods(self) -> str:
+        return self.differences
+
+    @property
     def _title(self) -> str:
         return name_of(self.program.function)
 

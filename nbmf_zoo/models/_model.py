@@ -120,6 +120,34 @@ class Model(Numbers, ABC):
     def _factor_sites(self) -> tuple[str, ...]:
         return "scores", "loadings"
 
+    @property
+    def _holdout_groups(self) -> Any:
+        """The `groups` of `holdout` that suit the model."""
+        return vars(self).get("groups")
+
+    @property
+    def _measure(self) -> str:
+        """What its likelihood is of. Only marginal likelihoods of one kind can be compared."""
+        if self.per_token:
+            groups = self._holdout_groups
+            return (
+                f"a probability given the totals of the {f'groups {groups}' if groups else 'rows'}"
+            )
+        return "a density" if self.support.name == "real" else "a probability of all the cells"
+
+    @property
+    def _has_gradients(self) -> bool:
+        return self.continuous
+
+    @property
+    def _function(self) -> Any:
+        """The user's function that it stands for, for which kernels may be registered too."""
+        return None
+
+    @property
+    def _why_few_methods(self) -> str:
+        return ""
+
     def _refusal(self, method: str) -> str | None:
         """Why a method of its class does not apply to this instance."""
         return None
@@ -142,6 +170,9 @@ class Model(Numbers, ABC):
         weights = np.asarray(constants.get("totals", [[1]]), float).sum(axis=1, keepdims=True)
         of_rows = (np.abs(draws["scores"]) * weights).sum(axis=1)
         return of_rows * np.abs(draws["loadings"]).sum(axis=2, dtype=float)
+
+    def _variance_explained(self, means: dict[str, np.ndarray], X: Any) -> np.ndarray:
+        raise ValueError(f"This is for Gaussian factors. For {self._title}, see shares.")
 
     def _check_values(self, X: Matrix) -> None:
         values = X._stored_values

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy  # It imports `optimize`, which is slow, on first use.
 
 Arrays = dict[str, np.ndarray]
 Dimensions = Mapping[str, tuple[str, ...]]
@@ -74,6 +74,6 @@ def _matcher(
         gain = of_scores * of_loadings
         # Centring changes no assignment's rank, and halves the solver's time.
         gain = gain - gain.mean(axis=0) - gain.mean(axis=1, keepdims=True) + barred
-        return np.argsort(linear_sum_assignment(gain.T, maximize=True)[1])
+        return np.argsort(scipy.optimize.linear_sum_assignment(gain.T, maximize=True)[1])
 
     return match

@@ -8,7 +8,6 @@ import xarray as xr
 
 from nbmf_zoo.data import Matrix
 from nbmf_zoo.data._steps import following
-from nbmf_zoo.distributions import Independent
 from nbmf_zoo.inference._starts import root_key
 from nbmf_zoo.results._export import labelled
 
@@ -19,7 +18,7 @@ _LARGEST_RATE = 1e18
 def forecast(fit: Any, steps: int, tails: list[float] | None) -> xr.DataArray:
     draws = fit._posterior.flat
     chain, last = fit.model._chain_at(draws), draws["scores"][:, -1]
-    if tails is None and isinstance(chain, Independent):
+    if tails is None and not chain._remembers:
         means = np.tile(last, (steps, 1, 1))
     else:
         means = np.asarray(chain.marginal_mean(steps + 1, last))[1:]

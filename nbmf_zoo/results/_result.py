@@ -209,10 +209,8 @@ class Fit:
 
         It is the variance of the observed cells on the scale of the predictor, biases aside.
         """
-        if not hasattr(self.model, "_residual_variance"):
-            raise ValueError(f"This is for Gaussian factors. For {self.model._title}, see shares.")
         with self._posterior.precision():
-            shares = _scoring.variance_explained(self.model, self._means, self.data)
+            shares = self.model._variance_explained(self._means, self.data)
         return pd.DataFrame({"obs": shares}).rename_axis(index="component", columns="view")
 
     def diagnostics(self) -> pd.DataFrame:

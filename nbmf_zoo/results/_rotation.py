@@ -1,7 +1,7 @@
 """Aligning factors that the likelihood fixes only up to rotation and sign."""
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy  # It imports `optimize`, which is slow, on first use.
 
 from nbmf_zoo.results._align import Arrays, Dimensions, permute
 
@@ -81,6 +81,9 @@ def _nearest_rotation(overlap: np.ndarray) -> np.ndarray:
 
 def _nearest_swap(overlap: np.ndarray) -> np.ndarray:
     """A permutation matrix with signs."""
-    places, swap = linear_sum_assignment(np.abs(overlap), maximize=True), np.zeros(overlap.shape)
+    places, swap = (
+        scipy.optimize.linear_sum_assignment(np.abs(overlap), maximize=True),
+        np.zeros(overlap.shape),
+    )
     swap[places] = np.where(overlap[places] < 0, -1, 1)
     return swap

@@ -76,15 +76,3 @@ def _places(model: Model, fitted: Matrix, test: Matrix) -> tuple[np.ndarray, np.
 
 def _token_rates(sites: Sites, model: Model, at: Points) -> Array:
     return jnp.stack(model.token_rates(sites, at))
-
-
-def variance_explained(model: Any, means: dict[str, np.ndarray], X: Matrix) -> np.ndarray:
-    """Each component's mean term against all of them plus what the likelihood adds."""
-    sites, data = (
-        {name: jnp.asarray(mean, dtype=float) for name, mean in means.items()},
-        model.encode(X),
-    )
-    by_row = data.totals(0, data.mask * jnp.ones_like(data.values), sites["loadings"].T ** 2)
-    terms = np.asarray((by_row * sites["scores"] ** 2).sum(axis=0), float)
-    rest = float(data.sum(None, model._residual_variance(sites, data.at, data.values)))
-    return terms / max(terms.sum() + rest, np.finfo(float).tiny)

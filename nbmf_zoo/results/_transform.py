@@ -63,12 +63,9 @@ def fold_in(fit: Any, X: Any, dim: str) -> Posterior:
     for stream in range(len(next(iter(shared.values())))):
         fixed = {name: jnp.asarray(values[stream], dtype=float) for name, values in shared.items()}
         kernel = bind(kind, model, data, backend, fixed, **options)
-        if hasattr(kind, "fixed_variances"):
-            draws = fit._posterior.flat
-            kernel = kernel.replace(
-                fixed_variances={name: draws[name].var(axis=0) for name in fixed}
-            )
-        found.append(_means(kernel, root_key(settings["seed"], stream)))
+        found.append(
+            _means(kernel._given_draws(fit._posterior.flat), root_key(settings["seed"], stream))
+        )
     own = {name: np.array([one[name] for one in found]) for name in found[0]}
     sites: Any = {
         name: v[:, None].astype(canonicalize_dtype(float)) for name, v in (shared | own).items()

@@ -165,10 +165,10 @@ def bayes_factor(first: Evidence, second: Evidence) -> BayesFactor:
         raise TypeError("bayes_factor takes two results of evidence(model, X).")
     if first._data_digest != second._data_digest:
         raise ValueError("The two evidences are of different data, so they cannot be compared.")
-    if _measure(first.model) != _measure(second.model):
+    if first.model._measure != second.model._measure:
         raise ValueError(
-            f"These cannot be compared: one is {_measure(first.model)}, and the other "
-            f"{_measure(second.model)}."
+            f"These cannot be compared: one is {first.model._measure}, and the other "
+            f"{second.model._measure}."
         )
     return BayesFactor(
         first.log_evidence - second.log_evidence,
@@ -182,21 +182,8 @@ def _sampler(model: Model, X: Matrix, offering: str) -> Any:
     offered = methods(model)
     kinds = [lookup(model, name) for name in sorted(offered, key=model.method_for(X).__ne__)]
     # A model may keep NUTS out of its methods, and still have the density that its bridge needs.
-    kinds += [Nuts] * (model.continuous and not getattr(model, "discrete", ()))
+    kinds += [Nuts] * model._has_gradients
     for kind in kinds:
         if issubclass(kind, Sampler) and getattr(kind, offering) is not getattr(Sampler, offering):
             return bind(kind, model, X, "jax")
     return None
-
-
-def _measure(model: Model) -> str:
-    if views := getattr(model, "views", None):
-        return " and ".join(
-            f"{_measure(views[name].likelihood)} for {name!r}" for name in sorted(views)
-        )
-    if model.per_token:
-        groups = getattr(model, "groups", None)
-        return "a probability given the totals of " + (
-            f"the groups {groups}" if groups else "the rows"
-        )
-    return "a density" if model.support.name == "real" else "a probability of all the cells"

@@ -166,9 +166,7 @@ def _cross_validated(
     if issubclass(lookup(first, settings["method"]), Sampler):
         settings = {**_SHORT_RUN, **settings}
     per_token, rows = by == "counts" or first.per_token, []
-    for train, test in split_into_folds(
-        X, folds, seed, by, vars(first)["groups"] if by == "groups" else None
-    ):
+    for train, test in split_into_folds(X, folds, seed, by, first._holdout_groups):
         if not (len(test._nonzero().values) if per_token else first._prepare(test).n_observed):
             raise DataError(f"There is too little data for {folds} folds: one is empty. Use fewer.")
         for model in models:

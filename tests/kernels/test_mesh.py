@@ -53,6 +53,12 @@ def complete(model, rows=19):
     return zoo.planted(model, (rows, 7))
 
 
+def one_pattern(model, rows=19):
+    """With noise by row, one component on three blocks would have a mode for each."""
+    rng = np.random.default_rng(0)
+    return rng.normal(np.outer(rng.normal(size=rows), np.linspace(-2, 3, 7)), 0.5)
+
+
 def listed(model, rows=19):
     X = zoo.planted(model, (rows, 200))
     kept = np.nonzero(np.random.default_rng(0).random(X.shape) < 0.04)
@@ -80,7 +86,7 @@ def cases(samplers):
             (f"{name}-{method}", model, method, data)
             for name, model, data in [
                 ("complete", GaussianFactor(rank, bias="both"), complete),
-                ("row-noise", GaussianFactor(rank, noise="row"), complete),
+                ("row-noise", GaussianFactor(rank, noise="row"), one_pattern),
                 ("listed", GaussianFactor(rank), listed),
                 ("explicit", LogisticFactor(rank, explicit_noise=True), complete),
                 ("row-dispersion", NegBinomialFactor(rank, dispersion="row"), complete),
@@ -101,15 +107,23 @@ def cases(samplers):
 @pytest.mark.parametrize("count", [zoo.slow(2), 4])
 @pytest.mark.parametrize(("model", "method", "data"), list(cases(samplers=False)))
 def test_a_split_optimiser_agrees_to_rounding(model, method, data, count):
-    one, split = (
-        zoo.quick_fit(model, data(model), method, mesh=m, **FIXED) for m in (None, mesh(count))
-    )
-    np.testing.assert_allclose(split.objective, one.objective, rtol=2e-5, atol=1e-3)
+    # In float32, nearly equal components magnify the rounding. But only it has Numba loops.
+    wide = "numba" not in nz.inference.lookup(model, method).backends
+    rounding = {"rtol": 1e-7, "atol": 1e-7} if wide else {"rtol": 1e-4, "atol": 1e-5}
+    with jax.enable_x64(wide):
+        one, split = (
+            zoo.quick_fit(model, data(model), method, mesh=m, **FIXED) for m in (None, mesh(count))
+        )
+    np.testing.assert_allclose(split.objective, one.objective, **rounding)
     for name, mean in one.means.items():
-        np.testing.assert_allclose(split.means[name], mean, rtol=2e-3, atol=2e-3)
+        # The draws, which differ, decide the order of components that are pruned alike.
+        pair = [m.to_numpy() for m in (split.means[name], mean)]
+        if "component" in mean.dims:
+            pair = [np.sort(values, axis=mean.dims.index("component")) for values in pair]
+        np.testing.assert_allclose(*pair, **rounding)
     drawn = [fit._posterior.records.log_likelihood[..., None] for fit in (one, split)]
     if one.uncertainty == "none":
-        np.testing.assert_allclose(*drawn, rtol=2e-5, atol=1e-3)
+        np.testing.assert_allclose(*drawn, **rounding)
     else:
         assert errors_between(*drawn) < MOST_ERRORS
 

@@ -13,7 +13,6 @@ from jaxtyping import Array, Float, Int8, PRNGKeyArray
 from nbmf_zoo.distributions._gamma import normalised
 from nbmf_zoo.inference._contract import State
 from nbmf_zoo.inference._over_rows import OverRows
-from nbmf_zoo.models import DirBeta, Model
 from nbmf_zoo.models._cells import Dense, Sites
 from nbmf_zoo.models._rows import Rows
 
@@ -47,9 +46,9 @@ class Priors(NamedTuple):
 
 
 class AspectKernel(OverRows[State]):
-    def __init__(self, model: Model, data: Dense, **settings: Any) -> None:
+    def __init__(self, model: Any, data: Dense, **settings: Any) -> None:
         super().__init__(model, data, **settings)
-        self.transposed = isinstance(model, DirBeta)
+        self.transposed = model._mixed == "column"
 
     @property
     def cells(self) -> Int8[Array, "rows columns"]:
@@ -77,7 +76,7 @@ class AspectKernel(OverRows[State]):
     @property
     def known(self) -> Sites:
         """The sites and hyperparameters that do not move, as `BetaDir` names them."""
-        return self.turn({**self.model._given(), **self.fixed})
+        return self.turn(super().known)
 
     @property
     def learned(self) -> set[str]:

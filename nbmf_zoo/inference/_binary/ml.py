@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nbmf_zoo.distributions._gamma import inside_unit_interval
 from nbmf_zoo.inference._binary.aspects import AspectKernel, Counts, shares
 from nbmf_zoo.inference._binary.responsibilities import expect
-from nbmf_zoo.inference._contract import Kernel, Optimiser
+from nbmf_zoo.inference._contract import Optimiser
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models import BetaDir, DirBeta
 from nbmf_zoo.models._cells import Sites
@@ -26,10 +26,6 @@ class AspectBernoulli(AspectKernel[EmState], Optimiser[EmState]):
     """The objective is the log likelihood. The model's priors play no part."""
 
     splits = True
-
-    @classmethod
-    def for_rows(cls) -> type[Kernel]:
-        return cls
 
     def init(self, key: PRNGKeyArray, start: Sites) -> EmState:
         scores, outcomes, _ = self.unpack(start)

@@ -15,7 +15,8 @@ from jaxtyping import Array, Float, Int8, PRNGKeyArray
 from nbmf_zoo.distributions._categorical import pick
 from nbmf_zoo.inference._binary.aspects import cell_codes, outcome_probabilities, shares
 from nbmf_zoo.inference._binary.em_start import smoothed_em
-from nbmf_zoo.inference._contract import Kernel, Optimiser, Sampler
+from nbmf_zoo.inference._contract import Optimiser, Sampler
+from nbmf_zoo.inference._over_rows import OverRows
 from nbmf_zoo.models._cells import Sites
 
 
@@ -27,7 +28,7 @@ class RowState(NamedTuple):
     ones: Float[Array, "rows rank"]
 
 
-class _RowKernel(Kernel[RowState]):
+class _RowKernel(OverRows[RowState]):
     @abstractmethod
     def assign(self, uniform: Float[Array, ""], weights: Float[Array, "rows rank"]) -> Array:
         """One column's assignments."""
@@ -35,10 +36,6 @@ class _RowKernel(Kernel[RowState]):
     @abstractmethod
     def spread(self, assignments: Array) -> Float[Array, "rows rank"]:
         """One column's assignments as shares of the components."""
-
-    @property
-    def known(self) -> Sites:
-        return {**self.model._given(), **self.fixed}
 
     @property
     def mixes(self) -> bool:

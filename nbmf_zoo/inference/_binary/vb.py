@@ -10,7 +10,7 @@ from nbmf_zoo.inference._binary.aspects import AspectKernel, Counts, Priors, out
 from nbmf_zoo.inference._binary.em_start import em_start
 from nbmf_zoo.inference._binary.responsibilities import expect, smallest_weight
 from nbmf_zoo.inference._concentrations import fit_concentration, log_evidence, log_hyperprior
-from nbmf_zoo.inference._contract import Kernel, Optimiser
+from nbmf_zoo.inference._contract import Optimiser
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models import BetaDir, DirBeta
 from nbmf_zoo.models._cells import Sites
@@ -30,10 +30,6 @@ class BinaryIca(AspectKernel[VbState], Optimiser[VbState]):
     """The objective is the evidence lower bound, plus the log hyperprior of what is learned."""
 
     splits = True
-
-    @classmethod
-    def for_rows(cls) -> type[Kernel]:
-        return cls
 
     def start(self, key: PRNGKeyArray) -> Sites:
         return em_start(self, key)

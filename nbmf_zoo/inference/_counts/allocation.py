@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.distributions._categorical import pick
 from nbmf_zoo.distributions._poisson import sample_poisson
-from nbmf_zoo.inference._compiled import LANES, call, on_backend
+from nbmf_zoo.inference._compiled import call, in_lanes, on_backend
 from nbmf_zoo.models._sparse import Entries
 
 # What a cell's count is: its value; Poisson, for a missing cell; or Poisson and not zero.
@@ -65,17 +65,14 @@ def expected_tally(
 
     def in_numba() -> tuple[Tally, Array]:
         factors = scores, words, jnp.zeros((0, rank)) if gains is None else gains
-        padded = [jnp.pad(factor, [(0, 0), (0, -rank % LANES)]) for factor in factors]
-        # Where each row begins is far less to copy across than each entry's row.
-        starts = jnp.searchsorted(entries.rows, jnp.arange(len(scores) + 1))
-        starts = jnp.minimum(starts, jnp.count_nonzero(entries.values))
+        padded = list(map(in_lanes, factors))
         width = padded[0].shape[1]
         shapes = [
             (len(scores) * by_row, width),
             (len(words) * by_word, width),
             (len(entries.rows) * logs,),
         ]
-        rows, columns, totals = call(_LOOPS, "weigh", shapes, starts, *entries[1:], *padded)
+        rows, columns, totals = call(_LOOPS, "weigh", shapes, *entries, *padded)
         tally = Tally(
             scores * (rows[:, :rank] if by_row else 0),
             words * (columns[:, :rank] if by_word else 0),

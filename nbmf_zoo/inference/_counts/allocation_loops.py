@@ -12,13 +12,17 @@ from nbmf_zoo.inference._streams import sweep
 from nbmf_zoo.inference._threads import cores
 
 _FEWEST_PER_THREAD = 100_000
+_STRIDE = 16
 _FLOOR = np.float32(floor_of(np.float32))
 _MOST_SINGLE_TOKENS = 64
 
 
-def weigh(by_row: np.ndarray, by_word: np.ndarray, totals: np.ndarray, *read: np.ndarray) -> None:
+def weigh(
+    by_row: np.ndarray, by_word: np.ndarray, totals: np.ndarray, rows: np.ndarray, *rest: np.ndarray
+) -> None:
     """`_weigh` on each core, for a share of the rows."""
-    starts = read[0]
+    starts = _starts(rows, rest[1], len(rest[2]))
+    read = starts, *rest
     parts = max(1, min(cores(), starts[-1] // _FEWEST_PER_THREAD))
     cuts = [
         0,
@@ -36,6 +40,22 @@ def weigh(by_row: np.ndarray, by_word: np.ndarray, totals: np.ndarray, *read: np
     for other, own in zip(others, sums[1:], strict=True):
         other.result()
         by_word += own
+
+
+@sweep
+def _starts(rows: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """Where each row's entries begin, and where the padding does."""
+    end = len(values)
+    while end and values[end - 1] == 0:
+        end -= 1
+    starts, at = np.empty(count + 1, np.int64), 0
+    for i in range(count + 1):
+        while at + _STRIDE < end and rows[at + _STRIDE] < i:
+            at += _STRIDE
+        while at < end and rows[at] < i:
+            at += 1
+        starts[i] = at
+    return starts
 
 
 @sweep

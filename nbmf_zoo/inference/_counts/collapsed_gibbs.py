@@ -12,7 +12,6 @@ from nbmf_zoo.data import DataError
 from nbmf_zoo.distributions._categorical import category_type, pick
 from nbmf_zoo.inference._collapsed import CollapsedSampler
 from nbmf_zoo.inference._compiled import call_in_place
-from nbmf_zoo.inference._contract import Kernel
 from nbmf_zoo.inference._counts.allocation import Tally, floored, in_blocks
 from nbmf_zoo.inference._counts.row_priors import DirichletRows, GammaRows, SpikeGammaRows
 from nbmf_zoo.inference._counts.sampler import TallySampler
@@ -55,13 +54,6 @@ class CollapsedGibbs(TallySampler[TokenState], CollapsedSampler[TokenState]):
                 "cost follows the cells."
             )
         self.length = padded_length(int(tokens))
-
-    @classmethod
-    def for_rows(cls) -> type[Kernel]:
-        return cls
-
-    def start(self, key: PRNGKeyArray) -> Sites:
-        return self.em_start(key)
 
     def init(self, key: PRNGKeyArray, start: Sites) -> TokenState:
         scores, words, hyper = self.unpack(start)

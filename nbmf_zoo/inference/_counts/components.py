@@ -34,10 +34,6 @@ class ComponentKernel(OverRows[State]):
         return self.model.column_groups(self.data.shape[1])
 
     @property
-    def known(self) -> Sites:
-        return {**self.model._given(), **self.fixed}
-
-    @property
     def learned(self) -> list[str]:
         return [name for name in self.model.hyperpriors() if name not in self.known]
 
@@ -101,7 +97,7 @@ class ComponentKernel(OverRows[State]):
         words = self.normalised(noise[rows:])
         return {"scores": scores, "loadings": words.T, **self.model._hyperprior_means()}
 
-    def em_start(self, key: PRNGKeyArray) -> Sites:
+    def start(self, key: PRNGKeyArray) -> Sites:
         """EM with the priors added as pseudo-counts, which keeps every component within reach."""
         scores, words, hyper = self.unpack(self.random_start(key))
         # A gamma that is yet to be learned should not blur the components in the meantime.

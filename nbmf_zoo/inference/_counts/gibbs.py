@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from nbmf_zoo.inference._contract import Bridge, Kernel
+from nbmf_zoo.inference._contract import Bridge
 from nbmf_zoo.inference._counts.allocation import GIVEN, POSITIVE, Tally, draw_tally
 from nbmf_zoo.inference._counts.dilution import dilution_bridge
 from nbmf_zoo.inference._counts.row_priors import DirichletRows, GammaRows, SpikeGammaRows
@@ -34,13 +34,6 @@ class GibbsState(NamedTuple):
 class DirectGibbs(TallySampler[GibbsState]):
     cell_count: ClassVar[int] = GIVEN
     splits = True
-
-    @classmethod
-    def for_rows(cls) -> type[Kernel]:
-        return cls
-
-    def start(self, key: PRNGKeyArray) -> Sites:
-        return self.em_start(key)
 
     def init(self, key: PRNGKeyArray, start: Sites) -> GibbsState:
         return self._with_tokens(key, *self.unpack(start))

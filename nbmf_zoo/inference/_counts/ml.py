@@ -1,11 +1,12 @@
 """Maximum likelihood: KL-NMF for the Poisson model (Lemma 2), and PLSI for the multinomial."""
 
+from abc import abstractmethod
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from nbmf_zoo.inference._contract import Kernel, Optimiser
+from nbmf_zoo.inference._contract import Optimiser
 from nbmf_zoo.inference._counts.allocation import Tally, floored
 from nbmf_zoo.inference._counts.components import ComponentKernel
 from nbmf_zoo.inference._registry import register
@@ -28,9 +29,15 @@ class _Likelihood(ComponentKernel[EmState], Optimiser[EmState]):
     tol: ClassVar[float] = 1e-5
     splits = True
 
-    @classmethod
-    def for_rows(cls) -> type[Kernel]:
-        return cls
+    def start(self, key: PRNGKeyArray) -> Sites:
+        return self.random_start(key)
+
+    def init(self, key: PRNGKeyArray, start: Sites) -> EmState:
+        return self._at(*self.unpack(start)[:2])[0]
+
+    @abstractmethod
+    def _at(self, scores: Array, words: Array) -> tuple[EmState, Float[Array, ""]]:
+        """The state at these factors, and the objective there."""
 
     def estimate(self, state: EmState) -> Sites:
         return self.pack(floored(state.scores), floored(state.words), {})
@@ -45,9 +52,6 @@ class KlNmf(_Likelihood):
 
     So the state's tally by word is half a step ahead of its tally by row.
     """
-
-    def init(self, key: PRNGKeyArray, start: Sites) -> EmState:
-        return self._at(*self.unpack(start)[:2])[0]
 
     def step(self, key: PRNGKeyArray, state: EmState) -> tuple[EmState, Float[Array, ""]]:
         scores, words = state.tally.rows * _reciprocal(self.row_exposure(state.words)), state.words
@@ -83,9 +87,6 @@ class Plsi(_Likelihood):
         if not 0 < tempering <= 1:
             raise ValueError(f"tempering must be above 0 and at most 1, not {tempering!r}.")
         self.tempering = float(tempering)
-
-    def init(self, key: PRNGKeyArray, start: Sites) -> EmState:
-        return self._at(*self.unpack(start)[:2])[0]
 
     def step(self, key: PRNGKeyArray, state: EmState) -> tuple[EmState, Float[Array, ""]]:
         rows = state.tally.rows + jnp.finfo(state.scores.dtype).tiny

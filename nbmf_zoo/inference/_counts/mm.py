@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.distributions._grouped import GroupedDirichlet
-from nbmf_zoo.inference._contract import Kernel, Optimiser
+from nbmf_zoo.inference._contract import Optimiser
 from nbmf_zoo.inference._counts.allocation import Tally
 from nbmf_zoo.inference._counts.components import ComponentKernel
 from nbmf_zoo.inference._counts.simplex import best_on_simplex
@@ -39,13 +39,6 @@ class GammaPoissonMap(ComponentKernel[MmState], Optimiser[MmState]):
 
     tol: ClassVar[float] = 1e-5
     splits = True
-
-    @classmethod
-    def for_rows(cls) -> type[Kernel]:
-        return cls
-
-    def start(self, key: PRNGKeyArray) -> Sites:
-        return self.em_start(key)
 
     def init(self, key: PRNGKeyArray, start: Sites) -> MmState:
         if self.learned:

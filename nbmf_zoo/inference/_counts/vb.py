@@ -16,7 +16,7 @@ from nbmf_zoo.inference._concentrations import (
     log_hyperprior,
     rising_change,
 )
-from nbmf_zoo.inference._contract import Kernel, Optimiser
+from nbmf_zoo.inference._contract import Optimiser
 from nbmf_zoo.inference._counts.allocation import Tally
 from nbmf_zoo.inference._counts.components import ComponentKernel
 from nbmf_zoo.inference._counts.simplex import best_on_simplex
@@ -71,13 +71,6 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
     @abstractmethod
     def best_words(self, gain: Array, cost: Array) -> Array:
         """Eq 15."""
-
-    @classmethod
-    def for_rows(cls) -> type[Kernel]:
-        return cls
-
-    def start(self, key: PRNGKeyArray) -> Sites:
-        return self.em_start(key)
 
     def init(self, key: PRNGKeyArray, start: Sites) -> VbState:
         scores, words, hyper = self.unpack(start)

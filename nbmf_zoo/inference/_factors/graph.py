@@ -109,10 +109,6 @@ class GraphKernel(OverRows[State]):
     def free(self) -> list[str]:
         return [entity for entity in self.model._relevances if entity not in self.fixed]
 
-    @property
-    def known(self) -> Sites:
-        return {**self.model._given(), **self.fixed}
-
     def cells(self, view: str) -> Observed:
         return self.data.views[view]
 

@@ -16,7 +16,6 @@ from nbmf_zoo.inference._contract import State
 from nbmf_zoo.inference._factors.graph import FactorState, GraphKernel, Moments, Positive
 from nbmf_zoo.models import Model
 from nbmf_zoo.models._cells import Sites
-from nbmf_zoo.models._factors import LogitModel
 from nbmf_zoo.models._observed import ROWS, Observed
 from nbmf_zoo.models._sparse import Entries
 
@@ -86,7 +85,7 @@ class LikelihoodKernel(GraphKernel[State]):
         return self.links[view].likelihood._per_line()
 
     def has_logits(self, view: str) -> bool:
-        return isinstance(self.links[view].likelihood, LogitModel)
+        return self.links[view].likelihood._has_logits
 
     @property
     def noisy_views(self) -> list[str]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from nbmf_zoo.inference._contract import Kernel, State
+from nbmf_zoo.inference._contract import State
 from nbmf_zoo.inference._factors.graph import FactorState
 from nbmf_zoo.inference._factors.likelihoods import LikelihoodKernel, Quadratic
 from nbmf_zoo.inference._factors.updates import Conditional
@@ -18,10 +18,6 @@ _POWER_ITERATIONS = 6
 
 
 class FactorKernel(LikelihoodKernel[State]):
-    @classmethod
-    def for_rows(cls) -> type[Kernel]:
-        return cls
-
     def conditional(
         self, state: FactorState, quadratics: dict[str, Quadratic], entity: str
     ) -> Conditional:

@@ -1,6 +1,6 @@
 """The mean-field approximations (sections 2.2, 4.1.2, 4.2.2 and 4.3), and Böhning's bound."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,9 @@ class FactorisedVb(FactorAscent):
     """
 
     fixed_variances: Sites | None = None
+
+    def _given_draws(self, draws: Any) -> Self:
+        return self.replace(fixed_variances={name: draws[name].var(axis=0) for name in self.fixed})
 
     def first(self, key: PRNGKeyArray, start: Sites) -> FactorState:
         state = self.unpack(start)

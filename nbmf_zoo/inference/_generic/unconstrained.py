@@ -10,7 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro import handlers
 from numpyro.infer import init_to_uniform, util
 
-from nbmf_zoo.inference._contract import Kernel, State
+from nbmf_zoo.inference._contract import State
+from nbmf_zoo.inference._over_rows import OverRows
 from nbmf_zoo.models._cells import Sites
 from nbmf_zoo.models._traces import latent_values
 
@@ -18,14 +19,10 @@ _START_RADIUS = 1.0
 _FARTHEST_START = 15.0
 
 
-class Unconstrained(Kernel[State]):
+class Unconstrained(OverRows[State]):
     """The base of kernels that move every latent site along the gradient."""
 
     needs_gradients: ClassVar[bool] = True
-
-    @classmethod
-    def for_rows(cls) -> type[Kernel]:
-        return cls
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
         """Near the origin: a draw from a sparse prior lies too far out in the tails."""

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.distributions import _truncated_normal, sample_gamma
-from nbmf_zoo.inference._contract import Block, Bridge, Kernel, Sampler
+from nbmf_zoo.inference._contract import Block, Bridge, Sampler
 from nbmf_zoo.inference._normal import precision_root, solve
 from nbmf_zoo.inference._over_rows import OverRows
 from nbmf_zoo.inference._registry import register
@@ -55,10 +55,6 @@ class SemiNmfGibbs(OverRows[SemiNmfState], Sampler[SemiNmfState]):
     @property
     def _observed(self) -> Array:
         return self.rows.total(self.data.observed.sum().astype(float))
-
-    @classmethod
-    def for_rows(cls) -> type[Kernel]:
-        return cls
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
         """All is noise at first, so the sources emerge by degrees, as if annealed."""

@@ -7,7 +7,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from nbmf_zoo.distributions import BGAR
 from nbmf_zoo.inference._contract import Optimiser
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.inference._temporal.choice import chosen_on_held_out_steps
@@ -98,6 +97,5 @@ class TemporalMap(TemporalKernel[MapState], Optimiser[MapState]):
                 loadings / loadings.sum(axis=1, keepdims=True),
             )
         sites = {"scores": scores, "loadings": loadings, **state.hyper}
-        if isinstance(mode.chain, BGAR):
-            sites["carried"] = jnp.where(mode.has_previous, state.auxiliary, mode.chain.rho)  # type: ignore[arg-type]
+        sites |= mode.other_sites(state.auxiliary)
         return {name: value for name, value in sites.items() if name not in self.fixed}

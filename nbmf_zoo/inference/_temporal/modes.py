@@ -65,6 +65,10 @@ class Mode:
         terms = self.chain._log_terms(jnp.log(scores), None if auxiliary is None else auxiliary[1:])
         return jnp.where(self.live, terms, 0).sum()
 
+    def other_sites(self, auxiliary: Any) -> dict[str, Array]:
+        """The auxiliary variables, if the model declares them."""
+        return {}
+
     def completed(self, scores: Array) -> Array:
         """With the trailing hidden steps at their conditional means."""
         last = self.live.sum() - 1
@@ -182,6 +186,9 @@ class BgarMode(Mode):
     """Table 2, Eq 69 and appendix G. Each problem is convex between two barriers, so Newton's
     method finds the one root that matters.
     """
+
+    def other_sites(self, auxiliary: Any) -> dict[str, Array]:
+        return {"carried": jnp.where(self.has_previous, auxiliary, self.chain.rho)}
 
     @staticmethod
     def require_admissible(chain: Any, trailing: bool) -> None:

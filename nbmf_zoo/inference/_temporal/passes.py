@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from nbmf_zoo.data._matrix import Cells
 from nbmf_zoo.inference._compiled import BACKENDS
-from nbmf_zoo.inference._contract import Kernel, State
+from nbmf_zoo.inference._contract import State
 from nbmf_zoo.inference._counts.allocation import expected_tally, floored
 from nbmf_zoo.inference._counts.components import without
 from nbmf_zoo.inference._counts.simplex import (
@@ -19,6 +19,7 @@ from nbmf_zoo.inference._counts.simplex import (
     best_on_simplex_with_barrier,
     best_positive,
 )
+from nbmf_zoo.inference._over_rows import OverRows
 from nbmf_zoo.models import Model
 from nbmf_zoo.models._cells import Sites, matmul
 from nbmf_zoo.models._sparse import Entries, Sparse
@@ -46,7 +47,7 @@ class Surrogate(NamedTuple):
         return best_positive(*self)
 
 
-class TemporalKernel(Kernel[State]):
+class TemporalKernel(OverRows[State]):
     """Wholly hidden steps are flagged, and only the other missing cells are listed.
 
     A chain's terms cancel too much for float32. The passes keep the data's precision.
@@ -77,10 +78,6 @@ class TemporalKernel(Kernel[State]):
             dense = np.zeros(data.shape, values.dtype)
             dense[rows[values > 0], columns[values > 0]] = values[values > 0]
             self.dense = jax.device_put(dense)
-
-    @classmethod
-    def for_rows(cls) -> type[Kernel]:
-        return cls
 
     @property
     def poisson(self) -> bool:

@@ -170,7 +170,7 @@ class ConjugateSampler(PathSampler):
             )
         )
         path = Path(sample_log_gamma(keys[1], shape) - jnp.log(rate))
-        return path if isinstance(self.chain, Independent) else super().sweep(keys[2], path, data)
+        return super().sweep(keys[2], path, data) if self.chain._remembers else path
 
 
 class HierRateSampler(ConjugateSampler):

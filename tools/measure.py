@@ -1,6 +1,5 @@
-"""What the benchmark and reproduction scripts share."""
+"""Timing, memory and fresh processes, for the benchmarks."""
 
-import argparse
 import multiprocessing
 import os
 import re
@@ -27,18 +26,6 @@ def apart(job: Callable, *arguments: Any, cores: int | None = None) -> Any:
     """Run a job in a fresh process, which sees only this many cores."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _begin, (cores,)) as pool:
         return pool.submit(job, *arguments).result()
-
-
-def run_parts(description: str | None, *parts: Callable[[], Any]) -> None:
-    """A script's `main`: all its parts, or those after `--only`."""
-    names = [part.__name__ for part in parts]
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--only", nargs="+", choices=names, default=names)
-    wanted = parser.parse_args().only
-    warnings.simplefilter("ignore")
-    for part in parts:
-        if part.__name__ in wanted:
-            part()
 
 
 def _begin(cores: int | None) -> None:

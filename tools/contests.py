@@ -1,0 +1,209 @@
+"""`make benchmark`: each family beside its peers, written into docs/benchmarks.md.
+
+A family's script lists contests between two entries. An entry is a function from data to a job: it
+imports what it needs, and runs in a process of its own.
+"""
+
+import os
+import pickle
+import platform
+import re
+import runpy
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from importlib.metadata import version
+from pathlib import Path
+from statistics import median
+from typing import Any, NamedTuple
+
+import numpy as np
+from measure import timed
+
+ROOT = Path(__file__).parents[1]
+PAGE = ROOT / "docs" / "benchmarks.md"
+FAMILIES = [
+    "binary-nmf",
+    "discrete-components",
+    "semi-nmf",
+    "polya-gamma-factors",
+    "temporal-nmf",
+    "composition",
+]
+HEADER = [
+    "| Family | Work | Against | Here | There | Steady ratio | Process here | There | Process ratio | Result here | There |",  # noqa: E501
+    "| --- " * 11 + "|",
+]
+WARMUP, DRAWS = 300, 500
+
+_MOST_ROUNDS, _ENOUGH_SECONDS = 3, 2.5
+
+
+class Job(NamedTuple):
+    """`run` is timed. From its result, `work` gives the units done and `result` a text on quality.
+
+    The first run of a job that `compiles` counts only toward the whole process.
+    """
+
+    run: Callable[[], Any]
+    work: Callable[[Any], float] = lambda _: 1
+    result: Callable[[Any], str] = lambda _: ""
+    compiles: bool = True
+
+
+class Entry:
+    """`function(*arguments, **keywords)` gives a `Job`. It must be at the top of a script."""
+
+    def __init__(self, function: Callable[..., Job], *arguments: Any, **keywords: Any) -> None:
+        self.call = function.__code__.co_filename, function.__name__, arguments, keywords
+
+
+class Contest(NamedTuple):
+    work: str
+    ours: Entry
+    against: str = ""
+    theirs: Entry | None = None
+    cores: int = 2
+
+
+class Outcome(NamedTuple):
+    steady: float
+    process: float
+    work: float
+    result: str
+
+
+def fitting(
+    model: str,
+    X: Any,
+    method: str | None = None,
+    work: Any = 1,
+    result: Any = None,
+    **settings: Any,
+) -> Job:
+    """The entry for `nz.fit`. The model is given as code, so that its import is timed."""
+    import nbmf_zoo as nz
+
+    def run() -> Any:
+        return nz.fit(eval(model, vars(nz.models)), X, method, progress=False, **settings)
+
+    return Job(run, work if callable(work) else lambda _: work, result or (lambda _: ""))
+
+
+def sampling(model: str, X: Any, method: str) -> Job:
+    """Its work is effective draws: ArviZ's bulk estimate, the median over 64 predicted cells."""
+
+    def effective_draws(fit: Any) -> float:
+        return median_ess(fit.idata.posterior["predicted"].to_numpy())
+
+    def said(fit: Any) -> str:
+        return f"{effective_draws(fit):.0f} effective"
+
+    return fitting(model, X, method, effective_draws, said, chains=1, warmup=WARMUP, draws=DRAWS)
+
+
+def median_ess(draws: np.ndarray) -> float:
+    import arviz as az
+    import xarray as xr
+
+    return float(az.ess(xr.Dataset({"x": (("chain", "draw", "n"), draws)}))["x"].median())
+
+
+def against_nuts(model: str, X: Any, data: str, *methods: str) -> Iterator[Contest]:
+    nuts = Entry(sampling, model, X, "nuts")
+    for method in methods:
+        work = f"`{model}` by `{method}`, on {data}"
+        yield Contest(work, Entry(sampling, model, X, method), "NUTS", nuts)
+
+
+def run(*families: str) -> None:
+    """Replace these families' rows of the table. `--only WORDS` keeps to the contests with them."""
+    words = " ".join(sys.argv[sys.argv.index("--only") + 1 :]) if "--only" in sys.argv else ""
+    for family in families:
+        outcomes: dict[tuple[Entry, int], Outcome] = {}
+        script = runpy.run_path(str(ROOT / "inference" / family / "benchmark.py"))
+        names = []
+        for contest in script["contests"]():
+            names.append(name := f"| {family} | {contest.work} | {contest.against} |")
+            if words not in name:
+                continue
+            entries = [(entry, contest.cores) for entry in (contest.ours, contest.theirs) if entry]
+            outcomes |= {entry: _outcome(*entry) for entry in entries if entry not in outcomes}
+            print(row := name + _figures(*map(outcomes.get, entries)), flush=True)
+            _write(row)
+        _write(None, family, names)
+
+
+def _outcome(entry: Entry, cores: int) -> Outcome:
+    began = time.time()
+    done = subprocess.run(
+        [sys.executable, __file__, "--entry"],
+        input=pickle.dumps(entry.call),
+        stdout=subprocess.PIPE,
+        check=True,
+        preexec_fn=lambda: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores]),
+    )
+    steady, ended, *rest = pickle.loads(done.stdout)
+    return Outcome(steady, ended - began, *rest)
+
+
+def _enter() -> None:
+    answer = os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    warnings.simplefilter("ignore")
+    file, name, arguments, keywords = pickle.load(sys.stdin.buffer)
+    job = runpy.run_path(file)[name](*arguments, **keywords)
+    first, result = timed(job.run)
+    ended, times = time.time(), [] if job.compiles else [first]
+    while len(times) < _MOST_ROUNDS and sum(times) < _ENOUGH_SECONDS:
+        times.append(timed(job.run)[0])
+    with answer:
+        pickle.dump((median(times), ended, job.work(result), job.result(result)), answer)
+
+
+def _figures(ours: Outcome, theirs: Outcome | None = None) -> str:
+    cells = []
+    for field in ("steady", "process"):
+        own = getattr(ours, field)
+        cells.append(f"{own:.3g} s")
+        if theirs is None:
+            cells += ["", ""]
+            continue
+        other = getattr(theirs, field)
+        cells += [f"{other:.3g} s", f"**{ours.work / own * other / theirs.work:.3g}**"]
+    return f" {' | '.join([*cells, ours.result, theirs.result if theirs else ''])} |"
+
+
+def _write(row: str | None, family: str = "", names: list[str] | None = None) -> None:
+    """Put a row in; or drop the family's rows that are not among `names`, and order the rest."""
+
+    def name_of(line: str) -> str:
+        return "|".join(line.split("|")[:4]) + "|"
+
+    def place(line: str) -> tuple[int, int]:
+        own = line.split("|")[1].strip()
+        return FAMILIES.index(own), names.index(name_of(line)) if names and own == family else 0
+
+    text = PAGE.read_text().partition("\nMeasured on")[0]
+    before, _, table = text.partition("\n".join(HEADER))
+    rows = {name_of(line): line for line in [*table.strip().splitlines(), row] if line}
+    kept = [
+        line for name, line in rows.items() if name in (names or ()) or f"| {family} |" not in name
+    ]
+    lines = [*HEADER, *sorted(kept, key=place), "", _machine()]
+    PAGE.write_text(f"{before.rstrip()}\n\n" + "\n".join(lines) + "\n")
+
+
+def _machine() -> str:
+    (processor, *_) = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or ["?"]
+    names = "jax numpyro numba scikit-learn tomotopy nbmf-mm polyagamma mofapy2".split()  # noqa: SIM905
+    return (
+        f"Measured on {processor}, under Python {platform.python_version()}, with "
+        f"{', '.join(f'{name} {version(name)}' for name in names)}."
+    )
+
+
+if __name__ == "__main__":
+    _enter() if "--entry" in sys.argv else run(*FAMILIES)
