@@ -20,23 +20,19 @@ def list_occupied(counts: np.ndarray, occupied: np.ndarray) -> int:
 
 
 @inline
-def leave(counts: np.ndarray, occupied: np.ndarray, size: int, k: np.uint32) -> int:
-    counts[k] -= 1
-    if counts[k] > 0:
-        return size
-    for i in range(size):
-        if occupied[i] == k:
-            occupied[i] = occupied[size - 1]
-    return size - 1
-
-
-@inline
-def enter(counts: np.ndarray, occupied: np.ndarray, size: int, k: np.uint32) -> int:
-    counts[k] += 1
-    if counts[k] > 1:
-        return size
-    occupied[size] = k
-    return size + 1
+def move(
+    counts: np.ndarray, occupied: np.ndarray, size: int, old: np.uint32, new: np.uint32
+) -> int:
+    """Move a count, and return the number of components that are then occupied."""
+    counts[old] -= 1
+    if counts[old] == 0:
+        size -= 1
+        for i in range(size):
+            if occupied[i] == old:
+                occupied[i] = occupied[size]
+    counts[new] += 1
+    occupied[size] = new
+    return size + (counts[new] == 1)
 
 
 @inline

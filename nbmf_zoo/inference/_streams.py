@@ -9,10 +9,6 @@ import numpy as np
 
 inline = numba.njit(inline="always", error_model="numpy")
 sweep = numba.njit(nogil=True, cache=True, error_model="numpy")
-# Sums may be reordered, which lets them vectorise.
-vector_sweep = numba.njit(
-    nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract"}
-)
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

@@ -7,7 +7,7 @@ picked from it is accepted with probability r, and otherwise the draw starts aga
 
 import numpy as np
 
-from nbmf_zoo.inference._occupancy import PATIENCE, enter, leave, list_occupied, locate
+from nbmf_zoo.inference._occupancy import PATIENCE, list_occupied, locate, move
 from nbmf_zoo.inference._streams import inline, open_stream, sweep, uniform
 
 
@@ -38,17 +38,21 @@ def sweeps(
             for n in range(cells.shape[1]):
                 if cells[f, n] < 0:
                     continue
-                v, k = np.uint8(cells[f, n]), np.uint32(assignments[f, n])
-                size = leave(row, occupied, size, k)
-                outcomes[k, n, v] -= 1
+                v, z = np.uint8(cells[f, n]), np.uint32(assignments[f, n])
+                outcomes[z, n, v] -= 1
 
-                mass = 0.0
+                # Most cells stay. Asking that first lets the processor run ahead to the next.
+                mass = here = (row[z] - 1.0) * _beta_ratio(outcomes, prior, z, n, v)
                 for i in range(size):
-                    mass += row[occupied[i]] * _beta_ratio(outcomes, prior, occupied[i], n, v)
+                    k = occupied[i]
+                    mass += np.float32(k != z) * row[k] * _beta_ratio(outcomes, prior, k, n, v)
                     running[i] = mass
                 for _ in range(PATIENCE):
                     stream, u = uniform(stream)
                     target = u * (mass + running_gamma[-1])
+                    if target < here:
+                        k = z
+                        break
                     if target < mass:
                         k = occupied[locate(running, size, target)]
                         break
@@ -59,11 +63,13 @@ def sweeps(
                 else:
                     mass = 0.0
                     for j in range(rank):
-                        mass += (row[j] + gamma[j]) * _beta_ratio(outcomes, prior, j, n, v)
+                        mass += (row[j] - (j == z) + np.float64(gamma[j])) * _beta_ratio(
+                            outcomes, prior, j, n, v
+                        )
                         running[j] = mass
                     stream, u = uniform(stream)
                     k = locate(running, rank, u * mass)
 
-                size = enter(row, occupied, size, k)
                 outcomes[k, n, v] += 1
-                assignments[f, n] = k
+                if k != z:
+                    size, assignments[f, n] = move(row, occupied, size, z, k), k

@@ -1,12 +1,13 @@
 """The compiled CPU sweep of Dir-Dir's collapsed Gibbs sampler.
 
 The row's pick has the weight `(L + gamma) * r`, where r is the chance that the column's pick agrees
-with it (for a one) or differs (for a zero). It is drawn as in `beta_dir_sweep`.
+with it (for a one) or differs (for a zero). It is drawn as in `beta_dir_sweep`. The draw is
+written out in both, since behind a shared function that takes the arrays it is four times as slow.
 """
 
 import numpy as np
 
-from nbmf_zoo.inference._occupancy import PATIENCE, enter, leave, list_occupied, locate
+from nbmf_zoo.inference._occupancy import PATIENCE, list_occupied, locate, move
 from nbmf_zoo.inference._streams import inline, open_stream, sweep, uniform
 
 
@@ -41,18 +42,23 @@ def sweeps(
             for n in range(cells.shape[1]):
                 if cells[f, n] < 0:
                     continue
-                v, z, column = cells[f, n], np.uint32(row_picks[f, n]), columns[n]
-                size = leave(row, occupied, size, z)
+                v, old, column = cells[f, n], np.uint32(row_picks[f, n]), columns[n]
                 column[column_picks[f, n]] -= 1
                 totals, whole = (others[n], eta_sum), others[n] + eta_sum
 
-                mass = 0.0
+                mass = here = (row[old] - 1.0) * _weight(column, eta, totals, old, v) / whole
                 for i in range(size):
-                    mass += row[occupied[i]] * _weight(column, eta, totals, occupied[i], v) / whole
+                    z = occupied[i]
+                    mass += (
+                        np.float32(z != old) * row[z] * _weight(column, eta, totals, z, v) / whole
+                    )
                     running[i] = mass
                 for _ in range(PATIENCE):
                     stream, u = uniform(stream)
                     target = u * (mass + running_gamma[-1])
+                    if target < here:
+                        z = old
+                        break
                     if target < mass:
                         z = occupied[locate(running, size, target)]
                         break
@@ -63,7 +69,8 @@ def sweeps(
                 else:
                     mass = 0.0
                     for j in range(rank):
-                        mass += (row[j] + gamma[j]) * _weight(column, eta, totals, j, v)
+                        own = row[j] - (j == old) + np.float64(gamma[j])
+                        mass += own * _weight(column, eta, totals, j, v)
                         running[j] = mass
                     stream, u = uniform(stream)
                     z = locate(running, rank, u * mass)
@@ -79,6 +86,7 @@ def sweeps(
                             if left < 0:
                                 break
 
-                size = enter(row, occupied, size, z)
+                if z != old:
+                    size = move(row, occupied, size, old, z)
                 column[c] += 1
                 row_picks[f, n], column_picks[f, n] = z, c

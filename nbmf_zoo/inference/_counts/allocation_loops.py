@@ -1,12 +1,14 @@
 """The compiled CPU loops behind `allocation`."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
 
 from nbmf_zoo.inference._counts.allocation import GIVEN, POSITIVE, floor_of
-from nbmf_zoo.inference._lanes import add_scaled, dot
+from nbmf_zoo.inference._lanes import share_counts
 from nbmf_zoo.inference._occupancy import locate
 from nbmf_zoo.inference._streams import sweep
 from nbmf_zoo.inference._threads import cores
@@ -20,7 +22,12 @@ _MOST_SINGLE_TOKENS = 64
 def weigh(
     by_row: np.ndarray, by_word: np.ndarray, totals: np.ndarray, rows: np.ndarray, *rest: np.ndarray
 ) -> None:
-    """`_weigh` on each core, for a share of the rows."""
+    """Each entry's total weight, and count / total times the other factor, summed by row and word.
+
+    What is not wanted is passed empty. With `gains`, the sums by word are for the row's new scores:
+    the old ones times their sums by row, times the gains. Each core takes a share of the rows.
+    """
+    on_some_rows = _weigher(by_row.shape[1])
     starts = _starts(rows, rest[1], len(rest[2]))
     read = starts, *rest
     parts = max(1, min(cores(), starts[-1] // _FEWEST_PER_THREAD))
@@ -35,8 +42,8 @@ def weigh(
         for own, (a, b) in zip(sums, pairwise(cuts), strict=True)
     ]
     with ThreadPoolExecutor(parts) as pool:
-        others = [pool.submit(_weigh, *job) for job in jobs[1:]]
-        _weigh(*jobs[0])
+        others = [pool.submit(on_some_rows, *job) for job in jobs[1:]]
+        on_some_rows(*jobs[0])
     for other, own in zip(others, sums[1:], strict=True):
         other.result()
         by_word += own
@@ -58,47 +65,41 @@ def _starts(rows: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     return starts
 
 
-@sweep
-def _weigh(
-    by_row: np.ndarray,
-    by_word: np.ndarray,
-    totals: np.ndarray,
-    starts: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    scores: np.ndarray,
-    words: np.ndarray,
-    gains: np.ndarray,
-    first: int,
-    last: int,
-) -> None:
-    """Each entry's total weight, and count / total times the other factor, summed by row and word.
+@cache
+def _weigher(width: int) -> Callable[..., None]:
+    """Compiled for one number of lanes, which makes it three times as fast."""
 
-    What is not wanted is passed empty. With `gains`, the sums by word are for the row's new scores:
-    the old ones times their sums by row, times the gains.
-    """
-    ratios, row = np.empty(len(words), np.float32), np.empty((1, scores.shape[1]), np.float32)
-    for i in range(first, last):
-        start, end = starts[i], starts[i + 1]
-        held, counts = columns[start:end], values[start:end]
-        row[0] = scores[i]
-        # Each pass is a loop of its own, so that no sum waits for the division just before it.
-        for at in range(len(held)):
-            total = dot(row, 0, words, held[at])
-            ratios[at] = counts[at] / total
-            if len(totals):
-                totals[start + at] = total
-        if len(by_row):
-            for at in range(len(held)):
-                add_scaled(by_row, i, words, held[at], ratios[at])
-        if len(gains):
-            for k in range(scores.shape[1]):
+    @sweep
+    def _weigh(
+        by_row: np.ndarray,
+        by_word: np.ndarray,
+        totals: np.ndarray,
+        starts: np.ndarray,
+        columns: np.ndarray,
+        values: np.ndarray,
+        scores: np.ndarray,
+        words: np.ndarray,
+        gains: np.ndarray,
+        first: int,
+        last: int,
+    ) -> None:
+        row, unwanted = np.empty((1, width), np.float32), np.empty(len(words), np.float32)
+        spare = np.zeros((1, width), np.float32)
+        for i in range(first, last):
+            start, end = starts[i], starts[i + 1]
+            cells = columns[start:end], values[start:end]
+            found = totals[start:end] if len(totals) else unwanted
+            for k in range(width):
+                row[0, k] = scores[i, k]
+            into, at = (by_row, i) if len(by_row) else (spare, 0)
+            if len(by_row) or len(totals):
+                share_counts(width, row, words, cells, into, np.uint32(at), found)
+            for k in range(width * (len(gains) > 0)):
                 row[0, k] = max(row[0, k] * by_row[i, k] * gains[min(i, len(gains) - 1), k], _FLOOR)
-            for at in range(len(held)):
-                ratios[at] = counts[at] / dot(row, 0, words, held[at])
-        if len(by_word):
-            for at in range(len(held)):
-                add_scaled(by_word, held[at], row, 0, ratios[at])
+            if len(by_word):
+                share_counts(width, row, words, cells, by_word, None, None)
+
+    return _weigh
 
 
 def draw(by_row: np.ndarray, by_word: np.ndarray, *read: np.ndarray) -> None:

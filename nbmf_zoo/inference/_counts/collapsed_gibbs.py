@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from nbmf_zoo.data import DataError
 from nbmf_zoo.distributions._categorical import category_type, pick
 from nbmf_zoo.inference._collapsed import CollapsedSampler
-from nbmf_zoo.inference._compiled import call_in_place
+from nbmf_zoo.inference._compiled import call_in_place, in_lanes
 from nbmf_zoo.inference._counts.allocation import Tally, floored, in_blocks
 from nbmf_zoo.inference._counts.row_priors import DirichletRows, GammaRows, SpikeGammaRows
 from nbmf_zoo.inference._counts.sampler import TallySampler
@@ -105,10 +105,11 @@ class CollapsedGibbs(TallySampler[TokenState], CollapsedSampler[TokenState]):
     def numba_sweeps(self, seeds: Array, state: TokenState) -> TokenState:
         counts, weights = self._counts_and_weights(state)
         read = *self.data.counts, *weights, jnp.array(["loadings" not in self.known]), seeds
-        assignments, counts = call_in_place(
-            f"{__package__}.token_sweep", "sweeps", (state.assignments, counts), *read
+        changed = state.assignments, counts.rows, in_lanes(counts.words)
+        assignments, rows, words = call_in_place(
+            f"{__package__}.token_sweep", "sweeps", changed, *read
         )
-        return self._swept(state, assignments, counts)
+        return self._swept(state, assignments, Tally(rows, words[:, : self.model.rank]))
 
     @property
     def only_sweeps(self) -> bool:
