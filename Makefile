@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # Python 3.11 gets ArviZ 0.23 and JAX 0.10; later ones get ArviZ 1.x and JAX 0.12.
 CONSTRAINTS := constraints/$(if $(filter 3.11,$(VERSION)),oldest,newest).txt
 
-.PHONY: demo test test-slow lint notebooks
+.PHONY: demo test test-slow test-docs lint notebooks wheel api benchmark
 
 demo: $(VENV)/with-core
 	$(BIN)/nbmf-zoo demo
@@ -16,6 +16,18 @@ test: $(VENV)/with-dev
 
 test-slow: $(VENV)/with-dev
 	$(BIN)/pytest -n auto --dist loadgroup -m slow $(ARGS)
+
+test-docs: $(VENV)/with-dev
+	$(BIN)/pytest -n auto -m slow tests/test_docs.py $(ARGS)
+
+wheel:
+	$(PYTHON) tools/stranger.py --constraints $(CONSTRAINTS) $(ARGS)
+
+api: $(VENV)/with-dev
+	$(BIN)/python tools/api.py
+
+benchmark: $(VENV)/with-peers
+	$(BIN)/python tools/contests.py $(ARGS)
 
 lint: $(VENV)/with-dev
 	$(BIN)/ruff check

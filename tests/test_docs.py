@@ -1,5 +1,10 @@
 import json
+import os
 import re
+import runpy
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -8,6 +13,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [
     ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
     *(
         page
         for top in ("docs", "models", "inference")
@@ -38,6 +44,34 @@ def test_the_examples_run(page):
     assert any(
         type(value).__name__ in ("Fit", "CollectiveFit", "RankChoice") for value in names.values()
     )
+
+
+def test_the_api_reference_is_current():
+    written = runpy.run_path(str(ROOT / "tools" / "api.py"))["page"]()
+    assert (ROOT / "docs" / "api.md").read_text("utf-8") == written, "Run `make api`."
+
+
+@pytest.mark.slow
+def test_the_recipe_for_a_model_is_true(tmp_path):
+    for folder in ("nbmf_zoo", "tests"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    shutil.copy(ROOT / "pyproject.toml", tmp_path)
+    recipe = (ROOT / "CONTRIBUTING.md").read_text()
+    for path, code in re.findall(r"```py\n# ([^,\n]+).*?\n(.*?)```", recipe, re.S):
+        with (tmp_path / path).open("a") as file:
+            file.write(code)
+
+    def python(*words):
+        settings = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path)}}
+        done = subprocess.run([sys.executable, *words], capture_output=True, text=True, **settings)
+        assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+        return done.stdout
+
+    tested = python("-m", "pytest", "tests/kernels/test_contract.py", "-k", "ridge-factor-als")
+    assert re.search(r"\d\d passed", tested)
+    (tmp_path / "x.csv").write_text("a,b,c\n1,2,3\n2,4,6\n3,5,9\n")
+    command = "fit x.csv --model ridge-factor --noise 0.5 --out results"
+    assert "by als" in python("-c", "from nbmf_zoo.cli import main; main()", *command.split())
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=name)
