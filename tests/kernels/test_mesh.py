@@ -54,7 +54,7 @@ def complete(model, rows=19):
 
 
 def one_pattern(model, rows=19):
-    """With too few components for three blocks, chains would differ in which they explain."""
+    """With noise by row, one component on three blocks would have a mode for each."""
     rng = np.random.default_rng(0)
     return rng.normal(np.outer(rng.normal(size=rows), np.linspace(-2, 3, 7)), 0.5)
 
@@ -93,7 +93,7 @@ def cases(samplers):
                 ("one-dispersion", NegBinomialFactor(rank, "row", dispersion="shared"), gappy),
                 ("views", SHOP, shop),
                 ("sparse", GammaPoisson(rank), lambda *a: sparse.csr_array(complete(*a))),
-                ("complete-sources", SemiNMF(2), one_pattern),
+                ("complete-sources", SemiNMF(2), complete),
             ]
             if method in nz.methods(model)
         ]
