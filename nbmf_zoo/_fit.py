@@ -4,6 +4,7 @@ import json
 import os
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from hashlib import sha256
 from numbers import Integral, Real
 from pathlib import Path
@@ -111,7 +112,8 @@ def fit(
     require_number("memory_budget", memory_budget, Real, 1)
     require_number("checkpoint_every", checkpoint_every, Real, 0)
     recorded = {**settings, "seed": seed, "backend": backend, "options": options}
-    with layout.peers.watched():
+    # A mesh that the caller has set would clash with the layout's own.
+    with layout.peers.watched(), jax.set_mesh(None) if layout.devices else nullcontext():
         if layout.peers.count > 1:
             call = _digests(model=model, method=method, settings=[recorded, memory_budget])
             layout.peers.require_same(call, "Make the same call in each.")

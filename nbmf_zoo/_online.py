@@ -1,5 +1,6 @@
 """Fitting rows as they arrive, for `Factorizer.partial_fit`."""
 
+import warnings
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -49,6 +50,12 @@ class Online:
         for block in X._blocks():
             self.model.check(block)
         if self._state is None:
+            if len(X) < self.model.rank:
+                warnings.warn(
+                    f"The start is fitted to the first batch, and {len(X)} rows cannot show "
+                    f"{self.model.rank} components. Begin with a larger one.",
+                    stacklevel=3,
+                )
             self.model, self._columns = self.model.for_data(X), X.columns
             self._wide = self.model.needs_float64(X)
         with jax.enable_x64(jax.enable_x64.value or self._wide):

@@ -1,6 +1,7 @@
 """Any model as a scikit-learn transformer."""
 
 import dataclasses
+import inspect
 from numbers import Integral
 from typing import Any, Self
 
@@ -81,7 +82,8 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def partial_fit(self, X: Any, y: Any = None, total_rows: int | None = None) -> Self:
         """Learn from more rows, by one pass of `stochastic_vb`. `fit_` is then the fit of these.
 
-        The components keep their order from call to call.
+        The first rows give the start, so there should be a thousand or so. The components keep
+        their order from call to call.
 
         Args:
             X: The rows.
@@ -92,12 +94,17 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         X, online = self._matrix(X, reset=not hasattr(self, "fit_")), getattr(self, "_online", None)
         if online is None:
             settings: Any = {"draws": self.draws or _ONLINE_DRAWS, "seed": self._seed()}
-            settings |= {"backend": self.backend, "options": self.options or {}}
+            settings |= {"backend": self.backend, "options": self._own_options()}
             online = Online(self._model, settings)
             if hasattr(self, "fit_"):
                 online.take_over(self.fit_, total_rows)
         self.fit_, self._online = online.learn(X, total_rows), online
         return self._described()
+
+    def _own_options(self) -> dict[str, Any]:
+        """Those that are the method's, and not `fit`'s."""
+        of_fit = inspect.signature(fit).parameters
+        return {name: value for name, value in (self.options or {}).items() if name not in of_fit}
 
     def _seed(self) -> int:
         seed = self.random_state

@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 from pathlib import Path
 
 import jax
@@ -11,6 +12,8 @@ import nbmf_zoo as nz
 from nbmf_zoo.datasets import _files
 
 matplotlib.use("agg")
+# A shell starts background jobs with Ctrl-C ignored, and the tests of it would never end.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 jax.config.update("jax_num_cpu_devices", 4)
 
 BESIDE_THE_CHECKOUT = Path(__file__).parents[2] / "shared" / "data"

@@ -2,6 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from numbers import Real
 from typing import Any, Literal
 
@@ -88,9 +89,8 @@ def _unwrap(X: Any) -> tuple[Any, Any, Any]:
     if "xarray" in libraries and getattr(X, "ndim", None) == 2:
         return np.asarray(X), X.indexes.get(X.dims[0]), X.indexes.get(X.dims[1])
     if "anndata" in libraries:
-        if X.X is None:
-            raise DataError("This AnnData has no X. Pass one of its layers.")
-        return _unwrap(X.to_memory().X if X.isbacked else X.X)[0], X.obs_names, X.var_names
+        values = matrix_of(X)
+        return _unwrap(X.to_memory().X if X.isbacked else values)[0], X.obs_names, X.var_names
     if sparse.issparse(X):
         return X, None, None
     if np.ma.isMaskedArray(X):
@@ -102,6 +102,14 @@ def _unwrap(X: Any) -> tuple[Any, Any, Any]:
         raise DataError("The rows differ in length. Fill the gaps with NaN.") from error
     # One piece of text would turn every number of a nested list into text.
     return np.asarray(X, dtype=object) if values.dtype.kind in "US" else values, None, None
+
+
+def matrix_of(adata: Any) -> Any:
+    # A backed one without X raises where another gives None.
+    with suppress(KeyError):
+        if (values := adata.X) is not None:
+            return values
+    raise DataError("This AnnData has no X. Pass one of its layers.")
 
 
 def _frame_values(frame: Any) -> Any:

@@ -4,6 +4,7 @@ import os
 import tempfile
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
@@ -11,7 +12,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from nbmf_zoo.data._convert import as_matrix, check_shape, labels_of
+from nbmf_zoo.data._convert import as_matrix, check_shape, labels_of, matrix_of
 from nbmf_zoo.data._errors import DataError, listed
 from nbmf_zoo.data._formats.arrays import announced, checked, h5ad_parts
 from nbmf_zoo.data._formats.frames import from_frame, from_same_fields
@@ -46,8 +47,8 @@ def stream(
         X = source
     elif isinstance(source, np.memmap):
         X = _of_array(source)
-    elif is_on_disk(source):
-        X = _of_array(source.X, source.obs_names, source.var_names)
+    elif _is_backed(source):
+        X = _of_backed(source)
     else:
         whole = as_matrix(source)
         X = _of_array(whole.values, whole.rows, whole.columns)
@@ -58,7 +59,20 @@ def stream(
 
 
 def is_on_disk(X: Any) -> bool:
-    return isinstance(X, Stream | np.memmap) or getattr(X, "isbacked", False) is True
+    """Whether it can be streamed as it is."""
+    return isinstance(X, Stream | np.memmap) or (_is_backed(X) and not X.is_view)
+
+
+def streamed_if_possible(X: Any) -> Any:
+    """A `Stream` of what is on disk and can be read by rows, and otherwise a `Matrix`."""
+    if is_on_disk(X):
+        with suppress(DataError):
+            return stream(X)
+    return as_matrix(X)
+
+
+def _is_backed(X: Any) -> bool:
+    return getattr(X, "isbacked", False) is True
 
 
 def _of_array(values: Any, rows: Any = None, columns: Any = None) -> Stream:
@@ -77,6 +91,17 @@ def _of_array(values: Any, rows: Any = None, columns: Any = None) -> Stream:
         _read=lambda top, end: checked(values[top:end]),
         _entries=layout and (values.group["data"].size if hasattr(values, "group") else values.nnz),
     )
+
+
+def _of_backed(adata: Any) -> Stream:
+    if adata.is_view:
+        raise DataError(
+            "A view of a backed AnnData can only be read whole. Write it to a file of its own "
+            "with view.copy(filename=...), or pass view.to_memory()."
+        )
+    X = _of_array(matrix_of(adata), adata.obs_names, adata.var_names)
+    # Asked for each time, as that reopens a file which has been closed.
+    return replace(X, _read=lambda top, end: checked(adata.X[top:end]))
 
 
 def _of_file(path: Path, key: str | None) -> Stream:
@@ -128,7 +153,9 @@ def _open_parquet(request: Request) -> Stream:
 
     The first rows decide which fields hold labels and which text, as in `read`.
     """
-    file = optional("pyarrow.parquet", "parquet").ParquetFile(request.path, buffer_size=2**14)
+    parquet = optional("pyarrow.parquet", "parquet")
+    # By default it would hold a whole row group, which may be the whole file.
+    file = parquet.ParquetFile(request.path, buffer_size=2**14, pre_buffer=False)
     height, facts = max(1, _CELLS_AT_ONCE // file.metadata.num_columns), file.metadata
     check_shape((facts.num_rows, facts.num_columns))
     head = next(file.iter_batches(height)).to_pandas()

@@ -1,5 +1,6 @@
 """What `fit` does with its `mesh`."""
 
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -39,6 +40,11 @@ class Layout:
             raise ValueError(
                 "A mesh must hold only this process's devices, or some of every one's."
             )
+        if (
+            len(owners) > 1
+            and len(set(Counter(d.process_index for d in jax.devices()).values())) > 1
+        ):
+            raise ValueError("Every process must see the same number of devices.")
         self.peers = Peers(joint=len(owners) > 1)
 
     def require(self, model: Model, method: str) -> None:

@@ -4,7 +4,7 @@ sums over rows become all-reduces. So every device holds the same copy of the sh
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -40,6 +40,7 @@ class RowsOnDevices(Placement):
         devices: Sequence[Any],
         peers: Peers,
     ) -> None:
+        _mend_philox()
         (own, whole), self.peers, self.shape = data, peers, data[1].shape
         # Two calls at once could meet their all-reduces in different orders.
         self.threads, self._mesh = 1, Mesh(np.array(devices), (AXIS,))
@@ -144,6 +145,16 @@ def on_each(function: Callable, mesh: Mesh, static: tuple, *arguments: Any) -> A
     specs = tuple(split if isinstance(value, Stacked) else PartitionSpec() for value in arguments)
     mapped = jax.shard_map(on_one, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     return mapped(*arguments)
+
+
+@cache
+def _mend_philox() -> None:
+    """JAX 0.10 cannot compile Philox's multiplication inside `shard_map`, but has a plain form."""
+    from jax._src.lax import lax
+    from jax.interpreters import mlir
+
+    if jax.__version_info__ < (0, 12) and (plain := getattr(lax, "_mulhi_impl", None)):
+        mlir.register_lowering(lax.mulhi_p, mlir.lower_fun(plain, multiple_results=False))
 
 
 def _alike(kernels: list[Any], peers: Peers) -> list[Any]:

@@ -4,13 +4,22 @@ Its state is one integer, which stays in a register, and a sweep's stream follow
 the sweep's number alone. NumPy's generators would need the interpreter for either.
 """
 
+from typing import Any
+
 import numba
 import numpy as np
 
 inline = numba.njit(inline="always", error_model="numpy")
-sweep = numba.njit(nogil=True, cache=True, error_model="numpy")
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def sweep(function: Any) -> Any:
+    """Compiled on first use, and kept on disk unless no folder for that can be written."""
+    try:
+        return numba.njit(function, nogil=True, cache=True, error_model="numpy")
+    except RuntimeError:
+        return numba.njit(function, nogil=True, error_model="numpy")
 
 
 @inline

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure, FigureBase
 
+from nbmf_zoo.data import as_matrix
 from nbmf_zoo.data._steps import as_times
 from nbmf_zoo.plot._sources import curves
 from nbmf_zoo.results import Fit
@@ -25,7 +26,7 @@ def activations(
         components: Those to show; by default the active ones.
         figure: A figure or subfigure to draw on.
     """
-    X = fit.data
+    X = as_matrix(fit.data)
     observed = np.bincount(X._stored(lambda values: ~np.isnan(values)).rows, minlength=len(X))
     missing = np.bincount(X._stored(np.isnan).rows, minlength=len(X))
     hidden = observed == 0 if X.absent == "missing" else missing == X.shape[1]

@@ -12,10 +12,10 @@ import pandas as pd
 import xarray as xr
 
 from nbmf_zoo import __version__
-from nbmf_zoo.data import Matrix, as_matrix, stream
+from nbmf_zoo.data import Matrix, as_matrix
 from nbmf_zoo.data._labels import match, select
 from nbmf_zoo.data._memory import require_memory
-from nbmf_zoo.data._sources import is_on_disk
+from nbmf_zoo.data._sources import streamed_if_possible
 from nbmf_zoo.inference._starts import root_key
 from nbmf_zoo.models import Model
 from nbmf_zoo.models._cells import Grid
@@ -182,7 +182,7 @@ class Fit:
         A sampled fit does this for each chain, and averages. Many rows are taken in blocks, so `X`
         may be a `stream`.
         """
-        X = stream(X) if is_on_disk(X) else as_matrix(X)
+        X = streamed_if_possible(X)
         scores = [
             self._folded_in(self._with_own_columns(block)).flat["scores"].mean(axis=0, dtype=float)
             for block in in_blocks(self.model, X)

@@ -1,6 +1,7 @@
 import anndata
 import numpy as np
 import pandas as pd
+import pyarrow
 import pytest
 from scipy import sparse
 
@@ -48,6 +49,24 @@ def test_open_arrays_and_layers_are_streamed(tmp_path):
     assert list(nz.stream(backed).rows) == list(FRAME.index)
     np.testing.assert_array_equal(nz.stream(tmp_path / "sparse.h5ad", key="twice"), 2 * VALUES)
     assert nz.stream(backed, absent="missing").n_observed == np.count_nonzero(VALUES)
+
+
+def test_a_backed_file_may_close_and_its_views_are_refused(tmp_path):
+    WRITERS["sparse.h5ad"](tmp_path / "x.h5ad")
+    X = nz.stream(backed := anndata.read_h5ad(tmp_path / "x.h5ad", backed="r"))
+    backed.file.close()
+    np.testing.assert_array_equal(X, VALUES)
+    with pytest.raises(nz.DataError, match="view of a backed AnnData"):
+        nz.stream(backed[:3])
+
+
+def test_a_parquet_row_group_is_not_held_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr("nbmf_zoo.data._sources._CELLS_AT_ONCE", 10_000)
+    values = np.random.default_rng(0).random((1_000_000, 2))
+    pd.DataFrame(values, columns=["a", "b"]).to_parquet(tmp_path / "x.parquet")
+    before, X = pyarrow.total_allocated_bytes(), nz.stream(tmp_path / "x.parquet")
+    np.testing.assert_array_equal(X[-3:], values[-3:])
+    assert pyarrow.total_allocated_bytes() - before < values.nbytes / 2
 
 
 def cut_short(path):

@@ -12,6 +12,7 @@ from scipy import sparse
 import nbmf_zoo as nz
 from nbmf_zoo.inference._checkpoint import Checkpoint
 from nbmf_zoo.inference._over_rows import can_split
+from nbmf_zoo.inference._starts import root_key
 from nbmf_zoo.models import (
     BetaDir,
     Collective,
@@ -198,7 +199,9 @@ def test_a_split_fit_takes_a_start_and_a_stream_and_resumes(tmp_path, monkeypatc
             zoo.quick_fit(model, nz.stream(X), "ml", **split)
     with pytest.raises(nz.DataError, match="differs in its mesh"):
         zoo.quick_fit(model, nz.stream(X), "ml", **split | {"mesh": mesh(2)})
-    resumed, one = (zoo.quick_fit(model, nz.stream(X), "ml", **s) for s in (split, settings))
+    with jax.set_mesh(jax.make_mesh((4,), ("rows",))):
+        resumed = zoo.quick_fit(model, nz.stream(X), "ml", **split)
+    one = zoo.quick_fit(model, nz.stream(X), "ml", **settings)
     np.testing.assert_allclose(resumed.predict(), one.predict(), atol=1e-5)
     np.testing.assert_allclose(*(f.idata.posterior["predicted"] for f in (resumed, one)), atol=1e-5)
 
@@ -224,3 +227,9 @@ def test_every_vb_ml_and_uncollapsed_gibbs_kernel_splits():
 def test_what_cannot_be_split_says_what_can(model, method, where, words):
     with pytest.raises(ValueError, match=words):
         nz.fit(model, np.eye(3), method, mesh=where)
+
+
+def test_mending_philox_leaves_its_numbers_as_they_are():
+    nz.inference._split._mend_philox()
+    bits = jax.jit(lambda key: jax.random.bits(key, (3,), "uint32"))(root_key(0))
+    assert bits.tolist() == [2800365010, 1514232462, 3872756898]
