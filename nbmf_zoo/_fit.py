@@ -1,37 +1,23 @@
 """`fit`: from a model and data to a result, by any method."""
 
-import json
 import os
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from hashlib import sha256
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from nbmf_zoo import __version__
-from nbmf_zoo._adopting import model_and_data
-from nbmf_zoo.data import Stream, stream
-from nbmf_zoo.data._memory import require_memory
-from nbmf_zoo.data._sources import is_on_disk
+from nbmf_zoo._problem import Problem
 from nbmf_zoo.distributions._numbers import require_number
-from nbmf_zoo.inference import Kernel, Optimiser, Sampler, lookup, methods, registered
-from nbmf_zoo.inference._layout import Layout, apart, layout_of
-from nbmf_zoo.inference._records import bytes_per_draw
-from nbmf_zoo.inference._registry import bind, options_of
-from nbmf_zoo.inference._runs import Job, run_optimiser, run_sampler, run_stream
-from nbmf_zoo.inference._starts import resolve_start, root_key
-from nbmf_zoo.inference._stochastic import STREAMING, Stochastic
-from nbmf_zoo.inference._stream import Blocks
+from nbmf_zoo.inference import Optimiser, lookup, registered
+from nbmf_zoo.inference._layout import Layout, layout_of
+from nbmf_zoo.inference._registry import options_of
 from nbmf_zoo.models import Model
 from nbmf_zoo.models._adopt import is_function
-from nbmf_zoo.models._model import require_observed
 from nbmf_zoo.results import ConvergenceWarning, Fit
-from nbmf_zoo.results._assemble import assemble
-from nbmf_zoo.results._encoding import encode
 
 _SAMPLER_DEFAULTS = {"chains": 2, "warmup": 500, "draws": 500, "thin": 1}
 _VARIATIONAL_DRAWS = 200
@@ -103,63 +89,19 @@ def fit(
         options["mesh"] = mesh
     else:
         layout = layout_of(mesh)
-    model, X, method = _what_to_fit(model, X, method, layout, rank=rank, symmetry=symmetry)
-    kind = lookup(model, method)
-    layout.require(model, method)
     given = {"chains": chains, "warmup": warmup, "draws": draws, "thin": thin}
-    settings = _settings(kind, method, {**given, "max_iter": max_iter, "tol": tol})
-    require_number("seed", seed, Integral, 0)
-    require_number("memory_budget", memory_budget, Real, 1)
-    require_number("checkpoint_every", checkpoint_every, Real, 0)
-    recorded = {**settings, "seed": seed, "backend": backend, "options": options}
     # A mesh that the caller has set would clash with the layout's own.
     with layout.peers.watched(), jax.set_mesh(None) if layout.devices else nullcontext():
-        if layout.peers.count > 1:
-            call = _digests(model=model, method=method, settings=[recorded, memory_budget])
-            layout.peers.require_same(call, "Make the same call in each.")
-        own = layout.own(model, X)
         with layout.peers.failing_together():
-            for block in own._blocks():
-                model.check(block)
-        whole = layout.whole(model, own)
-        require_observed(whole)
-        model = model.for_data(whole)
-        wide = jax.enable_x64.value or model.needs_float64(whole)
-
-        def kernel_of(data: Any) -> Kernel:
-            kernel = bind(kind, model, data, backend, **options)
-            return kernel.adapting(settings["warmup"]) if isinstance(kernel, Sampler) else kernel
-
-        with jax.enable_x64(wide):
-            runner: Any = run_sampler if issubclass(kind, Sampler) else run_optimiser
-            placed: Any
-            if issubclass(kind, Stochastic):
-                runner, placed = (
-                    run_stream,
-                    Blocks(kernel_of, model, X, options.get("batch_size"), seed),
-                )
-            else:
-                placed = layout.place(kernel_of, model, own, whole)
-        with jax.enable_x64(wide or kind.float64_state):
-            beginning = resolve_start(start, model, whole)
-            each = bytes_per_draw(model, whole.shape)
-            room = max(1, int(min(memory_budget, 2**62) // each))
-            stored = min(room, settings.get("chains", 1) * settings.get("draws", 1))
-            with layout.peers.failing_together():
-                _require_room(kind, model, own, each * stored)
-            saved = None
-            if checkpoint is not None:
-                facts = {"data": own._digest()} | _digests(
-                    model=model,
-                    method=method,
-                    settings=[recorded, room, jax.enable_x64.value],
-                    start=list(beginning),
-                    release=__version__,
-                )
-                saved = layout.checkpoint(Path(checkpoint).expanduser(), facts, checkpoint_every)
-            job = Job(root_key(seed), beginning, room, f"{model._title} {method}", progress, saved)
-            kept = X if isinstance(X, Stream) else apart(whole)
-            result = assemble(model, method, kept, recorded, runner(placed, job, **settings))
+            problem = Problem.of(model, X, method, layout, rank=rank, symmetry=symmetry)
+            layout.require(problem.model, problem.method)
+            settings = _settings(problem, {**given, "max_iter": max_iter, "tol": tol})
+            require_number("seed", seed, Integral, 0)
+            require_number("memory_budget", memory_budget, Real, 1)
+            require_number("checkpoint_every", checkpoint_every, Real, 0)
+        settings |= {"seed": seed, "backend": backend, "options": options}
+        keeping = None if checkpoint is None else (Path(checkpoint).expanduser(), checkpoint_every)
+        result = problem.solve(settings, start, memory_budget, progress, keeping)
     if result._storage_note:
         warnings.warn(result._storage_note, stacklevel=2)
     if not result.converged and settings.get("tol") != 0:
@@ -173,44 +115,9 @@ def _takes_mesh(model: Any, method: str | None) -> bool:
     return any("mesh" in options_of(kind) for kind in kinds)
 
 
-def _what_to_fit(
-    model: Any, X: Any, method: str | None, layout: Layout, **of_function: Any
-) -> tuple[Model, Any, str]:
-    """Data on disk stays there if it can be read in parts."""
-    if not is_function(model) and is_on_disk(X):
-        if method is None and isinstance(X, Stream) and not layout.devices:
-            method = STREAMING if STREAMING in methods(model) else None
-        in_parts = layout.reads_parts and isinstance(X, Stream) and model._row_dim == "row"
-        if in_parts or issubclass(lookup(model, method), Stochastic):
-            return model, stream(X), method or model.default_method
-    model, X = model_and_data(model, X, method, **of_function)
-    _require_room(lookup(model, method), model, X, 0)
-    if method is None:
-        # Every process must come to the same one.
-        method = model.default_method if layout.reads_parts else model.method_for(X)
-    return model, X, method
-
-
-def _require_room(kind: Any, model: Model, X: Any, stored: float) -> None:
-    in_blocks = isinstance(X, Stream) or issubclass(kind, Stochastic)
-    cells, lines = (0.0, 0.0) if in_blocks else model._footprint(X)
-    streaming = " 'stochastic_vb' holds a block at a time." * (STREAMING in methods(model))
-    require_memory(
-        kind.working_bytes(cells, lines, model.rank) + stored,
-        f"{model._title} at rank {model.rank}, holding {cells:,.0f} cells,",
-        "Try a lower rank or memory_budget, or fewer rows or columns. For a sparse matrix, "
-        "BernoulliPoisson and GammaPoisson hold only the cells that are not zero." + streaming,
-    )
-
-
-def _digests(**facts: Any) -> dict[str, str]:
-    return {
-        name: sha256(json.dumps(encode(fact)).encode()).hexdigest() for name, fact in facts.items()
-    }
-
-
-def _settings(kind: Any, method: str, given: dict[str, Any]) -> dict[str, Any]:
+def _settings(problem: Problem, given: dict[str, Any]) -> dict[str, Any]:
     """The settings that apply to this kind of kernel, checked, with the defaults filled in."""
+    kind, method = lookup(problem.model, problem.method), problem.method
     settings: dict[str, Any] = dict(_SAMPLER_DEFAULTS)
     if issubclass(kind, Optimiser):
         settings = {"max_iter": kind.max_iter, "tol": kind.tol}

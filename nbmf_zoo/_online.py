@@ -1,6 +1,7 @@
 """Fitting rows as they arrive, for `Factorizer.partial_fit`."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -9,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nbmf_zoo.data import Matrix
 from nbmf_zoo.data._labels import match
 from nbmf_zoo.distributions._numbers import require_number
 from nbmf_zoo.inference import lookup
@@ -34,6 +34,7 @@ class Online:
         self.model, self.settings = model, settings
         self.seen, self.history = 0, list[float]()
         self._state: Any = None
+        self._wide = False
 
     def take_over(self, fit: Fit, total_rows: int | None) -> None:
         """Go on from a fit by any method, with one pass over its data."""
@@ -50,14 +51,9 @@ class Online:
         for block in X._blocks():
             self.model.check(block)
         if self._state is None:
-            if len(X) < self.model.rank:
-                warnings.warn(
-                    f"The start is fitted to the first batch, and {len(X)} rows cannot show "
-                    f"{self.model.rank} components. Begin with a larger one.",
-                    stacklevel=3,
-                )
-            self.model, self._columns = self.model.for_data(X), X.columns
-            self._wide = self.model.needs_float64(X)
+            self._warn_of_a_poor_start(X)
+            self.model, self._columns = self.model.for_data(X), (X.columns, X.positional[1])
+        self._wide |= self.model.needs_float64(X)
         with jax.enable_x64(jax.enable_x64.value or self._wide):
             return self._pass(X, total_rows or self.seen + len(X), start or Start({}, False))
 
@@ -74,7 +70,9 @@ class Online:
         start = start._replace(values={n: jnp.asarray(v, float) for n, v in start.values.items()})
 
         def run(*_: Any) -> tuple[Any, float]:
-            state = self._state or blocks.begin(root_key(seed), start)[0]
+            # Larger counts may have brought float64.
+            state = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), self._state)
+            state = state or blocks.begin(root_key(seed), start)[0]
             bounds: list[Any] = []
             for stepped in blocks.steps(root_key(seed), state, len(self.history), 0, total):
                 state, bounds = stepped[0], [*bounds, stepped[1]]
@@ -88,6 +86,18 @@ class Online:
         self._state, self.history, self.seen = state, history, self.seen + len(X)
         return fit
 
-    def _in_order(self, X: Matrix) -> Matrix:
-        order = np.argsort(match(self._columns, X, "column"))
-        return X if np.array_equal(order, range(len(order))) else X[:, order]
+    def _in_order(self, X: Any) -> Any:
+        """Under the first batch's columns."""
+        columns, positional = self._columns
+        order = np.argsort(match(columns, X, "column"))
+        X = X if np.array_equal(order, range(len(order))) else X[:, order]
+        return replace(X, columns=columns, positional=(X.positional[0], positional))
+
+    def _warn_of_a_poor_start(self, X: Any) -> None:
+        sample = np.nan_to_num(np.asarray(X[:: len(X) // (4 * self.model.rank) + 1]))
+        if len(np.unique(sample, axis=0)) <= self.model.rank:
+            warnings.warn(
+                f"The first batch gives the start, and has too few distinct rows to show "
+                f"{self.model.rank} components. They may never be found. Begin with a larger one.",
+                stacklevel=4,
+            )

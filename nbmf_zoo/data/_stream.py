@@ -77,6 +77,10 @@ class Stream(Unread):
     def __len__(self) -> int:
         return len(self.rows)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Like a saved fit, a pickle keeps only the labels."""
+        return vars(self) | {"_read": None}
+
     def __repr__(self) -> str:
         return "<Stream: {:,} rows × {:,} columns, not in memory>".format(*self.shape)
 

@@ -82,7 +82,10 @@ class Checkpoint:
     def _read(self, path: Path) -> None:
         try:
             with np.load(path, allow_pickle=False) as arrays:
-                other = [f for f, text in self._identity.items() if arrays[f"identity/{f}"] != text]
+                facts = {n[9:]: str(arrays[n]) for n in arrays if n.startswith("identity/")}
+                other = [f for f in self._identity | facts if facts.get(f) != self._identity.get(f)]
+                if not facts:
+                    raise KeyError("identity")
                 for name in (name for name in arrays if name.startswith("done/")):
                     chain, (done, count) = int(name[5:]), arrays[name]
                     self._chains[chain] = int(done), [arrays[f"{chain}/{i}"] for i in range(count)]

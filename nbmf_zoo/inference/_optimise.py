@@ -50,14 +50,13 @@ def optimise(
         history: list[float] = earlier.tolist()
         advance_bar(done)
         pace, window = Pace(), kernel.window
-        while len(history) < max_iter and not stop.is_set():
+        while len(history) < max_iter and (most := placement.peers.paced(pace.iterations, stop)):
             done = len(history)
             if tol and done % window == 0 and settled(history, window, tol):
                 break
             # Stopping only at whole windows makes the result independent of the pace.
             check = (done // window + 1) * window if tol else max_iter
-            count = min(pace.iterations, _LONGEST_CALL, check - done, max_iter - done)
-            count = placement.peers.agreed(count)
+            count = min(most, _LONGEST_CALL, check - done, max_iter - done)
             with pace.timing(count):
                 state, objective = placement.call(_iterate, keys, state, done, count)
                 history.extend(placement.fetch(objective)[:count].tolist())

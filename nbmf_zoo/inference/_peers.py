@@ -4,6 +4,7 @@ import pickle
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from threading import Event
 from typing import Any
 
 import jax
@@ -11,6 +12,10 @@ import numpy as np
 
 from nbmf_zoo.data import DataError
 
+_STOPPED = (
+    "Another process of this job has stopped, or cannot be reached. Start them all again: with a "
+    "checkpoint, the fit goes on from where it was."
+)
 _LOST = re.compile("gloo|nccl|UNAVAILABLE|DEADLINE_EXCEEDED", re.IGNORECASE)
 
 
@@ -37,6 +42,13 @@ class Peers:
         """The first process's."""
         return self.gather(value)[0]
 
+    def paced(self, iterations: int, stop: Event) -> int:
+        """How many to make next: the fewest that any asks for, and none if one was stopped."""
+        agreed = min(self.gather(0 if stop.is_set() else iterations))
+        if not agreed and not stop.is_set():
+            raise ConnectionError(_STOPPED)
+        return agreed
+
     def require_same(self, facts: dict[str, Any], advice: str) -> None:
         found = self.gather(facts)
         if other := [n for n in facts if not all(np.array_equal(f[n], facts[n]) for f in found)]:
@@ -61,7 +73,4 @@ class Peers:
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if self.count == 1 or isinstance(error, DataError) or not _LOST.search(str(error)):
                 raise
-            raise ConnectionError(
-                "Another process of this job has stopped, or cannot be reached. Start them all "
-                "again: with a checkpoint, the fit goes on from where it was."
-            ) from error
+            raise ConnectionError(_STOPPED) from error

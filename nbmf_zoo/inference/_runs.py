@@ -16,8 +16,9 @@ from nbmf_zoo.inference._stream import Blocks, stream
 
 
 class Job(NamedTuple):
-    """`room` is the number of draws that may be stored."""
+    """`settings` are those of `fit`, and `room` is the number of draws that may be stored."""
 
+    settings: dict[str, Any]
     key: PRNGKeyArray
     start: Start
     room: int
@@ -39,29 +40,26 @@ class Run(NamedTuple):
     converged: bool | None = None
 
 
-def run_sampler(
-    placement: Placement, job: Job, *, chains: int, warmup: int, draws: int, thin: int
-) -> Run:
-    schedule = Schedule.within(max(1, job.room // chains), warmup, draws, thin)
+def run_sampler(placement: Placement, job: Job) -> Run:
+    chains, *lengths = (job.settings[name] for name in ("chains", "warmup", "draws", "thin"))
+    schedule = Schedule.within(max(1, job.room // chains), *lengths)
     with job.bar(chains * schedule.sweeps) as advance:
         records = sample(placement, job.key, job.start, chains, schedule, advance, job.checkpoint)
     return Run(records, placement.constants())
 
 
-def run_optimiser(
-    placement: Placement, job: Job, *, max_iter: int, tol: float, draws: int = 1
-) -> Run:
+def run_optimiser(placement: Placement, job: Job) -> Run:
+    max_iter, tol = job.settings["max_iter"], job.settings["tol"]
     with job.bar(max_iter) as advance:
         optimum = optimise(placement, job.key, job.start, max_iter, tol, advance, job.checkpoint)
-    means, records = (
-        means_of(placement, optimum),
-        draw_from(placement, optimum, min(draws, job.room)),
-    )
+    records = draw_from(placement, optimum, min(job.settings.get("draws", 1), job.room))
+    means = means_of(placement, optimum)
     return Run(records, placement.constants(), means, optimum.objective, optimum.converged)
 
 
-def run_stream(blocks: Blocks, job: Job, *, max_iter: int, tol: float, draws: int) -> Run:
-    with job.bar(max_iter * blocks.count) as advance:
-        optimum = stream(blocks, job.key, job.start, (max_iter, tol), advance, job.checkpoint)
-    found = blocks.results(optimum.state, optimum.keys.draws, min(draws, job.room))
+def run_stream(blocks: Blocks, job: Job) -> Run:
+    limits = job.settings["max_iter"], job.settings["tol"]
+    with job.bar(limits[0] * blocks.count) as advance:
+        optimum = stream(blocks, job.key, job.start, limits, advance, job.checkpoint)
+    found = blocks.results(optimum.state, optimum.keys.draws, min(job.settings["draws"], job.room))
     return Run(*found, optimum.objective, optimum.converged)

@@ -81,10 +81,10 @@ def sample(
         store(storage[0], (index, slice(kept)), earlier, kept)
         advance_bar(sweep)
         pace = Pace()
-        while sweep < schedule.sweeps and not stop.is_set():
+        while sweep < schedule.sweeps and (sweeps := here.peers.paced(pace.iterations, stop)):
             kept = schedule.kept_by(sweep)
             batch_end = schedule.lead + (kept + batch_size) * schedule.stride
-            end = min(sweep + here.peers.agreed(pace.iterations), batch_end, schedule.sweeps)
+            end = min(sweep + sweeps, batch_end, schedule.sweeps)
             with pace.timing(end - sweep):
                 state, batch = jax.block_until_ready(run(state, schedule, sweep, end))
             if count := schedule.kept_by(end) - kept:

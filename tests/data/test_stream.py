@@ -6,6 +6,7 @@ import pytest
 from scipy import sparse
 
 import nbmf_zoo as nz
+from nbmf_zoo.data._sources import streamed_if_possible
 
 VALUES = np.arange(35.0).reshape(7, 5) % 4
 FRAME = pd.DataFrame(VALUES, ["007", *"bcdefg"], list("vwxyz"))
@@ -58,6 +59,12 @@ def test_a_backed_file_may_close_and_its_views_are_refused(tmp_path):
     np.testing.assert_array_equal(X, VALUES)
     with pytest.raises(nz.DataError, match="view of a backed AnnData"):
         nz.stream(backed[:3])
+
+
+def test_what_can_only_be_read_whole_is_still_transformed(tmp_path):
+    annotated(sparse.csc_matrix(VALUES)).write_h5ad(tmp_path / "x.h5ad")
+    X = streamed_if_possible(anndata.read_h5ad(tmp_path / "x.h5ad", backed="r"))
+    np.testing.assert_array_equal(X, VALUES)
 
 
 def test_a_parquet_row_group_is_not_held_whole(tmp_path, monkeypatch):

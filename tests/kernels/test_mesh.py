@@ -197,8 +197,9 @@ def test_a_split_fit_takes_a_start_and_a_stream_and_resumes(tmp_path, monkeypatc
         patch.setattr(Checkpoint, "reached", interrupt)
         with pytest.raises(KeyboardInterrupt):
             zoo.quick_fit(model, nz.stream(X), "ml", **split)
-    with pytest.raises(nz.DataError, match="differs in its mesh"):
-        zoo.quick_fit(model, nz.stream(X), "ml", **split | {"mesh": mesh(2)})
+    for other in (mesh(2), None):
+        with pytest.raises(nz.DataError, match=r"differs in its .*mesh"):
+            zoo.quick_fit(model, nz.stream(X), "ml", **split | {"mesh": other})
     with jax.set_mesh(jax.make_mesh((4,), ("rows",))):
         resumed = zoo.quick_fit(model, nz.stream(X), "ml", **split)
     one = zoo.quick_fit(model, nz.stream(X), "ml", **settings)

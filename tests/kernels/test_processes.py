@@ -39,6 +39,8 @@ def in_two(index, folder):
         "reads": reads,
         "same rows": refusal(TOPICS, WORDS, "ml"),
         "bad cell": refusal(TOPICS, WORDS[OWN[index]] - index, "ml"),
+        "bad shard": refusal(TOPICS, WORDS[: 9 * index], "ml"),
+        "one checkpoint": refusal(TOPICS, WORDS[OWN[index]], "ml", checkpoint=[None, "x"][index]),
         "other call": refusal(TOPICS, WORDS[OWN[index]], "ml", seed=index),
     }
 
@@ -56,6 +58,8 @@ def test_each_process_has_its_own_rows_and_all_get_the_whole_fit(tmp_path):
             np.testing.assert_allclose(predicted, alone.predict(), atol=1e-4)
         assert "same rows" in one["same rows"]
         assert "is -1" in one["bad cell"]
+        assert "is empty" in one["bad shard"]
+        assert "differ in their checkpoint" in one["one checkpoint"]
         assert "differ in their settings" in one["other call"]
 
 

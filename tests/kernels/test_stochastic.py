@@ -82,6 +82,7 @@ def test_a_file_gives_the_fit_that_memory_gives_and_is_never_read_whole(tmp_path
     assert max(sizes) <= 100
     np.testing.assert_allclose(in_blocks, fit.transform(X), atol=1e-5)
 
+    assert pickle.loads(pickle.dumps(fit)).scores.equals(fit.scores)
     back = nz.load(tmp_path / "fit.nc")
     assert back.predict().identical(fit.predict())
     assert "Components" in nz.report(back)
@@ -141,6 +142,7 @@ def test_partial_fit_learns_what_fit_does_and_keeps_the_order_of_components():
         online = pickle.loads(pickle.dumps(online.partial_fit(X[top : top + 100], total_rows=600)))
         orders.add(tuple(online.components_[:, :3].argmax(axis=1)))
     assert len(orders) == 1
+    assert list(online.fit_.loadings.column) == list(X.columns)
     batch = zoo.quick_fit(TOPICS, X, "vb").loadings.to_numpy()
     ours, theirs = (c[np.argsort(c[:, :3].argmax(axis=1))] for c in (online.components_, batch))
     np.testing.assert_allclose(ours, theirs, atol=5e-3)
@@ -152,6 +154,14 @@ def test_partial_fit_learns_what_fit_does_and_keeps_the_order_of_components():
     assert not hasattr(clone(online), "fit_")
     assert not hasattr(nz.Factorizer(SemiNMF()), "partial_fit")
     assert not hasattr(nz.Factorizer(TOPICS, "gibbs"), "partial_fit")
+
+
+@pytest.mark.slow
+def test_partial_fit_warns_of_a_poor_start_and_follows_larger_counts():
+    online, X = nz.Factorizer(TOPICS), zoo.planted(TOPICS, (100, 30))
+    with pytest.warns(UserWarning, match="too few distinct rows"):
+        online.partial_fit(0 * X + 1)
+    assert online.partial_fit(X * 10**6).fit_.idata.posterior["scores"].dtype == np.float64
 
 
 @pytest.mark.slow

@@ -73,7 +73,7 @@ def sweeps(
             if rows[entry] != i or groups[j] != g:
                 if rows[entry] != i:
                     i = np.uint32(rows[entry])
-                    own = min(i, len(scale) - 1)
+                    own = min(int(i), len(scale) - 1)
                     for k in range(rank):
                         of_row[k] = _row_weight(
                             by_row[i, k], alpha[k], scale[own, k], first[own, k]

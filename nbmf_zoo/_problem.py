@@ -1,0 +1,149 @@
+"""From a checked call of `fit` to its result: the data, the kernel, its placement and its run."""
+
+import json
+from dataclasses import dataclass
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from nbmf_zoo import __version__
+from nbmf_zoo._adopting import model_and_data
+from nbmf_zoo.data import Stream, stream
+from nbmf_zoo.data._memory import require_memory
+from nbmf_zoo.data._sources import is_on_disk
+from nbmf_zoo.inference import Kernel, Sampler, lookup, methods
+from nbmf_zoo.inference._layout import Layout, apart
+from nbmf_zoo.inference._records import bytes_per_draw
+from nbmf_zoo.inference._registry import bind
+from nbmf_zoo.inference._runs import Job, run_optimiser, run_sampler, run_stream
+from nbmf_zoo.inference._starts import resolve_start, root_key
+from nbmf_zoo.inference._stochastic import STREAMING, Stochastic
+from nbmf_zoo.inference._stream import Blocks
+from nbmf_zoo.models import Model
+from nbmf_zoo.models._adopt import is_function
+from nbmf_zoo.models._model import require_observed
+from nbmf_zoo.results import Fit
+from nbmf_zoo.results._assemble import assemble
+from nbmf_zoo.results._encoding import encode
+
+
+@dataclass
+class Problem:
+    """What is to be fitted, and where."""
+
+    model: Model
+    X: Any
+    method: str
+    layout: Layout
+
+    @classmethod
+    def of(
+        cls, model: Any, X: Any, method: str | None, layout: Layout, **of_function: Any
+    ) -> "Problem":
+        """With a method chosen. Data on disk stays there if it can be read in parts."""
+        if not is_function(model) and is_on_disk(X):
+            if method is None and isinstance(X, Stream) and not layout.devices:
+                method = STREAMING if STREAMING in methods(model) else None
+            in_parts = layout.reads_parts and isinstance(X, Stream) and model._row_dim == "row"
+            if in_parts or issubclass(lookup(model, method), Stochastic):
+                return cls(model, stream(X), method or model.default_method, layout)
+        model, X = model_and_data(model, X, method, **of_function)
+        _require_room(lookup(model, method), model, X, 0)
+        if method is None:
+            # Processes with different rows must come to the same one.
+            method = model.default_method if layout.reads_parts else model.method_for(X)
+        return cls(model, X, method, layout)
+
+    def solve(
+        self,
+        settings: dict[str, Any],
+        start: Any,
+        memory_budget: float,
+        progress: bool,
+        checkpoint: tuple[Path, float] | None,
+    ) -> Fit:
+        """`settings` are those that the fit records."""
+        kind, peers = lookup(self.model, self.method), self.layout.peers
+        if peers.count > 1:
+            call = _digests(
+                model=self.model,
+                method=self.method,
+                settings=[settings, memory_budget, jax.enable_x64.value],
+                start=start,
+                checkpoint=checkpoint is not None,
+            )
+            peers.require_same(call, "Make the same call in each.")
+        own, whole = self._checked_rows()
+        model = self.model.for_data(whole)
+        wide = jax.enable_x64.value or model.needs_float64(whole)
+        with jax.enable_x64(wide):
+            runner, placed = self._place(model, own, whole, settings)
+        with jax.enable_x64(wide or kind.float64_state):
+            start, each = resolve_start(start, model, whole), bytes_per_draw(model, whole.shape)
+            room = max(1, int(min(memory_budget, 2**62) // each))
+            stored = min(room, settings.get("chains", 1) * settings.get("draws", 1))
+            with peers.failing_together():
+                _require_room(kind, model, own, each * stored)
+            saved = None
+            if checkpoint:
+                facts = {"data": own._digest()} | _digests(
+                    model=model,
+                    method=self.method,
+                    settings=[settings, room, jax.enable_x64.value],
+                    start=list(start),
+                    release=__version__,
+                )
+                saved = self.layout.checkpoint(checkpoint[0], facts, checkpoint[1])
+            title = f"{model._title} {self.method}"
+            run = runner(
+                placed,
+                Job(settings, root_key(settings["seed"]), start, room, title, progress, saved),
+            )
+            kept = self.X if isinstance(self.X, Stream) else apart(whole)
+            return assemble(model, self.method, kept, settings, run)
+
+    def _checked_rows(self) -> tuple[Any, Any]:
+        """This process's, and everyone's."""
+        own = self.layout.own(self.model, self.X)
+        with self.layout.peers.failing_together():
+            for block in own._blocks():
+                self.model.check(block)
+        require_observed(whole := self.layout.whole(self.model, own))
+        return own, whole
+
+    def _place(
+        self, model: Model, own: Any, whole: Any, settings: dict[str, Any]
+    ) -> tuple[Any, Any]:
+        """The driver, and what it runs."""
+        kind, options = lookup(model, self.method), settings["options"]
+
+        def kernel_of(data: Any) -> Kernel:
+            kernel = bind(kind, model, data, settings["backend"], **options)
+            return kernel.adapting(settings["warmup"]) if isinstance(kernel, Sampler) else kernel
+
+        if issubclass(kind, Stochastic):
+            return run_stream, Blocks(
+                kernel_of, model, own, options.get("batch_size"), settings["seed"]
+            )
+        runner = run_sampler if issubclass(kind, Sampler) else run_optimiser
+        return runner, self.layout.place(kernel_of, model, own, whole)
+
+
+def _require_room(kind: Any, model: Model, X: Any, stored: float) -> None:
+    in_blocks = isinstance(X, Stream) or issubclass(kind, Stochastic)
+    cells, lines = (0.0, 0.0) if in_blocks else model._footprint(X)
+    streaming = " 'stochastic_vb' holds a block at a time." * (STREAMING in methods(model))
+    require_memory(
+        kind.working_bytes(cells, lines, model.rank) + stored,
+        f"{model._title} at rank {model.rank}, holding {cells:,.0f} cells,",
+        "Try a lower rank or memory_budget, or fewer rows or columns. For a sparse matrix, "
+        "BernoulliPoisson and GammaPoisson hold only the cells that are not zero." + streaming,
+    )
+
+
+def _digests(**facts: Any) -> dict[str, str]:
+    return {
+        name: sha256(json.dumps(encode(fact)).encode()).hexdigest() for name, fact in facts.items()
+    }
