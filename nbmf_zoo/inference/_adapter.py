@@ -12,7 +12,7 @@ from nbmf_zoo.inference._contract import Sampler
 from nbmf_zoo.inference._registry import bind, lookup, methods
 from nbmf_zoo.inference._starts import begin
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._cells import Sites
+from nbmf_zoo.models._cells import Sites, in_full_precision
 
 
 def kernel(
@@ -69,6 +69,7 @@ class _Adapter(MCMCKernel):
 
         return (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, init_params or {})
 
+    @in_full_precision
     def sample(
         self, state: AdapterState, model_args: tuple[Any, ...], model_kwargs: dict[str, Any]
     ) -> AdapterState:

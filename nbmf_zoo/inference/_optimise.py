@@ -18,7 +18,7 @@ from nbmf_zoo.inference._placement import Placement
 from nbmf_zoo.inference._records import Record, allocate, record, store
 from nbmf_zoo.inference._starts import Keys, Start, begin
 from nbmf_zoo.inference._threads import side_by_side
-from nbmf_zoo.models._cells import Sites
+from nbmf_zoo.models._cells import Sites, in_full_precision
 
 _LONGEST_CALL = 256
 
@@ -102,6 +102,7 @@ def require_finite(history: list[float]) -> None:
 
 
 @jax.jit
+@in_full_precision
 def estimate(kernel: Optimiser, state: Any) -> Sites:
     return kernel.estimate(state)
 
@@ -115,6 +116,7 @@ def settled(history: list[float], window: int, tol: float) -> bool:
 
 
 @jax.jit
+@in_full_precision
 def _iterate(kernel: Optimiser, keys: Keys, state: Any, done: int, count: int) -> tuple[Any, Array]:
     def iteration(i: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
         state, objective = kernel.step(jax.random.fold_in(keys.sweeps, done + i), carry[0])
@@ -124,6 +126,7 @@ def _iterate(kernel: Optimiser, keys: Keys, state: Any, done: int, count: int) -
 
 
 @jax.jit
+@in_full_precision
 def draw_one(kernel: Optimiser, key: PRNGKeyArray, state: Any, index: int) -> Record:
     one = record(kernel, kernel.draw(jax.random.fold_in(key, index), state), {})
     return jax.tree.map(lambda value: value[None], one)

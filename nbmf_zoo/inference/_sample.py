@@ -18,6 +18,7 @@ from nbmf_zoo.inference._placement import Placement
 from nbmf_zoo.inference._records import Record, allocate, bytes_per_draw, record, store
 from nbmf_zoo.inference._starts import Keys, Start, begin
 from nbmf_zoo.inference._threads import side_by_side
+from nbmf_zoo.models._cells import in_full_precision
 
 # One call hands back at most this many draws, in at most this many bytes.
 _BATCH = 256
@@ -101,6 +102,7 @@ def sample(
 
 
 @partial(jax.jit, static_argnames="batch_size")
+@in_full_precision
 def _run(
     kernel: Sampler,
     keys: Keys,

@@ -15,7 +15,7 @@ from nbmf_zoo.data import Matrix, as_matrix
 from nbmf_zoo.data._labels import match
 from nbmf_zoo.inference._contract import Kernel
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._cells import Sites
+from nbmf_zoo.models._cells import Sites, in_full_precision
 
 
 class Start(NamedTuple):
@@ -81,6 +81,7 @@ def resolve_start(start: Any, model: Model, X: Matrix) -> Start:
 
 
 @partial(jax.jit, static_argnames="random")
+@in_full_precision
 def begin(
     kernel: Kernel, key: PRNGKeyArray, chain: int, values: Sites, random: bool
 ) -> tuple[Any, Keys]:

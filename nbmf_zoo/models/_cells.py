@@ -1,6 +1,8 @@
 """Data and places in it, as JAX trees that compiled code takes as arguments."""
 
 import math
+from collections.abc import Callable
+from functools import wraps
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +18,17 @@ Sites = dict[str, Array]
 _DENSE_FROM = 0.03
 _DENSE_UP_TO = 2**26
 PROBES = 64
+
+
+def in_full_precision(function: Callable) -> Callable:
+    """Every product that it traces, NumPyro's and a user's too, is then like `matmul`."""
+
+    @wraps(function)
+    def within(*arguments: Any, **keywords: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **keywords)
+
+    return within
 
 
 def matmul(left: Array, right: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from nbmf_zoo.distributions._poisson import threefry
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._cells import Grid, Place, Points, Sites
+from nbmf_zoo.models._cells import Grid, Place, Points, Sites, in_full_precision
 from nbmf_zoo.results._align import Arrays, Dimensions
 
 _DRAWS_AT_ONCE = 50
@@ -134,6 +134,7 @@ class Posterior:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
+@in_full_precision
 def _summed(
     of_draw: Callable, logs: bool, batch: Sites, constants: Sites, arguments: tuple
 ) -> Array:
@@ -153,6 +154,7 @@ def _mean(sites: Sites, model: Model, at: Place) -> Array:
 
 
 @jax.jit
+@in_full_precision
 def _means(batch: Sites, constants: Sites, model: Model, at: Place) -> Array:
     return lax.map(lambda sites: model.mean(constants | sites, at), batch)
 
@@ -162,10 +164,12 @@ def _log_probabilities(sites: Sites, model: Model, at: Points, values: Array) ->
 
 
 @jax.jit
+@in_full_precision
 def _log_points(sites: Sites, model: Model, at: Points, observed: Any) -> Array:
     return model._log_points(sites, at, observed)
 
 
 @jax.jit
+@in_full_precision
 def _simulated(sites: Sites, model: Model, key: PRNGKeyArray, draw: int) -> Array:
     return model.observation(sites, Grid()).sample(threefry(jax.random.fold_in(key, draw)))
