@@ -1,5 +1,6 @@
 """The binary kernels beside their peers. tools/contests.py runs them."""
 
+import subprocess
 import sys
 from collections.abc import Iterator
 from functools import partial
@@ -58,6 +59,10 @@ def nbmf_mm(X: np.ndarray, iterations: int) -> Job:
     return Job(partial(peer.fit, X), lambda _: peer.n_iter_, compiles=False)
 
 
+def importing(code: str) -> Job:
+    return Job(partial(subprocess.run, [sys.executable, "-c", code], check=True))
+
+
 def contests() -> Iterator[Contest]:
     import nbmf_zoo as nz
 
@@ -70,6 +75,9 @@ def contests() -> Iterator[Contest]:
         settings = {"chains": chains, "warmup": sweeps - draws, "draws": draws, **more}
         return Entry(fitting, model, X, work=chains * sweeps, **settings)
 
+    numpyro = Entry(importing, "import numpyro")
+    for code in ("import nbmf_zoo", "from nbmf_zoo import fit"):
+        yield Contest(f"Python with `{code}`", Entry(importing, code), "`import numpyro`", numpyro)
     one = gibbs(2000)
     yield Contest(
         "`collapsed_gibbs`, K=100, 2,000 sweeps of `parliament`",

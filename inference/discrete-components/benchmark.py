@@ -12,6 +12,7 @@ from scipy import sparse
 sys.path.append(str(Path(__file__).parents[2] / "tools"))
 
 from contests import Contest, Entry, Job, against_nuts, fitting, run
+from measure import peak_bytes
 
 ALPHA, GAMMA = 0.1, 0.01
 SWEEPS, DRAWS = 150, 50
@@ -75,6 +76,12 @@ def batch_lda(train: Any, test: Any) -> Job:
     return Job(run, result=lambda found: perplexity(found, peer.components_, test), compiles=False)
 
 
+def growing(X: Any, method: str, copies: int) -> Job:
+    short = {"max_iter": 20, "tol": 0} if method == "vb" else {"warmup": 20, "chains": 1}
+    job = fitting("GammaPoisson(20)", sparse.vstack([X] * copies), method, copies, draws=5, **short)
+    return job._replace(result=lambda _: f"peak {peak_bytes() / 1e6:,.0f} MB")
+
+
 def contests() -> Iterator[Contest]:
     import nbmf_zoo as nz
 
@@ -85,8 +92,14 @@ def contests() -> Iterator[Contest]:
             settings = {"chains": cores, "warmup": SWEEPS - 1, "draws": 1}
             ours = Entry(lda, *data, rank, "collapsed_gibbs", cores * SWEEPS, **settings)
             work = f"LDA by `collapsed_gibbs`, K={rank}, {SWEEPS} sweeps, cores: {cores}"
-            yield Contest(work, ours, "`tomotopy`", Entry(tomotopy_lda, *data, rank, cores), cores)
+            yield Contest(
+                work, ours, "`tomotopy`", peer := Entry(tomotopy_lda, *data, rank, cores), cores
+            )
             if (cores, rank) == (2, 20):
+                short = Entry(
+                    lda, *data, rank, "collapsed_gibbs", SWEEPS, chains=2, warmup=10, draws=10
+                )
+                yield Contest("To its perplexity, by 10 + 10 sweeps", short, "`tomotopy`", peer)
                 settings |= {"warmup": SWEEPS - DRAWS, "draws": DRAWS}
                 kept = Entry(lda, *data, rank, "collapsed_gibbs", cores * SWEEPS, **settings)
                 yield Contest(f"The same, {DRAWS} sweeps kept", kept, "ours, keeping one", ours)
@@ -102,19 +115,7 @@ def contests() -> Iterator[Contest]:
         Entry(batch_lda, *data),
     )
     for method in ("collapsed_gibbs", "gibbs", "vb"):
-        short = {"max_iter": 20, "tol": 0} if method == "vb" else {"warmup": 20, "chains": 1}
-        large, small = (
-            Entry(
-                fitting,
-                "GammaPoisson(20)",
-                sparse.vstack([posts.values[:3000]] * n),
-                method,
-                n,
-                draws=5,
-                **short,
-            )
-            for n in (10, 1)
-        )
+        large, small = (Entry(growing, posts.values[:3000], method, n) for n in (10, 1))
         yield Contest(
             f"`{method}` on 3,000 posts, ten times over", large, "ours on them once", small
         )
