@@ -38,7 +38,7 @@ HEADER = [
 ]
 WARMUP, DRAWS = 300, 500
 
-_MOST_ROUNDS, _ENOUGH_SECONDS = 3, 2.5
+_MOST_ROUNDS, _ENOUGH_SECONDS = 5, 3.0
 
 
 class Job(NamedTuple):

@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+_OF_THE_CALLER = ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE", "NBMF_ZOO_DATA")
 VALUES = {
     "binary": lambda inside: int(random.random() < (0.9 if inside else 0.1)),
     "count": lambda inside: random.randint(3, 9) if inside else random.randint(0, 1),
@@ -26,9 +27,7 @@ def main() -> None:
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        environment = {
-            n: v for n, v in os.environ.items() if n not in ("PYTHONPATH", "NBMF_ZOO_DATA")
-        }
+        environment = {n: v for n, v in os.environ.items() if n not in _OF_THE_CALLER}
         environment["NBMF_ZOO_CACHE"] = str(folder / "cache")
 
         def run(program: str, *words: object) -> str:
