@@ -4,6 +4,7 @@ A family's script lists contests between two entries. An entry is a function fro
 imports what it needs, and runs in a process of its own.
 """
 
+import ctypes
 import os
 import pickle
 import platform
@@ -44,13 +45,15 @@ _MOST_ROUNDS, _ENOUGH_SECONDS = 5, 3.0
 class Job(NamedTuple):
     """`run` is timed. From its result, `work` gives the units done and `result` a text on quality.
 
-    The first run of a job that `compiles` counts only toward the whole process.
+    The first run of a job that `compiles` counts only toward the whole process. One that
+    `churns` through large temporary arrays is spared the page faults of each.
     """
 
     run: Callable[[], Any]
     work: Callable[[Any], float] = lambda _: 1
     result: Callable[[Any], str] = lambda _: ""
     compiles: bool = True
+    churns: bool = False
 
 
 class Entry:
@@ -118,16 +121,21 @@ def against_nuts(model: str, X: Any, data: str, *methods: str) -> Iterator[Conte
         yield Contest(work, Entry(sampling, model, X, method), "NUTS", nuts)
 
 
+def wanted(name: str) -> bool:
+    """`--only TEXT ...` keeps to the contests whose rows have one of these texts."""
+    texts = sys.argv[sys.argv.index("--only") + 1 :] if "--only" in sys.argv else [""]
+    return any(text in name for text in texts)
+
+
 def run(*families: str) -> None:
-    """Replace these families' rows of the table. `--only WORDS` keeps to the contests with them."""
-    words = " ".join(sys.argv[sys.argv.index("--only") + 1 :]) if "--only" in sys.argv else ""
+    """Replace these families' rows of the table."""
     for family in families:
         outcomes: dict[tuple[Entry, int], Outcome] = {}
         script = runpy.run_path(str(ROOT / "inference" / family / "benchmark.py"))
         names = []
         for contest in script["contests"]():
             names.append(name := f"| {family} | {contest.work} | {contest.against} |")
-            if words not in name:
+            if not wanted(name):
                 continue
             entries = [(entry, contest.cores) for entry in (contest.ours, contest.theirs) if entry]
             outcomes |= {entry: _outcome(*entry) for entry in entries if entry not in outcomes}
@@ -137,14 +145,15 @@ def run(*families: str) -> None:
 
 
 def _outcome(entry: Entry, cores: int) -> Outcome:
-    began = time.time()
+    everywhere, began = os.sched_getaffinity(0), time.time()
+    os.sched_setaffinity(0, sorted(everywhere)[:cores])
     done = subprocess.run(
         [sys.executable, __file__, "--entry"],
         input=pickle.dumps(entry.call),
         stdout=subprocess.PIPE,
         check=True,
-        preexec_fn=lambda: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores]),
     )
+    os.sched_setaffinity(0, everywhere)
     steady, ended, *rest = pickle.loads(done.stdout)
     return Outcome(steady, ended - began, *rest)
 
@@ -155,6 +164,10 @@ def _enter() -> None:
     warnings.simplefilter("ignore")
     file, name, arguments, keywords = pickle.load(sys.stdin.buffer)
     job = runpy.run_path(file)[name](*arguments, **keywords)
+    if job.churns:
+        # glibc's M_TRIM_THRESHOLD and M_MMAP_MAX.
+        for setting, value in ((-1, 2**30), (-4, 0)):
+            ctypes.CDLL(None).mallopt(setting, value)
     first, result = timed(job.run)
     ended, times = time.time(), [] if job.compiles else [first]
     while len(times) < _MOST_ROUNDS and sum(times) < _ENOUGH_SECONDS:

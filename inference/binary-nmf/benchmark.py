@@ -56,7 +56,7 @@ def nbmf_mm(X: np.ndarray, iterations: int) -> Job:
     from nbmf_mm import NBMF
 
     peer = NBMF(8, alpha=1, beta=1, max_iter=iterations, tol=0, random_state=0)
-    return Job(partial(peer.fit, X), lambda _: peer.n_iter_, compiles=False)
+    return Job(partial(peer.fit, X), lambda _: peer.n_iter_, compiles=False, churns=True)
 
 
 def importing(code: str) -> Job:
@@ -97,7 +97,7 @@ def contests() -> Iterator[Contest]:
         "`cvb0`, K=100, 150 iterations",
         Entry(fitting, PAPER, X, "cvb0", max_iter=150, tol=0, draws=1),
     )
-    for name, count in [("parliament", 3000), ("paleo", 500), ("lastfm", 500)]:
+    for name, count in [("parliament", 500), ("paleo", 500), ("lastfm", 500)]:
         ours = Entry(fitting, "BetaDir(8)", sets[name], "ml", count, max_iter=count, tol=0)
         yield Contest(
             f"`ml`, K=8, {count:,} iterations on `{name}`",

@@ -63,7 +63,7 @@ def kl_nmf(X: Any, iterations: int) -> Job:
     peer = NMF(
         20, init="random", solver="mu", beta_loss="kullback-leibler", max_iter=iterations, tol=0
     )
-    return Job(partial(peer.fit, X.astype(float)), compiles=False)
+    return Job(partial(peer.fit, X.astype(float)), compiles=False, churns=True)
 
 
 def batch_lda(train: Any, test: Any) -> Job:

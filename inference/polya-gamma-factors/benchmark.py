@@ -11,7 +11,7 @@ from scipy.special import expit
 
 sys.path.append(str(Path(__file__).parents[2] / "tools"))
 
-from contests import Contest, Entry, Job, against_nuts, fitting, run
+from contests import Contest, Entry, Job, against_nuts, fitting, run, wanted
 
 DRAWS = 20
 SVI_STRIDE, SVI_STEPS, SVI_RATES = 50, 1500, (0.03, 0.1, 0.3)
@@ -137,7 +137,11 @@ def our_views(train: Any, test: Any) -> Job:
 
 def their_views(train: Any, test: Any, second: str, scaled: bool) -> Job:
     # Its first run has the import.
-    return Job(partial(mofa, train, second, scaled), result=partial(held_out_errors, test=test))
+    return Job(
+        partial(mofa, train, second, scaled),
+        result=partial(held_out_errors, test=test),
+        churns=True,
+    )
 
 
 def contests() -> Iterator[Contest]:
@@ -154,10 +158,14 @@ def contests() -> Iterator[Contest]:
         )
     for s in (0.5, 2.5):
         p = expit(s * rng.normal(size=(1000, 10)) @ rng.normal(size=(10, 100)))
-        ours, theirs = race(1.0 * (rng.random(p.shape) < p), p)
-        yield Contest(
-            f"Logistic `vb` to a common error, 1,000 × 100, s = {s}", ours, "NumPyro's SVI", theirs
+        X, work = (
+            1.0 * (rng.random(p.shape) < p),
+            f"Logistic `vb` to a common error, 1,000 × 100, s = {s}",
         )
+        entries: Any = (
+            race(X, p) if wanted(f"polya-gamma-factors | {work} | NumPyro's SVI") else (None, None)
+        )
+        yield Contest(work, entries[0], "NumPyro's SVI", entries[1])
     views = {name: nz.datasets.load(f"cll_{name}") for name in ("drugs", "mutations")}
     data = [{name: np.asarray(X) for name, X in part.items()} for part in nz.holdout(views)]
     ours = Entry(our_views, *data)

@@ -19,7 +19,9 @@ def kl_nmf(X: np.ndarray) -> Job:
 
     settings = {"init": "random", "solver": "mu", "beta_loss": "kullback-leibler", "tol": 0}
     return Job(
-        partial(NMF(5, max_iter=ITERATIONS, random_state=0, **settings).fit, X), compiles=False
+        partial(NMF(5, max_iter=ITERATIONS, random_state=0, **settings).fit, X),
+        compiles=False,
+        churns=True,
     )
 
 

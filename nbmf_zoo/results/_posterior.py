@@ -129,8 +129,10 @@ class Posterior:
 
     def _batches(self) -> Iterator[Arrays]:
         flat = self.flat
-        for first in range(0, self.size, _DRAWS_AT_ONCE):
-            yield {name: values[first : first + _DRAWS_AT_ONCE] for name, values in flat.items()}
+        each = sum(values[0].size for values in flat.values())
+        count = min(_DRAWS_AT_ONCE, max(1, _VALUES_AT_ONCE // (2 * each)))
+        for first in range(0, self.size, count):
+            yield {name: values[first : first + count] for name, values in flat.items()}
 
 
 @partial(jax.jit, static_argnums=(0, 1))

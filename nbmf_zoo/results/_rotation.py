@@ -64,7 +64,7 @@ def steady(draws: Arrays, means: Arrays, dims: Dimensions, factors: tuple[str, .
         many = _by_member(
             draws[name][:: max(1, len(draws[name]) // _DRAWS_FOR_REFERENCE)], dims[name]
         )
-        squares = np.square(many, dtype=float).sum(axis=1).mean(axis=0)
+        squares = np.mean([np.square(one, dtype=float).sum(axis=0) for one in many], axis=0)
         found.append(np.square(_by_member(means[name], dims[name])).sum(axis=0) > _STEADY * squares)
     return np.sum(found, axis=0) >= 2
 

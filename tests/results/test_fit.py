@@ -1,3 +1,5 @@
+import tracemalloc
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,6 +14,7 @@ from nbmf_zoo.inference._records import Record
 from nbmf_zoo.models import BetaDir
 from nbmf_zoo.results._assemble import Run, assemble
 from nbmf_zoo.results._convergence import r_hat
+from nbmf_zoo.results._posterior import Posterior
 
 pytestmark = pytest.mark.xdist_group("beta-dir-collapsed_gibbs-numba")
 
@@ -234,3 +237,14 @@ def test_a_labelled_start_is_matched_by_label(fit):
         for X in (frame, frame.iloc[::-1, ::-1])
     )
     assert turned.objective == pytest.approx(same.objective)
+
+
+def test_summing_over_large_draws_takes_less_memory_than_they_do():
+    sites = {"scores": np.ones((1, 50, 100_000, 10), "f4"), "loadings": np.ones((1, 50, 10, 3))}
+    posterior = Posterior(Record(sites, None, None, {}), {})
+    tracemalloc.start()
+    shares = posterior.shares(nz.models.GammaPoisson(10))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_allclose(shares, 0.1)
+    assert peak < sites["scores"].nbytes
