@@ -59,7 +59,9 @@ def test_awkward_rows_and_columns_keep_their_place_and_label(fit):
     assert list(fit.loadings.column) == list(predicted.column) == list(X.columns)
     assert all(np.isfinite(values).all() for values in [predicted, *fit.means.values()])
     gaps = predicted[zoo.MISSING_ROW], predicted[:, zoo.MISSING_COLUMN]
-    assert fit.model.per_token or min(abs(gap).mean() for gap in gaps) > 0.01
+    # Without biases, a model whose factors have either sign rightly predicts 0 there.
+    centred = fit.model.symmetry == "rotation" and not any("bias" in name for name in fit.means)
+    assert fit.model.per_token or centred or min(abs(gap).mean() for gap in gaps) > 0.01
     assert (np.diff(fit.shares) <= 1e-12).all()
 
 
