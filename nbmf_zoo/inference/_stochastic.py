@@ -31,8 +31,7 @@ class Stochastic(Optimiser[Running], Generic[Shared]):
     toward those that the data would give if all its rows were like these.
 
     The rate is `share + (1 - share) * steps ** -forgetting`, `share` being the block's part of the
-    data. So the statistics come to average over about one pass, and with a single block every step
-    is that of the batch method.
+    data. So the statistics come to average over about one pass. With a single block it is 1.
 
     Attributes:
         batch: The variational kernel whose bound it raises.

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from nbmf_zoo.data import stream as as_stream
 from nbmf_zoo.distributions._numbers import require_number
 from nbmf_zoo.inference._checkpoint import Checkpoint
 from nbmf_zoo.inference._optimise import Optimum, draw_one, estimate, require_finite, settled
@@ -36,6 +37,8 @@ class Blocks:
         self, bind: Callable[[Any], Any], model: Model, X: Any, batch_size: int | None, seed: int
     ) -> None:
         self._bind, self.model, self.X, self._seed = bind, model, X, seed
+        # Each block asks the whole how many cells are observed, and a stream counts them once.
+        self._whole = as_stream(X)
         sample = X[:: -(-len(X) // _SAMPLED_ROWS)]
         cells = max(model._footprint(sample)[0] / len(sample), 1)
         most = max(1, int(_MOST_CELLS / cells))
@@ -57,7 +60,7 @@ class Blocks:
         """On these rows, which stand for so many, or for themselves."""
         weight, height = (standing_for or len(rows)) / len(rows), max(self._height, len(rows))
         batch = Batch(height, np.arange(height) < len(rows), np.int32(rows[0]), weight)
-        return self._bind(self.model._encode_part(self.X[rows], self.X, batch)).on(batch)
+        return self._bind(self.model._encode_part(self.X[rows], self._whole, batch)).on(batch)
 
     def begin(self, key: PRNGKeyArray, start: Start) -> Any:
         """The start is fitted to a sample. Values by row have no use, as rows are inferred."""
