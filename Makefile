@@ -49,7 +49,11 @@ benchmark-%: $(VENV)/with-peers
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+# nbmf-mm declares Python below 3.13, but is plain NumPy and runs on later ones.
+NBMF_MM = $(BIN)/python -m pip install --quiet -c $(CONSTRAINTS) --no-deps --ignore-requires-python nbmf-mm
+
 .PRECIOUS: $(VENV)/with-%
 $(VENV)/with-%: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -c $(CONSTRAINTS) -e '.$(if $(filter core,$*),,[$*])'
+	$(if $(filter peers,$*),$(NBMF_MM))
 	touch $@
