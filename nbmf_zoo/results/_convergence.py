@@ -34,6 +34,9 @@ def r_hat(draws: np.ndarray) -> np.ndarray:
 
     It is put together here because every fit needs it, and importing ArviZ takes seconds.
     """
+    if draws.shape[1] % 2:
+        # The middle draw is in neither half, so it gets no rank.
+        draws = np.delete(draws, draws.shape[1] // 2, axis=1)
     pooled = draws.reshape(-1, draws.shape[-1]).T
     ranks = np.array(
         [
