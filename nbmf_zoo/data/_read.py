@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from nbmf_zoo.data._errors import DataError
-from nbmf_zoo.data._formats import arrays, frames, r_data, spreadsheets, words
+from nbmf_zoo.data._formats import arrays, frames, market, r_data, spreadsheets, words
 from nbmf_zoo.data._formats.delimited import decoded
 from nbmf_zoo.data._formats.request import Request, content, damage_reported
 from nbmf_zoo.data._formats.tokens import is_number, is_text, parse
@@ -24,8 +24,8 @@ _FORMATS: dict[str, tuple[Callable[[Request], Matrix], tuple[str, ...]]] = {
     "xlsx": (spreadsheets.read_excel, (*_TABLE, "header", "key")),
     "parquet": (frames.read_parquet, _TABLE),
     "rda": (r_data.read_r, (*_TABLE, "key")),
-    "mtx": (arrays.read_mtx, ()),
-    "10x": (arrays.read_10x, ()),
+    "mtx": (market.read_mtx, ()),
+    "10x": (market.read_10x, ()),
     "npy": (arrays.read_npy, ()),
     "npz": (arrays.read_npz, ("key",)),
     "h5ad": (arrays.read_h5ad, ("key",)),
@@ -192,6 +192,8 @@ def _format_of(request: Request) -> str:
     # Programs save tables as text under endings such as .mat and .xls too.
     if text.lstrip().startswith("%%MatrixMarket"):
         return "mtx"
+    if _ENDINGS.get(ending) == "rda" and re.match(r"(RDA\d\n)?A\n[23]\n", text):
+        return "rda"
     if request.long or request.delimiter or ending in (".csv", ".tsv", ".tab"):
         return "csv"
     return _kind_of_text(text, whole=len(head) < _SAMPLED_BYTES)

@@ -1,9 +1,9 @@
-"""NumPy, MATLAB, Matrix Market, 10x Genomics and AnnData files. Nothing is unpickled."""
+"""NumPy, MATLAB and AnnData files. Nothing is unpickled."""
 
-import io
+import re
 import warnings
 import zipfile
-from pathlib import Path
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,11 @@ from scipy import sparse
 
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError
-from nbmf_zoo.data._formats.delimited import decoded
-from nbmf_zoo.data._formats.request import Request, content, optional
+from nbmf_zoo.data._formats.request import Request, optional
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_memory, require_room_for
 
-_MATLAB_NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")
+_MATLAB_NUMBERS = re.compile(r"double|single|logical|sparse|u?int\d+")
 
 
 def read_npy(request: Request) -> Matrix:
@@ -57,8 +56,8 @@ def read_mat(request: Request) -> Matrix:
             return _read_new_mat(request)
         found = {
             name: (shape, kind)
-            for name, shape, kind in files.whosmat(stream)
-            if len(shape) == 2 and kind.startswith(_MATLAB_NUMBERS)
+            for name, shape, kind in _variables(stream)
+            if len(shape) == 2 and _MATLAB_NUMBERS.fullmatch(kind)
         }
         name = _pick_matrix(request, found, lambda facts: facts[0])
         require_room_for(found[name][0], 0 if found[name][1] in ("sparse", "logical") else None)
@@ -66,43 +65,6 @@ def read_mat(request: Request) -> Matrix:
             # It announces a change in the class of sparse matrices. Either will do.
             warnings.simplefilter("ignore", DeprecationWarning)
             return as_matrix(checked(files.loadmat(stream, variable_names=[name])[name]))
-
-
-def read_mtx(request: Request, path: Path | None = None) -> Matrix:
-    from scipy import io as files  # Slow to import.
-
-    # SciPy takes only plain text that ends in a line break.
-    text = decoded(content(path or request.path), None, request.notes).strip().encode() + b"\n"
-    rows, columns, entries, layout, *_ = files.mminfo(io.BytesIO(text))
-    require_room_for((rows, columns), entries if layout == "coordinate" else None)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)
-        values = files.mmread(io.BytesIO(text))
-    return as_matrix(values)
-
-
-def read_10x(request: Request) -> Matrix:
-    folder = request.path if request.path.is_dir() else request.path.parent
-
-    def part(*names: str) -> Path:
-        found = [p for name in names for end in ("", ".gz") for p in folder.glob(f"*{name}{end}")]
-        if len({path.name.removesuffix(".gz") for path in found}) != 1:
-            raise DataError(
-                f"A 10x folder holds one {' or '.join(names)}, and this has {len(found)}."
-            )
-        return found[0]
-
-    X = read_mtx(request, part("matrix.mtx"))
-    features, barcodes = (
-        [line.split("\t") for line in content(path).decode("utf-8-sig").splitlines() if line]
-        for path in (part("features.tsv", "genes.tsv"), part("barcodes.tsv"))
-    )
-    request.notes.append(
-        "The rows are genes and the columns cells. To have cells as samples, transpose it."
-    )
-    return as_matrix(
-        X, rows=[f[min(1, len(f) - 1)] for f in features], columns=[b[0] for b in barcodes]
-    )
 
 
 def read_h5ad(request: Request) -> Matrix:
@@ -155,6 +117,22 @@ def announced(stream: Any, numeric: bool = True) -> tuple[int, ...]:
     return shape
 
 
+def _variables(stream: Any) -> list[tuple[str, tuple[int, ...], str]]:
+    """The name, shape and class of each variable, objects aside."""
+    from scipy.io import matlab  # Slow to import.
+
+    try:
+        found = matlab.whosmat(stream)
+    except TypeError:
+        # SciPy fails at a string, a table or any other object, as those state no shape.
+        found = []
+        for _, alone in matlab.varmats_from_mat(stream):
+            with suppress(TypeError):
+                found += matlab.whosmat(alone)
+    # These bytes are the content of objects and function handles.
+    return [facts for facts in found if facts[0] != "__function_workspace__"]
+
+
 def _pick_matrix(request: Request, found: dict[str, Any], shape_of: Any) -> str:
     """MATLAB stores a number or a vector as a matrix too."""
     proper = {name: facts for name, facts in found.items() if min(shape_of(facts)) > 1}
@@ -175,13 +153,15 @@ def _read_new_mat(request: Request) -> Matrix:
         found = {
             name: item
             for name, item in file.items()
-            if np.bytes_(item.attrs.get("MATLAB_class", b"")).decode().startswith(_MATLAB_NUMBERS)
+            if _MATLAB_NUMBERS.fullmatch(np.bytes_(item.attrs.get("MATLAB_class", b"")).decode())
             and len(shape_of(item)) == 2
         }
         item = found[_pick_matrix(request, found, shape_of)]
         if isinstance(item, h5py.Dataset):
             require_room_for(shape_of(item))
             return as_matrix(item[()].T)
-        require_room_for(shape_of(item), item["data"].size)
-        parts = item["data"][()], item["ir"][()].astype(int), item["jc"][()].astype(int)
+        # A matrix of zeros has neither values nor rows.
+        values, rows = (item.get(part, np.empty(0)) for part in ("data", "ir"))
+        require_room_for(shape_of(item), values.size)
+        parts = values[()], rows[()].astype(int), item["jc"][()].astype(int)
         return as_matrix(checked(sparse.csc_array(parts, shape_of(item))))

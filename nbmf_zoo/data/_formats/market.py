@@ -1,0 +1,93 @@
+"""Matrix Market files, and the 10x Genomics folders that hold one."""
+
+import io
+import re
+import warnings
+from pathlib import Path
+
+from scipy import sparse
+
+from nbmf_zoo.data._convert import as_matrix
+from nbmf_zoo.data._errors import DataError
+from nbmf_zoo.data._formats.delimited import decoded
+from nbmf_zoo.data._formats.request import Request, content
+from nbmf_zoo.data._matrix import Matrix
+from nbmf_zoo.data._memory import require_room_for
+
+# The banner, the comments and the line of sizes.
+_HEADER = re.compile(rb"(?:[ \t]*(?:%.*)?\n)*.*\n")
+_FORTRAN_EXPONENT = re.compile(rb"(?<=[\d.])[dD](?=[+-]?\d)")
+_BROKEN_NUMBER = re.compile(rb"^[^%\n]*?[\d.][^\d\s.eE%+-].*", re.M)
+
+
+def read_mtx(request: Request, path: Path | None = None) -> Matrix:
+    from scipy import io as files  # Slow to import.
+
+    # SciPy takes only plain text that ends in a line break.
+    text = decoded(content(path or request.path), None, request.notes).strip().encode() + b"\n"
+    rows, columns, entries, layout, field, symmetry = files.mminfo(io.BytesIO(text))
+    require_room_for((rows, columns), entries if layout == "coordinate" else None)
+    header, body = _parts(text)
+    if layout == "array" and symmetry != "general":
+        # SciPy would fill up a short triangle with zeros.
+        entries = rows * (rows - 1 if symmetry == "skew-symmetric" else rows + 1) // 2
+        if (found := len(body.split())) < entries:
+            raise DataError(f"It has {found:,} of its {entries:,} values. It may be cut short.")
+    with warnings.catch_warnings():
+        # It announces a change in the class of sparse matrices. Either will do.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        values = files.mmread(io.BytesIO(header + body))
+    if not sparse.issparse(values):
+        return as_matrix(values)
+    summed = values.tocsr()
+    if field == "pattern":
+        summed.data = summed.data.clip(-1, 1)
+    elif summed.nnz < values.nnz:
+        mirrored = "" if symmetry == "general" else f" A {symmetry} file should list one triangle."
+        request.notes.append(f"Summed the entries that are given for the same cell.{mirrored}")
+    return as_matrix(summed)
+
+
+def _parts(text: bytes) -> tuple[bytes, bytes]:
+    """The header and the entries, such that SciPy reads every value to its end.
+
+    It stops silently at the first character that it does not expect, so that `2,5` would be 2, and
+    `1e+05` in a file of integers 1.
+    """
+    end = found.end() if (found := _HEADER.match(text)) else 0
+    header = re.sub(rb"(?i)\A(.*?)(unsigned-)?integer", rb"\1real", text[:end])
+    body = text[end:]
+    # Patterns are too slow to run over every large file.
+    if body.translate(None, b"0123456789.eE+- \t\n"):
+        body = _FORTRAN_EXPONENT.sub(b"e", body)
+        if broken := _BROKEN_NUMBER.search(body):
+            line = header.count(b"\n") + body.count(b"\n", 0, broken.start()) + 1
+            raise DataError(
+                f"Line {line} reads {broken[0].decode()[:60]!r}. Write plain numbers, with a "
+                "decimal point and only spaces between them."
+            )
+    return header, body
+
+
+def read_10x(request: Request) -> Matrix:
+    folder = request.path if request.path.is_dir() else request.path.parent
+
+    def part(*names: str) -> Path:
+        found = [p for name in names for end in ("", ".gz") for p in folder.glob(f"*{name}{end}")]
+        if len({path.name.removesuffix(".gz") for path in found}) != 1:
+            raise DataError(
+                f"A 10x folder holds one {' or '.join(names)}, and this has {len(found)}."
+            )
+        return found[0]
+
+    X = read_mtx(request, part("matrix.mtx"))
+    features, barcodes = (
+        [line.split("\t") for line in content(path).decode("utf-8-sig").splitlines() if line]
+        for path in (part("features.tsv", "genes.tsv"), part("barcodes.tsv"))
+    )
+    request.notes.append(
+        "The rows are genes and the columns cells. To have cells as samples, transpose it."
+    )
+    return as_matrix(
+        X, rows=[f[min(1, len(f) - 1)] for f in features], columns=[b[0] for b in barcodes]
+    )
