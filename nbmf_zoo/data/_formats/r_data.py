@@ -1,8 +1,7 @@
 """R's `.rda` and `.rds` files."""
 
-import warnings
+import re
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,18 +11,13 @@ from scipy import sparse
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._formats.arrays import checked
 from nbmf_zoo.data._formats.frames import from_frame
+from nbmf_zoo.data._formats.r_objects import r_objects
 from nbmf_zoo.data._formats.request import Request
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_room_for
 
-
-def r_objects(path: Path) -> Any:
-    import rdata  # Slow to import.
-
-    with warnings.catch_warnings():
-        # R classes with no Python counterpart come back as plain containers, which will do.
-        warnings.simplefilter("ignore")
-        return rdata.read_rda(path, default_encoding="utf8")
+# Of the package Matrix: the values' type, the structure and the layout.
+_SPARSE = re.compile(r".[gst][CRT]Matrix")
 
 
 def read_r(request: Request) -> Matrix:
@@ -35,6 +29,9 @@ def read_r(request: Request) -> Matrix:
     ):
         objects = inner
     found = dict(_tables(objects, ""))
+    if request.key is None:
+        # Beside other tables, a symmetric or triangular matrix is most likely derived from them.
+        found = {name: one for name, one in found.items() if not _is_unusual(one)} or found
     matrices = {name: one for name, one in found.items() if not isinstance(one, pd.DataFrame)}
     name = request.pick(
         matrices if matrices and request.key is None and not request.long else found, "matrix"
@@ -54,8 +51,12 @@ def _tables(item: Any, name: str) -> Iterator[tuple[str, Any]]:
     if isinstance(item, Mapping):
         for inner, value in item.items():
             yield from _tables(value, f"{name}/{inner}" if name else str(inner))
-    elif getattr(item, "ndim", None) == 2 or _class(item)[1:] in ("gCMatrix", "gTMatrix"):
+    elif getattr(item, "ndim", None) == 2 or _SPARSE.fullmatch(_class(item)):
         yield name, item
+
+
+def _is_unusual(item: Any) -> bool:
+    return not hasattr(item, "ndim") and _class(item)[1:3] not in ("gC", "gT")
 
 
 def _class(item: Any) -> str:
@@ -63,10 +64,31 @@ def _class(item: Any) -> str:
 
 
 def _from_sparse(stored: Any) -> Matrix:
-    shape = tuple(map(int, stored.Dim))
-    require_room_for(shape, len(stored.i))
-    values = np.ma.filled(getattr(stored, "x", np.ones(len(stored.i))).astype(float), np.nan)
-    parts = (values, stored.i, stored.p) if hasattr(stored, "p") else (values, (stored.i, stored.j))
+    shape, (kind, structure, layout) = tuple(map(int, stored.Dim)), _class(stored)[:3]
+    indices = stored.j if layout == "R" else stored.i
+    require_room_for(shape, len(indices))
+    values = np.ma.filled(getattr(stored, "x", np.ones(len(indices))).astype(float), np.nan)
+    if layout == "T":
+        cells = sparse.coo_array((values, (stored.i, stored.j)), shape)
+    else:
+        compressed = sparse.csr_array if layout == "R" else sparse.csc_array
+        cells = checked(compressed((values, indices, stored.p), shape))
     names = stored.Dimnames.values() if isinstance(stored.Dimnames, Mapping) else stored.Dimnames
-    rows, columns = (None if labels is None else map(str, labels) for labels in names)
-    return as_matrix(checked(sparse.csc_array(parts, shape)), rows=rows, columns=columns)
+    rows, columns = (None if labels is None else list(map(str, labels)) for labels in names)
+    if structure == "s":
+        cells = _joined(cells, sparse.triu(cells, 1).T, sparse.tril(cells, -1).T)
+        rows, columns = rows or columns, columns or rows
+    elif structure == "t" and stored.diag[0] == "U":
+        cells = _joined(cells, sparse.eye_array(shape[0]))
+    cells = cells.tocsr()
+    if kind in "ln":
+        # A cell that is listed twice is still just true.
+        cells.data = np.minimum(cells.data, 1)
+    return as_matrix(cells, rows=rows, columns=columns)
+
+
+def _joined(*parts: Any) -> Any:
+    """Their sum, but with the stored zeros, which count where absent cells are missing."""
+    listed = [(part.data, part.row, part.col) for part in map(sparse.coo_array, parts)]
+    values, rows, columns = map(np.concatenate, zip(*listed, strict=True))
+    return sparse.coo_array((values, (rows, columns)), parts[0].shape)
