@@ -1,13 +1,16 @@
 """The one adapter that makes any sampler a `numpyro.infer.MCMCKernel`."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
-from jaxtyping import Array, Float, PRNGKeyArray
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import log_density
 from numpyro.util import is_prng_key
 
+from nbmf_zoo.data._errors import listed
 from nbmf_zoo.inference._contract import Sampler
 from nbmf_zoo.inference._registry import bind, lookup, methods
 from nbmf_zoo.inference._starts import begin
@@ -38,11 +41,11 @@ class AdapterState(NamedTuple):
     lp: Float[Array, ""]
     inner: Any
     rng_key: PRNGKeyArray
+    diverging: Bool[Array, ""]
 
 
 class _Adapter(MCMCKernel):
     sample_field = "z"
-    default_fields = ("z", "lp")
 
     def __init__(
         self, model: Model, kind: type[Sampler], backend: str, options: dict[str, Any]
@@ -51,6 +54,12 @@ class _Adapter(MCMCKernel):
         self._kind, self._backend, self._options = kind, backend, options
         self._warmup = 0
         self._bound: tuple[Any, Sampler] | None = None
+
+    @property
+    def default_fields(self) -> tuple[str, ...]:
+        """`print_summary` and ArviZ see only the divergences that are collected."""
+        reports = self._kind.diagnostics is not Sampler.diagnostics
+        return ("z", "lp", "diverging") if reports else ("z", "lp")
 
     def init(
         self,
@@ -62,12 +71,26 @@ class _Adapter(MCMCKernel):
     ) -> AdapterState:
         self._warmup, self._bound = num_warmup, None
         sampler = self._sampler(model_args, model_kwargs)
+        # `MCMC` owns the loop, so the precision cannot be raised from in here.
+        if sampler.float64_state and not jax.enable_x64.value:
+            warnings.warn(
+                f"{self.model._title} needs float64, and is running in float32. Call "
+                "numpyro.enable_x64() first.",
+                stacklevel=2,
+            )
 
         def one(key: PRNGKeyArray, values: Sites) -> AdapterState:
             inner, keys = begin(sampler, key, 0, values, bool(values))
             return _observe(sampler, keys.sweeps, inner)
 
-        return (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, init_params or {})
+        state = (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, init_params or {})
+        if unknown := [name for name in init_params or {} if name not in state.z]:
+            warnings.warn(
+                f"init_params names {listed(unknown)}, but the latent sites are "
+                f"{', '.join(state.z)}.",
+                stacklevel=2,
+            )
+        return state
 
     @in_full_precision
     def sample(
@@ -103,4 +126,5 @@ def _observe(sampler: Sampler, key: PRNGKeyArray, inner: Any) -> AdapterState:
     draw_key, key = jax.random.split(key)
     sites, model = sampler.draw(draw_key, inner), sampler.model
     log_prior, _ = log_density(model.prior, (sampler.data.shape,), {}, sites)
-    return AdapterState(sites, log_prior + sampler.log_likelihood(sites), inner, key)
+    diverging = jnp.asarray(sampler.diagnostics(inner).get("diverging", False), bool)
+    return AdapterState(sites, log_prior + sampler.log_likelihood(sites), inner, key, diverging)

@@ -13,7 +13,7 @@ from numpyro.infer import MCMC
 from numpyro.infer.util import log_density
 
 import nbmf_zoo as nz
-from nbmf_zoo.models import BetaDir
+from nbmf_zoo.models import BetaDir, TemporalNMF
 
 PRIORS = (0.5, 2.0), (0.4, 1.0), (0.3, 1.1)
 MODEL = BetaDir(2, *PRIORS)
@@ -82,3 +82,27 @@ def test_misuse_is_explained():
         mcmc().run(jax.random.key(0), np.array([[1, 2]]))
     with pytest.raises(ValueError, match="jit_model_args"):
         mcmc(jit_model_args=True).run(jax.random.key(0), TINY)
+
+
+def trace_init(model, method, init_params=None):
+    kernel = nz.inference.kernel(model, method)
+    jax.eval_shape(lambda key: kernel.init(key, 0, init_params, (TINY,), {}), jax.random.key(0))
+
+
+def test_a_starting_value_for_no_site_is_reported():
+    with pytest.warns(UserWarning, match="names 'score', but the latent sites are"):
+        trace_init(MODEL, "collapsed_gibbs", {"score": np.full((len(TINY), 2), 0.5)})
+
+
+def test_too_little_precision_is_reported():
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="enable_x64"):
+        trace_init(TemporalNMF(2), "gibbs")
+
+
+@pytest.mark.slow
+def test_nuts_reports_its_divergences():
+    # Without warm-up the step size stays at 1, far too long for so sharp a posterior.
+    run = mcmc(BetaDir(2, 500.0, 500.0, 500.0), "nuts", num_warmup=0)
+    run.run(jax.random.key(0), TINY)
+    assert az.from_numpyro(run, log_likelihood=False).sample_stats["diverging"].any()
+    assert "diverging" not in nz.inference.kernel(MODEL).default_fields
