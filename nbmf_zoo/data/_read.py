@@ -97,11 +97,7 @@ def read(
     """
     _check_options(delimiter, decimal, format, long, absent)
     path = Path(path).expanduser()
-    markers = (
-        [missing]
-        if isinstance(missing, str)
-        else [str(m) for m in np.atleast_1d(missing if np.isscalar(missing) else list(missing))]
-    )
+    markers = [str(m) for m in np.atleast_1d(missing if np.isscalar(missing) else list(missing))]
     request = Request(
         path,
         delimiter,

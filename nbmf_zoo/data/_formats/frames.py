@@ -43,22 +43,19 @@ def from_frame(request: Request, frame: pd.DataFrame) -> Matrix:
         and frame.shape[1] > 1
     ):
         labels, frame = pd.Index(np.asarray(first)), frame.iloc[:, 1:]
-    columns = [column for _, column in frame.items()]
-    textual = [_is_text(request, column) for column in columns]
+    textual = [_is_text(request, column) for _, column in frame.items()]
     if all(textual):
         raise DataError(f"No column holds numbers: {listed(frame.columns)}.")
     if any(textual):
         request.notes.append(
             f"Set aside the columns that hold text: {listed(frame.columns[textual], 20)}."
         )
-    values = np.column_stack(
-        [_numbers(request, c) for c, text in zip(columns, textual, strict=True) if not text]
-    )
-    return as_matrix(values, rows=labels, columns=frame.columns[np.logical_not(textual)])
+        frame = frame.loc[:, np.logical_not(textual)]
+    return as_matrix(from_same_fields(request, frame, 0), rows=labels, columns=frame.columns)
 
 
 def from_same_fields(request: Request, frame: pd.DataFrame, skipped: int) -> np.ndarray:
-    """The values of a later part of a table, whose fields are known to hold numbers."""
+    """The values of fields that are known to hold numbers, `skipped` records into a table."""
     return np.column_stack([_numbers(request, column, skipped) for _, column in frame.items()])
 
 
@@ -80,6 +77,4 @@ def _numbers(request: Request, column: pd.Series, skipped: int = 0) -> np.ndarra
     if column.dtype.kind in "biuf":
         return column.to_numpy(dtype=float, na_value=np.nan)
     lines = range(skipped + 1, skipped + len(column) + 1)
-    return column_values(
-        list(_texts(column)), lines, column.name, ",", request.decimal, request.missing
-    )
+    return column_values(request, list(_texts(column)), lines, column.name, ",")

@@ -62,7 +62,7 @@ def from_long_lines(request: Request, lines: list[Line], delimiter: str) -> Matr
         raise DataError("There is a header but no data.")
     rows, columns, texts = ([line.cells[i] for line in lines] for i in places)
     numbers, title = [line.number for line in lines], names[places[2]] if header else 3
-    values = column_values(texts, numbers, title, delimiter, request.decimal, request.missing)
+    values = column_values(request, texts, numbers, title, delimiter)
     return pivoted(request, rows, columns, values, lambda i: f"line {numbers[i]}")
 
 

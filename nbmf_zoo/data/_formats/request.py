@@ -13,6 +13,7 @@ from nbmf_zoo.data._errors import DataError, listed
 from nbmf_zoo.data._memory import require_memory
 
 GZIP = b"\x1f\x8b"
+SMALLER = "Save it as Parquet or in a sparse format, or save a part of it."
 
 _CHUNK = 2**24
 # Text is held several times over while it is decoded and cut.
@@ -60,15 +61,14 @@ def open_bytes(path: Path) -> Any:
 
 def content(path: Path, most: int | None = None) -> bytes:
     """The unzipped bytes, or the first `most` of them."""
-    way_out = "Save it as Parquet or in a sparse format, or save a part of it."
     chunks: list[bytes] = []
     try:
         with open_bytes(path) as stream:
             if most is not None:
                 return stream.read(most)
-            require_memory(_COPIES * path.stat().st_size, "Reading it", way_out)
+            require_memory(_COPIES * path.stat().st_size, "Reading it", SMALLER)
             while chunk := stream.read(_CHUNK):
-                require_memory(_COPIES * _CHUNK * len(chunks), "Even a part of its text", way_out)
+                require_memory(_COPIES * _CHUNK * len(chunks), "Even a part of its text", SMALLER)
                 chunks.append(chunk)
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise DataError(f"The gzip file is damaged or cut short ({error}).") from None

@@ -9,19 +9,18 @@ from typing import Any
 from nbmf_zoo.data._errors import DataError
 from nbmf_zoo.data._formats.delimited import Line, split_cells
 from nbmf_zoo.data._formats.long import from_long_lines, suspect_long
-from nbmf_zoo.data._formats.request import Request, content, optional
+from nbmf_zoo.data._formats.request import SMALLER, Request, content, optional
 from nbmf_zoo.data._formats.table import interpret, rectangular
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_memory
 
 _BYTES_PER_CELL = 100
-_SMALLER = "Save it as Parquet or in a sparse format, or save a part of it."
 
 
 def read_delimited(request: Request) -> Matrix:
     raw = content(request.path)
     cells = sum(raw.count(mark) for mark in b",;\t|") or raw.count(b" ")
-    require_memory(_BYTES_PER_CELL * cells, f"Its {cells:,} cells of text", _SMALLER)
+    require_memory(_BYTES_PER_CELL * cells, f"Its {cells:,} cells of text", SMALLER)
     return _from_lines(
         request, *split_cells(raw, request.delimiter, request.encoding, request.notes)
     )
@@ -30,9 +29,7 @@ def read_delimited(request: Request) -> Matrix:
 def read_excel(request: Request) -> Matrix:
     openpyxl = optional("openpyxl", "excel")
     with zipfile.ZipFile(request.path) as archive:
-        require_memory(
-            4 * sum(part.file_size for part in archive.infolist()), "Its cells", _SMALLER
-        )
+        require_memory(4 * sum(part.file_size for part in archive.infolist()), "Its cells", SMALLER)
     # Streams, since the library judges a path by its ending.
     with warnings.catch_warnings(), request.path.open("rb") as one, request.path.open("rb") as two:
         warnings.simplefilter("ignore")
@@ -61,8 +58,7 @@ def _from_lines(request: Request, lines: list[Line], delimiter: str) -> Matrix:
     if request.long:
         return from_long_lines(request, lines, delimiter)
     suspect_long(request, [line.cells for line in lines[1:]], len(lines[0].cells))
-    options = request.decimal, request.header, request.row_labels, request.missing
-    return interpret(lines, delimiter, *options, request.notes)
+    return interpret(request, lines, delimiter)
 
 
 def _text(cell: Any, as_written: Any) -> str:

@@ -11,6 +11,7 @@ import pandas as pd
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError, listed
 from nbmf_zoo.data._formats.delimited import Line
+from nbmf_zoo.data._formats.request import Request
 from nbmf_zoo.data._formats.tokens import decimal_mark, is_number, is_text, parse
 from nbmf_zoo.data._matrix import Matrix
 
@@ -33,24 +34,20 @@ class _Grid(NamedTuple):
     def where(self, test: Callable[[str], object], *place: int | slice) -> np.ndarray:
         return np.vectorize(test, otypes=[bool])(self.tokens)[self.codes[place]]
 
+    def blanked(self, markers: list[str]) -> "_Grid":
+        return self._replace(tokens=np.where(np.isin(self.tokens, markers), "", self.tokens))
+
     def without_first_row(self) -> "_Grid":
         return _Grid(self.codes[1:], self.tokens, self.lines[1:])
 
 
-def interpret(
-    lines: list[Line],
-    delimiter: str,
-    decimal: str | None,
-    header: bool | None,
-    row_labels: bool | None,
-    missing: list[str],
-    notes: list[str],
-) -> Matrix:
+def interpret(request: Request, lines: list[Line], delimiter: str) -> Matrix:
+    header, row_labels, notes = request.header, request.row_labels, request.notes
     codes, tokens = pd.factorize(np.array([line.cells for line in lines], object).ravel())
     named = _Grid(codes.reshape(len(lines), -1), tokens, np.array([line.number for line in lines]))
     named = named._replace(codes=named.codes[:, named.where(bool).any(axis=0)])
     # Labels keep their text, and only values are read with the user's markers blanked.
-    grid = named._replace(tokens=np.where(np.isin(tokens, missing), "", tokens))
+    grid = named.blanked(request.missing)
 
     names = None
     if _has_header(grid) if header is None else header:
@@ -69,30 +66,22 @@ def interpret(
 
     titles: list = list(names or range(1, grid.codes.shape[1] + 1))
     kept = _numeric_columns(grid, titles, int(row_labels), notes)
-    values = _values(
-        grid._replace(codes=grid.codes[:, kept]), [titles[i] for i in kept], delimiter, decimal
-    )
+    numeric = grid._replace(codes=grid.codes[:, kept])
+    values = _values(numeric, [titles[i] for i in kept], delimiter, request.decimal)
     labels = named.cells(slice(None), 0) if row_labels else None
     if labels and _ends_in_totals(labels, values):
         notes.append(f"Set aside line {grid.lines[-1]}, {labels.pop()!r}, which sums the others.")
         values = values[:-1]
-    return as_matrix(
-        values,
-        rows=labels,
-        columns=[names[i] for i in kept] if names else None,
-    )
+    return as_matrix(values, rows=labels, columns=[names[i] for i in kept] if names else None)
 
 
 def column_values(
-    cells: list[str],
-    lines: Sequence[int],
-    title: object,
-    delimiter: str,
-    decimal: str | None,
-    missing: list[str],
+    request: Request, cells: list[str], lines: Sequence[int], title: object, delimiter: str
 ) -> np.ndarray:
     """One column's numbers."""
-    return _values(_column(cells, lines, missing), [title], delimiter, decimal)[:, 0]
+    return _values(_column(cells, lines, request.missing), [title], delimiter, request.decimal)[
+        :, 0
+    ]
 
 
 def holds_text(cells: list[str], missing: list[str]) -> bool:
@@ -101,7 +90,7 @@ def holds_text(cells: list[str], missing: list[str]) -> bool:
 
 def _column(cells: list[str], lines: Sequence[int], missing: list[str]) -> _Grid:
     codes, tokens = pd.factorize(np.array(cells, object))
-    return _Grid(codes[:, None], np.where(np.isin(tokens, missing), "", tokens), np.asarray(lines))
+    return _Grid(codes[:, None], tokens, np.asarray(lines)).blanked(missing)
 
 
 def rectangular(lines: list[Line], notes: list[str]) -> list[Line]:
