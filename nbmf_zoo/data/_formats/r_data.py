@@ -64,7 +64,8 @@ def _class(item: Any) -> str:
 
 
 def _from_sparse(stored: Any) -> Matrix:
-    shape, (kind, structure, layout) = tuple(map(int, stored.Dim)), _class(stored)[:3]
+    shape = tuple(map(int, stored.Dim))
+    kind, structure, layout = tuple(_class(stored)[:3])
     indices = stored.j if layout == "R" else stored.i
     require_room_for(shape, len(indices))
     values = np.ma.filled(getattr(stored, "x", np.ones(len(indices))).astype(float), np.nan)
