@@ -18,6 +18,7 @@ from nbmf_zoo.inference._contract import Optimiser
 from nbmf_zoo.inference._factors.graph import FactorState, Moments
 from nbmf_zoo.inference._factors.likelihoods import Quadratic
 from nbmf_zoo.inference._factors.start import FactorKernel
+from nbmf_zoo.inference._stochastic import momentum
 from nbmf_zoo.models import Model
 from nbmf_zoo.models._cells import Sites
 
@@ -55,7 +56,7 @@ class FactorAscent(FactorKernel[Climb], Optimiser[Climb]):
         return Climb(state, state, jnp.array(-jnp.inf), jnp.zeros(()), jnp.zeros(()))
 
     def step(self, key: PRNGKeyArray, state: Climb) -> tuple[Climb, Float[Array, ""]]:
-        weight = jnp.maximum(state.streak - 1, 0) / (state.streak + 2) * self.momentum
+        weight = momentum(state.streak) * self.momentum
         following, objective = self.ascend(
             key, beyond(state.now, state.before, weight), state.iteration
         )
