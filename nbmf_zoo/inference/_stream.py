@@ -18,7 +18,7 @@ from nbmf_zoo.inference._starts import Start, begin
 from nbmf_zoo.inference._stochastic import Running, Stochastic
 from nbmf_zoo.inference._threads import side_by_side
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._cells import Sites
+from nbmf_zoo.models._cells import Sites, in_full_precision
 from nbmf_zoo.models._rows import Batch
 
 # A block has about so many cells. It grows toward the fewest rows, up to the most cells.
@@ -152,10 +152,12 @@ def stream(
 
 
 @jax.jit
+@in_full_precision
 def _step(kernel: Stochastic, key: PRNGKeyArray, state: Running) -> tuple[Running, Any]:
     return kernel.step(key, state)
 
 
 @jax.jit
+@in_full_precision
 def _infer(kernel: Stochastic, key: PRNGKeyArray, state: Running) -> tuple[Any, Sites]:
     return kernel.infer(key, state.shared), kernel.model.constants(kernel.data)
