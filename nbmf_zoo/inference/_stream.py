@@ -1,6 +1,7 @@
 """The driver of stochastic methods: it reads the rows in blocks, and holds one at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
+from dataclasses import dataclass, field
 from numbers import Integral
 from threading import Event
 from typing import Any
@@ -81,39 +82,58 @@ class Blocks:
 
     def results(self, state: Running, key: PRNGKeyArray, draws: int) -> tuple[Record, Sites, Sites]:
         """The draws, the model's constants and the means, from a last pass in order."""
-        axes, blocks = row_axes(self.model, self.X.shape), self.count
-        sites: dict[str, Any] = {}
-        means: dict[str, Any] = {}
-        constants: dict[str, Any] = {}
+        by_row, height = row_axes(self.model, self.X.shape), len(self.X)
+        sites = _Gathered(height, by_row, leading=(1, draws))
+        means, constants = _Gathered(height, by_row), _Gathered(height)
         log_likelihood = np.zeros((1, draws))
 
-        def put(into: Any, found: Any, rows: Any, leading: tuple, at: tuple, by_row: Any) -> None:
-            for name, values in found.items():
-                if name not in into:
-                    shape = (len(self.X), *values.shape[1:]) if name in by_row else values.shape
-                    into[name] = np.empty((*leading, *shape), values.dtype)
-                if name in by_row:
-                    into[name][at][rows[0] : rows[-1] + 1] = np.asarray(values)[: len(rows)]
-                elif rows[0] == 0:
-                    into[name][at] = values
-
         def run(_: int, stop: Event) -> None:
-            for rows in np.array_split(np.arange(len(self.X)), blocks):
+            for rows in np.array_split(np.arange(height), self.count):
                 kernel = self.kernel(rows)
                 inferred, own = _infer(kernel, key, state)
-                put(means, estimate(kernel.vb, inferred), rows, (), (), axes)
-                put(constants, own, rows, (), (), own)
+                means.put(rows, estimate(kernel.vb, inferred))
+                constants.put(rows, own)
                 for index in range(draws):
                     if stop.is_set():
                         return
                     one = jax.device_get(draw_one(kernel.vb, key, inferred, index))
                     drawn = {name: values[0] for name, values in one.sites.items()}
-                    put(sites, drawn, rows, (1, draws), (0, index), axes)
+                    sites.put(rows, drawn, at=(0, index))
                     log_likelihood[0, index] += one.log_likelihood[0]
 
         side_by_side(run, 1)
-        records = Record(sites, log_likelihood.astype(sites["scores"].dtype), None, {})  # type: ignore[arg-type]
-        return with_probes(records, self.model, self.X.shape, constants), constants, means
+        records = Record(sites.whole, log_likelihood.astype(sites.whole["scores"].dtype), None, {})  # type: ignore[arg-type]
+        records = with_probes(records, self.model, self.X.shape, constants.whole)
+        return records, constants.whole, means.whole
+
+
+@dataclass
+class _Gathered:
+    """Arrays for all the rows, filled in place so that the draws are never held twice.
+
+    Attributes:
+        height: The number of rows.
+        by_row: The arrays whose first axis is the rows; by default, all. Any other is the same in
+            every block, and is taken from the first.
+        leading: The sizes of axes that come before each array's own.
+    """
+
+    height: int
+    by_row: Container[str] | None = None
+    leading: tuple[int, ...] = ()
+    whole: dict[str, Any] = field(default_factory=dict)
+
+    def put(self, rows: np.ndarray, block: Sites, at: tuple[int, ...] = ()) -> None:
+        """The padded arrays of consecutive `rows`, `at` a place along the leading axes."""
+        for name, values in block.items():
+            by_row = self.by_row is None or name in self.by_row
+            if name not in self.whole:
+                shape = (self.height, *values.shape[1:]) if by_row else values.shape
+                self.whole[name] = np.empty((*self.leading, *shape), values.dtype)
+            if by_row:
+                self.whole[name][at][rows[0] : rows[-1] + 1] = np.asarray(values)[: len(rows)]
+            elif rows[0] == 0:
+                self.whole[name][at] = values
 
 
 def stream(
