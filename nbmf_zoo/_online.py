@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import replace
-from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -10,18 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nbmf_zoo._problem import checked_rows
 from nbmf_zoo.data._labels import match
 from nbmf_zoo.distributions._numbers import require_number
 from nbmf_zoo.inference import lookup
+from nbmf_zoo.inference._layout import Layout
 from nbmf_zoo.inference._optimise import require_finite
-from nbmf_zoo.inference._registry import bind
 from nbmf_zoo.inference._runs import Run
 from nbmf_zoo.inference._starts import Start, root_key
 from nbmf_zoo.inference._stochastic import STREAMING
 from nbmf_zoo.inference._stream import Blocks
 from nbmf_zoo.inference._threads import side_by_side
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._model import require_observed
 from nbmf_zoo.results import Fit
 from nbmf_zoo.results._assemble import assemble
 
@@ -47,9 +46,7 @@ class Online:
             require_number("total_rows", total_rows, Integral, len(X))
         if self._state is not None:
             X = self._in_order(X)
-        require_observed(X)
-        for block in X._blocks():
-            self.model.check(block)
+        checked_rows(self.model, X, Layout())
         if self._state is None:
             self._warn_of_a_poor_start(X)
             self.model, self._columns = self.model.for_data(X), (X.columns, X.positional[1])
@@ -58,15 +55,8 @@ class Online:
             return self._pass(X, total_rows or self.seen + len(X), start or Start({}, False))
 
     def _pass(self, X: Any, total: int, start: Start) -> Fit:
-        seed, options = self.settings["seed"], self.settings["options"]
-        kernel_of = partial(bind, lookup(self.model, STREAMING), self.model, **options)
-        blocks = Blocks(
-            partial(kernel_of, backend=self.settings["backend"]),
-            self.model,
-            X,
-            options.get("batch_size"),
-            seed,
-        )
+        seed = self.settings["seed"]
+        blocks = Blocks(lookup(self.model, STREAMING), self.model, X, self.settings)
         start = start._replace(values={n: jnp.asarray(v, float) for n, v in start.values.items()})
 
         def run(*_: Any) -> tuple[Any, float]:

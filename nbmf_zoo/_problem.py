@@ -75,7 +75,7 @@ class Problem:
                 checkpoint=checkpoint is not None,
             )
             peers.require_same(call, "Make the same call in each.")
-        own, whole = self._checked_rows()
+        own, whole = checked_rows(self.model, self.X, self.layout)
         model = self.model.for_data(whole)
         wide = jax.enable_x64.value or model.needs_float64(whole)
         with jax.enable_x64(wide):
@@ -104,31 +104,30 @@ class Problem:
             kept = self.X if isinstance(self.X, Stream) else apart(whole)
             return assemble(model, self.method, kept, settings, run)
 
-    def _checked_rows(self) -> tuple[Any, Any]:
-        """This process's, and everyone's."""
-        own = self.layout.own(self.model, self.X)
-        with self.layout.peers.failing_together():
-            for block in own._blocks():
-                self.model.check(block)
-        require_observed(whole := self.layout.whole(self.model, own))
-        return own, whole
-
     def _place(
         self, model: Model, own: Any, whole: Any, settings: dict[str, Any]
     ) -> tuple[Any, Any]:
         """The driver, and what it runs."""
         kind, options = lookup(model, self.method), settings["options"]
+        if issubclass(kind, Stochastic):
+            return run_stream, Blocks(kind, model, own, settings)
 
         def kernel_of(data: Any) -> Kernel:
             kernel = bind(kind, model, data, settings["backend"], **options)
             return kernel.adapting(settings["warmup"]) if isinstance(kernel, Sampler) else kernel
 
-        if issubclass(kind, Stochastic):
-            return run_stream, Blocks(
-                kernel_of, model, own, options.get("batch_size"), settings["seed"]
-            )
         runner = run_sampler if issubclass(kind, Sampler) else run_optimiser
         return runner, self.layout.place(kernel_of, model, own, whole)
+
+
+def checked_rows(model: Model, X: Any, layout: Layout) -> tuple[Any, Any]:
+    """This process's, and everyone's."""
+    own = layout.own(model, X)
+    with layout.peers.failing_together():
+        for block in own._blocks():
+            model.check(block)
+    require_observed(whole := layout.whole(model, own))
+    return own, whole
 
 
 def _require_room(kind: Any, model: Model, X: Any, stored: float) -> None:

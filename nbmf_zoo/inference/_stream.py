@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Integral
 from threading import Event
 from typing import Any
@@ -13,8 +14,10 @@ from jaxtyping import PRNGKeyArray
 from nbmf_zoo.data import stream as as_stream
 from nbmf_zoo.distributions._numbers import require_number
 from nbmf_zoo.inference._checkpoint import Checkpoint
+from nbmf_zoo.inference._contract import Kernel
 from nbmf_zoo.inference._optimise import Optimum, draw_one, estimate, require_finite, settled
 from nbmf_zoo.inference._records import Record, row_axes, with_probes
+from nbmf_zoo.inference._registry import bind
 from nbmf_zoo.inference._starts import Start, begin
 from nbmf_zoo.inference._stochastic import Running, Stochastic
 from nbmf_zoo.inference._threads import side_by_side
@@ -32,18 +35,18 @@ _RUNS = 32
 
 
 class Blocks:
-    """A stochastic kernel on the blocks of `X`. `bind` makes one from encoded data."""
+    """A stochastic kernel of this `kind` on the blocks of `X`. `settings` are those of `fit`."""
 
-    def __init__(
-        self, bind: Callable[[Any], Any], model: Model, X: Any, batch_size: int | None, seed: int
-    ) -> None:
-        self._bind, self.model, self.X, self._seed = bind, model, X, seed
+    def __init__(self, kind: type[Kernel], model: Model, X: Any, settings: dict[str, Any]) -> None:
+        self.model, self.X, self._seed = model, X, settings["seed"]
+        options = settings["options"]
+        self._bind: Any = partial(bind, kind, model, backend=settings["backend"], **options)
         # Each block asks the whole how many cells are observed, and a stream counts them once.
         self._whole = as_stream(X)
         sample = X[:: -(-len(X) // _SAMPLED_ROWS)]
         cells = max(model._footprint(sample)[0] / len(sample), 1)
         most = max(1, int(_MOST_CELLS / cells))
-        if batch_size is None:
+        if (batch_size := options.get("batch_size")) is None:
             batch_size = max(int(_CELLS / cells), min(_FEWEST_ROWS, most))
         require_number("batch_size", batch_size, Integral, 1)
         self.count = -(-len(X) // int(batch_size))
