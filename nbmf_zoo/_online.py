@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from nbmf_zoo._problem import checked_rows
-from nbmf_zoo.data._labels import match
 from nbmf_zoo.distributions._numbers import require_number
 from nbmf_zoo.inference import lookup
 from nbmf_zoo.inference._layout import Layout
@@ -23,6 +22,7 @@ from nbmf_zoo.inference._threads import side_by_side
 from nbmf_zoo.models import Model
 from nbmf_zoo.results import Fit
 from nbmf_zoo.results._assemble import assemble
+from nbmf_zoo.results._result import in_column_order
 
 
 class Online:
@@ -45,7 +45,10 @@ class Online:
         if total_rows is not None:
             require_number("total_rows", total_rows, Integral, len(X))
         if self._state is not None:
-            X = self._in_order(X)
+            # Every batch's fit has the labels of the first.
+            columns, positional = self._columns
+            X = in_column_order(columns, X)
+            X = replace(X, columns=columns, positional=(X.positional[0], positional))
         checked_rows(self.model, X, Layout())
         if self._state is None:
             self._warn_of_a_poor_start(X)
@@ -75,13 +78,6 @@ class Online:
         fit = assemble(self.model, STREAMING, X, self.settings, run_so_far, arranged=False)
         self._state, self.history, self.seen = state, history, self.seen + len(X)
         return fit
-
-    def _in_order(self, X: Any) -> Any:
-        """Under the first batch's columns."""
-        columns, positional = self._columns
-        order = np.argsort(match(columns, X, "column"))
-        X = X if np.array_equal(order, range(len(order))) else X[:, order]
-        return replace(X, columns=columns, positional=(X.positional[0], positional))
 
     def _warn_of_a_poor_start(self, X: Any) -> None:
         sample = np.nan_to_num(np.asarray(X[:: len(X) // (4 * self.model.rank) + 1]))

@@ -333,8 +333,7 @@ class Fit:
         return [(1 - level) / 2, (1 + level) / 2]
 
     def _with_own_columns(self, X: Any) -> Matrix:
-        X = as_matrix(X)
-        return X[:, np.argsort(match(self.data.columns, X, "column"))]
+        return in_column_order(self.data.columns, as_matrix(X))
 
     def _folded_in(self, X: Any, dim: str = "row") -> Posterior:
         with self._posterior.precision(self.model.needs_float64(X)):
@@ -385,3 +384,9 @@ class Fit:
             f"To stay within the memory budget, {stored} of the {asked} draws a chain were stored, "
             "evenly spaced. Raise memory_budget to store more."
         )
+
+
+def in_column_order(columns: pd.Index, X: Matrix) -> Matrix:
+    """`X` with its columns matched to a fit's. It is copied only if they have to move."""
+    order = np.argsort(match(columns, X, "column"))
+    return X if np.array_equal(order, np.arange(len(order))) else X[:, order]
