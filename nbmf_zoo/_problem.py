@@ -122,10 +122,14 @@ class Problem:
 
 def checked_rows(model: Model, X: Any, layout: Layout) -> tuple[Any, Any]:
     """This process's, and everyone's."""
-    own = layout.own(model, X)
+    own, observed = layout.own(model, X), 0
     with layout.peers.failing_together():
         for block in own._blocks():
             model.check(block)
+            observed += block.n_observed if isinstance(own, Stream) else 0
+    if isinstance(own, Stream):
+        # Left to count them itself, it would be read once more.
+        vars(own)["n_observed"] = observed
     require_observed(whole := layout.whole(model, own))
     return own, whole
 
