@@ -1,10 +1,9 @@
 """Several matrices that share factors (Klami, section 4.4)."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -15,95 +14,12 @@ from jaxtyping import Array, Float
 from nbmf_zoo.data._views import Views, in_view, line_up, named_matrices
 from nbmf_zoo.distributions._numbers import nested, require_choice
 from nbmf_zoo.models._cells import Grid, Place, Sites
-from nbmf_zoo.models._factor_model import RELEVANCE_RATE, FactorModel, Link
-from nbmf_zoo.models._factors import GaussianFactor, LogisticFactor, NegBinomialFactor
+from nbmf_zoo.models._factor_model import RELEVANCE_RATE, Link
+from nbmf_zoo.models._factors import GaussianFactor
 from nbmf_zoo.models._model import Model, latent
 from nbmf_zoo.models._observed import Observed
 from nbmf_zoo.models._rows import Rows
-
-_LIKELIHOODS = {
-    "gaussian": GaussianFactor,
-    "normal": GaussianFactor,
-    "bernoulli": LogisticFactor,
-    "logistic": LogisticFactor,
-    "negative_binomial": NegBinomialFactor,
-    "negbinomial": NegBinomialFactor,
-}
-_RESERVED = ("chain", "draw", "component", "probe", "bound")
-
-
-@dataclass(frozen=True)
-class View:
-    """One matrix of a `Collective`.
-
-    Attributes:
-        rows: The name of the entity that its rows are members of, such as `"patient"`.
-        columns: Likewise for its columns.
-        likelihood: `"gaussian"`, `"bernoulli"` or `"negative_binomial"`, or a factor model with
-            options, such as `GaussianFactor(noise="column")`. That model's rank is ignored.
-    """
-
-    rows: str
-    columns: str
-    likelihood: Any = "gaussian"
-
-    def __post_init__(self) -> None:
-        for entity in (self.rows, self.columns):
-            if not isinstance(entity, str) or not entity or entity in _RESERVED:
-                raise ValueError(f"An entity needs a name other than {_RESERVED}, not {entity!r}.")
-        if self.rows == self.columns:
-            raise ValueError(
-                f"Rows and columns are both {self.rows!r}. Give them two names, such as sender and "
-                "receiver."
-            )
-        if self.likelihood in _LIKELIHOODS.values():
-            object.__setattr__(self, "likelihood", self.likelihood())
-        if not isinstance(self.likelihood, FactorModel):
-            require_choice("likelihood", self.likelihood, _LIKELIHOODS)
-            object.__setattr__(self, "likelihood", _LIKELIHOODS[self.likelihood]())
-        if self.likelihood.precision is not None:
-            raise ValueError("In a Collective, precisions belong to entities. Leave precision out.")
-
-
-@jax.tree_util.register_pytree_node_class
-class ViewsByName(Mapping[str, View]):
-    """Hashable, and a JAX tree that keeps its order."""
-
-    def __init__(self, views: Mapping[str, View]) -> None:
-        self._views = dict(views)
-
-    def __getitem__(self, name: str) -> View:
-        return self._views[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._views)
-
-    def __len__(self) -> int:
-        return len(self._views)
-
-    def __hash__(self) -> int:
-        return hash(frozenset(self.items()))
-
-    def __repr__(self) -> str:
-        return repr(self._views)
-
-    def tree_flatten(self) -> tuple[list[Any], Any]:
-        axes = tuple((name, view.rows, view.columns) for name, view in self.items())
-        return [view.likelihood for view in self.values()], axes
-
-    @classmethod
-    def tree_unflatten(cls, axes: Any, likelihoods: Any) -> Self:
-        views = {name: object.__new__(View) for name, *_ in axes}
-        for (name, rows, columns), likelihood in zip(axes, likelihoods, strict=True):
-            vars(views[name]).update(rows=rows, columns=columns, likelihood=likelihood)
-        return cls(views)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class ObservedViews:
-    views: dict[str, Observed]
-    shape: tuple[int, ...] = field(metadata={"static": True})
+from nbmf_zoo.models._views import ObservedViews, View, ViewsByName
 
 
 @dataclass(frozen=True)
