@@ -19,7 +19,7 @@ from nbmf_zoo.data._sources import streamed_if_possible
 from nbmf_zoo.inference._starts import root_key
 from nbmf_zoo.models import Model
 from nbmf_zoo.models._cells import Grid
-from nbmf_zoo.results import _arviz, _convergence, _export, _scoring
+from nbmf_zoo.results import _arviz, _convergence, _export, _scoring, _summary
 from nbmf_zoo.results._anndata import write_into
 from nbmf_zoo.results._forecast import forecast
 from nbmf_zoo.results._posterior import Posterior
@@ -107,12 +107,7 @@ class Fit:
     @property
     def notes(self) -> list[str]:
         """What to know before relying on this fit."""
-        caveats = {
-            "none": "This is a point estimate: it has no uncertainty.",
-            "variational": "The draws come from an approximation, which understates uncertainty.",
-        }
-        notes = [self.verdict, caveats.get(self.uncertainty), self._storage_note]
-        return [note for note in notes if note]
+        return _summary.notes(self)
 
     def predict(self, rows: Any = None, columns: Any = None) -> xr.DataArray:
         """The posterior mean of every cell, or of those in some rows and columns.
@@ -191,18 +186,7 @@ class Fit:
 
     def summary(self) -> pd.DataFrame:
         """A row per active component: share, diagnostics, learned hyperparameters, top columns."""
-        active = self._active
-        table: dict[str, Any] = {"share": self.shares.to_numpy()[active]}
-        if self.uncertainty != "none":
-            bounds = np.quantile(self._shares[..., active], [0.05, 0.95], axis=(0, 1))
-            table.update(zip(("share_5%", "share_95%"), bounds, strict=True))
-        if self.uncertainty == "sampled":
-            checks = self.diagnostics().loc[[f"component {k}" for k in active]]
-            table.update({str(name): column.to_numpy() for name, column in checks.items()})
-        for name, mean in self._means.items():
-            if self._posterior.dims[name] == ("component",):
-                table[name] = mean[active]
-        return pd.DataFrame(table | self._descriptions(active), pd.Index(active, name="component"))
+        return _summary.components(self)
 
     def variance_explained(self) -> pd.DataFrame:
         """For Gaussian factors: the share of each view's variance, by component and view.
@@ -217,12 +201,7 @@ class Fit:
         """R-hat and the effective number of draws for each check behind `converged`."""
         if self.uncertainty != "sampled":
             raise ValueError(f"{self.method!r} runs no chains. See objective and verdict instead.")
-        table = pd.DataFrame(np.nan, list(self._watched), ["r_hat", "ess"]).rename_axis("check")
-        if self._posterior.shape[1] >= _convergence.FEWEST_DRAWS:
-            for name, quantity in self._watched.items():
-                ess = np.nanquantile(_arviz.effective_draws(quantity.draws), 1 - quantity.quantile)
-                table.loc[name] = quantity.r_hat(), ess
-        return table
+        return _summary.checks(self)
 
     @cached_property
     def idata(self) -> Any:
@@ -366,24 +345,11 @@ class Fit:
 
     @cached_property
     def _judgement(self) -> tuple[bool, str]:
-        if self.objective is None:
-            return _convergence.judge(self._posterior, self._watched)
-        if self._settled:
-            return True, f"Converged: the objective had settled by iteration {len(self.objective)}."
-        return False, (
-            f"Not converged: the objective was still moving after {len(self.objective)} "
-            "iterations. Raise max_iter."
-        )
+        return _summary.judgement(self)
 
     @property
     def _storage_note(self) -> str | None:
-        stored, asked = self._posterior.shape[1], self.settings.get("draws", 1)
-        if stored == asked:
-            return None
-        return (
-            f"To stay within the memory budget, {stored} of the {asked} draws a chain were stored, "
-            "evenly spaced. Raise memory_budget to store more."
-        )
+        return _summary.storage_note(self)
 
 
 def in_column_order(columns: pd.Index, X: Matrix) -> Matrix:

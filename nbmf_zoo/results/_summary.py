@@ -1,0 +1,64 @@
+"""What a fit says of itself, in tables and in words."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nbmf_zoo.results import _arviz, _convergence
+
+_CAVEATS = {
+    "none": "This is a point estimate: it has no uncertainty.",
+    "variational": "The draws come from an approximation, which understates uncertainty.",
+}
+
+
+def components(fit: Any) -> pd.DataFrame:
+    active = fit._active
+    table: dict[str, Any] = {"share": fit.shares.to_numpy()[active]}
+    if fit.uncertainty != "none":
+        bounds = np.quantile(fit._shares[..., active], [0.05, 0.95], axis=(0, 1))
+        table.update(zip(("share_5%", "share_95%"), bounds, strict=True))
+    if fit.uncertainty == "sampled":
+        own = fit.diagnostics().loc[[f"component {k}" for k in active]]
+        table.update({str(name): column.to_numpy() for name, column in own.items()})
+    for name, mean in fit._means.items():
+        if fit._posterior.dims[name] == ("component",):
+            table[name] = mean[active]
+    return pd.DataFrame(table | fit._descriptions(active), pd.Index(active, name="component"))
+
+
+def checks(fit: Any) -> pd.DataFrame:
+    table = pd.DataFrame(np.nan, list(fit._watched), ["r_hat", "ess"]).rename_axis("check")
+    if fit._posterior.shape[1] >= _convergence.FEWEST_DRAWS:
+        for name, quantity in fit._watched.items():
+            ess = np.nanquantile(_arviz.effective_draws(quantity.draws), 1 - quantity.quantile)
+            table.loc[name] = quantity.r_hat(), ess
+    return table
+
+
+def notes(fit: Any) -> list[str]:
+    found = fit.verdict, _CAVEATS.get(fit.uncertainty), storage_note(fit)
+    return [note for note in found if note]
+
+
+def judgement(fit: Any) -> tuple[bool, str]:
+    """Whether it has converged, and why."""
+    if fit.objective is None:
+        return _convergence.judge(fit._posterior, fit._watched)
+    if fit._settled:
+        return True, f"Converged: the objective had settled by iteration {len(fit.objective)}."
+    return False, (
+        f"Not converged: the objective was still moving after {len(fit.objective)} "
+        "iterations. Raise max_iter."
+    )
+
+
+def storage_note(fit: Any) -> str | None:
+    stored, asked = fit._posterior.shape[1], fit.settings.get("draws", 1)
+    if stored == asked:
+        return None
+    return (
+        f"To stay within the memory budget, {stored} of the {asked} draws a chain were stored, "
+        "evenly spaced. Raise memory_budget to store more."
+    )
