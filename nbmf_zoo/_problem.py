@@ -126,9 +126,9 @@ def checked_rows(model: Model, X: Any, layout: Layout) -> tuple[Any, Any]:
     with layout.peers.failing_together():
         for block in own._blocks():
             model.check(block)
-            observed += block.n_observed if isinstance(own, Stream) else 0
+            observed += block.n_observed
     if isinstance(own, Stream):
-        # Left to count them itself, it would be read once more.
+        # It caches this count, and would otherwise be read once more to make it.
         vars(own)["n_observed"] = observed
     require_observed(whole := layout.whole(model, own))
     return own, whole

@@ -9,7 +9,9 @@ import zoo
 from sklearn.base import clone
 
 import nbmf_zoo as nz
+from nbmf_zoo._problem import checked_rows
 from nbmf_zoo.inference._checkpoint import Checkpoint
+from nbmf_zoo.inference._layout import Layout
 from nbmf_zoo.models import (
     BetaDir,
     DirichletMultinomial,
@@ -22,6 +24,10 @@ from nbmf_zoo.models import (
 
 TOPICS = DirichletMultinomial(3, 0.5, 0.5)
 together = pytest.mark.xdist_group("streamed topics")
+
+rng = np.random.default_rng(0)
+WHOLE = rng.poisson(2, (7, 4)).astype(float)
+GAPPED = np.where(rng.random(WHOLE.shape) < 0.25, np.nan, WHOLE)
 
 
 def by_class(model):
@@ -122,6 +128,15 @@ def test_it_resumes_in_the_middle_of_a_pass(tmp_path, monkeypatch):
     resumed, unbroken = streamed(X, checkpoint=tmp_path / "run"), streamed(X)
     np.testing.assert_array_equal(resumed.objective, unbroken.objective)
     assert resumed.idata.posterior.equals(unbroken.idata.posterior)
+
+
+def test_one_read_checks_a_stream_and_counts_its_cells():
+    X, sizes = nz.stream(GAPPED), []
+    read = X._read
+    object.__setattr__(X, "_read", lambda a, b: sizes.append(b - a) or read(a, b))
+    checked_rows(GammaPoisson(3), X, Layout())
+    assert X.n_observed == np.isfinite(GAPPED).sum()
+    assert sum(sizes) == len(X)
 
 
 def test_a_bad_cell_is_named_by_its_place_in_the_whole(monkeypatch):
