@@ -1,4 +1,5 @@
 import functools
+import pickle
 
 import jax
 import matplotlib.pyplot as plt
@@ -39,6 +40,12 @@ def fitted(method):
 @pytest.fixture(params=["vb", zoo.slow("gibbs")])
 def fit(request):
     return fitted(request.param)
+
+
+def test_a_pickle_may_name_the_views_by_the_module_of_the_model():
+    written = pickle.dumps(MODEL, protocol=0)
+    assert b"models._views" in written
+    assert pickle.loads(written.replace(b"models._views", b"models._collective")) == MODEL
 
 
 def test_shared_and_private_components_are_told_apart(fit):
