@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo._canvas import canvas
+from nbmf_zoo.plot._components import caption, chosen, grid_shape, panel_grid
 from nbmf_zoo.plot._heatmap import MOST_LABELS, colours, grouped, heatmap, label, plain
 from nbmf_zoo.results import Fit
 
@@ -83,19 +84,6 @@ def scores(
     return figure
 
 
-def chosen(fit: Fit, components: Sequence[int] | None) -> np.ndarray:
-    if components is None:
-        return fit._active if fit.active_rank else np.arange(fit.model.rank)
-    shown = np.atleast_1d(components)
-    if (
-        not shown.size
-        or shown.dtype.kind not in "iu"
-        or not np.isin(shown, range(fit.model.rank)).all()
-    ):
-        raise ValueError(f"components must be numbers from 0 to {fit.model.rank - 1}.")
-    return shown
-
-
 def _title(axis: str, is_sorted: bool) -> str:
     return f"{axis}, grouped by component" if is_sorted else axis
 
@@ -119,15 +107,12 @@ def _images(
 ) -> Figure:
     if math.prod(shape) != values.shape[1]:
         raise ValueError(f"image_shape {shape} does not hold the {values.shape[1]} columns.")
-    down = math.ceil(len(shown) / _IMAGES_PER_ROW)
-    across = math.ceil(len(shown) / down)
+    down, across = grid_shape(len(shown), _IMAGES_PER_ROW)
     figure = canvas(figure, 1 + 1.1 * across, 0.3 + 1.3 * down)
-    grid, scale, shares = figure.subplots(down, across, squeeze=False), colours(values), fit.shares
-    for axes in grid.flat[len(shown) :]:
-        axes.set_visible(False)
+    grid, scale = panel_grid(figure, down, across, len(shown)), colours(values)
     for axes, k, image in zip(grid.flat, shown, values, strict=False):
         drawn = axes.imshow(image.reshape(shape), **scale)
         axes.set(xticks=[], yticks=[])
-        axes.set_title(f"{k}: {float(shares[k]):.0%}", size="small")
+        axes.set_title(caption(fit, k), size="small")
     figure.colorbar(drawn, ax=grid, label="loading", pad=0.01)
     return figure

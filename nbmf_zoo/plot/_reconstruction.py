@@ -6,6 +6,7 @@ from matplotlib.patches import Patch
 
 from nbmf_zoo._canvas import canvas
 from nbmf_zoo.data import Matrix
+from nbmf_zoo.plot._components import chosen
 from nbmf_zoo.plot._heatmap import colours, grouped, heatmap, label
 from nbmf_zoo.results import Fit
 
@@ -23,7 +24,7 @@ def reconstruction(fit: Fit, *, sort: bool = True, figure: FigureBase | None = N
         sort: Whether to group rows and columns by their strongest component.
         figure: A figure or subfigure to draw on.
     """
-    X, active = fit.data, fit._active if fit.active_rank else slice(None)
+    X, active = fit.data, chosen(fit, None)
     rows = _sampled(fit.scores.to_numpy()[:, active], sort)
     columns = _sampled(fit.loadings.to_numpy()[active].T, sort)
     part: Matrix = X[rows, columns]

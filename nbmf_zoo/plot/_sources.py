@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo._canvas import canvas
-from nbmf_zoo.plot._factors import chosen
+from nbmf_zoo.plot._components import caption, chosen
 from nbmf_zoo.plot._heatmap import label
 from nbmf_zoo.results import Fit
 
@@ -73,7 +73,7 @@ def curves(
             axes.fill_between(
                 x, *band, color="#9ecae1", linewidth=0, label=f"{level:.0%} credible band"
             )
-        axes.set_ylabel(f"{k}: {float(fit.shares[k]):.0%}")
+        axes.set_ylabel(caption(fit, k))
         axes.margins(x=0.01 * (hidden is not None))
     panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
     title = mean.dims[1 - across]

@@ -1,6 +1,5 @@
 """Top words and memberships."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo._canvas import canvas
-from nbmf_zoo.plot._factors import by_group, chosen
+from nbmf_zoo.plot._components import caption, chosen, grid_shape, panel_grid
+from nbmf_zoo.plot._factors import by_group
 from nbmf_zoo.plot._heatmap import MOST_LABELS, grouped, label, plain, shrunk
 from nbmf_zoo.results import Fit
 from nbmf_zoo.topics import _top
@@ -31,12 +31,9 @@ def top_words(
     `relevance` is that of `topics.top_words`, and the other arguments are those of `loadings`.
     """
     shown, top = chosen(fit, components), _top(fit, n, relevance)
-    down = math.ceil(len(shown) / _PANELS_PER_ROW)
-    across = math.ceil(len(shown) / down)
+    down, across = grid_shape(len(shown), _PANELS_PER_ROW)
     figure = canvas(figure, 2.4 * across, (0.7 + 0.17 * top.shape[1]) * down)
-    grid, means, shares = figure.subplots(down, across, squeeze=False), fit.loadings, fit.shares
-    for axes in grid.flat[len(shown) :]:
-        axes.set_visible(False)
+    grid, means = panel_grid(figure, down, across, len(shown)), fit.loadings
     for axes, k in zip(grid.flat, shown, strict=False):
         places = np.arange(top.shape[1])
         axes.barh(places, means[k, top[k]], color="#6baed6")
@@ -47,7 +44,7 @@ def top_words(
         axes.invert_yaxis()
         axes.tick_params(labelsize="small")
         axes.locator_params("x", nbins=3)
-        axes.set_title(f"{k}: {float(shares[k]):.0%}", size="medium")
+        axes.set_title(caption(fit, k), size="medium")
     return figure
 
 
@@ -77,27 +74,13 @@ def memberships(fit: Fit, *, groups: Any = None, figure: FigureBase | None = Non
     palette = [
         plt.get_cmap("tab20")(i) for i in (*range(0, 20, 2), *range(1, 20, 2)) if i // 2 != 7
     ]
-    for k, colour in zip(shown, palette, strict=False):
-        axes.stairs(
-            below + bars[:, k],
-            edges,
-            baseline=below,
-            fill=True,
-            color=colour,
-            label=str(k),
-            linewidth=0,
-        )
-        below = below + bars[:, k]
+    tops = np.cumsum(bars[:, shown], axis=1).T
+    layers: list[Any] = list(zip(tops, palette, map(str, shown), strict=False))
     if len(shown) < scores.shape[1]:
-        axes.stairs(
-            np.ones(len(bars)),
-            edges,
-            baseline=below,
-            fill=True,
-            color="0.85",
-            label="other",
-            linewidth=0,
-        )
+        layers.append((np.ones(len(bars)), "0.85", "other"))
+    for top, colour, name in layers:
+        axes.stairs(top, edges, baseline=below, fill=True, color=colour, label=name, linewidth=0)
+        below = top
     axes.set(xlim=edges[[0, -1]], ylim=(0, 1), ylabel="share of the row")
     label(axes.xaxis, fit.data.rows, order, "rows", MOST_LABELS)
     axes.legend(
