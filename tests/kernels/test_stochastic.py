@@ -1,17 +1,23 @@
-"""`stochastic_vb` and `partial_fit` against the batch methods."""
+"""`stochastic_vb` and `partial_fit` against naive loops and the batch methods."""
 
 import pickle
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 import zoo
+from exact_binary import normalised
+from scipy import optimize, stats
+from scipy.special import digamma, gammaln
 from sklearn.base import clone
 
 import nbmf_zoo as nz
 from nbmf_zoo._problem import checked_rows
 from nbmf_zoo.inference._checkpoint import Checkpoint
 from nbmf_zoo.inference._layout import Layout
+from nbmf_zoo.inference._starts import root_key
+from nbmf_zoo.inference._stream import Blocks
 from nbmf_zoo.models import (
     BetaDir,
     DirichletMultinomial,
@@ -28,6 +34,11 @@ together = pytest.mark.xdist_group("streamed topics")
 rng = np.random.default_rng(0)
 WHOLE = rng.poisson(2, (7, 4)).astype(float)
 GAPPED = np.where(rng.random(WHOLE.shape) < 0.25, np.nan, WHOLE)
+SCORES, LOADINGS = rng.dirichlet(np.ones(3), 7), rng.dirichlet(np.ones(4), 3)
+ALPHA, BETA, GAMMA = np.array([0.4, 1.5, 2]), np.array([0.5, 1, 0.2]), np.array([0.3, 0.6, 1.2, 2])
+ROW_ITERATIONS, FORGETTING = 4, 0.7
+# The Numba loops compute in float32.
+RTOL = {"jax": 1e-7, "numba": 1e-4}
 
 
 def by_class(model):
@@ -37,6 +48,127 @@ def by_class(model):
 
 def streamed(X, model=TOPICS, **settings):
     return zoo.quick_fit(model, X, "stochastic_vb", **{"batch_size": 100, "draws": 20} | settings)
+
+
+def two_passes(model, X, backend):
+    """In float64, over blocks of 3, 2 and 2 rows. For each step: its rows, the number of rows that
+    each stands for and the rate, all from the equations; then the kernel's shared state and bound.
+    """
+    options = {"batch_size": 3, "row_iterations": ROW_ITERATIONS, "forgetting": FORGETTING}
+    settings, key, steps = {"seed": 0, "backend": backend, "options": options}, root_key(0), []
+    with jax.enable_x64():
+        kind = nz.inference.lookup(model, "stochastic_vb")
+        blocks = Blocks(kind, model, nz.data.as_matrix(X), settings)
+        start = {"scores": SCORES, "loadings": LOADINGS}
+        state = jax.jit(kind.init)(blocks.kernel(np.arange(len(X))), key, start)
+        for epoch in range(2):
+            cut, stepped = blocks.shuffled(epoch), blocks.steps(key, state, epoch, 0, len(X))
+            assert sorted(np.concatenate(cut)) == list(range(len(X)))
+            for rows, (state, bound) in zip(cut, stepped, strict=True):
+                share = len(rows) / len(X)
+                rate = share + (1 - share) * (len(steps) + 1) ** -FORGETTING
+                steps.append((rows, 1 / share, rate, *jax.device_get((state.shared, bound))))
+    return steps
+
+
+def tokens(X, weights, loadings):
+    """Rows × columns × components: each count, shared in proportion to weight × loading."""
+    return np.nan_to_num(X)[..., None] * normalised(weights[:, None] * loadings.T)
+
+
+def expected_log(concentration):
+    return digamma(concentration) - digamma(concentration.sum(axis=-1, keepdims=True))
+
+
+def divergence(q, prior):
+    """Between Dirichlets along the last axis, summed."""
+
+    def log_beta(concentration):
+        return gammaln(concentration).sum(axis=-1) - gammaln(concentration.sum(axis=-1))
+
+    return (log_beta(prior) - log_beta(q) + ((q - prior) * expected_log(q)).sum(axis=-1)).sum()
+
+
+def best_loadings(gain, cost):
+    """One component's maximum of `gain @ log(x) - cost @ x`, by Lagrange's multiplier."""
+    excess = cost - cost.min()
+    root = optimize.brentq(lambda t: (gain / (excess + t)).sum() - 1, 1e-9, 2 * gain.sum())
+    return gain / (excess + root)
+
+
+@pytest.mark.parametrize("backend", ["jax", zoo.slow("numba")])
+def test_gamma_poisson_follows_a_naive_loop(backend):
+    model, loadings, by_word, cost = GammaPoisson(3, ALPHA, BETA, GAMMA), LOADINGS, 0, 0
+    for rows, weight, rate, shared, bound in two_passes(model, GAPPED, backend):
+        X, seen, weights = GAPPED[rows], ~np.isnan(GAPPED[rows]), np.ones((len(rows), 3))
+        exposure = seen @ loadings.T
+        for _ in range(1 + ROW_ITERATIONS):
+            shape, inverse_scale = ALPHA + tokens(X, weights, loadings).sum(axis=1), BETA + exposure
+            logs, means = digamma(shape) - np.log(inverse_scale), shape / inverse_scale
+            weights = np.exp(logs)
+        of_cells = np.nansum(X * np.log(weights @ loadings) - means @ loadings - gammaln(X + 1))
+        prior = ALPHA * np.log(BETA) - gammaln(ALPHA) + (ALPHA - 1) * logs - BETA * means
+        of_rows = (prior + stats.gamma(shape, scale=1 / inverse_scale).entropy()).sum()
+        expected = weight * (of_cells + of_rows) + (GAMMA * np.log(loadings)).sum()
+        assert bound == pytest.approx(expected, rel=RTOL[backend])
+
+        by_word = (1 - rate) * by_word + rate * weight * tokens(X, weights, loadings).sum(axis=0).T
+        cost = (1 - rate) * cost + rate * weight * means.T @ seen
+        loadings = np.array(list(map(best_loadings, by_word + GAMMA, cost)))
+        np.testing.assert_allclose(shared.words.T, loadings, rtol=RTOL[backend])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["jax", "numba"])
+def test_the_multinomial_follows_a_naive_loop(backend):
+    model, loadings, by_word = DirichletMultinomial(3, ALPHA, GAMMA), LOADINGS, 0
+    for rows, weight, rate, shared, bound in two_passes(model, WHOLE, backend):
+        X, weights = WHOLE[rows], np.ones((len(rows), 3))
+        for _ in range(1 + ROW_ITERATIONS):
+            q = ALPHA + tokens(X, weights, loadings).sum(axis=1)
+            weights = np.exp(expected_log(q))
+        orders = gammaln(X.sum(axis=1) + 1).sum() - gammaln(X + 1).sum()
+        of_block = orders + (X * np.log(weights @ loadings)).sum() - divergence(q, ALPHA)
+        expected = weight * of_block + (GAMMA * np.log(loadings)).sum()
+        assert bound == pytest.approx(expected, rel=RTOL[backend])
+
+        by_word = (1 - rate) * by_word + rate * weight * tokens(X, weights, loadings).sum(axis=0).T
+        loadings = normalised(by_word + GAMMA)
+        np.testing.assert_allclose(shared.words.T, loadings, rtol=RTOL[backend])
+
+
+@pytest.mark.slow
+def test_beta_dir_follows_a_naive_loop():
+    X, gamma, prior = np.sign(GAPPED // 2), GAMMA[:3], np.stack([BETA, ALPHA], axis=-1)
+
+    def shared_out(rows, weights, chances):
+        """Each observed cell's responsibilities, summed by row and by column and outcome."""
+        by_row, by_column, log_totals = np.zeros((len(rows), 3)), np.zeros((4, 3, 2)), 0
+        for i, j in np.argwhere(~np.isnan(X[rows])):
+            value = int(X[rows[i], j])
+            terms = weights[i] * chances[j, :, value]
+            by_row[i] += normalised(terms)
+            by_column[j, :, value] += normalised(terms)
+            log_totals += np.log(terms.sum())
+        return by_row, by_column, log_totals
+
+    chances = np.stack([1 - LOADINGS.T, LOADINGS.T], axis=-1)
+    outcomes = shared_out(range(len(X)), SCORES, chances)[1].sum(axis=-1, keepdims=True) * chances
+    for rows, weight, rate, shared, bound in two_passes(BetaDir(3, ALPHA, BETA, gamma), X, "jax"):
+        chances = np.exp(expected_log(prior + outcomes))
+        q = before = gamma + shared_out(rows, np.ones((len(rows), 3)), chances)[0]
+        for i in range(ROW_ITERATIONS):
+            # Nesterov's momentum on the logarithms, with each row's total kept.
+            ahead = normalised(q * (q / before) ** (max(i - 1, 0) / (i + 2)))
+            weights = np.exp(expected_log(ahead * q.sum(axis=1, keepdims=True)))
+            before, q = q, gamma + shared_out(rows, weights, chances)[0]
+        _, by_column, log_totals = shared_out(rows, np.exp(expected_log(q)), chances)
+        of_block = log_totals - divergence(q, gamma)
+        expected = weight * of_block - divergence(prior + outcomes, prior)
+        assert bound == pytest.approx(expected, rel=RTOL["jax"])
+
+        outcomes = (1 - rate) * outcomes + rate * weight * by_column
+        np.testing.assert_allclose(shared.outcomes, outcomes, rtol=RTOL["jax"])
 
 
 @pytest.mark.parametrize(
