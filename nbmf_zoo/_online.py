@@ -33,6 +33,7 @@ class Online:
         self.model, self.settings = model, settings
         self.seen, self.history = 0, list[float]()
         self._state: Any = None
+        self._columns: Any = None
         self._wide = False
 
     def take_over(self, fit: Fit, total_rows: int | None) -> None:
