@@ -6,7 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from nbmf_zoo._canvas import canvas
 from nbmf_zoo.results import Fit
+
+Inches = tuple[float, float]
 
 
 def chosen(fit: Fit, components: Sequence[int] | None) -> np.ndarray:
@@ -26,15 +29,12 @@ def caption(fit: Fit, component: int) -> str:
     return f"{component}: {float(fit.shares[component]):.0%}"
 
 
-def grid_shape(count: int, most_across: int) -> tuple[int, int]:
-    """The fewest rows that hold so many panels, and the fewest columns for those rows."""
+def panel_grid(figure: Any, count: int, most_across: int, each: Inches, margin: Inches) -> Any:
+    """The figure, and a grid with `count` visible panels in as few rows as will hold them."""
     down = math.ceil(count / most_across)
-    return down, math.ceil(count / down)
-
-
-def panel_grid(figure: Any, down: int, across: int, count: int) -> Any:
-    """With the panels after the first `count` hidden."""
+    across = math.ceil(count / down)
+    figure = canvas(figure, margin[0] + each[0] * across, margin[1] + each[1] * down)
     grid = figure.subplots(down, across, squeeze=False)
     for axes in grid.flat[count:]:
         axes.set_visible(False)
-    return grid
+    return figure, grid

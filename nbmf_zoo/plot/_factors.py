@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo._canvas import canvas
-from nbmf_zoo.plot._components import caption, chosen, grid_shape, panel_grid
+from nbmf_zoo.plot._components import caption, chosen, panel_grid
 from nbmf_zoo.plot._heatmap import MOST_LABELS, colours, grouped, heatmap, label, plain
 from nbmf_zoo.results import Fit
 
@@ -107,9 +107,8 @@ def _images(
 ) -> Figure:
     if math.prod(shape) != values.shape[1]:
         raise ValueError(f"image_shape {shape} does not hold the {values.shape[1]} columns.")
-    down, across = grid_shape(len(shown), _IMAGES_PER_ROW)
-    figure = canvas(figure, 1 + 1.1 * across, 0.3 + 1.3 * down)
-    grid, scale = panel_grid(figure, down, across, len(shown)), colours(values)
+    figure, grid = panel_grid(figure, len(shown), _IMAGES_PER_ROW, (1.1, 1.3), margin=(1, 0.3))
+    scale = colours(values)
     for axes, k, image in zip(grid.flat, shown, values, strict=False):
         drawn = axes.imshow(image.reshape(shape), **scale)
         axes.set(xticks=[], yticks=[])

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo._canvas import canvas
-from nbmf_zoo.plot._components import caption, chosen, grid_shape, panel_grid
+from nbmf_zoo.plot._components import caption, chosen, panel_grid
 from nbmf_zoo.plot._factors import by_group
 from nbmf_zoo.plot._heatmap import MOST_LABELS, grouped, label, plain, shrunk
 from nbmf_zoo.results import Fit
@@ -31,9 +31,8 @@ def top_words(
     `relevance` is that of `topics.top_words`, and the other arguments are those of `loadings`.
     """
     shown, top = chosen(fit, components), _top(fit, n, relevance)
-    down, across = grid_shape(len(shown), _PANELS_PER_ROW)
-    figure = canvas(figure, 2.4 * across, (0.7 + 0.17 * top.shape[1]) * down)
-    grid, means = panel_grid(figure, down, across, len(shown)), fit.loadings
+    each, means = (2.4, 0.7 + 0.17 * top.shape[1]), fit.loadings
+    figure, grid = panel_grid(figure, len(shown), _PANELS_PER_ROW, each, margin=(0, 0))
     for axes, k in zip(grid.flat, shown, strict=False):
         places = np.arange(top.shape[1])
         axes.barh(places, means[k, top[k]], color="#6baed6")
