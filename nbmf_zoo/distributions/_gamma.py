@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from nbmf_zoo.distributions._queue import by_rejection, standard_normal
+from nbmf_zoo.distributions._uniforms import counted_uniforms, words_of
 
 
 @partial(jax.jit, static_argnames="shape")
@@ -24,11 +25,16 @@ def sample_log_gamma(
     boost_key, key = jax.random.split(key)
     # Gamma(a) is Gamma(a + 1) * U^(1/a), which brings a small shape into the method's range.
     small = concentration < 1
-    uniform = jax.random.uniform(boost_key, concentration.shape, concentration.dtype)
-    logs = by_rejection(key, _propose, 2, jnp.where(valid, concentration + small, 1))
+    uniform = counted_uniforms(words_of(boost_key), 0, concentration.shape, concentration.dtype)
+    logs = log_gamma_from_one(key, jnp.where(valid, concentration + small, 1))
     return jnp.where(
         valid, logs + jnp.where(small, jnp.log(1 - uniform) / concentration, 0), jnp.nan
     )
+
+
+def log_gamma_from_one(key: PRNGKeyArray, concentration: Array) -> Array:
+    """`sample_log_gamma` for finite concentrations of 1 or more."""
+    return by_rejection(key, _propose, 2, concentration)
 
 
 def sample_gamma(

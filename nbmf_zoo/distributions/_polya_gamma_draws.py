@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from nbmf_zoo.distributions._gamma import sample_log_gamma
+from nbmf_zoo.distributions._gamma import log_gamma_from_one
 from nbmf_zoo.distributions._queue import by_rejection, standard_normal
 
 GAMMA_TERMS = 4
@@ -51,7 +51,8 @@ def _sample(key: PRNGKeyArray, b: Array, c: Array, shape: tuple[int, ...], unit:
     else:
         small_key, key = jax.random.split(key)
         # Where it is not needed, a tiny b has the first proposal accepted.
-        small = by_rejection(small_key, _propose, 3, jnp.where(b <= 1, b, 1e-6), c)
+        exact = partial(by_rejection, small_key, _propose, 3, jnp.where(b <= 1, b, 1e-6), c)
+        small = lax.cond((b <= 1).any(), exact, lambda: b)
         draws = jnp.where(b <= 1, small, _by_terms(key, jnp.maximum(b, 1), c))
     return jnp.where(valid, jnp.maximum(draws, jnp.finfo(dtype).tiny), jnp.nan)
 
@@ -151,7 +152,7 @@ def _by_terms(key: PRNGKeyArray, b: Array, c: Array) -> Array:
     gamma_key, key = jax.random.split(key)
     # Beyond the largest tilt, where the cubes would underflow, only the scale changes.
     tilt = jnp.minimum(c, _LARGEST_TILT)
-    gammas = jnp.exp(sample_log_gamma(gamma_key, b, (GAMMA_TERMS, *b.shape)))
+    gammas = jnp.exp(log_gamma_from_one(gamma_key, jnp.broadcast_to(b, (GAMMA_TERMS, *b.shape))))
     shift, mean, variance = remainder(tilt)
 
     def of_mean_one(uniforms: Array, shape: Array) -> Array:

@@ -4,6 +4,7 @@ Looping over the array until its last entry is done would repeat nearly all the 
 the entries queue in lanes, and a round serves the head of each lane.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,7 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-_FEWEST_LANES = 2048
+from nbmf_zoo.distributions._uniforms import counted_uniforms, words_of
+
+_FEWEST_LANES = 64
 _LONGEST_QUEUE = 24
 
 
@@ -42,26 +45,32 @@ def in_lanes(
     shape, size, dtype = parameters[0].shape, parameters[0].size, parameters[0].dtype
     if size == 0:
         return parameters[0]
-    depth = min(max(size // _FEWEST_LANES, 1), _LONGEST_QUEUE)
-    lanes, flat = -(-size // depth), [parameter.ravel() for parameter in parameters]
+    lanes, flat = _lanes(size), [parameter.ravel() for parameter in parameters]
+    words = words_of(key)
 
-    def inputs(key: PRNGKeyArray, heads: Array) -> tuple[Any, ...]:
+    def inputs(heads: Array, number: Array) -> tuple[Any, ...]:
         # These are made a round ahead. Otherwise XLA makes them again for each use, unvectorised.
-        key, now = jax.random.split(key)
-        drawn = jax.random.uniform(now, (uniforms, lanes), dtype)
-        return heads, key, drawn, [parameter.at[heads].get(mode="clip") for parameter in flat]
+        drawn = counted_uniforms(words, number, (uniforms, lanes), dtype)
+        return heads, number, drawn, [parameter.at[heads].get(mode="clip") for parameter in flat]
 
     def serve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        results, progress, heads, key, drawn, waiting = carry
+        results, progress, heads, number, drawn, waiting = carry
         progress, values, done = attempt(drawn, progress, *waiting)
         results = results.at[heads].set(values, mode="drop", unique_indices=True)
         progress = tuple(jnp.where(done, *pair) for pair in zip(fresh, progress, strict=True))
         heads = jnp.where((heads < size) & done, heads + lanes, heads)
-        return results, progress, *inputs(key, heads)
+        return results, progress, *inputs(heads, number + 1)
 
     progress = tuple(jnp.full(lanes, value, dtype) for value in fresh)
-    start: Any = (jnp.zeros(size, dtype), progress, *inputs(key, jnp.arange(lanes)))
+    start: Any = (jnp.zeros(size, dtype), progress, *inputs(jnp.arange(lanes), jnp.uint32(0)))
     return lax.while_loop(lambda carry: carry[2].min() < size, serve, start)[0].reshape(shape)
+
+
+def _lanes(size: int) -> int:
+    """Lanes that end early stand idle, which a CPU pays for. An accelerator pays by the round."""
+    if jax.default_backend() == "cpu":
+        return min(size, _FEWEST_LANES * math.ceil(1.5 * math.sqrt(size) / _FEWEST_LANES))
+    return min(size, max(2048, -(-size // _LONGEST_QUEUE)))
 
 
 def standard_normal(uniform: Array) -> Array:
