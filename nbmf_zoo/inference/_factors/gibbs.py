@@ -17,6 +17,10 @@ from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models import Collective, GaussianFactor, LogisticFactor, NegBinomialFactor
 from nbmf_zoo.models._cells import Sites
 
+# Given ω, the factors' conditional is narrower than their posterior and leans toward their last
+# values. Overshooting makes up for that. More would slow the mixing of their squares.
+_REFLECTION = 0.4
+
 
 @register(GaussianFactor, "gibbs")
 @register(LogisticFactor, "gibbs")
@@ -50,9 +54,9 @@ class FactorGibbs(FactorKernel[FactorState], Sampler[FactorState]):
         for i, entity in enumerate(self.free):
             own_key = self.members(entity).key(jax.random.fold_in(keys[4], i))
             noise = jax.random.normal(own_key, state.beliefs[entity].mean.shape)
-            state = state.believing(
-                entity, self.conditional(state, quadratics, entity).mean_or_draw(noise)
-            )
+            augmented = any(self.has_logits(view) for view, _ in self.touching(entity))
+            conditional = self.conditional(state, quadratics, entity)
+            state = state.believing(entity, conditional.overrelaxed(noise, augmented * _REFLECTION))
         return state if self.fixed else ridges.move_factors(self, keys[5], state)
 
     def draw(self, key: PRNGKeyArray, state: FactorState) -> Sites:
@@ -62,7 +66,7 @@ class FactorGibbs(FactorKernel[FactorState], Sampler[FactorState]):
             state, quadratics = self.quadratics(key, state, predictors)
             for entity in self.free:
                 state = state.believing(
-                    entity, self.conditional(state, quadratics, entity).mean_or_draw()
+                    entity, self.conditional(state, quadratics, entity).mean()
                 )
         return self.means(state)
 

@@ -36,7 +36,7 @@ class LogisticPca(FactorAscent):
             damping = jnp.full(here.shape[1], DAMPING)
             state = state.believing(
                 entity,
-                Conditional(self, state.beliefs, quadratics, entity, here, damping).mean_or_draw(),
+                Conditional(self, state.beliefs, quadratics, entity, here, damping).mean(),
             )
         return state, objective
 

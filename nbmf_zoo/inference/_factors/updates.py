@@ -49,8 +49,16 @@ class Conditional:
         (gram, slope), prior = self.evidence(), self.prior_precision
         return precision_root(gram, prior), slope + prior * self.prior_mean
 
-    def mean_or_draw(self, noise: Array | float = 0.0) -> Belief:
-        return Belief(solve(*self.root_and_slope(), noise))
+    def mean(self) -> Belief:
+        return Belief(solve(*self.root_and_slope()))
+
+    def overrelaxed(self, noise: Array, reflection: float) -> Belief:
+        """A step that keeps the conditional, and carries this multiple of the vector's distance
+        from the mean over to the other side (Adler 1981). With 0 it is a draw.
+        """
+        root, slope = self.root_and_slope()
+        fresh = solve(root, (1 + reflection) * slope, (1 - reflection**2) ** 0.5 * noise)
+        return Belief(fresh - reflection * self.belief.mean)
 
     def full(self) -> Belief:
         """The naive approximation's update: a covariance matrix for each member."""
