@@ -63,9 +63,15 @@ def call(module: str, function: str, shapes: list[tuple[int, ...]], *read: Any) 
     return call_in_place(module, function, [jnp.zeros(shape) for shape in shapes], *read)
 
 
-def in_lanes(values: Array) -> Array:
-    """With zeros that fill the last axis up to a multiple of `LANES`."""
-    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % LANES)])
+def in_lanes(values: Array, filler: float = 0) -> Array:
+    """With the last axis filled up to a multiple of `LANES`."""
+    widths = [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % LANES)]
+    return jnp.pad(values, widths, constant_values=filler)
+
+
+def as_vectors(values: Array, filler: float = 0) -> Array:
+    """The same, with a vector in each row."""
+    return in_lanes(values, filler).reshape(-1, LANES)
 
 
 def sweep_seeds(key: PRNGKeyArray, begin: Any, end: Any) -> Array:

@@ -133,7 +133,10 @@ class Observed:
         if isinstance(self.at, Grid):
             if weights.shape[1 - side] == 1:
                 return weights.reshape(-1, 1) * other.sum(axis=0)
-            return matmul(weights, other) if side == ROWS else matmul(other.T, weights).T
+            if side == ROWS:
+                return matmul(weights, other)
+            # Without the barrier XLA transposes the weights, which costs more than the product.
+            return lax.optimization_barrier(matmul(other.T, weights)).T
 
         def add(sums: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
             return sums.at[block[0]].add(block[2][:, None] * other[block[1]]), None

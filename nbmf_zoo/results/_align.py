@@ -1,6 +1,6 @@
 """Giving each component the same number in every draw and chain."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 import scipy  # It imports `optimize`, which is slow, on first use.
@@ -10,6 +10,7 @@ Dimensions = Mapping[str, tuple[str, ...]]
 
 _DRAWS_FOR_REFERENCE = 40
 _MOST_ROUNDS = 4
+_VALUES_AT_ONCE = 2**16
 
 
 def permute(sites: Arrays, dims: Dimensions, order: np.ndarray) -> None:
@@ -18,6 +19,30 @@ def permute(sites: Arrays, dims: Dimensions, order: np.ndarray) -> None:
         for axis, dim in enumerate(dims[name], start=-len(dims[name])):
             if dim == "component":
                 values[...] = np.take(values, order, axis)
+
+
+def in_batches(draws: Arrays) -> Iterator[Arrays]:
+    """Views of as many draws at a time as stay in a processor's cache."""
+    count, size = len(next(iter(draws.values()))), sum(v[0].size for v in draws.values())
+    step = max(1, _VALUES_AT_ONCE // size)
+    for first in range(0, count, step):
+        yield {name: values[first : first + step] for name, values in draws.items()}
+
+
+def permute_each(draws: Arrays, dims: Dimensions, orders: np.ndarray) -> None:
+    """`permute`, with an order for each draw."""
+    for draw in np.flatnonzero((np.diff(orders) != 1).any(axis=1)):
+        permute({name: values[draw, ...] for name, values in draws.items()}, dims, orders[draw])
+
+
+def best_matches(gains: np.ndarray) -> np.ndarray:
+    """For each square matrix, the column that each row gets in the best assignment."""
+    return np.array([scipy.optimize.linear_sum_assignment(g, maximize=True)[1] for g in gains])
+
+
+def spread_of(draws: np.ndarray) -> np.ndarray:
+    """The places of the few draws from which a reference is made."""
+    return np.unique(np.linspace(0, len(draws) - 1, _DRAWS_FOR_REFERENCE).astype(int))
 
 
 def order_by_size(sizes: np.ndarray, classes: np.ndarray) -> np.ndarray:
@@ -37,11 +62,10 @@ def align_permutations(draws: Arrays, dims: Dimensions, classes: np.ndarray) -> 
     """
     scores, loadings = draws["scores"], draws["loadings"]
     barred = np.where(classes[:, None] == classes, 0, -np.inf)
-    spread = np.unique(np.linspace(0, len(scores) - 1, _DRAWS_FOR_REFERENCE).astype(int))
     reference, previous = (scores[-1], loadings[-1]), None
     for _ in range(_MOST_ROUNDS):
         match = _matcher(*reference, barred)
-        pairs = [(draw, match(scores[draw], loadings[draw])) for draw in spread]
+        pairs = [(i, match(scores[i, None], loadings[i, None])[0]) for i in spread_of(scores)]
         reference = (
             sum(scores[draw][:, order] for draw, order in pairs) / len(pairs),
             sum(loadings[draw][order] for draw, order in pairs) / len(pairs),
@@ -51,15 +75,14 @@ def align_permutations(draws: Arrays, dims: Dimensions, classes: np.ndarray) -> 
             break
         previous = orders
     match = _matcher(*reference, barred)
-    for draw in range(len(scores)):
-        one = {name: values[draw, ...] for name, values in draws.items()}
-        permute(one, dims, match(scores[draw], loadings[draw]))
+    for batch in in_batches(draws):
+        permute_each(batch, dims, match(batch["scores"], batch["loadings"]))
 
 
 def _matcher(
     scores: np.ndarray, loadings: np.ndarray, barred: np.ndarray
 ) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    """The order that brings a draw's rank-one terms closest to these, in squared error.
+    """For some draws, the orders that bring their rank-one terms closest to these.
 
     Each factor is first given one more entry of typical size. That tells apart components whose
     terms all vanish, such as one that explains only zeros and one that is unused.
@@ -70,10 +93,10 @@ def _matcher(
 
     def match(other_scores: np.ndarray, other_loadings: np.ndarray) -> np.ndarray:
         of_scores = (scores.T @ other_scores).astype(float) + typical_score
-        of_loadings = (loadings @ other_loadings.T).astype(float) + typical_loading
+        of_loadings = (loadings @ other_loadings.mT).astype(float) + typical_loading
         gain = of_scores * of_loadings
         # Centring changes no assignment's rank, and halves the solver's time.
-        gain = gain - gain.mean(axis=0) - gain.mean(axis=1, keepdims=True) + barred
-        return np.argsort(scipy.optimize.linear_sum_assignment(gain.T, maximize=True)[1])
+        gain = gain - gain.mean(axis=1, keepdims=True) - gain.mean(axis=2, keepdims=True) + barred
+        return np.argsort(best_matches(gain.mT))
 
     return match

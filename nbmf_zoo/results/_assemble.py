@@ -9,7 +9,7 @@ from nbmf_zoo.data._views import Views
 from nbmf_zoo.inference._runs import Run
 from nbmf_zoo.inference._starts import declared_sites
 from nbmf_zoo.models import Model
-from nbmf_zoo.results._align import align_permutations, order_by_size, permute
+from nbmf_zoo.results._align import align_permutations, in_batches, order_by_size, permute
 from nbmf_zoo.results._collective import CollectiveFit
 from nbmf_zoo.results._posterior import Posterior
 from nbmf_zoo.results._result import Fit
@@ -49,7 +49,7 @@ def assemble(
             orient(draws, means, dims, model._factor_sites)
         order = order_by_size(posterior.shares(model).mean(axis=(0, 1)), classes)
         permute(means, dims, order)
-        for draw in range(posterior.size):
-            permute({name: values[draw, ...] for name, values in draws.items()}, dims, order)
+        for batch in in_batches(draws):
+            permute(batch, dims, order)
     kind = CollectiveFit if isinstance(X, Views) else Fit
     return kind(model, method, X, settings, posterior, means, run.objective, run.converged)

@@ -38,15 +38,16 @@ def r_hat(draws: np.ndarray) -> np.ndarray:
         # The middle draw is in neither half, so it gets no rank.
         draws = np.delete(draws, draws.shape[1] // 2, axis=1)
     pooled = draws.reshape(-1, draws.shape[-1]).T
-    ranks = np.array(
-        [
-            (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right") + 1) / 2
-            for values, ordered in zip(pooled, np.sort(pooled), strict=True)
-        ]
-    )
-    normal = ndtri((ranks - 3 / 8) / (pooled.shape[1] + 1 / 4)).T.reshape(draws.shape)
+    # Tied draws share their mean rank, which is whole or a half.
+    quantiles = ndtri((np.arange(1, pooled.shape[1] + 1, 0.5) - 3 / 8) / (pooled.shape[1] + 1 / 4))
+    normal = np.empty(pooled.shape)
+    for values, order, into in zip(pooled, np.argsort(pooled), normal, strict=True):
+        ordered = values[order]
+        first, after = (ordered.searchsorted(ordered, side) for side in ("left", "right"))
+        into[order] = quantiles[first + after - 1]
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(np.ptp(pooled, axis=1) == 0, 1, split_gelman_rubin(normal))
+        found = split_gelman_rubin(normal.T.reshape(draws.shape))
+    return np.where(np.ptp(pooled, axis=1) == 0, 1, found)
 
 
 def watched(

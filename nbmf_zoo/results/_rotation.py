@@ -1,11 +1,16 @@
 """Aligning factors that the likelihood fixes only up to rotation and sign."""
 
 import numpy as np
-import scipy  # It imports `optimize`, which is slow, on first use.
 
-from nbmf_zoo.results._align import Arrays, Dimensions, permute
+from nbmf_zoo.results._align import (
+    Arrays,
+    Dimensions,
+    best_matches,
+    in_batches,
+    permute_each,
+    spread_of,
+)
 
-_DRAWS_FOR_REFERENCE = 40
 _ROUNDS = 3
 # The least share of a factor's mean square that its mean holds, unless the factor is only noise.
 _STEADY = 0.05
@@ -21,28 +26,27 @@ def align_rotations(
     Precisions cannot be rotated, so they follow the nearest permutation.
     """
     views = [_by_member(draws[name], dims[name]) for name in factors]
-    others = {name: values for name, values in draws.items() if name not in factors}
-    spread = np.unique(np.linspace(0, len(views[0]) - 1, _DRAWS_FOR_REFERENCE).astype(int))
-    weights = [1 / max(np.square(view[spread], dtype=float).sum(), 1e-300) for view in views]
+    few = [view[spread_of(view)] for view in views]
+    weights = [1 / max(np.square(view, dtype=float).sum(), 1e-300) for view in few]
     alike = classes[:, None] == classes
 
-    def overlap(draw: int, reference: list[np.ndarray]) -> np.ndarray:
+    def overlaps(views: list[np.ndarray], reference: list[np.ndarray]) -> np.ndarray:
         parts = zip(weights, views, reference, strict=True)
-        return alike * sum(w * (view[draw].T @ target) for w, view, target in parts)
+        return alike * sum(w * (view.mT @ target) for w, view, target in parts)
 
     reference = [view[-1].astype(float) for view in views]
-    for match in [_nearest_swap] * _ROUNDS + [_nearest_rotation]:
-        turns = [match(overlap(draw, reference)) for draw in spread]
-        reference = [np.mean(view[spread] @ np.array(turns), axis=0) for view in views]
+    for match in [_nearest_swaps] * _ROUNDS + [_nearest_rotations]:
+        turns = match(overlaps(few, reference))
+        reference = [np.mean(view @ turns, axis=0) for view in few]
     if "loadings" in factors and alike.all():
         loadings = reference[factors.index("loadings")]
         reference = [part @ np.linalg.eigh(loadings.T @ loadings)[1] for part in reference]
-    for draw in range(len(views[0])):
-        turn = _nearest_rotation(overlap(draw, reference))
+    for batch in in_batches(draws):
+        views = [_by_member(batch.pop(name), dims[name]) for name in factors]
+        turns = _nearest_rotations(overlaps(views, reference))
         for view in views:
-            view[draw] = view[draw] @ turn
-        order = np.abs(_nearest_swap(turn)).argmax(axis=0)
-        permute({name: values[draw, ...] for name, values in others.items()}, dims, order)
+            view[...] = view @ turns
+        permute_each(batch, dims, np.argsort(best_matches(np.abs(turns))))
 
 
 def orient(draws: Arrays, means: Arrays, dims: Dimensions, factors: tuple[str, ...]) -> None:
@@ -61,9 +65,7 @@ def steady(draws: Arrays, means: Arrays, dims: Dimensions, factors: tuple[str, .
     """
     found = []
     for name in factors:
-        many = _by_member(
-            draws[name][:: max(1, len(draws[name]) // _DRAWS_FOR_REFERENCE)], dims[name]
-        )
+        many = (_by_member(draws[name][i], dims[name]) for i in spread_of(draws[name]))
         squares = np.mean([np.square(one, dtype=float).sum(axis=0) for one in many], axis=0)
         found.append(np.square(_by_member(means[name], dims[name])).sum(axis=0) > _STEADY * squares)
     return np.sum(found, axis=0) >= 2
@@ -74,16 +76,12 @@ def _by_member(values: np.ndarray, dims: tuple[str, ...]) -> np.ndarray:
     return values if dims[-1] == "component" else values.swapaxes(-1, -2)
 
 
-def _nearest_rotation(overlap: np.ndarray) -> np.ndarray:
-    left, _, right = np.linalg.svd(overlap)
+def _nearest_rotations(overlaps: np.ndarray) -> np.ndarray:
+    left, _, right = np.linalg.svd(overlaps)
     return left @ right
 
 
-def _nearest_swap(overlap: np.ndarray) -> np.ndarray:
-    """A permutation matrix with signs."""
-    places, swap = (
-        scipy.optimize.linear_sum_assignment(np.abs(overlap), maximize=True),
-        np.zeros(overlap.shape),
-    )
-    swap[places] = np.where(overlap[places] < 0, -1, 1)
-    return swap
+def _nearest_swaps(overlaps: np.ndarray) -> np.ndarray:
+    """Permutation matrices with signs."""
+    swaps = np.eye(overlaps.shape[-1])[best_matches(np.abs(overlaps))]
+    return np.where(overlaps < 0, -swaps, swaps)

@@ -16,7 +16,7 @@ from nbmf_zoo.inference._binary.em_start import em_start
 from nbmf_zoo.inference._binary.responsibilities import count, draw_assignments
 from nbmf_zoo.inference._binary.rows import RowGibbs
 from nbmf_zoo.inference._collapsed import CollapsedSampler, factor_blocks
-from nbmf_zoo.inference._compiled import call_in_place
+from nbmf_zoo.inference._compiled import LANES, as_vectors, call_in_place
 from nbmf_zoo.inference._concentrations import sample_concentration
 from nbmf_zoo.inference._contract import Block, Bridge, Kernel
 from nbmf_zoo.inference._registry import register
@@ -70,12 +70,24 @@ class BetaDirGibbs(AspectKernel[BetaDirState], CollapsedSampler[BetaDirState]):
         return BetaDirState(from_diagonals(after, self.cells.shape), counts, priors)
 
     def numba_sweeps(self, seeds: Array, state: BetaDirState) -> BetaDirState:
+        if self.model.rank <= LANES:
+            return self._vector_sweeps(seeds, state)
         # With the components first, a row's few are each read in one run through memory.
         changed = state.assignments, state.counts.rows, jnp.swapaxes(state.counts.outcomes, 0, 1)
         assignments, rows, outcomes = call_in_place(
             f"{__package__}.beta_dir_sweep", "sweeps", changed, self.cells, *state.priors, seeds
         )
         return BetaDirState(assignments, Counts(rows, jnp.swapaxes(outcomes, 0, 1)), state.priors)
+
+    def _vector_sweeps(self, seeds: Array, state: BetaDirState) -> BetaDirState:
+        rank, counts, priors = self.model.rank, state.counts, state.priors
+        changed = state.assignments, as_vectors(counts.rows), as_vectors(counts.outcomes.mT)
+        read = self.cells, as_vectors(priors.rows), as_vectors(priors.outcomes.T, 1), seeds
+        assignments, rows, outcomes = call_in_place(
+            f"{__package__}.vector_sweeps", "beta_dir", changed, *read
+        )
+        counts = Counts(rows[:, :rank], outcomes[:, :rank].reshape(-1, 2, rank).mT)
+        return BetaDirState(assignments, counts, priors)
 
     @property
     def only_sweeps(self) -> bool:

@@ -25,7 +25,7 @@ from nbmf_zoo.inference._binary.responsibilities import (
 )
 from nbmf_zoo.inference._binary.rows import RowGibbs
 from nbmf_zoo.inference._collapsed import CollapsedSampler, factor_blocks
-from nbmf_zoo.inference._compiled import call_in_place
+from nbmf_zoo.inference._compiled import LANES, as_vectors, call_in_place
 from nbmf_zoo.inference._concentrations import sample_concentration
 from nbmf_zoo.inference._contract import Block, Bridge, Kernel
 from nbmf_zoo.inference._registry import register
@@ -120,9 +120,13 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
         return DirDirState(z, c, counts[0], counts[1], state.gamma, state.eta)
 
     def numba_sweeps(self, seeds: Array, state: DirDirState) -> DirDirState:
-        read = cell_codes(self.data), state.gamma, state.eta, seeds
-        changed = call_in_place(f"{__package__}.dir_dir_sweep", "sweeps", state[:4], *read)
-        return DirDirState._make([*changed, state.gamma, state.eta])
+        rank, cells = self.model.rank, cell_codes(self.data)
+        module, name, by_component = "dir_dir_sweep", "sweeps", [*state[2:]]
+        if rank <= LANES:
+            module, name, by_component = "vector_sweeps", "dir_dir", [*map(as_vectors, state[2:])]
+        changed, read = (*state[:2], *by_component[:2]), (cells, *by_component[2:], seeds)
+        z, c, rows, columns = call_in_place(f"{__package__}.{module}", name, changed, *read)
+        return DirDirState(z, c, rows[:, :rank], columns[:, :rank], state.gamma, state.eta)
 
     @property
     def only_sweeps(self) -> bool:

@@ -122,8 +122,9 @@ def draw_tally(
 
     def in_numba() -> Tally:
         seed = jax.random.bits(key, (4,), jnp.uint32)
+        padded = in_lanes(scores), in_lanes(words)
         shapes = [scores.shape, words.shape]
-        return Tally(*call(_LOOPS, "draw", shapes, *entries, scores, words, jnp.int32(count), seed))
+        return Tally(*call(_LOOPS, "draw", shapes, *entries, *padded, jnp.int32(count), seed))
 
     def add_block(tally: Tally, keyed: tuple[PRNGKeyArray, Entries]) -> tuple[Tally, None]:
         keys, block = jax.random.split(keyed[0], 3), keyed[1]

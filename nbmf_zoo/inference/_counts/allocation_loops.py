@@ -7,16 +7,18 @@ from itertools import pairwise
 
 import numpy as np
 
+from nbmf_zoo.inference._compiled import LANES
 from nbmf_zoo.inference._counts.allocation import GIVEN, POSITIVE, floor_of
 from nbmf_zoo.inference._lanes import share_counts
-from nbmf_zoo.inference._occupancy import locate
-from nbmf_zoo.inference._streams import sweep
+from nbmf_zoo.inference._streams import inline, open_stream, sweep, uniform
 from nbmf_zoo.inference._threads import cores
+from nbmf_zoo.inference._vectors import laid_out, load, reached, store
 
 _FEWEST_PER_THREAD = 100_000
 _STRIDE = 16
 _FLOOR = np.float32(floor_of(np.float32))
 _MOST_SINGLE_TOKENS = 64
+_LARGEST_INVERTED = 10
 
 
 def weigh(
@@ -103,51 +105,92 @@ def _weigher(width: int) -> Callable[..., None]:
 
 
 def draw(by_row: np.ndarray, by_word: np.ndarray, *read: np.ndarray) -> None:
+    *cells, scores, words, kind, seed = read
     # A float32 sum above 2^24 would lose every single token added to it.
-    wide = np.zeros(by_row.shape), np.zeros(by_word.shape)
-    _draw(*wide, *read[:-2], read[-2].item(), np.random.Generator(np.random.SFC64(read[-1])))
+    wide = np.zeros(by_row.shape, np.int64), np.zeros(by_word.shape, np.int64)
+    factors = scores.reshape(-1, LANES), words.reshape(-1, LANES)
+    rng = np.random.Generator(np.random.SFC64(seed[2:]))
+    _drawer(scores.shape[1] // LANES)(*wide, *cells, *factors, kind.item(), seed, rng)
     by_row[:], by_word[:] = wide
 
 
+@cache
+def _drawer(vectors: int) -> Callable[..., None]:
+    """Compiled for one number of vectors in a row of a factor."""
+
+    @sweep
+    def _draw(
+        by_row: np.ndarray,
+        by_word: np.ndarray,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        values: np.ndarray,
+        scores: np.ndarray,
+        words: np.ndarray,
+        kind: int,
+        seed: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        edges, stream = np.empty((vectors, LANES), np.float32), open_stream(seed, 0)
+        for entry in range(len(values)):
+            if values[entry] == 0:
+                continue
+            i, j, total = np.uint32(rows[entry]), np.uint32(columns[entry]), np.float32(0)
+            for v in range(vectors):
+                weights = load(scores, i * vectors + v) * load(words, j * vectors + v)
+                own, total = laid_out(weights, total)
+                store(edges, v, own)
+            if kind == GIVEN:
+                count = int(values[entry])
+            else:
+                stream, u = uniform(stream)
+                count = _poisson(np.float64(total), kind == POSITIVE, u, rng)
+            if count > _MOST_SINGLE_TOKENS:
+                factors = scores[i * vectors :].ravel(), words[j * vectors :].ravel()
+                _split(by_row[i], by_word[j], *factors, count, rng)
+                continue
+            for _ in range(count):
+                stream, u = uniform(stream)
+                target, chosen = np.float32(u) * total, 0
+                for v in range(vectors):
+                    lane = reached(load(edges, v), target)
+                    chosen = chosen if lane < 0 else v * LANES + lane
+                by_row[i, np.uint32(chosen)] += 1
+                by_word[j, np.uint32(chosen)] += 1
+
+    return _draw
+
+
+@inline
+def _poisson(mean: float, positive: bool, u: float, rng: np.random.Generator) -> int:
+    """A small one by inverting `u`; if `positive`, given that it is not zero."""
+    if not mean < _LARGEST_INVERTED:
+        first = -np.log1p(u * np.expm1(-mean)) if positive else 0.0
+        return positive + rng.poisson(max(mean - first, 0.0))
+    count, term = int(positive), mean if positive else 1.0
+    left = u * (np.expm1(mean) if positive else np.exp(mean)) - term
+    while left >= 0 and term > 0:
+        count += 1
+        term *= mean / count
+        left -= term
+    return count
+
+
 @sweep
-def _draw(
+def _split(
     by_row: np.ndarray,
     by_word: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
     scores: np.ndarray,
     words: np.ndarray,
-    kind: int,
+    count: int,
     rng: np.random.Generator,
 ) -> None:
-    rank = scores.shape[1]
-    running = np.empty(rank)
-    for entry in range(len(values)):
-        if values[entry] == 0:
-            continue
-        i, j = np.uint32(rows[entry]), np.uint32(columns[entry])
-        total = 0.0
-        for k in range(rank):
-            total += scores[i, k] * words[j, k]
-            running[k] = total
-        if kind == GIVEN:
-            count = int(values[entry])
-        elif kind == POSITIVE:
-            first = -np.log1p(rng.random() * np.expm1(-total))
-            count = 1 + rng.poisson(max(total - first, 0.0))
-        else:
-            count = rng.poisson(total)
-
-        if count <= _MOST_SINGLE_TOKENS:
-            for _ in range(count):
-                chosen = locate(running, rank, rng.random() * total)
-                by_row[i, chosen] += 1
-                by_word[j, chosen] += 1
-            continue
-        for k in range(rank - 1, -1, -1):
-            if count > 0:
-                taken = rng.binomial(count, min(scores[i, k] * words[j, k] / running[k], 1.0))
-                by_row[i, k] += taken
-                by_word[j, k] += taken
-                count -= taken
+    """A large count, by a binomial draw for each component."""
+    weights = scores[: len(by_row)].astype(np.float64) * words[: len(by_row)]
+    running = np.cumsum(weights)
+    for k in range(len(weights) - 1, -1, -1):
+        if count > 0:
+            taken = rng.binomial(count, min(weights[k] / running[k], 1.0))
+            by_row[k] += taken
+            by_word[k] += taken
+            count -= taken

@@ -65,9 +65,7 @@ class FactorGibbs(FactorKernel[FactorState], Sampler[FactorState]):
             predictors = self.predictors(state)
             state, quadratics = self.quadratics(key, state, predictors)
             for entity in self.free:
-                state = state.believing(
-                    entity, self.conditional(state, quadratics, entity).mean()
-                )
+                state = state.believing(entity, self.conditional(state, quadratics, entity).mean())
         return self.means(state)
 
     def tables(self, key: PRNGKeyArray, state: FactorState, view: str) -> Array:
