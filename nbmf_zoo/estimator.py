@@ -5,7 +5,6 @@ import inspect
 from numbers import Integral
 from typing import Any, Self
 
-import jax
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import check_random_state
@@ -123,7 +122,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         check_is_fitted(self)
         X = self._matrix(X, reset=False)
         # In float32, a row's last digits would depend on how many others come with it.
-        with jax.enable_x64():
+        with self.fit_.model._in_float64():
             return self.fit_.transform(X).to_numpy()
 
     def score(self, X: Any, y: Any = None) -> float:

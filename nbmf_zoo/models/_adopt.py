@@ -24,6 +24,7 @@ from nbmf_zoo.models._traces import (
     Trace,
     agree,
     family,
+    in_float64,
     latent_values,
     log_term,
     somewhere,
@@ -46,7 +47,7 @@ def adopt(
     if rank is not None and not takes_rank(function):
         raise ValueError(f"To have its rank set, {name_of(function)} needs a keyword `rank`.")
     program = Program(function, X, {} if rank is None else {"rank": rank})
-    with jax.enable_x64(), warnings.catch_warnings():
+    with in_float64(program), warnings.catch_warnings():
         # NumPyro warns of every value outside a support. Those are errors or mismatches here.
         warnings.filterwarnings("ignore", "Out-of-support values")
         program = replace(program, turned=_checked(somewhere(program, None), program))

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -17,7 +18,7 @@ from nbmf_zoo.distributions._transposed import Transposed
 from nbmf_zoo.models._cells import Dense, Grid, Place, Sites
 from nbmf_zoo.models._model import Model
 from nbmf_zoo.models._support import REAL, Support
-from nbmf_zoo.models._traces import Trace, family, kept, latent_values, log_term, traced
+from nbmf_zoo.models._traces import Trace, family, in_float64, kept, latent_values, log_term, traced
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +106,9 @@ class FunctionModel(Model):
         return self if X is self.program.X else replace(self, program=replace(self.program, X=X))
 
     _for_rows = for_data
+
+    def _in_float64(self) -> AbstractContextManager:
+        return in_float64(self.program)
 
     def component_classes(self) -> np.ndarray:
         return np.arange(self.rank) * (not self.exchangeable)

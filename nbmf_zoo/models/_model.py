@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
@@ -228,6 +229,9 @@ class Model(Numbers, ABC):
         """The log probability of all the observed cells of encoded data."""
         cells = self.observation(sites, Grid()).log_prob(data.values)
         return jnp.where(data.observed, cells, 0).sum()
+
+    def _in_float64(self) -> AbstractContextManager:
+        return jax.enable_x64()
 
     def component_classes(self) -> np.ndarray:
         """A label per component, shared by those that the priors cannot tell apart."""

@@ -128,7 +128,7 @@ def evidence(
     require_observed(X)
     model.check(X)
     model, notes = model.for_data(X), []
-    with jax.enable_x64():
+    with model._in_float64():
         # Each rank has its own stream, so that the errors of a comparison are independent.
         key = root_key(seed, model.rank)
         if method != "annealing":
