@@ -12,7 +12,7 @@ import zoo
 from checks import MOST_ERRORS, errors_from
 from numpyro import factor, handlers, plate, sample
 from numpyro.infer import MCMC, NUTS, CustomGibbs, Gibbs, HMCGibbs
-from numpyro.infer.util import potential_energy
+from numpyro.infer.util import log_density, potential_energy
 
 import nbmf_zoo as nz
 from nbmf_zoo import models
@@ -327,3 +327,40 @@ def test_prior_and_posterior_predictive_draws_and_their_plot():
     panel = nz.plot.predictive_check(fit).axes[1]
     assert panel.lines[0].get_ydata()[50] == pytest.approx(fit.data.to_frame().mean().median())
     plt.close("all")
+
+
+def test_a_site_keeps_its_draws_under_a_name_that_the_fit_uses_too(tmp_path):
+    others = {"predicted": dist.Uniform(5, 6)}
+    function = by_hand(
+        dist.Normal(np.zeros(K)), dist.Normal(), lambda m, X, s: dist.Laplace(m, s), others=others
+    )
+    with pytest.warns(nz.ConvergenceWarning):
+        fit = nz.fit(function, BINARY, "map", max_iter=1, progress=False)
+    fit.save(tmp_path / "fit.nc")
+    for found in (fit, nz.load(tmp_path / "fit.nc", model=function)):
+        assert 5 < found.idata.posterior["predicted"].item() < 6
+        assert found.idata.posterior["predicted_"].dims[-1] == "probe"
+
+
+def test_a_function_with_numpy_arrays_runs_in_one_precision_after_the_other():
+    groups = np.arange(ROWS) % 2
+
+    def cells(mean, X, effects):
+        return dist.Laplace(mean + AGES * effects[0] + effects[groups, None])
+
+    others = {"effects": dist.Normal(np.zeros(2))}
+    function = by_hand(dist.Normal(np.zeros(K)), dist.Normal(), cells, others=others)
+    model = model_and_data(function, BINARY)[0]
+    shapes = {"scores": (ROWS, K), "loadings": (K, COLUMNS), "effects": 2}
+
+    @jax.jit
+    def density():
+        sites = {name: jnp.ones(shape) for name, shape in shapes.items()}
+        return log_density(function, (BINARY,), {}, sites)[0]
+
+    narrow = density()
+    with model._in_float64():
+        wide = density()
+    assert wide.dtype == np.float64
+    assert density() == narrow == pytest.approx(float(wide))
+    assert model_and_data(function, BINARY)[0].fingerprint == model.fingerprint

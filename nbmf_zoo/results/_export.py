@@ -1,5 +1,6 @@
 """A fit as ArviZ's groups, with named dimensions and the user's labels."""
 
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -28,13 +29,18 @@ def site_arrays(posterior: Posterior, X: Any) -> list[xr.DataArray]:
     return [labelled(values, _DRAWS + posterior.dims[name], X, name) for name, values in sites]
 
 
+def apart(name: str, sites: Container[str]) -> str:
+    """The name, with underscores after it if a user's site has it too."""
+    return apart(f"{name}_", sites) if name in sites else name
+
+
 def draw_groups(posterior: Posterior, X: Any, predicted: xr.DataArray) -> dict[str, xr.Dataset]:
     """The groups that cost no more memory than the fit already holds."""
     records = posterior.records
     variables = [
         *site_arrays(posterior, X),
-        labelled(records.log_likelihood, _DRAWS, X, "total_log_likelihood"),
-        predicted,
+        labelled(records.log_likelihood, _DRAWS, X, apart("total_log_likelihood", posterior.dims)),
+        predicted.rename(apart("predicted", posterior.dims)),
     ]
     groups = {"posterior": dataset(variables)}
     if records.diagnostics:

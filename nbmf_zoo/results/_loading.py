@@ -19,6 +19,7 @@ from nbmf_zoo.inference._records import Record
 from nbmf_zoo.models._adopt import adopt
 from nbmf_zoo.results._collective import CollectiveFit
 from nbmf_zoo.results._encoding import decode
+from nbmf_zoo.results._export import apart
 from nbmf_zoo.results._posterior import Posterior
 from nbmf_zoo.results._result import Fit
 from nbmf_zoo.results._saving import FORMAT, OWN_GROUP, SPARSE_PARTS
@@ -100,11 +101,9 @@ def _fit(groups: dict[str, dict[str, np.ndarray]], function: Any, data: Any) -> 
     if isinstance(model, list):
         model = _of_function(function, X, *model)
     sites: Any = {name: draws[name] for name in dims}
-    statistics: Any = (
-        draws["total_log_likelihood"],
-        draws["predicted"],
-        groups.get("sample_stats", {}),
-    )
+    names = "total_log_likelihood", "predicted"
+    recorded = (draws.get(apart(name, dims), draws[name]) for name in names)
+    statistics: Any = *recorded, groups.get("sample_stats", {})
     with jax.enable_x64(jax.enable_x64.value or statistics[1].dtype == np.float64):
         constants: Any = {n[9:]: values for n, values in own.items() if n.startswith("constant_")}
         if held:
