@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from nbmf_zoo.inference._contract import Kernel
 from nbmf_zoo.inference._starts import declared_sites
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._cells import PROBES, Sites
+from nbmf_zoo.models._cells import PROBES, Sites, in_full_precision
 
 
 class Record(NamedTuple):
@@ -52,6 +52,7 @@ def with_probes(records: Record, model: Model, shape: tuple[int, ...], constants
 
 
 @partial(jax.jit, static_argnames="shape")
+@in_full_precision
 def _probed(model: Model, sites: Sites, shape: tuple[int, ...]) -> Array:
     return model._probed(sites, shape)
 

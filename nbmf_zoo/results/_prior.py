@@ -10,6 +10,7 @@ from numpyro import handlers
 from nbmf_zoo.distributions._poisson import threefry
 from nbmf_zoo.inference._records import Record
 from nbmf_zoo.inference._starts import declared_sites, root_key
+from nbmf_zoo.models._cells import in_full_precision
 from nbmf_zoo.models._traces import latent_values
 from nbmf_zoo.results._posterior import Posterior
 
@@ -26,6 +27,7 @@ def prior_of(fit: Any, draws: int) -> Posterior:
 
 
 @partial(jax.jit, static_argnames=("shape", "draws"))
+@in_full_precision
 def _draw(model: Any, key: Any, shape: tuple[int, ...], draws: int) -> Any:
     def one(key: Any) -> Any:
         return latent_values(handlers.trace(handlers.seed(model.prior, key)).get_trace(shape))

@@ -21,6 +21,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.inference import Sampler
 from nbmf_zoo.inference._pacing import Pace, progress_bar
+from nbmf_zoo.models._cells import in_full_precision
 from nbmf_zoo.selection._estimate import Estimate
 
 ISLANDS = 8
@@ -158,6 +159,7 @@ def _apart(tree: Any) -> Any:
 
 
 @partial(jax.jit, static_argnames="size")
+@in_full_precision
 def _from_prior(kernel: Any, key: PRNGKeyArray, size: int) -> Island:
     keys = jax.random.split(jax.random.fold_in(key, 0), ISLANDS * size)
     particles = jax.vmap(lambda key: kernel.bridge().enter(kernel.prior_draw(key)))(keys)
@@ -165,6 +167,7 @@ def _from_prior(kernel: Any, key: PRNGKeyArray, size: int) -> Island:
 
 
 @jax.jit
+@in_full_precision
 def _look_ahead(kernel: Any, particles: Any, t: Any) -> tuple[Array, Any]:
     """The next knot, and the tuning for the way there."""
     particles = _together(particles)
@@ -191,6 +194,7 @@ def _resampled(island: Island, uniform: Array) -> Island:
 
 
 @jax.jit
+@in_full_precision
 def _cross(
     kernel: Any,
     key: PRNGKeyArray,

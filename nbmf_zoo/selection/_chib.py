@@ -23,7 +23,7 @@ from numpyro.infer.util import log_density
 
 from nbmf_zoo.inference import Block, Sampler
 from nbmf_zoo.inference._starts import declared_sites
-from nbmf_zoo.models._cells import Sites
+from nbmf_zoo.models._cells import Sites, in_full_precision
 from nbmf_zoo.results._align import align_permutations
 from nbmf_zoo.selection._estimate import Estimate
 
@@ -140,12 +140,14 @@ def _labellings(classes: np.ndarray) -> Int[np.ndarray, "labellings rank"]:
 
 
 @jax.jit
+@in_full_precision
 def _first_sites(kernel: Sampler, key: PRNGKeyArray) -> Sites:
     starts = jax.vmap(kernel.random_start)(jax.random.split(key, _CHAINS))
     return {name: starts[name] for name in declared_sites(kernel.model, kernel.data.shape)}
 
 
 @jax.jit
+@in_full_precision
 def _run(
     kernel: Sampler,
     key: PRNGKeyArray,
@@ -214,6 +216,7 @@ def _run(
 
 
 @jax.jit
+@in_full_precision
 def _log_joint(kernel: Sampler, point: Sites) -> Array:
     log_prior, _ = log_density(kernel.model.prior, (kernel.data.shape,), {}, point)
     return log_prior + kernel.log_likelihood(point)
