@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.random import threefry_2x32
 from numpyro.distributions.transforms import biject_to
 from scipy import special, stats
 
@@ -12,6 +13,7 @@ from nbmf_zoo.distributions._grouped import GroupedDirichlet, GroupedMultinomial
 from nbmf_zoo.distributions._poisson import sample_poisson
 from nbmf_zoo.distributions._special import log_gamma_ratio
 from nbmf_zoo.distributions._spike_gamma import SpikeGamma
+from nbmf_zoo.distributions._uniforms import counted_uniforms, threefry, words_of
 
 KEY, SIZE, LEVEL = jax.random.key(0), 200_000, 1e-4
 
@@ -25,6 +27,20 @@ def test_log_gamma_fits(shape):
     draws = nd.sample_log_gamma(KEY, jnp.full(SIZE, shape, float))
     assert fits(draws, stats.loggamma(shape).cdf)
     assert not fits(draws + 0.02 * draws.std(), stats.loggamma(shape).cdf)
+
+
+def test_the_counted_uniforms_are_jaxs_threefry_and_differ_by_number():
+    words, counts = words_of(KEY), jnp.arange(64, dtype=jnp.uint32) * 77_777_777
+    np.testing.assert_array_equal(
+        jnp.concatenate(threefry(words, *jnp.split(counts, 2))), threefry_2x32(words, counts)
+    )
+    for dtype in (jnp.float32, jnp.float64):
+        with jax.enable_x64(dtype == jnp.float64):
+            one, other = (np.asarray(counted_uniforms(words, n, (SIZE,), dtype)) for n in (0, 1))
+        assert one.dtype == dtype
+        assert (one / np.finfo(dtype).eps % 2).any()
+        assert fits(one, "uniform")
+        assert stats.pearsonr(one, other).pvalue > LEVEL
 
 
 def test_each_entry_gets_its_own_shape_and_neighbours_are_independent():

@@ -12,28 +12,42 @@ from zoo import slow
 from nbmf_zoo.inference._binary.beta_dir_gibbs import BetaDirGibbs
 from nbmf_zoo.inference._binary.diagonals import from_diagonals, scan_diagonals, to_diagonals
 from nbmf_zoo.inference._binary.rows import RowGibbs
+from nbmf_zoo.inference._compiled import LANES
 from nbmf_zoo.models import BetaDir, DirBeta, DirDir
 
 both_backends = pytest.mark.parametrize("backend", ["jax", "numba"])
+every_sweep = pytest.mark.parametrize(
+    ("backend", "unused"), [("jax", 0), ("numba", 0), ("numba", LANES)]
+)
 
 ALPHA, BETA, GAMMA, ETA = (0.5, 2.0, 0.3), (0.4, 1.0, 1.5), (0.2, 0.6, 1.1), (0.9, 0.3, 0.5)
 
 
-def beta_dir_errors(model, backend, **settings):
+def tiny_moments(model, backend, unused=0, **settings):
+    """Unused components change nothing, but take the rank past that of the vector sweeps."""
+    rank, priors = model.rank, {}
+    for name in {"alpha", "beta", "gamma", "eta"} & vars(model).keys():
+        priors[name] = (*getattr(model, name), *[1e-12 if name in ("gamma", "eta") else 1] * unused)
+    model = type(model)(rank + unused, **priors)
     draws = raw_draws(model, TINY, "collapsed_gibbs", backend, **settings)
+    return moments(draws["scores"][..., :rank], draws["loadings"][:, :rank])
+
+
+def beta_dir_errors(model, backend, **settings):
     exact = beta_dir_posterior(TINY, model.alpha, model.beta, model.gamma)
-    return errors_from(exact.moments, moments(draws["scores"], draws["loadings"]))
+    return errors_from(exact.moments, tiny_moments(model, backend, **settings))
 
 
-@both_backends
-def test_beta_dir_matches_the_enumerated_posterior(backend):
-    assert beta_dir_errors(BetaDir(3, ALPHA, BETA, GAMMA), backend).max() < MOST_ERRORS
+@every_sweep
+def test_beta_dir_matches_the_enumerated_posterior(backend, unused):
+    errors = beta_dir_errors(BetaDir(3, ALPHA, BETA, GAMMA), backend, unused=unused)
+    assert errors.max() < MOST_ERRORS
 
 
 def test_beta_dir_is_exact_when_the_compiled_sweep_gives_up_on_rejection():
     # A one has so small a Beta ratio here that most draws for it reach the dense fallback.
     model = BetaDir(3, (0.05, 0.2, 0.1), (8.0, 9.0, 20.0), (4.0, 9.0, 2.0))
-    assert beta_dir_errors(model, "numba").max() < MOST_ERRORS
+    assert beta_dir_errors(model, "numba", unused=LANES).max() < MOST_ERRORS
 
 
 @pytest.mark.parametrize("backend", [slow("jax"), "numba"])
@@ -45,13 +59,12 @@ def test_dir_beta_is_beta_dir_transposed(backend):
     )
 
 
-@both_backends
+@every_sweep
 @pytest.mark.parametrize(
     ("gamma", "eta"), [(GAMMA, ETA), slow((0.5, 0.8), (1.2, 0.4)), slow((9.0, 0.3), (0.2, 9.0))]
 )
-def test_dir_dir_matches_the_enumerated_posterior(backend, gamma, eta):
-    draws = raw_draws(DirDir(len(gamma), gamma, eta), TINY, "collapsed_gibbs", backend)
-    found = moments(draws["scores"], draws["loadings"])
+def test_dir_dir_matches_the_enumerated_posterior(backend, unused, gamma, eta):
+    found = tiny_moments(DirDir(len(gamma), gamma, eta), backend, unused)
     assert errors_from(dir_dir_posterior(TINY, gamma, eta).moments, found).max() < MOST_ERRORS
 
 
