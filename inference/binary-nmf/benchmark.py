@@ -1,10 +1,12 @@
 """The binary kernels beside their peers. tools/contests.py runs them."""
 
+import os
 import subprocess
 import sys
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -63,6 +65,24 @@ def importing(code: str) -> Job:
     return Job(partial(subprocess.run, [sys.executable, "-c", code], check=True))
 
 
+def command(X: np.ndarray, keeping: bool) -> Job:
+    """`nbmf-zoo fit`, with the compiled code of its earlier runs or without."""
+    lasting = TemporaryDirectory()
+
+    def run() -> None:
+        with TemporaryDirectory() as folder:
+            np.save(Path(folder) / "X.npy", X)
+            subprocess.run(
+                [Path(sys.executable).with_name("nbmf-zoo"), "fit", "X.npy", "--out", "results"],
+                cwd=folder,
+                env=os.environ | {"NBMF_ZOO_CACHE": lasting.name if keeping else folder},
+                capture_output=True,
+                check=True,
+            )
+
+    return Job(run)
+
+
 def contests() -> Iterator[Contest]:
     import nbmf_zoo as nz
 
@@ -78,6 +98,8 @@ def contests() -> Iterator[Contest]:
     numpyro = Entry(importing, "import numpyro")
     for code in ("import nbmf_zoo", "from nbmf_zoo import fit"):
         yield Contest(f"Python with `{code}`", Entry(importing, code), "`import numpyro`", numpyro)
+    again, afresh = (Entry(command, X, keeping) for keeping in (True, False))
+    yield Contest("`nbmf-zoo fit` on `parliament`, run again", again, "ours, first run", afresh)
     one = gibbs(2000)
     yield Contest(
         "`collapsed_gibbs`, K=100, 2,000 sweeps of `parliament`",
@@ -107,6 +129,7 @@ def contests() -> Iterator[Contest]:
         )
     animals = np.asarray(nz.datasets.load("animals"))
     yield from against_nuts("BetaDir(8, 1, 1, 1)", X, "`parliament`", "collapsed_gibbs")
+    yield from against_nuts("DirBeta(8, 1, 1, 1)", X, "`parliament`", "collapsed_gibbs")
     yield from against_nuts("DirDir(4, 1, 1)", animals, "`animals`", "collapsed_gibbs")
 
 

@@ -181,12 +181,19 @@ def contests() -> Iterator[Contest]:
             Entry(their_views, *data, second, scaled),
         )
     predictor = rng.normal(size=(200, 3)) @ rng.normal(size=(3, 50)) / 2
+    real, binary = rng.normal(predictor, 0.5), rng.random(predictor.shape) < expit(2 * predictor)
+    counts = rng.negative_binomial(3, expit(-predictor))
     for model, X in {
-        "GaussianFactor(3)": rng.normal(predictor, 0.5),
-        "LogisticFactor(3)": rng.random(predictor.shape) < expit(2 * predictor),
-        "NegBinomialFactor(3)": rng.negative_binomial(3, expit(-predictor)),
+        "GaussianFactor(3)": real,
+        "LogisticFactor(3)": binary,
+        "NegBinomialFactor(3)": counts,
+        'Collective.cca({"a": "gaussian", "b": "bernoulli"}, 3)': {"a": real, "b": binary},
     }.items():
         yield from against_nuts(model, X, "200 × 50, simulated", "gibbs")
+    # NUTS has each cell's noise integrated out by quadrature, and would take long on more.
+    for kind, X in {"LogisticFactor": binary, "NegBinomialFactor": counts}.items():
+        model = f"{kind}(3, explicit_noise=True)"
+        yield from against_nuts(model, X[:40, :20], "40 × 20, simulated", "gibbs")
 
 
 if __name__ == "__main__":
