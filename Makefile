@@ -6,13 +6,16 @@ BIN := $(VENV)/bin
 # Python 3.11 gets ArviZ 0.23 and JAX 0.10; later ones get ArviZ 1.x and JAX 0.12.
 CONSTRAINTS := constraints/$(if $(filter 3.11,$(VERSION)),oldest,newest).txt
 
-.PHONY: demo test test-slow test-docs lint notebooks wheel api benchmark
+.PHONY: demo test test-thorough test-slow test-docs lint notebooks wheel api benchmark
 
 demo: $(VENV)/with-core
 	$(BIN)/nbmf-zoo demo
 
 test: $(VENV)/with-dev
 	$(BIN)/pytest -n auto --dist loadgroup $(ARGS)
+
+test-thorough: $(VENV)/with-dev
+	$(BIN)/pytest -n auto --dist loadgroup -m 'thorough and not slow' $(ARGS)
 
 test-slow: $(VENV)/with-dev
 	$(BIN)/pytest -n auto --dist loadgroup -m slow $(ARGS)

@@ -126,6 +126,7 @@ def test_help_imports_nothing_heavy():
     assert "numpy" not in done.stderr
 
 
+@pytest.mark.thorough
 def test_the_demo_beats_its_baseline_and_draws_a_picture(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
     shown = capsys.readouterr().out
@@ -144,6 +145,7 @@ def test_select_rank_prints_the_choice_and_writes_the_table(tmp_path, capsys):
     assert (tmp_path / "ranks.png").exists()
 
 
+@pytest.mark.thorough
 def test_a_file_is_streamed_on_the_device_that_is_named(command, capsys, monkeypatch):
     np.save("x.npy", zoo.awkward(nz.models.BetaDir()))
     used, fit = [], nz.fit

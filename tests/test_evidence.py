@@ -130,6 +130,7 @@ class Normals(nz.models.Model):
         return dist.Normal(at.product(sites["scores"], sites["loadings"]), 0.3)
 
 
+@pytest.mark.thorough
 def test_any_declared_model_can_be_annealed():
     row = np.array([1.5, -0.4, 0.9, 2.0])
 

@@ -267,6 +267,7 @@ def own_fit():
 
 
 @pytest.mark.xdist_group("own-function")
+@pytest.mark.thorough
 def test_any_other_function_gives_the_same_kind_of_fit(tmp_path):
     fit = own_fit()
     assert (fit.model.symmetry, fit.means["spread"].dims, fit.means["slope"].dims) == (

@@ -127,6 +127,7 @@ def test_the_pictures_show_the_fit(fit):
     plt.close("all")
 
 
+@pytest.mark.thorough
 def test_a_missing_group_is_predicted_as_probabilities():
     classes = np.eye(3)[np.arange(18) % 3]
     classes[:3] = np.nan

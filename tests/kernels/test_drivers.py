@@ -132,6 +132,7 @@ def test_the_bar_shows_the_time_remaining_on_standard_error(capsys):
         ),
     ],
 )
+@pytest.mark.thorough
 def test_ctrl_c_ends_a_run_that_would_take_hours_and_leaves_no_thread(model, method, endless):
     before = threading.active_count()
     zoo.quick_fit(model, zoo.awkward(model), method)

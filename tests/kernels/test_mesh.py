@@ -107,6 +107,7 @@ def cases(samplers):
 
 @pytest.mark.parametrize("count", [zoo.slow(2), 4])
 @pytest.mark.parametrize(("model", "method", "data"), list(cases(samplers=False)))
+@pytest.mark.thorough
 def test_a_split_optimiser_agrees_to_rounding(model, method, data, count):
     # In float32, nearly equal components magnify the rounding. But only it has Numba loops.
     wide = "numba" not in nz.inference.lookup(model, method).backends
@@ -131,6 +132,7 @@ def test_a_split_optimiser_agrees_to_rounding(model, method, data, count):
 
 @pytest.mark.parametrize("count", [2, zoo.slow(4)])
 @pytest.mark.parametrize(("model", "method", "data"), list(cases(samplers=True)))
+@pytest.mark.thorough
 def test_a_split_sampler_agrees_within_monte_carlo_error(model, method, data, count):
     def watched(mesh):
         settings = {"warmup": 500, "draws": 3000, "thin": 2, "chains": 1}
@@ -146,6 +148,7 @@ def test_a_split_sampler_agrees_within_monte_carlo_error(model, method, data, co
 
 
 @pytest.mark.parametrize(("model", "method", "data"), [*cases(False), *cases(True)])
+@pytest.mark.thorough
 def test_what_is_exchanged_does_not_grow_with_the_rows(model, method, data):
     few, many = (exchanged_bytes(model, data(model, n), method, mesh(4)) for n in (41, 410))
     assert 0 < few == many

@@ -55,6 +55,7 @@ print(run.chain_method, scores.shape, np.array_equal(*np.asarray(scores)))
     assert done.stdout == "parallel (2, 10, 3, 2) False\n", done.stderr
 
 
+@pytest.mark.thorough
 def test_thinning_resuming_and_arviz():
     X = zoo.planted(MODEL)
     X[0, 0] = np.nan

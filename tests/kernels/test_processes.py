@@ -46,6 +46,7 @@ def in_two(index, folder):
 
 
 @pytest.mark.xdist_group("processes")
+@pytest.mark.thorough
 def test_each_process_has_its_own_rows_and_all_get_the_whole_fit(tmp_path):
     np.save(tmp_path / "words.npy", WORDS)
     found = devices.run(in_two, tmp_path, processes=2)
@@ -119,6 +120,7 @@ def resumed(index, folder):
 
 
 @pytest.mark.xdist_group("processes")
+@pytest.mark.thorough
 def test_when_one_is_killed_the_other_fails_and_the_job_resumes(tmp_path):
     survivor, victim = devices.launch(killed, tmp_path, processes=2)
     try:

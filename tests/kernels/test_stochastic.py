@@ -282,6 +282,7 @@ def test_a_bad_cell_is_named_by_its_place_in_the_whole(monkeypatch):
 
 
 @together
+@pytest.mark.thorough
 def test_partial_fit_learns_what_fit_does_and_keeps_the_order_of_components():
     X = pd.DataFrame(zoo.planted(TOPICS, (600, 30)), columns=[f"w{j}" for j in range(30)])
     online, orders = nz.Factorizer(TOPICS), set()
