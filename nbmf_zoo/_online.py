@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nbmf_zoo._problem import checked_rows
+from nbmf_zoo.data._labels import in_column_order
 from nbmf_zoo.distributions._numbers import require_number
 from nbmf_zoo.inference import lookup
 from nbmf_zoo.inference._layout import Layout
@@ -22,7 +23,6 @@ from nbmf_zoo.inference._threads import side_by_side
 from nbmf_zoo.models import Model
 from nbmf_zoo.results import Fit
 from nbmf_zoo.results._assemble import assemble
-from nbmf_zoo.results._result import in_column_order
 
 
 class Online:

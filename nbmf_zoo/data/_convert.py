@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from nbmf_zoo.data._errors import DataError, quoted
+from nbmf_zoo.data._errors import DataError, quoted, require_absent
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_room_for
 
@@ -50,8 +50,7 @@ def as_matrix(
         if rows is None and columns is None and absent is None:
             return X
         absent = absent or X.absent
-    if absent not in (None, "zero", "missing"):
-        raise ValueError(f"absent must be 'zero' or 'missing', not {absent!r}.")
+    require_absent(absent)
     values, own_rows, own_columns = _unwrap(X)
     check_shape(values.shape)
     require_room_for(values.shape, values.nnz if sparse.issparse(values) else None)

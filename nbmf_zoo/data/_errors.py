@@ -20,3 +20,8 @@ def listed(labels: Iterable[Any], most: int = 8) -> str:
     labels = list(labels)
     shown = ", ".join(quoted(label) for label in labels[:most])
     return shown if len(labels) <= most else f"{shown} and {len(labels) - most} more"
+
+
+def require_absent(absent: object) -> None:
+    if absent not in (None, "zero", "missing"):
+        raise ValueError(f"absent must be 'zero' or 'missing', not {absent!r}.")

@@ -32,8 +32,8 @@ def match(
         if len(known) != len(given):
             raise DataError(
                 f"The data has {len(given)} {axis}s and the {owner} has {len(known)}. Without "
-                "labels "
-                f"on both, they are matched by position: pass all the {axis}s, in the same order."
+                f"labels on both, they are matched by position: pass all the {axis}s, in the same "
+                "order."
             )
         return np.arange(len(known))
     unknown = given.difference(known, sort=False)
@@ -89,3 +89,9 @@ def group_numbers(groups: Any, columns: int) -> np.ndarray:
             f"groups has {len(groups)} entries for {columns} columns. Give one for each."
         )
     return pd.factorize(pd.Index(list(groups), tupleize_cols=False), use_na_sentinel=False)[0]
+
+
+def in_column_order(columns: pd.Index, X: Matrix) -> Matrix:
+    """`X` with its columns matched to a fit's. It is copied only if they have to move."""
+    order = np.argsort(match(columns, X, "column"))
+    return X if np.array_equal(order, np.arange(len(order))) else X[:, order]

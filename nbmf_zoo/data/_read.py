@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from nbmf_zoo.data._errors import DataError
+from nbmf_zoo.data._errors import DataError, require_absent
 from nbmf_zoo.data._formats import arrays, frames, market, r_data, spreadsheets, words
 from nbmf_zoo.data._formats.delimited import decoded
 from nbmf_zoo.data._formats.request import Request, content, damage_reported
@@ -128,8 +128,7 @@ def _check_options(delimiter: Any, decimal: Any, format: Any, long: Any, absent:
         raise ValueError(f"delimiter must be one character, not {delimiter!r}.")
     if format not in (None, *_FORMATS):
         raise ValueError(f"format must be one of {', '.join(_FORMATS)}, not {format!r}.")
-    if absent not in (None, "zero", "missing"):
-        raise ValueError(f"absent must be 'zero' or 'missing', not {absent!r}.")
+    require_absent(absent)
     if not isinstance(long, bool | None) and (isinstance(long, str) or len(long) != 3):
         raise ValueError(f"long must name the row, column and value fields, not be {long!r}.")
 

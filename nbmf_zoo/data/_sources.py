@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from nbmf_zoo.data._convert import as_matrix, check_shape, labels_of, matrix_of
-from nbmf_zoo.data._errors import DataError, listed
+from nbmf_zoo.data._errors import DataError, listed, require_absent
 from nbmf_zoo.data._formats.arrays import announced, checked, h5ad_parts
 from nbmf_zoo.data._formats.frames import from_frame, from_same_fields
 from nbmf_zoo.data._formats.request import Request, damage_reported, optional
@@ -37,8 +37,7 @@ def stream(
         DataError: If the file is of another kind, or cannot be read by rows. Bad cells are found
             when they are read.
     """
-    if absent not in (None, "zero", "missing"):
-        raise ValueError(f"absent must be 'zero' or 'missing', not {absent!r}.")
+    require_absent(absent)
     if isinstance(source, str | os.PathLike):
         X = _of_file(Path(source).expanduser(), key)
     elif key is not None:

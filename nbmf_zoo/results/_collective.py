@@ -13,7 +13,7 @@ from scipy import sparse
 
 from nbmf_zoo.data import DataError, Matrix
 from nbmf_zoo.data._errors import listed
-from nbmf_zoo.data._labels import match
+from nbmf_zoo.data._labels import in_column_order
 from nbmf_zoo.data._views import Views, in_view, line_up, named_matrices
 from nbmf_zoo.models._cells import probes
 from nbmf_zoo.results import _export
@@ -165,7 +165,7 @@ class CollectiveFit(Fit):
             turned = axes[name][1] == entity
             X, other = (X.T, axes[name][0]) if turned else (X, axes[name][1])
             with in_view(name):
-                X = X[:, np.argsort(match(labels[other], X, "column"))]
+                X = in_column_order(labels[other], X)
             X = replace(X, columns=labels[other], positional=(X.positional[0], False))
             new[name] = X.T if turned else X
         lined = line_up(new, axes)

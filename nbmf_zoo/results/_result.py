@@ -13,7 +13,7 @@ import xarray as xr
 
 from nbmf_zoo import __version__
 from nbmf_zoo.data import Matrix, as_matrix
-from nbmf_zoo.data._labels import match, select
+from nbmf_zoo.data._labels import in_column_order, select
 from nbmf_zoo.data._memory import require_memory
 from nbmf_zoo.data._sources import streamed_if_possible
 from nbmf_zoo.inference._starts import root_key
@@ -350,9 +350,3 @@ class Fit:
     @property
     def _storage_note(self) -> str | None:
         return _summary.storage_note(self)
-
-
-def in_column_order(columns: pd.Index, X: Matrix) -> Matrix:
-    """`X` with its columns matched to a fit's. It is copied only if they have to move."""
-    order = np.argsort(match(columns, X, "column"))
-    return X if np.array_equal(order, np.arange(len(order))) else X[:, order]
