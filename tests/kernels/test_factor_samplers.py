@@ -19,7 +19,9 @@ LOGISTIC, COUNTING = LogisticFactor(2, **GIVEN), NegBinomialFactor(2, **GIVEN)
 
 
 def exact_errors(model, X, **settings):
-    found, truth = statistics(raw_draws(model, X, "gibbs", **settings)), posterior(X, model)
+    # With a quarter of these draws, even leaving out the tilt barely shows.
+    draws = raw_draws(model, X, "gibbs", draws=40_000, **settings)
+    found, truth = statistics(draws), posterior(X, model)
     return errors_from(truth.moments, found, truth.errors)
 
 
