@@ -86,13 +86,11 @@ def test_values_under_a_mask_change_nothing_and_nothing_compiles_again(case, fit
 def test_missing_cells_are_not_read_as_zeros(case, fit):
     if fit.model.per_token:
         pytest.skip("a multinomial takes no single missing cell")
-    # Cells of a planted block, which are large. They change places with others, which are missing
-    # or zero, so that nothing compiles again.
+    X = zoo.awkward(fit.model)
+    # Cells of a planted block, which are large.
     cells, predictions = (slice(12, None, 3), slice(9, 27, 3)), []
-    for row, wanted in ((zoo.THIN_ROW, np.isnan), (zoo.EMPTY_ROW, np.logical_not)):
-        X = zoo.awkward(fit.model).to_numpy().copy()
-        others = row, np.flatnonzero(wanted(X[row]))[-18:].reshape(3, 6)
-        X[cells], X[others] = X[others], X[cells].copy()
+    for value in (np.nan, 0):
+        X.iloc[cells] = value
         predictions.append(refit(case, X).predict()[cells])
     hidden, zeroed = predictions
     assert hidden.mean() > zeroed.mean()
