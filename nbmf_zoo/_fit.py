@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 from nbmf_zoo._problem import Problem
-from nbmf_zoo.distributions._numbers import require_number
+from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.inference import Optimiser, lookup, registered
 from nbmf_zoo.inference._layout import Layout, layout_of
 from nbmf_zoo.inference._registry import options_of

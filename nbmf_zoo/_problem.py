@@ -10,6 +10,7 @@ import jax
 
 from nbmf_zoo import __version__
 from nbmf_zoo._adopting import model_and_data
+from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.data import Stream, stream
 from nbmf_zoo.data._memory import require_memory
 from nbmf_zoo.data._sources import is_on_disk
@@ -18,7 +19,7 @@ from nbmf_zoo.inference._layout import Layout, apart
 from nbmf_zoo.inference._records import bytes_per_draw
 from nbmf_zoo.inference._registry import bind
 from nbmf_zoo.inference._runs import Job, run_optimiser, run_sampler, run_stream
-from nbmf_zoo.inference._starts import resolve_start, root_key
+from nbmf_zoo.inference._starts import resolve_start
 from nbmf_zoo.inference._stochastic import STREAMING, Stochastic
 from nbmf_zoo.inference._stream import Blocks
 from nbmf_zoo.models import Model

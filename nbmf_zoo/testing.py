@@ -12,11 +12,10 @@ import pandas as pd
 from numpyro import handlers
 
 from nbmf_zoo._adopting import model_and_data
+from nbmf_zoo.core.sites import Sites, latent_values
 from nbmf_zoo.inference import Sampler, lookup
 from nbmf_zoo.inference._registry import bind
 from nbmf_zoo.models._adopt import is_function
-from nbmf_zoo.models._cells import Sites
-from nbmf_zoo.models._traces import latent_values
 
 __all__ = ["GewekeResult", "geweke"]
 

@@ -8,6 +8,7 @@ from numpyro.infer import MCMC, NUTS
 from numpyro.infer.util import log_density
 from scipy import special, stats
 
+from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.distributions import (
     BGAR,
     BetaPrime,
@@ -17,7 +18,6 @@ from nbmf_zoo.distributions import (
     ShapeChain,
 )
 from nbmf_zoo.distributions._bessel import log_normaliser, sample_bessel
-from nbmf_zoo.inference._starts import root_key
 
 N, FIRST, INITIAL = np.arange(5), 2.0, (3, 1.5)
 GROWTH, SPREAD = 0.9 * 14 / 11, 0.81 * 14 * 25 / (121 * 10)

@@ -6,10 +6,10 @@ import zoo
 from checks import MOST_ERRORS
 from scipy import integrate, special, stats
 
+from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.distributions import PolyaGamma, expected_tables, sample_tables
 from nbmf_zoo.distributions._noisy_logits import NoisyLogit
 from nbmf_zoo.distributions._polya_gamma_draws import GAMMA_TERMS, NO_TERMS_FROM, remainder
-from nbmf_zoo.inference._starts import root_key
 
 SHAPES, TILTS = [0.1, 0.6, 1, 1.1, 2.7, 20, 10_000], [0, -0.5, 3, 8, -20, 100]
 

@@ -2,20 +2,18 @@
 
 import io
 import os
-import platform
 import re
 import sys
 import warnings
 from collections.abc import Sequence
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 from nbmf_zoo.cli._arguments import parse
+from nbmf_zoo.core.compile_cache import keep_compiled_code
 
 _INTERRUPTED = 130
-_MOST_CACHED_BYTES = 2**29
 _ADVICE = {
     "-row_labels": "-row-labels",
     "in missing": "with --missing",
@@ -56,28 +54,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: Any) -> None:
-    _keep_compiled_code()
+    keep_compiled_code()
     command = import_module(f"{__package__}._{arguments.command.replace('-', '_')}")
     device = getattr(arguments, "device", None)
     with import_module(f"{__package__}._device").on_device(device) if device else nullcontext():
         command.run(arguments)
-
-
-def _keep_compiled_code() -> None:
-    """Through JAX's own variables, which a user may have set, and which it reads on import."""
-    if "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    from platformdirs import user_cache_path
-
-    # Compiled code is for one kind of processor, and a home folder may serve many machines.
-    cache = Path(os.environ.get("NBMF_ZOO_CACHE") or user_cache_path("nbmf_zoo")).expanduser()
-    folder = cache / "compiled" / platform.node()
-    with suppress(OSError):
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    if os.access(folder, os.W_OK):
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-        os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_MOST_CACHED_BYTES))
 
 
 def _message(error: BaseException) -> str:

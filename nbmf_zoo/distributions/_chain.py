@@ -17,8 +17,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
+from nbmf_zoo.core.fields import Numbers
 from nbmf_zoo.distributions._gamma import positive_exp, sample_log_gamma
-from nbmf_zoo.distributions._numbers import Numbers
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,10 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-
-def threefry(key: PRNGKeyArray) -> PRNGKeyArray:
-    """A key of the only kind that `jax.random.poisson` takes."""
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
+from nbmf_zoo.core.keys import poisson_key
 
 
 def sample_poisson(key: PRNGKeyArray, rate: Array, *, positive: bool = False) -> Array:
@@ -19,4 +16,4 @@ def sample_poisson(key: PRNGKeyArray, rate: Array, *, positive: bool = False) ->
     if positive:
         first = -jnp.log1p(jax.random.uniform(first_key, rate.shape) * jnp.expm1(-rate))
         rate = jnp.maximum(rate - first, 0)
-    return positive + jax.random.poisson(threefry(key), rate).astype(rate.dtype)
+    return positive + jax.random.poisson(poisson_key(key), rate).astype(rate.dtype)

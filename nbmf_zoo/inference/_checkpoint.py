@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from nbmf_zoo.core.atomic_write import replacing, require_writable
 from nbmf_zoo.data import DataError
-from nbmf_zoo.data._atomic import replacing, require_writable
 from nbmf_zoo.inference._peers import Peers
 
 # Writing takes at most one part of the time in this many.

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 from numpyro.infer import NUTS
 
+from nbmf_zoo.core.precision import matmul
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import as_matrix
 from nbmf_zoo.distributions import sample_polya_gamma
 from nbmf_zoo.inference._contract import Sampler
@@ -15,7 +17,7 @@ from nbmf_zoo.inference._generic.nuts import Nuts
 from nbmf_zoo.inference._normal import precision_root, solve
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models._adopt import adopt
-from nbmf_zoo.models._cells import Dense, Sites, matmul
+from nbmf_zoo.models._cells import Dense
 from nbmf_zoo.models._function import FunctionModel, Program
 from nbmf_zoo.models._normal_factors import NormalFactors
 from nbmf_zoo.models._traces import FACTORS, traced

@@ -10,9 +10,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro import handlers
 
+from nbmf_zoo.core.sites import Sites, latent_values
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._cells import Sites
-from nbmf_zoo.models._traces import latent_values
 
 State = TypeVar("State")
 

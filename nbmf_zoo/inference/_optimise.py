@@ -11,14 +11,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from nbmf_zoo.core.precision import in_full_precision
+from nbmf_zoo.core.progress import Pace
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.core.threads import side_by_side
 from nbmf_zoo.inference._checkpoint import Checkpoint
 from nbmf_zoo.inference._contract import Optimiser
-from nbmf_zoo.inference._pacing import Pace
 from nbmf_zoo.inference._placement import Placement
 from nbmf_zoo.inference._records import Record, allocate, record, store
 from nbmf_zoo.inference._starts import Keys, Start, begin
-from nbmf_zoo.inference._threads import side_by_side
-from nbmf_zoo.models._cells import Sites, in_full_precision
 
 _LONGEST_CALL = 256
 

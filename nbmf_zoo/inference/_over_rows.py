@@ -4,8 +4,8 @@ from typing import ClassVar
 
 from jaxtyping import Array, Float
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference._contract import Kernel, State
-from nbmf_zoo.models._cells import Sites
 from nbmf_zoo.models._rows import Rows
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.core.threads import cores
 from nbmf_zoo.inference._peers import Peers
-from nbmf_zoo.inference._threads import cores
-from nbmf_zoo.models._cells import Sites
 
 
 class Placement:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from nbmf_zoo.core.progress import progress_bar
 from nbmf_zoo.inference._checkpoint import Checkpoint
 from nbmf_zoo.inference._optimise import draw_from, means_of, optimise
-from nbmf_zoo.inference._pacing import progress_bar
 from nbmf_zoo.inference._placement import Placement
 from nbmf_zoo.inference._records import Record
 from nbmf_zoo.inference._sample import Schedule, sample

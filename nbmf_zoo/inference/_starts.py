@@ -11,11 +11,13 @@ from jaxtyping import PRNGKeyArray
 from numpyro import handlers
 from numpyro.distributions import constraints
 
+from nbmf_zoo.core.keys import root_key
+from nbmf_zoo.core.precision import in_full_precision
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Matrix, as_matrix
 from nbmf_zoo.data._labels import match
 from nbmf_zoo.inference._contract import Kernel
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._cells import Sites, in_full_precision
 
 
 class Start(NamedTuple):
@@ -28,12 +30,6 @@ class Start(NamedTuple):
 class Keys(NamedTuple):
     sweeps: PRNGKeyArray
     draws: PRNGKeyArray
-
-
-def root_key(seed: int, stream: int = 0) -> PRNGKeyArray:
-    """Philox, because on a CPU it compiles and runs faster than JAX's default generator."""
-    words = np.random.SeedSequence(seed, spawn_key=(stream,)).generate_state(2)
-    return jax.random.wrap_key_data(jax.device_put(words), impl="philox4x32")
 
 
 def declared_sites(model: Model, shape: tuple[int, ...]) -> dict[str, dict[str, int]]:

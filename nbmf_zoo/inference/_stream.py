@@ -11,8 +11,11 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from nbmf_zoo.core.fields import require_number
+from nbmf_zoo.core.precision import in_full_precision
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.core.threads import side_by_side
 from nbmf_zoo.data import stream as as_stream
-from nbmf_zoo.distributions._numbers import require_number
 from nbmf_zoo.inference._checkpoint import Checkpoint
 from nbmf_zoo.inference._contract import Kernel
 from nbmf_zoo.inference._optimise import Optimum, draw_one, estimate, require_finite, settled
@@ -20,9 +23,7 @@ from nbmf_zoo.inference._records import Record, row_axes, with_probes
 from nbmf_zoo.inference._registry import bind
 from nbmf_zoo.inference._starts import Start, begin
 from nbmf_zoo.inference._stochastic import Running, Stochastic
-from nbmf_zoo.inference._threads import side_by_side
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._cells import Sites, in_full_precision
 from nbmf_zoo.models._rows import Batch
 
 # A block has about so many cells. It grows toward the fewest rows, up to the most cells.

@@ -11,9 +11,10 @@ import jax
 import numpy as np
 from numpyro.distributions import constraints
 
+from nbmf_zoo.core.fields import require_choice
+from nbmf_zoo.core.sites import Sites, latent_values
 from nbmf_zoo.data import Matrix
-from nbmf_zoo.distributions._numbers import require_choice
-from nbmf_zoo.models._cells import Dense, Sites
+from nbmf_zoo.models._cells import Dense
 from nbmf_zoo.models._function import FunctionModel, Program, name_of, sum_observed, takes_rank
 from nbmf_zoo.models._model import Model
 from nbmf_zoo.models._normal_factors import obstacle
@@ -25,7 +26,6 @@ from nbmf_zoo.models._traces import (
     agree,
     family,
     in_float64,
-    latent_values,
     log_term,
     somewhere,
     traced,

@@ -1,8 +1,6 @@
 """Data and places in it, as JAX trees that compiled code takes as arguments."""
 
 import math
-from collections.abc import Callable
-from functools import wraps
 from typing import Any, NamedTuple
 
 import jax
@@ -10,30 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.data import Matrix
-
-Sites = dict[str, Array]
 
 # A whole product and a look-up beat a gather per cell down to about this density.
 _DENSE_FROM = 0.03
 _DENSE_UP_TO = 2**26
 PROBES = 64
-
-
-def in_full_precision(function: Callable) -> Callable:
-    """Every product that it traces, NumPyro's and a user's too, is then like `matmul`."""
-
-    @wraps(function)
-    def within(*arguments: Any, **keywords: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
-            return function(*arguments, **keywords)
-
-    return within
-
-
-def matmul(left: Array, right: Array) -> Array:
-    """A matrix product in full precision, which accelerators do not give by default."""
-    return jnp.matmul(left, right, precision="highest")
 
 
 def padded_rows(arrays: Any, height: int) -> Any:

@@ -11,9 +11,10 @@ import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array, Float
 
+from nbmf_zoo.core.fields import nested, require_choice
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data._views import Views, in_view, line_up, named_matrices
-from nbmf_zoo.distributions._numbers import nested, require_choice
-from nbmf_zoo.models._cells import Grid, Place, Sites
+from nbmf_zoo.models._cells import Grid, Place
 from nbmf_zoo.models._factor_model import RELEVANCE_RATE, Link
 from nbmf_zoo.models._factors import GaussianFactor
 from nbmf_zoo.models._model import Model, latent

@@ -14,12 +14,13 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
+from nbmf_zoo.core.fields import Hyperparameter, number
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix, as_matrix
 from nbmf_zoo.distributions._gamma import inside_unit_interval
 from nbmf_zoo.distributions._grouped import GroupedDirichlet, Groups
-from nbmf_zoo.distributions._numbers import Hyperparameter, number
 from nbmf_zoo.distributions._spike_gamma import SpikeGamma
-from nbmf_zoo.models._cells import Dense, Place, Sites
+from nbmf_zoo.models._cells import Dense, Place
 from nbmf_zoo.models._model import Model, latent, power_sum
 from nbmf_zoo.models._reading import MismatchError, Reading
 from nbmf_zoo.models._rows import Rows

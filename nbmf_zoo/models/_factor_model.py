@@ -12,9 +12,10 @@ import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array, Float
 
+from nbmf_zoo.core.fields import number, require_choice
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Matrix, as_matrix
-from nbmf_zoo.distributions._numbers import number, require_choice
-from nbmf_zoo.models._cells import Dense, Grid, Place, Sites
+from nbmf_zoo.models._cells import Dense, Grid, Place
 from nbmf_zoo.models._model import Model, latent, mean_power
 from nbmf_zoo.models._observed import COLUMNS, ROWS, Observed
 from nbmf_zoo.models._reading import Reading

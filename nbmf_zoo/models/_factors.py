@@ -15,10 +15,11 @@ import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array
 
+from nbmf_zoo.core.fields import Hyperparameter, number, require_choice
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Matrix
 from nbmf_zoo.distributions._noisy_logits import NegativeBinomial, noisy_bernoulli
-from nbmf_zoo.distributions._numbers import Hyperparameter, number, require_choice
-from nbmf_zoo.models._cells import Grid, Place, Sites
+from nbmf_zoo.models._cells import Grid, Place
 from nbmf_zoo.models._counts import large_counts
 from nbmf_zoo.models._factor_model import AXES, NOISE_RATE, SIDES, FactorModel
 from nbmf_zoo.models._model import mean_power

@@ -14,9 +14,10 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
+from nbmf_zoo.core.fields import Numbers
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix, as_matrix
-from nbmf_zoo.distributions._numbers import Numbers
-from nbmf_zoo.models._cells import Dense, Grid, Place, Points, Sites, padded_rows, probes
+from nbmf_zoo.models._cells import Dense, Grid, Place, Points, padded_rows, probes
 from nbmf_zoo.models._rows import Rows
 from nbmf_zoo.models._support import COUNTS, REAL, Support
 

@@ -11,12 +11,13 @@ import numpyro.distributions as dist
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
+from nbmf_zoo.core.fields import Hyperparameter, number
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix
 from nbmf_zoo.data._errors import quoted
 from nbmf_zoo.data._labels import group_numbers, require_groups
 from nbmf_zoo.distributions._grouped import GroupedMultinomial, Groups
-from nbmf_zoo.distributions._numbers import Hyperparameter, number
-from nbmf_zoo.models._cells import Grid, Place, Points, Sites
+from nbmf_zoo.models._cells import Grid, Place, Points
 from nbmf_zoo.models._counts import ComponentModel, loading_concentration
 from nbmf_zoo.models._reading import Reading
 from nbmf_zoo.models._sparse import Sparse

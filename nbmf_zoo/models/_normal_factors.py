@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array
 
+from nbmf_zoo.core.precision import matmul
+from nbmf_zoo.core.sites import Sites, latent_values
 from nbmf_zoo.distributions._noisy_logits import NoisyLogit
-from nbmf_zoo.models._cells import Dense, Sites, matmul
+from nbmf_zoo.models._cells import Dense
 from nbmf_zoo.models._function import Program, sum_observed
 from nbmf_zoo.models._traces import (
     FACTORS,
@@ -16,7 +18,6 @@ from nbmf_zoo.models._traces import (
     agree,
     family,
     kept,
-    latent_values,
     log_term,
     parameter,
     somewhere,

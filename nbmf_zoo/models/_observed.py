@@ -10,8 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.data import Matrix
-from nbmf_zoo.models._cells import Grid, Place, Points, matmul, padded_rows
+from nbmf_zoo.models._cells import Grid, Place, Points, padded_rows
 from nbmf_zoo.models._rows import Rows
 from nbmf_zoo.models._sparse import Entries
 

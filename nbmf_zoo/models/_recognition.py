@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nbmf_zoo.core.sites import latent_values
 from nbmf_zoo.data import DataError
 from nbmf_zoo.models._cells import Dense, Grid
 from nbmf_zoo.models._function import Program, of_cells
 from nbmf_zoo.models._model import Model, catalogue
 from nbmf_zoo.models._reading import MismatchError, Reading
 from nbmf_zoo.models._support import Support
-from nbmf_zoo.models._traces import Trace, agree, latent_values, log_term, somewhere, traced
+from nbmf_zoo.models._traces import Trace, agree, log_term, somewhere, traced
 
 # How far from the middle of the supports each random point may lie.
 REACHES = (0.3, 1.0, 1.0, 2.0, 2.5)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.distributions._gamma import sample_log_gammas
-from nbmf_zoo.models._cells import matmul
 
 AXIS = "rows"
 

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
+from nbmf_zoo.core.fields import Hyperparameter, number
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix
-from nbmf_zoo.distributions._numbers import Hyperparameter, number
-from nbmf_zoo.models._cells import Place, Sites
+from nbmf_zoo.models._cells import Place
 from nbmf_zoo.models._model import Model, latent, mean_power
 from nbmf_zoo.models._reading import MismatchError, Reading
 

@@ -13,6 +13,8 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
+from nbmf_zoo.core.fields import Hyperparameter, nested, number, require_choice
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix, as_matrix
 from nbmf_zoo.data._steps import following
 from nbmf_zoo.distributions import (
@@ -25,8 +27,7 @@ from nbmf_zoo.distributions import (
 )
 from nbmf_zoo.distributions._chain import Chain
 from nbmf_zoo.distributions._grouped import GroupedDirichlet, Groups
-from nbmf_zoo.distributions._numbers import Hyperparameter, nested, number, require_choice
-from nbmf_zoo.models._cells import Dense, Place, Sites
+from nbmf_zoo.models._cells import Dense, Place
 from nbmf_zoo.models._counts import (
     check_gamma,
     declare_sparse,

@@ -14,8 +14,8 @@ from jaxtyping import Array, PRNGKeyArray
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._transposed import Transposed
-from nbmf_zoo.models._cells import Sites
 
 FACTORS = ("scores", "loadings")
 
@@ -86,14 +86,6 @@ def _has_stale_arrays(program: Callable[[], Any]) -> bool:
     other = ("float32", "int32") if jax.enable_x64.value else ("float64", "int64")
     arrays = (array for array in trace.consts if not isinstance(array, jax.Array))
     return result is None or any(array.dtype.name in other for array in arrays)
-
-
-def latent_values(trace: Any) -> Sites:
-    return {
-        name: site["value"]
-        for name, site in trace.items()
-        if site["type"] == "sample" and not site["is_observed"]
-    }
 
 
 def family(distribution: dist.Distribution) -> Any:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import jax
 
-from nbmf_zoo.distributions._numbers import require_choice
+from nbmf_zoo.core.fields import require_choice
 from nbmf_zoo.models._factor_model import FactorModel
 from nbmf_zoo.models._factors import GaussianFactor, LogisticFactor, NegBinomialFactor
 from nbmf_zoo.models._observed import Observed

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure, FigureBase
 
-from nbmf_zoo._canvas import canvas
+from nbmf_zoo.core.figures import canvas
+from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.data._memory import require_room_for
-from nbmf_zoo.inference._starts import root_key
 from nbmf_zoo.results import Fit
 from nbmf_zoo.results._prior import prior_of
 

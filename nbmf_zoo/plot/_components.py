@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nbmf_zoo._canvas import canvas
+from nbmf_zoo.core.figures import canvas
 from nbmf_zoo.results import Fit
 
 Inches = tuple[float, float]

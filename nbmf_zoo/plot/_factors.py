@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure, FigureBase
 
-from nbmf_zoo._canvas import canvas
+from nbmf_zoo.core.figures import canvas
 from nbmf_zoo.plot._components import caption, chosen, panel_grid
 from nbmf_zoo.plot._heatmap import MOST_LABELS, colours, grouped, heatmap, label, plain
 from nbmf_zoo.results import Fit

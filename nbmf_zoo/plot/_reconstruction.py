@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.patches import Patch
 
-from nbmf_zoo._canvas import canvas
+from nbmf_zoo.core.figures import canvas
 from nbmf_zoo.data import Matrix
 from nbmf_zoo.plot._components import chosen
 from nbmf_zoo.plot._heatmap import colours, grouped, heatmap, label

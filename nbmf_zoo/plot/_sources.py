@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure, FigureBase
 
-from nbmf_zoo._canvas import canvas
+from nbmf_zoo.core.figures import canvas
 from nbmf_zoo.plot._components import caption, chosen
 from nbmf_zoo.plot._heatmap import label
 from nbmf_zoo.results import Fit

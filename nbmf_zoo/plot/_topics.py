@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure, FigureBase
 
-from nbmf_zoo._canvas import canvas
+from nbmf_zoo.core.figures import canvas
 from nbmf_zoo.plot._components import caption, chosen, panel_grid
 from nbmf_zoo.plot._factors import by_group
 from nbmf_zoo.plot._heatmap import MOST_LABELS, grouped, label, plain, shrunk

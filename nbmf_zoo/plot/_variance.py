@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure, FigureBase
 
-from nbmf_zoo._canvas import canvas
+from nbmf_zoo.core.figures import canvas
 from nbmf_zoo.plot._components import chosen
 from nbmf_zoo.plot._heatmap import plain
 from nbmf_zoo.results import Fit

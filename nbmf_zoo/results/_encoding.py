@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nbmf_zoo.core.fields import Numbers
 from nbmf_zoo.data import DataError
-from nbmf_zoo.distributions._numbers import Numbers
 from nbmf_zoo.models import View
 from nbmf_zoo.models._function import FunctionModel
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.data import Matrix
 from nbmf_zoo.data._steps import following
-from nbmf_zoo.inference._starts import root_key
 from nbmf_zoo.results._export import labelled
 
 _VALUES_AT_ONCE = 2**23

@@ -11,9 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from nbmf_zoo.distributions._poisson import threefry
+from nbmf_zoo.core.keys import poisson_key
+from nbmf_zoo.core.precision import in_full_precision
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._cells import Grid, Place, Points, Sites, in_full_precision
+from nbmf_zoo.models._cells import Grid, Place, Points
 from nbmf_zoo.results._align import Arrays, Dimensions
 
 _DRAWS_AT_ONCE = 50
@@ -174,4 +176,4 @@ def _log_points(sites: Sites, model: Model, at: Points, observed: Any) -> Array:
 @jax.jit
 @in_full_precision
 def _simulated(sites: Sites, model: Model, key: PRNGKeyArray, draw: int) -> Array:
-    return model.observation(sites, Grid()).sample(threefry(jax.random.fold_in(key, draw)))
+    return model.observation(sites, Grid()).sample(poisson_key(jax.random.fold_in(key, draw)))

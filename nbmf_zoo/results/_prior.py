@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from numpyro import handlers
 
-from nbmf_zoo.distributions._poisson import threefry
+from nbmf_zoo.core.keys import poisson_key, root_key
+from nbmf_zoo.core.precision import in_full_precision
+from nbmf_zoo.core.sites import latent_values
 from nbmf_zoo.inference._records import Record
-from nbmf_zoo.inference._starts import declared_sites, root_key
-from nbmf_zoo.models._cells import in_full_precision
-from nbmf_zoo.models._traces import latent_values
+from nbmf_zoo.inference._starts import declared_sites
 from nbmf_zoo.results._posterior import Posterior
 
 
@@ -32,4 +32,4 @@ def _draw(model: Any, key: Any, shape: tuple[int, ...], draws: int) -> Any:
     def one(key: Any) -> Any:
         return latent_values(handlers.trace(handlers.seed(model.prior, key)).get_trace(shape))
 
-    return jax.lax.map(one, jax.random.split(threefry(key), draws))
+    return jax.lax.map(one, jax.random.split(poisson_key(key), draws))

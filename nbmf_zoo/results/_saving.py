@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from nbmf_zoo import __version__
+from nbmf_zoo.core.atomic_write import replacing
 from nbmf_zoo.data import Stream
-from nbmf_zoo.data._atomic import replacing
 from nbmf_zoo.results._encoding import encode
 
 FORMAT = 2

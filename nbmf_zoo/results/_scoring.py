@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix
 from nbmf_zoo.data._labels import match
 from nbmf_zoo.models import COUNTS, Model
-from nbmf_zoo.models._cells import Points, Sites
+from nbmf_zoo.models._cells import Points
 from nbmf_zoo.models._model import require_observed
 from nbmf_zoo.results._posterior import Posterior
 

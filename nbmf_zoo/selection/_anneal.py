@@ -19,9 +19,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nbmf_zoo.core.precision import in_full_precision
+from nbmf_zoo.core.progress import Pace, progress_bar
 from nbmf_zoo.inference import Sampler
-from nbmf_zoo.inference._pacing import Pace, progress_bar
-from nbmf_zoo.models._cells import in_full_precision
 from nbmf_zoo.selection._estimate import Estimate
 
 ISLANDS = 8

@@ -21,9 +21,10 @@ from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 from numpyro.infer.util import log_density
 
+from nbmf_zoo.core.precision import in_full_precision
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference import Block, Sampler
 from nbmf_zoo.inference._starts import declared_sites
-from nbmf_zoo.models._cells import Sites, in_full_precision
 from nbmf_zoo.results._align import align_permutations
 from nbmf_zoo.selection._estimate import Estimate
 

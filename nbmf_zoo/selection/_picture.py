@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from nbmf_zoo._canvas import canvas
+from nbmf_zoo.core.figures import canvas
 
 
 def draw(table: pd.DataFrame, best: int, simplest: int, unit: str, figure: Any) -> Any:

@@ -10,11 +10,12 @@ from numpyro.infer.util import log_density
 from scipy.special import logsumexp
 
 import nbmf_zoo as nz
+from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.inference._checkpoint import Checkpoint
 from nbmf_zoo.inference._optimise import _iterate, draw_one
 from nbmf_zoo.inference._registry import bind
 from nbmf_zoo.inference._sample import Schedule, _run
-from nbmf_zoo.inference._starts import begin, root_key
+from nbmf_zoo.inference._starts import begin
 
 
 @pytest.fixture(params=list(zoo.cases()))
@@ -224,7 +225,7 @@ def test_a_stopped_run_resumes_to_the_same_result(case, fit, tmp_path, monkeypat
 
     with monkeypatch.context() as patch:
         patch.setattr(Checkpoint, "reached", interrupt)
-        patch.setattr("nbmf_zoo.inference._pacing._GROWTH", 1)
+        patch.setattr("nbmf_zoo.core.progress._GROWTH", 1)
         with pytest.raises(KeyboardInterrupt):
             refit(case, fit.data, **keeping)
     assert keeping["checkpoint"].exists()

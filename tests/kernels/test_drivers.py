@@ -12,7 +12,8 @@ import pytest
 import zoo
 
 import nbmf_zoo as nz
-from nbmf_zoo.inference import Optimiser, Sampler, _pacing, register
+from nbmf_zoo.core import progress
+from nbmf_zoo.inference import Optimiser, Sampler, register
 from nbmf_zoo.models import BetaDir, latent
 
 
@@ -77,7 +78,7 @@ def test_draws_beyond_the_budget_are_spaced_evenly_and_the_fit_says_so():
 @pytest.mark.parametrize("model", [zoo.slow(BetaDir(3)), BetaDir(3, 1, 1, 0.5)], ids=repr)
 def test_the_pace_of_the_calls_does_not_change_the_draws(model, monkeypatch):
     usual = zoo.quick_fit(model, zoo.awkward(model), thin=3)
-    monkeypatch.setattr(_pacing, "_SECONDS_PER_CALL", 0)
+    monkeypatch.setattr(progress, "_SECONDS_PER_CALL", 0)
     np.testing.assert_array_equal(zoo.quick_fit(model, usual.data, thin=3).scores, usual.scores)
 
 

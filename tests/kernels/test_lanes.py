@@ -9,6 +9,7 @@ from checks import MOST_ERRORS, errors_from, raw_draws
 from scipy import stats
 
 import nbmf_zoo as nz
+from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.inference._counts.allocation import (
     GIVEN,
     POISSON,
@@ -17,7 +18,7 @@ from nbmf_zoo.inference._counts.allocation import (
     expected_tally,
 )
 from nbmf_zoo.inference._registry import bind
-from nbmf_zoo.inference._starts import begin, root_key
+from nbmf_zoo.inference._starts import begin
 from nbmf_zoo.models._sparse import Entries
 
 RANK = 19

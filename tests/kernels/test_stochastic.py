@@ -14,9 +14,9 @@ from sklearn.base import clone
 
 import nbmf_zoo as nz
 from nbmf_zoo._problem import checked_rows
+from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.inference._checkpoint import Checkpoint
 from nbmf_zoo.inference._layout import Layout
-from nbmf_zoo.inference._starts import root_key
 from nbmf_zoo.inference._stream import Blocks
 from nbmf_zoo.models import (
     BetaDir,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._categorical import pick
 from nbmf_zoo.inference._binary.aspects import AspectKernel, Counts, Priors
 from nbmf_zoo.inference._binary.collapsed import CellCounts, sweep_counts
@@ -21,7 +22,6 @@ from nbmf_zoo.inference._concentrations import sample_concentration
 from nbmf_zoo.inference._contract import Block, Bridge, Kernel
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models import BetaDir, DirBeta
-from nbmf_zoo.models._cells import Sites
 
 
 class BetaDirState(NamedTuple):

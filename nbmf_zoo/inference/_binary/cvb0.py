@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference._binary.aspects import MISSING, AspectKernel, Counts, Priors, shares
 from nbmf_zoo.inference._binary.beta_dir_gibbs import BetaDirGibbs, BetaDirState
 from nbmf_zoo.inference._binary.collapsed import CellCounts, sweep_counts
@@ -15,7 +16,6 @@ from nbmf_zoo.inference._binary.rows import RowCvb0
 from nbmf_zoo.inference._contract import Kernel, Optimiser
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models import BetaDir, DirBeta
-from nbmf_zoo.models._cells import Sites
 
 _PILOT_SWEEPS = 200
 _PILOT_AVERAGED = 20

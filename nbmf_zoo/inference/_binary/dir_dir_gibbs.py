@@ -12,6 +12,8 @@ import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array, Float, Int, Int8, PRNGKeyArray
 
+from nbmf_zoo.core.precision import matmul
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._categorical import category_type, pick
 from nbmf_zoo.distributions._gamma import normalised, sample_log_gammas
 from nbmf_zoo.inference._binary.aspects import MISSING, cell_codes
@@ -30,7 +32,6 @@ from nbmf_zoo.inference._concentrations import sample_concentration
 from nbmf_zoo.inference._contract import Block, Bridge, Kernel
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models import DirDir
-from nbmf_zoo.models._cells import Sites, matmul
 
 
 class DirDirState(NamedTuple):

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int8, PRNGKeyArray
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference._binary.aspects import (
     AspectKernel,
     Counts,
@@ -14,7 +15,6 @@ from nbmf_zoo.inference._binary.aspects import (
     shares,
 )
 from nbmf_zoo.inference._binary.responsibilities import expected_counts
-from nbmf_zoo.models._cells import Sites
 
 _ITERATIONS = 100
 _MOST_COMPONENTS = 30

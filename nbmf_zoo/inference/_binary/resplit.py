@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._gamma import inside_unit_interval, sample_log_gamma
-from nbmf_zoo.models._cells import Sites
 
 _ROUNDS = 4
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Int8, PRNGKeyArray
 
+from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.distributions._categorical import category_type, pick
 from nbmf_zoo.inference._binary.aspects import MISSING, AspectKernel, Counts
-from nbmf_zoo.models._cells import matmul
 
 _SMALL_PROBLEM = 2**16
 

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int8, PRNGKeyArray
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._categorical import pick
 from nbmf_zoo.inference._binary.aspects import cell_codes, outcome_probabilities, shares
 from nbmf_zoo.inference._binary.em_start import smoothed_em
 from nbmf_zoo.inference._contract import Optimiser, Sampler
 from nbmf_zoo.inference._over_rows import OverRows
-from nbmf_zoo.models._cells import Sites
 
 
 class RowState(NamedTuple):

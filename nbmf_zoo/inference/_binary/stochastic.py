@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference._binary.aspects import Counts, Priors, shares
 from nbmf_zoo.inference._binary.responsibilities import expect, expected_counts
 from nbmf_zoo.inference._binary.vb import BinaryIca, VbState, expected_logs, weights_of
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.inference._stochastic import Running, Stochastic, blend, momentum
 from nbmf_zoo.models import BetaDir
-from nbmf_zoo.models._cells import Sites
 
 
 class Aspects(NamedTuple):

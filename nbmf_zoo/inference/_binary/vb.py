@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax.scipy.special import digamma
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference._binary.aspects import AspectKernel, Counts, Priors, outcome_probabilities
 from nbmf_zoo.inference._binary.em_start import em_start
 from nbmf_zoo.inference._binary.responsibilities import expect, smallest_weight
@@ -13,7 +14,6 @@ from nbmf_zoo.inference._concentrations import fit_concentration, log_evidence, 
 from nbmf_zoo.inference._contract import Optimiser
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models import BetaDir, DirBeta
-from nbmf_zoo.models._cells import Sites
 
 
 class VbState(NamedTuple):

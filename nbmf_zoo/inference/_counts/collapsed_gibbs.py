@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError
 from nbmf_zoo.distributions._categorical import category_type, pick
 from nbmf_zoo.inference._collapsed import CollapsedSampler
@@ -17,7 +18,6 @@ from nbmf_zoo.inference._counts.row_priors import DirichletRows, GammaRows, Spik
 from nbmf_zoo.inference._counts.sampler import TallySampler
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models import ConditionalGammaPoisson, DirichletMultinomial, GammaPoisson, Model
-from nbmf_zoo.models._cells import Sites
 from nbmf_zoo.models._counts import tokens_are_few
 from nbmf_zoo.models._sparse import Entries, Sparse, padded_length
 

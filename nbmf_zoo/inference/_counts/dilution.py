@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference._contract import Bridge
 from nbmf_zoo.inference._counts.allocation import Tally, draw_tally
-from nbmf_zoo.models._cells import Sites
 
 
 def dilution_bridge(kernel: Any, state_of: Callable[..., Any]) -> Bridge:

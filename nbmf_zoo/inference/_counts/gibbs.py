@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference._contract import Bridge
 from nbmf_zoo.inference._counts.allocation import GIVEN, POSITIVE, Tally, draw_tally
 from nbmf_zoo.inference._counts.dilution import dilution_bridge
@@ -18,7 +19,6 @@ from nbmf_zoo.models import (
     DirichletMultinomial,
     GammaPoisson,
 )
-from nbmf_zoo.models._cells import Sites
 
 
 class GibbsState(NamedTuple):

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._grouped import GroupedDirichlet
 from nbmf_zoo.inference._contract import Optimiser
 from nbmf_zoo.inference._counts.allocation import Tally
@@ -14,7 +15,6 @@ from nbmf_zoo.inference._counts.simplex import best_on_simplex
 from nbmf_zoo.inference._counts.vb import GammaPoissonVb
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models import GammaPoisson
-from nbmf_zoo.models._cells import Sites
 
 FLOOR = 1e-12
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._grouped import GroupedDirichlet
 from nbmf_zoo.inference._collapsed import factor_blocks
 from nbmf_zoo.inference._concentrations import log_hyperprior, rising_change
@@ -13,7 +14,6 @@ from nbmf_zoo.inference._contract import Block, Sampler
 from nbmf_zoo.inference._counts.allocation import POISSON, Tally, draw_tally
 from nbmf_zoo.inference._counts.components import ComponentKernel
 from nbmf_zoo.inference._counts.row_priors import RowPrior
-from nbmf_zoo.models._cells import Sites
 
 
 class Tallied(Protocol):

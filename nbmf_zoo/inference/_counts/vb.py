@@ -8,6 +8,7 @@ from jax import lax
 from jax.scipy.special import digamma
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._gamma import sample_dirichlet, sample_gamma
 from nbmf_zoo.distributions._special import log_gamma_ratio
 from nbmf_zoo.inference._concentrations import (
@@ -22,7 +23,6 @@ from nbmf_zoo.inference._counts.components import ComponentKernel
 from nbmf_zoo.inference._counts.simplex import best_on_simplex
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models import DirichletMultinomial, GammaPoisson
-from nbmf_zoo.models._cells import Sites
 
 _GAMMA_ITERATIONS = 40
 

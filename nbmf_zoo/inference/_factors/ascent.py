@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import expected_tables
 from nbmf_zoo.distributions._polya_gamma_draws import mean_of_unit
 from nbmf_zoo.inference._contract import Optimiser
@@ -20,7 +21,6 @@ from nbmf_zoo.inference._factors.likelihoods import Quadratic
 from nbmf_zoo.inference._factors.start import FactorKernel
 from nbmf_zoo.inference._stochastic import momentum
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._cells import Sites
 
 
 class Climb(NamedTuple):

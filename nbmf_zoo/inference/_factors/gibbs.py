@@ -6,6 +6,7 @@ import jax
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import sample_polya_gamma, sample_tables
 from nbmf_zoo.distributions._noisy_logits import NoisyLogit
 from nbmf_zoo.inference._contract import Sampler
@@ -15,7 +16,6 @@ from nbmf_zoo.inference._factors.likelihoods import Quadratic
 from nbmf_zoo.inference._factors.start import FactorKernel
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models import Collective, GaussianFactor, LogisticFactor, NegBinomialFactor
-from nbmf_zoo.models._cells import Sites
 
 # Given ω, the factors' conditional is narrower than their posterior and leans toward their last
 # values. Overshooting makes up for that. More would slow the mixing of their squares.

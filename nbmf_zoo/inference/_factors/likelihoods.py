@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import gammaln
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data._matrix import Cells
 from nbmf_zoo.distributions._gamma import positive_exp
 from nbmf_zoo.distributions._special import log_gamma_ratio
 from nbmf_zoo.inference._contract import State
 from nbmf_zoo.inference._factors.graph import FactorState, GraphKernel, Moments, Positive
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._cells import Sites
 from nbmf_zoo.models._observed import ROWS, Observed
 from nbmf_zoo.models._sparse import Entries
 

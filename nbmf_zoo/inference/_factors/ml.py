@@ -5,12 +5,13 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from nbmf_zoo.core.precision import matmul
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference._factors.ascent import Climb, FactorAscent
 from nbmf_zoo.inference._factors.graph import FactorState
 from nbmf_zoo.inference._factors.updates import Conditional
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models import LogisticFactor
-from nbmf_zoo.models._cells import Sites, matmul
 
 # A penalty on the step, and not on the point. It settles what a line's cells leave open.
 DAMPING = 1e-2

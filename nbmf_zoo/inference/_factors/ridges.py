@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.distributions._special import log_gamma_ratio
 from nbmf_zoo.inference._factors.graph import Belief, FactorState, GraphKernel, Moments, Positive
 from nbmf_zoo.inference._factors.likelihoods import LikelihoodKernel
 from nbmf_zoo.inference._normal import precision_root, solve
-from nbmf_zoo.models._cells import matmul
 from nbmf_zoo.models._rows import Rows
 
 

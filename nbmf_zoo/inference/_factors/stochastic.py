@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference._factors.ascent import Climb, beyond
 from nbmf_zoo.inference._factors.graph import Belief, FactorState, Positive
 from nbmf_zoo.inference._factors.vb import FACTORS_FIRST, FactorisedVb
@@ -16,7 +17,6 @@ from nbmf_zoo.inference._normal import precision_root, solve
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.inference._stochastic import Running, Stochastic, blend, momentum
 from nbmf_zoo.models import GaussianFactor, LogisticFactor, NegBinomialFactor
-from nbmf_zoo.models._cells import Sites
 
 
 class Columns(NamedTuple):

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
+from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.inference._factors.graph import Belief, GraphKernel, with_one
 from nbmf_zoo.inference._factors.likelihoods import Quadratic
 from nbmf_zoo.inference._normal import precision_root, solve
-from nbmf_zoo.models._cells import matmul
 
 
 class Conditional:

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 
+from nbmf_zoo.core.precision import matmul
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference._factors.ascent import Climb, FactorAscent
 from nbmf_zoo.inference._factors.graph import Belief, FactorState, Moments, Positive
 from nbmf_zoo.inference._factors.likelihoods import Quadratic
 from nbmf_zoo.inference._factors.updates import Conditional
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models import Collective, GaussianFactor, LogisticFactor, NegBinomialFactor
-from nbmf_zoo.models._cells import Sites, matmul
 
 # Fitted to the start, the precisions would prune components before those have found their place.
 FACTORS_FIRST = 10

@@ -6,9 +6,9 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference._contract import Bridge
 from nbmf_zoo.inference._generic.unconstrained import Unconstrained
-from nbmf_zoo.models._cells import Sites
 
 _LEAPFROGS = 8
 # Each trajectory draws its step from this range, so that no one size needs to be right.

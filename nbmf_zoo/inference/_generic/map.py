@@ -4,10 +4,10 @@ from typing import ClassVar
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference._generic.ascent import Ascent, AscentState
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._cells import Sites
 
 
 @register(Model, "map")

@@ -8,11 +8,11 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nbmf_zoo.core.keys import root_key
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference._generic.ascent import Ascent, AscentState
 from nbmf_zoo.inference._registry import register
-from nbmf_zoo.inference._starts import root_key
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._cells import Sites
 
 _FIRST_LOG_SCALE = -2.0
 _DRAWS_PER_MEAN = 256

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._truncated_normal import from_uniform
-from nbmf_zoo.models._cells import Sites
 from nbmf_zoo.models._rows import Rows
 
 Factors = tuple[Float[Array, "rows rank"], Float[Array, "rank columns"]]

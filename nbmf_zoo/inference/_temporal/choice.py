@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference._temporal.passes import Surrogate, interpolated, up_to_last
-from nbmf_zoo.models._cells import Sites
 
 _FOLDS = 3
 _ORIGINS = 3

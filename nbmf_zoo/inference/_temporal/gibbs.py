@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions.transforms import biject_to
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import sample_dirichlet
 from nbmf_zoo.distributions._gamma import positive_exp
 from nbmf_zoo.inference._contract import Sampler
@@ -16,7 +17,6 @@ from nbmf_zoo.inference._registry import register
 from nbmf_zoo.inference._temporal.passes import TemporalKernel, up_to_last
 from nbmf_zoo.inference._temporal.paths import SAMPLERS, Evidence, Path, PathSampler
 from nbmf_zoo.models import TemporalNMF
-from nbmf_zoo.models._cells import Sites
 
 _HYPER_STEPS = 4
 

@@ -1,0 +1,15 @@
+"""The values of a model's latent sites, by name."""
+
+from typing import Any
+
+from jaxtyping import Array
+
+Sites = dict[str, Array]
+
+
+def latent_values(trace: Any) -> Sites:
+    return {
+        name: site["value"]
+        for name, site in trace.items()
+        if site["type"] == "sample" and not site["is_observed"]
+    }
