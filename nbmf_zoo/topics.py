@@ -11,10 +11,10 @@ from scipy import sparse
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, as_matrix, count_words
+from nbmf_zoo.encoded.places import Grid
+from nbmf_zoo.encoded.sparse import Entries
 from nbmf_zoo.inference._counts.allocation import expected_tally
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._cells import Grid
-from nbmf_zoo.models._sparse import Entries
 from nbmf_zoo.results import Fit
 from nbmf_zoo.results._export import labelled
 from nbmf_zoo.results._scoring import require_counts

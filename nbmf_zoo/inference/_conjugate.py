@@ -12,12 +12,12 @@ from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import as_matrix
 from nbmf_zoo.distributions import sample_polya_gamma
+from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.inference._contract import Sampler
 from nbmf_zoo.inference._generic.nuts import Nuts
 from nbmf_zoo.inference._normal import precision_root, solve
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models._adopt import adopt
-from nbmf_zoo.models._cells import Dense
 from nbmf_zoo.models._function import FunctionModel, Program
 from nbmf_zoo.models._normal_factors import NormalFactors
 from nbmf_zoo.models._traces import FACTORS, traced

@@ -5,8 +5,8 @@ from typing import ClassVar
 from jaxtyping import Array, Float
 
 from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.inference._contract import Kernel, State
-from nbmf_zoo.models._rows import Rows
 
 
 class OverRows(Kernel[State]):

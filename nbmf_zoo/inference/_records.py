@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.encoded.places import PROBES
 from nbmf_zoo.inference._contract import Kernel
 from nbmf_zoo.inference._starts import declared_sites
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._cells import PROBES
 
 
 class Record(NamedTuple):

@@ -14,12 +14,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError
+from nbmf_zoo.encoded.dense import padded_rows
+from nbmf_zoo.encoded.rows import AXIS, Share
 from nbmf_zoo.inference._peers import Peers
 from nbmf_zoo.inference._placement import Placement
 from nbmf_zoo.inference._records import Record, row_axes, with_probes
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._cells import padded_rows
-from nbmf_zoo.models._rows import AXIS, Share
 
 
 @jax.tree_util.register_dataclass

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.inference._contract import Kernel, Optimiser
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._rows import Rows
 
 STREAMING = "stochastic_vb"
 

@@ -16,6 +16,7 @@ from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.core.threads import side_by_side
 from nbmf_zoo.data import stream as as_stream
+from nbmf_zoo.encoded.rows import Batch
 from nbmf_zoo.inference._checkpoint import Checkpoint
 from nbmf_zoo.inference._contract import Kernel
 from nbmf_zoo.inference._optimise import Optimum, draw_one, estimate, require_finite, settled
@@ -24,7 +25,6 @@ from nbmf_zoo.inference._registry import bind
 from nbmf_zoo.inference._starts import Start, begin
 from nbmf_zoo.inference._stochastic import Running, Stochastic
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._rows import Batch
 
 # A block has about so many cells. It grows toward the fewest rows, up to the most cells.
 _CELLS, _MOST_CELLS, _FEWEST_ROWS = 2**19, 2**22, 256

@@ -14,7 +14,7 @@ from numpyro.distributions import constraints
 from nbmf_zoo.core.fields import require_choice
 from nbmf_zoo.core.sites import Sites, latent_values
 from nbmf_zoo.data import Matrix
-from nbmf_zoo.models._cells import Dense
+from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.models._function import FunctionModel, Program, name_of, sum_observed, takes_rank
 from nbmf_zoo.models._model import Model
 from nbmf_zoo.models._normal_factors import obstacle

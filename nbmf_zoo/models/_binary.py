@@ -14,10 +14,11 @@ from jaxtyping import Array
 from nbmf_zoo.core.fields import Hyperparameter, number
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Matrix
+from nbmf_zoo.data._totals import power_sum
 from nbmf_zoo.distributions._gamma import inside_unit_interval
 from nbmf_zoo.distributions._transposed import Transposed
-from nbmf_zoo.models._cells import Place
-from nbmf_zoo.models._model import Model, latent, power_sum
+from nbmf_zoo.encoded.places import Place
+from nbmf_zoo.models._model import Model, latent
 from nbmf_zoo.models._reading import Reading
 from nbmf_zoo.models._support import BINARY, Support
 

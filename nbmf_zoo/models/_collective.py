@@ -14,13 +14,14 @@ from jaxtyping import Array, Float
 from nbmf_zoo.core.fields import nested, require_choice
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data._views import Views, in_view, line_up, named_matrices
-from nbmf_zoo.models._cells import Grid, Place
+from nbmf_zoo.encoded.observed import Observed
+from nbmf_zoo.encoded.places import Grid, Place
+from nbmf_zoo.encoded.rows import Rows
+from nbmf_zoo.encoded.views import ObservedViews
 from nbmf_zoo.models._factor_model import RELEVANCE_RATE, Link
 from nbmf_zoo.models._factors import GaussianFactor
 from nbmf_zoo.models._model import Model, latent
-from nbmf_zoo.models._observed import Observed
-from nbmf_zoo.models._rows import Rows
-from nbmf_zoo.models._views import ObservedViews, View, ViewsByName
+from nbmf_zoo.models._views import View, ViewsByName
 
 
 @dataclass(frozen=True)

@@ -17,14 +17,16 @@ from jaxtyping import Array, Float
 from nbmf_zoo.core.fields import Hyperparameter, number
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix, as_matrix
+from nbmf_zoo.data._totals import power_sum
 from nbmf_zoo.distributions._gamma import inside_unit_interval
 from nbmf_zoo.distributions._grouped import GroupedDirichlet, Groups
 from nbmf_zoo.distributions._spike_gamma import SpikeGamma
-from nbmf_zoo.models._cells import Dense, Place
-from nbmf_zoo.models._model import Model, latent, power_sum
+from nbmf_zoo.encoded.dense import Dense
+from nbmf_zoo.encoded.places import Place
+from nbmf_zoo.encoded.rows import Rows
+from nbmf_zoo.encoded.sparse import Sparse
+from nbmf_zoo.models._model import Model, latent
 from nbmf_zoo.models._reading import MismatchError, Reading
-from nbmf_zoo.models._rows import Rows
-from nbmf_zoo.models._sparse import Sparse
 from nbmf_zoo.models._support import BINARY, COUNTS, Support
 
 # Above this many tokens per non-zero cell, visiting cells is far cheaper than visiting tokens.

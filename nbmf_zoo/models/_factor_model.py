@@ -15,11 +15,13 @@ from jaxtyping import Array, Float
 from nbmf_zoo.core.fields import number, require_choice
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Matrix, as_matrix
-from nbmf_zoo.models._cells import Dense, Grid, Place
-from nbmf_zoo.models._model import Model, latent, mean_power
-from nbmf_zoo.models._observed import COLUMNS, ROWS, Observed
+from nbmf_zoo.data._totals import mean_power
+from nbmf_zoo.encoded.dense import Dense
+from nbmf_zoo.encoded.observed import COLUMNS, ROWS, Observed
+from nbmf_zoo.encoded.places import Grid, Place
+from nbmf_zoo.encoded.rows import Rows
+from nbmf_zoo.models._model import Model, latent
 from nbmf_zoo.models._reading import Reading
-from nbmf_zoo.models._rows import Rows
 
 SIDES = {"shared": None, "row": ROWS, "column": COLUMNS}
 AXES = ("row", "column")

@@ -18,12 +18,12 @@ from jaxtyping import Array
 from nbmf_zoo.core.fields import Hyperparameter, number, require_choice
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Matrix
+from nbmf_zoo.data._totals import mean_power
 from nbmf_zoo.distributions._noisy_logits import NegativeBinomial, noisy_bernoulli
-from nbmf_zoo.models._cells import Grid, Place
+from nbmf_zoo.encoded.observed import COLUMNS
+from nbmf_zoo.encoded.places import Grid, Place
 from nbmf_zoo.models._counts import large_counts
 from nbmf_zoo.models._factor_model import AXES, NOISE_RATE, SIDES, FactorModel
-from nbmf_zoo.models._model import mean_power
-from nbmf_zoo.models._observed import COLUMNS
 from nbmf_zoo.models._reading import Reading
 from nbmf_zoo.models._support import BINARY, COUNTS, Support
 

@@ -17,8 +17,9 @@ from jaxtyping import Array, Float
 from nbmf_zoo.core.fields import Numbers
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix, as_matrix
-from nbmf_zoo.models._cells import Dense, Grid, Place, Points, padded_rows, probes
-from nbmf_zoo.models._rows import Rows
+from nbmf_zoo.encoded.dense import Dense, padded_rows
+from nbmf_zoo.encoded.places import Grid, Place, Points, probes
+from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.models._support import COUNTS, REAL, Support
 
 _CATALOGUE: dict[str, type["Model"]] = {}
@@ -307,22 +308,3 @@ def require_model(model: Any) -> Model:
         f"Expected a model, such as nbmf_zoo.models.BetaDir(), not {type(model).__name__}."
         + " For a function, explain(function, X) lists the methods." * callable(model)
     )
-
-
-def power_sum(X: Matrix, power: int) -> float:
-    """Over the observed cells."""
-
-    def of_block(block: Matrix) -> float:
-        values = block._stored_values
-        return np.nansum(values if power == 1 else values.astype(float) ** power, dtype=float)
-
-    return float(X._summed(of_block))
-
-
-def mean_power(X: Matrix, power: int) -> float:
-    return power_sum(X, power) / max(X.n_observed, 1)
-
-
-def require_observed(X: Matrix) -> None:
-    if X.n_observed == 0:
-        raise DataError("Every cell is missing. Pass a matrix with at least one observed cell.")

@@ -17,10 +17,10 @@ from nbmf_zoo.data import DataError, Matrix
 from nbmf_zoo.data._errors import quoted
 from nbmf_zoo.data._labels import group_numbers, require_groups
 from nbmf_zoo.distributions._grouped import GroupedMultinomial, Groups
-from nbmf_zoo.models._cells import Grid, Place, Points
+from nbmf_zoo.encoded.places import Grid, Place, Points
+from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.models._counts import ComponentModel, loading_concentration
 from nbmf_zoo.models._reading import Reading
-from nbmf_zoo.models._sparse import Sparse
 
 _PRIOR_TOKENS = 10
 

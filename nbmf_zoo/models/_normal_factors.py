@@ -10,7 +10,7 @@ from jaxtyping import Array
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites, latent_values
 from nbmf_zoo.distributions._noisy_logits import NoisyLogit
-from nbmf_zoo.models._cells import Dense
+from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.models._function import Program, sum_observed
 from nbmf_zoo.models._traces import (
     FACTORS,

@@ -9,7 +9,8 @@ import numpy as np
 
 from nbmf_zoo.core.sites import latent_values
 from nbmf_zoo.data import DataError
-from nbmf_zoo.models._cells import Dense, Grid
+from nbmf_zoo.encoded.dense import Dense
+from nbmf_zoo.encoded.places import Grid
 from nbmf_zoo.models._function import Program, of_cells
 from nbmf_zoo.models._model import Model, catalogue
 from nbmf_zoo.models._reading import MismatchError, Reading

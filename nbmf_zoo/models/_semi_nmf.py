@@ -13,8 +13,9 @@ import numpyro.distributions as dist
 from nbmf_zoo.core.fields import Hyperparameter, number
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix
-from nbmf_zoo.models._cells import Place
-from nbmf_zoo.models._model import Model, latent, mean_power
+from nbmf_zoo.data._totals import mean_power
+from nbmf_zoo.encoded.places import Place
+from nbmf_zoo.models._model import Model, latent
 from nbmf_zoo.models._reading import MismatchError, Reading
 
 _PER_COMPONENT = {"mixing_rate": 1.0, "source_mean": 0.0, "source_var": 1.0}

@@ -27,7 +27,9 @@ from nbmf_zoo.distributions import (
 )
 from nbmf_zoo.distributions._chain import Chain
 from nbmf_zoo.distributions._grouped import GroupedDirichlet, Groups
-from nbmf_zoo.models._cells import Dense, Place
+from nbmf_zoo.encoded.dense import Dense
+from nbmf_zoo.encoded.places import Place
+from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.models._counts import (
     check_gamma,
     declare_sparse,
@@ -39,7 +41,6 @@ from nbmf_zoo.models._counts import (
 )
 from nbmf_zoo.models._model import Model, latent
 from nbmf_zoo.models._reading import MismatchError, Reading, collapsed
-from nbmf_zoo.models._sparse import Sparse
 from nbmf_zoo.models._support import COUNTS, POSITIVE
 
 CHAINS = {

@@ -1,7 +1,7 @@
 """The views of a `Collective`: how each is declared, and their encoded data."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Self
 
 import jax
@@ -9,7 +9,6 @@ import jax
 from nbmf_zoo.core.fields import require_choice
 from nbmf_zoo.models._factor_model import FactorModel
 from nbmf_zoo.models._factors import GaussianFactor, LogisticFactor, NegBinomialFactor
-from nbmf_zoo.models._observed import Observed
 
 _LIKELIHOODS = {
     "gaussian": GaussianFactor,
@@ -87,10 +86,3 @@ class ViewsByName(Mapping[str, View]):
         for (name, rows, columns), likelihood in zip(axes, likelihoods, strict=True):
             vars(views[name]).update(rows=rows, columns=columns, likelihood=likelihood)
         return cls(views)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class ObservedViews:
-    views: dict[str, Observed]
-    shape: tuple[int, ...] = field(metadata={"static": True})

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from nbmf_zoo.data import Matrix, Stream, as_matrix
+from nbmf_zoo.encoded.places import Points, probes
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._cells import Points, probes
 from nbmf_zoo.results._posterior import Posterior
 
 _DRAWS = ("chain", "draw")

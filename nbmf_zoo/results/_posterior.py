@@ -14,8 +14,8 @@ from jaxtyping import Array, PRNGKeyArray
 from nbmf_zoo.core.keys import poisson_key
 from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.encoded.places import Grid, Place, Points
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._cells import Grid, Place, Points
 from nbmf_zoo.results._align import Arrays, Dimensions
 
 _DRAWS_AT_ONCE = 50

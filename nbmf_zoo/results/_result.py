@@ -17,8 +17,8 @@ from nbmf_zoo.data import Matrix, as_matrix
 from nbmf_zoo.data._labels import in_column_order, select
 from nbmf_zoo.data._memory import require_memory
 from nbmf_zoo.data._sources import streamed_if_possible
+from nbmf_zoo.encoded.places import Grid
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._cells import Grid
 from nbmf_zoo.results import _arviz, _convergence, _export, _scoring, _summary
 from nbmf_zoo.results._anndata import write_into
 from nbmf_zoo.results._forecast import forecast

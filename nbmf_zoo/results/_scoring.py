@@ -11,9 +11,9 @@ from jaxtyping import Array
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix
 from nbmf_zoo.data._labels import match
+from nbmf_zoo.data._totals import require_observed
+from nbmf_zoo.encoded.places import Points
 from nbmf_zoo.models import COUNTS, Model
-from nbmf_zoo.models._cells import Points
-from nbmf_zoo.models._model import require_observed
 from nbmf_zoo.results._posterior import Posterior
 
 _CELLS_AT_ONCE = 2**22

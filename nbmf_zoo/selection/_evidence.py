@@ -14,11 +14,11 @@ from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.core.progress import progress_bar
 from nbmf_zoo.data import Matrix
+from nbmf_zoo.data._totals import require_observed
 from nbmf_zoo.inference import Sampler, lookup, methods
 from nbmf_zoo.inference._generic.nuts import Nuts
 from nbmf_zoo.inference._registry import bind
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._model import require_observed
 from nbmf_zoo.results import ConvergenceWarning
 from nbmf_zoo.selection import _chib
 from nbmf_zoo.selection._anneal import ISLANDS, anneal

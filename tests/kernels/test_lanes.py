@@ -10,6 +10,7 @@ from scipy import stats
 
 import nbmf_zoo as nz
 from nbmf_zoo.core.keys import root_key
+from nbmf_zoo.encoded.sparse import Entries
 from nbmf_zoo.inference._counts.allocation import (
     GIVEN,
     POISSON,
@@ -19,7 +20,6 @@ from nbmf_zoo.inference._counts.allocation import (
 )
 from nbmf_zoo.inference._registry import bind
 from nbmf_zoo.inference._starts import begin
-from nbmf_zoo.models._sparse import Entries
 
 RANK = 19
 drawn = jax.jit(draw_tally, static_argnums=(1, 5))

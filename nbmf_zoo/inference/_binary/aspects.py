@@ -12,10 +12,10 @@ from jaxtyping import Array, Float, Int8, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._gamma import normalised
+from nbmf_zoo.encoded.dense import Dense
+from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.inference._contract import State
 from nbmf_zoo.inference._over_rows import OverRows
-from nbmf_zoo.models._cells import Dense
-from nbmf_zoo.models._rows import Rows
 
 MISSING = -1
 

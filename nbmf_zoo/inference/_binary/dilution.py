@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.encoded.places import Grid
 from nbmf_zoo.inference._binary.resplit import resplit
 from nbmf_zoo.inference._collapsed import CollapsedSampler
 from nbmf_zoo.inference._contract import Bridge
-from nbmf_zoo.models._cells import Grid
 
 
 def dilution_bridge(kernel: CollapsedSampler) -> Bridge:

@@ -13,11 +13,11 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data._matrix import Cells
 from nbmf_zoo.distributions._gamma import positive_exp
 from nbmf_zoo.distributions._special import log_gamma_ratio
+from nbmf_zoo.encoded.observed import ROWS, Observed
+from nbmf_zoo.encoded.sparse import Entries
 from nbmf_zoo.inference._contract import State
 from nbmf_zoo.inference._factors.graph import FactorState, GraphKernel, Moments, Positive
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._observed import ROWS, Observed
-from nbmf_zoo.models._sparse import Entries
 
 
 class Quadratic(NamedTuple):

@@ -12,13 +12,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import _truncated_normal, sample_gamma
+from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.inference._contract import Block, Bridge, Sampler
 from nbmf_zoo.inference._normal import precision_root, solve
 from nbmf_zoo.inference._over_rows import OverRows
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.inference._semi_nmf.ridges import rescale, shear
 from nbmf_zoo.models import Model, SemiNMF
-from nbmf_zoo.models._cells import Dense
 
 
 class SemiNmfState(NamedTuple):

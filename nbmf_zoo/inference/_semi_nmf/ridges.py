@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._truncated_normal import from_uniform
-from nbmf_zoo.models._rows import Rows
+from nbmf_zoo.encoded.rows import Rows
 
 Factors = tuple[Float[Array, "rows rank"], Float[Array, "rank columns"]]
 

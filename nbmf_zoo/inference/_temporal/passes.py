@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data._matrix import Cells
+from nbmf_zoo.encoded.sparse import Entries, Sparse
 from nbmf_zoo.inference._compiled import BACKENDS
 from nbmf_zoo.inference._contract import State
 from nbmf_zoo.inference._counts.allocation import expected_tally, floored
@@ -23,7 +24,6 @@ from nbmf_zoo.inference._counts.simplex import (
 )
 from nbmf_zoo.inference._over_rows import OverRows
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._sparse import Entries, Sparse
 
 FLOOR = 1e-12
 

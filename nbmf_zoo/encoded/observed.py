@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.data import Matrix
-from nbmf_zoo.models._cells import Grid, Place, Points, padded_rows
-from nbmf_zoo.models._rows import Rows
-from nbmf_zoo.models._sparse import Entries
+from nbmf_zoo.encoded.dense import padded_rows
+from nbmf_zoo.encoded.places import Grid, Place, Points
+from nbmf_zoo.encoded.rows import Rows
+from nbmf_zoo.encoded.sparse import Entries
 
 ROWS, COLUMNS = 0, 1
 

@@ -12,8 +12,9 @@ from scipy.special import gammaln
 
 from nbmf_zoo.data import Matrix
 from nbmf_zoo.data._matrix import Cells
-from nbmf_zoo.models._cells import Points, padded_rows
-from nbmf_zoo.models._rows import Rows
+from nbmf_zoo.encoded.dense import padded_rows
+from nbmf_zoo.encoded.places import Points
+from nbmf_zoo.encoded.rows import Rows
 
 _SHORTEST = 64
 _LENGTHS_PER_DOUBLING = 32

@@ -1,0 +1,1 @@
+"""Data as compiled code takes it: dense, by non-zeros, or by observed cells."""
