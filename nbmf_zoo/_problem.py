@@ -15,6 +15,7 @@ from nbmf_zoo.data import Stream, stream
 from nbmf_zoo.data._memory import require_memory
 from nbmf_zoo.data._sources import is_on_disk
 from nbmf_zoo.data._totals import require_observed
+from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Kernel, Sampler, lookup, methods
 from nbmf_zoo.inference._layout import Layout, apart
 from nbmf_zoo.inference._records import bytes_per_draw
@@ -24,7 +25,6 @@ from nbmf_zoo.inference._starts import resolve_start
 from nbmf_zoo.inference._stochastic import STREAMING, Stochastic
 from nbmf_zoo.inference._stream import Blocks
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._adopt import is_function
 from nbmf_zoo.results import Fit
 from nbmf_zoo.results._assemble import assemble
 from nbmf_zoo.results._encoding import encode

@@ -13,14 +13,14 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import as_matrix
 from nbmf_zoo.distributions import sample_polya_gamma
 from nbmf_zoo.encoded.dense import Dense
+from nbmf_zoo.functions.build import adopt
+from nbmf_zoo.functions.conjugacy import NormalFactors
+from nbmf_zoo.functions.model import FunctionModel, Program
+from nbmf_zoo.functions.traces import FACTORS, traced
 from nbmf_zoo.inference._contract import Sampler
 from nbmf_zoo.inference._generic.nuts import Nuts
 from nbmf_zoo.inference._normal import precision_root, solve
 from nbmf_zoo.inference._registry import register
-from nbmf_zoo.models._adopt import adopt
-from nbmf_zoo.models._function import FunctionModel, Program
-from nbmf_zoo.models._normal_factors import NormalFactors
-from nbmf_zoo.models._traces import FACTORS, traced
 
 
 def conjugate(

@@ -19,7 +19,6 @@ from nbmf_zoo.distributions._gamma import inside_unit_interval
 from nbmf_zoo.distributions._transposed import Transposed
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.models._model import Model, latent
-from nbmf_zoo.models._reading import Reading
 from nbmf_zoo.models._support import BINARY, Support
 
 
@@ -76,12 +75,6 @@ class BetaDir(_WithBeta):
     name: ClassVar[str] = "beta-dir"
     _mixed: ClassVar[str] = "row"
 
-    @classmethod
-    def _guess(cls, reading: Reading) -> Self:
-        gamma = reading.factor("scores", dist.Dirichlet, summed="component")
-        alpha, beta = reading.factor("loadings", dist.Beta)
-        return cls(reading.rank, alpha, beta, gamma[0])
-
     def hyperpriors(self) -> dict[str, dist.Distribution]:
         return {**self._beta_priors(), "gamma": self._concentration_prior()}
 
@@ -113,16 +106,6 @@ class DirBeta(_WithBeta):
     name: ClassVar[str] = "dir-beta"
     _mixed: ClassVar[str] = "column"
 
-    @classmethod
-    def _guess(cls, reading: Reading) -> Self:
-        alpha, beta = reading.factor("scores", dist.Beta)
-        return cls(
-            reading.rank,
-            alpha,
-            beta,
-            *reading.factor("loadings", dist.Dirichlet, summed="component"),
-        )
-
     def hyperpriors(self) -> dict[str, dist.Distribution]:
         return {**self._beta_priors(), "eta": self._concentration_prior()}
 
@@ -153,14 +136,6 @@ class DirDir(_MeanParameterized):
     eta: Hyperparameter = number()
 
     name: ClassVar[str] = "dir-dir"
-
-    @classmethod
-    def _guess(cls, reading: Reading) -> Self:
-        gamma, eta = (
-            reading.factor(site, dist.Dirichlet, summed="component")[0]
-            for site in ("scores", "loadings")
-        )
-        return cls(reading.rank, gamma, eta)
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
         return {"gamma": self._concentration_prior(), "eta": self._concentration_prior()}

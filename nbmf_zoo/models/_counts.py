@@ -26,7 +26,6 @@ from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.models._model import Model, latent
-from nbmf_zoo.models._reading import MismatchError, Reading
 from nbmf_zoo.models._support import BINARY, COUNTS, Support
 
 # Above this many tokens per non-zero cell, visiting cells is far cheaper than visiting tokens.
@@ -57,10 +56,6 @@ def sparse_footprint(X: Matrix) -> tuple[float, float]:
     """The cells that are not zero, the missing ones among them."""
     unstored = float(X.shape[0]) * X.shape[1] - X._stored_values.size
     return np.count_nonzero(X._stored_values) + unstored * (X.absent == "missing"), sum(X.shape)
-
-
-def loading_concentration(reading: Reading) -> Any:
-    return reading.factor("loadings", dist.Dirichlet, per="column", summed="column")[0]
 
 
 def check_gamma(gamma: Any, X: Matrix) -> None:
@@ -162,13 +157,6 @@ class _Poisson(ComponentModel):
     alpha: Hyperparameter = number()
     beta: Hyperparameter = number()
     scale: float | None = number(per=None, kw_only=True)
-
-    @classmethod
-    def _guess(cls, reading: Reading) -> Self:
-        if not cls.continuous:
-            raise MismatchError("its scores have no spike at zero")
-        given: Any = [*reading.factor("scores", dist.Gamma), loading_concentration(reading)]
-        return cls(reading.rank, *given)
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
         """beta is centred where the scores add up to the data's mean row total."""

@@ -21,12 +21,11 @@ from nbmf_zoo.encoded.observed import COLUMNS, ROWS, Observed
 from nbmf_zoo.encoded.places import Grid, Place
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.models._model import Model, latent
-from nbmf_zoo.models._reading import Reading
 
 SIDES = {"shared": None, "row": ROWS, "column": COLUMNS}
 AXES = ("row", "column")
 
-_BIASES = {"none": (), "row": (ROWS,), "column": (COLUMNS,), "both": (ROWS, COLUMNS)}
+BIASES = {"none": (), "row": (ROWS,), "column": (COLUMNS,), "both": (ROWS, COLUMNS)}
 # Rates of the precisions' exponential priors, as shares of the squared scale. They are about the
 # variance to which an unused component, and the noise of exact data, can fall.
 RELEVANCE_RATE, NOISE_RATE = 1e-2, 1e-3
@@ -88,7 +87,7 @@ class FactorModel(Model):
 
     @property
     def _biased(self) -> tuple[int, ...]:
-        return _BIASES[vars(self)["bias"]]
+        return BIASES[vars(self)["bias"]]
 
     @property
     def _links(self) -> dict[str, Link]:
@@ -98,18 +97,6 @@ class FactorModel(Model):
     def _relevances(self) -> dict[str, str | None]:
         """For each factor, the site of its precisions, unless they are 1."""
         return {"scores": None, "loadings": "precision"}
-
-    @classmethod
-    def _guess(cls, reading: Reading) -> Self:
-        reading.factor("scores", dist.Normal)
-        given: Any = {"precision": np.power(reading.factor("loadings", dist.Normal)[1], -2.0)}
-        sides = []
-        for side, axis in enumerate(AXES):
-            if found := reading.other(f"{axis}_bias", dist.Normal, reading.shape[side : side + 1]):
-                given |= {"offset": found[0], "bias_precision": found[1] ** -2}
-                sides.append(side)
-        given["bias"] = next(name for name, own in _BIASES.items() if own == tuple(sides))
-        return cls(reading.rank, **given)
 
     def _per_line(self) -> dict[str, int | None]:
         """Its `noise_precision` and `dispersion`, if any, and the side along which each varies."""
@@ -240,6 +227,6 @@ class FactorModel(Model):
         bias = vars(self)["bias"]
         if isinstance(bias, bool | None):
             object.__setattr__(self, "bias", "both" if bias else "none")
-        require_choice("bias", vars(self)["bias"], _BIASES)
+        require_choice("bias", vars(self)["bias"], BIASES)
         if self.noise_precision is not None and "noise_precision" not in self._per_line():
             raise ValueError("noise_precision needs explicit_noise=True.")

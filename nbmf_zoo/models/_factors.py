@@ -24,7 +24,6 @@ from nbmf_zoo.encoded.observed import COLUMNS
 from nbmf_zoo.encoded.places import Grid, Place
 from nbmf_zoo.models._counts import large_counts
 from nbmf_zoo.models._factor_model import AXES, NOISE_RATE, SIDES, FactorModel
-from nbmf_zoo.models._reading import Reading
 from nbmf_zoo.models._support import BINARY, COUNTS, Support
 
 # Any wider, and a column with no observed cell would be predicted far too large.
@@ -48,10 +47,6 @@ class GaussianFactor(FactorModel):
     scale: float | None = number(per=None, kw_only=True)
 
     name: ClassVar[str] = "gaussian-factor"
-
-    @classmethod
-    def _guess(cls, reading: Reading) -> Self:
-        return replace(super()._guess(reading), noise_precision=reading.of_cells("scale") ** -2)
 
     @property
     def _scale(self) -> Any:
@@ -176,10 +171,6 @@ class NegBinomialFactor(LogitModel):
 
     name: ClassVar[str] = "neg-binomial-factor"
     support: ClassVar[Support] = COUNTS
-
-    @classmethod
-    def _guess(cls, reading: Reading) -> Self:
-        return replace(super()._guess(reading), dispersion=reading.of_cells("concentration"))
 
     def _per_line(self) -> dict[str, int | None]:
         side = SIDES[self.dispersion] if isinstance(self.dispersion, str) else None

@@ -19,8 +19,7 @@ from nbmf_zoo.data._labels import group_numbers, require_groups
 from nbmf_zoo.distributions._grouped import GroupedMultinomial, Groups
 from nbmf_zoo.encoded.places import Grid, Place, Points
 from nbmf_zoo.encoded.sparse import Sparse
-from nbmf_zoo.models._counts import ComponentModel, loading_concentration
-from nbmf_zoo.models._reading import Reading
+from nbmf_zoo.models._counts import ComponentModel
 
 _PRIOR_TOKENS = 10
 
@@ -46,11 +45,6 @@ class DirichletMultinomial(ComponentModel):
 
     name: ClassVar[str] = "dirichlet-multinomial"
     per_token: ClassVar[bool] = True
-
-    @classmethod
-    def _guess(cls, reading: Reading) -> "DirichletMultinomial":
-        (alpha,) = reading.factor("scores", dist.Dirichlet, summed="component")
-        return cls(reading.rank, alpha, loading_concentration(reading))
 
     def __post_init__(self) -> None:
         super().__post_init__()

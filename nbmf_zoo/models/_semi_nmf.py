@@ -16,7 +16,6 @@ from nbmf_zoo.data import DataError, Matrix
 from nbmf_zoo.data._totals import mean_power
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.models._model import Model, latent
-from nbmf_zoo.models._reading import MismatchError, Reading
 
 _PER_COMPONENT = {"mixing_rate": 1.0, "source_mean": 0.0, "source_var": 1.0}
 _OF_NOISE = {"noise_shape": 1.0, "noise_scale": 1.0}
@@ -50,14 +49,6 @@ class SemiNMF(Model):
 
     name: ClassVar[str] = "semi-nmf"
     default_method: ClassVar[str] = "gibbs"
-
-    @classmethod
-    def _guess(cls, reading: Reading) -> Self:
-        _, rate = reading.factor("scores", dist.Gamma)
-        mean, deviation = reading.factor("loadings", dist.Normal)
-        if not (noise := reading.other("noise_var", dist.InverseGamma, ())):
-            raise MismatchError("it has no InverseGamma site for the variance of the noise")
-        return cls(reading.rank, rate, mean, np.square(deviation), *noise)
 
     def prior(self, shape: tuple[int, ...]) -> Sites:
         rows, columns = shape

@@ -34,13 +34,11 @@ from nbmf_zoo.models._counts import (
     check_gamma,
     declare_sparse,
     large_counts,
-    loading_concentration,
     poisson,
     poisson_log_likelihood,
     sparse_footprint,
 )
 from nbmf_zoo.models._model import Model, latent
-from nbmf_zoo.models._reading import MismatchError, Reading, collapsed
 from nbmf_zoo.models._support import COUNTS, POSITIVE
 
 CHAINS = {
@@ -82,24 +80,6 @@ class TemporalNMF(Model):
     holdout_unit: ClassVar[str] = "steps"
     support: ClassVar[Any] = _ByInstance(COUNTS, lambda m: m.likelihood != "poisson" and POSITIVE)
     default_method: ClassVar[Any] = _ByInstance("mm", lambda m: m._refusal("mm") and "gibbs")
-
-    @classmethod
-    def _guess(cls, reading: Reading) -> Self:
-        if not isinstance(filled := getattr(reading.family("scores"), "chain", None), Chain):
-            raise MismatchError("its scores are none of the zoo's chains")
-        reading.names["scores"] = "scores"
-        chain = type(filled)(
-            **{
-                n: tuple(map(float, v)) if n == "initial" else collapsed(v)
-                for n, v in vars(filled).items()
-            }
-        )
-        if isinstance(chain, BGAR):
-            reading.names["carried"] = "scores_carried"
-        likelihood = (
-            "exponential" if isinstance(reading.family("obs"), dist.Exponential) else "poisson"
-        )
-        return cls(reading.rank, chain, likelihood, loading_concentration(reading))
 
     @property
     def _scale(self) -> Any:

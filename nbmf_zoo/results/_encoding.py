@@ -11,8 +11,8 @@ import pandas as pd
 
 from nbmf_zoo.core.fields import Numbers
 from nbmf_zoo.data import DataError
+from nbmf_zoo.functions.model import FunctionModel
 from nbmf_zoo.models import View
-from nbmf_zoo.models._function import FunctionModel
 
 
 def encode(value: Any) -> Any:

@@ -15,8 +15,8 @@ from nbmf_zoo.data import DataError, Matrix, Stream, stream
 from nbmf_zoo.data._formats.arrays import checked
 from nbmf_zoo.data._memory import require_memory
 from nbmf_zoo.data._views import Views
+from nbmf_zoo.functions.build import adopt
 from nbmf_zoo.inference._records import Record
-from nbmf_zoo.models._adopt import adopt
 from nbmf_zoo.results._collective import CollectiveFit
 from nbmf_zoo.results._encoding import decode
 from nbmf_zoo.results._export import apart

@@ -18,9 +18,9 @@ from nbmf_zoo.core.progress import progress_bar
 from nbmf_zoo.data import DataError, Matrix, as_matrix
 from nbmf_zoo.data._holdout import folds as split_into_folds
 from nbmf_zoo.data._totals import require_observed
+from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Sampler, lookup
 from nbmf_zoo.models import Model
-from nbmf_zoo.models._adopt import is_function
 from nbmf_zoo.models._model import require_model
 from nbmf_zoo.results import ConvergenceWarning
 from nbmf_zoo.selection._evidence import evidence

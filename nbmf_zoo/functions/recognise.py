@@ -11,11 +11,12 @@ from nbmf_zoo.core.sites import latent_values
 from nbmf_zoo.data import DataError
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.places import Grid
-from nbmf_zoo.models._function import Program, of_cells
-from nbmf_zoo.models._model import Model, catalogue
-from nbmf_zoo.models._reading import MismatchError, Reading
+from nbmf_zoo.functions.candidates import candidates
+from nbmf_zoo.functions.model import Program, of_cells
+from nbmf_zoo.functions.reading import MismatchError, Reading
+from nbmf_zoo.functions.traces import Trace, agree, log_term, somewhere, traced
+from nbmf_zoo.models._model import Model
 from nbmf_zoo.models._support import Support
-from nbmf_zoo.models._traces import Trace, agree, log_term, somewhere, traced
 
 # How far from the middle of the supports each random point may lie.
 REACHES = (0.3, 1.0, 1.0, 2.0, 2.5)
@@ -31,12 +32,12 @@ class Verdict(NamedTuple):
 def recognise(program: Program, trace: Trace, support: Support) -> Verdict:
     """Call it in float64. `trace` is that of any run."""
     misses = []
-    for kind in (kind for kind in catalogue().values() if hasattr(kind, "_guess")):
+    for kind, guess in candidates():
         # Two further sites of one shape may play their parts either way round.
         for order in (trace, dict(reversed(trace.items())))[: 1 + (len(trace) > 4)]:
             reading = Reading(order)
             try:
-                candidate = kind._guess(reading)  # type: ignore[attr-defined]
+                candidate = guess(reading)
                 if candidate.support is not support:
                     raise MismatchError(
                         f"its cells are {support.name}, not {candidate.support.name}"

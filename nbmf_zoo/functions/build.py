@@ -15,12 +15,10 @@ from nbmf_zoo.core.fields import require_choice
 from nbmf_zoo.core.sites import Sites, latent_values
 from nbmf_zoo.data import Matrix
 from nbmf_zoo.encoded.dense import Dense
-from nbmf_zoo.models._function import FunctionModel, Program, name_of, sum_observed, takes_rank
-from nbmf_zoo.models._model import Model
-from nbmf_zoo.models._normal_factors import obstacle
-from nbmf_zoo.models._recognition import Verdict, recognise
-from nbmf_zoo.models._support import BINARY, COUNTS, POSITIVE, REAL, Support
-from nbmf_zoo.models._traces import (
+from nbmf_zoo.functions.conjugacy import obstacle
+from nbmf_zoo.functions.model import FunctionModel, Program, name_of, sum_observed, takes_rank
+from nbmf_zoo.functions.recognise import Verdict, recognise
+from nbmf_zoo.functions.traces import (
     FACTORS,
     Trace,
     agree,
@@ -30,6 +28,8 @@ from nbmf_zoo.models._traces import (
     somewhere,
     traced,
 )
+from nbmf_zoo.models._model import Model
+from nbmf_zoo.models._support import BINARY, COUNTS, POSITIVE, REAL, Support
 
 _MOST_DOUBTFUL_AXES = 8
 

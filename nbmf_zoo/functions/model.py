@@ -18,9 +18,9 @@ from nbmf_zoo.data import Matrix
 from nbmf_zoo.distributions._transposed import Transposed
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.places import Grid, Place
+from nbmf_zoo.functions.traces import Trace, family, in_float64, kept, log_term, traced
 from nbmf_zoo.models._model import Model
 from nbmf_zoo.models._support import REAL, Support
-from nbmf_zoo.models._traces import Trace, family, in_float64, kept, log_term, traced
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from nbmf_zoo.distributions._transposed import Transposed
-from nbmf_zoo.models._traces import FACTORS, Trace, family, parameter
+from nbmf_zoo.functions.traces import FACTORS, Trace, family, parameter
 
 # A family's parameters, in the order in which they are returned.
 _PARAMETERS = {
@@ -23,7 +23,7 @@ class MismatchError(Exception):
 
 
 class Reading:
-    """A model's `_guess` asks this for its priors. The densities are compared afterwards.
+    """A guess in `candidates` asks this for its priors. The densities are compared afterwards.
 
     Attributes:
         names: The function's name for each site that has been found, by the candidate's.
