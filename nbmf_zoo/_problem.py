@@ -13,7 +13,7 @@ from nbmf_zoo._adopting import model_and_data
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.data import Stream, stream
 from nbmf_zoo.data._memory import require_memory
-from nbmf_zoo.data._sources import is_on_disk
+from nbmf_zoo.data._open_stream import is_on_disk
 from nbmf_zoo.data._totals import require_observed
 from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Kernel, Sampler, lookup, methods
@@ -27,7 +27,7 @@ from nbmf_zoo.inference._stream import Blocks
 from nbmf_zoo.models import Model
 from nbmf_zoo.results import Fit
 from nbmf_zoo.results._assemble import assemble
-from nbmf_zoo.results._encoding import encode
+from nbmf_zoo.results._json import encode
 
 
 @dataclass

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted, check_non_negative, valida
 from nbmf_zoo._fit import fit
 from nbmf_zoo._online import Online
 from nbmf_zoo.data import Matrix, Stream, as_matrix, holdout, stream
-from nbmf_zoo.data._sources import is_on_disk
+from nbmf_zoo.data._open_stream import is_on_disk
 from nbmf_zoo.inference import methods
 from nbmf_zoo.inference._stochastic import STREAMING
 from nbmf_zoo.models import COUNTS, REAL, GaussianFactor, Model

@@ -13,7 +13,7 @@ from nbmf_zoo.distributions._grouped import GroupedDirichlet, GroupedMultinomial
 from nbmf_zoo.distributions._poisson import sample_poisson
 from nbmf_zoo.distributions._special import log_gamma_ratio
 from nbmf_zoo.distributions._spike_gamma import SpikeGamma
-from nbmf_zoo.distributions._uniforms import counted_uniforms, threefry, words_of
+from nbmf_zoo.distributions._threefry import counted_uniforms, threefry, words_of
 
 KEY, SIZE, LEVEL = jax.random.key(0), 200_000, 1e-4
 

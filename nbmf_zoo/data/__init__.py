@@ -4,8 +4,8 @@ from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError
 from nbmf_zoo.data._holdout import holdout
 from nbmf_zoo.data._matrix import Matrix
+from nbmf_zoo.data._open_stream import stream
 from nbmf_zoo.data._read import read
-from nbmf_zoo.data._sources import stream
 from nbmf_zoo.data._stream import Stream
 from nbmf_zoo.data._text import count_words
 

@@ -2,14 +2,6 @@
 
 from nbmf_zoo.distributions import _numpyro  # noqa: F401  (it acts on import)
 from nbmf_zoo.distributions._beta_prime import BetaPrime
-from nbmf_zoo.distributions._bgar import BGAR
-from nbmf_zoo.distributions._chains import (
-    HierRateChain,
-    HierShapeChain,
-    Independent,
-    RateChain,
-    ShapeChain,
-)
 from nbmf_zoo.distributions._gamma import (
     sample_beta,
     sample_dirichlet,
@@ -22,6 +14,14 @@ from nbmf_zoo.distributions._polya_gamma import PolyaGamma
 from nbmf_zoo.distributions._polya_gamma_draws import sample_polya_gamma
 from nbmf_zoo.distributions._tables import expected_tables, sample_tables
 from nbmf_zoo.distributions._truncated_normal import sample_positive_normal
+from nbmf_zoo.distributions.chains.bgar import BGAR
+from nbmf_zoo.distributions.chains.gamma import (
+    HierRateChain,
+    HierShapeChain,
+    Independent,
+    RateChain,
+    ShapeChain,
+)
 
 __all__ = [
     "BGAR",

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 
-from nbmf_zoo.distributions._queue import by_rejection
+from nbmf_zoo.distributions._rejection import by_rejection
 
 _NODES_EACH_SIDE = 20
 _NODES_PER_DEVIATION = 1.5

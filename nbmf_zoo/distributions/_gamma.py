@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from nbmf_zoo.distributions._queue import by_rejection, standard_normal
-from nbmf_zoo.distributions._uniforms import counted_uniforms, words_of
+from nbmf_zoo.distributions._rejection import by_rejection, standard_normal
+from nbmf_zoo.distributions._threefry import counted_uniforms, words_of
 
 
 @partial(jax.jit, static_argnames="shape")

@@ -14,7 +14,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 from numpyro.distributions import constraints
 
-from nbmf_zoo.distributions._queue import by_rejection, standard_normal
+from nbmf_zoo.distributions._rejection import by_rejection, standard_normal
 from nbmf_zoo.distributions._special import log_gamma_ratio
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)

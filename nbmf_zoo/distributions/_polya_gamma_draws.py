@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from nbmf_zoo.distributions._gamma import log_gamma_from_one
-from nbmf_zoo.distributions._queue import by_rejection, standard_normal
+from nbmf_zoo.distributions._rejection import by_rejection, standard_normal
 
 GAMMA_TERMS = 4
 # From this |c| the whole distribution is nearer to an inverse Gaussian than the rest of it is.

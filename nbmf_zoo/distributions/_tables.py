@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from nbmf_zoo.distributions._queue import in_lanes
+from nbmf_zoo.distributions._rejection import in_lanes
 from nbmf_zoo.distributions._special import digamma_difference
 
 

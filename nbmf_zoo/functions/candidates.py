@@ -12,7 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from nbmf_zoo import models
-from nbmf_zoo.distributions._chain import Chain
+from nbmf_zoo.distributions.chains.base import Chain
 from nbmf_zoo.functions.reading import MismatchError, Reading, collapsed
 from nbmf_zoo.models import Model
 from nbmf_zoo.models._factor_model import AXES, BIASES

@@ -25,8 +25,8 @@ from nbmf_zoo.distributions import (
     RateChain,
     ShapeChain,
 )
-from nbmf_zoo.distributions._chain import Chain
 from nbmf_zoo.distributions._grouped import GroupedDirichlet, Groups
+from nbmf_zoo.distributions.chains.base import Chain
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.encoded.sparse import Sparse

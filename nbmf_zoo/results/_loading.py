@@ -18,8 +18,8 @@ from nbmf_zoo.data._views import Views
 from nbmf_zoo.functions.build import adopt
 from nbmf_zoo.inference._records import Record
 from nbmf_zoo.results._collective import CollectiveFit
-from nbmf_zoo.results._encoding import decode
 from nbmf_zoo.results._export import apart
+from nbmf_zoo.results._json import decode
 from nbmf_zoo.results._posterior import Posterior
 from nbmf_zoo.results._result import Fit
 from nbmf_zoo.results._saving import FORMAT, OWN_GROUP, SPARSE_PARTS

@@ -13,7 +13,7 @@ import xarray as xr
 from nbmf_zoo import __version__
 from nbmf_zoo.core.atomic_write import replacing
 from nbmf_zoo.data import Stream
-from nbmf_zoo.results._encoding import encode
+from nbmf_zoo.results._json import encode
 
 FORMAT = 2
 OWN_GROUP = "nbmf_zoo"

@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 import nbmf_zoo as nz
-from nbmf_zoo.data._sources import streamed_if_possible
+from nbmf_zoo.data._open_stream import streamed_if_possible
 
 VALUES = np.arange(35.0).reshape(7, 5) % 4
 FRAME = pd.DataFrame(VALUES, ["007", *"bcdefg"], list("vwxyz"))
@@ -32,7 +32,7 @@ WRITERS = {
 @pytest.mark.filterwarnings("ignore:.*(Set aside|Read X)")
 @pytest.mark.parametrize("name", WRITERS)
 def test_a_stream_gives_what_read_does(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("nbmf_zoo.data._sources._CELLS_AT_ONCE", 14)
+    monkeypatch.setattr("nbmf_zoo.data._open_stream._CELLS_AT_ONCE", 14)
     WRITERS[name](path := tmp_path / name)
     X, whole = nz.stream(path), nz.read(path)
     assert (X.shape, X.is_sparse, X.positional) == (whole.shape, whole.is_sparse, whole.positional)
@@ -68,7 +68,7 @@ def test_what_can_only_be_read_whole_is_still_transformed(tmp_path):
 
 
 def test_a_parquet_row_group_is_not_held_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr("nbmf_zoo.data._sources._CELLS_AT_ONCE", 10_000)
+    monkeypatch.setattr("nbmf_zoo.data._open_stream._CELLS_AT_ONCE", 10_000)
     values = np.random.default_rng(0).random((1_000_000, 2))
     pd.DataFrame(values, columns=["a", "b"]).to_parquet(tmp_path / "x.parquet")
     before, X = pyarrow.total_allocated_bytes(), nz.stream(tmp_path / "x.parquet")
@@ -98,7 +98,7 @@ def late_text(path):
     ],
 )
 def test_what_cannot_be_streamed_is_refused(name, write, words, tmp_path, monkeypatch):
-    monkeypatch.setattr("nbmf_zoo.data._sources._CELLS_AT_ONCE", 14)
+    monkeypatch.setattr("nbmf_zoo.data._open_stream._CELLS_AT_ONCE", 14)
     write(tmp_path / name)
     with pytest.raises(nz.DataError, match=f"{name}: .*({words})"):
         nz.stream(tmp_path / name)[:]

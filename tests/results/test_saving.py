@@ -17,7 +17,7 @@ from scipy import sparse
 
 import nbmf_zoo as nz
 from nbmf_zoo.models import GaussianFactor
-from nbmf_zoo.results._encoding import decode, encode
+from nbmf_zoo.results._json import decode, encode
 
 SAVED = sorted((Path(__file__).parents[1] / "saved").glob("*.nc"))
 CASE = (GaussianFactor(3), "vb", "jax")

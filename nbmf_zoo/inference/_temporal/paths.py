@@ -20,8 +20,8 @@ from nbmf_zoo.distributions import (
 )
 from nbmf_zoo.distributions._bessel import sample_bessel
 from nbmf_zoo.distributions._beta_prime import log_beta
-from nbmf_zoo.distributions._chain import of_log_gamma
 from nbmf_zoo.distributions._gamma import inside_unit_interval
+from nbmf_zoo.distributions.chains.base import of_log_gamma
 
 
 class Path(NamedTuple):

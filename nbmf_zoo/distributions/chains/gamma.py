@@ -17,9 +17,9 @@ from jaxtyping import Array, PRNGKeyArray
 from nbmf_zoo.core.fields import nested, number
 from nbmf_zoo.distributions import _bessel
 from nbmf_zoo.distributions._beta_prime import of_log_odds
-from nbmf_zoo.distributions._chain import Chain, of_log_gamma
 from nbmf_zoo.distributions._gamma import positive_exp, sample_log_gamma
 from nbmf_zoo.distributions._poisson import sample_poisson
+from nbmf_zoo.distributions.chains.base import Chain, of_log_gamma
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ from numpyro.distributions import constraints, transforms
 
 from nbmf_zoo.core.fields import number
 from nbmf_zoo.distributions._beta_prime import log_beta
-from nbmf_zoo.distributions._chain import Chain, Paths, declare, of_log_gamma
-from nbmf_zoo.distributions._chains import around, draw_log_gamma
 from nbmf_zoo.distributions._gamma import inside_unit_interval, sample_gamma, sample_log_beta
+from nbmf_zoo.distributions.chains.base import Chain, Paths, declare, of_log_gamma
+from nbmf_zoo.distributions.chains.gamma import around, draw_log_gamma
 
 # rho = 0 leaves the Beta without a density, so it counts as this.
 _LEAST_RHO = 1e-12

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from nbmf_zoo.distributions._uniforms import counted_uniforms, words_of
+from nbmf_zoo.distributions._threefry import counted_uniforms, words_of
 
 _FEWEST_LANES = 64
 _LONGEST_QUEUE = 24

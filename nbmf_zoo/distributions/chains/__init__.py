@@ -1,0 +1,1 @@
+"""The Gamma Markov chains of Filstroff, Gouvert, Févotte and Cappé."""
