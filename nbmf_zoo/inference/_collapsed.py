@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference._compiled import BACKENDS, on_backend, sweep_seeds
 from nbmf_zoo.inference._contract import Block, Sampler, State
+from nbmf_zoo.inference.cpu.callback import BACKENDS, on_backend, sweep_seeds
 
 
 class CollapsedSampler(Sampler[State]):

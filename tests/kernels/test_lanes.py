@@ -35,7 +35,7 @@ def test_a_lone_token_takes_each_component_by_its_prior():
 @pytest.mark.parametrize("in_place", [True, False])
 def test_the_expected_tokens_are_those_by_hand(in_place, monkeypatch):
     if not in_place:
-        monkeypatch.setattr("nbmf_zoo.inference._compiled.buffer_callback", None)
+        monkeypatch.setattr("nbmf_zoo.inference.cpu.callback.buffer_callback", None)
     rng = np.random.default_rng(0)
     X = rng.poisson(2, (9, 50)) * (np.arange(9) % 4 > 0)[:, None]
     scores, words, gains = (rng.random((n, RANK), np.float32) for n in (9, 50, 9))

@@ -7,8 +7,8 @@ picked from it is accepted with probability r, and otherwise the draw starts aga
 
 import numpy as np
 
-from nbmf_zoo.inference._occupancy import PATIENCE, list_occupied, locate, move
-from nbmf_zoo.inference._streams import inline, open_stream, sweep, uniform
+from nbmf_zoo.inference.cpu.occupied import PATIENCE, list_occupied, locate, move
+from nbmf_zoo.inference.cpu.splitmix import inline, open_stream, sweep, uniform
 
 
 @inline

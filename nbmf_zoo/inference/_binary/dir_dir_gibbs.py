@@ -27,10 +27,10 @@ from nbmf_zoo.inference._binary.responsibilities import (
 )
 from nbmf_zoo.inference._binary.rows import RowGibbs
 from nbmf_zoo.inference._collapsed import CollapsedSampler, factor_blocks
-from nbmf_zoo.inference._compiled import LANES, as_vectors, call_in_place
 from nbmf_zoo.inference._concentrations import sample_concentration
 from nbmf_zoo.inference._contract import Block, Bridge, Kernel
 from nbmf_zoo.inference._registry import register
+from nbmf_zoo.inference.cpu.callback import LANES, as_vectors, call_in_place
 from nbmf_zoo.models import DirDir
 
 

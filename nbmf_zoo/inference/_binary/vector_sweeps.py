@@ -6,8 +6,8 @@ along diagonals, and the processor works on their cells at the same time.
 
 import numpy as np
 
-from nbmf_zoo.inference._streams import inline, open_stream, sweep, uniform
-from nbmf_zoo.inference._vectors import filled, load, one_hot, pick, store
+from nbmf_zoo.inference.cpu.simd import filled, load, one_hot, pick, store
+from nbmf_zoo.inference.cpu.splitmix import inline, open_stream, sweep, uniform
 
 _BAND = 8
 

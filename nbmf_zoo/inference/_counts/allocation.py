@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nbmf_zoo.distributions._categorical import pick
 from nbmf_zoo.distributions._poisson import sample_poisson
 from nbmf_zoo.encoded.sparse import Entries
-from nbmf_zoo.inference._compiled import call, in_lanes, on_backend
+from nbmf_zoo.inference.cpu.callback import call, in_lanes, on_backend
 
 # What a cell's count is: its value; Poisson, for a missing cell; or Poisson and not zero.
 GIVEN, POISSON, POSITIVE = range(3)

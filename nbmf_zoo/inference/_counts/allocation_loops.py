@@ -8,11 +8,10 @@ from itertools import pairwise
 import numpy as np
 
 from nbmf_zoo.core.threads import cores
-from nbmf_zoo.inference._compiled import LANES
 from nbmf_zoo.inference._counts.allocation import GIVEN, POSITIVE, floor_of
-from nbmf_zoo.inference._lanes import share_counts
-from nbmf_zoo.inference._streams import inline, open_stream, sweep, uniform
-from nbmf_zoo.inference._vectors import laid_out, load, reached, store
+from nbmf_zoo.inference.cpu.callback import LANES
+from nbmf_zoo.inference.cpu.simd import laid_out, load, reached, share_counts, store
+from nbmf_zoo.inference.cpu.splitmix import inline, open_stream, sweep, uniform
 
 _FEWEST_PER_THREAD = 100_000
 _STRIDE = 16

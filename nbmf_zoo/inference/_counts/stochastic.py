@@ -7,11 +7,11 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference._compiled import BACKENDS
 from nbmf_zoo.inference._counts.allocation import Tally
 from nbmf_zoo.inference._counts.vb import GammaPoissonVb, MultinomialVb, VbState
 from nbmf_zoo.inference._registry import register
 from nbmf_zoo.inference._stochastic import Running, Stochastic, blend
+from nbmf_zoo.inference.cpu.callback import BACKENDS
 from nbmf_zoo.models import DirichletMultinomial, GammaPoisson
 
 

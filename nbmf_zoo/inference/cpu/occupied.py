@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nbmf_zoo.inference._streams import inline
+from nbmf_zoo.inference.cpu.splitmix import inline
 
 # After this many rejected proposals a cell is drawn from all its weights. Tries are independent,
 # so giving up on them changes no probability.

@@ -1,0 +1,1 @@
+"""Calling Numba from JAX, and the parts that the Numba loops share."""
