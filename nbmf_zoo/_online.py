@@ -19,8 +19,8 @@ from nbmf_zoo.inference._layout import Layout
 from nbmf_zoo.inference._optimise import require_finite
 from nbmf_zoo.inference._runs import Run
 from nbmf_zoo.inference._starts import Start
-from nbmf_zoo.inference._stochastic import STREAMING
 from nbmf_zoo.inference._stream import Blocks
+from nbmf_zoo.inference.base.stochastic import STREAMING
 from nbmf_zoo.models import Model
 from nbmf_zoo.results import Fit
 from nbmf_zoo.results._assemble import assemble

@@ -16,7 +16,7 @@ from nbmf_zoo._online import Online
 from nbmf_zoo.data import Matrix, Stream, as_matrix, holdout, stream
 from nbmf_zoo.data._open_stream import is_on_disk
 from nbmf_zoo.inference import methods
-from nbmf_zoo.inference._stochastic import STREAMING
+from nbmf_zoo.inference.base.stochastic import STREAMING
 from nbmf_zoo.models import COUNTS, REAL, GaussianFactor, Model
 from nbmf_zoo.results import _scoring
 

@@ -15,7 +15,7 @@ from nbmf_zoo._adopting import model_and_data
 from nbmf_zoo.core.sites import Sites, latent_values
 from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Sampler, lookup
-from nbmf_zoo.inference._registry import bind
+from nbmf_zoo.inference.base.registry import bind
 
 __all__ = ["GewekeResult", "geweke"]
 

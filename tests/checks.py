@@ -11,10 +11,10 @@ import nbmf_zoo as nz
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.inference._layout import layout_of
 from nbmf_zoo.inference._placement import Placement
-from nbmf_zoo.inference._registry import bind
 from nbmf_zoo.inference._sample import Schedule, sample
 from nbmf_zoo.inference._split import on_each
 from nbmf_zoo.inference._starts import Start, begin
+from nbmf_zoo.inference.base.registry import bind
 
 MOST_ERRORS, errors_from = nz.testing._MOST_ERRORS, nz.testing._errors_from
 

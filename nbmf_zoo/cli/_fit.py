@@ -13,7 +13,7 @@ from nbmf_zoo._fit import fit
 from nbmf_zoo._report import report
 from nbmf_zoo.cli import _inputs
 from nbmf_zoo.cli._outputs import describe, reserved, results_folder, write_table
-from nbmf_zoo.inference._stochastic import STREAMING
+from nbmf_zoo.inference.base.stochastic import STREAMING
 from nbmf_zoo.results import ConvergenceWarning
 
 _FIT, _REPORT, _CHECKPOINT = "fit.nc", "report.html", "checkpoint.npz"

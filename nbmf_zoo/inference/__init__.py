@@ -3,8 +3,8 @@
 from nbmf_zoo.inference import _binary, _counts, _factors, _generic, _semi_nmf, _temporal  # noqa: F401  (they register their kernels)
 from nbmf_zoo.inference._adapter import kernel
 from nbmf_zoo.inference._conjugate import conjugate
-from nbmf_zoo.inference._contract import Block, Bridge, Kernel, Optimiser, Sampler
-from nbmf_zoo.inference._registry import lookup, methods, register, registered
+from nbmf_zoo.inference.base.contract import Block, Bridge, Kernel, Optimiser, Sampler
+from nbmf_zoo.inference.base.registry import lookup, methods, register, registered
 
 __all__ = [
     "Block",

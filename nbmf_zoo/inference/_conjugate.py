@@ -17,10 +17,10 @@ from nbmf_zoo.functions.build import adopt
 from nbmf_zoo.functions.conjugacy import NormalFactors
 from nbmf_zoo.functions.model import FunctionModel, Program
 from nbmf_zoo.functions.traces import FACTORS, traced
-from nbmf_zoo.inference._contract import Sampler
 from nbmf_zoo.inference._generic.nuts import Nuts
-from nbmf_zoo.inference._normal import precision_root, solve
-from nbmf_zoo.inference._registry import register
+from nbmf_zoo.inference.base.contract import Sampler
+from nbmf_zoo.inference.base.registry import register
+from nbmf_zoo.inference.updates.gaussian import precision_root, solve
 
 
 def conjugate(

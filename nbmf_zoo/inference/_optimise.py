@@ -16,10 +16,10 @@ from nbmf_zoo.core.progress import Pace
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.core.threads import side_by_side
 from nbmf_zoo.inference._checkpoint import Checkpoint
-from nbmf_zoo.inference._contract import Optimiser
 from nbmf_zoo.inference._placement import Placement
 from nbmf_zoo.inference._records import Record, allocate, record, store
 from nbmf_zoo.inference._starts import Keys, Start, begin
+from nbmf_zoo.inference.base.contract import Optimiser
 
 _LONGEST_CALL = 256
 

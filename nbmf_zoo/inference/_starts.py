@@ -16,7 +16,7 @@ from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Matrix, as_matrix
 from nbmf_zoo.data._labels import match
-from nbmf_zoo.inference._contract import Kernel
+from nbmf_zoo.inference.base.contract import Kernel
 from nbmf_zoo.models import Model
 
 

@@ -15,9 +15,9 @@ from nbmf_zoo.inference import Optimiser, Sampler, lookup
 from nbmf_zoo.inference._optimise import means_of, optimise
 from nbmf_zoo.inference._placement import Placement
 from nbmf_zoo.inference._records import Record
-from nbmf_zoo.inference._registry import bind, options_of
 from nbmf_zoo.inference._sample import Schedule, sample
 from nbmf_zoo.inference._starts import Start
+from nbmf_zoo.inference.base.registry import bind, options_of
 from nbmf_zoo.models import Model
 from nbmf_zoo.results._align import Arrays
 from nbmf_zoo.results._posterior import Posterior

@@ -12,7 +12,7 @@ from scipy import sparse
 import nbmf_zoo as nz
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.inference._checkpoint import Checkpoint
-from nbmf_zoo.inference._over_rows import can_split
+from nbmf_zoo.inference.base.row_kernel import can_split
 from nbmf_zoo.models import (
     BetaDir,
     Collective,

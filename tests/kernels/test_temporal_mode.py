@@ -6,7 +6,7 @@ from checks import iterates, never_falls
 from scipy import optimize, sparse, special, stats
 
 import nbmf_zoo as nz
-from nbmf_zoo.inference._registry import bind
+from nbmf_zoo.inference.base.registry import bind
 from nbmf_zoo.models import BGAR, HierRateChain, Independent, RateChain, ShapeChain, TemporalNMF
 
 LIVE, RANK, STEPS = 5, 2, 3

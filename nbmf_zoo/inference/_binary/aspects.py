@@ -14,8 +14,8 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._gamma import normalised
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.rows import Rows
-from nbmf_zoo.inference._contract import State
-from nbmf_zoo.inference._over_rows import OverRows
+from nbmf_zoo.inference.base.contract import State
+from nbmf_zoo.inference.base.row_kernel import OverRows
 
 MISSING = -1
 

@@ -16,11 +16,11 @@ from nbmf_zoo.inference._binary.dilution import dilution_bridge
 from nbmf_zoo.inference._binary.em_start import em_start
 from nbmf_zoo.inference._binary.responsibilities import count, draw_assignments
 from nbmf_zoo.inference._binary.rows import RowGibbs
-from nbmf_zoo.inference._collapsed import CollapsedSampler, factor_blocks
-from nbmf_zoo.inference._concentrations import sample_concentration
-from nbmf_zoo.inference._contract import Block, Bridge, Kernel
-from nbmf_zoo.inference._registry import register
+from nbmf_zoo.inference.base.collapsed import CollapsedSampler, factor_blocks
+from nbmf_zoo.inference.base.contract import Block, Bridge, Kernel
+from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.cpu.callback import LANES, as_vectors, call_in_place
+from nbmf_zoo.inference.updates.concentrations import sample_concentration
 from nbmf_zoo.models import BetaDir, DirBeta
 
 

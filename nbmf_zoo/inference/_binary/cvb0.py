@@ -13,8 +13,8 @@ from nbmf_zoo.inference._binary.beta_dir_gibbs import BetaDirGibbs, BetaDirState
 from nbmf_zoo.inference._binary.collapsed import CellCounts, sweep_counts
 from nbmf_zoo.inference._binary.diagonals import to_diagonals
 from nbmf_zoo.inference._binary.rows import RowCvb0
-from nbmf_zoo.inference._contract import Kernel, Optimiser
-from nbmf_zoo.inference._registry import register
+from nbmf_zoo.inference.base.contract import Kernel, Optimiser
+from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.models import BetaDir, DirBeta
 
 _PILOT_SWEEPS = 200

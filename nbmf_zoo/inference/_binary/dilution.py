@@ -11,8 +11,8 @@ from jaxtyping import Array, PRNGKeyArray
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.places import Grid
 from nbmf_zoo.inference._binary.resplit import resplit
-from nbmf_zoo.inference._collapsed import CollapsedSampler
-from nbmf_zoo.inference._contract import Bridge
+from nbmf_zoo.inference.base.collapsed import CollapsedSampler
+from nbmf_zoo.inference.base.contract import Bridge
 
 
 def dilution_bridge(kernel: CollapsedSampler) -> Bridge:

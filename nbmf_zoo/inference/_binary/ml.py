@@ -9,8 +9,8 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._gamma import inside_unit_interval
 from nbmf_zoo.inference._binary.aspects import AspectKernel, Counts, shares
 from nbmf_zoo.inference._binary.responsibilities import expect
-from nbmf_zoo.inference._contract import Optimiser
-from nbmf_zoo.inference._registry import register
+from nbmf_zoo.inference.base.contract import Optimiser
+from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.models import BetaDir, DirBeta
 
 

@@ -16,8 +16,8 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._categorical import pick
 from nbmf_zoo.inference._binary.aspects import cell_codes, outcome_probabilities, shares
 from nbmf_zoo.inference._binary.em_start import smoothed_em
-from nbmf_zoo.inference._contract import Optimiser, Sampler
-from nbmf_zoo.inference._over_rows import OverRows
+from nbmf_zoo.inference.base.contract import Optimiser, Sampler
+from nbmf_zoo.inference.base.row_kernel import OverRows
 
 
 class RowState(NamedTuple):

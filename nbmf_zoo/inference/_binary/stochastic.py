@@ -10,8 +10,8 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference._binary.aspects import Counts, Priors, shares
 from nbmf_zoo.inference._binary.responsibilities import expect, expected_counts
 from nbmf_zoo.inference._binary.vb import BinaryIca, VbState, expected_logs, weights_of
-from nbmf_zoo.inference._registry import register
-from nbmf_zoo.inference._stochastic import Running, Stochastic, blend, momentum
+from nbmf_zoo.inference.base.registry import register
+from nbmf_zoo.inference.base.stochastic import Running, Stochastic, blend, momentum
 from nbmf_zoo.models import BetaDir
 
 

@@ -10,9 +10,13 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference._binary.aspects import AspectKernel, Counts, Priors, outcome_probabilities
 from nbmf_zoo.inference._binary.em_start import em_start
 from nbmf_zoo.inference._binary.responsibilities import expect, smallest_weight
-from nbmf_zoo.inference._concentrations import fit_concentration, log_evidence, log_hyperprior
-from nbmf_zoo.inference._contract import Optimiser
-from nbmf_zoo.inference._registry import register
+from nbmf_zoo.inference.base.contract import Optimiser
+from nbmf_zoo.inference.base.registry import register
+from nbmf_zoo.inference.updates.concentrations import (
+    fit_concentration,
+    log_evidence,
+    log_hyperprior,
+)
 from nbmf_zoo.models import BetaDir, DirBeta
 
 

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._grouped import Groups
 from nbmf_zoo.encoded.sparse import Entries, Sparse
-from nbmf_zoo.inference._contract import State
 from nbmf_zoo.inference._counts.allocation import Tally, expected_tally, in_blocks
-from nbmf_zoo.inference._over_rows import OverRows
+from nbmf_zoo.inference.base.contract import State
+from nbmf_zoo.inference.base.row_kernel import OverRows
 from nbmf_zoo.inference.cpu.callback import BACKENDS
 
 _EM_ITERATIONS = 50

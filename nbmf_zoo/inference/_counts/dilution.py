@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference._contract import Bridge
 from nbmf_zoo.inference._counts.allocation import Tally, draw_tally
+from nbmf_zoo.inference.base.contract import Bridge
 
 
 def dilution_bridge(kernel: Any, state_of: Callable[..., Any]) -> Bridge:

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference._contract import Bridge
 from nbmf_zoo.inference._counts.allocation import GIVEN, POSITIVE, Tally, draw_tally
 from nbmf_zoo.inference._counts.dilution import dilution_bridge
 from nbmf_zoo.inference._counts.row_priors import DirichletRows, GammaRows, SpikeGammaRows
 from nbmf_zoo.inference._counts.sampler import TallySampler
-from nbmf_zoo.inference._registry import register
+from nbmf_zoo.inference.base.contract import Bridge
+from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.models import (
     BernoulliPoisson,
     ConditionalGammaPoisson,

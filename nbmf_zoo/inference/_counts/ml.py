@@ -8,10 +8,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.rows import Rows
-from nbmf_zoo.inference._contract import Optimiser
 from nbmf_zoo.inference._counts.allocation import Tally, floored
 from nbmf_zoo.inference._counts.components import ComponentKernel
-from nbmf_zoo.inference._registry import register
+from nbmf_zoo.inference.base.contract import Optimiser
+from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.models import DirichletMultinomial, GammaPoisson, Model
 
 

@@ -8,12 +8,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._grouped import GroupedDirichlet
-from nbmf_zoo.inference._contract import Optimiser
 from nbmf_zoo.inference._counts.allocation import Tally
 from nbmf_zoo.inference._counts.components import ComponentKernel
 from nbmf_zoo.inference._counts.simplex import best_on_simplex
 from nbmf_zoo.inference._counts.vb import GammaPoissonVb
-from nbmf_zoo.inference._registry import register
+from nbmf_zoo.inference.base.contract import Optimiser
+from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.models import GammaPoisson
 
 FLOOR = 1e-12

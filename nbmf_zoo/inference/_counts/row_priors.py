@@ -14,7 +14,11 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._gamma import normalised, positive_exp
 from nbmf_zoo.distributions._spike_gamma import SpikeGamma
 from nbmf_zoo.encoded.rows import Rows
-from nbmf_zoo.inference._concentrations import log_hyperprior, rising_change, sample_concentration
+from nbmf_zoo.inference.updates.concentrations import (
+    log_hyperprior,
+    rising_change,
+    sample_concentration,
+)
 
 Counts = Float[Array, "rows rank"]
 

@@ -8,12 +8,12 @@ from jaxtyping import Array, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._grouped import GroupedDirichlet
-from nbmf_zoo.inference._collapsed import factor_blocks
-from nbmf_zoo.inference._concentrations import log_hyperprior, rising_change
-from nbmf_zoo.inference._contract import Block, Sampler
 from nbmf_zoo.inference._counts.allocation import POISSON, Tally, draw_tally
 from nbmf_zoo.inference._counts.components import ComponentKernel
 from nbmf_zoo.inference._counts.row_priors import RowPrior
+from nbmf_zoo.inference.base.collapsed import factor_blocks
+from nbmf_zoo.inference.base.contract import Block, Sampler
+from nbmf_zoo.inference.updates.concentrations import log_hyperprior, rising_change
 
 
 class Tallied(Protocol):

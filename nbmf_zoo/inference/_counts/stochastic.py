@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference._counts.allocation import Tally
 from nbmf_zoo.inference._counts.vb import GammaPoissonVb, MultinomialVb, VbState
-from nbmf_zoo.inference._registry import register
-from nbmf_zoo.inference._stochastic import Running, Stochastic, blend
+from nbmf_zoo.inference.base.registry import register
+from nbmf_zoo.inference.base.stochastic import Running, Stochastic, blend
 from nbmf_zoo.inference.cpu.callback import BACKENDS
 from nbmf_zoo.models import DirichletMultinomial, GammaPoisson
 

@@ -11,17 +11,17 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._gamma import sample_dirichlet, sample_gamma
 from nbmf_zoo.distributions._special import log_gamma_ratio
-from nbmf_zoo.inference._concentrations import (
+from nbmf_zoo.inference._counts.allocation import Tally
+from nbmf_zoo.inference._counts.components import ComponentKernel
+from nbmf_zoo.inference._counts.simplex import best_on_simplex
+from nbmf_zoo.inference.base.contract import Optimiser
+from nbmf_zoo.inference.base.registry import register
+from nbmf_zoo.inference.updates.concentrations import (
     fit_concentration,
     log_evidence,
     log_hyperprior,
     rising_change,
 )
-from nbmf_zoo.inference._contract import Optimiser
-from nbmf_zoo.inference._counts.allocation import Tally
-from nbmf_zoo.inference._counts.components import ComponentKernel
-from nbmf_zoo.inference._counts.simplex import best_on_simplex
-from nbmf_zoo.inference._registry import register
 from nbmf_zoo.models import DirichletMultinomial, GammaPoisson
 
 _GAMMA_ITERATIONS = 40

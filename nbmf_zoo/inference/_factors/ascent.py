@@ -15,11 +15,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import expected_tables
 from nbmf_zoo.distributions._polya_gamma_draws import mean_of_unit
-from nbmf_zoo.inference._contract import Optimiser
 from nbmf_zoo.inference._factors.graph import FactorState, Moments
 from nbmf_zoo.inference._factors.likelihoods import Quadratic
 from nbmf_zoo.inference._factors.start import FactorKernel
-from nbmf_zoo.inference._stochastic import momentum
+from nbmf_zoo.inference.base.contract import Optimiser
+from nbmf_zoo.inference.base.stochastic import momentum
 from nbmf_zoo.models import Model
 
 

@@ -9,12 +9,12 @@ from jaxtyping import Array, PRNGKeyArray
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import sample_polya_gamma, sample_tables
 from nbmf_zoo.distributions._noisy_logits import NoisyLogit
-from nbmf_zoo.inference._contract import Sampler
 from nbmf_zoo.inference._factors import ridges
 from nbmf_zoo.inference._factors.graph import FactorState, Moments, Positive
 from nbmf_zoo.inference._factors.likelihoods import Quadratic
 from nbmf_zoo.inference._factors.start import FactorKernel
-from nbmf_zoo.inference._registry import register
+from nbmf_zoo.inference.base.contract import Sampler
+from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.models import Collective, GaussianFactor, LogisticFactor, NegBinomialFactor
 
 # Given ω, the factors' conditional is narrower than their posterior and leans toward their last

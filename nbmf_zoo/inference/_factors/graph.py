@@ -15,8 +15,8 @@ from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.observed import ROWS, Observed
 from nbmf_zoo.encoded.rows import Rows
-from nbmf_zoo.inference._contract import State
-from nbmf_zoo.inference._over_rows import OverRows
+from nbmf_zoo.inference.base.contract import State
+from nbmf_zoo.inference.base.row_kernel import OverRows
 from nbmf_zoo.models._factor_model import AXES, Link
 
 

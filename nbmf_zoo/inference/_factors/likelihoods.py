@@ -15,8 +15,8 @@ from nbmf_zoo.distributions._gamma import positive_exp
 from nbmf_zoo.distributions._special import log_gamma_ratio
 from nbmf_zoo.encoded.observed import ROWS, Observed
 from nbmf_zoo.encoded.sparse import Entries
-from nbmf_zoo.inference._contract import State
 from nbmf_zoo.inference._factors.graph import FactorState, GraphKernel, Moments, Positive
+from nbmf_zoo.inference.base.contract import State
 from nbmf_zoo.models import Model
 
 

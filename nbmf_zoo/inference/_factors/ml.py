@@ -10,7 +10,7 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference._factors.ascent import Climb, FactorAscent
 from nbmf_zoo.inference._factors.graph import FactorState
 from nbmf_zoo.inference._factors.updates import Conditional
-from nbmf_zoo.inference._registry import register
+from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.models import LogisticFactor
 
 # A penalty on the step, and not on the point. It settles what a line's cells leave open.

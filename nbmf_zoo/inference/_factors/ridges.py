@@ -15,7 +15,7 @@ from nbmf_zoo.distributions._special import log_gamma_ratio
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.inference._factors.graph import Belief, FactorState, GraphKernel, Moments, Positive
 from nbmf_zoo.inference._factors.likelihoods import LikelihoodKernel
-from nbmf_zoo.inference._normal import precision_root, solve
+from nbmf_zoo.inference.updates.gaussian import precision_root, solve
 
 
 def move_factors(kernel: GraphKernel, key: PRNGKeyArray, state: FactorState) -> FactorState:

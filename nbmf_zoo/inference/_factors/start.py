@@ -9,10 +9,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference._contract import State
 from nbmf_zoo.inference._factors.graph import FactorState
 from nbmf_zoo.inference._factors.likelihoods import LikelihoodKernel, Quadratic
 from nbmf_zoo.inference._factors.updates import Conditional
+from nbmf_zoo.inference.base.contract import State
 from nbmf_zoo.models._factor_model import AXES
 
 _POWER_ITERATIONS = 6

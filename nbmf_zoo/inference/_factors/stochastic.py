@@ -13,9 +13,9 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference._factors.ascent import Climb, beyond
 from nbmf_zoo.inference._factors.graph import Belief, FactorState, Positive
 from nbmf_zoo.inference._factors.vb import FACTORS_FIRST, FactorisedVb
-from nbmf_zoo.inference._normal import precision_root, solve
-from nbmf_zoo.inference._registry import register
-from nbmf_zoo.inference._stochastic import Running, Stochastic, blend, momentum
+from nbmf_zoo.inference.base.registry import register
+from nbmf_zoo.inference.base.stochastic import Running, Stochastic, blend, momentum
+from nbmf_zoo.inference.updates.gaussian import precision_root, solve
 from nbmf_zoo.models import GaussianFactor, LogisticFactor, NegBinomialFactor
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.inference._factors.graph import Belief, GraphKernel, with_one
 from nbmf_zoo.inference._factors.likelihoods import Quadratic
-from nbmf_zoo.inference._normal import precision_root, solve
+from nbmf_zoo.inference.updates.gaussian import precision_root, solve
 
 
 class Conditional:

@@ -13,7 +13,7 @@ from nbmf_zoo.inference._factors.ascent import Climb, FactorAscent
 from nbmf_zoo.inference._factors.graph import Belief, FactorState, Moments, Positive
 from nbmf_zoo.inference._factors.likelihoods import Quadratic
 from nbmf_zoo.inference._factors.updates import Conditional
-from nbmf_zoo.inference._registry import register
+from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.models import Collective, GaussianFactor, LogisticFactor, NegBinomialFactor
 
 # Fitted to the start, the precisions would prune components before those have found their place.

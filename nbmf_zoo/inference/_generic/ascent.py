@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from nbmf_zoo.inference._contract import Optimiser
 from nbmf_zoo.inference._generic.unconstrained import Unconstrained
+from nbmf_zoo.inference.base.contract import Optimiser
 from nbmf_zoo.models import Model
 
 # The step size is halved by this many iterations, so that a noisy ascent comes to rest.

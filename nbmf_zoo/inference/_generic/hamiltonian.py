@@ -7,8 +7,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference._contract import Bridge
 from nbmf_zoo.inference._generic.unconstrained import Unconstrained
+from nbmf_zoo.inference.base.contract import Bridge
 
 _LEAPFROGS = 8
 # Each trajectory draws its step from this range, so that no one size needs to be right.

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference._generic.ascent import Ascent, AscentState
-from nbmf_zoo.inference._registry import register
+from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.models import Model
 
 

@@ -8,10 +8,10 @@ from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference._contract import Bridge, Sampler
 from nbmf_zoo.inference._generic.hamiltonian import hamiltonian_bridge
 from nbmf_zoo.inference._generic.unconstrained import Unconstrained
-from nbmf_zoo.inference._registry import register
+from nbmf_zoo.inference.base.contract import Bridge, Sampler
+from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.models import Model
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference._generic.ascent import Ascent, AscentState
-from nbmf_zoo.inference._registry import register
+from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.models import Model
 
 _FIRST_LOG_SCALE = -2.0

@@ -11,8 +11,8 @@ from numpyro import handlers
 from numpyro.infer import init_to_uniform, util
 
 from nbmf_zoo.core.sites import Sites, latent_values
-from nbmf_zoo.inference._contract import State
-from nbmf_zoo.inference._over_rows import OverRows
+from nbmf_zoo.inference.base.contract import State
+from nbmf_zoo.inference.base.row_kernel import OverRows
 
 _START_RADIUS = 1.0
 _FARTHEST_START = 15.0

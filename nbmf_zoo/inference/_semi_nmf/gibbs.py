@@ -13,11 +13,11 @@ from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import _truncated_normal, sample_gamma
 from nbmf_zoo.encoded.dense import Dense
-from nbmf_zoo.inference._contract import Block, Bridge, Sampler
-from nbmf_zoo.inference._normal import precision_root, solve
-from nbmf_zoo.inference._over_rows import OverRows
-from nbmf_zoo.inference._registry import register
 from nbmf_zoo.inference._semi_nmf.ridges import rescale, shear
+from nbmf_zoo.inference.base.contract import Block, Bridge, Sampler
+from nbmf_zoo.inference.base.registry import register
+from nbmf_zoo.inference.base.row_kernel import OverRows
+from nbmf_zoo.inference.updates.gaussian import precision_root, solve
 from nbmf_zoo.models import Model, SemiNMF
 
 

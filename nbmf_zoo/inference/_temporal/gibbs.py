@@ -11,11 +11,11 @@ from numpyro.distributions.transforms import biject_to
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import sample_dirichlet
 from nbmf_zoo.distributions._gamma import positive_exp
-from nbmf_zoo.inference._contract import Sampler
 from nbmf_zoo.inference._counts.allocation import POISSON, draw_tally
-from nbmf_zoo.inference._registry import register
 from nbmf_zoo.inference._temporal.passes import TemporalKernel, up_to_last
 from nbmf_zoo.inference._temporal.paths import SAMPLERS, Evidence, Path, PathSampler
+from nbmf_zoo.inference.base.contract import Sampler
+from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.models import TemporalNMF
 
 _HYPER_STEPS = 4

@@ -8,11 +8,11 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference._contract import Optimiser
-from nbmf_zoo.inference._registry import register
 from nbmf_zoo.inference._temporal.choice import chosen_on_held_out_steps
 from nbmf_zoo.inference._temporal.modes import MODES, Mode
 from nbmf_zoo.inference._temporal.passes import FLOOR, Surrogate, TemporalKernel
+from nbmf_zoo.inference.base.contract import Optimiser
+from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.models import Model, TemporalNMF
 
 

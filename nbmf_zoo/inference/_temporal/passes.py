@@ -13,7 +13,6 @@ from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data._matrix import Cells
 from nbmf_zoo.encoded.sparse import Entries, Sparse
-from nbmf_zoo.inference._contract import State
 from nbmf_zoo.inference._counts.allocation import expected_tally, floored
 from nbmf_zoo.inference._counts.components import without
 from nbmf_zoo.inference._counts.simplex import (
@@ -21,7 +20,8 @@ from nbmf_zoo.inference._counts.simplex import (
     best_on_simplex_with_barrier,
     best_positive,
 )
-from nbmf_zoo.inference._over_rows import OverRows
+from nbmf_zoo.inference.base.contract import State
+from nbmf_zoo.inference.base.row_kernel import OverRows
 from nbmf_zoo.inference.cpu.callback import BACKENDS
 from nbmf_zoo.models import Model
 

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.rows import Rows
-from nbmf_zoo.inference._contract import Kernel, State
+from nbmf_zoo.inference.base.contract import Kernel, State
 
 
 class OverRows(Kernel[State]):

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference._contract import Block, Sampler, State
+from nbmf_zoo.inference.base.contract import Block, Sampler, State
 from nbmf_zoo.inference.cpu.callback import BACKENDS, on_backend, sweep_seeds
 
 

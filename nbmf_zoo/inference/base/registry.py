@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference._contract import Kernel, Optimiser, Sampler
+from nbmf_zoo.inference.base.contract import Kernel, Optimiser, Sampler
 from nbmf_zoo.models import Model
 from nbmf_zoo.models._model import require_model
 

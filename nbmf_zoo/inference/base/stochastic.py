@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.rows import Rows
-from nbmf_zoo.inference._contract import Kernel, Optimiser
+from nbmf_zoo.inference.base.contract import Kernel, Optimiser
 from nbmf_zoo.models import Model
 
 STREAMING = "stochastic_vb"

@@ -1,0 +1,1 @@
+"""The kernel contract, the registry, and the base classes of kernels."""
