@@ -14,8 +14,8 @@ from nbmf_zoo._problem import Problem
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Optimiser, lookup, registered
-from nbmf_zoo.inference._layout import Layout, layout_of
 from nbmf_zoo.inference.base.registry import options_of
+from nbmf_zoo.inference.parallel.mesh import Layout, layout_of
 from nbmf_zoo.models import Model
 from nbmf_zoo.results import ConvergenceWarning, Fit
 

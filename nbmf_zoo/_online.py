@@ -15,12 +15,12 @@ from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.core.threads import side_by_side
 from nbmf_zoo.data._labels import in_column_order
 from nbmf_zoo.inference import lookup
-from nbmf_zoo.inference._layout import Layout
-from nbmf_zoo.inference._optimise import require_finite
-from nbmf_zoo.inference._runs import Run
-from nbmf_zoo.inference._starts import Start
-from nbmf_zoo.inference._stream import Blocks
 from nbmf_zoo.inference.base.stochastic import STREAMING
+from nbmf_zoo.inference.drivers.job import Run
+from nbmf_zoo.inference.drivers.optimising import require_finite
+from nbmf_zoo.inference.drivers.streaming import Blocks
+from nbmf_zoo.inference.parallel.mesh import Layout
+from nbmf_zoo.inference.runs.starts import Start
 from nbmf_zoo.models import Model
 from nbmf_zoo.results import Fit
 from nbmf_zoo.results._assemble import assemble

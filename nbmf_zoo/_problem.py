@@ -17,13 +17,13 @@ from nbmf_zoo.data._open_stream import is_on_disk
 from nbmf_zoo.data._totals import require_observed
 from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Kernel, Sampler, lookup, methods
-from nbmf_zoo.inference._layout import Layout, apart
-from nbmf_zoo.inference._records import bytes_per_draw
-from nbmf_zoo.inference._runs import Job, run_optimiser, run_sampler, run_stream
-from nbmf_zoo.inference._starts import resolve_start
-from nbmf_zoo.inference._stream import Blocks
 from nbmf_zoo.inference.base.registry import bind
 from nbmf_zoo.inference.base.stochastic import STREAMING, Stochastic
+from nbmf_zoo.inference.drivers.job import Job, run_optimiser, run_sampler, run_stream
+from nbmf_zoo.inference.drivers.streaming import Blocks
+from nbmf_zoo.inference.parallel.mesh import Layout, apart
+from nbmf_zoo.inference.runs.records import bytes_per_draw
+from nbmf_zoo.inference.runs.starts import resolve_start
 from nbmf_zoo.models import Model
 from nbmf_zoo.results import Fit
 from nbmf_zoo.results._assemble import assemble

@@ -9,12 +9,12 @@ import numpy as np
 
 import nbmf_zoo as nz
 from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.inference._layout import layout_of
-from nbmf_zoo.inference._placement import Placement
-from nbmf_zoo.inference._sample import Schedule, sample
-from nbmf_zoo.inference._split import on_each
-from nbmf_zoo.inference._starts import Start, begin
 from nbmf_zoo.inference.base.registry import bind
+from nbmf_zoo.inference.drivers.sampling import Schedule, sample
+from nbmf_zoo.inference.parallel.mesh import layout_of
+from nbmf_zoo.inference.parallel.placement import Placement
+from nbmf_zoo.inference.parallel.split_rows import on_each
+from nbmf_zoo.inference.runs.starts import Start, begin
 
 MOST_ERRORS, errors_from = nz.testing._MOST_ERRORS, nz.testing._errors_from
 

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from nbmf_zoo.data._views import Views
-from nbmf_zoo.inference._runs import Run
-from nbmf_zoo.inference._starts import declared_sites
+from nbmf_zoo.inference.drivers.job import Run
+from nbmf_zoo.inference.runs.starts import declared_sites
 from nbmf_zoo.models import Model
 from nbmf_zoo.results._align import align_permutations, in_batches, order_by_size, permute
 from nbmf_zoo.results._collective import CollectiveFit

@@ -16,7 +16,7 @@ from nbmf_zoo.data._formats.arrays import checked
 from nbmf_zoo.data._memory import require_memory
 from nbmf_zoo.data._views import Views
 from nbmf_zoo.functions.build import adopt
-from nbmf_zoo.inference._records import Record
+from nbmf_zoo.inference.runs.records import Record
 from nbmf_zoo.results._collective import CollectiveFit
 from nbmf_zoo.results._export import apart
 from nbmf_zoo.results._json import decode

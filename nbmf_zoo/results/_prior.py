@@ -10,8 +10,8 @@ from numpyro import handlers
 from nbmf_zoo.core.keys import poisson_key, root_key
 from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.sites import latent_values
-from nbmf_zoo.inference._records import Record
-from nbmf_zoo.inference._starts import declared_sites
+from nbmf_zoo.inference.runs.records import Record
+from nbmf_zoo.inference.runs.starts import declared_sites
 from nbmf_zoo.results._posterior import Posterior
 
 

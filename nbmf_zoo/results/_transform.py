@@ -12,12 +12,12 @@ from jaxtyping import PRNGKeyArray
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.data import as_matrix
 from nbmf_zoo.inference import Optimiser, Sampler, lookup
-from nbmf_zoo.inference._optimise import means_of, optimise
-from nbmf_zoo.inference._placement import Placement
-from nbmf_zoo.inference._records import Record
-from nbmf_zoo.inference._sample import Schedule, sample
-from nbmf_zoo.inference._starts import Start
 from nbmf_zoo.inference.base.registry import bind, options_of
+from nbmf_zoo.inference.drivers.optimising import means_of, optimise
+from nbmf_zoo.inference.drivers.sampling import Schedule, sample
+from nbmf_zoo.inference.parallel.placement import Placement
+from nbmf_zoo.inference.runs.records import Record
+from nbmf_zoo.inference.runs.starts import Start
 from nbmf_zoo.models import Model
 from nbmf_zoo.results._align import Arrays
 from nbmf_zoo.results._posterior import Posterior

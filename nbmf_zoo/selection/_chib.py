@@ -24,7 +24,7 @@ from numpyro.infer.util import log_density
 from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference import Block, Sampler
-from nbmf_zoo.inference._starts import declared_sites
+from nbmf_zoo.inference.runs.starts import declared_sites
 from nbmf_zoo.results._align import align_permutations
 from nbmf_zoo.selection._estimate import Estimate
 

@@ -11,11 +11,11 @@ from scipy.special import logsumexp
 
 import nbmf_zoo as nz
 from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.inference._checkpoint import Checkpoint
-from nbmf_zoo.inference._optimise import _iterate, draw_one
-from nbmf_zoo.inference._sample import Schedule, _run
-from nbmf_zoo.inference._starts import begin
 from nbmf_zoo.inference.base.registry import bind
+from nbmf_zoo.inference.drivers.optimising import _iterate, draw_one
+from nbmf_zoo.inference.drivers.sampling import Schedule, _run
+from nbmf_zoo.inference.runs.checkpoint import Checkpoint
+from nbmf_zoo.inference.runs.starts import begin
 
 
 @pytest.fixture(params=list(zoo.cases()))

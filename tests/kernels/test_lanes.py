@@ -18,8 +18,8 @@ from nbmf_zoo.inference._counts.allocation import (
     draw_tally,
     expected_tally,
 )
-from nbmf_zoo.inference._starts import begin
 from nbmf_zoo.inference.base.registry import bind
+from nbmf_zoo.inference.runs.starts import begin
 
 RANK = 19
 drawn = jax.jit(draw_tally, static_argnums=(1, 5))

@@ -11,8 +11,8 @@ from scipy import sparse
 
 import nbmf_zoo as nz
 from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.inference._checkpoint import Checkpoint
 from nbmf_zoo.inference.base.row_kernel import can_split
+from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.models import (
     BetaDir,
     Collective,
@@ -159,7 +159,7 @@ def test_what_is_exchanged_does_not_grow_with_the_rows(model, method, data):
 def test_every_device_has_the_same_shared_sites(model, monkeypatch):
     seen, fetch = [], nz.inference._split.RowsOnDevices.fetch
     monkeypatch.setattr(
-        "nbmf_zoo.inference._split.RowsOnDevices.fetch",
+        "nbmf_zoo.inference.parallel.split_rows.RowsOnDevices.fetch",
         lambda self, batch: seen.append(self.stored(batch)) or fetch(self, batch),
     )
     fit = zoo.quick_fit(model, gappy(model), "gibbs", mesh=mesh(4))
@@ -179,7 +179,7 @@ def test_chains_on_devices_are_the_same_chains(monkeypatch):
 
     model = SemiNMF(1)
     one = zoo.quick_fit(model, gappy(model), chains=3)
-    monkeypatch.setattr("nbmf_zoo.inference._placement.Placement.call", noting)
+    monkeypatch.setattr("nbmf_zoo.inference.parallel.placement.Placement.call", noting)
     spread = zoo.quick_fit(model, gappy(model), chains=3, mesh=mesh(2, "chains"))
     assert used == set(jax.devices()[:2])
     assert spread.idata.posterior.equals(one.idata.posterior)

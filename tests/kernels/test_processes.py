@@ -11,7 +11,7 @@ from checks import MOST_ERRORS, errors_between
 from scipy import sparse
 
 import nbmf_zoo as nz
-from nbmf_zoo.inference._checkpoint import Checkpoint
+from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.models import BetaDir, Collective, DirichletMultinomial, GaussianFactor, SemiNMF
 
 FIXED = {"max_iter": 20, "tol": 0, "draws": 5}

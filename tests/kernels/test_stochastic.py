@@ -15,9 +15,9 @@ from sklearn.base import clone
 import nbmf_zoo as nz
 from nbmf_zoo._problem import checked_rows
 from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.inference._checkpoint import Checkpoint
-from nbmf_zoo.inference._layout import Layout
-from nbmf_zoo.inference._stream import Blocks
+from nbmf_zoo.inference.drivers.streaming import Blocks
+from nbmf_zoo.inference.parallel.mesh import Layout
+from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.models import (
     BetaDir,
     DirichletMultinomial,
@@ -211,7 +211,7 @@ def test_a_file_gives_the_fit_that_memory_gives_and_is_never_read_whole(tmp_path
     object.__setattr__(on_disk, "_read", lambda a, b: sizes.append(b - a) or read(a, b))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("nbmf_zoo.data._stream._ENTRIES_AT_ONCE", 3000)
-        patch.setattr("nbmf_zoo.inference._stream._ROWS_TO_START", 100)
+        patch.setattr("nbmf_zoo.inference.drivers.streaming._ROWS_TO_START", 100)
         fit = zoo.quick_fit(TOPICS, on_disk, batch_size=100, draws=20)
         assert fit.idata.posterior.equals(streamed(X).idata.posterior)
         fit.save(tmp_path / "fit.nc")

@@ -10,7 +10,7 @@ import zoo
 from scipy import sparse
 
 import nbmf_zoo as nz
-from nbmf_zoo.inference._records import Record
+from nbmf_zoo.inference.runs.records import Record
 from nbmf_zoo.models import BetaDir
 from nbmf_zoo.results._assemble import Run, assemble
 from nbmf_zoo.results._convergence import r_hat

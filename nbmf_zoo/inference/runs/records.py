@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.places import PROBES
-from nbmf_zoo.inference._starts import declared_sites
 from nbmf_zoo.inference.base.contract import Kernel
+from nbmf_zoo.inference.runs.starts import declared_sites
 from nbmf_zoo.models import Model
 
 

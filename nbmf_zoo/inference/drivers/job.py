@@ -6,13 +6,13 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from nbmf_zoo.core.progress import progress_bar
-from nbmf_zoo.inference._checkpoint import Checkpoint
-from nbmf_zoo.inference._optimise import draw_from, means_of, optimise
-from nbmf_zoo.inference._placement import Placement
-from nbmf_zoo.inference._records import Record
-from nbmf_zoo.inference._sample import Schedule, sample
-from nbmf_zoo.inference._starts import Start
-from nbmf_zoo.inference._stream import Blocks, stream
+from nbmf_zoo.inference.drivers.optimising import draw_from, means_of, optimise
+from nbmf_zoo.inference.drivers.sampling import Schedule, sample
+from nbmf_zoo.inference.drivers.streaming import Blocks, stream
+from nbmf_zoo.inference.parallel.placement import Placement
+from nbmf_zoo.inference.runs.checkpoint import Checkpoint
+from nbmf_zoo.inference.runs.records import Record
+from nbmf_zoo.inference.runs.starts import Start
 
 
 class Job(NamedTuple):

@@ -16,9 +16,9 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError
 from nbmf_zoo.encoded.dense import padded_rows
 from nbmf_zoo.encoded.rows import AXIS, Share
-from nbmf_zoo.inference._peers import Peers
-from nbmf_zoo.inference._placement import Placement
-from nbmf_zoo.inference._records import Record, row_axes, with_probes
+from nbmf_zoo.inference.parallel.placement import Placement
+from nbmf_zoo.inference.parallel.processes import Peers
+from nbmf_zoo.inference.runs.records import Record, row_axes, with_probes
 from nbmf_zoo.models import Model
 
 

@@ -12,13 +12,13 @@ from jax.sharding import Mesh
 from nbmf_zoo.data import DataError, Stream
 from nbmf_zoo.data._stream import Scattered
 from nbmf_zoo.data._views import Views
-from nbmf_zoo.inference._checkpoint import Checkpoint, JointCheckpoint
-from nbmf_zoo.inference._peers import Peers
-from nbmf_zoo.inference._placement import ChainsOnDevices, Placement
-from nbmf_zoo.inference._split import RowsOnDevices
 from nbmf_zoo.inference.base.contract import Kernel, Sampler
 from nbmf_zoo.inference.base.registry import lookup, methods
 from nbmf_zoo.inference.base.row_kernel import can_split
+from nbmf_zoo.inference.parallel.placement import ChainsOnDevices, Placement
+from nbmf_zoo.inference.parallel.processes import JointCheckpoint, Peers
+from nbmf_zoo.inference.parallel.split_rows import RowsOnDevices
+from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.models import Model
 
 Bind = Callable[[Any], Kernel]

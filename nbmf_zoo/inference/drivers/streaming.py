@@ -17,13 +17,19 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.core.threads import side_by_side
 from nbmf_zoo.data import stream as as_stream
 from nbmf_zoo.encoded.rows import Batch
-from nbmf_zoo.inference._checkpoint import Checkpoint
-from nbmf_zoo.inference._optimise import Optimum, draw_one, estimate, require_finite, settled
-from nbmf_zoo.inference._records import Record, row_axes, with_probes
-from nbmf_zoo.inference._starts import Start, begin
 from nbmf_zoo.inference.base.contract import Kernel
 from nbmf_zoo.inference.base.registry import bind
 from nbmf_zoo.inference.base.stochastic import Running, Stochastic
+from nbmf_zoo.inference.drivers.optimising import (
+    Optimum,
+    draw_one,
+    estimate,
+    require_finite,
+    settled,
+)
+from nbmf_zoo.inference.runs.checkpoint import Checkpoint
+from nbmf_zoo.inference.runs.records import Record, row_axes, with_probes
+from nbmf_zoo.inference.runs.starts import Start, begin
 from nbmf_zoo.models import Model
 
 # A block has about so many cells. It grows toward the fewest rows, up to the most cells.

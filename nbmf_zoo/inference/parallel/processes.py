@@ -4,6 +4,7 @@ import pickle
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from threading import Event
 from typing import Any
 
@@ -11,6 +12,7 @@ import jax
 import numpy as np
 
 from nbmf_zoo.data import DataError
+from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 
 _STOPPED = (
     "Another process of this job has stopped, or cannot be reached. Start them all again: with a "
@@ -74,3 +76,30 @@ class Peers:
             if self.count == 1 or isinstance(error, DataError) or not _LOST.search(str(error)):
                 raise
             raise ConnectionError(_STOPPED) from error
+
+
+class JointCheckpoint(Checkpoint):
+    """That of a process whose rows are part of a job's. All write at the same step.
+
+    One may be killed before its file is whole, and the others' are then a step ahead. So each
+    writes two files in turn, and the job resumes from the latest step that all of them have.
+    """
+
+    def __init__(self, path: Path, identity: dict[str, str], seconds: float, peers: Peers) -> None:
+        super().__init__(None, identity, seconds)
+        self._path, self._peers = path, peers
+        self._files = [path.with_name(f"{path.name}.{peers.index}{end}") for end in "ab"]
+        with peers.failing_together():
+            found = [Checkpoint(file, identity)._chains for file in self._files]
+        steps = [sum(done for done, _ in chains.values()) for chains in found]
+        if latest := max(set.intersection(*peers.gather({0, *steps}))):
+            self._chains = found[steps.index(latest)]
+            if steps.index(latest) == 0:
+                self._files.reverse()
+
+    def _is_due(self, now: float) -> bool:
+        return self._peers.agreed(super()._is_due(now))
+
+    def _write(self, path: Path) -> None:
+        super()._write(self._files[0])
+        self._files.reverse()

@@ -8,7 +8,7 @@ import numpy as np
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.core.threads import cores
-from nbmf_zoo.inference._peers import Peers
+from nbmf_zoo.inference.parallel.processes import Peers
 
 
 class Placement:

@@ -14,11 +14,11 @@ from jaxtyping import Array, PRNGKeyArray
 from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.progress import Pace
 from nbmf_zoo.core.threads import side_by_side
-from nbmf_zoo.inference._checkpoint import Checkpoint
-from nbmf_zoo.inference._placement import Placement
-from nbmf_zoo.inference._records import Record, allocate, bytes_per_draw, record, store
-from nbmf_zoo.inference._starts import Keys, Start, begin
 from nbmf_zoo.inference.base.contract import Sampler
+from nbmf_zoo.inference.parallel.placement import Placement
+from nbmf_zoo.inference.runs.checkpoint import Checkpoint
+from nbmf_zoo.inference.runs.records import Record, allocate, bytes_per_draw, record, store
+from nbmf_zoo.inference.runs.starts import Keys, Start, begin
 
 # One call hands back at most this many draws, in at most this many bytes.
 _BATCH = 256

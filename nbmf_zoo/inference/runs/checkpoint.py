@@ -13,7 +13,6 @@ import numpy as np
 
 from nbmf_zoo.core.atomic_write import replacing, require_writable
 from nbmf_zoo.data import DataError
-from nbmf_zoo.inference._peers import Peers
 
 # Writing takes at most one part of the time in this many.
 _PATIENCE = 20
@@ -95,33 +94,6 @@ class Checkpoint:
             raise DataError(
                 f"{path} is of a run that differs in its {' and '.join(other)}. {_AFRESH}"
             )
-
-
-class JointCheckpoint(Checkpoint):
-    """That of a process whose rows are part of a job's. All write at the same step.
-
-    One may be killed before its file is whole, and the others' are then a step ahead. So each
-    writes two files in turn, and the job resumes from the latest step that all of them have.
-    """
-
-    def __init__(self, path: Path, identity: dict[str, str], seconds: float, peers: Peers) -> None:
-        super().__init__(None, identity, seconds)
-        self._path, self._peers = path, peers
-        self._files = [path.with_name(f"{path.name}.{peers.index}{end}") for end in "ab"]
-        with peers.failing_together():
-            found = [Checkpoint(file, identity)._chains for file in self._files]
-        steps = [sum(done for done, _ in chains.values()) for chains in found]
-        if latest := max(set.intersection(*peers.gather({0, *steps}))):
-            self._chains = found[steps.index(latest)]
-            if steps.index(latest) == 0:
-                self._files.reverse()
-
-    def _is_due(self, now: float) -> bool:
-        return self._peers.agreed(super()._is_due(now))
-
-    def _write(self, path: Path) -> None:
-        super()._write(self._files[0])
-        self._files.reverse()
 
 
 def _is_key(leaf: Any) -> bool:

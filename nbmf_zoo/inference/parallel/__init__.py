@@ -1,0 +1,1 @@
+"""Running a kernel on several devices, and in several processes."""

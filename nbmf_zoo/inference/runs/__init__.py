@@ -1,0 +1,1 @@
+"""What a run starts from and leaves behind: starts, records and checkpoints."""
