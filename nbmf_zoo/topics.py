@@ -13,7 +13,7 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, as_matrix, count_words
 from nbmf_zoo.encoded.places import Grid
 from nbmf_zoo.encoded.sparse import Entries
-from nbmf_zoo.inference._counts.allocation import expected_tally
+from nbmf_zoo.inference.kernels.counts.allocation import expected_tally
 from nbmf_zoo.models import Model
 from nbmf_zoo.results import Fit
 from nbmf_zoo.results._export import labelled

@@ -1,10 +1,10 @@
 """The kernel contract, the registry, the drivers and the NumPyro adapter."""
 
-from nbmf_zoo.inference import _binary, _counts, _factors, _generic, _semi_nmf, _temporal  # noqa: F401  (they register their kernels)
-from nbmf_zoo.inference._conjugate import conjugate
 from nbmf_zoo.inference.base.contract import Block, Bridge, Kernel, Optimiser, Sampler
 from nbmf_zoo.inference.base.registry import lookup, methods, register, registered
 from nbmf_zoo.inference.drivers.numpyro_mcmc import kernel
+from nbmf_zoo.inference.kernels import binary, counts, factors, generic, semi_nmf, temporal  # noqa: F401  (they register their kernels)
+from nbmf_zoo.inference.kernels.generic.gibbs_nuts import conjugate
 
 __all__ = [
     "Block",

@@ -16,8 +16,8 @@ from nbmf_zoo.core.progress import progress_bar
 from nbmf_zoo.data import Matrix
 from nbmf_zoo.data._totals import require_observed
 from nbmf_zoo.inference import Sampler, lookup, methods
-from nbmf_zoo.inference._generic.nuts import Nuts
 from nbmf_zoo.inference.base.registry import bind
+from nbmf_zoo.inference.kernels.generic.nuts import Nuts
 from nbmf_zoo.models import Model
 from nbmf_zoo.results import ConvergenceWarning
 from nbmf_zoo.selection import _chib

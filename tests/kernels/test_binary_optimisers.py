@@ -9,8 +9,8 @@ from scipy.special import digamma, expit, gammaln
 
 import nbmf_zoo as nz
 from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.inference._binary.diagonals import from_diagonals
 from nbmf_zoo.inference.base.registry import bind
+from nbmf_zoo.inference.kernels.binary.diagonals import from_diagonals
 from nbmf_zoo.models import BetaDir, DirBeta
 
 ALPHA, BETA, GAMMA = np.array([[0.5, 2.0, 0.3], [0.4, 1.0, 1.5], [0.2, 0.6, 1.1]])

@@ -9,10 +9,10 @@ from exact_binary import TINY, beta_dir_posterior, dir_dir_posterior, learned_be
 from scipy import stats
 from zoo import slow
 
-from nbmf_zoo.inference._binary.beta_dir_gibbs import BetaDirGibbs
-from nbmf_zoo.inference._binary.diagonals import from_diagonals, scan_diagonals, to_diagonals
-from nbmf_zoo.inference._binary.rows import RowGibbs
 from nbmf_zoo.inference.cpu.callback import LANES
+from nbmf_zoo.inference.kernels.binary.beta_dir_gibbs import BetaDirGibbs
+from nbmf_zoo.inference.kernels.binary.diagonals import from_diagonals, scan_diagonals, to_diagonals
+from nbmf_zoo.inference.kernels.binary.rows import RowGibbs
 from nbmf_zoo.models import BetaDir, DirBeta, DirDir
 
 both_backends = pytest.mark.parametrize("backend", ["jax", "numba"])

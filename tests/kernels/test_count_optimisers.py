@@ -11,8 +11,8 @@ from sklearn.decomposition import NMF
 
 import nbmf_zoo as nz
 from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.inference._counts.allocation import expected_tally
 from nbmf_zoo.inference.base.registry import bind
+from nbmf_zoo.inference.kernels.counts.allocation import expected_tally
 from nbmf_zoo.models import DirichletMultinomial, GammaPoisson
 
 STEPS = 5

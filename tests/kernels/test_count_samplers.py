@@ -8,9 +8,9 @@ from scipy import stats
 
 import nbmf_zoo as nz
 from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.inference._counts.allocation import draw_tally
-from nbmf_zoo.inference._counts.collapsed_gibbs import ConditionalCollapsed
-from nbmf_zoo.inference._counts.row_priors import GammaRows, SpikeGammaRows
+from nbmf_zoo.inference.kernels.counts.allocation import draw_tally
+from nbmf_zoo.inference.kernels.counts.collapsed_gibbs import ConditionalCollapsed
+from nbmf_zoo.inference.kernels.counts.row_priors import GammaRows, SpikeGammaRows
 from nbmf_zoo.models import (
     BernoulliPoisson,
     ConditionalGammaPoisson,

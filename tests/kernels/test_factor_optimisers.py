@@ -6,7 +6,7 @@ from exact_factors import posterior
 from scipy import sparse, special
 
 import nbmf_zoo as nz
-from nbmf_zoo.inference._factors import ml, vb
+from nbmf_zoo.inference.kernels.factors import ml, vb
 from nbmf_zoo.models import GaussianFactor, LogisticFactor, NegBinomialFactor
 
 RANK, STEPS = 2, 13

@@ -5,7 +5,7 @@ from checks import MOST_ERRORS, errors_from, geweke_errors, raw_draws
 from exact_factors import posterior, statistics
 
 from nbmf_zoo import as_matrix
-from nbmf_zoo.inference._factors.gibbs import FactorGibbs
+from nbmf_zoo.inference.kernels.factors.gibbs import FactorGibbs
 from nbmf_zoo.models import Collective, GaussianFactor, LogisticFactor, NegBinomialFactor, View
 
 REAL = np.array([[1.5, -0.4, 2.0], [np.nan, 0.9, -1.0]])

@@ -11,14 +11,14 @@ from scipy import stats
 import nbmf_zoo as nz
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.encoded.sparse import Entries
-from nbmf_zoo.inference._counts.allocation import (
+from nbmf_zoo.inference.base.registry import bind
+from nbmf_zoo.inference.kernels.counts.allocation import (
     GIVEN,
     POISSON,
     POSITIVE,
     draw_tally,
     expected_tally,
 )
-from nbmf_zoo.inference.base.registry import bind
 from nbmf_zoo.inference.runs.starts import begin
 
 RANK = 19

@@ -6,7 +6,7 @@ from checks import MOST_ERRORS, errors_from, geweke_errors, moments, raw_draws
 from exact_semi_nmf import SIGNALS, posterior
 
 import nbmf_zoo as nz
-from nbmf_zoo.inference._semi_nmf import gibbs
+from nbmf_zoo.inference.kernels.semi_nmf import gibbs
 from nbmf_zoo.models import SemiNMF
 
 MODEL = SemiNMF(2, (1, 2.5), (0.3, -0.2), (1, 0.5), 4, 1)

@@ -6,7 +6,7 @@ from checks import MOST_ERRORS, errors_from, geweke_errors, raw_draws
 from scipy import special, stats
 
 from nbmf_zoo import evidence
-from nbmf_zoo.inference._temporal.gibbs import TemporalGibbs
+from nbmf_zoo.inference.kernels.temporal.gibbs import TemporalGibbs
 from nbmf_zoo.models import (
     BGAR,
     HierRateChain,

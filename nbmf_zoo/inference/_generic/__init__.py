@@ -1,5 +1,0 @@
-"""Methods that need only a model's declaration: `nuts`, `svi` and `map`."""
-
-from nbmf_zoo.inference._generic import map as map
-from nbmf_zoo.inference._generic import nuts as nuts
-from nbmf_zoo.inference._generic import svi as svi

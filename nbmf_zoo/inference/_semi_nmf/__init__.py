@@ -1,3 +1,0 @@
-"""The kernel of `SemiNMF`. Equation numbers are those of Vilamala, Vellido and Belanche."""
-
-from nbmf_zoo.inference._semi_nmf import gibbs as gibbs

@@ -1,3 +1,0 @@
-"""Kernels for temporal NMF."""
-
-from nbmf_zoo.inference._temporal import gibbs, mm  # noqa: F401  (they register their kernels)

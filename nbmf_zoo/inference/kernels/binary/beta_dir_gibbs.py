@@ -1,0 +1,124 @@
+"""Collapsed Gibbs sampling for Beta-Dir (Algorithm 1)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.distributions._categorical import pick
+from nbmf_zoo.inference.base.collapsed import CollapsedSampler, factor_blocks
+from nbmf_zoo.inference.base.contract import Block, Bridge, Kernel
+from nbmf_zoo.inference.base.registry import register
+from nbmf_zoo.inference.cpu.callback import LANES, as_vectors, call_in_place
+from nbmf_zoo.inference.kernels.binary.aspects import AspectKernel, Counts, Priors
+from nbmf_zoo.inference.kernels.binary.collapsed import CellCounts, sweep_counts
+from nbmf_zoo.inference.kernels.binary.diagonals import from_diagonals, to_diagonals
+from nbmf_zoo.inference.kernels.binary.dilution import dilution_bridge
+from nbmf_zoo.inference.kernels.binary.em_start import em_start
+from nbmf_zoo.inference.kernels.binary.responsibilities import count, draw_assignments
+from nbmf_zoo.inference.kernels.binary.rows import RowGibbs
+from nbmf_zoo.inference.updates.concentrations import sample_concentration
+from nbmf_zoo.models import BetaDir, DirBeta
+
+
+class BetaDirState(NamedTuple):
+    assignments: Int[Array, "rows columns"]
+    counts: Counts
+    priors: Priors
+
+
+@register(BetaDir, "collapsed_gibbs")
+@register(DirBeta, "collapsed_gibbs")
+class BetaDirGibbs(AspectKernel[BetaDirState], CollapsedSampler[BetaDirState]):
+    @classmethod
+    def for_rows(cls) -> type[Kernel]:
+        return RowGibbs
+
+    def start(self, key: PRNGKeyArray) -> Sites:
+        return em_start(self, key)
+
+    def init(self, key: PRNGKeyArray, start: Sites) -> BetaDirState:
+        scores, outcomes, priors = self.unpack(start)
+        assignments = draw_assignments(key, self.cells, scores, outcomes)
+        return BetaDirState(assignments, count(self.cells, assignments, self.model.rank), priors)
+
+    def jax_sweep(self, key: PRNGKeyArray, state: BetaDirState) -> BetaDirState:
+        """Eq 25, a diagonal at a time."""
+        cells, before, priors = (
+            to_diagonals(self.cells),
+            to_diagonals(state.assignments),
+            state.priors,
+        )
+        uniforms = jax.random.uniform(key, cells.shape)
+
+        def one_hot(picks: Array) -> Float[Array, "cells rank"]:
+            return jax.nn.one_hot(picks, self.model.rank)
+
+        def update(counts: CellCounts, carry: tuple, d: Array) -> tuple[CellCounts, tuple]:
+            after, old = carry
+            others = counts.moved(cells[d], -old)
+            new = pick(uniforms[d], others.weights(cells[d], priors))
+            # Made a step ahead, the one-hot rows stay out of the arithmetic, which then vectorises.
+            carry = after.at[d].set(new.astype(after.dtype)), one_hot(before[(d + 1) % len(cells)])
+            return others.moved(cells[d], one_hot(new)), carry
+
+        first = jnp.zeros_like(before), one_hot(before[0])
+        counts, (after, _) = sweep_counts(update, state.counts, first)
+        return BetaDirState(from_diagonals(after, self.cells.shape), counts, priors)
+
+    def numba_sweeps(self, seeds: Array, state: BetaDirState) -> BetaDirState:
+        if self.model.rank <= LANES:
+            return self._vector_sweeps(seeds, state)
+        # With the components first, a row's few are each read in one run through memory.
+        changed = state.assignments, state.counts.rows, jnp.swapaxes(state.counts.outcomes, 0, 1)
+        assignments, rows, outcomes = call_in_place(
+            f"{__package__}.beta_dir_sweep", "sweeps", changed, self.cells, *state.priors, seeds
+        )
+        return BetaDirState(assignments, Counts(rows, jnp.swapaxes(outcomes, 0, 1)), state.priors)
+
+    def _vector_sweeps(self, seeds: Array, state: BetaDirState) -> BetaDirState:
+        rank, counts, priors = self.model.rank, state.counts, state.priors
+        changed = state.assignments, as_vectors(counts.rows), as_vectors(counts.outcomes.mT)
+        read = self.cells, as_vectors(priors.rows), as_vectors(priors.outcomes.T, 1), seeds
+        assignments, rows, outcomes = call_in_place(
+            f"{__package__}.vector_sweeps", "beta_dir", changed, *read
+        )
+        counts = Counts(rows[:, :rank], outcomes[:, :rank].reshape(-1, 2, rank).mT)
+        return BetaDirState(assignments, counts, priors)
+
+    @property
+    def only_sweeps(self) -> bool:
+        return not self.learned
+
+    def between_sweeps(self, key: PRNGKeyArray, state: BetaDirState) -> BetaDirState:
+        row_key, outcome_key = jax.random.split(key)
+        (rows, outcomes), counts = state.priors, state.counts
+        if "gamma" in self.learned:
+            rows = sample_concentration(row_key, rows, counts.rows, self.row_hyperprior)
+        if self.learned - {"gamma"}:
+            outcomes = sample_concentration(
+                outcome_key, outcomes, counts.outcomes, *self.outcome_hyperprior
+            )
+        return state._replace(priors=Priors(rows, outcomes))
+
+    def draw(self, key: PRNGKeyArray, state: BetaDirState) -> Sites:
+        return self.draw_factors(key, state.counts, state.priors)
+
+    def blocks(self) -> tuple[Block, ...]:
+        return factor_blocks(
+            self.draw, self._log_densities, "scores" if self.transposed else "loadings"
+        )
+
+    def bridge(self) -> Bridge:
+        return dilution_bridge(self)
+
+    def _log_densities(self, state: BetaDirState, sites: Sites) -> Sites:
+        """Eqs 26 and 27."""
+        sites = self.turn(sites)
+        zeros, ones = jnp.unstack(state.counts.outcomes + state.priors.outcomes, axis=-1)
+        scores = dist.Dirichlet(state.counts.rows + state.priors.rows).log_prob(sites["scores"])
+        loadings = dist.Beta(ones, zeros).log_prob(sites["loadings"].T)
+        return self.turn({"scores": scores, "loadings": loadings.sum(axis=0)})

@@ -1,0 +1,95 @@
+"""Collapsed variational Bayes at order zero (Eq 36). With gamma = 1 it is the paper's c-bICA."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.inference.base.contract import Kernel, Optimiser
+from nbmf_zoo.inference.base.registry import register
+from nbmf_zoo.inference.kernels.binary.aspects import MISSING, AspectKernel, Counts, Priors, shares
+from nbmf_zoo.inference.kernels.binary.beta_dir_gibbs import BetaDirGibbs, BetaDirState
+from nbmf_zoo.inference.kernels.binary.collapsed import CellCounts, sweep_counts
+from nbmf_zoo.inference.kernels.binary.diagonals import to_diagonals
+from nbmf_zoo.inference.kernels.binary.rows import RowCvb0
+from nbmf_zoo.models import BetaDir, DirBeta
+
+_PILOT_SWEEPS = 200
+_PILOT_AVERAGED = 20
+
+
+class Cvb0State(NamedTuple):
+    responsibilities: Float[Array, "long short rank"]
+    counts: Counts
+    priors: Priors
+
+
+@register(BetaDir, "cvb0")
+@register(DirBeta, "cvb0")
+class Cvb0(AspectKernel[Cvb0State], Optimiser[Cvb0State]):
+    """The objective is the log probability of each cell given the others' expected counts.
+
+    It is no bound and may fall. The state holds rows × columns × rank numbers.
+
+    Hyperparameters that are left out are fitted first, by a short Gibbs run, and then held.
+    Expected counts vary less than real ones, and fitted to those, gamma grows without end.
+    """
+
+    @classmethod
+    def working_bytes(cls, cells: float, lines: float, rank: int) -> float:
+        return super().working_bytes(cells, lines, rank) + 8 * cells * rank
+
+    max_iter: ClassVar[int] = 1000
+    tol: ClassVar[float] = 1e-5
+
+    @classmethod
+    def for_rows(cls) -> type[Kernel]:
+        return RowCvb0
+
+    def init(self, key: PRNGKeyArray, start: Sites) -> Cvb0State:
+        gibbs = BetaDirGibbs(self.model, self.data, backend=self.backend)
+        start_key, pilot_key = jax.random.split(key)
+        state = gibbs.init(start_key, start)
+        if self.learned:
+            state = _pilot(gibbs, pilot_key, state)
+        responsibilities = jax.nn.one_hot(to_diagonals(state.assignments), self.model.rank)
+        return Cvb0State(responsibilities, state.counts, state.priors)
+
+    def step(self, key: PRNGKeyArray, state: Cvb0State) -> tuple[Cvb0State, Float[Array, ""]]:
+        cells, priors = to_diagonals(self.cells), state.priors
+
+        def update(counts: CellCounts, carry: tuple, d: Array) -> tuple[CellCounts, tuple]:
+            responsibilities, old, objective = carry
+            others = counts.moved(cells[d], -old)
+            weights = others.weights(cells[d], priors)
+            probability = weights.sum(axis=1) / (others.row + priors.rows).sum(axis=1)
+            objective += jnp.log(jnp.where(cells[d] == MISSING, 1, probability))
+            responsibilities = responsibilities.at[d].set(shares(weights))
+            # Both reads follow the write, or XLA would copy the whole array for each diagonal.
+            new, following = responsibilities[d], responsibilities[(d + 1) % len(cells)]
+            return others.moved(cells[d], new), (responsibilities, following, objective)
+
+        first = (state.responsibilities, state.responsibilities[0], jnp.zeros(cells.shape[1]))
+        counts, (responsibilities, _, objective) = sweep_counts(update, state.counts, first)
+        return Cvb0State(responsibilities, counts, priors), objective.sum()
+
+    def estimate(self, state: Cvb0State) -> Sites:
+        return self.mean_factors(state.counts, state.priors)
+
+    def draw(self, key: PRNGKeyArray, state: Cvb0State) -> Sites:
+        """Eqs 37 and 38."""
+        return self.draw_factors(key, state.counts, state.priors)
+
+
+def _pilot(gibbs: BetaDirGibbs, key: PRNGKeyArray, state: BetaDirState) -> BetaDirState:
+    """The end of a short Gibbs run, with the hyperparameters averaged over its last sweeps."""
+
+    def sweep(state: BetaDirState, key: PRNGKeyArray) -> tuple[BetaDirState, Priors]:
+        state = gibbs.step(key, state)
+        return state, state.priors
+
+    state, history = lax.scan(sweep, state, jax.random.split(key, _PILOT_SWEEPS))
+    return state._replace(priors=Priors(*(h[-_PILOT_AVERAGED:].mean(axis=0) for h in history)))

@@ -1,0 +1,42 @@
+"""A bridge from the prior: each cell comes from the model with probability t, or else from a coin.
+
+Given which cells are the model's, the rest are as good as missing, so the sampler's own
+conditionals apply all along the way. A power of the likelihood would not be conjugate.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.encoded.places import Grid
+from nbmf_zoo.inference.base.collapsed import CollapsedSampler
+from nbmf_zoo.inference.base.contract import Bridge
+from nbmf_zoo.inference.kernels.binary.resplit import resplit
+
+
+def dilution_bridge(kernel: CollapsedSampler) -> Bridge:
+    values, observed = kernel.data
+    heads = (values.sum() + 1) / (observed.sum() + 2)
+
+    def chances(sites: Sites, t: Array) -> tuple[Array, Array]:
+        """Of each cell's value, from the model and from the coin."""
+        model, coin = (
+            values * p + (1 - values) * (1 - p) for p in (kernel.model.mean(sites, Grid()), heads)
+        )
+        return t * model, (1 - t) * coin
+
+    def log_likelihood(sites: Sites, t: Array) -> Array:
+        return (observed * jnp.log(jnp.add(*chances(sites, t)))).sum()
+
+    def step(key: PRNGKeyArray, sites: Sites, t: Array, _: None) -> Sites:
+        keys = jax.random.split(key, 5)
+        model, coin = chances(sites, t)
+        own = jax.random.uniform(keys[0], values.shape) * (model + coin) < model
+        diluted = kernel.replace(data=kernel.data._replace(observed=observed & own))
+        state = diluted.between_sweeps(keys[2], diluted.init(keys[1], sites))
+        sites = diluted.draw(keys[3], state)
+        hyper = sites | kernel.model._given()
+        return resplit(keys[4], sites, hyper, lambda s: jnp.add(*chances(s, t * observed)))
+
+    return Bridge(log_likelihood, step)

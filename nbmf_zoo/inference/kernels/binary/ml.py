@@ -1,0 +1,54 @@
+"""Maximum likelihood by EM: the Aspect Bernoulli model of Bingham, Kabán and Fortelius (2009)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.distributions._gamma import inside_unit_interval
+from nbmf_zoo.inference.base.contract import Optimiser
+from nbmf_zoo.inference.base.registry import register
+from nbmf_zoo.inference.kernels.binary.aspects import AspectKernel, Counts, shares
+from nbmf_zoo.inference.kernels.binary.responsibilities import expect
+from nbmf_zoo.models import BetaDir, DirBeta
+
+
+class EmState(NamedTuple):
+    scores: Float[Array, "rows rank"]
+    outcomes: Float[Array, "columns rank 2"]
+    counts: Counts
+
+
+@register(BetaDir, "ml")
+@register(DirBeta, "ml")
+class AspectBernoulli(AspectKernel[EmState], Optimiser[EmState]):
+    """The objective is the log likelihood. The model's priors play no part."""
+
+    splits = True
+
+    def init(self, key: PRNGKeyArray, start: Sites) -> EmState:
+        scores, outcomes, _ = self.unpack(start)
+        return EmState(scores, outcomes, expect(self, scores, outcomes)[0])
+
+    def step(self, key: PRNGKeyArray, state: EmState) -> tuple[EmState, Float[Array, ""]]:
+        scores, outcomes, counts = state
+        if "scores" not in self.known:
+            scores = _frequencies(counts.rows)
+        if "loadings" not in self.known:
+            outcomes = _frequencies(counts.outcomes)
+        counts, log_likelihood = expect(self, scores, outcomes)
+        return EmState(scores, outcomes, counts), log_likelihood
+
+    def estimate(self, state: EmState) -> Sites:
+        return self.pack(
+            inside_unit_interval(state.scores), inside_unit_interval(state.outcomes), None
+        )
+
+    def statistics(self, state: EmState) -> Array:
+        return state.counts.rows if self.transposed else state.counts.outcomes
+
+
+def _frequencies(counts: Array) -> Array:
+    """Counts as shares; even ones where there is nothing to count."""
+    return shares(counts + jnp.finfo(counts.dtype).tiny)

@@ -1,0 +1,114 @@
+"""Uncollapsed mean-field variational Bayes: the binary ICA of Kabán and Bingham (2008)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.special import digamma
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.inference.base.contract import Optimiser
+from nbmf_zoo.inference.base.registry import register
+from nbmf_zoo.inference.kernels.binary.aspects import (
+    AspectKernel,
+    Counts,
+    Priors,
+    outcome_probabilities,
+)
+from nbmf_zoo.inference.kernels.binary.em_start import em_start
+from nbmf_zoo.inference.kernels.binary.responsibilities import expect, smallest_weight
+from nbmf_zoo.inference.updates.concentrations import (
+    fit_concentration,
+    log_evidence,
+    log_hyperprior,
+)
+from nbmf_zoo.models import BetaDir, DirBeta
+
+
+class VbState(NamedTuple):
+    """q(scores) and q(loadings) have the parameters `priors + counts`; q(z) gives `next_counts`."""
+
+    counts: Counts
+    priors: Priors
+    next_counts: Counts
+
+
+@register(BetaDir, "vb")
+@register(DirBeta, "vb")
+class BinaryIca(AspectKernel[VbState], Optimiser[VbState]):
+    """The objective is the evidence lower bound, plus the log hyperprior of what is learned."""
+
+    splits = True
+
+    def start(self, key: PRNGKeyArray) -> Sites:
+        return em_start(self, key)
+
+    def init(self, key: PRNGKeyArray, start: Sites) -> VbState:
+        scores, outcomes, priors = self.unpack(start)
+        counts, _ = expect(self, scores, outcomes)
+        return VbState(counts, priors, counts)
+
+    def step(self, key: PRNGKeyArray, state: VbState) -> tuple[VbState, Float[Array, ""]]:
+        return self.share_cells(state.next_counts, self.fit_priors(state.next_counts, state.priors))
+
+    def share_cells(self, counts: Counts, priors: Priors) -> tuple[VbState, Float[Array, ""]]:
+        """The best q(z) under these factors, and the objective there."""
+        (mixed, other), bound = self.sides, self._log_hyperprior(priors)
+        if "scores" in self.known:
+            log_scores = jnp.log(self.known["scores"])
+        else:
+            log_scores = expected_logs(counts.rows + priors.rows)
+            bound -= mixed.total(_divergence(counts.rows, priors.rows, log_scores))
+        if "loadings" in self.known:
+            log_outcomes = jnp.log(outcome_probabilities(self.known["loadings"]))
+        else:
+            log_outcomes = expected_logs(counts.outcomes + priors.outcomes)
+            bound -= other.total(_divergence(counts.outcomes, priors.outcomes, log_outcomes))
+        (scores, row_shift), (outcomes, column_shift) = map(weights_of, (log_scores, log_outcomes))
+        following, log_totals = expect(self, scores, outcomes)
+        bound += mixed.total((following.rows * row_shift).sum())
+        bound += other.total((following.outcomes * column_shift).sum())
+        return VbState(counts, priors, following), bound + log_totals
+
+    def estimate(self, state: VbState) -> Sites:
+        return self.mean_factors(state.counts, state.priors)
+
+    def draw(self, key: PRNGKeyArray, state: VbState) -> Sites:
+        return self.draw_factors(key, state.counts, state.priors)
+
+    def statistics(self, state: VbState) -> Array:
+        return state.next_counts.rows if self.transposed else state.next_counts.outcomes
+
+    def fit_priors(self, counts: Counts, priors: Priors) -> Priors:
+        """With q(z) held, the bound at the best q(factors) is the evidence of the counts."""
+        (rows, outcomes), (mixed, other) = priors, self.sides
+        if "gamma" in self.learned:
+            rows = fit_concentration(rows, counts.rows, self.row_hyperprior, total=mixed.total)
+        if self.learned - {"gamma"}:
+            outcomes = fit_concentration(
+                outcomes, counts.outcomes, *self.outcome_hyperprior, other.total
+            )
+        return Priors(rows, outcomes)
+
+    def _log_hyperprior(self, priors: Priors) -> Float[Array, ""]:
+        hyperprior, learned = self.outcome_hyperprior
+        density = (learned * log_hyperprior(hyperprior, priors.outcomes)).sum()
+        if "gamma" in self.learned:
+            density += log_hyperprior(self.row_hyperprior, priors.rows).sum()
+        return density
+
+
+def weights_of(logs: Array) -> tuple[Array, Array]:
+    """exp(digamma(0.01)) underflows, so each line's weights are shifted to a largest one of 1."""
+    shift = logs.max(axis=1, keepdims=True)
+    shift = jnp.where(shift > -jnp.inf, shift, jnp.log(smallest_weight(logs)))
+    return jnp.exp(logs - shift), shift
+
+
+def expected_logs(concentration: Array) -> Array:
+    return digamma(concentration) - digamma(concentration.sum(axis=-1, keepdims=True))
+
+
+def _divergence(counts: Array, prior: Array, expected_log: Array) -> Float[Array, ""]:
+    """KL(Dirichlet(prior + counts), Dirichlet(prior)), summed over the groups."""
+    return (counts * expected_log).sum() - log_evidence(counts, prior).sum()

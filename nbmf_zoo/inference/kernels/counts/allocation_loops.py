@@ -1,0 +1,195 @@
+"""The compiled CPU loops behind `allocation`."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+
+from nbmf_zoo.core.threads import cores
+from nbmf_zoo.inference.cpu.callback import LANES
+from nbmf_zoo.inference.cpu.simd import laid_out, load, reached, share_counts, store
+from nbmf_zoo.inference.cpu.splitmix import inline, open_stream, sweep, uniform
+from nbmf_zoo.inference.kernels.counts.allocation import GIVEN, POSITIVE, floor_of
+
+_FEWEST_PER_THREAD = 100_000
+_STRIDE = 16
+_FLOOR = np.float32(floor_of(np.float32))
+_MOST_SINGLE_TOKENS = 64
+_LARGEST_INVERTED = 10
+
+
+def weigh(
+    by_row: np.ndarray, by_word: np.ndarray, totals: np.ndarray, rows: np.ndarray, *rest: np.ndarray
+) -> None:
+    """Each entry's total weight, and count / total times the other factor, summed by row and word.
+
+    What is not wanted is passed empty. With `gains`, the sums by word are for the row's new scores:
+    the old ones times their sums by row, times the gains. Each core takes a share of the rows.
+    """
+    on_some_rows = _weigher(by_row.shape[1])
+    starts = _starts(rows, rest[1], len(rest[2]))
+    read = starts, *rest
+    parts = max(1, min(cores(), starts[-1] // _FEWEST_PER_THREAD))
+    cuts = [
+        0,
+        *np.searchsorted(starts, int(starts[-1]) * np.arange(1, parts) // parts),
+        len(starts) - 1,
+    ]
+    sums = [by_word, *(np.zeros_like(by_word) for _ in range(parts - 1))]
+    jobs = [
+        (by_row, own, totals, *read, int(a), int(b))
+        for own, (a, b) in zip(sums, pairwise(cuts), strict=True)
+    ]
+    with ThreadPoolExecutor(parts) as pool:
+        others = [pool.submit(on_some_rows, *job) for job in jobs[1:]]
+        on_some_rows(*jobs[0])
+    for other, own in zip(others, sums[1:], strict=True):
+        other.result()
+        by_word += own
+
+
+@sweep
+def _starts(rows: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """Where each row's entries begin, and where the padding does."""
+    end = len(values)
+    while end and values[end - 1] == 0:
+        end -= 1
+    starts, at = np.empty(count + 1, np.int64), 0
+    for i in range(count + 1):
+        while at + _STRIDE < end and rows[at + _STRIDE] < i:
+            at += _STRIDE
+        while at < end and rows[at] < i:
+            at += 1
+        starts[i] = at
+    return starts
+
+
+@cache
+def _weigher(width: int) -> Callable[..., None]:
+    """Compiled for one number of lanes, which makes it three times as fast."""
+
+    @sweep
+    def _weigh(
+        by_row: np.ndarray,
+        by_word: np.ndarray,
+        totals: np.ndarray,
+        starts: np.ndarray,
+        columns: np.ndarray,
+        values: np.ndarray,
+        scores: np.ndarray,
+        words: np.ndarray,
+        gains: np.ndarray,
+        first: int,
+        last: int,
+    ) -> None:
+        row, unwanted = np.empty((1, width), np.float32), np.empty(len(words), np.float32)
+        spare = np.zeros((1, width), np.float32)
+        for i in range(first, last):
+            start, end = starts[i], starts[i + 1]
+            cells = columns[start:end], values[start:end]
+            found = totals[start:end] if len(totals) else unwanted
+            for k in range(width):
+                row[0, k] = scores[i, k]
+            into, at = (by_row, i) if len(by_row) else (spare, 0)
+            if len(by_row) or len(totals):
+                share_counts(width, row, words, cells, into, np.uint32(at), found)
+            for k in range(width * (len(gains) > 0)):
+                row[0, k] = max(row[0, k] * by_row[i, k] * gains[min(i, len(gains) - 1), k], _FLOOR)
+            if len(by_word):
+                share_counts(width, row, words, cells, by_word, None, None)
+
+    return _weigh
+
+
+def draw(by_row: np.ndarray, by_word: np.ndarray, *read: np.ndarray) -> None:
+    *cells, scores, words, kind, seed = read
+    # A float32 sum above 2^24 would lose every single token added to it.
+    wide = np.zeros(by_row.shape, np.int64), np.zeros(by_word.shape, np.int64)
+    factors = scores.reshape(-1, LANES), words.reshape(-1, LANES)
+    rng = np.random.Generator(np.random.SFC64(seed[2:]))
+    _drawer(scores.shape[1] // LANES)(*wide, *cells, *factors, kind.item(), seed, rng)
+    by_row[:], by_word[:] = wide
+
+
+@cache
+def _drawer(vectors: int) -> Callable[..., None]:
+    """Compiled for one number of vectors in a row of a factor."""
+
+    @sweep
+    def _draw(
+        by_row: np.ndarray,
+        by_word: np.ndarray,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        values: np.ndarray,
+        scores: np.ndarray,
+        words: np.ndarray,
+        kind: int,
+        seed: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        edges, stream = np.empty((vectors, LANES), np.float32), open_stream(seed, 0)
+        for entry in range(len(values)):
+            if values[entry] == 0:
+                continue
+            i, j, total = np.uint32(rows[entry]), np.uint32(columns[entry]), np.float32(0)
+            for v in range(vectors):
+                weights = load(scores, i * vectors + v) * load(words, j * vectors + v)
+                own, total = laid_out(weights, total)
+                store(edges, v, own)
+            if kind == GIVEN:
+                count = int(values[entry])
+            else:
+                stream, u = uniform(stream)
+                count = _poisson(np.float64(total), kind == POSITIVE, u, rng)
+            if count > _MOST_SINGLE_TOKENS:
+                factors = scores[i * vectors :].ravel(), words[j * vectors :].ravel()
+                _split(by_row[i], by_word[j], *factors, count, rng)
+                continue
+            for _ in range(count):
+                stream, u = uniform(stream)
+                target, chosen = np.float32(u) * total, 0
+                for v in range(vectors):
+                    lane = reached(load(edges, v), target)
+                    chosen = chosen if lane < 0 else v * LANES + lane
+                by_row[i, np.uint32(chosen)] += 1
+                by_word[j, np.uint32(chosen)] += 1
+
+    return _draw
+
+
+@inline
+def _poisson(mean: float, positive: bool, u: float, rng: np.random.Generator) -> int:
+    """A small one by inverting `u`; if `positive`, given that it is not zero."""
+    if not mean < _LARGEST_INVERTED:
+        first = -np.log1p(u * np.expm1(-mean)) if positive else 0.0
+        return positive + rng.poisson(max(mean - first, 0.0))
+    count, term = int(positive), mean if positive else 1.0
+    left = u * (np.expm1(mean) if positive else np.exp(mean)) - term
+    while left >= 0 and term > 0:
+        count += 1
+        term *= mean / count
+        left -= term
+    return count
+
+
+@sweep
+def _split(
+    by_row: np.ndarray,
+    by_word: np.ndarray,
+    scores: np.ndarray,
+    words: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
+) -> None:
+    """A large count, by a binomial draw for each component."""
+    weights = scores[: len(by_row)].astype(np.float64) * words[: len(by_row)]
+    running = np.cumsum(weights)
+    for k in range(len(weights) - 1, -1, -1):
+        if count > 0:
+            taken = rng.binomial(count, min(weights[k] / running[k], 1.0))
+            by_row[k] += taken
+            by_word[k] += taken
+            count -= taken

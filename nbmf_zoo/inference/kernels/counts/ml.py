@@ -1,0 +1,110 @@
+"""Maximum likelihood: KL-NMF for the Poisson model (Lemma 2), and PLSI for the multinomial."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.encoded.rows import Rows
+from nbmf_zoo.inference.base.contract import Optimiser
+from nbmf_zoo.inference.base.registry import register
+from nbmf_zoo.inference.kernels.counts.allocation import Tally, floored
+from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
+from nbmf_zoo.models import DirichletMultinomial, GammaPoisson, Model
+
+
+class EmState(NamedTuple):
+    """The factors, and the expected tokens under them."""
+
+    scores: Float[Array, "rows rank"]
+    words: Float[Array, "columns rank"]
+    tally: Tally
+
+
+class _Likelihood(ComponentKernel[EmState], Optimiser[EmState]):
+    """The objective is the log likelihood. The model's priors play no part."""
+
+    tol: ClassVar[float] = 1e-5
+    splits = True
+
+    def start(self, key: PRNGKeyArray) -> Sites:
+        return self.random_start(key)
+
+    def init(self, key: PRNGKeyArray, start: Sites) -> EmState:
+        return self._at(*self.unpack(start)[:2])[0]
+
+    @abstractmethod
+    def _at(self, scores: Array, words: Array) -> tuple[EmState, Float[Array, ""]]:
+        """The state at these factors, and the objective there."""
+
+    def estimate(self, state: EmState) -> Sites:
+        return self.pack(floored(state.scores), floored(state.words), {})
+
+    def statistics(self, state: EmState) -> Array:
+        return state.tally.words
+
+
+@register(GammaPoisson, "ml")
+class KlNmf(_Likelihood):
+    """Lee and Seung's updates: the scores, and then the loadings given the new scores.
+
+    So the state's tally by word is half a step ahead of its tally by row.
+    """
+
+    def step(self, key: PRNGKeyArray, state: EmState) -> tuple[EmState, Float[Array, ""]]:
+        scores, words = state.tally.rows * _reciprocal(self.row_exposure(state.words)), state.words
+        if "loadings" not in self.known:
+            words = state.tally.words * _reciprocal(self.word_exposure(scores))
+        return self._at(scores, words)
+
+    def _at(self, scores: Array, words: Array) -> tuple[EmState, Float[Array, ""]]:
+        scores, words = scores * words.sum(axis=0), self.normalised(words)
+        tally, logs = self.expect(scores, words, gains=_reciprocal(self.row_exposure(words)))
+        return EmState(scores, words, tally), logs + self.other_terms(scores, words)
+
+    def estimate(self, state: EmState) -> Sites:
+        """A wholly missing row or column has no estimate, and gets the mean of the others."""
+        scores, words = state.scores, state.words
+        if self.missing is not None and not self.fixed:
+            scores = _filled(scores, self.data.seen, self.rows)
+            seen = self.word_exposure(jnp.ones((len(scores), 1))) > 0.5
+            words = _filled(words, seen, Rows(len(words)))
+            scores, words = scores * words.sum(axis=0), self.normalised(words)
+        return super().estimate(state._replace(scores=scores, words=words))
+
+
+@register(DirichletMultinomial, "ml")
+class Plsi(_Likelihood):
+    """Hofmann's EM. With `tempering` below 1, tokens are shared by the weights to that power.
+
+    The objective then has the log of the sum of those powers, over `tempering`, for each token.
+    """
+
+    def __init__(self, model: Model, data: Any, *, tempering: float = 1.0, **settings: Any) -> None:
+        super().__init__(model, data, **settings)
+        if not 0 < tempering <= 1:
+            raise ValueError(f"tempering must be above 0 and at most 1, not {tempering!r}.")
+        self.tempering = float(tempering)
+
+    def step(self, key: PRNGKeyArray, state: EmState) -> tuple[EmState, Float[Array, ""]]:
+        rows = state.tally.rows + jnp.finfo(state.scores.dtype).tiny
+        words = state.words if "loadings" in self.known else self.normalised(state.tally.words)
+        return self._at(rows / rows.sum(axis=1, keepdims=True), words)
+
+    def _at(self, scores: Array, words: Array) -> tuple[EmState, Float[Array, ""]]:
+        tally, logs = self.expect(scores**self.tempering, words**self.tempering)
+        return EmState(scores, words, tally), logs / self.tempering + self.other_terms(
+            scores, words
+        )
+
+
+def _filled(factor: Array, seen: Array, lines: Rows) -> Array:
+    return jnp.where(seen, factor, lines.sum(factor * seen) / lines.sum(seen))
+
+
+def _reciprocal(exposure: Array) -> Array:
+    """An exposure below the rounding of the sum that it came from counts as that much."""
+    limits = jnp.finfo(exposure.dtype)
+    return 1 / jnp.maximum(exposure, limits.eps * exposure.max(axis=0) + limits.tiny)

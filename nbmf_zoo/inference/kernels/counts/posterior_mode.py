@@ -1,0 +1,85 @@
+"""The mode of the Gamma-Poisson posterior, by majorisation-minimisation."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.distributions._grouped import GroupedDirichlet
+from nbmf_zoo.inference.base.contract import Optimiser
+from nbmf_zoo.inference.base.registry import register
+from nbmf_zoo.inference.kernels.counts.allocation import Tally
+from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
+from nbmf_zoo.inference.kernels.counts.simplex import best_on_simplex
+from nbmf_zoo.inference.kernels.counts.vb import GammaPoissonVb
+from nbmf_zoo.models import GammaPoisson
+
+FLOOR = 1e-12
+
+_PILOT_ITERATIONS = 30
+
+
+class MmState(NamedTuple):
+    scores: Float[Array, "rows rank"]
+    words: Float[Array, "columns rank"]
+    hyper: Sites
+    tally: Tally
+
+
+@register(GammaPoisson, "mm")
+class GammaPoissonMap(ComponentKernel[MmState], Optimiser[MmState]):
+    """The objective is the log joint density of the data and both factors.
+
+    With alpha or gamma below 1 it is unbounded at zero, so both factors keep to `FLOOR`. For that
+    reason it cannot fit hyperparameters either: those left out come from a short run of `vb`, with
+    1 added to alpha and gamma, which puts the mode where that run's mean is.
+    """
+
+    tol: ClassVar[float] = 1e-5
+    splits = True
+
+    def init(self, key: PRNGKeyArray, start: Sites) -> MmState:
+        if self.learned:
+            vb = GammaPoissonVb(self.model, self.data, backend=self.backend)
+            vb = vb.replace(part=self.part)
+            last = lax.fori_loop(
+                0, _PILOT_ITERATIONS, lambda _, s: vb.step(key, s)[0], vb.init(key, start)
+            )
+            start = {
+                name: v + (name in ("alpha", "gamma")) for name, v in vb.estimate(last).items()
+            }
+        scores, words, hyper = self.unpack(start)
+        return MmState(scores, words, hyper, self.expect(scores, words, logs=False)[0])
+
+    def step(self, key: PRNGKeyArray, state: MmState) -> tuple[MmState, Float[Array, ""]]:
+        hyper, words = state.hyper, state.words
+        mode = (state.tally.rows + (hyper["alpha"] - 1)) / (
+            hyper["beta"] + self.row_exposure(words)
+        )
+        scores = jnp.maximum(mode, FLOOR)
+        log_prior = self.rows.sum(self.model.score_prior(hyper).log_prob(scores)).sum()
+        if "loadings" not in self.known:
+            words = self._better_words(state, self.word_exposure(scores))
+            log_prior += (
+                GroupedDirichlet(self.word_prior(hyper).T, self.groups).log_prob(words.T).sum()
+            )
+        tally, logs = self.expect(scores, words)
+        return MmState(scores, words, hyper, tally), logs + self.other_terms(
+            scores, words
+        ) + log_prior
+
+    def estimate(self, state: MmState) -> Sites:
+        return self.pack(state.scores, state.words, state.hyper)
+
+    def statistics(self, state: MmState) -> Array:
+        return state.tally.words
+
+    def _better_words(self, state: MmState, cost: Array) -> Array:
+        gain = state.tally.words + (self.word_prior(state.hyper) - 1)
+        words = best_on_simplex(gain, cost, FLOOR)
+        # A negative gain makes the majoriser convex, and a component with no positive one is dead.
+        change = (gain * jnp.log(words / state.words) - cost * (words - state.words)).sum(axis=0)
+        worse = (change < 0) & (gain < 0).any(axis=0) & (len(cost) > 1)
+        return jnp.where(worse | (gain <= 0).all(axis=0), state.words, words)

@@ -1,0 +1,210 @@
+"""Variational Bayes (Figure 5): a distribution for the scores, a point for the loadings."""
+
+from abc import abstractmethod
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import digamma
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.distributions._gamma import sample_dirichlet, sample_gamma
+from nbmf_zoo.distributions._special import log_gamma_ratio
+from nbmf_zoo.inference.base.contract import Optimiser
+from nbmf_zoo.inference.base.registry import register
+from nbmf_zoo.inference.kernels.counts.allocation import Tally
+from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
+from nbmf_zoo.inference.kernels.counts.simplex import best_on_simplex
+from nbmf_zoo.inference.updates.concentrations import (
+    fit_concentration,
+    log_evidence,
+    log_hyperprior,
+    rising_change,
+)
+from nbmf_zoo.models import DirichletMultinomial, GammaPoisson
+
+_GAMMA_ITERATIONS = 40
+
+
+class VbState(NamedTuple):
+    """q(scores) has the shapes `alpha + counts`; q(tokens) gives `tally`."""
+
+    counts: Float[Array, "rows rank"]
+    exposure: Float[Array, "#rows rank"]
+    words: Float[Array, "columns rank"]
+    hyper: Sites
+    tally: Tally
+
+
+class Variational(ComponentKernel[VbState], Optimiser[VbState]):
+    """The objective is the bound of Eq 16 or 19 plus `sum(gamma * log(loadings))`, which Eq 15
+    maximises, plus the log hyperprior of a learned alpha or beta.
+
+    A gamma that is left out is fitted once, to the tokens at the start: fitted to a point
+    estimate of the loadings, it would grow without end.
+    """
+
+    tol: ClassVar[float] = 1e-5
+    splits = True
+
+    @abstractmethod
+    def fit_hyper(self, state: VbState) -> Sites:
+        """Hyperparameters that raise the bound, with q(scores) following them."""
+
+    @abstractmethod
+    def expected_log(self, state: VbState) -> Float[Array, "rows rank"]:
+        """Eq 14 or 18."""
+
+    @abstractmethod
+    def mean(self, state: VbState) -> Float[Array, "rows rank"]:
+        """That of q(scores)."""
+
+    @abstractmethod
+    def log_normaliser(self, state: VbState) -> Float[Array, ""]:
+        """The terms of the bound beside the log totals and `-counts * expected_log`."""
+
+    @abstractmethod
+    def word_cost(self, state: VbState) -> Float[Array, "#columns rank"]:
+        """The factor of each loading in the expected number of tokens."""
+
+    @abstractmethod
+    def best_words(self, gain: Array, cost: Array) -> Array:
+        """Eq 15."""
+
+    def init(self, key: PRNGKeyArray, start: Sites) -> VbState:
+        scores, words, hyper = self.unpack(start)
+        tally, _ = self.expect(scores, words, logs=False)
+        if "gamma" in self.learned:
+            hyper["gamma"] = self._fit_gamma(hyper["gamma"], tally.words)
+        return VbState(tally.rows, self.row_exposure(words), words, hyper, tally)
+
+    def step(self, key: PRNGKeyArray, state: VbState) -> tuple[VbState, Float[Array, ""]]:
+        state = state._replace(counts=state.tally.rows)
+        state = state._replace(hyper=self.fit_hyper(state))
+        if "loadings" not in self.known:
+            gain = state.tally.words + self.word_prior(state.hyper)
+            words = self.best_words(gain, self.word_cost(state))
+            state = state._replace(words=words, exposure=self.row_exposure(words))
+        return self.share_tokens(state)
+
+    def log_weights(self, state: VbState) -> Float[Array, "rows rank"]:
+        """exp(digamma(0.01)) underflows, so each row's largest weight is scaled to 1."""
+        logs = self.expected_log(state)
+        return logs - logs.max(axis=1, keepdims=True)
+
+    def share_tokens(self, state: VbState) -> tuple[VbState, Float[Array, ""]]:
+        """The best q(tokens), and the objective there."""
+        logs = self.log_weights(state)
+        tally, bound = self.expect(jnp.exp(logs), state.words)
+        bound += self.log_normaliser(state) - self.rows.total((state.counts * logs).sum())
+        if "loadings" not in self.known:
+            bound += (self.word_prior(state.hyper) * jnp.log(state.words)).sum()
+        for name in (name for name in self.learned if name != "gamma"):
+            bound += log_hyperprior(self.model.hyperpriors()[name], state.hyper[name]).sum()
+        return state._replace(tally=tally), bound
+
+    def estimate(self, state: VbState) -> Sites:
+        return self.pack(self.mean(state), state.words, state.hyper)
+
+    def statistics(self, state: VbState) -> Array:
+        return state.tally.words
+
+    def _fit_gamma(self, gamma: Array, words: Array) -> Array:
+        """Minka's fixed point for a symmetric Dirichlet. It needs whole counts, so an expected one
+        stands for a binomial share of its word's tokens: none, or its mean if there are any.
+        """
+        tokens = words.sum(axis=1, keepdims=True)
+        shares = jnp.minimum(words / jnp.maximum(tokens, 1), 1)
+        occupied = -jnp.expm1(jnp.maximum(tokens, 1) * jnp.log1p(-shares))
+        counts = jnp.where(occupied > 0, words / occupied, 1)
+        prior, sizes = self.model.hyperpriors()["gamma"], self.groups.sum(jnp.ones(len(words)))
+        totals = self.groups.sum(words.T)
+
+        def iteration(_: Array, gamma: Array) -> Array:
+            tables = gamma * (occupied * (digamma(gamma + counts) - digamma(gamma))).sum()
+            exposure = (sizes * (digamma(sizes * gamma + totals) - digamma(sizes * gamma))).sum()
+            return (prior.concentration + tables) / (prior.rate + exposure)
+
+        return lax.fori_loop(0, _GAMMA_ITERATIONS, iteration, gamma)
+
+
+@register(GammaPoisson, "vb")
+class GammaPoissonVb(Variational):
+    def fit_hyper(self, state: VbState) -> Sites:
+        """A fixed-point step for each, kept only for the components where it raises the bound."""
+        hyper, priors, counts = dict(state.hyper), self.model.hyperpriors(), state.counts
+        alpha, beta, rows = hyper["alpha"], hyper["beta"], self.rows
+        if "alpha" in self.learned:
+            tables = alpha * rows.sum(digamma(alpha + counts) - digamma(alpha))
+            cost = rows.sum(jnp.log1p(state.exposure / beta) + 0 * counts)
+            new = (priors["alpha"].concentration + tables) / (priors["alpha"].rate + cost)
+            gain = rows.total(rising_change(counts, alpha, new)) - (new - alpha) * cost
+            gain += log_hyperprior(priors["alpha"], new) - log_hyperprior(priors["alpha"], alpha)
+            alpha = hyper["alpha"] = jnp.where(gain >= 0, new, alpha)
+        if "beta" in self.learned:
+            # An EM step, which cannot lower it.
+            means = rows.sum((alpha + counts) / (beta + state.exposure))
+            hyper["beta"] = (priors["beta"].concentration + rows.count * alpha) / (
+                priors["beta"].rate + means
+            )
+        return hyper
+
+    def expected_log(self, state: VbState) -> Array:
+        shape, rate = self._q(state)
+        return digamma(shape) - jnp.log(rate)
+
+    def mean(self, state: VbState) -> Array:
+        shape, rate = self._q(state)
+        return shape / rate
+
+    def log_normaliser(self, state: VbState) -> Array:
+        alpha, beta = state.hyper["alpha"], state.hyper["beta"]
+        each = log_gamma_ratio(alpha, state.counts) - alpha * jnp.log1p(state.exposure / beta)
+        each -= state.counts * jnp.log(beta + state.exposure)
+        return self.rows.sum(each).sum() - self.log_factorials
+
+    def word_cost(self, state: VbState) -> Array:
+        return self.word_exposure(self.mean(state))
+
+    def best_words(self, gain: Array, cost: Array) -> Array:
+        return best_on_simplex(gain, cost)
+
+    def draw(self, key: PRNGKeyArray, state: VbState) -> Sites:
+        scores = sample_gamma(self.rows.key(key), *self._q(state))
+        return self.pack(scores, state.words, state.hyper)
+
+    def _q(self, state: VbState) -> tuple[Array, Array]:
+        return state.hyper["alpha"] + state.counts, state.hyper["beta"] + state.exposure
+
+
+@register(DirichletMultinomial, "vb")
+class MultinomialVb(Variational):
+    def fit_hyper(self, state: VbState) -> Sites:
+        if "alpha" not in self.learned:
+            return state.hyper
+        prior = self.model.hyperpriors()["alpha"]
+        alpha = fit_concentration(state.hyper["alpha"], state.counts, prior, total=self.rows.total)
+        return {**state.hyper, "alpha": alpha}
+
+    def expected_log(self, state: VbState) -> Array:
+        """Up to a constant in each row, which cancels in the bound."""
+        return digamma(state.hyper["alpha"] + state.counts)
+
+    def mean(self, state: VbState) -> Array:
+        shapes = state.hyper["alpha"] + state.counts
+        return shapes / shapes.sum(axis=1, keepdims=True)
+
+    def log_normaliser(self, state: VbState) -> Array:
+        orders = self.model.log_orders(self.data).sum()
+        return self.rows.total(log_evidence(state.counts, state.hyper["alpha"]) + orders)
+
+    def word_cost(self, state: VbState) -> Array:
+        return jnp.zeros((1, self.model.rank))
+
+    def best_words(self, gain: Array, cost: Array) -> Array:
+        return self.normalised(gain)
+
+    def draw(self, key: PRNGKeyArray, state: VbState) -> Sites:
+        scores = sample_dirichlet(self.rows.key(key), state.hyper["alpha"] + state.counts)
+        return self.pack(scores, state.words, state.hyper)

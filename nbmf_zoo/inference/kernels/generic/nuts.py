@@ -1,0 +1,70 @@
+"""NumPyro's No-U-Turn sampler, under the same driver as every other sampler."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+from jaxtyping import Array, PRNGKeyArray
+from numpyro.infer import NUTS
+from numpyro.infer.hmc import HMCState
+
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.inference.base.contract import Bridge, Sampler
+from nbmf_zoo.inference.base.registry import register
+from nbmf_zoo.inference.kernels.generic.hamiltonian import hamiltonian_bridge
+from nbmf_zoo.inference.kernels.generic.unconstrained import Unconstrained
+from nbmf_zoo.models import Model
+
+
+@register(Model, "nuts")
+class Nuts(Unconstrained[HMCState], Sampler[HMCState]):
+    def __init__(
+        self,
+        model: Model,
+        data: Any,
+        *,
+        target_accept_prob: float = 0.8,
+        max_tree_depth: int = 10,
+        **settings: Any,
+    ) -> None:
+        super().__init__(model, data, **settings)
+        if not 0 < target_accept_prob < 1:
+            raise ValueError(f"target_accept_prob must lie in (0, 1), not {target_accept_prob}.")
+        self.target_accept_prob = target_accept_prob
+        self.max_tree_depth = max_tree_depth
+        self.warmup = 0
+
+    def adapting(self, warmup: int) -> Self:
+        return self.replace(warmup=warmup)
+
+    def init(self, key: PRNGKeyArray, start: Sites) -> HMCState:
+        return self._nuts(key, self.unconstrain(start))[1]
+
+    def step(self, key: PRNGKeyArray, state: HMCState) -> HMCState:
+        # NumPyro sets its sampler up inside `init`. The compiler drops the unused first state.
+        nuts, _ = self._nuts(key, state.z)
+        return nuts.sample(state._replace(rng_key=key), (), {})
+
+    def draw(self, key: PRNGKeyArray, state: HMCState) -> Sites:
+        return self.constrain(state.z)
+
+    def diagnostics(self, state: HMCState) -> dict[str, Array]:
+        return {
+            "diverging": state.diverging,
+            "energy": state.energy,
+            "acceptance_rate": state.accept_prob,
+            "n_steps": state.num_steps,
+        }
+
+    def bridge(self) -> Bridge:
+        return hamiltonian_bridge(self)
+
+    def _nuts(
+        self, key: PRNGKeyArray, position: Sites, whole: Callable[[Sites], Sites] = dict
+    ) -> tuple[NUTS, HMCState]:
+        """`whole` adds the sites that NUTS is not to move."""
+        nuts = NUTS(
+            potential_fn=lambda position: -self.log_density(whole(position)),
+            target_accept_prob=self.target_accept_prob,
+            max_tree_depth=self.max_tree_depth,
+        )
+        return nuts, nuts.init(key, self.warmup, position)

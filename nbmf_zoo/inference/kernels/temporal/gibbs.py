@@ -1,0 +1,91 @@
+"""Sampling the whole posterior of temporal NMF with the Poisson likelihood."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpyro.distributions.transforms import biject_to
+
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.distributions import sample_dirichlet
+from nbmf_zoo.distributions._gamma import positive_exp
+from nbmf_zoo.inference.base.contract import Sampler
+from nbmf_zoo.inference.base.registry import register
+from nbmf_zoo.inference.kernels.counts.allocation import POISSON, draw_tally
+from nbmf_zoo.inference.kernels.temporal.passes import TemporalKernel, up_to_last
+from nbmf_zoo.inference.kernels.temporal.paths import SAMPLERS, Evidence, Path, PathSampler
+from nbmf_zoo.models import TemporalNMF
+
+_HYPER_STEPS = 4
+
+
+class TemporalState(NamedTuple):
+    path: Path
+    loadings: Float[Array, "rank columns"]
+    hyper: Sites
+
+
+@register(TemporalNMF, "gibbs")
+class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState]):
+    def paths(self, hyper: Sites) -> PathSampler:
+        kind = next(SAMPLERS[kind] for kind in type(self.model.chain).__mro__ if kind in SAMPLERS)
+        return kind(self.model._chain_at(hyper), up_to_last(self.seen))
+
+    def init(self, key: PRNGKeyArray, start: Sites) -> TemporalState:
+        sites = start | self.fixed
+        hyper = {name: sites[name] for name in self.model.hyperpriors()}
+        return TemporalState(self.paths(hyper).enter(sites), sites["loadings"], hyper)
+
+    def step(self, key: PRNGKeyArray, state: TemporalState) -> TemporalState:
+        keys, (path, loadings, hyper) = jax.random.split(key, 5), state
+        factors = positive_exp(path.logs), loadings.T
+        tally = draw_tally(keys[0], self.backend, self.data.counts, *factors)
+        if not self.fixed:
+            words = tally.words
+            if self.data.missing is not None:
+                # Without tokens for these cells, the loadings would not be Dirichlet.
+                words += draw_tally(
+                    keys[1], self.backend, self.data.missing, *factors, POISSON
+                ).words
+            loadings = sample_dirichlet(keys[2], words.T + self.gamma)
+            hyper = self._draw_hyper(keys[3], hyper, path) if hyper else hyper
+        path = self.paths(hyper).sweep(keys[4], path, Evidence(tally.rows, self.exposure(loadings)))
+        return TemporalState(path, loadings, hyper)
+
+    def draw(self, key: PRNGKeyArray, state: TemporalState) -> Sites:
+        keys, paths = jax.random.split(key), self.paths(state.hyper)
+        path = paths.continued(keys[0], state.path, paths.live.sum(), len(self.seen))
+        sites = {"scores": positive_exp(path.logs), "loadings": state.loadings, **state.hyper}
+        return sites | paths.other_sites(keys[1], path)
+
+    def _draw_hyper(self, key: PRNGKeyArray, hyper: Sites, path: Path) -> Sites:
+        """Metropolis steps on the real line, each along a random direction, for each component."""
+        priors = self.model.hyperpriors()
+        maps = [biject_to(prior.support) for prior in priors.values()]
+
+        def values(position: Array) -> Sites:
+            return {name: to(x) for name, to, x in zip(priors, maps, position, strict=True)}
+
+        def log_density(position: Array) -> Array:
+            found = values(position)
+            of_priors = sum(
+                prior.log_prob(found[name]) + to.log_abs_det_jacobian(x, found[name])
+                for (name, prior), to, x in zip(priors.items(), maps, position, strict=True)
+            )
+            return of_priors + self.paths(found).log_terms(path).sum(axis=0)
+
+        def one(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            keys, (position, density) = jax.random.split(jax.random.fold_in(key, i)), carry
+            uniforms = jax.random.uniform(keys[0], (2, self.model.rank))
+            size = 4 * 10 ** -uniforms[0] * len(self.seen) ** -0.5
+            moved = position + size * jax.random.normal(keys[1], position.shape)
+            found = log_density(moved)
+            taken = found - density > jnp.log1p(-uniforms[1])
+            return jnp.where(taken, moved, position), jnp.where(taken, found, density)
+
+        first: Any = jnp.stack([to.inv(hyper[name]) for name, to in zip(priors, maps, strict=True)])
+        return values(
+            lax.fori_loop(0, _HYPER_STEPS * len(priors), one, (first, log_density(first)))[0]
+        )

@@ -1,0 +1,101 @@
+"""The posterior mode of temporal NMF, by majorisation-minimisation (section 3)."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.inference.base.contract import Optimiser
+from nbmf_zoo.inference.base.registry import register
+from nbmf_zoo.inference.kernels.temporal.choice import chosen_on_held_out_steps
+from nbmf_zoo.inference.kernels.temporal.modes import MODES, Mode
+from nbmf_zoo.inference.kernels.temporal.passes import FLOOR, Surrogate, TemporalKernel
+from nbmf_zoo.models import Model, TemporalNMF
+
+
+class MapState(NamedTuple):
+    """`surrogate` is that of the scores, at these factors."""
+
+    scores: Float[Array, "rows rank"]
+    loadings: Float[Array, "rank columns"]
+    auxiliary: Array | None
+    hyper: Sites
+    surrogate: Surrogate
+
+
+@register(TemporalNMF, "mm")
+class TemporalMap(TemporalKernel[MapState], Optimiser[MapState]):
+    """The objective is the log joint density, auxiliary variables included, up to the last step
+    that is observed. Hyperparameters that are left out are chosen first, on held-out steps.
+    """
+
+    tol: ClassVar[float] = 1e-6
+
+    def __init__(self, model: Model, data: Any, **settings: Any) -> None:
+        super().__init__(model, data, **settings)
+        self.kind.require_admissible(self.model.chain, not np.asarray(self.seen)[-1])
+        if np.min(self.model.gamma) < 1:
+            raise ValueError(
+                f"mm needs gamma to be at least 1, not {self.model.gamma}. gibbs has no such limit."
+            )
+
+    @property
+    def kind(self) -> type[Mode]:
+        return next(MODES[kind] for kind in type(self.model.chain).__mro__ if kind in MODES)
+
+    def mode(self, hyper: Sites, seen: Array | None = None) -> Mode:
+        return self.kind(
+            self.model._chain_at(hyper), self.seen if seen is None else seen, self.floor
+        )
+
+    def init(self, key: PRNGKeyArray, start: Sites) -> MapState:
+        sites = start | self.fixed
+        scores, loadings = (
+            jnp.maximum(sites["scores"], self.floor),
+            jnp.maximum(sites["loadings"], FLOOR),
+        )
+        scores, loadings = (
+            scores * loadings.sum(axis=1),
+            loadings / loadings.sum(axis=1, keepdims=True),
+        )
+        surrogate = self.of_scores(scores, loadings)[0]
+        hyper = {name: sites[name] for name in self.model.hyperpriors()}
+        if hyper and not self.fixed:
+            hyper = chosen_on_held_out_steps(self, scores, loadings, surrogate)
+        return MapState(
+            scores, loadings, self.mode(hyper).first_auxiliary(scores), hyper, surrogate
+        )
+
+    def step(self, key: PRNGKeyArray, state: MapState) -> tuple[MapState, Float[Array, ""]]:
+        mode = self.mode(state.hyper)
+        scores, auxiliary = mode.update(state.scores, state.auxiliary, state.surrogate)
+        loadings = self.better_loadings(scores, state.loadings, self.gamma - 1)
+        surrogate, objective = self.of_scores(scores, loadings)
+        objective += mode.log_density(scores, auxiliary)
+        # Less the Dirichlet's constant. A flat prior is spared the logarithms.
+        objective += lax.cond(
+            (self.gamma == 1).all(),
+            lambda: 0.0,
+            lambda: ((self.gamma - 1) * jnp.log(loadings)).sum(),
+        )
+        return MapState(scores, loadings, auxiliary, state.hyper, surrogate), objective
+
+    def estimate(self, state: MapState) -> Sites:
+        mode = self.mode(state.hyper)
+        scores, loadings = mode.completed(state.scores), state.loadings
+        if not self.fixed:
+            # A column that was never observed has no mode to speak of, and gets the others' mean.
+            seen = self.seen_columns
+            loadings = jnp.where(
+                seen, loadings, (loadings * seen).sum(axis=1, keepdims=True) / seen.sum()
+            )
+            scores, loadings = (
+                scores * loadings.sum(axis=1),
+                loadings / loadings.sum(axis=1, keepdims=True),
+            )
+        sites = {"scores": scores, "loadings": loadings, **state.hyper}
+        sites |= mode.other_sites(state.auxiliary)
+        return {name: value for name, value in sites.items() if name not in self.fixed}

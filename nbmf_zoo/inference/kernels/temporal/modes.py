@@ -1,0 +1,311 @@
+"""Raising the surrogate plus a chain's log density, over the scores (sections 3.2 to 3.5).
+
+Given its neighbours each step has one best value. So all the even steps move at once, and then all
+the odd ones. Steps beyond `live` are left out: their joint mode would be far below their mean.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool
+
+from nbmf_zoo.distributions import BGAR, HierRateChain, Independent, RateChain, ShapeChain
+from nbmf_zoo.distributions._special import digamma_difference
+from nbmf_zoo.inference.kernels.temporal.passes import Surrogate, interpolated, up_to_last
+
+_MOST_NEWTON_STEPS = 100
+
+
+class Mode:
+    """The update for one kind of chain. Auxiliary variable n lies between steps n − 1 and n."""
+
+    def __init__(self, chain: Any, seen: Bool[Array, " rows"], floor: Any) -> None:
+        self.chain, self.seen, self.floor, self.live = chain, seen, floor, up_to_last(seen)
+        self.first = (jnp.arange(len(seen)) == 0)[:, None]
+        self.has_previous = self.live & ~self.first
+        self.has_next = jnp.roll(self.has_previous, -1, axis=0)
+
+    @staticmethod
+    def require_admissible(chain: Any, trailing: bool) -> None:
+        """Raise a `ValueError` if the given hyperparameters leave no mode."""
+
+    @staticmethod
+    def candidates(chain: Any, level: Array) -> list[dict[str, Any]]:
+        """Values of the hyperparameters to choose among, loosest first, for this mean score."""
+        raise NotImplementedError
+
+    def best(self, scores: Array, auxiliary: Any, data: Surrogate) -> Array:
+        """Each step's best value, given the others."""
+        raise NotImplementedError
+
+    def first_auxiliary(self, scores: Array) -> Array | None:
+        return None
+
+    def better_auxiliary(self, scores: Array, auxiliary: Any) -> Array | None:
+        return self.first_auxiliary(scores)
+
+    def update(self, scores: Array, auxiliary: Any, data: Surrogate) -> tuple[Array, Any]:
+        shape, rate = self.chain._first()
+        data = data._replace(
+            gain=data.gain + self.first * (shape - 1), cost=data.cost + self.first * rate
+        )
+
+        def half(parity: Array, scores: Array) -> Array:
+            moving = self.live & (jnp.arange(len(scores)) % 2 == parity)[:, None]
+            return jnp.where(moving, self.best(scores, auxiliary, data), scores)
+
+        scores = lax.fori_loop(0, 2, half, scores)
+        return scores, self.better_auxiliary(scores, auxiliary)
+
+    def log_density(self, scores: Array, auxiliary: Any) -> Array:
+        terms = self.chain._log_terms(jnp.log(scores), None if auxiliary is None else auxiliary[1:])
+        return jnp.where(self.live, terms, 0).sum()
+
+    def other_sites(self, auxiliary: Any) -> dict[str, Array]:
+        """The auxiliary variables, if the model declares them."""
+        return {}
+
+    def completed(self, scores: Array) -> Array:
+        """With the trailing hidden steps at their conditional means."""
+        last = self.live.sum() - 1
+        ahead = self.chain._marginals(len(scores), scores[last])[0]
+        return jnp.where(self.live, scores, jnp.roll(ahead, last, axis=0))
+
+
+class IndependentMode(Mode):
+    """Appendix F."""
+
+    @staticmethod
+    def candidates(chain: Any, level: Array) -> list[dict[str, Any]]:
+        shapes = (1.0, 1.3, 2.0, 5.0) if chain.alpha is None else [jnp.asarray(chain.alpha)]
+        return [{"alpha": alpha, "beta": alpha / level} for alpha in shapes]
+
+    def update(self, scores: Array, auxiliary: Any, data: Surrogate) -> tuple[Array, Any]:
+        best = data._replace(
+            gain=data.gain + self.chain.alpha - 1, cost=data.cost + self.chain.beta
+        ).best()
+        return jnp.maximum(best, self.floor), None
+
+    def completed(self, scores: Array) -> Array:
+        return interpolated(scores, self.seen)
+
+
+class RateMode(Mode):
+    """Table 1."""
+
+    @staticmethod
+    def require_admissible(chain: Any, trailing: bool) -> None:
+        _require(chain.alpha, lambda alpha: alpha > 1, "the rate chain's alpha above 1")
+
+    @staticmethod
+    def candidates(chain: Any, level: Array) -> list[dict[str, Any]]:
+        return [{"alpha": alpha} for alpha in np.geomspace(1.5, 1500, 7)]
+
+    def best(self, scores: Array, auxiliary: Any, data: Surrogate) -> Array:
+        (before, after), alpha, beta = _neighbours(scores), self.chain.alpha, self.chain.beta
+        whole = Surrogate(
+            data.gain + self.has_previous * (alpha - 1) - self.has_next * alpha,
+            data.cost + self.has_previous * beta / before,
+            data.barrier + self.has_next * beta * after,
+        )
+        return jnp.maximum(whole.best(), self.floor)
+
+
+class HierRateMode(Mode):
+    """Eqs 55 to 58."""
+
+    @staticmethod
+    def require_admissible(chain: Any, trailing: bool) -> None:
+        _require(chain.alpha_h, lambda alpha: alpha >= 1, "alpha_h to be at least 1")
+        if trailing:
+            _require(
+                chain.alpha_z,
+                lambda alpha: alpha > 1,
+                "alpha_z above 1, to forecast hidden last steps",
+            )
+
+    @staticmethod
+    def candidates(chain: Any, level: Array) -> list[dict[str, Any]]:
+        return [{"alpha_z": alpha, "alpha_h": alpha} for alpha in np.geomspace(3, 3000, 7)]
+
+    def first_auxiliary(self, scores: Array) -> Array:
+        chain = self.chain
+        return (chain.alpha_z + chain.alpha_h - 1) / (
+            chain.beta_z * _neighbours(scores)[0] + chain.beta_h * scores
+        )
+
+    def best(self, scores: Array, auxiliary: Any, data: Surrogate) -> Array:
+        chain, next_z = self.chain, _neighbours(auxiliary)[1]
+        whole = data._replace(
+            gain=data.gain
+            + self.has_previous * (chain.alpha_h - 1)
+            + self.has_next * chain.alpha_z,
+            cost=data.cost
+            + self.has_previous * chain.beta_h * auxiliary
+            + self.has_next * chain.beta_z * next_z,
+        )
+        return jnp.maximum(whole.best(), self.floor)
+
+
+class ShapeMode(Mode):
+    """Eqs 59 to 61."""
+
+    @staticmethod
+    def candidates(chain: Any, level: Array) -> list[dict[str, Any]]:
+        return [{"alpha": steadiness / level} for steadiness in np.geomspace(3, 3e5, 11)]
+
+    def best(self, scores: Array, auxiliary: Any, data: Surrogate) -> Array:
+        (before, after), alpha, beta = _neighbours(scores), self.chain.alpha, self.chain.beta
+        gain, cost = (
+            data.gain + self.has_previous * (alpha * before - 1),
+            data.cost + self.has_previous * beta,
+        )
+
+        def descent(logs: Array) -> Array:
+            h = jnp.exp(logs)
+            of_next = alpha * (
+                digamma_difference(1, alpha * h) - np.euler_gamma - jnp.log(beta * after)
+            )
+            return jnp.where(self.has_next, cost + of_next - (gain + 1 + data.barrier / h) / h, 0)
+
+        lowest = jnp.full_like(scores, jnp.log(self.floor))
+        # Where the root lies below the floor, bisection would take long to get there.
+        start = jnp.where(descent(lowest) >= 0, lowest, jnp.log(scores))
+        logs = _root(descent, start, lowest, lowest + 70, 1.0)
+        return jnp.maximum(
+            jnp.where(self.has_next, jnp.exp(logs), Surrogate(gain, cost, data.barrier).best()),
+            self.floor,
+        )
+
+
+class BgarMode(Mode):
+    """Table 2, Eq 69 and appendix G. Each problem is convex between two barriers, so Newton's
+    method finds the one root that matters.
+    """
+
+    def other_sites(self, auxiliary: Any) -> dict[str, Array]:
+        return {"carried": jnp.where(self.has_previous, auxiliary, self.chain.rho)}
+
+    @staticmethod
+    def require_admissible(chain: Any, trailing: bool) -> None:
+        alpha = np.asarray(np.inf if chain.alpha is None else chain.alpha)
+        rho = np.asarray(0.5 if chain.rho is None else chain.rho)
+        if not ((rho > 0).all() and (alpha * np.minimum(rho, 1 - rho) > 1 + 1e-9).all()):
+            least = 1 / np.minimum(rho, 1 - rho).min() if rho.all() else np.inf
+            advice = (
+                f"At this rho, alpha must be above {least:.4g}"
+                if rho.all()
+                else "rho must be above 0"
+            )
+            if 2 < alpha.min() < np.inf:
+                edge = 1 / alpha.min()
+                advice += f"; at this alpha, rho must lie between {edge:.4g} and {1 - edge:.4g}"
+            raise ValueError(
+                f"mm needs BGAR's alpha * rho and alpha * (1 - rho) both above 1. {advice}. "
+                "gibbs has no such limit."
+            )
+
+    @staticmethod
+    def candidates(chain: Any, level: Array) -> list[dict[str, Any]]:
+        found = []
+        for rho in (0.5, 0.8, 0.9, 0.97, 0.99) if chain.rho is None else [jnp.asarray(chain.rho)]:
+            shapes = [m / jnp.minimum(rho, 1 - rho) for m in (1.2, 5)]
+            for alpha in shapes if chain.alpha is None else [jnp.asarray(chain.alpha)]:
+                admissible = jnp.minimum(rho, jnp.maximum(1 - 1.2 / alpha, 0.5))
+                # Where components come and go, they tend to a level far below their mean.
+                found += [
+                    {"alpha": alpha, "beta": alpha / (share * level), "rho": admissible}
+                    for share in (1, 0.1, 0.01)
+                ]
+        return found
+
+    def first_auxiliary(self, scores: Array) -> Array:
+        return self.chain.rho * jnp.minimum(scores / _neighbours(scores)[0], 1)
+
+    def best(self, scores: Array, auxiliary: Any, data: Surrogate) -> Array:
+        (before, after), next_b = _neighbours(scores), _neighbours(auxiliary)[1]
+        push, beta = self.chain._shapes[1] - 1, self.chain.beta
+        cost = data.cost + beta * (1.0 * self.has_previous - self.has_next * next_b)
+        low = self.has_previous * auxiliary * before
+        beyond = low + 2 * Surrogate(data.gain + push, cost, data.barrier).best()
+        high = jnp.where(
+            self.has_next, after / next_b, jnp.where(self.live, beyond, low + 2 * scores)
+        )
+
+        def descent(h: Array) -> Array:
+            """Times the distances to both ends, which makes it nearly straight."""
+            smooth = (cost - (data.gain + data.barrier / h) / h) * (h - low) * (high - h)
+            return self.live * (
+                smooth + push * (self.has_next * (h - low) - self.has_previous * (high - h))
+            )
+
+        return _root(descent, scores, low, high, scores)
+
+    def better_auxiliary(self, scores: Array, auxiliary: Any) -> Array:
+        (kept, new), before = self.chain._shapes, _neighbours(scores)[0]
+        ratio = scores / before
+        high = jnp.minimum(ratio, 1)
+
+        def descent(b: Array) -> Array:
+            slope = (
+                (new - 1) * (1 / (1 - b) + 1 / (ratio - b))
+                - (kept - 1) / b
+                - self.chain.beta * before
+            )
+            return jnp.where(self.has_previous, slope * b * (high - b), 0)
+
+        inside = jnp.where(self.has_previous, auxiliary, high / 2)
+        return _root(descent, inside, 0 * high, high, high)
+
+
+MODES: dict[type, type[Mode]] = {
+    Independent: IndependentMode,
+    RateChain: RateMode,
+    HierRateChain: HierRateMode,
+    ShapeChain: ShapeMode,
+    BGAR: BgarMode,
+}
+
+
+def _neighbours(values: Array) -> tuple[Array, Array]:
+    return jnp.roll(values, 1, axis=0), jnp.roll(values, -1, axis=0)
+
+
+def _require(given: Any, is_fine: Callable[[np.ndarray], np.ndarray], wanted: str) -> None:
+    if given is not None and not is_fine(np.asarray(given)).all():
+        raise ValueError(f"mm needs {wanted}, not {given}. gibbs has no such limit.")
+
+
+def _root(
+    function: Callable[[Array], Array], start: Array, low: Array, high: Array, unit: Any
+) -> Array:
+    """Where each entry of `function` turns from negative to positive, strictly between the ends.
+
+    Newton's method, with bisection wherever a step would leave the bracket.
+    """
+    tolerance = unit * jnp.finfo(start.dtype).eps ** 0.6
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        x, low, high, _, count = carry
+        value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+        low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
+        newton = jnp.where(value == 0, x, x - value / slope)
+        inside = (low < newton) & (newton < high)
+        settled = (jnp.abs(newton - x) <= tolerance) & ((slope > 0) | (value == 0)) | (
+            high - low <= tolerance
+        )
+        return (
+            jnp.where(inside, newton, jnp.where(settled, x, (low + high) / 2)),
+            low,
+            high,
+            settled.all(),
+            count + 1,
+        )
+
+    first = jnp.where((low <= start) & (start < high), start, (low + high) / 2)
+    carry = first, low, high, False, 0
+    return lax.while_loop(lambda c: ~c[3] & (c[4] < _MOST_NEWTON_STEPS), step, carry)[0]

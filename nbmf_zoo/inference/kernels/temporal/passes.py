@@ -1,0 +1,212 @@
+"""What the temporal kernels share: passes over the data, hidden steps, and the start."""
+
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from nbmf_zoo.core.precision import matmul
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.data._matrix import Cells
+from nbmf_zoo.encoded.sparse import Entries, Sparse
+from nbmf_zoo.inference.base.contract import State
+from nbmf_zoo.inference.base.row_kernel import OverRows
+from nbmf_zoo.inference.cpu.callback import BACKENDS
+from nbmf_zoo.inference.kernels.counts.allocation import expected_tally, floored
+from nbmf_zoo.inference.kernels.counts.components import without
+from nbmf_zoo.inference.kernels.counts.simplex import (
+    best_on_simplex,
+    best_on_simplex_with_barrier,
+    best_positive,
+)
+from nbmf_zoo.models import Model
+
+FLOOR = 1e-12
+
+# From this share of cells that are not zero, matrix products beat a loop over them.
+_DENSE_FROM = 0.15
+_START_ITERATIONS = 60
+
+
+class Surrogate(NamedTuple):
+    """Each entry x of a factor adds `gain log(x) − cost x − barrier / x` to a minorant of the log
+    likelihood. The paper's p is the gain in Eq 46, and the barrier in Eq 92.
+    """
+
+    gain: Array
+    cost: Array
+    barrier: Array
+
+    def at(self, x: Array) -> Array:
+        return self.gain * jnp.log(x) - self.cost * x - self.barrier / x
+
+    def best(self) -> Array:
+        return best_positive(*self)
+
+
+class TemporalKernel(OverRows[State]):
+    """Wholly hidden steps are flagged, and only the other missing cells are listed.
+
+    A chain's terms cancel too much for float32. The passes keep the data's precision.
+    """
+
+    backends: ClassVar[tuple[str, ...]] = BACKENDS
+    float64_state: ClassVar[bool] = True
+    model: Any
+
+    def __init__(self, model: Model, data: Any, **settings: Any) -> None:
+        super().__init__(model, data, **settings)
+        self.dense = None
+        if not isinstance(data, Sparse):
+            self.seen, self.seen_columns = (
+                jax.device_put(np.asarray(data.observed).any(axis=a)) for a in (1, 0)
+            )
+            return
+        self.seen = jax.device_put(np.asarray(data.seen)[:, 0])
+        hidden: Any = np.zeros(data.shape[1])
+        if data.missing is not None:
+            gaps = Cells(*map(np.asarray, data.missing))
+            hidden = np.bincount(gaps.columns, gaps.values, data.shape[1])
+            gaps = gaps.where((gaps.values > 0) & np.asarray(self.seen)[gaps.rows])
+            self.data = replace(data, missing=Entries.of(gaps) if len(gaps.values) else None)
+        self.seen_columns = jax.device_put(hidden < data.shape[0])
+        rows, columns, values = map(np.asarray, data.counts)
+        if len(values) >= _DENSE_FROM * np.prod(data.shape) and self.backend != "numba":
+            dense = np.zeros(data.shape, values.dtype)
+            dense[rows[values > 0], columns[values > 0]] = values[values > 0]
+            self.dense = jax.device_put(dense)
+
+    @property
+    def poisson(self) -> bool:
+        return self.model.likelihood == "poisson"
+
+    @property
+    def floor(self) -> Any:
+        """That of the scores, without which some of the paper's objectives are unbounded."""
+        return FLOOR * self.model._scale
+
+    @property
+    def gamma(self) -> Float[Array, " columns"]:
+        return self.model._loading_prior(self.data.shape[1]).concentration
+
+    def exposure(self, loadings: Array) -> Float[Array, "rows rank"]:
+        """How much of each component's loadings lies in a step's observed cells."""
+        whole = self.seen[:, None] * jnp.ones(self.model.rank)
+        gaps = self.data.missing
+        return whole if gaps is None else without(whole, gaps, loadings.T, len(whole))
+
+    def of_scores(
+        self, scores: Array, loadings: Array, logs: bool = True
+    ) -> tuple[Surrogate, Array]:
+        """Eqs 86 and 93, and the log likelihood."""
+        if not self.poisson:
+            inverse, ratio, total = self._itakura_saito(scores, loadings)
+            cost, barrier = (matmul(cells, loadings.T) for cells in (inverse, ratio))
+            return Surrogate(0 * scores, cost, scores**2 * barrier), total
+        if self.dense is None:
+            tally, total = self._sparse(scores, loadings, by_word=False, logs=logs)
+            gain = tally.rows
+        else:
+            left, right, rates = self._dense(scores, loadings)
+            gain = left * matmul(self.dense / rates, right.T)
+            total = matmul(self.dense * jnp.log(rates), jnp.ones(rates.shape[1], rates.dtype))
+        cost = self.exposure(loadings)
+        total = (
+            total.astype(float).sum()
+            - (cost * scores).sum()
+            - self.data.log_factorials.astype(float).sum()
+        )
+        return Surrogate(gain.astype(float), cost, 0 * scores), total
+
+    def better_loadings(self, scores: Array, loadings: Array, prior: Array) -> Array:
+        """Eq 52. Where the cost differs among columns, the constraint needs its multiplier."""
+        if "loadings" in self.fixed:
+            return loadings
+        if not self.poisson:
+            cost, barrier = (
+                matmul(scores.T, cells) for cells in self._itakura_saito(scores, loadings)[:2]
+            )
+            return best_on_simplex_with_barrier(
+                prior[:, None], cost.T, (loadings**2 * barrier).T, FLOOR
+            ).T
+        if self.dense is None:
+            gain = self._sparse(scores, loadings, by_row=False, logs=False)[0].words.T
+        else:
+            left, right, rates = self._dense(scores, loadings)
+            gain = right * matmul(left.T, self.dense / rates)
+        gain, gaps = gain.astype(float) + prior, self.data.missing
+        if gaps is None:
+            gain += jnp.finfo(gain.dtype).tiny
+            return jnp.maximum(gain / gain.sum(axis=1, keepdims=True), FLOOR)
+        turned, totals = (
+            Entries(gaps.columns, gaps.rows, gaps.values),
+            (self.seen[:, None] * scores).sum(axis=0),
+        )
+        return best_on_simplex(gain.T, without(totals, turned, scores, gain.shape[1]), FLOOR).T
+
+    def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
+        return self.of_scores(sites["scores"], sites["loadings"])[1]
+
+    def random_start(self, key: PRNGKeyArray) -> Sites:
+        (rows, columns), rank = self.data.shape, self.model.rank
+        noise = 1 + (0 if self.fixed else 0.5) * jax.random.uniform(
+            key, (rank, rows + columns), minval=-1
+        )
+        loadings = noise[:, rows:] / noise[:, rows:].sum(axis=1, keepdims=True)
+        scores = self.model._scale * noise[:, :rows].T
+        return {"scores": scores, "loadings": loadings, **self.model._hyperprior_means()}
+
+    def start(self, key: PRNGKeyArray) -> Sites:
+        return self.without_chain(self.random_start(key) | self.fixed)
+
+    def without_chain(self, sites: Sites) -> Sites:
+        """Plain NMF from these sites, slightly smoothed so that every entry stays within reach."""
+
+        def iteration(_: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
+            gain, cost, barrier = self.of_scores(*factors, logs=False)[0]
+            scores = best_positive(gain + 0.01, cost + 0.01 / self.model._scale, barrier)
+            return scores, self.better_loadings(scores, factors[1], jnp.full_like(self.gamma, 0.01))
+
+        factors = lax.fori_loop(
+            0, _START_ITERATIONS, iteration, (sites["scores"], sites["loadings"])
+        )
+        return sites | {"scores": interpolated(factors[0], self.seen), "loadings": factors[1]}
+
+    def _dense(self, scores: Array, loadings: Array) -> tuple[Array, Array, Array]:
+        left, right = (
+            floored(factor.astype(self.data.counts.values.dtype)) for factor in (scores, loadings)
+        )
+        return left, right, matmul(left, right)
+
+    def _sparse(self, scores: Array, loadings: Array, **wanted: bool) -> tuple[Any, Array]:
+        counts = self.data.counts
+        factors = (factor.astype(counts.values.dtype) for factor in (scores, loadings.T))
+        return expected_tally(self.backend, counts, *factors, **wanted)  # type: ignore[call-arg, arg-type]
+
+    def _itakura_saito(self, scores: Array, loadings: Array) -> tuple[Array, Array, Array]:
+        means = matmul(scores, loadings)
+        inverse = self.data.observed / means
+        ratio = self.data.values * inverse
+        return inverse, ratio * inverse, -(self.data.observed * jnp.log(means) + ratio).sum()
+
+
+def up_to_last(seen: Bool[Array, " rows"]) -> Bool[Array, "rows 1"]:
+    """The steps up to the last that is seen. The later ones follow from the chain alone."""
+    steps = jnp.arange(len(seen))
+    return (steps <= jnp.where(seen, steps, 0).max())[:, None]
+
+
+def interpolated(scores: Array, seen: Bool[Array, " rows"]) -> Array:
+    """Hidden steps on the line between their neighbours; at either end, like the nearest."""
+    steps, size = jnp.arange(len(seen)), len(seen)
+    before = lax.cummax(jnp.where(seen, steps, -1))
+    after = lax.cummin(jnp.where(seen, steps, size), reverse=True)
+    before, after = jnp.where(before < 0, after, before), jnp.where(after == size, before, after)
+    share = ((steps - before) / jnp.maximum(after - before, 1)).clip(0, 1)[:, None]
+    return (1 - share) * scores.at[before].get(mode="clip") + share * scores.at[after].get(
+        mode="clip"
+    )
