@@ -5,9 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from nbmf_zoo import datasets, distributions, inference, models, plot, testing, topics
-    from nbmf_zoo._adopting import explain
-    from nbmf_zoo._fit import fit
-    from nbmf_zoo._report import report
     from nbmf_zoo.data import (
         DataError,
         Matrix,
@@ -19,7 +16,10 @@ if TYPE_CHECKING:
         stream,
     )
     from nbmf_zoo.estimator import Factorizer
+    from nbmf_zoo.fitting.call import fit
+    from nbmf_zoo.fitting.resolve_model import explain
     from nbmf_zoo.inference import methods
+    from nbmf_zoo.reporting.page import report
     from nbmf_zoo.results import ConvergenceWarning, Fit, load
     from nbmf_zoo.selection import bayes_factor, evidence, select_rank
 
@@ -61,15 +61,15 @@ _HOMES = {
     "Factorizer": "estimator",
     "Fit": "results",
     "load": "results",
-    "report": "_report",
+    "report": "reporting.page",
     "Matrix": "data",
     "as_matrix": "data",
     "count_words": "data",
     "bayes_factor": "selection",
     "evidence": "selection",
     "select_rank": "selection",
-    "explain": "_adopting",
-    "fit": "_fit",
+    "explain": "fitting.resolve_model",
+    "fit": "fitting.call",
     "holdout": "data",
     "methods": "inference",
     "read": "data",

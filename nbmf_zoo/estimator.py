@@ -11,10 +11,10 @@ from sklearn.utils import check_random_state
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
-from nbmf_zoo._fit import fit
-from nbmf_zoo._online import Online
 from nbmf_zoo.data import Matrix, Stream, as_matrix, holdout, stream
 from nbmf_zoo.data._open_stream import is_on_disk
+from nbmf_zoo.fitting.call import fit
+from nbmf_zoo.fitting.partial_fit import Online
 from nbmf_zoo.inference import methods
 from nbmf_zoo.inference.base.stochastic import STREAMING
 from nbmf_zoo.models import COUNTS, REAL, GaussianFactor, Model

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from numpyro import handlers
 
-from nbmf_zoo._adopting import model_and_data
 from nbmf_zoo.core.sites import Sites, latent_values
+from nbmf_zoo.fitting.resolve_model import model_and_data
 from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Sampler, lookup
 from nbmf_zoo.inference.base.registry import bind

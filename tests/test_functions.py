@@ -16,7 +16,7 @@ from numpyro.infer.util import log_density, potential_energy
 
 import nbmf_zoo as nz
 from nbmf_zoo import models
-from nbmf_zoo._adopting import model_and_data
+from nbmf_zoo.fitting.resolve_model import model_and_data
 from nbmf_zoo.inference.base.registry import bind
 
 ROWS, COLUMNS, K = 6, 4, 2

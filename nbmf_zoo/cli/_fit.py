@@ -9,11 +9,11 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 from nbmf_zoo import plot
-from nbmf_zoo._fit import fit
-from nbmf_zoo._report import report
 from nbmf_zoo.cli import _inputs
 from nbmf_zoo.cli._outputs import describe, reserved, results_folder, write_table
+from nbmf_zoo.fitting.call import fit
 from nbmf_zoo.inference.base.stochastic import STREAMING
+from nbmf_zoo.reporting.page import report
 from nbmf_zoo.results import ConvergenceWarning
 
 _FIT, _REPORT, _CHECKPOINT = "fit.nc", "report.html", "checkpoint.npz"

@@ -2,9 +2,9 @@
 
 from argparse import Namespace
 
-from nbmf_zoo._report import report
 from nbmf_zoo.cli import _inputs
 from nbmf_zoo.cli._outputs import results_folder
+from nbmf_zoo.reporting.page import report
 from nbmf_zoo.results import load
 
 

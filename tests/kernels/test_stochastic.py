@@ -13,8 +13,8 @@ from scipy.special import digamma, gammaln
 from sklearn.base import clone
 
 import nbmf_zoo as nz
-from nbmf_zoo._problem import checked_rows
 from nbmf_zoo.core.keys import root_key
+from nbmf_zoo.fitting.problem import checked_rows
 from nbmf_zoo.inference.drivers.streaming import Blocks
 from nbmf_zoo.inference.parallel.mesh import Layout
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint

@@ -9,12 +9,12 @@ from typing import Any
 import jax
 
 from nbmf_zoo import __version__
-from nbmf_zoo._adopting import model_and_data
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.data import Stream, stream
 from nbmf_zoo.data._memory import require_memory
 from nbmf_zoo.data._open_stream import is_on_disk
 from nbmf_zoo.data._totals import require_observed
+from nbmf_zoo.fitting.resolve_model import model_and_data
 from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Kernel, Sampler, lookup, methods
 from nbmf_zoo.inference.base.registry import bind

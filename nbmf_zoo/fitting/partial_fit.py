@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nbmf_zoo._problem import checked_rows
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.core.threads import side_by_side
 from nbmf_zoo.data._labels import in_column_order
+from nbmf_zoo.fitting.problem import checked_rows
 from nbmf_zoo.inference import lookup
 from nbmf_zoo.inference.base.stochastic import STREAMING
 from nbmf_zoo.inference.drivers.job import Run

@@ -10,8 +10,8 @@ from typing import Any
 
 import jax
 
-from nbmf_zoo._problem import Problem
 from nbmf_zoo.core.fields import require_number
+from nbmf_zoo.fitting.problem import Problem
 from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Optimiser, lookup, registered
 from nbmf_zoo.inference.base.registry import options_of

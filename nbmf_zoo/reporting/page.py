@@ -21,7 +21,7 @@ _LEADING = 6
 
 def report(fit: Fit) -> str:
     """A self-contained HTML page: convergence, fit against a baseline, components, memberships."""
-    template = files("nbmf_zoo").joinpath("_report.html").read_text("utf-8")
+    template = files("nbmf_zoo.reporting").joinpath("page.html").read_text("utf-8")
     views = (
         {name: fit.view(name) for name in fit.data} if isinstance(fit, CollectiveFit) else {"": fit}
     )

@@ -1,0 +1,1 @@
+"""The way from a model and data to a `Fit`."""
