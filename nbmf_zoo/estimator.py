@@ -122,7 +122,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         check_is_fitted(self)
         X = self._matrix(X, reset=False)
         # In float32, a row's last digits would depend on how many others come with it.
-        with self.fit_.model._in_float64():
+        with self.fit_.model.in_float64():
             return self.fit_.transform(X).to_numpy()
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -132,7 +132,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         """
         check_is_fitted(self)
         model = self.fit_.model
-        groups = model._holdout_groups
+        groups = model.traits.holdout_groups
         given, hidden = holdout(self._matrix(X, reset=False), by=model.holdout_unit, groups=groups)
         score = _scoring.per_token if model.per_token else _scoring.per_cell
         return score(self.fit_._folded_in(given), model, given, hidden)

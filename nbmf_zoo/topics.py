@@ -85,7 +85,7 @@ def query_log_likelihood(fit: Fit, query: Any, **options: Any) -> xr.DataArray:
     elif isinstance(query, pd.Series):
         query = query.to_frame().T
     query = fit._with_own_columns([query] if np.ndim(query) == 1 else query)
-    fit.model._check_values(as_matrix(query))
+    fit.model.check_values(as_matrix(query))
     cells = query._nonzero()
     if len(query) != 1 or not len(cells.values):
         raise DataError("The query must be one document with at least one word of the vocabulary.")

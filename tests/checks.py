@@ -73,7 +73,7 @@ def errors_between(first, second, batches=30):
 
 def exchanged_bytes(model, X, method, mesh):
     """The size of the collective operations in the compiled program of one split iteration."""
-    X = model._prepare(X)
+    X = model.encoding.prepare(X)
     model = model.for_data(X)
     kernel_of = partial(bind, nz.inference.lookup(model, method), model)
     placed = layout_of(mesh).place(kernel_of, model, X, X)

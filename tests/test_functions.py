@@ -360,7 +360,7 @@ def test_a_function_with_numpy_arrays_runs_in_one_precision_after_the_other():
         return log_density(function, (BINARY,), {}, sites)[0]
 
     narrow = density()
-    with model._in_float64():
+    with model.in_float64():
         wide = density()
     assert wide.dtype == np.float64
     assert density() == narrow == pytest.approx(float(wide))

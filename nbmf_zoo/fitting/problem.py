@@ -47,7 +47,9 @@ class Problem:
         if not is_function(model) and is_on_disk(X):
             if method is None and isinstance(X, Stream) and not layout.devices:
                 method = STREAMING if STREAMING in methods(model) else None
-            in_parts = layout.reads_parts and isinstance(X, Stream) and model._row_dim == "row"
+            in_parts = (
+                layout.reads_parts and isinstance(X, Stream) and model.encoding.row_dim == "row"
+            )
             if in_parts or issubclass(lookup(model, method), Stochastic):
                 return cls(model, stream(X), method or model.default_method, layout)
         model, X = model_and_data(model, X, method, **of_function)
@@ -97,7 +99,7 @@ class Problem:
                     release=__version__,
                 )
                 saved = self.layout.checkpoint(checkpoint[0], facts, checkpoint[1])
-            title = f"{model._title} {self.method}"
+            title = f"{model.traits.title} {self.method}"
             run = runner(
                 placed,
                 Job(settings, root_key(settings["seed"]), start, room, title, progress, saved),
@@ -137,11 +139,11 @@ def checked_rows(model: Model, X: Any, layout: Layout) -> tuple[Any, Any]:
 
 def _require_room(kind: Any, model: Model, X: Any, stored: float) -> None:
     in_blocks = isinstance(X, Stream) or issubclass(kind, Stochastic)
-    cells, lines = (0.0, 0.0) if in_blocks else model._footprint(X)
+    cells, lines = (0.0, 0.0) if in_blocks else model.encoding.footprint(X)
     streaming = " 'stochastic_vb' holds a block at a time." * (STREAMING in methods(model))
     require_memory(
         kind.working_bytes(cells, lines, model.rank) + stored,
-        f"{model._title} at rank {model.rank}, holding {cells:,.0f} cells,",
+        f"{model.traits.title} at rank {model.rank}, holding {cells:,.0f} cells,",
         "Try a lower rank or memory_budget, or fewer rows or columns. For a sparse matrix, "
         "BernoulliPoisson and GammaPoisson hold only the cells that are not zero." + streaming,
     )

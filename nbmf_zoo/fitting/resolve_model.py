@@ -20,7 +20,7 @@ def model_and_data(
 ) -> tuple[Model, Any]:
     """For a function: the zoo's model that it is, unless the method is one for functions alone."""
     if not is_function(model):
-        return model, require_model(model)._prepare(X)
+        return model, require_model(model).encoding.prepare(X)
     require_observed(X := as_matrix(X))
     own, verdict = adopt(model, X, rank, symmetry)
     for_functions = method == "gibbs_nuts" or (model, method) in registered()
@@ -33,7 +33,7 @@ def explain(model: Any, X: Any, *, rank: int | None = None) -> None:
         print(f"It is {require_model(model)!r}.\nMethods: {', '.join(methods(model))}.")
         return
     own, verdict = adopt(model, as_matrix(X), rank)
-    lines = [f"{own._title}, at rank {own.rank}:", verdict.reasoning]
+    lines = [f"{own.traits.title}, at rank {own.rank}:", verdict.reasoning]
     if verdict.model is None:
         lines.append(
             f"Its factors have no conjugate update: {own.not_conjugate}."

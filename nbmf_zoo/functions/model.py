@@ -21,6 +21,7 @@ from nbmf_zoo.encoded.places import Grid, Place
 from nbmf_zoo.functions.traces import Trace, family, in_float64, kept, log_term, traced
 from nbmf_zoo.models._model import Model
 from nbmf_zoo.models._support import REAL, Support
+from nbmf_zoo.models._traits import Traits
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,31 +67,19 @@ class FunctionModel(Model):
     fingerprint: float = field(default=0.0, repr=False)
 
     @property
-    def _exchangeable_rows(self) -> bool:
-        return False
-
-    @property
-    def _has_gradients(self) -> bool:
-        return not self.discrete
-
-    @property
-    def _function(self) -> Any:
-        return self.program.function
-
-    @property
-    def _why_few_methods(self) -> str:
-        return self.differences
-
-    @property
-    def _title(self) -> str:
-        return name_of(self.program.function)
-
-    @property
-    def _site_dims(self) -> dict[str, tuple[str, ...]]:
-        return dict(self.dims)
+    def traits(self) -> Traits:
+        return replace(
+            super().traits,
+            title=name_of(self.program.function),
+            site_dims=dict(self.dims),
+            has_gradients=not self.discrete,
+            discrete_sites=self.discrete,
+            function=self.program.function,
+            differences=self.differences,
+        )
 
     def __repr__(self) -> str:
-        return f"{self._title}(rank={self.rank}, symmetry={self.symmetry!r})"
+        return f"{self.traits.title}(rank={self.rank}, symmetry={self.symmetry!r})"
 
     def prior(self, shape: tuple[int, ...]) -> Sites:
         # By name, since NumPyro's Jacobians come as observed sites too, and must get through.
@@ -107,24 +96,19 @@ class FunctionModel(Model):
     def for_data(self, X: Matrix) -> Self:
         return self if X is self.program.X else replace(self, program=replace(self.program, X=X))
 
-    _for_rows = for_data
+    for_new_rows = for_data
 
-    def _in_float64(self) -> AbstractContextManager:
+    def in_float64(self) -> AbstractContextManager:
         return in_float64(self.program)
 
     def component_classes(self) -> np.ndarray:
         return np.arange(self.rank) * (not self.exchangeable)
 
-    def _term_sizes(self, draws: dict[str, np.ndarray], constants: Sites) -> np.ndarray:
+    def component_sizes(self, draws: dict[str, np.ndarray], constants: Sites) -> np.ndarray:
         power = 2 if self.symmetry == "rotation" else 1
-        return super()._term_sizes({n: draws[n] ** power for n in self._factor_sites}, constants)
-
-    def _refusal(self, method: str) -> str | None:
-        if self.discrete and method in ("nuts", "svi", "map", "gibbs_nuts"):
-            return f"{method!r} cannot move the discrete site {self.discrete[0]!r}."
-        if method == "gibbs_nuts" and self.not_conjugate:
-            return f"gibbs_nuts does not apply: {self.not_conjugate}."
-        return None
+        return super().component_sizes(
+            {n: draws[n] ** power for n in self.traits.factor_sites}, constants
+        )
 
 
 def of_cells(site: dict[str, Any], data: Dense) -> Array:

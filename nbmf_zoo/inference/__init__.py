@@ -1,7 +1,9 @@
 """The kernel contract, the registry, the drivers and the NumPyro adapter."""
 
+from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.inference.base.contract import Block, Bridge, Kernel, Optimiser, Sampler
 from nbmf_zoo.inference.base.registry import lookup, methods, register, registered
+from nbmf_zoo.inference.base.row_kernel import RowKernel
 from nbmf_zoo.inference.drivers.numpyro_mcmc import kernel
 from nbmf_zoo.inference.kernels import binary, counts, factors, generic, semi_nmf, temporal  # noqa: F401  (they register their kernels)
 from nbmf_zoo.inference.kernels.generic.gibbs_nuts import conjugate
@@ -11,6 +13,8 @@ __all__ = [
     "Bridge",
     "Kernel",
     "Optimiser",
+    "RowKernel",
+    "Rows",
     "Sampler",
     "conjugate",
     "kernel",

@@ -1,5 +1,7 @@
 """The models, declared in NumPyro. No inference code lives here."""
 
+from nbmf_zoo.core.fields import number
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import (
     BGAR,
     HierRateChain,
@@ -8,15 +10,20 @@ from nbmf_zoo.distributions import (
     RateChain,
     ShapeChain,
 )
+from nbmf_zoo.encoded.encoding import Encoding
+from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.models._binary import BetaDir, DirBeta, DirDir
 from nbmf_zoo.models._collective import Collective
 from nbmf_zoo.models._counts import BernoulliPoisson, ConditionalGammaPoisson, GammaPoisson
 from nbmf_zoo.models._factors import GaussianFactor, LogisticFactor, NegBinomialFactor
-from nbmf_zoo.models._model import Model, catalogue, latent
+from nbmf_zoo.models._hyperparameters import Hyperparameters
+from nbmf_zoo.models._latent import latent
+from nbmf_zoo.models._model import Model, catalogue
 from nbmf_zoo.models._multinomial import DirichletMultinomial
 from nbmf_zoo.models._semi_nmf import SemiNMF
 from nbmf_zoo.models._support import BINARY, COUNTS, POSITIVE, REAL, Support
 from nbmf_zoo.models._temporal import TemporalNMF
+from nbmf_zoo.models._traits import Traits
 from nbmf_zoo.models._views import View
 
 __all__ = [
@@ -32,20 +39,26 @@ __all__ = [
     "DirBeta",
     "DirDir",
     "DirichletMultinomial",
+    "Encoding",
     "GammaPoisson",
     "GaussianFactor",
     "HierRateChain",
     "HierShapeChain",
+    "Hyperparameters",
     "Independent",
     "LogisticFactor",
     "Model",
     "NegBinomialFactor",
+    "Place",
     "RateChain",
     "SemiNMF",
     "ShapeChain",
+    "Sites",
     "Support",
     "TemporalNMF",
+    "Traits",
     "View",
     "catalogue",
     "latent",
+    "number",
 ]

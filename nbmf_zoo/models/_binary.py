@@ -18,7 +18,8 @@ from nbmf_zoo.data._totals import power_sum
 from nbmf_zoo.distributions._gamma import inside_unit_interval
 from nbmf_zoo.distributions._transposed import Transposed
 from nbmf_zoo.encoded.places import Place
-from nbmf_zoo.models._model import Model, latent
+from nbmf_zoo.models._latent import latent
+from nbmf_zoo.models._model import Model
 from nbmf_zoo.models._support import BINARY, Support
 
 
@@ -73,6 +74,7 @@ class BetaDir(_WithBeta):
     gamma: Hyperparameter = number()
 
     name: ClassVar[str] = "beta-dir"
+    independent_rows: ClassVar[bool] = True
     _mixed: ClassVar[str] = "row"
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
@@ -80,7 +82,7 @@ class BetaDir(_WithBeta):
 
     def prior(self, shape: tuple[int, ...]) -> Sites:
         rows, columns = shape
-        hyper = self._hyperparameters()
+        hyper = self.hyperparameters.declare()
         memberships = dist.Dirichlet(hyper["gamma"])
         probabilities = dist.Beta(hyper["alpha"][:, None], hyper["beta"][:, None])
         return {
@@ -104,6 +106,7 @@ class DirBeta(_WithBeta):
     eta: Hyperparameter = number()
 
     name: ClassVar[str] = "dir-beta"
+    independent_rows: ClassVar[bool] = True
     _mixed: ClassVar[str] = "column"
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
@@ -111,7 +114,7 @@ class DirBeta(_WithBeta):
 
     def prior(self, shape: tuple[int, ...]) -> Sites:
         rows, columns = shape
-        hyper = self._hyperparameters()
+        hyper = self.hyperparameters.declare()
         probabilities = dist.Beta(hyper["alpha"], hyper["beta"])
         memberships = _down_each_column(hyper["eta"], columns)
         return {
@@ -136,13 +139,14 @@ class DirDir(_MeanParameterized):
     eta: Hyperparameter = number()
 
     name: ClassVar[str] = "dir-dir"
+    independent_rows: ClassVar[bool] = True
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
         return {"gamma": self._concentration_prior(), "eta": self._concentration_prior()}
 
     def prior(self, shape: tuple[int, ...]) -> Sites:
         rows, columns = shape
-        hyper = self._hyperparameters()
+        hyper = self.hyperparameters.declare()
         of_rows, of_columns = (
             dist.Dirichlet(hyper["gamma"]),
             _down_each_column(hyper["eta"], columns),

@@ -13,14 +13,16 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.core.fields import nested, require_choice
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data._views import Views, in_view, line_up, named_matrices
-from nbmf_zoo.encoded.observed import Observed
+from nbmf_zoo.data._views import in_view
+from nbmf_zoo.encoded.encoding import Encoding, ViewsEncoding
 from nbmf_zoo.encoded.places import Grid, Place
-from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.encoded.views import ObservedViews
 from nbmf_zoo.models._factor_model import RELEVANCE_RATE, Link
 from nbmf_zoo.models._factors import GaussianFactor
-from nbmf_zoo.models._model import Model, latent
+from nbmf_zoo.models._hyperparameters import Hyperparameters
+from nbmf_zoo.models._latent import latent
+from nbmf_zoo.models._model import Model
+from nbmf_zoo.models._traits import Traits
 from nbmf_zoo.models._views import View, ViewsByName
 
 
@@ -44,6 +46,7 @@ class Collective(Model):
 
     symmetry: ClassVar[str] = "rotation"
     default_method: ClassVar[str] = "vb"
+    independent_rows: ClassVar[bool] = True
 
     @classmethod
     def gfa(cls, views: Sequence[str] | Mapping[str, Any], rank: int = 15) -> Self:
@@ -108,13 +111,13 @@ class Collective(Model):
         }
 
     @property
-    def _factor_sites(self) -> tuple[str, ...]:
-        return tuple(self._relevances)
-
-    @property
-    def _measure(self) -> str:
-        names = sorted(self.views)
-        return " and ".join(f"{self.views[n].likelihood._measure} for {n!r}" for n in names)
+    def traits(self) -> Traits:
+        measures = (
+            f"{self.views[n].likelihood.traits.measure} for {n!r}" for n in sorted(self.views)
+        )
+        return replace(
+            super().traits, measure=" and ".join(measures), factor_sites=tuple(self._relevances)
+        )
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
         """The entities' units multiply to those of the views, as nearly as they can."""
@@ -129,8 +132,11 @@ class Collective(Model):
             for entity, square in zip(free, squares, strict=True)
         } | self._of_views(lambda likelihood: likelihood.hyperpriors())
 
-    def _given(self) -> Sites:
-        return self._of_views(lambda likelihood: likelihood._given())
+    @property
+    def hyperparameters(self) -> Hyperparameters:
+        given = self._of_views(lambda likelihood: likelihood.hyperparameters.values)
+        precisions = [name for name in self._relevances.values() if name]
+        return Hyperparameters(self.hyperpriors(), given, precisions, self.rank)
 
     def _of_views(self, by_site: Any) -> dict[str, Any]:
         return {
@@ -175,15 +181,6 @@ class Collective(Model):
             )
         return cells
 
-    def _prepare(self, X: Any) -> Any:
-        if (
-            isinstance(X, Views)
-            and tuple(X.labels) == self.entities
-            and X.keys() == self.views.keys()
-        ):
-            return X
-        return line_up(named_matrices(X, self.views, every=True), self._axes)
-
     def check(self, X: Any) -> None:
         for name, view in self.views.items():
             with in_view(name):
@@ -199,39 +196,9 @@ class Collective(Model):
     def needs_float64(self, X: Any) -> bool:
         return any(view.likelihood.needs_float64(X[name]) for name, view in self.views.items())
 
-    def encode(self, X: Any) -> ObservedViews:
-        if isinstance(X, ObservedViews):
-            return X
-        X = self._prepare(X)
-        views = {}
-        for name, view in self.views.items():
-            with in_view(name):
-                views[name] = view.likelihood.encode(X[name])
-        return ObservedViews(views, tuple(len(X.labels[entity]) for entity in self.entities))
-
     @property
-    def _row_dim(self) -> str:
-        """The rows of the first view."""
-        entity = self.entities[0]
-        for name, (_, columns) in self._axes.items():
-            if columns == entity:
-                raise ValueError(
-                    f"The first view's rows, {entity!r}, cannot be split, as they are the columns "
-                    f"of {name!r}. Transpose that view, or list another one first."
-                )
-        return entity
-
-    def _rows_of(self, X: Views, taken: slice) -> Views:
-        entity = self._row_dim
-        parts = {name: X[name][taken] for name, axes in self._axes.items() if axes[0] == entity}
-        return Views(X.matrices | parts, X.labels | {entity: X.labels[entity][taken]})
-
-    def _encode_part(self, X: Views, whole: Views, rows: Rows) -> ObservedViews:
-        views = {
-            name: Observed.of(X[name], whole[name], rows if axes[0] == self._row_dim else None)
-            for name, axes in self._axes.items()
-        }
-        return ObservedViews(views, (rows.height, *X.shape[1:]))
+    def encoding(self) -> Encoding:
+        return ViewsEncoding(self._axes, self.entities)
 
     def log_likelihood(self, sites: Sites, data: ObservedViews) -> Float[Array, ""]:
         links = self._links.items()
@@ -242,23 +209,22 @@ class Collective(Model):
             ]
         ).sum()
 
-    def _footprint(self, X: Any) -> tuple[float, float]:
-        cells = sum(view.likelihood._footprint(X[name])[0] for name, view in self.views.items())
-        return cells, sum(X.shape)
-
-    def _probed(self, sites: Sites, shape: tuple[int, ...]) -> Array:
+    def probed_means(self, sites: Sites, shape: tuple[int, ...]) -> Array:
         sizes = dict(zip(self.entities, shape, strict=True))
         return jnp.concatenate(
             [
-                link.likelihood._probed(link.local(sites), tuple(map(sizes.get, self._axes[name])))  # type: ignore[arg-type]
+                link.likelihood.probed_means(
+                    link.local(sites), tuple(map(sizes.get, self._axes[name]))
+                )  # type: ignore[arg-type]
                 for name, link in self._links.items()
             ]
         )
 
-    def _term_sizes(self, draws: dict[str, np.ndarray], constants: Sites) -> np.ndarray:
+    def component_sizes(self, draws: dict[str, np.ndarray], constants: Sites) -> np.ndarray:
         """Summed over the views, each in its own unit."""
         sizes = [
-            link.likelihood._term_sizes(link.local(draws), constants) / link.likelihood._scale**2
+            link.likelihood.component_sizes(link.local(draws), constants)
+            / link.likelihood._scale**2
             for link in self._links.values()
         ]
         return np.sum(sizes, axis=0)

@@ -22,10 +22,11 @@ from nbmf_zoo.distributions._gamma import inside_unit_interval
 from nbmf_zoo.distributions._grouped import GroupedDirichlet, Groups
 from nbmf_zoo.distributions._spike_gamma import SpikeGamma
 from nbmf_zoo.encoded.dense import Dense
+from nbmf_zoo.encoded.encoding import Encoding, SparseEncoding
 from nbmf_zoo.encoded.places import Place
-from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.encoded.sparse import Sparse
-from nbmf_zoo.models._model import Model, latent
+from nbmf_zoo.models._latent import latent
+from nbmf_zoo.models._model import Model
 from nbmf_zoo.models._support import BINARY, COUNTS, Support
 
 # Above this many tokens per non-zero cell, visiting cells is far cheaper than visiting tokens.
@@ -50,12 +51,6 @@ def large_counts(X: Matrix) -> bool:
         return (counts * np.log(counts)).sum() - _LARGEST_MEAN_TERM * len(counts)
 
     return bool(X._summed(excess) > 0)
-
-
-def sparse_footprint(X: Matrix) -> tuple[float, float]:
-    """The cells that are not zero, the missing ones among them."""
-    unstored = float(X.shape[0]) * X.shape[1] - X._stored_values.size
-    return np.count_nonzero(X._stored_values) + unstored * (X.absent == "missing"), sum(X.shape)
 
 
 def check_gamma(gamma: Any, X: Matrix) -> None:
@@ -94,6 +89,7 @@ class ComponentModel(Model):
     support: ClassVar[Support] = COUNTS
     holdout_unit: ClassVar[str] = "counts"
     default_method: ClassVar[str] = "collapsed_gibbs"
+    independent_rows: ClassVar[bool] = True
 
     @abstractmethod
     def score_prior(self, hyper: Sites) -> dist.Distribution:
@@ -104,7 +100,7 @@ class ComponentModel(Model):
 
     def prior(self, shape: tuple[int, ...]) -> Sites:
         rows, columns = shape
-        hyper = self._hyperparameters()
+        hyper = self.hyperparameters.declare()
         words = GroupedDirichlet(hyper["gamma"] * jnp.ones(columns), self.column_groups(columns))
         return {
             "scores": latent(
@@ -117,23 +113,13 @@ class ComponentModel(Model):
         declared = declare_sparse(self, X)
         return self._declare_cells(X, **settings) if declared is None else declared
 
-    def encode(self, X: Any) -> Sparse:
-        if isinstance(X, Sparse):
-            return X
-        X = as_matrix(X)
-        self.check(X)
-        with jax.ensure_compile_time_eval():
-            return Sparse.of(X, self.column_groups(X.shape[1]).numbers)
-
-    def _encode_part(self, X: Matrix, whole: Any, rows: Rows) -> Sparse:
-        return Sparse.of(X, self.column_groups(X.shape[1]).numbers, whole, rows)
+    @property
+    def encoding(self) -> Encoding:
+        return SparseEncoding(lambda columns: self.column_groups(columns).numbers)
 
     def check(self, X: Matrix) -> None:
         super().check(X)
         check_gamma(vars(self)["gamma"], X)
-
-    def _footprint(self, X: Matrix) -> tuple[float, float]:
-        return sparse_footprint(X)
 
     def needs_float64(self, X: Matrix) -> bool:
         return large_counts(X)

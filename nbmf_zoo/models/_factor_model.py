@@ -14,13 +14,15 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.core.fields import number, require_choice
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import Matrix, as_matrix
+from nbmf_zoo.data import Matrix
 from nbmf_zoo.data._totals import mean_power
 from nbmf_zoo.encoded.dense import Dense
+from nbmf_zoo.encoded.encoding import Encoding, ObservedEncoding
 from nbmf_zoo.encoded.observed import COLUMNS, ROWS, Observed
 from nbmf_zoo.encoded.places import Grid, Place
-from nbmf_zoo.encoded.rows import Rows
-from nbmf_zoo.models._model import Model, latent
+from nbmf_zoo.models._hyperparameters import Hyperparameters
+from nbmf_zoo.models._latent import latent
+from nbmf_zoo.models._model import Model
 
 SIDES = {"shared": None, "row": ROWS, "column": COLUMNS}
 AXES = ("row", "column")
@@ -70,6 +72,7 @@ class FactorModel(Model):
 
     symmetry: ClassVar[str] = "rotation"
     default_method: ClassVar[str] = "vb"
+    independent_rows: ClassVar[bool] = True
     _has_logits: ClassVar[bool] = False
 
     @abstractmethod
@@ -115,17 +118,13 @@ class FactorModel(Model):
         biases = [f"{AXES[side]}_bias_precision" for side in self._biased]
         return {name: dist.Gamma(1.0, rate) for name in ["precision", *biases]}
 
-    def _given(self) -> Sites:
-        fields = {
-            name: vars(self)["bias_precision" if "bias" in name else name]
-            for name in self.hyperpriors()
-        }
-        return {
-            name: jnp.asarray(value, dtype=float)
-            * jnp.ones(self.rank if name == "precision" else ())
-            for name, value in fields.items()
-            if not isinstance(value, str | None)
-        }
+    @property
+    def hyperparameters(self) -> Hyperparameters:
+        """The one field `bias_precision` gives the precision of both the row and column biases."""
+        priors = self.hyperpriors()
+        fields = {name: vars(self)["bias_precision" if "bias" in name else name] for name in priors}
+        given = {name: value for name, value in fields.items() if not isinstance(value, str | None)}
+        return Hyperparameters(priors, given, ["precision"], self.rank)
 
     def prior(self, shape: tuple[int, ...]) -> Sites:
         rows, columns = shape
@@ -151,7 +150,7 @@ class FactorModel(Model):
         return sites
 
     def _positive(self, name: str, sizes: dict[str, int], prefix: str = "") -> Array:
-        given = self._given()
+        given = self.hyperparameters.given()
         return (
             given[name] if name in given else latent(prefix + name, self.hyperpriors()[name], sizes)
         )
@@ -163,7 +162,7 @@ class FactorModel(Model):
         return predictor
 
     def _at_cells(self, name: str, sites: Sites, at: Place) -> Array:
-        values, side = {**sites, **self._given()}[name], self._per_line()[name]
+        values, side = {**sites, **self.hyperparameters.given()}[name], self._per_line()[name]
         return (
             values if side is None or not values.ndim else (at.by_row, at.by_column)[side](values)
         )
@@ -186,16 +185,9 @@ class FactorModel(Model):
         with numpyro.plate(f"{name}_cell", len(data.values)):
             return numpyro.sample(name, cells, obs=data.values)
 
-    def encode(self, X: Any) -> Observed:
-        if isinstance(X, Observed):
-            return X
-        X = as_matrix(X)
-        self.check(X)
-        with jax.ensure_compile_time_eval():
-            return Observed.of(X)
-
-    def _encode_part(self, X: Matrix, whole: Any, rows: Rows) -> Observed:
-        return Observed.of(X, whole, rows)
+    @property
+    def encoding(self) -> Encoding:
+        return ObservedEncoding()
 
     def for_data(self, X: Matrix) -> Self:
         if self.offset is not None or not self._biased:
@@ -206,10 +198,7 @@ class FactorModel(Model):
         cells = self.observation(sites, data.at).log_prob(data.values)
         return jnp.where(data.mask > 0, cells, 0).sum()
 
-    def _footprint(self, X: Matrix) -> tuple[float, float]:
-        return (X.n_observed, sum(X.shape)) if Observed.lists(X) else super()._footprint(X)
-
-    def _variance_explained(self, means: dict[str, np.ndarray], X: Any) -> np.ndarray:
+    def variance_explained(self, means: dict[str, np.ndarray], X: Any) -> np.ndarray:
         """Each component's mean term against all of them plus what the likelihood adds."""
         sites, data = {n: jnp.asarray(mean, float) for n, mean in means.items()}, self.encode(X)
         by_row = data.totals(0, data.mask * jnp.ones_like(data.values), sites["loadings"].T ** 2)
@@ -217,7 +206,7 @@ class FactorModel(Model):
         rest = float(data.sum(None, self._residual_variance(sites, data.at, data.values)))
         return terms / max(terms.sum() + rest, np.finfo(float).tiny)
 
-    def _term_sizes(self, draws: dict[str, np.ndarray], constants: Sites) -> np.ndarray:
+    def component_sizes(self, draws: dict[str, np.ndarray], constants: Sites) -> np.ndarray:
         """Mean squares, as in principal components."""
         rows, columns = (np.square(draws[name], dtype=float) for name in ("scores", "loadings"))
         return rows.mean(axis=1) * columns.mean(axis=2)

@@ -24,6 +24,7 @@ from nbmf_zoo.encoded.observed import COLUMNS
 from nbmf_zoo.encoded.places import Grid, Place
 from nbmf_zoo.models._counts import large_counts
 from nbmf_zoo.models._factor_model import AXES, NOISE_RATE, SIDES, FactorModel
+from nbmf_zoo.models._hyperparameters import Hyperparameters
 from nbmf_zoo.models._support import BINARY, COUNTS, Support
 
 # Any wider, and a column with no observed cell would be predicted far too large.
@@ -124,9 +125,6 @@ class LogitModel(FactorModel):
         noise = {"noise_precision": dist.Gamma(2.0, 1.0)} if self._noisy else {}
         return {**super().hyperpriors(), **noise}
 
-    def _refusal(self, method: str) -> str | None:
-        return "'ml' is not for explicit noise." if method == "ml" and self._noisy else None
-
     def _logit_variance(self, sites: Sites, at: Place) -> Any:
         return 1 / self._at_cells("noise_precision", sites, at) if self._noisy else 0
 
@@ -179,16 +177,17 @@ class NegBinomialFactor(LogitModel):
     def hyperpriors(self) -> dict[str, dist.Distribution]:
         return {**super().hyperpriors(), "dispersion": dist.Gamma(1.0, 0.1)}
 
-    def _given(self) -> Sites:
-        """A learned dispersion is traded against some biases. Were their precision learned too,
-        they could huddle around their prior mean, and drag the dispersion with them.
+    @property
+    def hyperparameters(self) -> Hyperparameters:
+        """A learned dispersion is traded against some biases, whose precision is therefore fixed.
+
+        Were it learned too, those biases could huddle around their prior mean, and drag the
+        dispersion with them.
         """
-        learned = isinstance(self.dispersion, str)
+        learned, usual = isinstance(self.dispersion, str), super().hyperparameters
         traded = {*self._biased[-1:], self._per_line()["dispersion"]} if learned else set()
         names = [f"{AXES[side]}_bias_precision" for side in self._biased if side in traded]
-        return (
-            dict.fromkeys(names, jnp.asarray(_WIDE_BIAS_PRECISION, dtype=float)) | super()._given()
-        )
+        return replace(usual, values={**dict.fromkeys(names, _WIDE_BIAS_PRECISION), **usual.values})
 
     def observation(self, sites: Sites, at: Place) -> dist.Distribution:
         return NegativeBinomial(

@@ -99,14 +99,14 @@ class DirichletMultinomial(ComponentModel):
         """The logarithm of each multinomial coefficient."""
         return gammaln(data.totals + 1) - data.log_factorials
 
-    def _points(self, X: Matrix) -> tuple[Any, Any]:
+    def pointwise_units(self, X: Matrix) -> tuple[Any, Any]:
         """The units of the pointwise log likelihood: each row's groups that have tokens."""
         data = self.encode(X)
         first = np.unique(self.column_groups(X.shape[1]).numbers, return_index=True)[1]
         rows, groups = np.nonzero(np.asarray(data.totals))
         return Points._make([rows, first[groups]]), data
 
-    def _log_points(self, sites: Sites, at: Points, data: Sparse) -> Array:
+    def pointwise_log_likelihood(self, sites: Sites, at: Points, data: Sparse) -> Array:
         numbers = jnp.asarray(self.column_groups(data.shape[1]).numbers)
         places = data.counts.rows, numbers[data.counts.columns]
         each = (

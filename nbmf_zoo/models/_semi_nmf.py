@@ -15,7 +15,9 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix
 from nbmf_zoo.data._totals import mean_power
 from nbmf_zoo.encoded.places import Place
-from nbmf_zoo.models._model import Model, latent
+from nbmf_zoo.models._hyperparameters import Hyperparameters
+from nbmf_zoo.models._latent import latent
+from nbmf_zoo.models._model import Model
 
 _PER_COMPONENT = {"mixing_rate": 1.0, "source_mean": 0.0, "source_var": 1.0}
 _OF_NOISE = {"noise_shape": 1.0, "noise_scale": 1.0}
@@ -49,10 +51,11 @@ class SemiNMF(Model):
 
     name: ClassVar[str] = "semi-nmf"
     default_method: ClassVar[str] = "gibbs"
+    independent_rows: ClassVar[bool] = True
 
     def prior(self, shape: tuple[int, ...]) -> Sites:
         rows, columns = shape
-        hyper = self._hyperparameters()
+        hyper = self.hyperparameters.declare()
         mixing = dist.Exponential(hyper["mixing_rate"])
         sources = dist.Normal(hyper["source_mean"][:, None], jnp.sqrt(hyper["source_var"])[:, None])
         noise = dist.InverseGamma(hyper["noise_shape"], hyper["noise_scale"])
@@ -92,9 +95,11 @@ class SemiNMF(Model):
             noise_scale=self.noise_scale or _NOISE_SHARE * square,
         )
 
-    def _hyperparameters(self) -> Sites:
-        return {
-            name: jnp.zeros(self.rank if name in _PER_COMPONENT else ())
-            + (default if getattr(self, name) is None else jnp.asarray(getattr(self, name)))
+    @property
+    def hyperparameters(self) -> Hyperparameters:
+        """None is learned: one that is left out takes the value for data of unit scale."""
+        values = {
+            name: default if getattr(self, name) is None else getattr(self, name)
             for name, default in (_PER_COMPONENT | _OF_NOISE).items()
         }
+        return Hyperparameters({}, values, _PER_COMPONENT, self.rank)

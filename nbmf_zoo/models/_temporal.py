@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -15,7 +14,7 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.core.fields import Hyperparameter, nested, number, require_choice
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import DataError, Matrix, as_matrix
+from nbmf_zoo.data import DataError, Matrix
 from nbmf_zoo.data._steps import following
 from nbmf_zoo.distributions import (
     BGAR,
@@ -27,7 +26,7 @@ from nbmf_zoo.distributions import (
 )
 from nbmf_zoo.distributions._grouped import GroupedDirichlet, Groups
 from nbmf_zoo.distributions.chains.base import Chain
-from nbmf_zoo.encoded.dense import Dense
+from nbmf_zoo.encoded.encoding import Encoding, SparseEncoding
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.models._counts import (
@@ -36,10 +35,12 @@ from nbmf_zoo.models._counts import (
     large_counts,
     poisson,
     poisson_log_likelihood,
-    sparse_footprint,
 )
-from nbmf_zoo.models._model import Model, latent
+from nbmf_zoo.models._hyperparameters import Hyperparameters
+from nbmf_zoo.models._latent import latent
+from nbmf_zoo.models._model import Model
 from nbmf_zoo.models._support import COUNTS, POSITIVE
+from nbmf_zoo.models._traits import Traits
 
 CHAINS = {
     kind.name: kind
@@ -55,6 +56,18 @@ class _ByInstance:
 
     def __get__(self, model: Any, kind: type) -> Any:
         return (model is not None and self.own(model)) or self.usual
+
+
+class _OfChain(Hyperparameters):
+    def prior_means(self) -> Sites:
+        """Return the median in place of a log-normal's mean, which lies far out in its tail."""
+
+        def middle(prior: dist.Distribution) -> Array:
+            if isinstance(prior, dist.TransformedDistribution):
+                return dist.transforms.ComposeTransform(prior.transforms)(prior.base_dist.mean)
+            return prior.mean
+
+        return {name: jnp.zeros(self.rank) + middle(prior) for name, prior in self.priors.items()}
 
 
 @dataclass(frozen=True)
@@ -79,7 +92,7 @@ class TemporalNMF(Model):
     name: ClassVar[str] = "temporal-nmf"
     holdout_unit: ClassVar[str] = "steps"
     support: ClassVar[Any] = _ByInstance(COUNTS, lambda m: m.likelihood != "poisson" and POSITIVE)
-    default_method: ClassVar[Any] = _ByInstance("mm", lambda m: m._refusal("mm") and "gibbs")
+    default_method: ClassVar[Any] = _ByInstance("mm", lambda m: m._has_counts and "gibbs")
 
     @property
     def _scale(self) -> Any:
@@ -88,15 +101,10 @@ class TemporalNMF(Model):
     def hyperpriors(self) -> dict[str, dist.Distribution]:
         return self.chain._learned(self._scale)
 
-    def _hyperprior_means(self) -> Sites:
-        """Of a log-normal, the median."""
-
-        def middle(prior: Any) -> Array:
-            if isinstance(prior, dist.TransformedDistribution):
-                return dist.transforms.ComposeTransform(prior.transforms)(prior.base_dist.mean)
-            return prior.mean
-
-        return {name: jnp.zeros(self.rank) + middle(p) for name, p in self.hyperpriors().items()}
+    @property
+    def hyperparameters(self) -> Hyperparameters:
+        priors = self.hyperpriors()
+        return _OfChain(priors, {}, priors.keys(), self.rank)
 
     def _chain_at(self, sites: Sites) -> Any:
         """The chain with its learned hyperparameters at these values."""
@@ -128,12 +136,9 @@ class TemporalNMF(Model):
         declared = declare_sparse(self, X) if self.likelihood == "poisson" else None
         return super().__call__(X, shape=shape) if declared is None else declared
 
-    def encode(self, X: Any) -> Sparse | Dense:
-        if isinstance(X, Sparse) or self.likelihood != "poisson":
-            return X if isinstance(X, Sparse) else super().encode(X)
-        self.check(X := as_matrix(X))
-        with jax.ensure_compile_time_eval():
-            return Sparse.of(X, np.zeros(X.shape[1], int))
+    @property
+    def encoding(self) -> Encoding:
+        return SparseEncoding() if self.likelihood == "poisson" else Encoding()
 
     def log_likelihood(self, sites: Sites, data: Any) -> Float[Array, ""]:
         if isinstance(data, Sparse):
@@ -160,20 +165,21 @@ class TemporalNMF(Model):
     def needs_float64(self, X: Matrix) -> bool:
         return self.likelihood != "poisson" or large_counts(X)
 
-    def _footprint(self, X: Matrix) -> tuple[float, float]:
-        return sparse_footprint(X) if self.likelihood == "poisson" else super()._footprint(X)
-
     def _per_component(self) -> list[tuple[float, ...]]:
         return self.chain._per_component()
 
-    def _refusal(self, method: str) -> str | None:
-        if method != "gibbs" and isinstance(self.chain, HierShapeChain):
-            return "The hierarchical shape chain has gibbs only."
-        if method != "mm" and self.chain._flat:
-            return "initial='flat' is no distribution, so it is for mm only."
-        if method == "gibbs" and self.likelihood != "poisson":
-            return "gibbs needs the Poisson likelihood."
-        return None
+    @property
+    def traits(self) -> Traits:
+        return replace(
+            super().traits,
+            approximate_density="the hierarchical shape chain" if self._has_counts else "",
+            improper_prior="initial='flat'" if self.chain._flat else "",
+        )
+
+    @property
+    def _has_counts(self) -> bool:
+        """Whether the chain's steps are linked through counts, which its density sums numerically."""
+        return isinstance(self.chain, HierShapeChain)
 
     def __post_init__(self) -> None:
         if self.gamma is None:
@@ -185,5 +191,8 @@ class TemporalNMF(Model):
             require_choice("chain", name, CHAINS)
             object.__setattr__(self, "chain", CHAINS[name]())
         self.chain._check_numbers(self.rank)
-        if self._refusal("mm") and self._refusal("gibbs"):
-            raise ValueError(f"{self._refusal('mm')} {self._refusal('gibbs')} Take another chain.")
+        if self._has_counts and (self.chain._flat or self.likelihood != "poisson"):
+            raise ValueError(
+                "The hierarchical shape chain can only be sampled, which needs the Poisson "
+                "likelihood and an initial other than 'flat'. Take another chain."
+            )

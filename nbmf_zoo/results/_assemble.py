@@ -40,13 +40,13 @@ def assemble(
     # The draws from one approximation already share their labels.
     if means is None:
         if rotates:
-            align_rotations(draws, dims, model._factor_sites, classes)
+            align_rotations(draws, dims, model.traits.factor_sites, classes)
         else:
             align_permutations(draws, dims, classes)
         means = {name: values.mean(axis=0, dtype=float) for name, values in draws.items()}
     if arranged:
         if rotates:
-            orient(draws, means, dims, model._factor_sites)
+            orient(draws, means, dims, model.traits.factor_sites)
         order = order_by_size(posterior.shares(model).mean(axis=(0, 1)), classes)
         permute(means, dims, order)
         for batch in in_batches(draws):

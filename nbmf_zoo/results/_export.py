@@ -67,7 +67,7 @@ def cell_groups(
 
 def _log_likelihood_group(posterior: Posterior, model: Model, X: Matrix) -> dict[str, xr.Dataset]:
     """Over the observed cells only, as a missing one would count as a perfectly predicted point."""
-    at, observed = model._points(as_matrix(X))
+    at, observed = model.pointwise_units(as_matrix(X))
     pointwise = posterior.log_likelihood(model, at, observed)
     if len(at.rows) == X.shape[0] * X.shape[1]:
         whole = pointwise.reshape(*posterior.shape, *X.shape)

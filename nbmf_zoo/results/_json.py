@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nbmf_zoo import models
 from nbmf_zoo.core.fields import Numbers
 from nbmf_zoo.data import DataError
 from nbmf_zoo.functions.model import FunctionModel
@@ -26,7 +27,12 @@ def encode(value: Any) -> Any:
     if isinstance(value, pd.Index):
         return _encode_index(value)
     if isinstance(value, FunctionModel):
-        facts = value._title, value.program.keywords.get("rank"), value.symmetry, value.fingerprint
+        facts = (
+            value.traits.title,
+            value.program.keywords.get("rank"),
+            value.symmetry,
+            value.fingerprint,
+        )
         return {"function": encode(list(facts))}
     if isinstance(value, Numbers | View):
         fields = {
@@ -84,7 +90,9 @@ def _time_index(content: Any) -> pd.Index:
 
 
 def _class_name(kind: type) -> str:
-    return kind.__name__ if kind.__module__.startswith("nbmf_zoo.") else f"user:{kind.__qualname__}"
+    """Return the name under which a class is saved. Any that the package lacks is marked `user:`."""
+    is_ours = getattr(models, kind.__name__, None) is kind
+    return kind.__name__ if is_ours else f"user:{kind.__qualname__}"
 
 
 def _descendants(kind: Any) -> Iterator[type]:

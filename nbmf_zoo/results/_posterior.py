@@ -64,7 +64,7 @@ class Posterior:
     def shares(self, model: Model) -> np.ndarray:
         """In each draw, each component's share of the summed size of the rank-one terms."""
         sizes = np.concatenate(
-            [model._term_sizes(batch, self.constants) for batch in self._batches()]
+            [model.component_sizes(batch, self.constants) for batch in self._batches()]
         )
         totals = np.maximum(sizes.sum(axis=1, keepdims=True), np.finfo(float).tiny)
         return (sizes / totals).reshape(*self.shape, -1)
@@ -170,7 +170,7 @@ def _log_probabilities(sites: Sites, model: Model, at: Points, values: Array) ->
 @jax.jit
 @in_full_precision
 def _log_points(sites: Sites, model: Model, at: Points, observed: Any) -> Array:
-    return model._log_points(sites, at, observed)
+    return model.pointwise_log_likelihood(sites, at, observed)
 
 
 @jax.jit

@@ -137,7 +137,7 @@ class Fit:
         for each future value, its noise included.
         """
         if self.model.holdout_unit != "steps":
-            raise ValueError(f"{self.model._title} knows nothing of time. Use TemporalNMF.")
+            raise ValueError(f"{self.model.traits.title} knows nothing of time. Use TemporalNMF.")
         if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 1:
             raise ValueError(f"steps must be a whole number from 1, not {steps!r}.")
         with self._posterior.precision(True):
@@ -168,7 +168,7 @@ class Fit:
             data = self._with_own_columns(given)
             posterior = self._folded_in(data)
         return math.exp(
-            -_scoring.per_token(posterior, self.model._for_rows(data), data, as_matrix(test))
+            -_scoring.per_token(posterior, self.model.for_new_rows(data), data, as_matrix(test))
         )
 
     def transform(self, X: Any) -> xr.DataArray:
@@ -194,7 +194,7 @@ class Fit:
         It is the variance of the observed cells on the scale of the predictor, biases aside.
         """
         with self._posterior.precision():
-            shares = self.model._variance_explained(self._means, self.data)
+            shares = self.model.variance_explained(self._means, self.data)
         return pd.DataFrame({"obs": shares}).rename_axis(index="component", columns="view")
 
     def diagnostics(self) -> pd.DataFrame:
@@ -268,7 +268,7 @@ class Fit:
 
     def __repr__(self) -> str:
         title = (
-            f"{self.model._title} fitted by {self.method} to {self._extent}: "
+            f"{self.model.traits.title} fitted by {self.method} to {self._extent}: "
             f"{self.active_rank} of {self.model.rank} components active."
         )
         return "\n".join([title, *self.notes])
@@ -334,13 +334,16 @@ class Fit:
         large = self._shares.mean(axis=(0, 1)) >= _ACTIVE_SHARE
         if self.model.symmetry == "rotation":
             large &= steady(
-                self._posterior.flat, self._means, self._posterior.dims, self.model._factor_sites
+                self._posterior.flat,
+                self._means,
+                self._posterior.dims,
+                self.model.traits.factor_sites,
             )
         return np.flatnonzero(large)
 
     @cached_property
     def _watched(self) -> dict[str, _convergence.Watched]:
-        factors = {name: self._means[name] for name in self.model._factor_sites}
+        factors = {name: self._means[name] for name in self.model.traits.factor_sites}
         return _convergence.watched(self._posterior, factors, self._active)
 
     @cached_property

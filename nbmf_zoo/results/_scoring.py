@@ -62,13 +62,13 @@ def per_token(posterior: Posterior, model: Model, fitted: Matrix, test: Matrix) 
 def require_counts(model: Model) -> None:
     if model.support is not COUNTS:
         raise ValueError(
-            f"This needs a model of counts, and {model._title} is one of {model.support.name} data."
+            f"This needs a model of counts, and {model.traits.title} is one of {model.support.name} data."
         )
 
 
 def _places(model: Model, fitted: Matrix, test: Matrix) -> tuple[np.ndarray, np.ndarray]:
     require_observed(test)
-    model._check_values(test)
+    model.check_values(test)
     return (
         match(fitted.rows, test, "row", subset=True),
         match(fitted.columns, test, "column", subset=True),

@@ -30,11 +30,11 @@ _CELLS_AT_ONCE = 2**22
 
 def in_blocks(model: Model, X: Any) -> Iterator[Any]:
     """The rows in parts of bounded size; whole, where they depend on each other."""
-    if not model._exchangeable_rows:
+    if not model.traits.independent_rows:
         yield as_matrix(X)
         return
     for block in X._blocks():
-        count = min(len(block), math.ceil(model._footprint(block)[0] / _CELLS_AT_ONCE))
+        count = min(len(block), math.ceil(model.encoding.footprint(block)[0] / _CELLS_AT_ONCE))
         height = -(-len(block) // max(count, 1))
         for top in range(0, len(block), height):
             yield block[top : top + height] if count > 1 else block
@@ -45,7 +45,7 @@ def fold_in(fit: Any, X: Any, dim: str) -> Posterior:
     sites along `dim`.
     """
     model, method, settings, dims = (
-        fit.model._for_rows(X),
+        fit.model.for_new_rows(X),
         fit.method,
         fit.settings,
         fit._posterior.dims,
@@ -65,7 +65,7 @@ def fold_in(fit: Any, X: Any, dim: str) -> Posterior:
         fixed = {name: jnp.asarray(values[stream], dtype=float) for name, values in shared.items()}
         kernel = bind(kind, model, data, backend, fixed, **options)
         found.append(
-            _means(kernel._given_draws(fit._posterior.flat), root_key(settings["seed"], stream))
+            _means(kernel.on_new_rows(fit._posterior.flat), root_key(settings["seed"], stream))
         )
     own = {name: np.array([one[name] for one in found]) for name in found[0]}
     sites: Any = {

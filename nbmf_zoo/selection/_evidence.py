@@ -51,7 +51,7 @@ class Evidence:
 
     def __repr__(self) -> str:
         title = (
-            f"Log evidence of {self.model._title} at rank {self.model.rank}: "
+            f"Log evidence of {self.model.traits.title} at rank {self.model.rank}: "
             f"{self.log_evidence:.2f} ± {self.standard_error:.2f}, by {_NAMES[self.method]}."
         )
         return "\n".join([title, *self.notes])
@@ -128,7 +128,7 @@ def evidence(
     require_observed(X)
     model.check(X)
     model, notes = model.for_data(X), []
-    with model._in_float64():
+    with model.in_float64():
         # Each rank has its own stream, so that the errors of a comparison are independent.
         key = root_key(seed, model.rank)
         if method != "annealing":
@@ -148,7 +148,7 @@ def evidence(
             notes += [f"Chib's method was set aside: {reason}."] if reason else []
         if method == "annealing":
             if (kernel := _sampler(model, X, "bridge")) is None:
-                raise ValueError(f"{model._title} has no sampler that can be annealed.")
+                raise ValueError(f"{model.traits.title} has no sampler that can be annealed.")
             found = anneal(
                 kernel, jax.random.fold_in(key, 2**31), particles, tolerance, max_steps, progress
             )
@@ -165,10 +165,10 @@ def bayes_factor(first: Evidence, second: Evidence) -> BayesFactor:
         raise TypeError("bayes_factor takes two results of evidence(model, X).")
     if first._data_digest != second._data_digest:
         raise ValueError("The two evidences are of different data, so they cannot be compared.")
-    if first.model._measure != second.model._measure:
+    if first.model.traits.measure != second.model.traits.measure:
         raise ValueError(
-            f"These cannot be compared: one is {first.model._measure}, and the other "
-            f"{second.model._measure}."
+            f"These cannot be compared: one is {first.model.traits.measure}, and the other "
+            f"{second.model.traits.measure}."
         )
     return BayesFactor(
         first.log_evidence - second.log_evidence,
@@ -182,7 +182,7 @@ def _sampler(model: Model, X: Matrix, offering: str) -> Any:
     offered = methods(model)
     kinds = [lookup(model, name) for name in sorted(offered, key=model.method_for(X).__ne__)]
     # A model may keep NUTS out of its methods, and still have the density that its bridge needs.
-    kinds += [Nuts] * model._has_gradients
+    kinds += [Nuts] * model.traits.has_gradients
     for kind in kinds:
         if issubclass(kind, Sampler) and getattr(kind, offering) is not getattr(Sampler, offering):
             return bind(kind, model, X, "jax")

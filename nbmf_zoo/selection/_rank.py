@@ -97,14 +97,14 @@ def select_rank(
     if "checkpoint" in settings:
         raise ValueError("A checkpoint is for one fit, and select_rank makes many.")
     require_number("folds", folds, Integral, 2)
-    X = as_matrix(X) if is_function(model) else require_model(model)._prepare(X)
+    X = as_matrix(X) if is_function(model) else require_model(model).encoding.prepare(X)
     require_observed(X)
     models, notes = _at_each_rank(
         model, X, ranks, settings.get("method"), settings.pop("symmetry", None)
     )
     by_folds = criterion == "heldout"
     title, total = (
-        f"{models[0]._title} by {criterion}",
+        f"{models[0].traits.title} by {criterion}",
         len(models) * (folds if by_folds else 1),
     )
     with progress_bar(title, total, progress) as advance_bar, warnings.catch_warnings():
@@ -167,8 +167,10 @@ def _cross_validated(
     if issubclass(lookup(first, settings["method"]), Sampler):
         settings = {**_SHORT_RUN, **settings}
     per_token, rows = by == "counts" or first.per_token, []
-    for train, test in split_into_folds(X, folds, seed, by, first._holdout_groups):
-        if not (len(test._nonzero().values) if per_token else first._prepare(test).n_observed):
+    for train, test in split_into_folds(X, folds, seed, by, first.traits.holdout_groups):
+        if not (
+            len(test._nonzero().values) if per_token else first.encoding.prepare(test).n_observed
+        ):
             raise DataError(f"There is too little data for {folds} folds: one is empty. Use fewer.")
         for model in models:
             result = fit(model, train, seed=seed, progress=False, **settings)

@@ -119,7 +119,7 @@ def test_a_row_with_one_cell_is_less_certain_than_full_rows(fit):
 def test_the_declaration_gives_the_recorded_log_likelihood(fit):
     draws = fit.idata.posterior.isel(chain=0, draw=-1)
     # Maximum likelihood has no hyperparameters, and the likelihood needs none.
-    sites = fit.model._hyperprior_means()
+    sites = fit.model.hyperparameters.prior_means()
     sites.update({name: draws[name].to_numpy() for name in fit.means})
 
     @jax.jit

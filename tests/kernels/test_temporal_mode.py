@@ -159,7 +159,7 @@ def test_sparse_input_stays_sparse():
         (TemporalNMF(2, gamma=0.5), "mm", "gamma to be at least 1"),
         (TemporalNMF(2, "hier_shape"), "mm", "gibbs only. Choose from: gibbs."),
         (TemporalNMF(2, likelihood="exponential"), "gibbs", "needs the Poisson likelihood"),
-        (TemporalNMF(2, RateChain(2, 2, "flat")), "gibbs", "for mm only"),
+        (TemporalNMF(2, RateChain(2, 2, "flat")), "gibbs", "is no distribution.* Choose from: mm."),
     ],
 )
 def test_what_is_inadmissible_is_explained(model, method, message):

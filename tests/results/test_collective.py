@@ -109,7 +109,7 @@ def test_views_are_lined_up_by_label():
         "user_features": pd.DataFrame([[1], [2]], list("cb")),
         "item_features": np.ones((2, 3)),
     }
-    X = model._prepare({"ratings": ratings, **features})
+    X = model.encoding.prepare({"ratings": ratings, **features})
     assert list(X.labels["user"]) == list("abc")
     assert X["ratings"].is_sparse
     np.testing.assert_array_equal(X["ratings"], [[np.nan, 4], [2, np.nan], [np.nan, np.nan]])

@@ -6,14 +6,21 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro import handlers
+from typing_extensions import deprecated
 
 from nbmf_zoo.core.sites import Sites, latent_values
 from nbmf_zoo.models import Model
 
 State = TypeVar("State")
+
+deprecated_statistics = deprecated(
+    "Kernel.statistics is deprecated, as no driver calls it. To split a kernel's rows over "
+    "devices, subclass RowKernel and sum through its rows."
+)
 
 
 class Kernel(ABC, Generic[State]):
@@ -28,6 +35,8 @@ class Kernel(ABC, Generic[State]):
         model: The model. Its numeric hyperparameters are traced.
         data: The matrix as `model.encode` gives it.
         fixed: Latent sites that are held at these values.
+        rows_only: Whether the job is to score new rows. Every shared site is then in `fixed`, and
+            a row's result should depend neither on the other rows nor on its place among them.
         backend: `"auto"`, or one of `backends`.
         backends: The implementations that the kernel has.
         point_estimate: Whether the result comes without uncertainty.
@@ -39,6 +48,7 @@ class Kernel(ABC, Generic[State]):
     point_estimate: ClassVar[bool] = False
     float64_state: ClassVar[bool] = False
     needs_gradients: ClassVar[bool] = False
+    rows_only: bool = False
 
     def __init__(
         self, model: Model, data: Any, *, fixed: Sites | None = None, backend: str = "auto"
@@ -69,6 +79,21 @@ class Kernel(ABC, Generic[State]):
         return latent_values(handlers.trace(prior).get_trace(self.data.shape))
 
     @classmethod
+    def refuses(cls, model: Model) -> str | None:
+        """Return why this kernel cannot fit a model of the class it is registered for, or `None`.
+
+        `methods` leaves out a kernel that refuses, and `fit` raises the reason as a `ValueError`.
+        """
+        if cls.needs_gradients and not model.traits.has_gradients:
+            named = "".join(f" {name!r}" for name in model.traits.discrete_sites[:1])
+            return f"This method cannot move the discrete site{named} of {model.traits.title}."
+        if cls.needs_gradients and (part := model.traits.approximate_density):
+            return f"This method needs an exact density, which {part} lacks."
+        if setting := model.traits.improper_prior:
+            return f"{setting} is no distribution, so this method does not apply."
+        return None
+
+    @classmethod
     def working_bytes(cls, cells: float, lines: float, rank: int) -> float:
         """About the least memory that a chain needs, for so many cells, and rows plus columns."""
         return 24 * cells + 32 * lines * rank
@@ -85,16 +110,22 @@ class Kernel(ABC, Generic[State]):
         """That of the data, recorded with each draw. A kernel may know a faster way to it."""
         return self.model.log_likelihood(sites, self.data)
 
+    @deprecated_statistics
     def statistics(self, state: State) -> Any:
-        """What the shared sites' update needs from the rows, or `None`.
+        """Deprecated, since no driver calls it. To split rows, sum through `RowKernel.rows`.
 
-        The statistics of two sets of rows add up to those of their union.
+        It returns what the shared sites' update needs from the rows, or `None`. The statistics of
+        two sets of rows add up to those of their union.
         """
         return None
 
-    def _given_draws(self, draws: Mapping[str, Any]) -> Self:
-        """This kernel, told the fit's draws, whose means are `fixed`."""
-        return self
+    def on_new_rows(self, draws: Mapping[str, np.ndarray]) -> Self:
+        """Return a copy with `rows_only` set, as `Fit.transform` runs it.
+
+        `draws` holds the fit's draws of each site, for a kernel that wants more of the shared sites
+        than the means that are in `fixed`.
+        """
+        return self.replace(rows_only=True)
 
     def replace(self, **attributes: Any) -> Self:
         """A copy with some attributes changed."""

@@ -47,7 +47,8 @@ def methods(model: Model | type[Model]) -> list[str]:
     """The methods that apply to a model or a model class, its default first."""
     if inspect.isclass(model):
         return sorted(_kernels_of(model), key=lambda method: method != model.default_method)
-    offered = [name for name in _kernels_for(require_model(model)) if not model._refusal(name)]
+    kernels = _kernels_for(require_model(model))
+    offered = [name for name, kind in kernels.items() if not kind.refuses(model)]
     return sorted(offered, key=lambda method: method != model.default_method)
 
 
@@ -55,12 +56,12 @@ def lookup(model: Model, method: str | None = None) -> type[Kernel]:
     """The kernel class of a model's method, or of its default one."""
     kernels = _kernels_for(require_model(model))
     method = model.default_method if method is None else method
-    if method in kernels and (refusal := model._refusal(method)):
+    if method in kernels and (refusal := kernels[method].refuses(model)):
         raise ValueError(
             f"{refusal} Choose from: {', '.join(methods(model)) or 'a kernel of your own'}."
         )
     if method not in kernels:
-        lacking = f"{model._title} has no method {method!r}. {model._why_few_methods}"
+        lacking = f"{model.traits.title} has no method {method!r}. {model.traits.differences}"
         raise ValueError(f"{lacking.strip()} Choose from: {', '.join(methods(model))}.")
     return kernels[method]
 
@@ -93,7 +94,7 @@ def options_of(kind: type[Kernel]) -> list[str]:
 
 
 def _kernels_for(model: Model) -> dict[str, type[Kernel]]:
-    function = model._function
+    function = model.traits.function
     own = {method: kernel for (owner, method), kernel in _KERNELS.items() if owner is function}
     return _kernels_of(type(model)) | own
 

@@ -1,4 +1,4 @@
-"""The base of the zoo's kernels, which can work on some rows: new ones, a device's, or a block."""
+"""The base of kernels that can work on some of the rows: new ones, a device's share, or a block."""
 
 from typing import ClassVar
 
@@ -9,13 +9,21 @@ from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.inference.base.contract import Kernel, State
 
 
-class OverRows(Kernel[State]):
-    """With the shared sites `fixed`, it updates the rows alone.
+class RowKernel(Kernel[State]):
+    """A kernel that scores new rows itself, and may be split over devices by rows.
 
-    `splits` says that it sums over rows, and draws for them, only through `rows`.
+    Put it first among the bases, as in `class Mine(RowKernel, Optimiser)`. The kernel must leave
+    the sites in `fixed` as they are, which is how `Fit.transform` holds the loadings.
 
-    An attribute that is `True` or `False` must then be a fact of the rows in hand that holds for
-    the whole if it holds for every part.
+    To run under `mesh="rows"`, set `splits = True`, and take every sum over rows and every random
+    key for rows through `self.rows`. When rows are split, every device must run the same program,
+    so each Boolean attribute is replaced by its `and` over all devices. Define such attributes as
+    "true of every row", for example "no cell is missing".
+
+    Attributes:
+        splits: Whether the class reaches other rows only through `rows`. A subclass does not
+            inherit `True`, since it may sum over rows in its own way, and must state it again.
+        part: The rows in hand, where they are not all of them. The drivers set it.
     """
 
     splits: ClassVar[bool] = False
@@ -23,12 +31,13 @@ class OverRows(Kernel[State]):
 
     @property
     def rows(self) -> Rows:
+        """The rows in hand, through which to sum over the rows of the whole data."""
         return self.part or Rows(self.data.shape[0])
 
     @property
     def known(self) -> Sites:
-        """The sites and hyperparameters that do not move."""
-        return {**self.model._given(), **self.fixed}
+        """The values that do not move: the given hyperparameters, and the sites in `fixed`."""
+        return {**self.model.hyperparameters.given(), **self.fixed}
 
     @classmethod
     def for_rows(cls) -> type[Kernel]:
@@ -37,7 +46,11 @@ class OverRows(Kernel[State]):
     def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
         return self.rows.total(super().log_likelihood(sites))
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.splits = vars(cls).get("splits", False)
+
 
 def can_split(kind: type[Kernel]) -> bool:
-    """A user's subclass inherits the flag, but may sum over rows in its own way."""
-    return issubclass(kind, OverRows) and kind.splits and kind.__module__.startswith("nbmf_zoo.")
+    """Return whether a kernel class gives the same result when its rows are split over devices."""
+    return issubclass(kind, RowKernel) and kind.splits

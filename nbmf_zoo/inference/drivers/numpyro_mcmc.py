@@ -75,7 +75,7 @@ class _Adapter(MCMCKernel):
         # `MCMC` owns the loop, so the precision cannot be raised from in here.
         if sampler.float64_state and not jax.enable_x64.value:
             warnings.warn(
-                f"{self.model._title} needs float64, and is running in float32. Call "
+                f"{self.model.traits.title} needs float64, and is running in float32. Call "
                 "numpyro.enable_x64() first.",
                 stacklevel=2,
             )

@@ -51,7 +51,7 @@ class Blocks:
         # Each block asks the whole how many cells are observed, and a stream counts them once.
         self._whole = as_stream(X)
         sample = X[:: -(-len(X) // _SAMPLED_ROWS)]
-        cells = max(model._footprint(sample)[0] / len(sample), 1)
+        cells = max(model.encoding.footprint(sample)[0] / len(sample), 1)
         most = max(1, int(_MOST_CELLS / cells))
         if (batch_size := options.get("batch_size")) is None:
             batch_size = max(int(_CELLS / cells), min(_FEWEST_ROWS, most))
@@ -71,7 +71,9 @@ class Blocks:
         """On these rows, which stand for so many, or for themselves."""
         weight, height = (standing_for or len(rows)) / len(rows), max(self._height, len(rows))
         batch = Batch(height, np.arange(height) < len(rows), np.int32(rows[0]), weight)
-        return self._bind(self.model._encode_part(self.X[rows], self._whole, batch)).on(batch)
+        return self._bind(self.model.encoding.encode_part(self.X[rows], self._whole, batch)).on(
+            batch
+        )
 
     def begin(self, key: PRNGKeyArray, start: Start) -> Any:
         """The start is fitted to a sample. Values by row have no use, as rows are inferred."""

@@ -92,7 +92,7 @@ class ByRow(Layout):
         if not can_split(kind := lookup(model, method)):
             chains = " With mesh='chains', each device runs a chain." * issubclass(kind, Sampler)
             raise ValueError(
-                f"{method!r} cannot be split exactly over rows for {model._title}. "
+                f"{method!r} cannot be split exactly over rows for {model.traits.title}. "
                 f"{_splitting(model)}{chains}"
             )
 
@@ -109,7 +109,7 @@ class ByRow(Layout):
     def whole(self, model: Model, own: Any) -> Any:
         if self.peers.count == 1:
             return own
-        dim, gather = model._row_dim, self.peers.gather
+        dim, gather = model.encoding.row_dim, self.peers.gather
         others = {f"{name} labels": labels for name, labels in own._labels.items() if name != dim}
         self.peers.require_same(others, "Only the rows may differ.")
         if len(set(gather(own._digest()))) == 1:

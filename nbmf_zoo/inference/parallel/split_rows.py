@@ -60,7 +60,9 @@ class RowsOnDevices(Placement):
         def part(first: int, begin: int, end: int) -> Any:
             real = np.arange(self._height) < end - begin
             share = Share(self._height, real, np.int32(first), whole.shape[0])
-            encoded = model._encode_part(model._rows_of(own, slice(begin, end)), whole, share)
+            encoded = model.encoding.encode_part(
+                model.encoding.rows_of(own, slice(begin, end)), whole, share
+            )
             return jax.device_get(bind(encoded).replace(part=share))
 
         with peers.failing_together():

@@ -38,7 +38,7 @@ def record(kernel: Kernel, sites: Sites, diagnostics: dict[str, Array]) -> Recor
     return Record(
         {name: value for name, value in sites.items() if name not in kernel.fixed},
         kernel.log_likelihood(everything),
-        kernel.model._probed(everything, kernel.data.shape),
+        kernel.model.probed_means(everything, kernel.data.shape),
         diagnostics,
     )
 
@@ -56,13 +56,13 @@ def with_probes(records: Record, model: Model, shape: tuple[int, ...], constants
 @partial(jax.jit, static_argnames="shape")
 @in_full_precision
 def _probed(model: Model, sites: Sites, shape: tuple[int, ...]) -> Array:
-    return model._probed(sites, shape)
+    return model.probed_means(sites, shape)
 
 
 def row_axes(model: Model, shape: tuple[int, ...]) -> dict[str, int]:
     """The sites that go with the rows, and that axis from the end. It is each one's first."""
     sites = declared_sites(model, shape).items()
-    return {name: -len(dims) for name, dims in sites if model._row_dim in dims}
+    return {name: -len(dims) for name, dims in sites if model.encoding.row_dim in dims}
 
 
 def bytes_per_draw(model: Model, shape: tuple[int, ...], fixed: Container[str] = ()) -> int:

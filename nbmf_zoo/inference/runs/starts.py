@@ -48,7 +48,7 @@ def _declared_sites(
     def read(key: PRNGKeyArray, model: Model) -> None:
         for name, site in handlers.trace(handlers.seed(model.prior, key)).get_trace(shape).items():
             if site["type"] == "sample" and not site["is_observed"]:
-                found[name] = _dimensions(name, site, model._site_dims)
+                found[name] = _dimensions(name, site, model.traits.site_dims)
 
     # Only shapes are wanted, and tracing a real sampler for them is slow.
     with handlers.substitute(substitute_fn=_placeholder):

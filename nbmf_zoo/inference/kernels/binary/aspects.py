@@ -15,7 +15,7 @@ from nbmf_zoo.distributions._gamma import normalised
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.inference.base.contract import State
-from nbmf_zoo.inference.base.row_kernel import OverRows
+from nbmf_zoo.inference.base.row_kernel import RowKernel
 
 MISSING = -1
 
@@ -46,7 +46,7 @@ class Priors(NamedTuple):
     outcomes: Float[Array, "rank 2"]
 
 
-class AspectKernel(OverRows[State]):
+class AspectKernel(RowKernel[State]):
     def __init__(self, model: Any, data: Dense, **settings: Any) -> None:
         super().__init__(model, data, **settings)
         self.transposed = model._mixed == "column"
@@ -104,7 +104,7 @@ class AspectKernel(OverRows[State]):
             "scores": mixed.own(drawn["scores"]),
             "loadings": other.own(drawn["loadings"].T).T,
         }
-        return {**self.turn(factors), **self.model._hyperprior_means()}
+        return {**self.turn(factors), **self.model.hyperparameters.prior_means()}
 
     def unpack(self, start: Sites) -> tuple[Array, Float[Array, "columns rank 2"], Priors]:
         """The scores, each component's probabilities of a zero and a one, and the priors."""

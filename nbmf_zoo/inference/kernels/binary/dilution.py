@@ -36,7 +36,7 @@ def dilution_bridge(kernel: CollapsedSampler) -> Bridge:
         diluted = kernel.replace(data=kernel.data._replace(observed=observed & own))
         state = diluted.between_sweeps(keys[2], diluted.init(keys[1], sites))
         sites = diluted.draw(keys[3], state)
-        hyper = sites | kernel.model._given()
+        hyper = sites | kernel.model.hyperparameters.given()
         return resplit(keys[4], sites, hyper, lambda s: jnp.add(*chances(s, t * observed)))
 
     return Bridge(log_likelihood, step)

@@ -72,17 +72,17 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
         return {
             "scores": jnp.full((rows, rank), 1 / rank),
             "loadings": jnp.full((rank, columns), 1 / rank),
-            **self.model._hyperprior_means(),
+            **self.model.hyperparameters.prior_means(),
         }
 
     def start(self, key: PRNGKeyArray) -> Sites:
         """From a random start, all the rows at times fall into one component and stay there."""
         factors = dir_dir_start(key, cell_codes(self.data), self.model.rank)
-        return {**factors, **self.model._hyperprior_means()}
+        return {**factors, **self.model.hyperparameters.prior_means()}
 
     def init(self, key: PRNGKeyArray, start: Sites) -> DirDirState:
         sites, cells, rank = (
-            {**start, **self.model._given()},
+            {**start, **self.model.hyperparameters.given()},
             cell_codes(self.data),
             self.model.rank,
         )
@@ -153,7 +153,7 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
 
     @property
     def _learned(self) -> list[str]:
-        return [name for name in ("gamma", "eta") if name not in self.model._given()]
+        return [name for name in ("gamma", "eta") if name not in self.model.hyperparameters.given()]
 
     def _draw_factors(self, key: PRNGKeyArray, state: DirDirState) -> Sites:
         """Eqs 62 and 63."""

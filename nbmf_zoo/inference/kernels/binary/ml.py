@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._gamma import inside_unit_interval
-from nbmf_zoo.inference.base.contract import Optimiser
+from nbmf_zoo.inference.base.contract import Optimiser, deprecated_statistics
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.binary.aspects import AspectKernel, Counts, shares
 from nbmf_zoo.inference.kernels.binary.responsibilities import expect
@@ -45,6 +45,7 @@ class AspectBernoulli(AspectKernel[EmState], Optimiser[EmState]):
             inside_unit_interval(state.scores), inside_unit_interval(state.outcomes), None
         )
 
+    @deprecated_statistics
     def statistics(self, state: EmState) -> Array:
         return state.counts.rows if self.transposed else state.counts.outcomes
 

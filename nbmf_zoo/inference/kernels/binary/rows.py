@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int8, PRNGKeyArray
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._categorical import pick
 from nbmf_zoo.inference.base.contract import Optimiser, Sampler
-from nbmf_zoo.inference.base.row_kernel import OverRows
+from nbmf_zoo.inference.base.row_kernel import RowKernel
 from nbmf_zoo.inference.kernels.binary.aspects import cell_codes, outcome_probabilities, shares
 from nbmf_zoo.inference.kernels.binary.em_start import smoothed_em
 
@@ -28,7 +28,7 @@ class RowState(NamedTuple):
     ones: Float[Array, "rows rank"]
 
 
-class _RowKernel(OverRows[RowState]):
+class _ScoresKernel(RowKernel[RowState]):
     @abstractmethod
     def assign(self, uniform: Float[Array, ""], weights: Float[Array, "rows rank"]) -> Array:
         """One column's assignments."""
@@ -89,7 +89,7 @@ class _RowKernel(OverRows[RowState]):
         return jnp.maximum(weights, jnp.finfo(weights.dtype).tiny)
 
 
-class RowGibbs(_RowKernel, Sampler[RowState]):
+class RowGibbs(_ScoresKernel, Sampler[RowState]):
     def assign(self, uniform: Array, weights: Array) -> Array:
         return pick(uniform, weights)
 
@@ -104,7 +104,7 @@ class RowGibbs(_RowKernel, Sampler[RowState]):
         return {"scores": self._mean_scores(state.zeros, state.ones)}
 
 
-class RowCvb0(_RowKernel, Optimiser[RowState]):
+class RowCvb0(_ScoresKernel, Optimiser[RowState]):
     def assign(self, uniform: Array, weights: Array) -> Array:
         return shares(weights)
 

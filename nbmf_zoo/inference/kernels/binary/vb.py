@@ -7,7 +7,7 @@ from jax.scipy.special import digamma
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference.base.contract import Optimiser
+from nbmf_zoo.inference.base.contract import Optimiser, deprecated_statistics
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.binary.aspects import (
     AspectKernel,
@@ -76,6 +76,7 @@ class BinaryIca(AspectKernel[VbState], Optimiser[VbState]):
     def draw(self, key: PRNGKeyArray, state: VbState) -> Sites:
         return self.draw_factors(key, state.counts, state.priors)
 
+    @deprecated_statistics
     def statistics(self, state: VbState) -> Array:
         return state.next_counts.rows if self.transposed else state.next_counts.outcomes
 

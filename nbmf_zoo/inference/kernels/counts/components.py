@@ -11,14 +11,14 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._grouped import Groups
 from nbmf_zoo.encoded.sparse import Entries, Sparse
 from nbmf_zoo.inference.base.contract import State
-from nbmf_zoo.inference.base.row_kernel import OverRows
+from nbmf_zoo.inference.base.row_kernel import RowKernel
 from nbmf_zoo.inference.cpu.callback import BACKENDS
 from nbmf_zoo.inference.kernels.counts.allocation import Tally, expected_tally, in_blocks
 
 _EM_ITERATIONS = 50
 
 
-class ComponentKernel(OverRows[State]):
+class ComponentKernel(RowKernel[State]):
     """Inside these kernels `words` is the loadings transposed: the paper's Θ, columns × rank.
 
     `exposure` multiplies every Poisson rate. It is 1 except along a bridge.
@@ -95,7 +95,7 @@ class ComponentKernel(OverRows[State]):
         if not self.model.per_token:
             scores *= self.data.totals + 1
         words = self.normalised(noise[rows:])
-        return {"scores": scores, "loadings": words.T, **self.model._hyperprior_means()}
+        return {"scores": scores, "loadings": words.T, **self.model.hyperparameters.prior_means()}
 
     def start(self, key: PRNGKeyArray) -> Sites:
         """EM with the priors added as pseudo-counts, which keeps every component within reach."""

@@ -33,7 +33,6 @@ class GibbsState(NamedTuple):
 
 class DirectGibbs(TallySampler[GibbsState]):
     cell_count: ClassVar[int] = GIVEN
-    splits = True
 
     def init(self, key: PRNGKeyArray, start: Sites) -> GibbsState:
         return self._with_tokens(key, *self.unpack(start))
@@ -66,22 +65,30 @@ class DirectGibbs(TallySampler[GibbsState]):
 
 @register(GammaPoisson, "gibbs")
 class GammaPoissonGibbs(DirectGibbs):
+    splits = True
+
     row_prior = GammaRows
 
 
 @register(ConditionalGammaPoisson, "gibbs")
 class ConditionalGibbs(DirectGibbs):
+    splits = True
+
     row_prior = SpikeGammaRows
 
 
 @register(DirichletMultinomial, "gibbs")
 class MultinomialGibbs(DirectGibbs):
+    splits = True
+
     row_prior = DirichletRows
 
 
 @register(BernoulliPoisson, "gibbs")
 class BernoulliPoissonGibbs(DirectGibbs):
     """Behind each one lies a Poisson count that is not zero (Eqs 9 and 10 of Lumbreras et al.)."""
+
+    splits = True
 
     row_prior = GammaRows
     cell_count = POSITIVE

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.rows import Rows
-from nbmf_zoo.inference.base.contract import Optimiser
+from nbmf_zoo.inference.base.contract import Optimiser, deprecated_statistics
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import Tally, floored
 from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
@@ -27,7 +27,6 @@ class _Likelihood(ComponentKernel[EmState], Optimiser[EmState]):
     """The objective is the log likelihood. The model's priors play no part."""
 
     tol: ClassVar[float] = 1e-5
-    splits = True
 
     def start(self, key: PRNGKeyArray) -> Sites:
         return self.random_start(key)
@@ -42,6 +41,7 @@ class _Likelihood(ComponentKernel[EmState], Optimiser[EmState]):
     def estimate(self, state: EmState) -> Sites:
         return self.pack(floored(state.scores), floored(state.words), {})
 
+    @deprecated_statistics
     def statistics(self, state: EmState) -> Array:
         return state.tally.words
 
@@ -52,6 +52,8 @@ class KlNmf(_Likelihood):
 
     So the state's tally by word is half a step ahead of its tally by row.
     """
+
+    splits = True
 
     def step(self, key: PRNGKeyArray, state: EmState) -> tuple[EmState, Float[Array, ""]]:
         scores, words = state.tally.rows * _reciprocal(self.row_exposure(state.words)), state.words
@@ -81,6 +83,8 @@ class Plsi(_Likelihood):
 
     The objective then has the log of the sum of those powers, over `tempering`, for each token.
     """
+
+    splits = True
 
     def __init__(self, model: Model, data: Any, *, tempering: float = 1.0, **settings: Any) -> None:
         super().__init__(model, data, **settings)

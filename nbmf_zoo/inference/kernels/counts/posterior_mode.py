@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._grouped import GroupedDirichlet
-from nbmf_zoo.inference.base.contract import Optimiser
+from nbmf_zoo.inference.base.contract import Optimiser, deprecated_statistics
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import Tally
 from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
@@ -73,6 +73,7 @@ class GammaPoissonMap(ComponentKernel[MmState], Optimiser[MmState]):
     def estimate(self, state: MmState) -> Sites:
         return self.pack(state.scores, state.words, state.hyper)
 
+    @deprecated_statistics
     def statistics(self, state: MmState) -> Array:
         return state.tally.words
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._grouped import GroupedDirichlet
 from nbmf_zoo.inference.base.collapsed import factor_blocks
-from nbmf_zoo.inference.base.contract import Block, Sampler
+from nbmf_zoo.inference.base.contract import Block, Sampler, deprecated_statistics
 from nbmf_zoo.inference.kernels.counts.allocation import POISSON, Tally, draw_tally
 from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
 from nbmf_zoo.inference.kernels.counts.row_priors import RowPrior
@@ -102,5 +102,6 @@ class TallySampler(ComponentKernel[State], Sampler[State]):
 
         return factor_blocks(draw, log_densities, "loadings")
 
+    @deprecated_statistics
     def statistics(self, state: State) -> Array:
         return state.tally.plus(state.imputed).words

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions._gamma import sample_dirichlet, sample_gamma
 from nbmf_zoo.distributions._special import log_gamma_ratio
-from nbmf_zoo.inference.base.contract import Optimiser
+from nbmf_zoo.inference.base.contract import Optimiser, deprecated_statistics
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import Tally
 from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
@@ -46,7 +46,6 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
     """
 
     tol: ClassVar[float] = 1e-5
-    splits = True
 
     @abstractmethod
     def fit_hyper(self, state: VbState) -> Sites:
@@ -107,6 +106,7 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
     def estimate(self, state: VbState) -> Sites:
         return self.pack(self.mean(state), state.words, state.hyper)
 
+    @deprecated_statistics
     def statistics(self, state: VbState) -> Array:
         return state.tally.words
 
@@ -131,6 +131,8 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
 
 @register(GammaPoisson, "vb")
 class GammaPoissonVb(Variational):
+    splits = True
+
     def fit_hyper(self, state: VbState) -> Sites:
         """A fixed-point step for each, kept only for the components where it raises the bound."""
         hyper, priors, counts = dict(state.hyper), self.model.hyperpriors(), state.counts
@@ -180,6 +182,8 @@ class GammaPoissonVb(Variational):
 
 @register(DirichletMultinomial, "vb")
 class MultinomialVb(Variational):
+    splits = True
+
     def fit_hyper(self, state: VbState) -> Sites:
         if "alpha" not in self.learned:
             return state.hyper

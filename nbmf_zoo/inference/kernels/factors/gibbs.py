@@ -27,6 +27,8 @@ _REFLECTION = 0.4
 @register(NegBinomialFactor, "gibbs")
 @register(Collective, "gibbs")
 class FactorGibbs(FactorKernel[FactorState], Sampler[FactorState]):
+    splits = True
+
     def init(self, key: PRNGKeyArray, start: Sites) -> FactorState:
         state = self.unpack(start)
         for i, view in enumerate(self.noisy_views):

@@ -16,7 +16,7 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.observed import ROWS, Observed
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.inference.base.contract import State
-from nbmf_zoo.inference.base.row_kernel import OverRows
+from nbmf_zoo.inference.base.row_kernel import RowKernel
 from nbmf_zoo.models._factor_model import AXES, Link
 
 
@@ -96,11 +96,10 @@ class FactorState(NamedTuple):
         return self._replace(beliefs={**self.beliefs, entity: belief})
 
 
-class GraphKernel(OverRows[State]):
+class GraphKernel(RowKernel[State]):
     """An entity goes by the name of its factors' site."""
 
     model: Any
-    splits = True
 
     @property
     def links(self) -> dict[str, Link]:

@@ -21,7 +21,13 @@ DAMPING = 1e-2
 class LogisticPca(FactorAscent):
     """Where some rows can be fitted exactly there is no maximum, and their logits keep growing."""
 
+    splits = True
+
     tol: ClassVar[float] = 1e-4
+
+    @classmethod
+    def refuses(cls, model: LogisticFactor) -> str | None:  # type: ignore[override]
+        return "'ml' is not for explicit noise." if model.explicit_noise else None
 
     def first(self, key: PRNGKeyArray, start: Sites) -> FactorState:
         return self.unpack(start)._replace(positives={})

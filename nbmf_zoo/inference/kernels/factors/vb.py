@@ -32,10 +32,13 @@ class FactorisedVb(FactorAscent):
     scores than the fit did wherever the loadings are uncertain.
     """
 
+    splits = True
+
     fixed_variances: Sites | None = None
 
-    def _given_draws(self, draws: Any) -> Self:
-        return self.replace(fixed_variances={name: draws[name].var(axis=0) for name in self.fixed})
+    def on_new_rows(self, draws: Any) -> Self:
+        variances = {name: draws[name].var(axis=0) for name in self.fixed}
+        return super().on_new_rows(draws).replace(fixed_variances=variances)
 
     def first(self, key: PRNGKeyArray, start: Sites) -> FactorState:
         state = self.unpack(start)
@@ -119,6 +122,8 @@ class FactorisedVb(FactorAscent):
 class FullVb(FactorisedVb):
     """The paper's naive approximation: each row and each column has a covariance matrix."""
 
+    splits = True
+
     def first_spread(self, entity: str, variances: Array) -> Array:
         shared = all(self._shares_precisions(view, side) for view, side in self.touching(entity))
         diagonals = variances[:1] if shared and entity in self.free else variances
@@ -143,6 +148,8 @@ class BohningVb(FactorisedVb):
 
     The paper misprints its target, which is `ψ + 4 (x − logistic(ψ))`.
     """
+
+    splits = True
 
     max_iter: ClassVar[int] = 4000
 

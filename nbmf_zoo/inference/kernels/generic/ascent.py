@@ -42,7 +42,7 @@ class Ascent(Unconstrained[AscentState], Optimiser[AscentState]):
     def step(self, key: PRNGKeyArray, state: AscentState) -> tuple[AscentState, Float[Array, ""]]:
         value, slope = jax.value_and_grad(self.objective)(state.parameters, key)
         slope = jax.tree.map_with_path(
-            partial(_held_at_first, self.model._factor_sites, state.iteration), slope
+            partial(_held_at_first, self.model.traits.factor_sites, state.iteration), slope
         )
         change, adam = self._adam().update(slope, state.adam)
         # Optax descends, so its update is subtracted.

@@ -37,7 +37,7 @@ def conjugate(
     """
     model = adopt(function, as_matrix(X), rank)[0]
     if model.not_conjugate:
-        raise ValueError(f"{model._title} has no conjugate update: {model.not_conjugate}.")
+        raise ValueError(f"{model.traits.title} has no conjugate update: {model.not_conjugate}.")
     program, data = model.program, Dense.of(model.program.X)
 
     def turned(sites: Sites) -> Sites:
@@ -96,6 +96,12 @@ class GibbsNuts(Nuts):
     model: Any
     # Annealing is left to plain NUTS, which every such model has.
     bridge = Sampler.bridge  # type: ignore[assignment]
+
+    @classmethod
+    def refuses(cls, model: FunctionModel) -> str | None:  # type: ignore[override]
+        if model.not_conjugate and not super().refuses(model):
+            return f"gibbs_nuts does not apply: {model.not_conjugate}."
+        return super().refuses(model)
 
     def init(self, key: PRNGKeyArray, start: Sites) -> Any:
         position = self.unconstrain(start)

@@ -12,13 +12,13 @@ from numpyro.infer import init_to_uniform, util
 
 from nbmf_zoo.core.sites import Sites, latent_values
 from nbmf_zoo.inference.base.contract import State
-from nbmf_zoo.inference.base.row_kernel import OverRows
+from nbmf_zoo.inference.base.row_kernel import RowKernel
 
 _START_RADIUS = 1.0
 _FARTHEST_START = 15.0
 
 
-class Unconstrained(OverRows[State]):
+class Unconstrained(RowKernel[State]):
     """The base of kernels that move every latent site along the gradient."""
 
     needs_gradients: ClassVar[bool] = True

@@ -15,7 +15,7 @@ from nbmf_zoo.distributions import _truncated_normal, sample_gamma
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.inference.base.contract import Block, Bridge, Sampler
 from nbmf_zoo.inference.base.registry import register
-from nbmf_zoo.inference.base.row_kernel import OverRows
+from nbmf_zoo.inference.base.row_kernel import RowKernel
 from nbmf_zoo.inference.kernels.semi_nmf.ridges import rescale, shear
 from nbmf_zoo.inference.updates.gaussian import precision_root, solve
 from nbmf_zoo.models import Model, SemiNMF
@@ -40,7 +40,7 @@ class Regression(NamedTuple):
 
 
 @register(SemiNMF, "gibbs")
-class SemiNmfGibbs(OverRows[SemiNmfState], Sampler[SemiNmfState]):
+class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
     """`power` is that of the likelihood: 1, except along the bridge."""
 
     power: Any = 1.0
@@ -52,7 +52,7 @@ class SemiNmfGibbs(OverRows[SemiNmfState], Sampler[SemiNmfState]):
 
     @property
     def hyper(self) -> Sites:
-        return self.model._hyperparameters()
+        return self.model.hyperparameters.declare()
 
     @property
     def _observed(self) -> Array:

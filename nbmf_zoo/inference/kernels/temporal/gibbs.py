@@ -29,6 +29,12 @@ class TemporalState(NamedTuple):
 
 @register(TemporalNMF, "gibbs")
 class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState]):
+    @classmethod
+    def refuses(cls, model: TemporalNMF) -> str | None:  # type: ignore[override]
+        if model.likelihood != "poisson" and not super().refuses(model):
+            return "gibbs needs the Poisson likelihood."
+        return super().refuses(model)
+
     def paths(self, hyper: Sites) -> PathSampler:
         kind = next(SAMPLERS[kind] for kind in type(self.model.chain).__mro__ if kind in SAMPLERS)
         return kind(self.model._chain_at(hyper), up_to_last(self.seen))

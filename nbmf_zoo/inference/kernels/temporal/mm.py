@@ -34,6 +34,13 @@ class TemporalMap(TemporalKernel[MapState], Optimiser[MapState]):
 
     tol: ClassVar[float] = 1e-6
 
+    @classmethod
+    def refuses(cls, model: TemporalNMF) -> str | None:  # type: ignore[override]
+        """A mode needs no proper prior, so this kernel alone takes `initial="flat"`."""
+        if model.traits.approximate_density:
+            return "The hierarchical shape chain has gibbs only."
+        return None
+
     def __init__(self, model: Model, data: Any, **settings: Any) -> None:
         super().__init__(model, data, **settings)
         self.kind.require_admissible(self.model.chain, not np.asarray(self.seen)[-1])

@@ -14,7 +14,7 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data._matrix import Cells
 from nbmf_zoo.encoded.sparse import Entries, Sparse
 from nbmf_zoo.inference.base.contract import State
-from nbmf_zoo.inference.base.row_kernel import OverRows
+from nbmf_zoo.inference.base.row_kernel import RowKernel
 from nbmf_zoo.inference.cpu.callback import BACKENDS
 from nbmf_zoo.inference.kernels.counts.allocation import expected_tally, floored
 from nbmf_zoo.inference.kernels.counts.components import without
@@ -48,7 +48,7 @@ class Surrogate(NamedTuple):
         return best_positive(*self)
 
 
-class TemporalKernel(OverRows[State]):
+class TemporalKernel(RowKernel[State]):
     """Wholly hidden steps are flagged, and only the other missing cells are listed.
 
     A chain's terms cancel too much for float32. The passes keep the data's precision.
@@ -158,7 +158,7 @@ class TemporalKernel(OverRows[State]):
         )
         loadings = noise[:, rows:] / noise[:, rows:].sum(axis=1, keepdims=True)
         scores = self.model._scale * noise[:, :rows].T
-        return {"scores": scores, "loadings": loadings, **self.model._hyperprior_means()}
+        return {"scores": scores, "loadings": loadings, **self.model.hyperparameters.prior_means()}
 
     def start(self, key: PRNGKeyArray) -> Sites:
         return self.without_chain(self.random_start(key) | self.fixed)

@@ -1,0 +1,155 @@
+"""How a model turns labelled data into the arrays that its kernels compute on.
+
+Each model names one of these objects as its `encoding`. The drivers ask that object for the whole
+data, for a device's share of the rows, or for a block of a stream.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from nbmf_zoo.data import Matrix, Stream, as_matrix
+from nbmf_zoo.data._views import Views, line_up, named_matrices
+from nbmf_zoo.encoded.dense import Dense, padded_rows
+from nbmf_zoo.encoded.observed import Observed
+from nbmf_zoo.encoded.rows import Rows
+from nbmf_zoo.encoded.sparse import Sparse
+from nbmf_zoo.encoded.views import ObservedViews
+
+
+class Encoding:
+    """The default encoding, which holds every cell and a mask of those that are observed.
+
+    Its result has the arrays `values` and `observed`, both rows × columns. A missing cell holds 0.
+
+    Attributes:
+        form: The class of the encoded data.
+    """
+
+    form: ClassVar[type] = Dense
+
+    @property
+    def row_dim(self) -> str:
+        """The name of the dimension along which the data can be split."""
+        return "row"
+
+    def prepare(self, X: object) -> Any:
+        """Return what a user passed as data in labelled form: a `Matrix`, or one for each view."""
+        return as_matrix(X)
+
+    def encode(self, X: Matrix) -> Any:
+        """Return labelled data as a JAX tree. The model has already checked its values."""
+        return Dense.of(X)
+
+    def encode_part(self, X: Matrix, whole: Matrix | Stream, rows: Rows) -> Any:
+        """Encode the rows `X` of the data `whole`, padded with empty rows to `rows.height`.
+
+        All parts of one whole get the same structure, so that one compiled program serves them.
+        """
+        return padded_rows(Dense.of(X), rows.height)
+
+    def rows_of(self, X: Matrix, taken: slice) -> Any:
+        """Return the labelled data of some consecutive rows."""
+        return X[taken]
+
+    def footprint(self, X: Matrix) -> tuple[float, float]:
+        """Return how many cells the encoded data would hold, and how many rows plus columns.
+
+        `fit` calls this to refuse a job that would not fit in memory, so it builds nothing large.
+        """
+        return float(X.shape[0]) * X.shape[1], sum(X.shape)
+
+
+@dataclass(frozen=True)
+class SparseEncoding(Encoding):
+    """Holds only the cells that are not zero, and the missing ones.
+
+    Attributes:
+        groups: From the number of columns to each column's group, within which totals are taken.
+    """
+
+    groups: Callable[[int], np.ndarray] = lambda columns: np.zeros(columns, int)
+
+    form: ClassVar[type] = Sparse
+
+    def encode(self, X: Matrix) -> Sparse:
+        return Sparse.of(X, self.groups(X.shape[1]))
+
+    def encode_part(self, X: Matrix, whole: Matrix | Stream, rows: Rows) -> Sparse:
+        return Sparse.of(X, self.groups(X.shape[1]), whole, rows)
+
+    def footprint(self, X: Matrix) -> tuple[float, float]:
+        unstored = float(X.shape[0]) * X.shape[1] - X._stored_values.size
+        cells = np.count_nonzero(X._stored_values) + unstored * (X.absent == "missing")
+        return cells, sum(X.shape)
+
+
+class ObservedEncoding(Encoding):
+    """Holds the observed cells: as a list where they are few, and otherwise under a mask."""
+
+    form: ClassVar[type] = Observed
+
+    def encode(self, X: Matrix) -> Observed:
+        return Observed.of(X)
+
+    def encode_part(self, X: Matrix, whole: Matrix | Stream, rows: Rows) -> Observed:
+        return Observed.of(X, whole, rows)
+
+    def footprint(self, X: Matrix) -> tuple[float, float]:
+        return (X.n_observed, sum(X.shape)) if Observed.lists(X) else super().footprint(X)
+
+
+@dataclass(frozen=True)
+class ViewsEncoding(Encoding):
+    """Holds the observed cells of several matrices, whose rows and columns are shared entities.
+
+    Attributes:
+        axes: For each view, the entities of its rows and of its columns.
+        entities: Every entity, in the order of the data's shape.
+    """
+
+    axes: Mapping[str, tuple[str, str]]
+    entities: tuple[str, ...]
+
+    form: ClassVar[type] = ObservedViews
+
+    @property
+    def row_dim(self) -> str:
+        """The entity of the first view's rows. Raises `ValueError` if a view has it as columns."""
+        entity = self.entities[0]
+        for name, (_, columns) in self.axes.items():
+            if columns == entity:
+                raise ValueError(
+                    f"The first view's rows, {entity!r}, cannot be split, as they are the columns "
+                    f"of {name!r}. Transpose that view, or list another one first."
+                )
+        return entity
+
+    def prepare(self, X: object) -> Views:
+        if isinstance(X, Views) and (tuple(X.labels), X.keys()) == (
+            self.entities,
+            self.axes.keys(),
+        ):
+            return X
+        return line_up(named_matrices(X, self.axes, every=True), self.axes)
+
+    def encode(self, X: Views) -> ObservedViews:  # type: ignore[override]
+        views = {name: Observed.of(X[name]) for name in self.axes}
+        return ObservedViews(views, tuple(len(X.labels[entity]) for entity in self.entities))
+
+    def encode_part(self, X: Views, whole: Views, rows: Rows) -> ObservedViews:  # type: ignore[override]
+        views = {
+            name: Observed.of(X[name], whole[name], rows if axes[0] == self.row_dim else None)
+            for name, axes in self.axes.items()
+        }
+        return ObservedViews(views, (rows.height, *X.shape[1:]))
+
+    def rows_of(self, X: Views, taken: slice) -> Views:  # type: ignore[override]
+        entity = self.row_dim
+        parts = {name: X[name][taken] for name, axes in self.axes.items() if axes[0] == entity}
+        return Views(X.matrices | parts, X.labels | {entity: X.labels[entity][taken]})
+
+    def footprint(self, X: Views) -> tuple[float, float]:  # type: ignore[override]
+        return sum(ObservedEncoding().footprint(X[name])[0] for name in self.axes), sum(X.shape)

@@ -1,0 +1,59 @@
+"""A model's hyperparameters: those that the user gave, and those that are latent sites."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import ArrayLike
+
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.models._latent import latent
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """What `model.hyperparameters` returns. A declaration and its kernels both read it.
+
+    Attributes:
+        priors: The hyperprior that each hyperparameter has when it is left out.
+        values: The hyperparameters that were given, each as a number or a sequence of numbers.
+        per_component: The names of those that have a value for each component.
+        rank: The number of components.
+    """
+
+    priors: Mapping[str, dist.Distribution]
+    values: Mapping[str, ArrayLike | tuple[float, ...]]
+    per_component: Collection[str]
+    rank: int
+
+    def given(self) -> Sites:
+        """Return the given values as arrays, repeated for each component where that applies."""
+        return {
+            name: jnp.asarray(value, dtype=float) + jnp.zeros(self._shape(name))
+            for name, value in self.values.items()
+        }
+
+    def declare(self) -> Sites:
+        """Return every hyperparameter, declaring a latent site for each that was not given.
+
+        Call this from the model's `prior`.
+        """
+        return self.given() | {
+            name: latent(name, prior, self.sizes(name))
+            for name, prior in self.priors.items()
+            if name not in self.values
+        }
+
+    def prior_means(self) -> Sites:
+        """Return the mean of each hyperprior in the shape of its site, as a kernel's start."""
+        return {
+            name: jnp.full(self._shape(name), prior.mean) for name, prior in self.priors.items()
+        }
+
+    def sizes(self, name: str) -> dict[str, int]:
+        """Return the dimensions of a hyperparameter's site, as `latent` takes them."""
+        return {"component": self.rank} if name in self.per_component else {}
+
+    def _shape(self, name: str) -> tuple[int, ...]:
+        return tuple(self.sizes(name).values())
