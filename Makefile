@@ -37,6 +37,7 @@ lint: $(VENV)/with-dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python tools/structure.py
 
 # `ARGS=--check` runs those that need no downloaded data, and leaves the files as they are.
 notebooks: $(VENV)/with-notebooks

@@ -3,6 +3,8 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
+from nbmf_zoo.core.old_modules import accept_old_module_names as _accept_old_module_names
+
 if TYPE_CHECKING:
     from nbmf_zoo import datasets, distributions, inference, models, plot, testing, topics
     from nbmf_zoo.data import (
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
     from nbmf_zoo.selection import bayes_factor, evidence, select_rank
 
 __version__ = "0.1.0"
+
+_accept_old_module_names()
 
 __all__ = [
     "ConvergenceWarning",

@@ -11,14 +11,13 @@ from sklearn.utils import check_random_state
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
-from nbmf_zoo.data import Matrix, Stream, as_matrix, holdout, stream
-from nbmf_zoo.data._open_stream import is_on_disk
+from nbmf_zoo.data import Matrix, Stream, as_matrix, holdout, is_on_disk, stream
 from nbmf_zoo.fitting.call import fit
 from nbmf_zoo.fitting.partial_fit import Online
 from nbmf_zoo.inference import methods
 from nbmf_zoo.inference.base.stochastic import STREAMING
 from nbmf_zoo.models import COUNTS, REAL, GaussianFactor, Model
-from nbmf_zoo.results import _scoring
+from nbmf_zoo.results import per_cell, per_token
 
 __all__ = ["Factorizer"]
 
@@ -134,7 +133,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         model = self.fit_.model
         groups = model.traits.holdout_groups
         given, hidden = holdout(self._matrix(X, reset=False), by=model.holdout_unit, groups=groups)
-        score = _scoring.per_token if model.per_token else _scoring.per_cell
+        score = per_token if model.per_token else per_cell
         return score(self.fit_._folded_in(given), model, given, hidden)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:

@@ -15,9 +15,7 @@ from nbmf_zoo.encoded.places import Grid
 from nbmf_zoo.encoded.sparse import Entries
 from nbmf_zoo.inference.kernels.counts.allocation import expected_tally
 from nbmf_zoo.models import Model
-from nbmf_zoo.results import Fit
-from nbmf_zoo.results._export import labelled
-from nbmf_zoo.results._scoring import require_counts
+from nbmf_zoo.results import Fit, labelled, require_counts
 
 __all__ = ["coherence", "expected_words", "query_log_likelihood", "top_words"]
 
@@ -31,7 +29,7 @@ def top_words(fit: Fit, n: int = 10, *, relevance: float = 1.0) -> pd.DataFrame:
         relevance: At 1, words rank by their probability in the component. Towards 0 they rank by
             how far that exceeds their overall probability (Sievert and Shirley 2014).
     """
-    words = np.asarray(fit.data.columns)[_top(fit, n, relevance)]
+    words = np.asarray(fit.data.columns)[top_columns(fit, n, relevance)]
     return pd.DataFrame(words).rename_axis(index="component", columns="place")
 
 
@@ -47,7 +45,7 @@ def coherence(fit: Fit, n: int = 10, *, reference: Any = None) -> xr.DataArray:
     cells = X._nonzero()
     present = sparse.csc_array((np.ones(len(cells.rows)), (cells.rows, cells.columns)), X.shape)
     scores = []
-    for words in _top(fit, n):
+    for words in top_columns(fit, n):
         together = (present[:, words].T @ present[:, words]).toarray() / len(X)
         first, second = np.triu_indices(len(words), 1)
         both, apart = together[first, second], together[first, first] * together[second, second]
@@ -94,7 +92,7 @@ def query_log_likelihood(fit: Fit, query: Any, **options: Any) -> xr.DataArray:
     return labelled(logs, ("row",), fit.data, "log_likelihood")
 
 
-def _top(fit: Fit, n: int, relevance: float = 1.0) -> np.ndarray:
+def top_columns(fit: Fit, n: int, relevance: float = 1.0) -> np.ndarray:
     if n < 1 or not 0 <= relevance <= 1:
         raise ValueError("n must be at least 1, and relevance between 0 and 1.")
     loadings = np.abs(fit.loadings.to_numpy()) + np.finfo(float).tiny

@@ -6,10 +6,12 @@ from pathlib import Path
 import jax
 import matplotlib
 import pytest
-import zoo
+import shapes
 
 import nbmf_zoo as nz
 from nbmf_zoo.datasets import _files
+
+shapes.install()
 
 matplotlib.use("agg")
 # A shell starts background jobs with Ctrl-C ignored, and the tests of it would never end.
@@ -35,5 +37,4 @@ def room_to_compile():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
-        zoo.awkward_fit.cache_clear()
         gc.collect()

@@ -17,7 +17,7 @@ from nbmf_zoo.distributions import (
     RateChain,
     ShapeChain,
 )
-from nbmf_zoo.distributions._bessel import log_normaliser, sample_bessel
+from nbmf_zoo.distributions._bessel import log_bessel_normaliser, sample_bessel
 
 N, FIRST, INITIAL = np.arange(5), 2.0, (3, 1.5)
 GROWTH, SPREAD = 0.9 * 14 / 11, 0.81 * 14 * 25 / (121 * 10)
@@ -101,7 +101,7 @@ def test_the_bessel_distribution():
     logs = z * np.log(rates) - special.gammaln(z + 1) - special.gammaln(z + shapes)
     chances = special.softmax(logs, axis=0)
     with jax.enable_x64():
-        found = jax.jit(log_normaliser)(np.log(rates), shapes)
+        found = jax.jit(log_bessel_normaliser)(np.log(rates), shapes)
         draws = jax.jit(sample_bessel)(
             root_key(0), np.log(rates)[:, None] + np.zeros(20_000), shapes[:, None]
         )

@@ -159,10 +159,14 @@ def test_the_positive_normal_fits_far_into_the_tail(mean):
     assert fits(draws, exact.cdf)
     assert mean != -10 or draws.mean() == pytest.approx(0.098, abs=1e-3)
     with jax.enable_x64():
-        found = _truncated_normal.log_density(*map(jnp.float64, (exact.median(), mean, 1)))
+        found = _truncated_normal.positive_normal_log_density(
+            *map(jnp.float64, (exact.median(), mean, 1))
+        )
     assert float(found) == pytest.approx(exact.logpdf(exact.median()), abs=1e-6)
 
 
 def test_the_positive_normal_becomes_exponential_without_precision():
-    draws = _truncated_normal.from_uniform(jax.random.uniform(KEY, (SIZE,)), jnp.array(-3.0), 0.0)
+    draws = _truncated_normal.positive_normal_from_uniform(
+        jax.random.uniform(KEY, (SIZE,)), jnp.array(-3.0), 0.0
+    )
     assert fits(draws, stats.expon(scale=1 / 3).cdf)

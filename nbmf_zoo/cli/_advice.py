@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from nbmf_zoo.data import DataError, Matrix
-from nbmf_zoo.data._steps import as_times, following
+from nbmf_zoo.data import DataError, Matrix, as_times, following
 from nbmf_zoo.models import BINARY, COUNTS, REAL, Support, catalogue
 
 _LARGE, _FEW_ONES = 5_000_000, 0.05

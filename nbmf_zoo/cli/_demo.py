@@ -12,7 +12,7 @@ from nbmf_zoo.cli._outputs import results_folder
 from nbmf_zoo.data import Matrix, holdout
 from nbmf_zoo.fitting.call import fit
 from nbmf_zoo.models import BetaDir
-from nbmf_zoo.plot._heatmap import colours
+from nbmf_zoo.plot import colours
 from nbmf_zoo.results import ConvergenceWarning, Fit
 
 _PICTURE = "demo.png"

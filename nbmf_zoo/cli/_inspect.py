@@ -5,8 +5,7 @@ from argparse import Namespace
 import numpy as np
 
 from nbmf_zoo.cli import _advice, _inputs
-from nbmf_zoo.data._errors import listed
-from nbmf_zoo.data._labels import is_unlabelled
+from nbmf_zoo.data import is_unlabelled, listed
 
 
 def run(arguments: Namespace) -> None:

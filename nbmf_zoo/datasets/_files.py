@@ -8,7 +8,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from nbmf_zoo.data._formats.r_objects import r_objects
+from nbmf_zoo.data import r_objects
 
 _HOST = "https://raw.githubusercontent.com"
 _TIMEOUT_SECONDS = 30

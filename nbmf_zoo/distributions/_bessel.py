@@ -11,7 +11,7 @@ _NODES_EACH_SIDE = 20
 _NODES_PER_DEVIATION = 1.5
 
 
-def log_normaliser(log_rate: Array, shape: Array) -> Array:
+def log_bessel_normaliser(log_rate: Array, shape: Array) -> Array:
     """The terms around the mode. Where they are many, evenly spaced ones stand for them all."""
     log_rate, shape = (x[..., None] for x in jnp.broadcast_arrays(log_rate, shape))
     mode = jax.lax.stop_gradient(_mode(log_rate, shape))
@@ -36,7 +36,7 @@ def sample_bessel(key: PRNGKeyArray, log_rate: Array, shape: Array) -> Array:
 
     mode = _mode(log_rate, shape)
     # Any lower bound on the mode's probability will do.
-    top = 0.9 * jnp.exp(_log_term(mode, log_rate, shape) - log_normaliser(log_rate, shape))
+    top = 0.9 * jnp.exp(_log_term(mode, log_rate, shape) - log_bessel_normaliser(log_rate, shape))
     return by_rejection(
         key, propose, 4, *jnp.broadcast_arrays(log_rate, shape, mode, jnp.clip(top, 1e-12, 1))
     )

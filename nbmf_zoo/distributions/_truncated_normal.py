@@ -25,7 +25,7 @@ def sample_positive_normal(
     return _excess(jax.random.uniform(key, shape), bound) * deviation
 
 
-def from_uniform(uniform: Array, slope: Array, precision: Array) -> Array:
+def positive_normal_from_uniform(uniform: Array, slope: Array, precision: Array) -> Array:
     """The draw that `uniform` in [0, 1) gives by inversion."""
     deviation = _deviation(slope, precision)
     return jnp.maximum(
@@ -33,7 +33,7 @@ def from_uniform(uniform: Array, slope: Array, precision: Array) -> Array:
     )
 
 
-def log_density(x: Array, slope: Array, precision: Array) -> Array:
+def positive_normal_log_density(x: Array, slope: Array, precision: Array) -> Array:
     deviation = _deviation(slope, precision)
     bound, excess = -slope * deviation, x / deviation
     body = -((bound + excess) ** 2 + jnp.log(2 * jnp.pi)) / 2 - log_ndtr(-bound)

@@ -10,8 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from nbmf_zoo.data import Matrix, Stream, as_matrix
-from nbmf_zoo.data._views import Views, line_up, named_matrices
+from nbmf_zoo.data import Matrix, Stream, Views, as_matrix, line_up, named_matrices
 from nbmf_zoo.encoded.dense import Dense, padded_rows
 from nbmf_zoo.encoded.observed import Observed
 from nbmf_zoo.encoded.rows import Rows

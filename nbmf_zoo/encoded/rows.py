@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from nbmf_zoo.core.precision import matmul
-from nbmf_zoo.distributions._gamma import sample_log_gammas
+from nbmf_zoo.distributions import sample_log_gammas
 
 AXIS = "rows"
 

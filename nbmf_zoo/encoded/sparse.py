@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import gammaln
 
-from nbmf_zoo.data import Matrix
-from nbmf_zoo.data._matrix import Cells
+from nbmf_zoo.data import Cells, Matrix
 from nbmf_zoo.encoded.dense import padded_rows
 from nbmf_zoo.encoded.places import Points
 from nbmf_zoo.encoded.rows import Rows

@@ -12,7 +12,7 @@ import numpy as np
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.core.threads import side_by_side
-from nbmf_zoo.data._labels import in_column_order
+from nbmf_zoo.data import in_column_order
 from nbmf_zoo.fitting.problem import checked_rows
 from nbmf_zoo.inference import lookup
 from nbmf_zoo.inference.base.stochastic import STREAMING
@@ -22,8 +22,7 @@ from nbmf_zoo.inference.drivers.streaming import Blocks
 from nbmf_zoo.inference.parallel.mesh import Layout
 from nbmf_zoo.inference.runs.starts import Start
 from nbmf_zoo.models import Model
-from nbmf_zoo.results import Fit
-from nbmf_zoo.results._assemble import assemble
+from nbmf_zoo.results import Fit, assemble
 
 
 class Online:

@@ -10,10 +10,7 @@ import jax
 
 from nbmf_zoo import __version__
 from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.data import Stream, stream
-from nbmf_zoo.data._memory import require_memory
-from nbmf_zoo.data._open_stream import is_on_disk
-from nbmf_zoo.data._totals import require_observed
+from nbmf_zoo.data import Stream, is_on_disk, require_memory, require_observed, stream
 from nbmf_zoo.fitting.resolve_model import model_and_data
 from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Kernel, Sampler, lookup, methods
@@ -25,9 +22,7 @@ from nbmf_zoo.inference.parallel.mesh import Layout, apart
 from nbmf_zoo.inference.runs.records import bytes_per_draw
 from nbmf_zoo.inference.runs.starts import resolve_start
 from nbmf_zoo.models import Model
-from nbmf_zoo.results import Fit
-from nbmf_zoo.results._assemble import assemble
-from nbmf_zoo.results._json import encode
+from nbmf_zoo.results import Fit, assemble, encode
 
 
 @dataclass

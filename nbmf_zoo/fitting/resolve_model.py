@@ -2,13 +2,11 @@
 
 from typing import Any
 
-from nbmf_zoo.data import as_matrix
-from nbmf_zoo.data._totals import require_observed
+from nbmf_zoo.data import as_matrix, require_observed
 from nbmf_zoo.functions.build import adopt, is_function
 from nbmf_zoo.inference import methods
 from nbmf_zoo.inference.base.registry import registered
-from nbmf_zoo.models import Model
-from nbmf_zoo.models._model import require_model
+from nbmf_zoo.models import Model, require_model
 
 
 def model_and_data(

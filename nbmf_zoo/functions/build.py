@@ -28,8 +28,7 @@ from nbmf_zoo.functions.traces import (
     somewhere,
     traced,
 )
-from nbmf_zoo.models._model import Model
-from nbmf_zoo.models._support import BINARY, COUNTS, POSITIVE, REAL, Support
+from nbmf_zoo.models import BINARY, COUNTS, POSITIVE, REAL, Model, Support
 
 _MOST_DOUBTFUL_AXES = 8
 

@@ -14,8 +14,7 @@ import numpyro.distributions as dist
 from nbmf_zoo import models
 from nbmf_zoo.distributions.chains.base import Chain
 from nbmf_zoo.functions.reading import MismatchError, Reading, collapsed
-from nbmf_zoo.models import Model
-from nbmf_zoo.models._factor_model import AXES, BIASES
+from nbmf_zoo.models import AXES, BIASES, Model
 
 Build = Callable[..., Model]
 

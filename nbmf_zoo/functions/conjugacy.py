@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites, latent_values
-from nbmf_zoo.distributions._noisy_logits import NoisyLogit
+from nbmf_zoo.distributions import NoisyLogit
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.functions.model import Program, sum_observed
 from nbmf_zoo.functions.traces import (

@@ -15,13 +15,11 @@ from numpyro.primitives import Messenger
 
 from nbmf_zoo.core.sites import Sites, latent_values
 from nbmf_zoo.data import Matrix
-from nbmf_zoo.distributions._transposed import Transposed
+from nbmf_zoo.distributions import Transposed
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.places import Grid, Place
 from nbmf_zoo.functions.traces import Trace, family, in_float64, kept, log_term, traced
-from nbmf_zoo.models._model import Model
-from nbmf_zoo.models._support import REAL, Support
-from nbmf_zoo.models._traits import Traits
+from nbmf_zoo.models import REAL, Model, Support, Traits
 
 
 @dataclass(frozen=True, eq=False)

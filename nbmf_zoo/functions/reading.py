@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from nbmf_zoo.distributions._transposed import Transposed
+from nbmf_zoo.distributions import Transposed
 from nbmf_zoo.functions.traces import FACTORS, Trace, family, parameter
 
 # A family's parameters, in the order in which they are returned.

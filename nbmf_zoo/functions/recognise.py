@@ -15,8 +15,7 @@ from nbmf_zoo.functions.candidates import candidates
 from nbmf_zoo.functions.model import Program, of_cells
 from nbmf_zoo.functions.reading import MismatchError, Reading
 from nbmf_zoo.functions.traces import Trace, agree, log_term, somewhere, traced
-from nbmf_zoo.models._model import Model
-from nbmf_zoo.models._support import Support
+from nbmf_zoo.models import Model, Support
 
 # How far from the middle of the supports each random point may lie.
 REACHES = (0.3, 1.0, 1.0, 2.0, 2.5)

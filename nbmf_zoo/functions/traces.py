@@ -15,7 +15,7 @@ from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.distributions._transposed import Transposed
+from nbmf_zoo.distributions import Transposed
 
 FACTORS = ("scores", "loadings")
 

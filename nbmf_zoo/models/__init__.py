@@ -14,11 +14,17 @@ from nbmf_zoo.encoded.encoding import Encoding
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.models._binary import BetaDir, DirBeta, DirDir
 from nbmf_zoo.models._collective import Collective
-from nbmf_zoo.models._counts import BernoulliPoisson, ConditionalGammaPoisson, GammaPoisson
+from nbmf_zoo.models._counts import (
+    BernoulliPoisson,
+    ConditionalGammaPoisson,
+    GammaPoisson,
+    tokens_are_few as tokens_are_few,
+)
+from nbmf_zoo.models._factor_model import AXES as AXES, BIASES as BIASES, Link as Link
 from nbmf_zoo.models._factors import GaussianFactor, LogisticFactor, NegBinomialFactor
 from nbmf_zoo.models._hyperparameters import Hyperparameters
 from nbmf_zoo.models._latent import latent
-from nbmf_zoo.models._model import Model, catalogue
+from nbmf_zoo.models._model import Model, catalogue, require_model as require_model
 from nbmf_zoo.models._multinomial import DirichletMultinomial
 from nbmf_zoo.models._semi_nmf import SemiNMF
 from nbmf_zoo.models._support import BINARY, COUNTS, POSITIVE, REAL, Support

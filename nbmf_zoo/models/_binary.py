@@ -13,10 +13,8 @@ from jaxtyping import Array
 
 from nbmf_zoo.core.fields import Hyperparameter, number
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import Matrix
-from nbmf_zoo.data._totals import power_sum
-from nbmf_zoo.distributions._gamma import inside_unit_interval
-from nbmf_zoo.distributions._transposed import Transposed
+from nbmf_zoo.data import Matrix, power_sum
+from nbmf_zoo.distributions import Transposed, inside_unit_interval
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.models._latent import latent
 from nbmf_zoo.models._model import Model

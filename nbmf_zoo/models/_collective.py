@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.core.fields import nested, require_choice
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data._views import in_view
+from nbmf_zoo.data import in_view
 from nbmf_zoo.encoded.encoding import Encoding, ViewsEncoding
 from nbmf_zoo.encoded.places import Grid, Place
 from nbmf_zoo.encoded.views import ObservedViews
@@ -214,8 +214,8 @@ class Collective(Model):
         return jnp.concatenate(
             [
                 link.likelihood.probed_means(
-                    link.local(sites), tuple(map(sizes.get, self._axes[name]))
-                )  # type: ignore[arg-type]
+                    link.local(sites), tuple(sizes[e] for e in self._axes[name])
+                )
                 for name, link in self._links.items()
             ]
         )

@@ -16,11 +16,8 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.core.fields import Hyperparameter, number
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import DataError, Matrix, as_matrix
-from nbmf_zoo.data._totals import power_sum
-from nbmf_zoo.distributions._gamma import inside_unit_interval
-from nbmf_zoo.distributions._grouped import GroupedDirichlet, Groups
-from nbmf_zoo.distributions._spike_gamma import SpikeGamma
+from nbmf_zoo.data import DataError, Matrix, as_matrix, power_sum
+from nbmf_zoo.distributions import GroupedDirichlet, Groups, SpikeGamma, inside_unit_interval
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.encoding import Encoding, SparseEncoding
 from nbmf_zoo.encoded.places import Place

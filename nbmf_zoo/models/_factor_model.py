@@ -14,8 +14,7 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.core.fields import number, require_choice
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import Matrix
-from nbmf_zoo.data._totals import mean_power
+from nbmf_zoo.data import Matrix, mean_power
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.encoding import Encoding, ObservedEncoding
 from nbmf_zoo.encoded.observed import COLUMNS, ROWS, Observed

@@ -17,9 +17,8 @@ from jaxtyping import Array
 
 from nbmf_zoo.core.fields import Hyperparameter, number, require_choice
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import Matrix
-from nbmf_zoo.data._totals import mean_power
-from nbmf_zoo.distributions._noisy_logits import NegativeBinomial, noisy_bernoulli
+from nbmf_zoo.data import Matrix, mean_power
+from nbmf_zoo.distributions import NegativeBinomial, noisy_bernoulli
 from nbmf_zoo.encoded.observed import COLUMNS
 from nbmf_zoo.encoded.places import Grid, Place
 from nbmf_zoo.models._counts import large_counts

@@ -18,6 +18,7 @@ def latent(name: str, distribution: dist.Distribution, sizes: dict[str, int]) ->
         sizes: The name and size of each dimension, in order. It is empty for a single number.
 
     Examples:
+        >>> import nbmf_zoo as nz
         >>> import numpyro
         >>> import numpyro.distributions as dist
         >>> with numpyro.handlers.seed(rng_seed=0):

@@ -21,6 +21,7 @@ from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.encoding import Encoding
 from nbmf_zoo.encoded.places import Grid, Place, Points, probes
 from nbmf_zoo.models._hyperparameters import Hyperparameters
+from nbmf_zoo.models._latent import latent  # noqa: F401  (older pickles look for it here)
 from nbmf_zoo.models._support import COUNTS, REAL, Support
 from nbmf_zoo.models._traits import Traits
 
@@ -33,6 +34,7 @@ def catalogue() -> dict[str, type["Model"]]:
     These are the names that `nbmf-zoo fit --model` takes. Your own class joins when it is defined.
 
     Examples:
+        >>> import nbmf_zoo as nz
         >>> nz.models.catalogue()["beta-dir"] is nz.models.BetaDir
         True
     """
@@ -83,7 +85,7 @@ class Model(Numbers, ABC):
         """Return the distribution of the cells `at` some place, given the latent sites."""
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
-        """Return the prior that each hyperparameter has when it is left out, by its field's name."""
+        """Return the prior that each hyperparameter has when it is left out, by name."""
         return {}
 
     def __call__(self, X: object = None, *, shape: tuple[int, int] | None = None) -> Array | None:
@@ -276,7 +278,7 @@ class Model(Numbers, ABC):
 
 
 def require_model(model: object) -> Model:
-    """Return `model` if it is a `Model`, and otherwise raise a `TypeError` that says what to pass."""
+    """Return `model` if it is a `Model`, or else raise a `TypeError` that says what to pass."""
     if isinstance(model, Model):
         return model
     if inspect.isclass(model) and issubclass(model, Model):

@@ -13,10 +13,8 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.core.fields import Hyperparameter, number
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import DataError, Matrix
-from nbmf_zoo.data._errors import quoted
-from nbmf_zoo.data._labels import group_numbers, require_groups
-from nbmf_zoo.distributions._grouped import GroupedMultinomial, Groups
+from nbmf_zoo.data import DataError, Matrix, group_numbers, quoted, require_groups
+from nbmf_zoo.distributions import GroupedMultinomial, Groups
 from nbmf_zoo.encoded.places import Grid, Place, Points
 from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.models._counts import ComponentModel

@@ -12,8 +12,7 @@ import numpyro.distributions as dist
 
 from nbmf_zoo.core.fields import Hyperparameter, number
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import DataError, Matrix
-from nbmf_zoo.data._totals import mean_power
+from nbmf_zoo.data import DataError, Matrix, mean_power
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.models._hyperparameters import Hyperparameters
 from nbmf_zoo.models._latent import latent

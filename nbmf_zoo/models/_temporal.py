@@ -14,17 +14,17 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.core.fields import Hyperparameter, nested, number, require_choice
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import DataError, Matrix
-from nbmf_zoo.data._steps import following
+from nbmf_zoo.data import DataError, Matrix, following
 from nbmf_zoo.distributions import (
     BGAR,
+    GroupedDirichlet,
+    Groups,
     HierRateChain,
     HierShapeChain,
     Independent,
     RateChain,
     ShapeChain,
 )
-from nbmf_zoo.distributions._grouped import GroupedDirichlet, Groups
 from nbmf_zoo.distributions.chains.base import Chain
 from nbmf_zoo.encoded.encoding import Encoding, SparseEncoding
 from nbmf_zoo.encoded.places import Place
@@ -178,7 +178,7 @@ class TemporalNMF(Model):
 
     @property
     def _has_counts(self) -> bool:
-        """Whether the chain's steps are linked through counts, which its density sums numerically."""
+        """Whether the chain's steps are linked by counts, which its density sums numerically."""
         return isinstance(self.chain, HierShapeChain)
 
     def __post_init__(self) -> None:

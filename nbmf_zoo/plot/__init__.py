@@ -3,6 +3,7 @@
 from nbmf_zoo.plot._activations import activations
 from nbmf_zoo.plot._checks import predictive_check
 from nbmf_zoo.plot._factors import loadings, scores
+from nbmf_zoo.plot._heatmap import colours as colours
 from nbmf_zoo.plot._reconstruction import reconstruction
 from nbmf_zoo.plot._sources import sources
 from nbmf_zoo.plot._topics import memberships, top_words

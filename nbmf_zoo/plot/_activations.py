@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure, FigureBase
 
-from nbmf_zoo.data import as_matrix
-from nbmf_zoo.data._steps import as_times
+from nbmf_zoo.data import as_matrix, as_times
 from nbmf_zoo.plot._sources import curves
 from nbmf_zoo.results import Fit
 

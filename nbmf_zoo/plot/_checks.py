@@ -7,9 +7,8 @@ from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo.core.figures import canvas
 from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.data._memory import require_room_for
-from nbmf_zoo.results import Fit
-from nbmf_zoo.results._prior import prior_of
+from nbmf_zoo.data import require_room_for
+from nbmf_zoo.results import Fit, prior_of
 
 _SIMULATIONS = 100
 _MOST_COLUMNS = 200

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
 
-from nbmf_zoo.data._labels import is_unlabelled
+from nbmf_zoo.data import is_unlabelled
 
 MOST_LABELS = 140
 MISSING_COLOUR = "#f2b880"

@@ -12,7 +12,7 @@ from nbmf_zoo.plot._components import caption, chosen, panel_grid
 from nbmf_zoo.plot._factors import by_group
 from nbmf_zoo.plot._heatmap import MOST_LABELS, grouped, label, plain, shrunk
 from nbmf_zoo.results import Fit
-from nbmf_zoo.topics import _top
+from nbmf_zoo.topics import top_columns
 
 _PANELS_PER_ROW = 5
 _MOST_COLOURS = 18
@@ -30,7 +30,7 @@ def top_words(
 
     `relevance` is that of `topics.top_words`, and the other arguments are those of `loadings`.
     """
-    shown, top = chosen(fit, components), _top(fit, n, relevance)
+    shown, top = chosen(fit, components), top_columns(fit, n, relevance)
     each, means = (2.4, 0.7 + 0.17 * top.shape[1]), fit.loadings
     figure, grid = panel_grid(figure, len(shown), _PANELS_PER_ROW, each, margin=(0, 0))
     for axes, k in zip(grid.flat, shown, strict=False):

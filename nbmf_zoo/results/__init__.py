@@ -1,8 +1,18 @@
 """The result of a fit: aligned components, predictions, diagnostics and ArviZ export."""
 
+from nbmf_zoo.results._align import align_permutations as align_permutations
+from nbmf_zoo.results._assemble import assemble as assemble
 from nbmf_zoo.results._collective import CollectiveFit
 from nbmf_zoo.results._convergence import ConvergenceWarning
+from nbmf_zoo.results._export import labelled as labelled
+from nbmf_zoo.results._json import encode as encode
 from nbmf_zoo.results._loading import load
+from nbmf_zoo.results._prior import prior_of as prior_of
 from nbmf_zoo.results._result import Fit
+from nbmf_zoo.results._scoring import (
+    per_cell as per_cell,
+    per_token as per_token,
+    require_counts as require_counts,
+)
 
 __all__ = ["CollectiveFit", "ConvergenceWarning", "Fit", "load"]

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from nbmf_zoo.data import Matrix
-from nbmf_zoo.data._labels import match
+from nbmf_zoo.data import Matrix, match
 
 
 def write_into(fit: Any, adata: Any, key: str) -> None:

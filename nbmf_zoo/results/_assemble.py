@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from nbmf_zoo.data._views import Views
+from nbmf_zoo.data import Views
 from nbmf_zoo.inference.drivers.job import Run
 from nbmf_zoo.inference.runs.starts import declared_sites
 from nbmf_zoo.models import Model

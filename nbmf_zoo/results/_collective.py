@@ -11,10 +11,16 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from nbmf_zoo.data import DataError, Matrix
-from nbmf_zoo.data._errors import listed
-from nbmf_zoo.data._labels import in_column_order
-from nbmf_zoo.data._views import Views, in_view, line_up, named_matrices
+from nbmf_zoo.data import (
+    DataError,
+    Matrix,
+    Views,
+    in_column_order,
+    in_view,
+    line_up,
+    listed,
+    named_matrices,
+)
 from nbmf_zoo.encoded.places import probes
 from nbmf_zoo.results import _export
 from nbmf_zoo.results._posterior import Posterior

@@ -7,8 +7,7 @@ import numpy as np
 import xarray as xr
 
 from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.data import Matrix
-from nbmf_zoo.data._steps import following
+from nbmf_zoo.data import Matrix, following
 from nbmf_zoo.results._export import labelled
 
 _VALUES_AT_ONCE = 2**23

@@ -90,7 +90,7 @@ def _time_index(content: Any) -> pd.Index:
 
 
 def _class_name(kind: type) -> str:
-    """Return the name under which a class is saved. Any that the package lacks is marked `user:`."""
+    """Return the name under which a class is saved. One from outside is marked `user:`."""
     is_ours = getattr(models, kind.__name__, None) is kind
     return kind.__name__ if is_ours else f"user:{kind.__qualname__}"
 

@@ -11,10 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from nbmf_zoo.data import DataError, Matrix, Stream, stream
-from nbmf_zoo.data._formats.arrays import checked
-from nbmf_zoo.data._memory import require_memory
-from nbmf_zoo.data._views import Views
+from nbmf_zoo.data import DataError, Matrix, Stream, Views, checked, require_memory, stream
 from nbmf_zoo.functions.build import adopt
 from nbmf_zoo.inference.runs.records import Record
 from nbmf_zoo.results._collective import CollectiveFit

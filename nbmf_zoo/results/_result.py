@@ -13,10 +13,14 @@ import xarray as xr
 
 from nbmf_zoo import __version__
 from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.data import Matrix, as_matrix
-from nbmf_zoo.data._labels import in_column_order, select
-from nbmf_zoo.data._memory import require_memory
-from nbmf_zoo.data._open_stream import streamed_if_possible
+from nbmf_zoo.data import (
+    Matrix,
+    as_matrix,
+    in_column_order,
+    require_memory,
+    select,
+    streamed_if_possible,
+)
 from nbmf_zoo.encoded.places import Grid
 from nbmf_zoo.models import Model
 from nbmf_zoo.results import _arviz, _convergence, _export, _scoring, _summary

@@ -9,9 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import DataError, Matrix
-from nbmf_zoo.data._labels import match
-from nbmf_zoo.data._totals import require_observed
+from nbmf_zoo.data import DataError, Matrix, match, require_observed
 from nbmf_zoo.encoded.places import Points
 from nbmf_zoo.models import COUNTS, Model
 from nbmf_zoo.results._posterior import Posterior
@@ -62,7 +60,8 @@ def per_token(posterior: Posterior, model: Model, fitted: Matrix, test: Matrix) 
 def require_counts(model: Model) -> None:
     if model.support is not COUNTS:
         raise ValueError(
-            f"This needs a model of counts, and {model.traits.title} is one of {model.support.name} data."
+            f"This needs a model of counts, and {model.traits.title} is one of "
+            f"{model.support.name} data."
         )
 
 

@@ -25,7 +25,7 @@ from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference import Block, Sampler
 from nbmf_zoo.inference.runs.starts import declared_sites
-from nbmf_zoo.results._align import align_permutations
+from nbmf_zoo.results import align_permutations
 from nbmf_zoo.selection._estimate import Estimate
 
 _CHAINS = 16

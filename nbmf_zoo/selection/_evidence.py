@@ -12,8 +12,7 @@ import numpy as np
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.core.progress import progress_bar
-from nbmf_zoo.data import Matrix
-from nbmf_zoo.data._totals import require_observed
+from nbmf_zoo.data import Matrix, require_observed
 from nbmf_zoo.fitting.resolve_model import model_and_data
 from nbmf_zoo.inference import Sampler, lookup, methods
 from nbmf_zoo.inference.base.registry import bind

@@ -13,15 +13,12 @@ import pandas as pd
 
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.progress import progress_bar
-from nbmf_zoo.data import DataError, Matrix, as_matrix
-from nbmf_zoo.data._holdout import folds as split_into_folds
-from nbmf_zoo.data._totals import require_observed
+from nbmf_zoo.data import DataError, Matrix, as_matrix, folds as split_into_folds, require_observed
 from nbmf_zoo.fitting.call import fit
 from nbmf_zoo.fitting.resolve_model import model_and_data
 from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Sampler, lookup
-from nbmf_zoo.models import Model
-from nbmf_zoo.models._model import require_model
+from nbmf_zoo.models import Model, require_model
 from nbmf_zoo.results import ConvergenceWarning
 from nbmf_zoo.selection._evidence import evidence
 

@@ -15,10 +15,13 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 
 from nbmf_zoo.core.fields import nested, number
-from nbmf_zoo.distributions import _bessel
-from nbmf_zoo.distributions._beta_prime import of_log_odds
-from nbmf_zoo.distributions._gamma import positive_exp, sample_log_gamma
-from nbmf_zoo.distributions._poisson import sample_poisson
+from nbmf_zoo.distributions import (
+    log_bessel_normaliser,
+    of_log_odds,
+    positive_exp,
+    sample_log_gamma,
+    sample_poisson,
+)
 from nbmf_zoo.distributions.chains.base import Chain, of_log_gamma
 
 
@@ -179,7 +182,7 @@ class HierShapeChain(Chain):
 
     def _log_next(self, previous: Array, logs: Array) -> Array:
         before, after = previous + jnp.log(self.beta), logs + jnp.log(self.beta)
-        summed = _bessel.log_normaliser(before + after, self.alpha)
+        summed = log_bessel_normaliser(before + after, self.alpha)
         return self.alpha * after - jnp.exp(before) - jnp.exp(after) + summed
 
     def _log_joint(self, previous: Array, logs: Array, auxiliary: Array) -> Array:

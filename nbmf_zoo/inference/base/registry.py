@@ -6,8 +6,7 @@ from typing import Any, TypeVar
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference.base.contract import Kernel, Optimiser, Sampler
-from nbmf_zoo.models import Model
-from nbmf_zoo.models._model import require_model
+from nbmf_zoo.models import Model, require_model
 
 KernelClass = TypeVar("KernelClass", bound=type[Kernel])
 

@@ -12,7 +12,7 @@ from numpyro.util import is_prng_key
 
 from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data._errors import listed
+from nbmf_zoo.data import listed
 from nbmf_zoo.inference.base.contract import Sampler
 from nbmf_zoo.inference.base.registry import bind, lookup, methods
 from nbmf_zoo.inference.runs.starts import begin

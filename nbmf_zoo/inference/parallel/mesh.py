@@ -9,9 +9,7 @@ import jax
 import pandas as pd
 from jax.sharding import Mesh
 
-from nbmf_zoo.data import DataError, Stream
-from nbmf_zoo.data._stream import Scattered
-from nbmf_zoo.data._views import Views
+from nbmf_zoo.data import DataError, Scattered, Stream, Views
 from nbmf_zoo.inference.base.contract import Kernel, Sampler
 from nbmf_zoo.inference.base.registry import lookup, methods
 from nbmf_zoo.inference.base.row_kernel import can_split

@@ -14,8 +14,7 @@ from numpyro.distributions import constraints
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import Matrix, as_matrix
-from nbmf_zoo.data._labels import match
+from nbmf_zoo.data import Matrix, as_matrix, match
 from nbmf_zoo.inference.base.contract import Kernel
 from nbmf_zoo.models import Model
 
@@ -100,7 +99,9 @@ def _placeholder(site: dict[str, Any]) -> Any:
     return jnp.ones(site["fn"].shape(), int if site["fn"].support.is_discrete else float)
 
 
-def _dimensions(name: str, site: dict[str, Any], stated: dict[str, Any]) -> dict[str, int]:
+def _dimensions(
+    name: str, site: dict[str, Any], stated: Mapping[str, tuple[str, ...]]
+) -> dict[str, int]:
     shape = jnp.shape(site["value"])
     usual: dict[str, Any] = {"scores": ["row", "component"], "loadings": ["component", "column"]}
     plates = [frame.name for frame in sorted(site["cond_indep_stack"], key=lambda f: f.dim)]

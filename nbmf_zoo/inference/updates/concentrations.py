@@ -15,7 +15,7 @@ from jax import lax
 from jax.scipy.special import digamma
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from nbmf_zoo.distributions._special import log_gamma_ratio
+from nbmf_zoo.distributions import log_gamma_ratio
 
 # Keeps a fitted concentration, and its reciprocal, far from the ends of float32.
 _SMALLEST = 1e-12

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int8, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.distributions._gamma import normalised
+from nbmf_zoo.distributions import normalised
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.inference.base.contract import State

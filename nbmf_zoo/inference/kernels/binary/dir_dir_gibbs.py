@@ -14,8 +14,7 @@ from jaxtyping import Array, Float, Int, Int8, PRNGKeyArray
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.distributions._categorical import category_type, pick
-from nbmf_zoo.distributions._gamma import normalised, sample_log_gammas
+from nbmf_zoo.distributions import category_type, normalised, pick, sample_log_gammas
 from nbmf_zoo.inference.base.collapsed import CollapsedSampler, factor_blocks
 from nbmf_zoo.inference.base.contract import Block, Bridge, Kernel
 from nbmf_zoo.inference.base.registry import register

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.distributions._gamma import inside_unit_interval, sample_log_gamma
+from nbmf_zoo.distributions import inside_unit_interval, sample_log_gamma
 
 _ROUNDS = 4
 

@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Int8, PRNGKeyArray
 
 from nbmf_zoo.core.precision import matmul
-from nbmf_zoo.distributions._categorical import category_type, pick
+from nbmf_zoo.distributions import category_type, pick
 from nbmf_zoo.inference.kernels.binary.aspects import MISSING, AspectKernel, Counts
 
 _SMALL_PROBLEM = 2**16

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int8, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.distributions._categorical import pick
+from nbmf_zoo.distributions import pick
 from nbmf_zoo.inference.base.contract import Optimiser, Sampler
 from nbmf_zoo.inference.base.row_kernel import RowKernel
 from nbmf_zoo.inference.kernels.binary.aspects import cell_codes, outcome_probabilities, shares

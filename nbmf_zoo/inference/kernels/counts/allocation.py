@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from nbmf_zoo.distributions._categorical import pick
-from nbmf_zoo.distributions._poisson import sample_poisson
+from nbmf_zoo.distributions import pick, sample_poisson
 from nbmf_zoo.encoded.sparse import Entries
 from nbmf_zoo.inference.cpu.callback import call, in_lanes, on_backend
 

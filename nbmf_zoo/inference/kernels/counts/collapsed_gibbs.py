@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError
-from nbmf_zoo.distributions._categorical import category_type, pick
+from nbmf_zoo.distributions import category_type, pick
 from nbmf_zoo.encoded.sparse import Entries, Sparse, padded_length
 from nbmf_zoo.inference.base.collapsed import CollapsedSampler
 from nbmf_zoo.inference.base.registry import register
@@ -18,8 +18,13 @@ from nbmf_zoo.inference.cpu.callback import call_in_place, in_lanes
 from nbmf_zoo.inference.kernels.counts.allocation import Tally, floored, in_blocks
 from nbmf_zoo.inference.kernels.counts.row_priors import DirichletRows, GammaRows, SpikeGammaRows
 from nbmf_zoo.inference.kernels.counts.sampler import TallySampler
-from nbmf_zoo.models import ConditionalGammaPoisson, DirichletMultinomial, GammaPoisson, Model
-from nbmf_zoo.models._counts import tokens_are_few
+from nbmf_zoo.models import (
+    ConditionalGammaPoisson,
+    DirichletMultinomial,
+    GammaPoisson,
+    Model,
+    tokens_are_few,
+)
 
 
 class TokenState(NamedTuple):

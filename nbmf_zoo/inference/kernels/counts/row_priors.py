@@ -11,8 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.distributions._gamma import normalised, positive_exp
-from nbmf_zoo.distributions._spike_gamma import SpikeGamma
+from nbmf_zoo.distributions import SpikeGamma, normalised, positive_exp
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.inference.updates.concentrations import (
     log_hyperprior,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.distributions._grouped import GroupedDirichlet
+from nbmf_zoo.distributions import GroupedDirichlet
 from nbmf_zoo.inference.base.collapsed import factor_blocks
 from nbmf_zoo.inference.base.contract import Block, Sampler, deprecated_statistics
 from nbmf_zoo.inference.kernels.counts.allocation import POISSON, Tally, draw_tally

@@ -9,8 +9,7 @@ from jax.scipy.special import digamma
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.distributions._gamma import sample_dirichlet, sample_gamma
-from nbmf_zoo.distributions._special import log_gamma_ratio
+from nbmf_zoo.distributions import log_gamma_ratio, sample_dirichlet, sample_gamma
 from nbmf_zoo.inference.base.contract import Optimiser, deprecated_statistics
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import Tally
@@ -60,7 +59,7 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
         """That of q(scores)."""
 
     @abstractmethod
-    def log_normaliser(self, state: VbState) -> Float[Array, ""]:
+    def log_bessel_normaliser(self, state: VbState) -> Float[Array, ""]:
         """The terms of the bound beside the log totals and `-counts * expected_log`."""
 
     @abstractmethod
@@ -96,7 +95,7 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
         """The best q(tokens), and the objective there."""
         logs = self.log_weights(state)
         tally, bound = self.expect(jnp.exp(logs), state.words)
-        bound += self.log_normaliser(state) - self.rows.total((state.counts * logs).sum())
+        bound += self.log_bessel_normaliser(state) - self.rows.total((state.counts * logs).sum())
         if "loadings" not in self.known:
             bound += (self.word_prior(state.hyper) * jnp.log(state.words)).sum()
         for name in (name for name in self.learned if name != "gamma"):
@@ -160,7 +159,7 @@ class GammaPoissonVb(Variational):
         shape, rate = self._q(state)
         return shape / rate
 
-    def log_normaliser(self, state: VbState) -> Array:
+    def log_bessel_normaliser(self, state: VbState) -> Array:
         alpha, beta = state.hyper["alpha"], state.hyper["beta"]
         each = log_gamma_ratio(alpha, state.counts) - alpha * jnp.log1p(state.exposure / beta)
         each -= state.counts * jnp.log(beta + state.exposure)
@@ -199,7 +198,7 @@ class MultinomialVb(Variational):
         shapes = state.hyper["alpha"] + state.counts
         return shapes / shapes.sum(axis=1, keepdims=True)
 
-    def log_normaliser(self, state: VbState) -> Array:
+    def log_bessel_normaliser(self, state: VbState) -> Array:
         orders = self.model.log_orders(self.data).sum()
         return self.rows.total(log_evidence(state.counts, state.hyper["alpha"]) + orders)
 

@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.distributions import expected_tables
-from nbmf_zoo.distributions._polya_gamma_draws import mean_of_unit
+from nbmf_zoo.distributions import expected_tables, mean_of_unit
 from nbmf_zoo.inference.base.contract import Optimiser
 from nbmf_zoo.inference.base.stochastic import momentum
 from nbmf_zoo.inference.kernels.factors.graph import FactorState, Moments

@@ -7,8 +7,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.distributions import sample_polya_gamma, sample_tables
-from nbmf_zoo.distributions._noisy_logits import NoisyLogit
+from nbmf_zoo.distributions import NoisyLogit, sample_polya_gamma, sample_tables
 from nbmf_zoo.inference.base.contract import Sampler
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.factors import ridges

@@ -17,7 +17,7 @@ from nbmf_zoo.encoded.observed import ROWS, Observed
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.inference.base.contract import State
 from nbmf_zoo.inference.base.row_kernel import RowKernel
-from nbmf_zoo.models._factor_model import AXES, Link
+from nbmf_zoo.models import AXES, Link
 
 
 class Belief(NamedTuple):

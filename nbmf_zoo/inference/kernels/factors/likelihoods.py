@@ -10,9 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import gammaln
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data._matrix import Cells
-from nbmf_zoo.distributions._gamma import positive_exp
-from nbmf_zoo.distributions._special import log_gamma_ratio
+from nbmf_zoo.data import Cells
+from nbmf_zoo.distributions import log_gamma_ratio, positive_exp
 from nbmf_zoo.encoded.observed import ROWS, Observed
 from nbmf_zoo.encoded.sparse import Entries
 from nbmf_zoo.inference.base.contract import State

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.precision import matmul
-from nbmf_zoo.distributions._special import log_gamma_ratio
+from nbmf_zoo.distributions import log_gamma_ratio
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.inference.kernels.factors.graph import (
     Belief,

@@ -13,7 +13,7 @@ from nbmf_zoo.inference.base.contract import State
 from nbmf_zoo.inference.kernels.factors.graph import FactorState
 from nbmf_zoo.inference.kernels.factors.likelihoods import LikelihoodKernel, Quadratic
 from nbmf_zoo.inference.kernels.factors.updates import Conditional
-from nbmf_zoo.models._factor_model import AXES
+from nbmf_zoo.models import AXES
 
 _POWER_ITERATIONS = 6
 

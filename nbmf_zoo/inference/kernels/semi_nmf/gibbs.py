@@ -11,7 +11,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.distributions import _truncated_normal, sample_gamma
+from nbmf_zoo.distributions import (
+    positive_normal_from_uniform,
+    positive_normal_log_density,
+    sample_gamma,
+)
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.inference.base.contract import Block, Bridge, Sampler
 from nbmf_zoo.inference.base.registry import register
@@ -97,10 +101,10 @@ class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
 
         def draw_mixing(key: PRNGKeyArray, state: SemiNmfState, k: Array) -> Sites:
             uniforms = jax.random.uniform(key, (len(state.scores),))
-            return {"scores": _truncated_normal.from_uniform(uniforms, *mixing(state, k))[:, None]}
+            return {"scores": positive_normal_from_uniform(uniforms, *mixing(state, k))[:, None]}
 
         def of_mixing(state: SemiNmfState, sites: Sites, k: Array) -> Array:
-            return _truncated_normal.log_density(sites["scores"][:, k], *mixing(state, k)).sum()
+            return positive_normal_log_density(sites["scores"][:, k], *mixing(state, k)).sum()
 
         def of_noise(state: SemiNmfState, sites: Sites, k: Array) -> Array:
             return dist.InverseGamma(*self._noise_conditional(state)).log_prob(sites["noise_var"])
@@ -154,7 +158,7 @@ class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
 
         def draw(k: Array, scores: Array) -> Array:
             conditional = self._score_conditional(rows, scores, k)
-            return scores.at[:, k].set(_truncated_normal.from_uniform(uniforms[k], *conditional))
+            return scores.at[:, k].set(positive_normal_from_uniform(uniforms[k], *conditional))
 
         return lax.fori_loop(0, self.model.rank, draw, state.scores)
 

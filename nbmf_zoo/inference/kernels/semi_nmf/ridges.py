@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.distributions._truncated_normal import from_uniform
+from nbmf_zoo.distributions import positive_normal_from_uniform
 from nbmf_zoo.encoded.rows import Rows
 
 Factors = tuple[Float[Array, "rows rank"], Float[Array, "rank columns"]]
@@ -48,7 +48,7 @@ def shear(key: PRNGKeyArray, factors: Factors, hyper: Sites, rows: Rows) -> Fact
         slope = hyper["mixing_rate"][j] * rows.sum(scores[:, k])
         slope -= (loadings[j] * (loadings[k] - hyper["source_mean"][k])).sum() / variance
         most = rows.min(scores[:, j] / scores[:, k])
-        t = most - from_uniform(uniforms[k], precision * most - slope, precision)
+        t = most - positive_normal_from_uniform(uniforms[k], precision * most - slope, precision)
         moved = jnp.maximum(scores[:, j] - t * scores[:, k], tiny)
         return scores.at[:, j].set(moved), loadings.at[k].add(t * loadings[j])
 

@@ -9,8 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.distributions.transforms import biject_to
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.distributions import sample_dirichlet
-from nbmf_zoo.distributions._gamma import positive_exp
+from nbmf_zoo.distributions import positive_exp, sample_dirichlet
 from nbmf_zoo.inference.base.contract import Sampler
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import POISSON, draw_tally

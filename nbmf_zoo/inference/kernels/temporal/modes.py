@@ -13,8 +13,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from nbmf_zoo.distributions import BGAR, HierRateChain, Independent, RateChain, ShapeChain
-from nbmf_zoo.distributions._special import digamma_difference
+from nbmf_zoo.distributions import (
+    BGAR,
+    HierRateChain,
+    Independent,
+    RateChain,
+    ShapeChain,
+    digamma_difference,
+)
 from nbmf_zoo.inference.kernels.temporal.passes import Surrogate, interpolated, up_to_last
 
 _MOST_NEWTON_STEPS = 100

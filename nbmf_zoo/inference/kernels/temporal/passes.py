@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data._matrix import Cells
+from nbmf_zoo.data import Cells
 from nbmf_zoo.encoded.sparse import Entries, Sparse
 from nbmf_zoo.inference.base.contract import State
 from nbmf_zoo.inference.base.row_kernel import RowKernel

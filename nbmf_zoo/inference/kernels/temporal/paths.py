@@ -16,11 +16,11 @@ from nbmf_zoo.distributions import (
     HierRateChain,
     HierShapeChain,
     Independent,
+    inside_unit_interval,
+    log_beta,
+    sample_bessel,
     sample_log_gamma,
 )
-from nbmf_zoo.distributions._bessel import sample_bessel
-from nbmf_zoo.distributions._beta_prime import log_beta
-from nbmf_zoo.distributions._gamma import inside_unit_interval
 from nbmf_zoo.distributions.chains.base import of_log_gamma
 
 

@@ -1,0 +1,81 @@
+"""Part of `make lint`: checks the rules of the package's layout that import-linter cannot state."""
+
+import ast
+import sys
+from collections.abc import Iterator
+from itertools import combinations
+from pathlib import Path
+
+MOST_FILES = 20
+MOST_PRIVATE_MEMBERS = 8
+MOST_ANY_SHARE = 0.05
+
+
+def faults(package: Path) -> list[str]:
+    """Return a sentence for each breach of a rule in the package at this path."""
+    trees = {
+        path.relative_to(package.parent): ast.parse(path.read_text("utf-8"))
+        for path in sorted(package.rglob("*.py"))
+    }
+    return [
+        *(fault for path, tree in trees.items() for fault in private_imports(path, tree)),
+        *crowded_folders(list(trees)),
+        *loose_types(list(trees.values())),
+        *(fault for tree in trees.values() for fault in hidden_hooks(tree)),
+    ]
+
+
+def private_imports(path: Path, tree: ast.Module) -> Iterator[str]:
+    """A module with a leading underscore is for its own folder, private subfolders included."""
+    own = [part for part in path.parts[:-1] if not part.startswith("_")]
+    for line, parts in imported_names(path, tree):
+        private = [i for i, part in enumerate(parts) if part[0] == "_" and part[:2] != "__"]
+        if parts[0] == own[0] and private and parts[: private[0]] != own:
+            yield f"{path}:{line} imports {'.'.join(parts)}, which is private to another folder."
+
+
+def imported_names(path: Path, tree: ast.Module) -> Iterator[tuple[int, list[str]]]:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from ((node.lineno, alias.name.split(".")) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = list(path.parts[: -node.level]) if node.level else []
+            module = base + (node.module.split(".") if node.module else [])
+            yield from ((node.lineno, [*module, alias.name]) for alias in node.names)
+
+
+def crowded_folders(paths: list[Path]) -> Iterator[str]:
+    for folder in sorted({path.parent for path in paths}):
+        names = [path.stem for path in paths if path.parent == folder]
+        if len(names) > MOST_FILES:
+            yield f"{folder} has {len(names)} files, and may have {MOST_FILES}."
+        for first, second in combinations(names, 2):
+            if differ_by_a_letter(first, second):
+                yield f"{folder} has both {first} and {second}, which are easy to confuse."
+
+
+def differ_by_a_letter(first: str, second: str) -> bool:
+    short, long = sorted((first, second), key=len)
+    if len(short) == len(long):
+        return sum(a != b for a, b in zip(short, long, strict=True)) == 1
+    return any(long[:i] + long[i + 1 :] == short for i in range(len(long)))
+
+
+def loose_types(trees: list[ast.Module]) -> Iterator[str]:
+    nodes = (node for tree in trees for node in ast.walk(tree))
+    types = [ast.unparse(n.annotation) for n in nodes if isinstance(n, ast.arg) and n.annotation]
+    if (loose := types.count("Any")) > MOST_ANY_SHARE * len(types):
+        yield f"{loose} of {len(types)} arguments are typed Any, over {MOST_ANY_SHARE:.0%}."
+
+
+def hidden_hooks(tree: ast.Module) -> Iterator[str]:
+    """What other folders need of `Model` belongs in its documented interface."""
+    for model in (n for n in tree.body if isinstance(n, ast.ClassDef) and n.name == "Model"):
+        names = [getattr(member, "name", "") for member in model.body]
+        private = [name for name in names if name.startswith("_") and not name.endswith("__")]
+        if len(private) > MOST_PRIVATE_MEMBERS:
+            yield f"Model has {len(private)} private members, and may have {MOST_PRIVATE_MEMBERS}."
+
+
+if __name__ == "__main__":
+    sys.exit("\n".join(faults(Path(__file__).parents[1] / "nbmf_zoo")) or 0)
