@@ -62,8 +62,10 @@ def require(hint, value, name):
         for index, (part, item) in enumerate(zip(parts, value, strict=True)):
             require(part, item, f"{name}[{index}]")
     elif hasattr(hint, "_fields") and isinstance(value, hint):
-        for field, part in hint.__annotations__.items():
-            require(part, getattr(value, field), f"{name}.{field}")
+        # Its axes are its own: one call may take two such tuples of different sizes.
+        with jaxtyping.jaxtyped("context"):
+            for field, part in hint.__annotations__.items():
+                require(part, getattr(value, field), f"{name}.{field}")
 
 
 def _is_array(hint):
