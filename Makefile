@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # Python 3.11 gets ArviZ 0.23 and JAX 0.10; later ones get ArviZ 1.x and JAX 0.12.
 CONSTRAINTS := constraints/$(if $(filter 3.11,$(VERSION)),oldest,newest).txt
 
-.PHONY: demo test test-thorough test-slow test-docs lint notebooks wheel api benchmark
+.PHONY: demo test test-thorough test-oldest test-slow test-docs lint notebooks wheel api benchmark
 
 demo: $(VENV)/with-core
 	$(BIN)/nbmf-zoo demo
@@ -17,11 +17,17 @@ test: $(VENV)/with-dev
 test-thorough: $(VENV)/with-dev
 	$(BIN)/pytest -n auto --dist loadgroup -m 'thorough and not slow' $(ARGS)
 
+# What the generation of JAX, ArviZ and pandas can change. The mathematics in tests/exact cannot.
+test-oldest: $(VENV)/with-dev
+	$(BIN)/pytest -n auto --dist loadgroup --ignore tests/exact \
+		-m 'not (slow or examples) and (versions or not thorough)' $(ARGS)
+
 test-slow: $(VENV)/with-dev
 	$(BIN)/pytest -n auto --dist loadgroup -m slow $(ARGS)
 
 test-docs: $(VENV)/with-dev
-	$(BIN)/pytest -n auto -m slow tests/test_docs.py $(ARGS)
+	$(BIN)/pytest -n auto -m examples tests/test_docs.py $(ARGS)
+	$(BIN)/pytest -n auto --dist loadfile -p conftest --doctest-modules nbmf_zoo $(ARGS)
 
 wheel:
 	$(PYTHON) tools/stranger.py --constraints $(CONSTRAINTS) $(ARGS)

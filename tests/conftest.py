@@ -1,8 +1,10 @@
 import gc
 import os
 import signal
+import sys
 from pathlib import Path
 
+import compiling
 import jax
 import matplotlib
 import pytest
@@ -11,8 +13,8 @@ import shapes
 import nbmf_zoo as nz
 from nbmf_zoo.datasets import _files
 
+compiling.share_and_hasten()
 shapes.install()
-
 matplotlib.use("agg")
 # A shell starts background jobs with Ctrl-C ignored, and the tests of it would never end.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -37,4 +39,6 @@ def room_to_compile():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
+        if zoo := sys.modules.get("zoo"):
+            zoo.awkward_fit.cache_clear()
         gc.collect()

@@ -1,3 +1,4 @@
+import inspect
 import json
 import os
 import re
@@ -5,10 +6,14 @@ import runpy
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+
+import nbmf_zoo as nz
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -21,6 +26,21 @@ PAGES = [
     ),
 ]
 
+# On these pages' real data the chains settle in different modes, as the README's limits say.
+NOT_CONVERGING = {"README.md", "docs/fitting.md", "docs/saving.md"}
+# What a page says of its results, from the names that its examples leave behind.
+CLAIMS = {
+    "README.md": lambda n: n["fit"].log_predictive(n["test"]) > -0.3,
+    "docs/choosing.md": lambda n: (
+        n["choice"].simplest == 2 and nz.bayes_factor(n["two"], n["one"]).log_bayes_factor > 10
+    ),
+    "docs/collective.md": lambda n: n["fit"].predict(view="drugs").shape == (60, 20),
+    "docs/functions.md": lambda n: n["fit"].model == nz.models.BetaDir(3, 1, 2, 1),
+    "docs/saving.md": lambda n: n["again"].predict().identical(n["fit"].predict()),
+    "docs/time.md": lambda n: str(n["future"].indexes["row"][0]).startswith("2023-01"),
+    "docs/topics.md": lambda n: n["fit"].perplexity(n["test"]) < 3.5,
+}
+
 
 def name(page):
     return str(page.relative_to(ROOT))
@@ -32,18 +52,39 @@ def test_the_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore")
+def explained(fit):
+    """The share of the data's variance that a fit's predictions remove; for views, the least."""
+    if isinstance(fit, nz.results.CollectiveFit):
+        return min(explained(fit.view(view)) for view in fit.data)
+    values = np.asarray(fit.data, float)
+    return 1 - np.nanmean((values - fit.predict().to_numpy()) ** 2) / np.nanvar(values)
+
+
+@pytest.mark.examples
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=name
 )
-def test_the_examples_run(page):
-    names = {"__name__": __name__}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), names)
+def test_the_examples_give_fits_that_explain_their_data(page):
+    names, fits, warned = {"__name__": __name__}, [], []
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.S):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", nz.ConvergenceWarning)
+            exec(block, names)
+        warned += [str(warning.message) for warning in caught]
+        fits += [value for value in names.values() if isinstance(value, nz.Fit)]
+        fits += names.get("fits", {}).values()
     plt.close("all")
-    assert any(
-        type(value).__name__ in ("Fit", "CollectiveFit", "RankChoice") for value in names.values()
-    )
+    assert min(map(explained, fits)) > 0.3
+    assert bool(warned) <= (name(page) in NOT_CONVERGING), warned
+    assert CLAIMS.get(name(page), bool)(names)
+
+
+def test_every_public_function_and_model_has_an_example():
+    modules = [nz, *(m for n in nz.__all__ if inspect.ismodule(m := getattr(nz, n)))]
+    public = [getattr(module, n) for module in modules for n in module.__all__]
+    wanted = [*filter(inspect.isroutine, public), *nz.models.catalogue().values()]
+    wanted += [nz.models.Collective, nz.Fit, nz.Factorizer]
+    assert [value.__name__ for value in wanted if ">>> " not in (value.__doc__ or "")] == []
 
 
 def test_the_api_reference_is_current():
@@ -51,13 +92,14 @@ def test_the_api_reference_is_current():
     assert (ROOT / "docs" / "api.md").read_text("utf-8") == written, "Run `make api`."
 
 
-@pytest.mark.slow
+@pytest.mark.examples
 def test_the_recipe_for_a_model_is_true(tmp_path):
     for folder in ("nbmf_zoo", "tests"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     shutil.copy(ROOT / "pyproject.toml", tmp_path)
     recipe = (ROOT / "CONTRIBUTING.md").read_text()
     for path, code in re.findall(r"```py\n# ([^,\n]+).*?\n(.*?)```", recipe, re.S):
+        (tmp_path / path).parent.mkdir(exist_ok=True)
         with (tmp_path / path).open("a") as file:
             file.write(code)
 

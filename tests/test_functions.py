@@ -208,7 +208,7 @@ def statistics(draws):
     return np.hstack([np.arctan(part).reshape(len(part), -1) for part in parts])
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_composed_kernels_match_nuts_alone():
     def run(kernel):
         mcmc = MCMC(kernel, num_warmup=500, num_samples=15_000, progress_bar=False)
@@ -226,7 +226,7 @@ def test_composed_kernels_match_nuts_alone():
         assert errors_from(truth.mean(axis=0), run(kernel), error).max() < MOST_ERRORS
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "cells",
     [

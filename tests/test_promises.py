@@ -91,6 +91,7 @@ def test_a_pickled_fit_gives_the_numbers_that_it_gave(path, tmp_path):
 
 
 @pytest.mark.thorough
+@pytest.mark.versions
 @of_kind("factorizer")
 def test_a_pickled_factorizer_transforms_and_goes_on_learning(path):
     kept = opened(path)

@@ -17,8 +17,15 @@ from nbmf_zoo.inference.drivers.sampling import Schedule, _run
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.inference.runs.starts import begin
 
+CASES = list(zoo.cases())
+# For `nuts`, `svi` and `map`, what the drivers decide is tested on the first model alone.
+not_for_each_model = pytest.mark.parametrize(
+    "case", [c for c in CASES if zoo.is_quick(c) or c.values[0][1] not in zoo.GENERIC]
+)
+once_for_each_algorithm = pytest.mark.parametrize("case", list(filter(zoo.is_quick, CASES)))
 
-@pytest.fixture(params=list(zoo.cases()))
+
+@pytest.fixture(params=CASES)
 def case(request):
     return request.param
 
@@ -66,15 +73,18 @@ def test_awkward_rows_and_columns_keep_their_place_and_label(fit):
     assert (np.diff(fit.shares) <= 1e-12).all()
 
 
-def test_the_planted_blocks_are_found(fit, request):
+def test_the_planted_blocks_are_found(case, fit):
     if (fit.model.name, fit.method) == ("bernoulli-poisson", "map"):
-        request.applymarker(pytest.mark.xfail(strict=True, reason="it ends with all rows alike"))
+        # As the catalogue says, the mode itself has no structure on so few rows.
+        assert np.ptp(fit.loadings.to_numpy(), axis=0).max() < 1e-3
+        fit = refit(case, zoo.planted(fit.model, (60, 40)))
     rows, columns = np.arange(9, 20), np.arange(9, 40)
     predicted = fit.predict().to_numpy()[np.ix_(rows, columns)]
     inside = rows[:, None] % 3 == columns % 3
     assert predicted[inside].mean() > 1.5 * abs(predicted[~inside].mean())
 
 
+@not_for_each_model
 def test_values_under_a_mask_change_nothing_and_nothing_compiles_again(case, fit, compilations):
     X = zoo.awkward(fit.model).to_numpy()
     masked = np.ma.array(np.where(np.isnan(X), 1, X), mask=np.isnan(X))
@@ -84,6 +94,7 @@ def test_values_under_a_mask_change_nothing_and_nothing_compiles_again(case, fit
     np.testing.assert_array_equal(again.loadings, fit.loadings)
 
 
+@not_for_each_model
 def test_missing_cells_are_not_read_as_zeros(case, fit):
     if fit.model.per_token:
         pytest.skip("a multinomial takes no single missing cell")
@@ -97,6 +108,7 @@ def test_missing_cells_are_not_read_as_zeros(case, fit):
     assert hidden.mean() > zeroed.mean()
 
 
+@once_for_each_algorithm
 def test_another_seed_gives_another_run(case, fit):
     assert not np.array_equal(refit(case, fit.data, seed=1).loadings, fit.loadings)
 
@@ -140,6 +152,7 @@ def test_transform_recovers_the_training_rows_and_moves_nothing(fit):
     assert np.abs(ours - theirs).mean() < 0.25 * np.abs(theirs - theirs.mean(axis=0)).mean()
 
 
+@not_for_each_model
 def test_a_transformed_row_owes_nothing_to_the_others(fit):
     if fit.method in ("nuts", "svi", "map"):
         pytest.skip("gradient methods share a random stream among the rows")
@@ -157,6 +170,8 @@ def test_a_transformed_row_owes_nothing_to_the_others(fit):
     )
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize("case", [c for c in CASES if zoo.is_quick(c) or c.values[0][2] == "jax"])
 def test_the_kernel_exports_for_accelerators_in_full_precision(fit):
     # "auto" stands in for Numba: off a CPU it must fall back to JAX.
     kernel = bound(fit, backend="jax" if fit.settings["backend"] == "jax" else "auto")
@@ -179,6 +194,7 @@ def test_the_kernel_exports_for_accelerators_in_full_precision(fit):
 
 
 @pytest.mark.slow
+@not_for_each_model
 def test_float64_gives_the_same_answer(case, fit):
     with jax.enable_x64():
         wide = refit(case, fit.data)
@@ -189,6 +205,7 @@ def test_float64_gives_the_same_answer(case, fit):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("shape", "rank"), [((1, 6), 2), ((6, 1), 2), ((20, 10), 1)])
+@once_for_each_algorithm
 def test_the_smallest_problems_fit_or_say_why_not(case, shape, rank):
     model, X = type(case[0])(rank), zoo.planted(case[0], shape)
     X[1::10] = np.nan
@@ -203,6 +220,7 @@ def test_the_smallest_problems_fit_or_say_why_not(case, shape, rank):
     assert "rank" in reason
 
 
+@not_for_each_model
 def test_it_is_saved_and_loaded_whole(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     back = nz.load(tmp_path / "fit.nc")
@@ -215,6 +233,7 @@ def test_it_is_saved_and_loaded_whole(fit, tmp_path):
     )
 
 
+@not_for_each_model
 def test_a_stopped_run_resumes_to_the_same_result(case, fit, tmp_path, monkeypatch):
     keeping, reached = {"checkpoint": tmp_path / "run.npz"}, Checkpoint.reached
 
@@ -232,7 +251,8 @@ def test_a_stopped_run_resumes_to_the_same_result(case, fit, tmp_path, monkeypat
     assert refit(case, fit.data, **keeping).idata.posterior.equals(fit.idata.posterior)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
+@once_for_each_algorithm
 def test_other_columns_are_refused_and_the_score_is_that_by_hand(fit):
     X = zoo.awkward(fit.model)
     with pytest.raises(nz.DataError, match=r"drop them: 'new'.*add them .*'c2'"):

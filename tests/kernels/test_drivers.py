@@ -54,6 +54,21 @@ class Halve(Counts, Optimiser):
         return {**state, "scores": state["scores"] + 1}, -1 - 0.5 ** state["scores"][0, 0]
 
 
+@register(Counting, "wobble")
+class Wobble(Counts, Sampler):
+    """Independent draws around loadings that each chain picks at its start, so far `apart`."""
+
+    def __init__(self, model, data, *, apart=0.0, **settings):
+        super().__init__(model, data, **settings)
+        self.apart = apart
+
+    def init(self, key, start):
+        return {**start, "loadings": 1 + self.apart * jax.random.uniform(key, (1, 3))}
+
+    def step(self, key, state):
+        return {**state, "scores": 1 + 0.01 * jax.random.normal(key, (3, 1))}
+
+
 X = np.eye(3)
 
 
@@ -97,6 +112,24 @@ print(fit.scores.to_numpy().tobytes().hex())
     assert done.stdout.strip() == here.scores.to_numpy().tobytes().hex(), done.stderr
 
 
+@pytest.mark.parametrize(
+    ("method", "options", "verdict"),
+    [
+        ("count", {}, r"^Not converged: .* still drifting.* Raise warmup"),
+        ("wobble", {"apart": 5.0}, r"^The chains are stuck in different modes: .* steady"),
+    ],
+)
+def test_fit_warns_of_drift_and_of_different_modes_and_tells_them_apart(method, options, verdict):
+    with pytest.warns(nz.ConvergenceWarning, match=verdict) as caught:
+        fit = nz.fit(Counting(1), X, method, progress=False, **options)
+    assert [str(warning.message) for warning in caught] == [fit.verdict]
+    assert not fit.converged
+
+
+def test_chains_that_agree_raise_no_warning():
+    assert nz.fit(Counting(1), X, "wobble", progress=False).verdict.startswith("Converged")
+
+
 def test_optimisers_stop_when_settled_or_warn():
     settled = nz.fit(Counting(1), X, "halve", progress=False)
     assert settled.converged
@@ -134,6 +167,7 @@ def test_the_bar_shows_the_time_remaining_on_standard_error(capsys):
     ],
 )
 @pytest.mark.thorough
+@pytest.mark.versions
 def test_ctrl_c_ends_a_run_that_would_take_hours_and_leaves_no_thread(model, method, endless):
     before = threading.active_count()
     zoo.quick_fit(model, zoo.awkward(model), method)
@@ -147,7 +181,7 @@ def test_ctrl_c_ends_a_run_that_would_take_hours_and_leaves_no_thread(model, met
 @pytest.mark.slow
 def test_a_declared_model_gets_the_generic_methods():
     data = np.outer([1, 2, 3], [1, -1, 0.5])
-    assert nz.methods(Counting(1)) == ["nuts", "count", "halve", "map", "svi"]
+    assert nz.methods(Counting(1)) == ["nuts", "count", "halve", "wobble", "map", "svi"]
     np.testing.assert_allclose(zoo.quick_fit(Counting(1), data, "map").predict(), data, atol=0.05)
 
 
@@ -161,6 +195,18 @@ def test_a_subclass_that_changes_the_model_loses_the_hand_written_kernels():
 
     assert nz.methods(Renamed) == nz.methods(BetaDir)
     assert nz.methods(Changed) == ["map", "nuts", "svi"]
+
+
+def test_independent_rows_are_claimed_for_one_prior_and_lapse_with_it():
+    class NewPrior(BetaDir):
+        def prior(self, shape):
+            return super().prior(shape)
+
+    class Claimed(NewPrior):
+        independent_rows = True
+
+    kinds = BetaDir, type("Renamed", (BetaDir,), {}), NewPrior, Claimed, Counting
+    assert [kind(2).traits.independent_rows for kind in kinds] == [True, True, False, True, False]
 
 
 @pytest.mark.parametrize(

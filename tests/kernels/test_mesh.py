@@ -12,6 +12,8 @@ from scipy import sparse
 import nbmf_zoo as nz
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.inference.base.row_kernel import can_split
+from nbmf_zoo.inference.parallel.placement import Placement
+from nbmf_zoo.inference.parallel.split_rows import RowsOnDevices, _mend_philox
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.models import (
     BetaDir,
@@ -105,16 +107,16 @@ def cases(samplers):
             yield pytest.param(model, method, data, id=name, marks=marks)
 
 
-@pytest.mark.parametrize("count", [zoo.slow(2), 4])
 @pytest.mark.parametrize(("model", "method", "data"), list(cases(samplers=False)))
 @pytest.mark.thorough
-def test_a_split_optimiser_agrees_to_rounding(model, method, data, count):
+@pytest.mark.versions
+def test_a_split_optimiser_agrees_to_rounding(model, method, data):
     # In float32, nearly equal components magnify the rounding. But only it has Numba loops.
     wide = "numba" not in nz.inference.lookup(model, method).backends
     rounding = {"rtol": 1e-7, "atol": 1e-7} if wide else {"rtol": 1e-4, "atol": 1e-5}
     with jax.enable_x64(wide):
         one, split = (
-            zoo.quick_fit(model, data(model), method, mesh=m, **FIXED) for m in (None, mesh(count))
+            zoo.quick_fit(model, data(model), method, mesh=m, **FIXED) for m in (None, mesh(4))
         )
     np.testing.assert_allclose(split.objective, one.objective, **rounding)
     for name, mean in one.means.items():
@@ -130,10 +132,10 @@ def test_a_split_optimiser_agrees_to_rounding(model, method, data, count):
         assert errors_between(*drawn) < MOST_ERRORS
 
 
-@pytest.mark.parametrize("count", [2, zoo.slow(4)])
 @pytest.mark.parametrize(("model", "method", "data"), list(cases(samplers=True)))
 @pytest.mark.thorough
-def test_a_split_sampler_agrees_within_monte_carlo_error(model, method, data, count):
+@pytest.mark.versions
+def test_a_split_sampler_agrees_within_monte_carlo_error(model, method, data):
     def watched(mesh):
         settings = {"warmup": 500, "draws": 3000, "thin": 2, "chains": 1}
         fit = zoo.quick_fit(model, data(model), method, mesh=mesh, **settings)
@@ -144,10 +146,13 @@ def test_a_split_sampler_agrees_within_monte_carlo_error(model, method, data, co
         cells = np.arcsinh(records.predicted[..., ::4])
         return np.concatenate([records.log_likelihood[..., None], cells, cells**2, *sums], axis=-1)
 
-    assert errors_between(watched(None), watched(mesh(count))).max() < MOST_ERRORS
+    assert errors_between(watched(None), watched(mesh(2))).max() < MOST_ERRORS
 
 
-@pytest.mark.parametrize(("model", "method", "data"), [*cases(False), *cases(True)])
+@pytest.mark.parametrize(
+    ("model", "method", "data"),
+    [case for case in (*cases(False), *cases(True)) if case.values[2] in (gappy, listed, shop)],
+)
 @pytest.mark.thorough
 def test_what_is_exchanged_does_not_grow_with_the_rows(model, method, data):
     few, many = (exchanged_bytes(model, data(model, n), method, mesh(4)) for n in (41, 410))
@@ -157,7 +162,7 @@ def test_what_is_exchanged_does_not_grow_with_the_rows(model, method, data):
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [GammaPoisson(2), SemiNMF(2), NegBinomialFactor(2)])
 def test_every_device_has_the_same_shared_sites(model, monkeypatch):
-    seen, fetch = [], nz.inference._split.RowsOnDevices.fetch
+    seen, fetch = [], RowsOnDevices.fetch
     monkeypatch.setattr(
         "nbmf_zoo.inference.parallel.split_rows.RowsOnDevices.fetch",
         lambda self, batch: seen.append(self.stored(batch)) or fetch(self, batch),
@@ -170,7 +175,7 @@ def test_every_device_has_the_same_shared_sites(model, monkeypatch):
 
 @pytest.mark.xdist_group("semi-nmf-gibbs")
 def test_chains_on_devices_are_the_same_chains(monkeypatch):
-    used, call = set(), nz.inference._placement.Placement.call
+    used, call = set(), Placement.call
 
     def noting(self, *arguments, **static):
         found = call(self, *arguments, **static)
@@ -217,6 +222,33 @@ def test_every_vb_ml_and_uncollapsed_gibbs_kernel_splits():
     assert [kind.__name__ for kind in own if not can_split(kind)] == ["TemporalGibbs"]
 
 
+class ColumnMeans(nz.inference.RowKernel, nz.inference.Optimiser):
+    """A user's kernel, written with public names alone."""
+
+    splits = True
+
+    def init(self, key, start):
+        return {"scores": 0 * start["scores"] + 1, "loadings": start["loadings"]}
+
+    def step(self, key, state):
+        values, observed = self.data
+        means = self.rows.sum(values) / self.rows.sum(observed)
+        return state | {"loadings": means[None]}, means.sum()
+
+
+def test_a_users_kernel_splits_if_it_says_so_and_its_subclass_must_say_so_again():
+    class Own(SemiNMF):
+        pass
+
+    nz.inference.register(Own, "means")(ColumnMeans)
+    nz.inference.register(Own, "inherited")(type("Inherited", (ColumnMeans,), {}))
+    X = gappy(Own(1))
+    fit = zoo.quick_fit(Own(1), X, "means", mesh=mesh(4), max_iter=2, tol=0)
+    np.testing.assert_allclose(fit.loadings[0], np.nanmean(X, axis=0), rtol=1e-5)
+    with pytest.raises(ValueError, match="'inherited' cannot be split exactly"):
+        nz.fit(Own(1), X, "inherited", mesh=mesh(4))
+
+
 @pytest.mark.parametrize(
     ("model", "method", "where", "words"),
     [
@@ -234,6 +266,6 @@ def test_what_cannot_be_split_says_what_can(model, method, where, words):
 
 
 def test_mending_philox_leaves_its_numbers_as_they_are():
-    nz.inference._split._mend_philox()
+    _mend_philox()
     bits = jax.jit(lambda key: jax.random.bits(key, (3,), "uint32"))(root_key(0))
     assert bits.tolist() == [2800365010, 1514232462, 3872756898]

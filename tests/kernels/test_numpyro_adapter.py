@@ -56,6 +56,7 @@ print(run.chain_method, scores.shape, np.array_equal(*np.asarray(scores)))
 
 
 @pytest.mark.thorough
+@pytest.mark.versions
 def test_thinning_resuming_and_arviz():
     X = zoo.planted(MODEL)
     X[0, 0] = np.nan

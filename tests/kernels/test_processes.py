@@ -11,6 +11,8 @@ from checks import MOST_ERRORS, errors_between
 from scipy import sparse
 
 import nbmf_zoo as nz
+from nbmf_zoo.core import progress
+from nbmf_zoo.inference.runs import checkpoint
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.models import BetaDir, Collective, DirichletMultinomial, GaussianFactor, SemiNMF
 
@@ -47,6 +49,7 @@ def in_two(index, folder):
 
 @pytest.mark.xdist_group("processes")
 @pytest.mark.thorough
+@pytest.mark.versions
 def test_each_process_has_its_own_rows_and_all_get_the_whole_fit(tmp_path):
     np.save(tmp_path / "words.npy", WORDS)
     found = devices.run(in_two, tmp_path, processes=2)
@@ -89,22 +92,22 @@ def test_samplers_and_views_agree_with_one_process(tmp_path):
         np.testing.assert_allclose(first[name], expected, atol=1e-3)
 
 
-def kept_fit(index, checkpoint):
+def kept_fit(index, path):
     X = zoo.planted(BetaDir(), (23, 12))[OWN[index]]
-    settings = {"checkpoint": checkpoint, "checkpoint_every": 0, "max_iter": 60, "tol": 0}
+    settings = {"checkpoint": path, "checkpoint_every": 0, "max_iter": 60, "tol": 0}
     return zoo.quick_fit(BetaDir(3), X, "ml", mesh="rows", **settings)
 
 
 def killed(index, folder):
     """The second dies when it is about to write, so that the first gets a file ahead of it."""
-    nz.inference._checkpoint._PATIENCE, write = 0, Checkpoint._write
+    checkpoint._PATIENCE, write = 0, Checkpoint._write
 
     def write_or_die(self, path):
         if index == 1 and self._chains[0][0] > 8:
             os.kill(os.getpid(), signal.SIGKILL)
         write(self, path)
 
-    nz.inference._pacing._GROWTH, Checkpoint._write = 1, write_or_die
+    progress._GROWTH, Checkpoint._write = 1, write_or_die
     kept_fit(index, folder / "run")
 
 
@@ -121,6 +124,7 @@ def resumed(index, folder):
 
 @pytest.mark.xdist_group("processes")
 @pytest.mark.thorough
+@pytest.mark.versions
 def test_when_one_is_killed_the_other_fails_and_the_job_resumes(tmp_path):
     survivor, victim = devices.launch(killed, tmp_path, processes=2)
     try:

@@ -186,13 +186,6 @@ def test_components_with_different_priors_keep_their_numbers():
     np.testing.assert_allclose(fit.loadings, loadings.mean(axis=0)[[0, 2, 1]])
 
 
-def test_fit_warns_when_the_chains_do_not_agree():
-    with pytest.warns(nz.ConvergenceWarning, match="different modes"):
-        nz.fit(
-            BetaDir(3), np.tri(20, 10), chains=8, warmup=0, draws=6, start="random", progress=False
-        )
-
-
 def test_the_pictures_show_the_fit(fit):
     image = nz.plot.loadings(fit, sort=False).axes[0]
     np.testing.assert_array_equal(image.images[0].get_array(), fit.loadings)

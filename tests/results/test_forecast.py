@@ -7,6 +7,7 @@ import pytest
 import zoo
 
 import nbmf_zoo as nz
+from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.data._steps import following
 from nbmf_zoo.models import BGAR, TemporalNMF
 
@@ -92,7 +93,7 @@ def test_a_forecast_is_what_hidden_last_steps_get():
 def test_forecast_intervals_cover_what_comes():
     rng, chain, covered = np.random.default_rng(0), BGAR(4, 0.02, 0.7), []
     for seed in range(20):
-        scores = np.asarray(chain.sample(nz.inference._starts.root_key(seed), 33, (2,)))
+        scores = np.asarray(chain.sample(root_key(seed), 33, (2,)))
         X = rng.poisson(scores @ rng.dirichlet(np.ones(12), 2))
         found = zoo.quick_fit(TemporalNMF(2, chain), X[:30], "gibbs", draws=300).forecast(3, 0.8)
         covered.append(((found.lower <= X[30:]) & (X[30:] <= found.upper)).mean())

@@ -44,11 +44,11 @@ def test_files_of_every_format_and_both_arviz_generations_open(saved):
 @pytest.mark.slow
 def test_they_transform_in_a_fresh_process():
     script = (
-        "import sys, nbmf_zoo as nz\nfor p in sys.argv[1:]: f = nz.load(p); "
-        "print(f.transform(f.data).shape)"
+        "import sys, numpy as np, nbmf_zoo as nz\nfor p in sys.argv[1:]: f = nz.load(p); "
+        "print(f.transform(np.ones((5, 4)) if 'stream' in p else f.data).shape)"
     )
     done = subprocess.run([sys.executable, "-c", script, *SAVED], capture_output=True, text=True)
-    assert done.stdout.splitlines() == ["(5, 2)"] * 4, done.stderr
+    assert done.stdout.splitlines() == ["(5, 2)"] * len(SAVED), done.stderr
 
 
 @pytest.mark.parametrize(

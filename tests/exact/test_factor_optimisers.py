@@ -1,11 +1,15 @@
+import jax
 import numpy as np
 import pytest
 import zoo
-from checks import iterates, never_falls
+from checks import MOST_ERRORS, iterates, never_falls
 from exact_factors import posterior
-from scipy import sparse, special
+from numpyro.infer.util import log_density
+from scipy import sparse, special, stats
 
 import nbmf_zoo as nz
+from nbmf_zoo.core.keys import root_key
+from nbmf_zoo.inference.base.registry import bind
 from nbmf_zoo.inference.kernels.factors import ml, vb
 from nbmf_zoo.models import GaussianFactor, LogisticFactor, NegBinomialFactor
 
@@ -125,15 +129,55 @@ def test_against_a_naive_loop(model, method):
     assert never_falls(objective)
 
 
+def settled_bound(model, method, X, draws=20_000):
+    """The objective's history, and for each of many draws from the final approximation, the
+    declaration's log joint plus the entropy. The mean of those is the plain evidence lower bound.
+    """
+    with jax.enable_x64():
+        kernel, key = bind(nz.inference.lookup(model, method), model, X), root_key(0)
+
+        @jax.jit
+        def run(kernel):
+            def log_joint(key):
+                return log_density(model, (kernel.data,), {}, kernel.draw(key, last))[0]
+
+            first = kernel.init(key, kernel.random_start(key))
+            last, objective = jax.lax.scan(lambda s, _: kernel.step(key, s), first, length=200)
+            return last.now, objective, jax.lax.map(log_joint, jax.random.split(key, draws))
+
+        state, objective, log_joints = jax.device_get(run(kernel))
+    entropy = 0
+    for mean, spread, _ in state.beliefs.values():
+        full = spread if spread.ndim == 3 else spread[:, None] * np.eye(mean.shape[1])
+        entropy += (
+            np.broadcast_to(np.linalg.slogdet(2 * np.pi * np.e * full)[1], len(mean)).sum() / 2
+        )
+    for mean, shape in state.positives.values():
+        entropy += 0 if shape is None else stats.gamma(shape, scale=mean / shape).entropy().sum()
+    return objective, log_joints + entropy
+
+
 @pytest.mark.parametrize(
-    ("model", "method"), CASES[:1] + [zoo.slow(*getattr(c, "values", c)) for c in CASES[1:]]
+    ("model", "method"),
+    CASES[:2] + [zoo.slow(*getattr(c, "values", c)) for c in CASES[2:3] + CASES[4:]],
 )
-def test_with_momentum_it_never_falls_and_stays_below_the_evidence(model, method):
+def test_with_momentum_it_never_falls_and_is_the_bound_of_its_approximation(model, method):
     X = problem(model)[0][:3, :2]
-    objective = iterates(model, X, method, {}, 200)[2]
+    objective, plain = settled_bound(model, method, X)
     assert never_falls(objective)
-    if method != "ml":
-        assert 0 < posterior(X, model).log_evidence - objective[-1] < 12
+    assert objective[-1] < posterior(X, model).log_evidence
+    # Normal cells need no further bound. Any other loses a little to its augmentation, but less
+    # than the 0.92 nats of the smallest constant that could be missing: one normal's log(2π) / 2.
+    slack = 0 if isinstance(model, GaussianFactor) else 0.9
+    error = MOST_ERRORS * plain.std() / len(plain) ** 0.5
+    print(model, method, plain.mean() - objective[-1], error)
+    assert -error < plain.mean() - objective[-1] < slack + error
+
+
+@pytest.mark.slow
+def test_with_momentum_the_likelihood_never_falls():
+    model = LogisticFactor(RANK, "column")
+    assert never_falls(iterates(model, problem(model)[0][:3, :2], "ml", {}, 200)[2])
 
 
 def test_the_bound_is_the_evidence_where_the_approximation_is_exact():

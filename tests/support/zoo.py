@@ -16,11 +16,15 @@ EMPTY_ROW, MISSING_ROW, THIN_ROW = 3, 5, 7
 EMPTY_COLUMN, MISSING_COLUMN, CONSTANT_COLUMN = 1, 4, 8
 
 
+GENERIC = ("nuts", "svi", "map")
+
+
 def cases():
-    """(model, method, backend), grouped so that each compiles in one process only.
+    """Every (model, method, backend), grouped so that each compiles in one process only.
 
     Compiling is most of the cost. So the quick suite runs each algorithm once, on the backend
-    that a CPU would take, and leaves its other models and backends to the slow suite.
+    that a CPU would take. The thorough suite adds every hand-written kernel of every model on the
+    JAX backend, which is the code that a GPU runs. The slow suite has the rest.
     """
     seen = set()
     for kind in MODELS:
@@ -28,12 +32,21 @@ def cases():
             kernel = nz.inference.lookup(kind(RANK), method)
             for backend in reversed(kernel.backends):
                 name = f"{kind.name}-{method}-{backend}"
-                marks = [
-                    pytest.mark.xdist_group(name),
-                    *[pytest.mark.slow] * (kernel.step in seen and kernel.init in seen),
-                ]
+                marks = [pytest.mark.xdist_group(name)]
+                if kernel.step in seen and kernel.init in seen:
+                    in_ci = backend == "jax" and method not in GENERIC
+                    marks.append(pytest.mark.thorough if in_ci else pytest.mark.slow)
                 seen.update([kernel.step, kernel.init])
                 yield pytest.param((kind(RANK), method, backend), id=name, marks=marks)
+
+
+def is_quick(case):
+    """Whether one of the `cases` is the first of its algorithm."""
+    return len(case.marks) == 1
+
+
+def thorough(*values, **more):
+    return pytest.param(*values, marks=pytest.mark.thorough, **more)
 
 
 def slow(*values, **more):

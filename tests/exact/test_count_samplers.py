@@ -53,7 +53,7 @@ def every_sampler(models):
         for method in sorted({"collapsed_gibbs", "gibbs"} & set(nz.methods(model))):
             for backend in ("jax", "numba"):
                 label = f"{name}-{method}-{backend}"
-                marks = [] if label in QUICK else pytest.mark.slow
+                marks = [] if label in QUICK else pytest.mark.thorough
                 yield pytest.param(name, method, backend, id=label, marks=marks)
 
 
@@ -95,7 +95,7 @@ class ForgetsTheSpike(ConditionalCollapsed):
             return GammaRows(self.hyper, self.exposure).token_weights()
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_both_checks_catch_a_broken_update():
     assert exact_errors("conditional", None, "numba", kind=ForgetsTheSpike).max() > MOST_ERRORS
     model = ConditionalGammaPoisson(3, 2.0, 0.5, 0.6, 2.0)
@@ -112,7 +112,7 @@ def test_lemma_1_equal_betas_make_the_two_models_agree():
     assert errors_from(exact.moments, moments(shares, draws["loadings"])).max() < MOST_ERRORS
 
 
-@pytest.mark.parametrize("backend", [pytest.param("jax", marks=pytest.mark.slow), "numba"])
+@pytest.mark.parametrize("backend", [pytest.param("jax", marks=pytest.mark.thorough), "numba"])
 def test_a_large_count_is_split_by_the_right_multinomial(backend):
     data, chances = GammaPoisson().encode([[100_000]]), np.array([[0.1, 0.6, 0, 0.3]])
 

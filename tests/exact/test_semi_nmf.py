@@ -25,20 +25,20 @@ def exact_errors(model, X, **settings):
     ("model", "X"),
     [
         (MODEL, SIGNALS),
-        zoo.slow(MODEL, SIGNALS[:, :2]),
-        zoo.slow(SemiNMF(3, 1, 0.2, 1, 4, 1), SIGNALS),
+        zoo.thorough(MODEL, SIGNALS[:, :2]),
+        zoo.thorough(SemiNMF(3, 1, 0.2, 1, 4, 1), SIGNALS),
     ],
 )
 def test_the_posterior_by_quadrature(model, X):
     assert exact_errors(model, X).max() < MOST_ERRORS
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_geweke():
     assert geweke_errors(MODEL, OBSERVED, "gibbs").max() < MOST_ERRORS
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_both_checks_catch_a_broken_update():
     class ForgetsTheRate(gibbs.SemiNmfGibbs):
         def _score_conditional(self, rows, scores, k):

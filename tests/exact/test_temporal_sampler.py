@@ -68,12 +68,14 @@ def exact_errors(chain, **settings):
     return errors_from(truth.mean(axis=0), statistics(draws["scores"], draws["loadings"]), error)
 
 
-@pytest.mark.parametrize("name", [name if name == "bgar" else zoo.slow(name) for name in CHAINS])
+@pytest.mark.parametrize(
+    "name", [name if name == "bgar" else zoo.thorough(name) for name in CHAINS]
+)
 def test_the_posterior_under_masks(name):
     assert exact_errors(CHAINS[name]).max() < MOST_ERRORS
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "chain",
     [
@@ -93,7 +95,7 @@ def test_geweke(chain):
         )
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_both_checks_catch_a_broken_update():
     class CountsMissingCellsAsZeros(TemporalGibbs):
         def exposure(self, loadings):
@@ -104,7 +106,7 @@ def test_both_checks_catch_a_broken_update():
     assert geweke_errors(model, OBSERVED, None, rounds=3000, kind=broken).max() > MOST_ERRORS
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_evidence_of_a_chain_that_has_gibbs_only():
     rng, chain, counts = np.random.default_rng(0), CHAINS["hier_shape"], np.array([3, 0, 2])
     path = [rng.gamma(INITIAL[0], 1 / INITIAL[1], POINTS)]

@@ -5,7 +5,10 @@ import pytest
 import nbmf_zoo as nz
 from nbmf_zoo.models import BetaDir, DirDir
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::nbmf_zoo.ConvergenceWarning")]
+pytestmark = [
+    pytest.mark.thorough,
+    pytest.mark.filterwarnings("ignore::nbmf_zoo.ConvergenceWarning"),
+]
 
 GIBBS = {"chains": 1, "warmup": 4000, "draws": 1000}
 

@@ -154,7 +154,8 @@ def test_statistics_add_up_over_rows(model, method):
     def statistics(rows):
         kernel = bind(nz.inference.lookup(model, method), model, X[rows])
         start = {**START, "scores": START["scores"][rows]}
-        return jax.jit(lambda: kernel.statistics(kernel.init(root_key(0), start)))()
+        with pytest.deprecated_call():
+            return jax.jit(lambda: kernel.statistics(kernel.init(root_key(0), start)))()
 
     parts = statistics(slice(2)) + statistics(slice(2, 5))
     np.testing.assert_allclose(parts, statistics(slice(5)), rtol=1e-5)

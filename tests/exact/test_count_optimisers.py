@@ -223,7 +223,8 @@ def test_statistics_add_up_over_rows():
             nz.inference.lookup(GammaPoisson(), "vb"), GammaPoisson(3, 1, 1, 1), GAPPED[rows]
         )
         start = {**START, "scores": START["scores"][rows]}
-        return jax.jit(lambda start: kernel.statistics(kernel.init(root_key(0), start)))(start)
+        with pytest.deprecated_call():
+            return jax.jit(lambda start: kernel.statistics(kernel.init(root_key(0), start)))(start)
 
     np.testing.assert_allclose(
         statistics(slice(2)) + statistics(slice(2, 6)), statistics(slice(6)), rtol=1e-5

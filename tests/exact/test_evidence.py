@@ -79,7 +79,7 @@ def estimate_and_truth(name, rank, method):
 @pytest.mark.parametrize(
     ("name", "rank"),
     [
-        (pytest.param if (name, rank) == ("semi-nmf", 2) else zoo.slow)(name, rank)
+        (pytest.param if (name, rank) == ("semi-nmf", 2) else zoo.thorough)(name, rank)
         for name in PROBLEMS
         for rank in ((1, 2, 3) if name in AT_EACH_RANK else (2,))
         if (name, rank) != ("dir-dir", 1)
@@ -92,7 +92,7 @@ def test_chib_matches_brute_force(name, rank):
 
 
 @pytest.mark.parametrize(
-    "name", [name if name == "beta-dir" else zoo.slow(name) for name in PROBLEMS]
+    "name", [name if name == "beta-dir" else zoo.thorough(name) for name in PROBLEMS]
 )
 def test_annealing_matches_brute_force(name):
     found, truth = estimate_and_truth(name, 2, "annealing")
@@ -100,7 +100,7 @@ def test_annealing_matches_brute_force(name):
     assert abs(found.log_evidence - truth) < MOST_ERRORS * found.standard_error
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_learned_hyperparameters_are_integrated_out():
     found = nz.evidence(BetaDir(2, odds=0.25), TINY, progress=False)
     assert found.method == "annealing"
@@ -109,7 +109,7 @@ def test_learned_hyperparameters_are_integrated_out():
     assert abs(found.log_evidence - truth) < MOST_ERRORS * found.standard_error
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_chib_counts_the_labellings_that_its_chains_never_visit():
     model, X = BetaDir(3, 1, 1, 0.1), np.kron(np.eye(3), np.ones((6, 6)))
     with_term = nz.evidence(model, X, "chib", progress=False)
@@ -147,7 +147,7 @@ def test_any_declared_model_can_be_annealed():
         nz.evidence(Normals(1), [row], "chib")
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_chib_is_set_aside_when_its_ordinates_collapse():
     model = BetaDir(2, 1, 1, 1)
     X = np.random.default_rng(0).random((40, 40)) < 0.5
@@ -173,7 +173,7 @@ def test_bayes_factors_need_the_same_data_and_measure():
             nz.bayes_factor(result(GammaPoisson(), 2), result(other, 0))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_two_estimates_agree_on_a_middle_sized_semi_nmf():
     rng = np.random.default_rng(0)
     X = rng.normal(rng.exponential(size=(20, 2)) @ rng.normal(size=(2, 15)), 0.5)

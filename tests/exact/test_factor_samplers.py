@@ -30,19 +30,19 @@ def exact_errors(model, X, **settings):
     [
         (GAUSSIAN, REAL),
         (COUNTING, COUNTS),
-        zoo.slow(LOGISTIC, BINARY),
-        zoo.slow(GaussianFactor(2, bias=False, precision=1, noise_precision=1), REAL[:, 1:]),
-        zoo.slow(LogisticFactor(2, explicit_noise=True, **GIVEN), BINARY),
-        zoo.slow(NegBinomialFactor(1, "row", 1, "shared", True, bias_precision=1), COUNTS),
-        zoo.slow(NegBinomialFactor(1, "row", dispersion="row"), COUNTS),
-        zoo.slow(NegBinomialFactor(1, "none", 1, 0.4), COUNTS),
+        zoo.thorough(LOGISTIC, BINARY),
+        zoo.thorough(GaussianFactor(2, bias=False, precision=1, noise_precision=1), REAL[:, 1:]),
+        zoo.thorough(LogisticFactor(2, explicit_noise=True, **GIVEN), BINARY),
+        zoo.thorough(NegBinomialFactor(1, "row", 1, "shared", True, bias_precision=1), COUNTS),
+        zoo.thorough(NegBinomialFactor(1, "row", dispersion="row"), COUNTS),
+        zoo.thorough(NegBinomialFactor(1, "none", 1, 0.4), COUNTS),
     ],
 )
 def test_the_posterior_by_quadrature(model, X):
     assert exact_errors(model, X).max() < MOST_ERRORS
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "model",
     [
@@ -59,7 +59,7 @@ def test_geweke(model):
     assert geweke_errors(model, OBSERVED, "gibbs", rounds=4000).max() < MOST_ERRORS
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("third", [("a", "c"), ("d", "b")], ids=["triangle", "tree"])
 def test_geweke_on_several_matrices(third):
     views = {
@@ -75,7 +75,7 @@ def test_geweke_on_several_matrices(third):
     assert geweke_errors(model, observed, "gibbs", rounds=5000, shape=sizes).max() < MOST_ERRORS
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_dispersion_is_not_drawn_towards_where_the_biases_are_centred():
     X = np.random.default_rng(0).negative_binomial(0.8, 0.15, (80, 25))
     draws = raw_draws(
@@ -84,7 +84,7 @@ def test_the_dispersion_is_not_drawn_towards_where_the_biases_are_centred():
     assert abs(draws["dispersion"].mean() - 0.8) < 3 * draws["dispersion"].std() < 0.15
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_both_checks_catch_a_broken_update():
     class ForgetsTheTilt(FactorGibbs):
         def augment(self, key, values, trials, logit):

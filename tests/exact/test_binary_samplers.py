@@ -7,7 +7,7 @@ import pytest
 from checks import MOST_ERRORS, errors_from, geweke_errors, moments, raw_draws
 from exact_binary import TINY, beta_dir_posterior, dir_dir_posterior, learned_beta_dir
 from scipy import stats
-from zoo import slow
+from zoo import thorough
 
 from nbmf_zoo.inference.cpu.callback import LANES
 from nbmf_zoo.inference.kernels.binary.beta_dir_gibbs import BetaDirGibbs
@@ -50,7 +50,7 @@ def test_beta_dir_is_exact_when_the_compiled_sweep_gives_up_on_rejection():
     assert beta_dir_errors(model, "numba", unused=LANES).max() < MOST_ERRORS
 
 
-@pytest.mark.parametrize("backend", [slow("jax"), "numba"])
+@pytest.mark.parametrize("backend", [thorough("jax"), "numba"])
 def test_dir_beta_is_beta_dir_transposed(backend):
     draws = raw_draws(DirBeta(3, ALPHA, BETA, GAMMA), TINY.T, "collapsed_gibbs", backend)
     found = moments(draws["loadings"].mT, draws["scores"].mT)
@@ -61,7 +61,8 @@ def test_dir_beta_is_beta_dir_transposed(backend):
 
 @every_sweep
 @pytest.mark.parametrize(
-    ("gamma", "eta"), [(GAMMA, ETA), slow((0.5, 0.8), (1.2, 0.4)), slow((9.0, 0.3), (0.2, 9.0))]
+    ("gamma", "eta"),
+    [(GAMMA, ETA), thorough((0.5, 0.8), (1.2, 0.4)), thorough((9.0, 0.3), (0.2, 9.0))],
 )
 def test_dir_dir_matches_the_enumerated_posterior(backend, unused, gamma, eta):
     found = tiny_moments(DirDir(len(gamma), gamma, eta), backend, unused)
@@ -74,7 +75,7 @@ def test_learned_hyperparameters_match_quadrature():
     assert errors_from(learned_beta_dir(TINY, odds=0.25).moments, found).max() < MOST_ERRORS
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_nuts_matches_the_enumerated_posterior():
     priors = (1.5, 2.0), (1.0, 3.0), (2.0, 1.2)
     draws = raw_draws(DirBeta(2, *priors), TINY.T, "nuts", draws=5000, thin=1)
@@ -89,7 +90,7 @@ def test_geweke():
     assert geweke_errors(BetaDir(2), OBSERVED, "collapsed_gibbs").max() < MOST_ERRORS
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @both_backends
 @pytest.mark.parametrize("model", [BetaDir(3, 0.5), DirBeta(2, beta=0.7), DirDir(3)], ids=repr)
 def test_geweke_on_each_model_and_backend(model, backend):
@@ -104,7 +105,7 @@ class CountsItself(BetaDirGibbs):
         return super().jax_sweep(key, state._replace(priors=wrong))._replace(priors=state.priors)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_both_checks_catch_a_broken_update():
     model = BetaDir(3, ALPHA, BETA, GAMMA)
     assert beta_dir_errors(model, "jax", kind=CountsItself).max() > MOST_ERRORS
