@@ -27,7 +27,7 @@ test-slow: $(VENV)/with-dev
 
 test-docs: $(VENV)/with-dev
 	$(BIN)/pytest -n auto -m examples tests/test_docs.py $(ARGS)
-	$(BIN)/pytest -n auto --dist loadfile -p conftest --doctest-modules nbmf_zoo $(ARGS)
+	MPLBACKEND=agg $(BIN)/pytest -n auto --dist loadfile --doctest-modules nbmf_zoo $(ARGS)
 
 wheel:
 	$(PYTHON) tools/stranger.py --constraints $(CONSTRAINTS) $(ARGS)

@@ -4,7 +4,6 @@ import signal
 import sys
 from pathlib import Path
 
-import compiling
 import jax
 import matplotlib
 import pytest
@@ -13,7 +12,6 @@ import shapes
 import nbmf_zoo as nz
 from nbmf_zoo.datasets import _files
 
-compiling.share_and_hasten()
 shapes.install()
 matplotlib.use("agg")
 # A shell starts background jobs with Ctrl-C ignored, and the tests of it would never end.

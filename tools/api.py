@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import re
+import textwrap
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
@@ -42,13 +43,21 @@ def _call(name: str, value: Any) -> str:
 
 
 def _prose(value: Any) -> str:
-    """The docstring, with its sections as lists."""
+    """The docstring, with its sections as lists and its examples as code."""
     text = inspect.cleandoc(value.__doc__ or "")
     if dataclasses.is_dataclass(value) and text.startswith(f"{value.__name__}("):  # type: ignore[union-attr]
         return ""
-    text = re.sub(r"\n {8}", " ", text)
-    text = re.sub(r"^(Args|Attributes|Raises|Returns):$", r"\1:\n", text, flags=re.M)
-    return re.sub(r"^ {4}([\w*]+): ", r"- `\1`: ", text, flags=re.M)
+    opening, *parts = re.split(r"^(Args|Attributes|Raises|Returns|Examples):\n", text, flags=re.M)
+    sections = map(_section, parts[::2], parts[1::2])
+    return "\n\n".join([opening.rstrip(), *sections])
+
+
+def _section(title: str, body: str) -> str:
+    body = textwrap.dedent(body).strip()
+    if title == "Examples":
+        return f"```pycon\n{body}\n```"
+    items = re.sub(r"^([\w*]+): ", r"- `\1`: ", re.sub(r"\n {4}", " ", body), flags=re.M)
+    return f"{title}:\n\n{items}"
 
 
 def _members(kind: Any) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""Most of the tests' time goes into compiling, so they compile cheaply and share the results."""
+"""A pytest plugin. Compiling takes most of the tests' time, so it is made cheap and is shared."""
 
 import os
 from pathlib import Path
@@ -8,8 +8,8 @@ import jax
 KEPT = Path(__file__).parents[2] / ".pytest_cache" / "compiled"
 
 
-def share_and_hasten():
-    """Call this before JAX first computes. The tests' subprocesses inherit the settings.
+def pytest_configure():
+    """This runs before JAX first computes. The tests' subprocesses inherit the settings.
 
     Setting `XLA_FLAGS`, even to nothing, gives the fully optimised code that users run.
     """
