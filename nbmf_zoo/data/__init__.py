@@ -1,5 +1,6 @@
-"""The validated, labelled matrix; readers; splits."""
+"""The labelled matrix that holds all data, and the functions that make, read and split one."""
 
+# Names that are not in `__all__` are re-exported for the package's other folders, and not public.
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError, listed as listed, quoted as quoted
 from nbmf_zoo.data._formats.arrays import checked as checked

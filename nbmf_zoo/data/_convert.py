@@ -1,48 +1,64 @@
-"""From the containers that users hold to the labelled matrix."""
+"""Converts the containers that users hold into the labelled matrix."""
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from numbers import Real
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from nbmf_zoo.data._errors import DataError, quoted, require_absent
-from nbmf_zoo.data._matrix import Matrix
+from nbmf_zoo.data._matrix import Key, Matrix
 from nbmf_zoo.data._memory import require_room_for
+
+if TYPE_CHECKING:
+    from anndata import AnnData
 
 
 class Unread(ABC):
-    """A matrix that is not in memory."""
+    """A matrix that is not in memory. It lets `as_matrix` know a `Stream` without importing it."""
 
     @abstractmethod
-    def __getitem__(self, key: Any) -> Matrix:
-        """Read some rows."""
+    def __getitem__(self, key: Key) -> Matrix:
+        """Read some rows, and return them as a `Matrix`."""
 
 
 def as_matrix(
-    X: Any,
+    X: object,
     *,
-    rows: Any = None,
-    columns: Any = None,
+    rows: Iterable[Hashable] | None = None,
+    columns: Iterable[Hashable] | None = None,
     absent: Literal["zero", "missing"] | None = None,
 ) -> Matrix:
-    """Check `X` and copy it into a labelled matrix.
+    """Check `X`, and copy it into a labelled matrix.
 
     Args:
         X: A NumPy, masked or JAX array, nested lists, a SciPy sparse matrix, a pandas or Polars
             data frame, an xarray `DataArray` or an `AnnData`. NaN, `None`, `pd.NA` and masked
-            entries are missing.
+            entries are missing. A `Stream` is read whole.
         rows: Row labels, in place of those that `X` has.
-        columns: Column labels, likewise.
-        absent: For sparse input, whether an entry that is not stored is `"zero"` (the default)
-            or `"missing"`.
+        columns: Column labels, in place of those that `X` has.
+        absent: For sparse input, whether an entry that is not stored is `"zero"` (the default) or
+            `"missing"`.
+
+    Returns:
+        A `Matrix`, which is sparse if `X` is. If `X` is already one and no option is given, it is
+        returned without a copy.
 
     Raises:
-        DataError: If `X` is no table of finite numbers.
+        DataError: If `X` is not a table of finite numbers.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> X = nz.as_matrix([[1, 0], [None, 1]], columns=["tax", "trade"])
+        >>> X
+        <Matrix: 2 rows × 2 columns, dense, 25.0% missing>
+        >>> list(X.columns)
+        ['tax', 'trade']
     """
     if isinstance(X, Unread):
         X = X[:]
@@ -74,7 +90,11 @@ def as_matrix(
 
 
 def _unwrap(X: Any) -> tuple[Any, Any, Any]:
-    """Values, row labels and column labels. Optional libraries are known without importing them."""
+    """Return the values of any container, and its row and column labels or `None` for each.
+
+    Polars, xarray and AnnData objects are recognised by their classes' modules, so that those
+    libraries need not be imported.
+    """
     libraries = {kind.__module__.partition(".")[0] for kind in type(X).__mro__}
     if isinstance(X, Matrix):
         return X.values, None if X.positional[0] else X.rows, None if X.positional[1] else X.columns
@@ -103,15 +123,17 @@ def _unwrap(X: Any) -> tuple[Any, Any, Any]:
     return np.asarray(X, dtype=object) if values.dtype.kind in "US" else values, None, None
 
 
-def matrix_of(adata: Any) -> Any:
-    # A backed one without X raises where another gives None.
+def matrix_of(adata: "AnnData") -> Any:
+    """Return an AnnData's `X` as it is stored, or raise a `DataError` if it has none."""
+    # Without X, a backed AnnData raises `KeyError`, and one in memory gives `None`.
     with suppress(KeyError):
         if (values := adata.X) is not None:
             return values
     raise DataError("This AnnData has no X. Pass one of its layers.")
 
 
-def _frame_values(frame: Any) -> Any:
+def _frame_values(frame: pd.DataFrame) -> np.ndarray | sparse.coo_matrix:
+    """Return a frame's values: sparse if every column is, and as objects unless all are numeric."""
     kinds = list(frame.dtypes)
     if kinds and all(isinstance(kind, pd.SparseDtype) and kind.fill_value == 0 for kind in kinds):
         return frame.sparse.to_coo()
@@ -121,6 +143,7 @@ def _frame_values(frame: Any) -> Any:
 
 
 def check_shape(shape: tuple[int, ...]) -> None:
+    """Raise a `DataError` unless the shape has two axes and neither is empty."""
     if len(shape) != 2:
         advice = " For one row, pass [row]." if len(shape) == 1 else ""
         raise DataError(f"Expected rows × columns, but the input has shape {shape}.{advice}")
@@ -128,7 +151,8 @@ def check_shape(shape: tuple[int, ...]) -> None:
         raise DataError(f"The matrix is empty: it has {shape[0]} rows and {shape[1]} columns.")
 
 
-def labels_of(labels: Any, size: int, axis: str) -> pd.Index:
+def labels_of(labels: Iterable[Hashable] | None, size: int, axis: str) -> pd.Index:
+    """Return the `size` labels of an axis as a flat index, or a `RangeIndex` if there are none."""
     if labels is None:
         return pd.RangeIndex(size)
     index = labels.to_flat_index() if isinstance(labels, pd.Index) else pd.Index(list(labels))
@@ -137,12 +161,15 @@ def labels_of(labels: Any, size: int, axis: str) -> pd.Index:
     return index.to_flat_index()
 
 
-def _as_floats(raw: Matrix) -> Any:
-    """A copy of the values in the narrowest floating type that loses nothing."""
+def _as_floats(raw: Matrix) -> np.ndarray | sparse.csr_array:
+    """Return a copy of the values: in float32 if their type fits in it, and else in float64.
+
+    A dense copy is read-only, and a sparse one is in CSR form with its duplicates summed.
+    """
     values = raw.values
     if values.dtype == object:
         values = _numbers_from_objects(raw)
-    # JAX's bfloat16 has the kind of a record.
+    # JAX's bfloat16 has the dtype kind "V", like a record, so it is recognised by its cast.
     if values.dtype.kind not in "biuf" and not np.can_cast(values.dtype, np.float32):
         raise DataError(f"The matrix holds {values.dtype} values. Convert them to real numbers.")
     dtype = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
@@ -158,11 +185,12 @@ def _as_floats(raw: Matrix) -> Any:
 
 
 def _quieten(values: np.ndarray) -> None:
-    """R's NA is a signalling NaN, which would make NumPy warn at every cast."""
+    """Make every NaN quiet, in place. R's NA is a signalling NaN, at which NumPy's casts warn."""
     values[np.isnan(values)] = np.nan
 
 
 def _numbers_from_objects(raw: Matrix) -> np.ndarray:
+    """Return an array of objects as floats, or raise a `DataError` at the first non-number."""
     values = np.where(pd.isna(raw.values), np.nan, raw.values)
     for (row, column), value in np.ndenumerate(values):
         if not isinstance(value, Real | np.bool_) and not hasattr(value, "as_integer_ratio"):

@@ -1,6 +1,6 @@
-"""Splitting a matrix into a part to fit and a part to score."""
+"""Splits a matrix into a part to fit and a part to score."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -13,27 +13,54 @@ from nbmf_zoo.data._labels import group_numbers
 from nbmf_zoo.data._matrix import Cells, Matrix
 
 _SPLITS = ("cells", "counts", "groups", "steps")
+# Steps of this size round the unit interval keep neighbouring rows' numbers at least 0.38 apart.
 _GOLDEN = (5**0.5 - 1) / 2
 _CELLS_AT_ONCE = 2**22
 _FOLD_STREAM = 2**20
 
 
 def holdout(
-    X: Any, fraction: float = 0.25, *, seed: int = 0, by: str = "cells", groups: Any = None
+    X: object,
+    fraction: float = 0.25,
+    *,
+    seed: int = 0,
+    by: str = "cells",
+    groups: Collection[Hashable] | None = None,
 ) -> tuple[Any, Any]:
     """Split `X` into training and test matrices of its own shape and labels.
 
     Args:
-        X: Anything that `as_matrix` takes. Sparse input gives sparse parts. A dictionary of
-            views gives two dictionaries.
+        X: Anything that `as_matrix` takes, or a dictionary of such matrices, one for each view.
         fraction: The expected share that is held out.
         seed: The seed of `numpy.random.default_rng`.
-        by: `"cells"` holds out the cells where `rng.random(X.shape) < fraction`. Each part has
-            the other's cells missing. `"counts"` holds out each token with that probability, and
-            sets each part's `exposure`. `"groups"` holds out whole groups of columns in a row.
-            `"steps"` holds out whole rows, never the first, and up to a fraction of 0.38 never two
-            that are neighbours.
+        by: The unit that is held out. `"cells"` holds out the cells where
+            `rng.random(X.shape) < fraction`, and each part has the other's cells missing.
+            `"counts"` holds out each token with that probability, and sets each part's `exposure`.
+            `"groups"` holds out whole groups of columns in a row. `"steps"` holds out whole rows,
+            never the first, and up to a fraction of 0.38 never two that are neighbours.
         groups: For `by="groups"`, each column's group.
+
+    Returns:
+        The pair `(train, test)`. Sparse input gives sparse parts, and a dictionary of views gives
+        two dictionaries.
+
+    Raises:
+        DataError: If `by="counts"` and a cell is not a count.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> X = [[4, 0, 7], [1, 9, 2]]
+        >>> train, test = nz.holdout(X, 0.5, seed=0)
+        >>> train.shape, train.n_observed + test.n_observed
+        ((2, 3), 6)
+
+        Split by counts, the two parts add up to the data:
+
+        >>> train, test = nz.holdout(X, 0.25, by="counts")
+        >>> (train.values + test.values).tolist() == X
+        True
+        >>> train.exposure, test.exposure
+        (0.75, 0.25)
     """
     if by not in _SPLITS:
         raise ValueError(f"by must be one of {', '.join(map(repr, _SPLITS))}, not {by!r}.")
@@ -44,16 +71,33 @@ def holdout(
     return _split(X, (0, fraction), seed, by, groups)
 
 
-def folds(X: Any, count: int, seed: int, by: str, groups: Any = None) -> Iterator[tuple[Any, Any]]:
-    """Splits whose test parts share nothing and together make up `X`."""
-    # Not the seed's plain stream: data simulated from that would be split by its own noise.
+def folds(
+    X: object, count: int, seed: int, by: str, groups: Collection[Hashable] | None = None
+) -> Iterator[tuple[Any, Any]]:
+    """Yield `count` pairs `(train, test)` for cross-validation. See `holdout` for the options.
+
+    The test parts share nothing and together make up `X`, except that `by="steps"` never holds out
+    the first row.
+    """
+    # The folds get a random stream of their own. Data simulated from the same seed would
+    # otherwise be split by the very numbers that made its noise.
     stream = np.random.SeedSequence(seed, spawn_key=(_FOLD_STREAM,))
     for fold in range(count):
         yield _split(X, np.arange(fold + 2) / count, stream, by, groups)
 
 
-def _split(X: Any, edges: Any, seed: Any, by: str, groups: Any) -> tuple[Any, Any]:
-    """Hold out what a uniform number per unit puts between the last two `edges`."""
+def _split(
+    X: object,
+    edges: Sequence[float] | np.ndarray,
+    seed: int | np.random.SeedSequence | np.random.Generator,
+    by: str,
+    groups: Collection[Hashable] | None,
+) -> tuple[Any, Any]:
+    """Return `(train, test)`, holding out the units that fall between the last two `edges`.
+
+    Each unit gets a uniform number from the seed, so the same seed with successive intervals gives
+    test parts that do not overlap.
+    """
     rng = np.random.default_rng(seed)
     if isinstance(X, Mapping):
         parts = {name: _split(one, edges, rng, by, groups) for name, one in X.items()}
@@ -71,7 +115,14 @@ def _split(X: Any, edges: Any, seed: Any, by: str, groups: Any) -> tuple[Any, An
     return _by_units(X, edges[-2:], lambda rows: rng.random((len(rows), units.max() + 1)), units)
 
 
-def _by_counts(X: Matrix, edges: Any, rng: np.random.Generator) -> tuple[Matrix, Matrix]:
+def _by_counts(
+    X: Matrix, edges: Sequence[float] | np.ndarray, rng: np.random.Generator
+) -> tuple[Matrix, Matrix]:
+    """Return `(train, test)`, with each cell's tokens divided between them by binomial draws.
+
+    The tokens of every earlier interval of `edges` are drawn first and stay in `train`, so that no
+    token is held out by two folds.
+    """
     X._refuse(lambda v: (v < 0) | (v != np.round(v)), "Only counts can be split: use by='cells'.")
     counts = X._stored_values
     held, present = counts * 0, counts > 0
@@ -94,9 +145,21 @@ def _by_counts(X: Matrix, edges: Any, rng: np.random.Generator) -> tuple[Matrix,
 
 
 def _by_units(
-    X: Matrix, edges: Any, uniforms_of: Callable, units: np.ndarray, first: int = 0
+    X: Matrix,
+    edges: Sequence[float] | np.ndarray,
+    uniforms_of: Callable[[np.ndarray], np.ndarray],
+    units: np.ndarray,
+    first: int = 0,
 ) -> tuple[Matrix, Matrix]:
-    """Hold out the cells of a row together where their columns have the same number in `units`."""
+    """Return `(train, test)`, where a row's cells in the same unit are held out together.
+
+    Args:
+        X: The matrix, or a block of its rows.
+        edges: A unit is held out if its uniform number lies between these two.
+        uniforms_of: From the positions of some rows to their uniform numbers, rows × units.
+        units: The unit of each column, numbered from 0.
+        first: The position of the first row of `X` in the whole matrix.
+    """
     if not X.is_sparse:
         uniforms = uniforms_of(first + np.arange(len(X)))
         held = ((edges[0] <= uniforms) & (uniforms < edges[1]))[:, units]

@@ -1,6 +1,6 @@
-"""Finding rows and columns by their labels."""
+"""Finds rows and columns by their labels, and numbers the groups of columns."""
 
-from collections.abc import Mapping, Set, Sized
+from collections.abc import Collection, Hashable, Mapping, Set, Sized
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,26 @@ from nbmf_zoo.data._matrix import Matrix
 
 
 def is_unlabelled(labels: pd.Index) -> bool:
+    """Return whether the labels are just pandas' default numbering, a `RangeIndex` from 0."""
     return isinstance(labels, pd.RangeIndex) and labels.equals(pd.RangeIndex(len(labels)))
 
 
 def match(
     known: pd.Index, X: Matrix, axis: str, *, subset: bool = False, owner: str = "fit"
 ) -> np.ndarray:
-    """The position among the fit's `known` labels of each row, or each column, of `X`.
+    """Return the position among the `known` labels of each row, or each column, of `X`.
 
-    Without labels on one side, the match is by position. Unless a `subset` will do, the two must
-    hold the same labels.
+    If either side has no labels, the match is by position.
+
+    Args:
+        known: The labels to match against, usually a fit's.
+        X: The data whose labels are looked up.
+        axis: `"row"` or `"column"`.
+        subset: Whether `X` may lack some of the known labels.
+        owner: What error messages call the holder of the known labels.
+
+    Raises:
+        DataError: If the labels differ or are repeated, or unlabelled axes differ in length.
     """
     given, positional = (X.rows, X.positional[0]) if axis == "row" else (X.columns, X.positional[1])
     if known.equals(given):
@@ -55,9 +65,10 @@ def match(
 
 
 def select(known: pd.Index, wanted: Any, axis: str) -> np.ndarray:
-    """Positions from labels, a Boolean mask, a slice of positions, or `None` for all.
+    """Return the positions among the `known` labels of the rows or columns that a user asks for.
 
-    Integers are labels where the labels are integers, and positions elsewhere.
+    `wanted` is one or more labels, a Boolean mask, a slice of positions, or `None` for all.
+    Integers count as labels if the known labels are integers, and otherwise as positions.
     """
     everything = np.arange(len(known))
     if wanted is None or isinstance(wanted, slice):
@@ -74,15 +85,16 @@ def select(known: pd.Index, wanted: Any, axis: str) -> np.ndarray:
     return positions
 
 
-def require_groups(groups: Any) -> None:
+def require_groups(groups: object) -> None:
+    """Raise a `ValueError` unless `groups` is an ordered collection, such as a list or an array."""
     if isinstance(groups, str | Mapping | Set) or not isinstance(groups, Sized):
         raise ValueError(
             f"groups must list each column's group in order, not be a {type(groups).__name__}."
         )
 
 
-def group_numbers(groups: Any, columns: int) -> np.ndarray:
-    """Each column's group as a number, in the order of first appearance."""
+def group_numbers(groups: Collection[Hashable], columns: int) -> np.ndarray:
+    """Return each column's group as a number from 0, in the order of first appearance."""
     require_groups(groups)
     if len(groups) != columns:
         raise DataError(
@@ -92,6 +104,6 @@ def group_numbers(groups: Any, columns: int) -> np.ndarray:
 
 
 def in_column_order(columns: pd.Index, X: Matrix) -> Matrix:
-    """`X` with its columns matched to a fit's. It is copied only if they have to move."""
+    """Return `X` with its columns in the order of a fit's `columns`, copied only if they move."""
     order = np.argsort(match(columns, X, "column"))
     return X if np.array_equal(order, np.arange(len(order))) else X[:, order]

@@ -1,20 +1,26 @@
 """The labelled matrix that every part of the package takes and returns."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from nbmf_zoo.data._errors import DataError, quoted
 from nbmf_zoo.data._memory import require_room_for
 
+# What picks some rows, or some columns: a position, a slice, a list of positions or a mask.
+Positions = int | np.integer | slice | Sequence[int] | np.ndarray
+Key = Positions | tuple[Positions, ...]
+Total = TypeVar("Total")
+
 
 class Cells(NamedTuple):
-    """Some cells of a matrix, by position, in row order."""
+    """Some cells of a matrix, as parallel arrays of their positions and values, in row order."""
 
     rows: np.ndarray
     columns: np.ndarray
@@ -28,13 +34,25 @@ class Cells(NamedTuple):
 class Matrix:
     """Rows × columns of numbers with labels. Make one with `as_matrix` or `read`.
 
+    `numpy.asarray` gives its dense values, and indexing by position gives a smaller `Matrix`.
+
     Attributes:
         values: A floating-point array or CSR array, in which NaN marks a missing cell.
-        rows: The row labels; a `RangeIndex` from 0 where the input had none.
-        columns: The column labels, likewise.
+        rows: The row labels, or a `RangeIndex` from 0 if the input had none.
+        columns: The column labels, or a `RangeIndex` from 0 if the input had none.
         absent: What an entry that a sparse `values` does not store stands for.
         exposure: The share of some original counts that these are, as `holdout` sets it.
-        positional: For rows and for columns, whether the input had no labels to match by.
+        positional: For the rows and for the columns, whether the input had no labels. Such an axis
+            is matched to a fit's by position.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> X = nz.as_matrix([[1, 0, 2], [None, 3, 0]], rows=["a", "b"])
+        >>> X.shape, X.n_observed
+        ((2, 3), 5)
+        >>> X[1, :2].to_frame()
+            0    1
+        b NaN  3.0
     """
 
     values: Any
@@ -71,10 +89,10 @@ class Matrix:
         return cells - int(np.isnan(stored).sum())
 
     def to_frame(self) -> pd.DataFrame:
-        """The dense values under their labels."""
+        """Return the values as a dense pandas data frame with the same labels."""
         return pd.DataFrame(np.array(self), index=self.rows, columns=self.columns)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         if not self.is_sparse:
             return np.array(self.values, dtype=dtype, copy=copy)
         require_room_for(self.shape)
@@ -83,8 +101,11 @@ class Matrix:
         dense[stored.rows, stored.columns] = stored.values
         return np.asarray(dense, dtype=dtype)
 
-    def __getitem__(self, key: Any) -> "Matrix":
-        """Rows, or rows and columns, by position. Each axis is indexed on its own and is kept."""
+    def __getitem__(self, key: Key) -> "Matrix":
+        """Return some rows, or some rows and columns, by position.
+
+        Unlike in NumPy, each axis is indexed on its own, and an integer does not drop its axis.
+        """
         keys = key if isinstance(key, tuple) else (key, slice(None))
         rows, columns = (
             np.atleast_1d(np.arange(size)[k]) for size, k in zip(self.shape, keys, strict=True)
@@ -115,22 +136,24 @@ class Matrix:
 
     @property
     def _labels(self) -> dict[str, pd.Index]:
+        """The labels along each dimension, by the name that the dimension has in results."""
         return {"row": self.rows, "column": self.columns}
 
     @property
     def _stored_values(self) -> np.ndarray:
+        """The values in memory, without a copy: all of them if dense, else the stored entries."""
         return self.values.data if self.is_sparse else self.values
 
     def _blocks(self) -> Iterator["Matrix"]:
-        """The rows, in parts that fit in memory."""
+        """Yield the rows in parts that fit in memory: one part here, and many for a `Stream`."""
         yield self
 
-    def _summed(self, of_block: Callable[["Matrix"], Any]) -> Any:
-        """Something that adds up over rows. A `Stream` takes it block by block."""
+    def _summed(self, of_block: Callable[["Matrix"], Total]) -> Total:
+        """Return a quantity that adds up over rows. A `Stream` sums `of_block` over its blocks."""
         return of_block(self)
 
     def _stored(self, keep: Callable[[np.ndarray], np.ndarray] | None = None) -> Cells:
-        """The stored cells, or those whose value passes `keep`."""
+        """Return the stored cells, or only those whose value passes the test `keep`."""
         if not self.is_sparse:
             rows, columns = np.nonzero(keep(self.values) if keep else np.ones(self.shape, bool))
             return Cells(rows, columns, self.values[rows, columns])
@@ -139,7 +162,7 @@ class Matrix:
         return cells.where(keep(cells.values)) if keep else cells
 
     def _digest(self) -> str:
-        """The same for the same cells, however they are stored."""
+        """Return a hash of the shape and the cells, which is the same however they are stored."""
         few = 2 * self.n_observed < self.shape[0] * self.shape[1]
         parts = self.shape, *(self._observed() if few else (*self._nonzero(), *self._missing()[:2]))
         return hashlib.sha256(b"".join(np.asarray(p, float).tobytes() for p in parts)).hexdigest()
@@ -148,7 +171,7 @@ class Matrix:
         return replace(self, values=np.asarray(self), absent="zero")
 
     def _observed(self) -> Cells:
-        """Every cell that is not missing, the zeros that sparse storage leaves out included."""
+        """Return every cell that is not missing, including the zeros that sparse storage omits."""
         source = self if self.absent == "missing" else self._densified()
         return source._stored(lambda values: ~np.isnan(values))
 
@@ -159,16 +182,20 @@ class Matrix:
         return (self._densified() if self.absent == "missing" else self)._stored(np.isnan)
 
     def _holding(self, cells: Cells, absent: Literal["zero", "missing"]) -> "Matrix":
-        """A sparse matrix with these labels that stores just `cells`."""
+        """Return a sparse matrix with these labels that stores just `cells`."""
         shape = len(self.rows), len(self.columns)
         values = sparse.csr_array((cells.values, (cells.rows, cells.columns)), shape)
         return replace(self, values=values, absent=absent)
 
     def _name(self, row: int, column: int) -> str:
+        """Return the words that name a cell by its labels in an error message."""
         return f"row {quoted(self.rows[row])}, column {quoted(self.columns[column])}"
 
     def _refuse(self, is_bad: Callable[[np.ndarray], np.ndarray], advice: str) -> None:
-        """Raise a `DataError` at the first cell, missing ones aside, whose value `is_bad`."""
+        """Raise a `DataError` that names the first stored cell whose value `is_bad`, if any.
+
+        Missing cells are never bad. The message ends with the `advice`.
+        """
         bad = self._stored(lambda values: is_bad(values) & ~np.isnan(values))
         if bad.values.size:
             others = f" (the first of {bad.values.size:,})" if bad.values.size > 1 else ""

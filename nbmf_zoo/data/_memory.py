@@ -1,4 +1,4 @@
-"""Refusing what cannot fit in memory, before it is tried."""
+"""Refuses what cannot fit in memory, before the system would kill the process for trying."""
 
 import sys
 from contextlib import suppress
@@ -9,7 +9,7 @@ import psutil
 from nbmf_zoo.data._errors import DataError
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-# Smaller requests are granted unasked, since asking takes a millisecond.
+# Requests up to this size are not checked, since measuring the free memory takes a millisecond.
 _ALWAYS_FREE = 2**24
 
 
@@ -18,7 +18,7 @@ class TooLargeError(DataError, MemoryError):
 
 
 def free_bytes() -> float:
-    """What this process may still take, within the machine, a container or `ulimit`."""
+    """Return the memory left to this process, within the machine, a container and `ulimit`."""
     used = psutil.Process().memory_info()
     room = [psutil.virtual_memory().available + psutil.swap_memory().free]
     for path in _CONTAINER_LIMITS:
@@ -34,6 +34,10 @@ def free_bytes() -> float:
 
 
 def require_memory(needed: float, what: str, way_out: str) -> None:
+    """Raise a `TooLargeError` unless `needed` bytes are free.
+
+    The message begins with `what` needs the memory, and ends with the advice `way_out`.
+    """
     if needed > _ALWAYS_FREE and needed > (free := free_bytes()):
         raise TooLargeError(
             f"{what} would need about {_size(needed)} of memory, and {_size(free)} is free. "
@@ -42,7 +46,10 @@ def require_memory(needed: float, what: str, way_out: str) -> None:
 
 
 def require_room_for(shape: tuple[int, ...], stored: float | None = None) -> None:
-    """For a matrix of this shape: dense, or with this many `stored` entries."""
+    """Raise a `TooLargeError` unless a matrix of this shape can be built in the free memory.
+
+    The matrix is dense, or sparse if the number of its `stored` entries is given.
+    """
     sizes = [float(size) for size in shape]
     cells = sizes[0] * sizes[-1] if sizes else 0
     require_memory(
@@ -55,5 +62,6 @@ def require_room_for(shape: tuple[int, ...], stored: float | None = None) -> Non
 
 
 def _size(count: float) -> str:
+    """Return a number of bytes as text, in MB or a larger unit."""
     unit = min(max((len(f"{count:.0f}") - 1) // 3, 2), 5)
     return f"{count / 1000**unit:,.1f} {'MGTP'[unit - 2]}B"

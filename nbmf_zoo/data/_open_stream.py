@@ -1,13 +1,13 @@
-"""Opening a matrix without reading it."""
+"""Opens a file or an array as a `Stream`, without reading its cells into memory."""
 
 import os
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeGuard, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,11 +19,16 @@ from nbmf_zoo.data._formats.frames import from_frame, from_same_fields
 from nbmf_zoo.data._formats.request import Request, damage_reported, optional
 from nbmf_zoo.data._stream import Stream
 
+if TYPE_CHECKING:
+    from anndata import AnnData
+    from pyarrow.parquet import ParquetFile
+
 _CELLS_AT_ONCE = 2**22
+_Result = TypeVar("_Result")
 
 
 def stream(
-    source: Any, *, key: str | None = None, absent: Literal["zero", "missing"] | None = None
+    source: object, *, key: str | None = None, absent: Literal["zero", "missing"] | None = None
 ) -> Stream:
     """Open a matrix that is too large for memory, to be read a block of rows at a time.
 
@@ -35,7 +40,20 @@ def stream(
 
     Raises:
         DataError: If the file is of another kind, or cannot be read by rows. Bad cells are found
-            when they are read.
+            only when they are read.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import numpy as np
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     np.save(f"{folder}/counts.npy", np.arange(12).reshape(4, 3))
+        ...     X = nz.stream(f"{folder}/counts.npy")
+        ...     block = X[2:]
+        >>> X
+        <Stream: 4 rows × 3 columns, not in memory>
+        >>> block.values.tolist()
+        [[6.0, 7.0, 8.0], [9.0, 10.0, 11.0]]
     """
     require_absent(absent)
     if isinstance(source, str | os.PathLike):
@@ -57,25 +75,31 @@ def stream(
     return X if absent is None else replace(X, absent=absent)
 
 
-def is_on_disk(X: Any) -> bool:
-    """Whether it can be streamed as it is."""
+def is_on_disk(X: object) -> bool:
+    """Return whether `X` is a `Stream`, a memory-mapped array or a whole backed `AnnData`."""
     return isinstance(X, Stream | np.memmap) or (_is_backed(X) and not X.is_view)
 
 
-def streamed_if_possible(X: Any) -> Any:
-    """A `Stream` of what is on disk and can be read by rows, and otherwise a `Matrix`."""
+def streamed_if_possible(X: object) -> Any:
+    """Return a `Stream` if `X` is on disk and can be read by rows, and otherwise a `Matrix`."""
     if is_on_disk(X):
         with suppress(DataError):
             return stream(X)
     return as_matrix(X)
 
 
-def _is_backed(X: Any) -> bool:
+def _is_backed(X: object) -> TypeGuard["AnnData"]:
+    """Return whether `X` is an AnnData whose matrix stays in its file."""
     return getattr(X, "isbacked", False) is True
 
 
-def _of_array(values: Any, rows: Any = None, columns: Any = None) -> Stream:
-    """Of anything that has a shape and can be sliced."""
+def _of_array(
+    values: Any, rows: Iterable[Hashable] | None = None, columns: Iterable[Hashable] | None = None
+) -> Stream:
+    """Return a stream over anything that has a shape and can be sliced by rows.
+
+    That may be a NumPy or CSR array, an HDF5 data set, or AnnData's sparse data set on disk.
+    """
     layout = getattr(values, "format", None)
     if layout not in (None, "csr"):
         raise DataError(
@@ -99,17 +123,21 @@ def _of_backed(adata: Any) -> Stream:
             "with view.copy(filename=...), or pass view.to_memory()."
         )
     X = _of_array(matrix_of(adata), adata.obs_names, adata.var_names)
-    # Asked for each time, as that reopens a file which has been closed.
+    # `adata.X` is looked up at every read, because that reopens the file if it has been closed.
     return replace(X, _read=lambda top, end: checked(adata.X[top:end]))
 
 
 def _of_file(path: Path, key: str | None) -> Stream:
+    """Return a stream over a file, whose format is told by its first bytes.
+
+    Errors name the file, whether they arise on opening it or on reading rows later.
+    """
     with path.open("rb") as file:
         head = file.read(8)
     kind = next((kind for start, kind in _BEGINNINGS.items() if head.startswith(start)), None)
     request = Request(path, key=key)
 
-    def reported(action: Callable, *arguments: Any) -> Any:
+    def reported(action: Callable[..., _Result], *arguments: object) -> _Result:
         try:
             with damage_reported(str(kind)):
                 return action(*arguments)
@@ -126,7 +154,7 @@ def _of_file(path: Path, key: str | None) -> Stream:
     X = reported(_OPENERS[kind], request)
     for note in dict.fromkeys(request.notes):
         warnings.warn(f"{path.name}: {note}", stacklevel=3)
-    return replace(X, _read=lambda top, end: reported(X._read, top, end))
+    return replace(X, _read=lambda top, end: reported(X._read, top, end))  # type: ignore[arg-type]
 
 
 def _open_npy(request: Request) -> Stream:
@@ -134,7 +162,8 @@ def _open_npy(request: Request) -> Stream:
         announced(file)
     mapped, path = np.load(request.path, mmap_mode="r"), request.path.resolve()
     layout = mapped.dtype, "r", mapped.offset, mapped.shape, "F" if np.isfortran(mapped) else "C"
-    # Mapped anew each time, or every page once read would count toward the process's memory.
+    # The file is mapped anew for each read. Under one lasting map, every page that had been read
+    # would count towards the process's memory.
     return replace(_of_array(mapped), _read=lambda a, b: np.array(np.memmap(path, *layout)[a:b]))  # type: ignore[call-overload]
 
 
@@ -148,12 +177,13 @@ def _open_h5ad(request: Request) -> Stream:
 
 
 def _open_parquet(request: Request) -> Stream:
-    """Parquet is stored by column, so each row group is copied to a temporary file on first use.
+    """Return a stream over a Parquet file.
 
-    The first rows decide which fields hold labels and which text, as in `read`.
+    Parquet is stored by column, so each row group is copied row by row to a temporary file on first
+    use. The first rows decide which fields hold labels and which text, by the rules of `read`.
     """
     parquet = optional("pyarrow.parquet", "parquet")
-    # By default it would hold a whole row group, which may be the whole file.
+    # By default PyArrow would buffer a whole row group, which may be the whole file.
     file = parquet.ParquetFile(request.path, buffer_size=2**14, pre_buffer=False)
     height, facts = max(1, _CELLS_AT_ONCE // file.metadata.num_columns), file.metadata
     check_shape((facts.num_rows, facts.num_columns))
@@ -180,7 +210,14 @@ def _open_parquet(request: Request) -> Stream:
     return Stream(rows, columns, positional=(labels is None, False), _read=read)
 
 
-def _parquet_labels(request: Request, file: Any, head: pd.DataFrame, columns: pd.Index) -> Any:
+def _parquet_labels(
+    request: Request, file: "ParquetFile", head: pd.DataFrame, columns: pd.Index
+) -> pd.Index | np.ndarray | None:
+    """Return all the row labels, or `None` if the file has none.
+
+    They are the stored pandas index, or else the first field if that is not among the numeric
+    `columns`. `head` holds the file's first rows.
+    """
     if not columns.is_unique:
         raise DataError(f"Its columns are repeated: {listed(columns[columns.duplicated()])}.")
     first = [] if head.columns[0] in columns else file.schema_arrow.names[:1]

@@ -1,4 +1,4 @@
-"""Reading a matrix from a file."""
+"""`read`: works out a file's format, and hands the file to that format's reader."""
 
 import os
 import re
@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -34,12 +34,14 @@ _FORMATS: dict[str, tuple[Callable[[Request], Matrix], tuple[str, ...]]] = {
     "ldac": (words.read_ldac, ("encoding", "vocabulary")),
     "text": (words.read_text, ("encoding", "vocabulary")),
 }
-# Of files that are not text.
+# The format that each ending stands for, if the file is not text.
 _ENDINGS = {
     **{f".{format}": format for format in ("xlsx", "parquet", "rda", "npy", "npz", "h5ad", "mat")},
     **{".xlsm": "xlsx", ".pq": "parquet", ".rdata": "rda", ".rds": "rda"},
 }
+# The first bytes that identify a binary format under an unknown ending.
 _BEGINNINGS = {b"\x93NUMPY": "npy", b"PAR1": "parquet", b"MATLAB ": "mat"}
+# The endings of binary files that are not read, and the advice to give for each.
 _REFUSED = {
     (
         ".pkl",
@@ -66,18 +68,18 @@ def read(
     key: str | None = None,
     long: bool | Sequence[str] | None = None,
     absent: Literal["zero", "missing"] | None = None,
-    vocabulary: Any = None,
+    vocabulary: str | os.PathLike[str] | Iterable[str] | None = None,
 ) -> Matrix:
     """Read a matrix, keeping the file's orientation and its labels.
 
-    What is left as `None` is worked out from the file. Whatever is set aside, such as a title or a
-    column of text, is reported in a warning.
+    Options that are left as `None` are worked out from the file. Whatever is set aside, such as a
+    title or a column of text, is reported in a warning.
 
     Args:
         path: The file, or a 10x Genomics folder.
         delimiter: The character between cells.
         encoding: The text encoding, such as `"cp1251"`.
-        decimal: `"."` or `","`.
+        decimal: The decimal mark, `"."` or `","`.
         header: Whether the first row holds the column labels.
         row_labels: Whether the first column holds the row labels.
         missing: What marks a missing cell, beyond empty cells, `NA`, `NaN`, `?` and the like.
@@ -94,6 +96,21 @@ def read(
         DataError: If the file is malformed, ambiguous or too large. It names the line and the
             option to pass.
         ImportError: If the format needs a library that is not installed.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import pathlib, tempfile
+        >>> lines = ["member,tax,trade", "Ada,yes,no", "Ben,?,yes"]
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "votes.csv")
+        ...     with path.open("w") as file:
+        ...         for line in lines:
+        ...             print(line, file=file)
+        ...     X = nz.read(path)
+        >>> X.to_frame()
+             tax  trade
+        Ada  1.0    0.0
+        Ben  NaN    1.0
     """
     _check_options(delimiter, decimal, format, long, absent)
     path = Path(path).expanduser()
@@ -121,7 +138,13 @@ def read(
     return matrix
 
 
-def _check_options(delimiter: Any, decimal: Any, format: Any, long: Any, absent: Any) -> None:
+def _check_options(
+    delimiter: str | None,
+    decimal: str | None,
+    format: str | None,
+    long: bool | Sequence[str] | None,
+    absent: str | None,
+) -> None:
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     if delimiter is not None and len(delimiter) != 1:
@@ -134,6 +157,11 @@ def _check_options(delimiter: Any, decimal: Any, format: Any, long: Any, absent:
 
 
 def _read(request: Request, format: str) -> Matrix:
+    """Return the file as read in this format, with `missing` and `absent` applied.
+
+    An option that the format does not take raises a `DataError`, so that it is not silently
+    ignored.
+    """
     reader, taken = _FORMATS[format]
     for option in sorted(
         {option for _, options in _FORMATS.values() for option in options} - set(taken)
@@ -156,7 +184,11 @@ def _read(request: Request, format: str) -> Matrix:
 
 
 def _read_as_it_seems(request: Request) -> Matrix:
-    """Text is taken for documents only if it is no table."""
+    """Return the file as read in the format that it appears to have.
+
+    A file that looks like prose is still tried as a table first, and read as documents only if that
+    fails.
+    """
     format = _format_of(request)
     if format != "text":
         return _read(request, format)
@@ -170,6 +202,7 @@ def _read_as_it_seems(request: Request) -> Matrix:
 
 
 def _format_of(request: Request) -> str:
+    """Return the name of the file's likely format, judged by its ending and its first bytes."""
     path = request.path
     if path.is_dir():
         return "10x"
@@ -195,6 +228,10 @@ def _format_of(request: Request) -> str:
 
 
 def _kind_of_text(text: str, whole: bool) -> str:
+    """Return `"uci"`, `"ldac"`, `"text"` or `"csv"`, judged by the start of a text file.
+
+    Unless `text` is the `whole` file, its last line may be cut short and is ignored.
+    """
     lines = text.strip().splitlines()[: None if whole else -1] or [text.rpartition(" ")[0]]
     if words.UCI_HEADER.match(text):
         return "uci"

@@ -1,4 +1,4 @@
-"""Row labels as times: whether they are evenly spaced, and how they go on."""
+"""Reads row labels as times, checks that they are evenly spaced, and continues them."""
 
 import re
 import warnings
@@ -17,10 +17,13 @@ _DATE = re.compile(
 
 
 def following(labels: pd.Index, steps: int) -> pd.Index:
-    """The next labels. Those that are no times go on as `+1`, `+2` and so on.
+    """Return the labels of the next `steps` rows, in the same form as the given ones.
+
+    Labels that are not times are continued as `+1`, `+2` and so on. With `steps=0` this only checks
+    the labels.
 
     Raises:
-        DataError: If they are times, but out of order or unevenly spaced.
+        DataError: If the labels are times, but out of order or unevenly spaced.
     """
     errors = []
     for times, as_labels in _readings(labels):
@@ -34,14 +37,19 @@ def following(labels: pd.Index, steps: int) -> pd.Index:
 
 
 def as_times(labels: pd.Index) -> pd.Index | None:
-    """Numbers or dates for an axis, if the labels are such."""
+    """Return the labels as ascending numbers or dates for a plot's axis, or else `None`."""
     found = (times for times, _ in _readings(labels) if times.is_monotonic_increasing)
     times = next(found, None)
     return times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
 
 
 def _readings(labels: pd.Index) -> list[tuple[pd.Index, Callable[[Any], Any]]]:
-    """The ways to take the labels as times, each with the way back."""
+    """Return every way to read the labels as times, the most likely first.
+
+    Each is a pair: the times, and a function that writes other times in the labels' form. There may
+    be several because `01/02/2020` can have the day or the month first, and `202001` can be a month
+    or a number.
+    """
     if labels.dtype.kind in "iufmM" or isinstance(labels, pd.PeriodIndex):
         return [(labels, lambda times: times)]
     if labels.inferred_type in ("date", "datetime"):
@@ -70,7 +78,8 @@ def _readings(labels: pd.Index) -> list[tuple[pd.Index, Callable[[Any], Any]]]:
     return readings
 
 
-def _continued(times: Any, labels: pd.Index, steps: int) -> Any:
+def _continued(times: pd.Index, labels: pd.Index, steps: int) -> pd.Index:
+    """Return the next `steps` times. Raises a `DataError`, quoting `labels`, if they are uneven."""
     if len(backwards := np.flatnonzero(~(times[1:] > times[:-1]))):
         raise DataError(
             f"The rows must be time steps in order, but {_pair(labels, backwards[0])}. Sort them, "
@@ -86,7 +95,7 @@ def _continued(times: Any, labels: pd.Index, steps: int) -> Any:
     numbers = times.asi8 if times.dtype.kind in "mMO" else times.to_numpy()
     gaps = np.diff(numbers)
     usual = np.sort(gaps)[(len(gaps) - 1) // 2]
-    # Numbers may have been rounded for a file.
+    # Floats may have been rounded when they were written to a file, so their gaps may vary by 5%.
     if len(
         odd := np.flatnonzero(
             np.abs(gaps - usual) > (0.05 if gaps.dtype.kind == "f" else 0) * usual
@@ -102,7 +111,8 @@ def _continued(times: Any, labels: pd.Index, steps: int) -> Any:
     return pd.Index([times[-1] + step * n for n in ahead], dtype=times.dtype)
 
 
-def _calendar_step(dates: pd.DatetimeIndex) -> Any:
+def _calendar_step(dates: pd.DatetimeIndex) -> pd.DateOffset | None:
+    """Return the calendar offset between successive dates, such as a month, or `None`."""
     if (step := dates.freq or pd.DatetimeIndex(dates, freq="infer").freq) is not None:
         return step
     months = np.unique(np.diff(12 * dates.year + dates.month))
@@ -115,11 +125,15 @@ def _calendar_step(dates: pd.DatetimeIndex) -> Any:
 
 
 def _widest(gaps: np.ndarray, odd: np.ndarray) -> int:
-    """Months differ a little in length, so the gap that differs most is the one to name."""
+    """Return the position of the gap to name in an error, of the `odd` ones.
+
+    Months differ a little in length, so the real fault is the gap furthest from the median.
+    """
     return odd[np.abs(gaps[odd] - np.median(gaps)).argmax()]
 
 
 def _pair(labels: pd.Index, place: int) -> str:
+    """Return the words "B follows A" for the label at `place` and the next one."""
     first, second = (
         quoted(str(label).removesuffix(" 00:00:00")) for label in labels[place : place + 2]
     )

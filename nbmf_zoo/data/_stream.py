@@ -8,11 +8,12 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from nbmf_zoo.data._convert import Unread, as_matrix
 from nbmf_zoo.data._errors import DataError
-from nbmf_zoo.data._matrix import Matrix
+from nbmf_zoo.data._matrix import Key, Matrix
 from nbmf_zoo.data._memory import require_room_for
 
 _ENTRIES_AT_ONCE = 2**21
@@ -22,7 +23,16 @@ _ENTRIES_AT_ONCE = 2**21
 class Stream(Unread):
     """A matrix that is read a block of rows at a time. Make one with `stream`.
 
-    It has the labels of a `Matrix`. Indexing reads some rows into one, and `as_matrix` all.
+    Indexing reads some rows into a `Matrix`, and `as_matrix` reads them all. The attributes `rows`,
+    `columns`, `absent`, `exposure` and `positional` mean what they do in a `Matrix`.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> X = nz.stream(nz.as_matrix([[1, 2], [3, None], [5, 6]], rows=["a", "b", "c"]))
+        >>> X.shape, X.n_observed
+        ((3, 2), 5)
+        >>> list(X[1:].rows)
+        ['b', 'c']
     """
 
     rows: pd.Index
@@ -30,9 +40,9 @@ class Stream(Unread):
     absent: Literal["zero", "missing"] = "zero"
     exposure: float = 1.0
     positional: tuple[bool, bool] = (False, False)
-    # From a first row and an end to their values; `None` where the cells are out of reach.
+    # `_read(top, end)` returns the values of those rows. It is `None` if only the labels are held.
     _read: Callable[[int, int], Any] | None = None
-    # How many entries a sparse source stores.
+    # How many entries a sparse source stores, or `None` for a dense one.
     _entries: int | None = None
 
     @property
@@ -45,11 +55,11 @@ class Stream(Unread):
 
     @cached_property
     def n_observed(self) -> int:
-        """The number of cells that are not missing. Counting them takes a pass."""
+        """The number of cells that are not missing. The first use reads all the rows."""
         return self._summed(lambda block: block.n_observed)
 
-    def __getitem__(self, key: Any) -> Matrix:
-        """Rows, or rows and columns, by position."""
+    def __getitem__(self, key: Key) -> Matrix:
+        """Read some rows, or some rows and columns, by position, and return them as a `Matrix`."""
         if self._read is None:
             raise DataError(
                 "This fit does not hold its data, which was streamed or spread over processes. "
@@ -71,14 +81,14 @@ class Stream(Unread):
         X = replace(X, exposure=self.exposure, positional=positional)
         return X[:, *columns] if columns else X
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Like a saved fit, a pickle keeps only the labels."""
+        """Leave out the reader, so that a pickle, like a saved fit, keeps the labels only."""
         return vars(self) | {"_read": None}
 
     def __repr__(self) -> str:
@@ -89,22 +99,31 @@ class Stream(Unread):
         return {"row": self.rows, "column": self.columns}
 
     def _blocks(self) -> Iterator[Matrix]:
+        """Yield all the rows in order, in blocks of about `_ENTRIES_AT_ONCE` stored entries."""
         each = self.shape[1] if self._entries is None else self._entries / len(self) + 1
         height = max(1, int(_ENTRIES_AT_ONCE / each))
         return (self[top : top + height] for top in range(0, len(self), height))
 
     def _summed(self, of_block: Callable[[Matrix], Any]) -> Any:
+        """Return the sum of `of_block` over the blocks, which takes one pass over the data."""
         return sum(map(of_block, self._blocks()))
 
     def _digest(self) -> str:
+        """Return a hash of the blocks' hashes. It differs from that of the same cells in memory."""
         digests = " ".join(block._digest() for block in self._blocks())
         return hashlib.sha256(digests.encode()).hexdigest()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scattered(Stream):
-    """The rows of all the processes of a job, while they run together. `gather` lists a value
-    from each.
+    """The rows of all the processes of a job, of which this process holds only its own.
+
+    A sum over the rows communicates, so all processes must ask for it together.
+
+    Attributes:
+        own: The `Matrix` of this process's rows.
+        gather: A function that takes a value from this process, and returns a list with the value
+            from each process.
     """
 
     own: Any = None
@@ -112,6 +131,7 @@ class Scattered(Stream):
 
     @classmethod
     def of(cls, own: Matrix, gather: Callable[[Any], list[Any]]) -> "Scattered":
+        """Return the data of which `own` is this process's part. All processes must call this."""
         labels, numbered, kinds = zip(
             *gather((own.rows, own.positional[0], (own.absent, own.exposure))), strict=True
         )
@@ -121,12 +141,12 @@ class Scattered(Stream):
         rows = pd.RangeIndex(len(rows)) if all(numbered) else rows
         positional = all(numbered), own.positional[1]
         whole = cls(rows, own.columns, own.absent, own.exposure, positional, own=own, gather=gather)
-        # Counted now, so that no process later asks alone.
+        # `gather` needs every process, so the count is cached here, where all of them take part.
         vars(whole)["n_observed"] = sum(gather(own.n_observed))
         return whole
 
     def apart(self) -> Stream:
-        """Its labels, for use once the processes have gone their ways."""
+        """Return a `Stream` of the labels alone, which needs no other process to be running."""
         return Stream(self.rows, self.columns, self.absent, self.exposure, self.positional)
 
     def _summed(self, of_block: Callable[[Matrix], Any]) -> Any:

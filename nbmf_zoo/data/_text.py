@@ -1,21 +1,33 @@
-"""From documents to counts of their words."""
+"""Turns documents into a matrix of word counts."""
 
 import os
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError, quoted
 from nbmf_zoo.data._matrix import Matrix
 
 
-def count_words(documents: Iterable[str], *, vocabulary: Any = None, **options: Any) -> Matrix:
-    """A sparse matrix of documents × words, by scikit-learn's `CountVectorizer`.
+def count_words(
+    documents: Iterable[str], *, vocabulary: Iterable[str] | None = None, **options: object
+) -> Matrix:
+    """Return a sparse matrix of documents × words, counted by scikit-learn's `CountVectorizer`.
 
     Args:
         documents: The texts. The keys of a mapping, or the index of a series, label the rows.
         vocabulary: The words to count, such as `fit.data.columns` for new documents.
-        **options: Those of `CountVectorizer`, such as `stop_words="english"` and `min_df=5`.
+        **options: Options of `CountVectorizer`, such as `stop_words="english"` and `min_df=5`.
+
+    Raises:
+        DataError: If a document is not text, or no word is left to count.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> X = nz.count_words({"first": "Red fish, blue fish", "second": "Blue sky"})
+        >>> X.to_frame().astype(int)
+                blue  fish  red  sky
+        first      1     2    1    0
+        second     1     0    0    1
     """
     from sklearn.feature_extraction.text import CountVectorizer  # Slow to import.
 

@@ -7,7 +7,7 @@ from nbmf_zoo.data._matrix import Matrix
 
 
 def power_sum(X: Matrix, power: int) -> float:
-    """Over the observed cells."""
+    """Return the sum over the observed cells of each value raised to a positive `power`."""
 
     def of_block(block: Matrix) -> float:
         values = block._stored_values
@@ -17,6 +17,7 @@ def power_sum(X: Matrix, power: int) -> float:
 
 
 def mean_power(X: Matrix, power: int) -> float:
+    """Return the mean over the observed cells of each value raised to a positive `power`."""
     return power_sum(X, power) / max(X.n_observed, 1)
 
 

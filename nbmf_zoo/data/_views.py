@@ -1,9 +1,8 @@
-"""Several matrices over shared sets of things, lined up by label."""
+"""Several matrices over shared entities, such as patients and genes, lined up by label."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,13 +14,20 @@ from nbmf_zoo.data._matrix import Matrix
 
 @dataclass(frozen=True, eq=False)
 class Views(Mapping[str, Matrix]):
-    """Matrices by name. Those that share an entity list its members in the order of `labels`."""
+    """A mapping from the name of each view to its matrix, as `line_up` returns it.
+
+    Attributes:
+        matrices: The matrices by name.
+        labels: The members of each entity. Every matrix that has the entity as its rows or its
+            columns lists them in this order.
+    """
 
     matrices: dict[str, Matrix]
     labels: dict[str, pd.Index]
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of members of each entity."""
         return tuple(map(len, self.labels.values()))
 
     @property
@@ -48,8 +54,13 @@ class Views(Mapping[str, Matrix]):
         return len(self.matrices)
 
 
-def named_matrices(data: Any, known: Mapping[str, Any], *, every: bool) -> dict[str, Matrix]:
-    """`data` as matrices by view: `every` one that is `known`, or some of them."""
+def named_matrices(data: object, known: Mapping[str, object], *, every: bool) -> dict[str, Matrix]:
+    """Return a user's dictionary of data as a `Matrix` for each view, in the order of `known`.
+
+    Raises:
+        DataError: If `data` names a view that is not a key of `known`, or if `every` view is
+            required and one is lacking.
+    """
     if not isinstance(data, Mapping) or not data:
         raise DataError(f"Pass a dictionary with a matrix for each view: {listed(known)}.")
     if unknown := [name for name in data if name not in known]:
@@ -65,6 +76,7 @@ def named_matrices(data: Any, known: Mapping[str, Any], *, every: bool) -> dict[
 
 @contextmanager
 def in_view(name: str) -> Iterator[None]:
+    """Put the view's name in front of any `DataError` that is raised inside this context."""
     try:
         yield
     except DataError as error:
@@ -72,7 +84,11 @@ def in_view(name: str) -> Iterator[None]:
 
 
 def line_up(matrices: dict[str, Matrix], axes: Mapping[str, tuple[str, str]]) -> Views:
-    """`axes` names each matrix's row and column entity. A member that a matrix lacks is missing."""
+    """Return the matrices with each entity's members in one shared order.
+
+    `axes` names the entities of each matrix's rows and columns. Where a matrix lacks a member that
+    another has, it gets a row or column of missing cells.
+    """
     sides: dict[str, dict[str, Matrix]] = {}
     for name, X in matrices.items():
         sides.setdefault(axes[name][0], {})[name] = X
@@ -83,7 +99,10 @@ def line_up(matrices: dict[str, Matrix], axes: Mapping[str, tuple[str, str]]) ->
 
 
 def onto(X: Matrix, rows: pd.Index, columns: pd.Index) -> Matrix:
-    """`X` under labels that include its own."""
+    """Return `X` laid out under labels that include its own. The cells that it lacks are missing.
+
+    An axis without labels keeps its positions.
+    """
     places = [
         np.arange(len(own)) if positional or own.equals(new) else new.get_indexer(own)
         for own, new, positional in zip(
@@ -110,7 +129,11 @@ def onto(X: Matrix, rows: pd.Index, columns: pd.Index) -> Matrix:
 
 
 def _members(entity: str, by_view: dict[str, Matrix]) -> pd.Index:
-    """The union of the matrices' rows, in the order of first appearance."""
+    """Return an entity's members: the union of the matrices' rows, in order of first appearance.
+
+    Each matrix in `by_view` has been turned so that the entity is its rows. Raises a `DataError` if
+    their labels cannot be matched.
+    """
     named = {name: X.rows for name, X in by_view.items() if not X.positional[0]}
     members = next(iter(named.values() or [X.rows for X in by_view.values()]))
     agree = all(members.equals(labels) for labels in named.values())

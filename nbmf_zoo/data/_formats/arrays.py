@@ -1,10 +1,11 @@
-"""NumPy, MATLAB and AnnData files. Nothing is unpickled."""
+"""Readers of NumPy, MATLAB and AnnData files. Nothing is unpickled, as that could run any code."""
 
 import re
 import warnings
 import zipfile
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import IO, TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +16,10 @@ from nbmf_zoo.data._formats.request import Request, optional
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_memory, require_room_for
 
+if TYPE_CHECKING:
+    import h5py
+
+_Item = TypeVar("_Item")
 _MATLAB_NUMBERS = re.compile(r"double|single|logical|sparse|u?int\d+")
 
 
@@ -25,6 +30,7 @@ def read_npy(request: Request) -> Matrix:
 
 
 def read_npz(request: Request) -> Matrix:
+    """Return one two-dimensional array of an archive, or the matrix that `save_npz` wrote."""
     with zipfile.ZipFile(request.path) as archive:
         members = {
             name.removesuffix(".npy"): name for name in archive.namelist() if name.endswith(".npy")
@@ -49,6 +55,7 @@ def read_npz(request: Request) -> Matrix:
 
 
 def read_mat(request: Request) -> Matrix:
+    """Return one numeric matrix of a MATLAB file, without loading the other variables."""
     from scipy import io as files  # Slow to import.
 
     with request.path.open("rb") as stream:
@@ -62,7 +69,7 @@ def read_mat(request: Request) -> Matrix:
         name = _pick_matrix(request, found, lambda facts: facts[0])
         require_room_for(found[name][0], 0 if found[name][1] in ("sparse", "logical") else None)
         with warnings.catch_warnings():
-            # It announces a change in the class of sparse matrices. Either will do.
+            # SciPy warns that the class of its sparse results will change. Either class will do.
             warnings.simplefilter("ignore", DeprecationWarning)
             return as_matrix(checked(files.loadmat(stream, variable_names=[name])[name]))
 
@@ -80,8 +87,11 @@ def read_h5ad(request: Request) -> Matrix:
         return as_matrix(checked(values), rows=rows, columns=columns)
 
 
-def h5ad_parts(request: Request, file: Any) -> tuple[Any, Any, Any]:
-    """The matrix that is asked for, unread, and its row and column labels."""
+def h5ad_parts(request: Request, file: "h5py.File") -> tuple[Any, Any, Any]:
+    """Return the unread HDF5 element of the matrix that is asked for, and its two sets of labels.
+
+    The request's `key` names a layer or `"raw"`. Without one, the matrix is `X`.
+    """
     read_element = optional("anndata.io", "anndata").read_elem
     found = {"X": file["X"]} if "X" in file else {}
     found |= dict(file.get("layers", {})) | ({"raw": file["raw/X"]} if "raw/X" in file else {})
@@ -95,15 +105,21 @@ def h5ad_parts(request: Request, file: Any) -> tuple[Any, Any, Any]:
     return found[name], rows, columns
 
 
-def checked(values: Any) -> Any:
-    """SciPy trusts a compressed matrix's indices, and would read beyond its arrays."""
+def checked(values: _Item) -> _Item:
+    """Return `values`, after checking its indices if it is a compressed sparse matrix.
+
+    SciPy trusts those indices, so with a damaged file it would read beyond its arrays.
+    """
     if hasattr(values, "check_format"):
         values.check_format(full_check=True)
     return values
 
 
-def announced(stream: Any, numeric: bool = True) -> tuple[int, ...]:
-    """The shape in an `.npy` header."""
+def announced(stream: IO[bytes], numeric: bool = True) -> tuple[int, ...]:
+    """Return the shape in an `.npy` header, without reading the array.
+
+    If the array must be `numeric`, one of Python objects raises a `DataError`.
+    """
     layout = np.lib.format
     first = layout.read_magic(stream) == (1, 0)
     shape, _, dtype = (layout.read_array_header_1_0 if first else layout.read_array_header_2_0)(
@@ -117,8 +133,8 @@ def announced(stream: Any, numeric: bool = True) -> tuple[int, ...]:
     return shape
 
 
-def _variables(stream: Any) -> list[tuple[str, tuple[int, ...], str]]:
-    """The name, shape and class of each variable, objects aside."""
+def _variables(stream: IO[bytes]) -> list[tuple[str, tuple[int, ...], str]]:
+    """Return the name, shape and class of each variable in a MATLAB file, except its objects."""
     from scipy.io import matlab  # Slow to import.
 
     try:
@@ -133,17 +149,23 @@ def _variables(stream: Any) -> list[tuple[str, tuple[int, ...], str]]:
     return [facts for facts in found if facts[0] != "__function_workspace__"]
 
 
-def _pick_matrix(request: Request, found: dict[str, Any], shape_of: Any) -> str:
-    """MATLAB stores a number or a vector as a matrix too."""
+def _pick_matrix(
+    request: Request, found: dict[str, _Item], shape_of: Callable[[_Item], tuple[int, ...]]
+) -> str:
+    """Return the name of the variable to read.
+
+    MATLAB stores numbers and vectors as matrices too, so without a `key` those are passed over if
+    the file holds a true matrix.
+    """
     proper = {name: facts for name, facts in found.items() if min(shape_of(facts)) > 1}
     return request.pick(proper if proper and request.key is None else found, "matrix")
 
 
 def _read_new_mat(request: Request) -> Matrix:
-    """Version 7.3 is HDF5, in which every matrix is transposed."""
+    """Return a matrix from a MATLAB 7.3 file, which is HDF5 with every matrix transposed."""
     import h5py  # Slow to import.
 
-    def shape_of(item: Any) -> tuple[int, ...]:
+    def shape_of(item: "h5py.Dataset | h5py.Group") -> tuple[int, ...]:
         listed = "MATLAB_sparse" in item.attrs
         return (
             (int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1) if listed else item.shape[::-1]
@@ -160,7 +182,7 @@ def _read_new_mat(request: Request) -> Matrix:
         if isinstance(item, h5py.Dataset):
             require_room_for(shape_of(item))
             return as_matrix(item[()].T)
-        # A matrix of zeros has neither values nor rows.
+        # For a sparse matrix of zeros, MATLAB stores neither values nor row indices.
         values, rows = (item.get(part, np.empty(0)) for part in ("data", "ir"))
         require_room_for(shape_of(item), values.size)
         parts = values[()], rows[()].astype(int), item["jc"][()].astype(int)

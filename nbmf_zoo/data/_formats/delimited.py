@@ -1,4 +1,4 @@
-"""From the bytes of a delimited text file to its cells."""
+"""Decodes the bytes of a delimited text file, and cuts the text into cells."""
 
 import codecs
 import csv
@@ -23,6 +23,8 @@ _MARKS = {
 
 
 class Line(NamedTuple):
+    """The cells of one line, and its number in the file, counted from 1, for messages."""
+
     number: int
     cells: list[str]
 
@@ -30,7 +32,11 @@ class Line(NamedTuple):
 def split_cells(
     content: bytes, delimiter: str | None, encoding: str | None, notes: list[str]
 ) -> tuple[list[Line], str]:
-    """The lines that are not empty, their cells trimmed, and the delimiter."""
+    """Return the lines that are not empty, with their cells trimmed, and the delimiter.
+
+    If no delimiter is given, it is the one in Excel's opening `sep=` line, or else the one that
+    cuts the lines most evenly.
+    """
     text = decoded(content, encoding, notes)
     if stated := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
         delimiter, text = delimiter or stated[1], text[stated.end() :]
@@ -58,7 +64,11 @@ def _reader(text: str, delimiter: str, strict: bool = False) -> "csv.Reader":  #
 
 
 def _regularity(text: str, delimiter: str) -> float:
-    """How evenly the delimiter cuts the first lines. Most lines need agree, as titles may not."""
+    """Return a score for how evenly the delimiter cuts the first lines. The highest one wins.
+
+    Only most of the lines need agree, since titles may not. Commas and spaces score less than the
+    other delimiters, because they also occur inside cells.
+    """
     try:
         widths = [len(cells) for cells in islice(_reader(text, delimiter), _LINES_SAMPLED) if cells]
     except csv.Error:
@@ -71,7 +81,15 @@ def _regularity(text: str, delimiter: str) -> float:
 
 
 def decoded(content: bytes, encoding: str | None, notes: list[str], partial: bool = False) -> str:
-    """If the content is `partial`, it may end within a character."""
+    """Return the bytes as text, with every line break made a plain newline.
+
+    Without an `encoding`, a byte order mark or the zero bytes of UTF-16 decide. Failing those the
+    text is UTF-8, and invalid bytes are read as Windows-1252 with a note. If the content is
+    `partial`, it may end within a character.
+
+    Raises:
+        DataError: If the bytes are not text, or not valid in the stated encoding.
+    """
     stated = encoding or next((n for mark, n in _MARKS.items() if content.startswith(mark)), None)
     head = content[:4096]
     if stated is None and head.count(0) > len(head) / 4:
@@ -97,4 +115,5 @@ def decoded(content: bytes, encoding: str | None, notes: list[str], partial: boo
 
 
 def _from_windows(byte: re.Match[str]) -> str:
+    """Return the Windows-1252 character for a byte that UTF-8 decoding left as a surrogate."""
     return byte[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")

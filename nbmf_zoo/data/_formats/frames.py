@@ -1,4 +1,4 @@
-"""Tables whose columns have types: Parquet files, and R's data frames."""
+"""Readers of tables whose columns have types: Parquet files, and R's data frames."""
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,11 @@ def read_parquet(request: Request) -> Matrix:
 
 
 def from_frame(request: Request, frame: pd.DataFrame) -> Matrix:
+    """Return the matrix in a data frame, which is pivoted if the request says that it is long.
+
+    The row labels are the frame's index, or its first column if that looks like labels. Other
+    columns of text are set aside with a note.
+    """
     if not frame.size:
         raise DataError("The table is empty.")
     if request.long:
@@ -55,11 +60,15 @@ def from_frame(request: Request, frame: pd.DataFrame) -> Matrix:
 
 
 def from_same_fields(request: Request, frame: pd.DataFrame, skipped: int) -> np.ndarray:
-    """The values of fields that are known to hold numbers, `skipped` records into a table."""
+    """Return the values of a frame whose fields are all known to hold numbers.
+
+    The frame begins `skipped` records into its table, which errors add to their line numbers.
+    """
     return np.column_stack([_numbers(request, column, skipped) for _, column in frame.items()])
 
 
 def _are_labels(request: Request, column: pd.Series) -> bool:
+    """Return whether a column looks like labels: text, a unique `id`, or zero-padded numbers."""
     if _is_text(request, column) or (IDENTIFIER.fullmatch(str(column.name)) and column.is_unique):
         return True
     return column.dtype.kind == "O" and bool(_texts(column).str.fullmatch(r"0\d+").any())

@@ -1,8 +1,7 @@
-"""Long tables, with a line for each row, column and value."""
+"""Readers of long tables, in which each line gives one cell's row, column and value."""
 
 from collections.abc import Callable, Sequence
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from nbmf_zoo.data._formats.table import column_values
 from nbmf_zoo.data._formats.tokens import is_text
 from nbmf_zoo.data._matrix import Matrix
 
+# A table with more fields than this is never suspected of being long.
 MOST_FIELDS = 6
 
 _FEWEST_LINES = 6
@@ -25,8 +25,8 @@ _HOW = (
 )
 
 
-def fields(request: Request, names: Sequence[Any]) -> list[int]:
-    """The places of the row, the column and the value."""
+def fields(request: Request, names: Sequence[object]) -> list[int]:
+    """Return the positions among the field `names` of the row, the column and the value."""
     if request.absent is None:
         raise DataError(
             "Say what a pair without a line means: pass absent='zero' or absent='missing'."
@@ -46,6 +46,7 @@ def fields(request: Request, names: Sequence[Any]) -> list[int]:
 
 
 def from_long_lines(request: Request, lines: list[Line], delimiter: str) -> Matrix:
+    """Return the matrix in the text lines of a long table, the first of which may be a header."""
     filled = [i for i in range(len(lines[0].cells)) if any(line.cells[i] for line in lines)]
     lines = [Line(n, [cells[i] for i in filled]) for n, cells in lines if any(cells)]
     names = lines[0].cells
@@ -67,9 +68,17 @@ def from_long_lines(request: Request, lines: list[Line], delimiter: str) -> Matr
 
 
 def pivoted(
-    request: Request, rows: Any, columns: Any, values: np.ndarray, place: Callable[[int], str]
+    request: Request,
+    rows: Sequence[str] | np.ndarray,
+    columns: Sequence[str] | np.ndarray,
+    values: np.ndarray,
+    place: Callable[[int], str],
 ) -> Matrix:
-    """Rows and columns come in the order of their first appearance."""
+    """Return the sparse matrix that has a cell for each record's row, column and value.
+
+    Rows and columns come in the order of their first appearance. An empty label or a repeated cell
+    raises a `DataError`, in which `place(i)` names record `i`, as in "line 7".
+    """
     (i, row_labels), (j, column_labels) = (pd.factorize(pd.Index(side)) for side in (rows, columns))
     for codes, labels in ((i, row_labels), (j, column_labels)):
         if len(
@@ -93,8 +102,12 @@ def pivoted(
     return as_matrix(stored, rows=row_labels, columns=column_labels, absent=request.absent)
 
 
-def suspect_long(request: Request, records: Sequence[Sequence[Any]], width: int) -> None:
-    """Speak up if, among a few fields, two repeat a lot while no pair of them does."""
+def suspect_long(request: Request, records: Sequence[Sequence[object]], width: int) -> None:
+    """Add a note if a table that is being read as a matrix looks like a long table.
+
+    The sign is two fields that each repeat a lot, while no pair of their values does. If there are
+    just three fields and the second is text, this raises a `DataError` instead.
+    """
     if request.long is False or not 3 <= width <= MOST_FIELDS or len(records) < _FEWEST_LINES:
         return
     sides = [[str(record[i]) for record in records] for i in range(width - 1)]

@@ -21,6 +21,7 @@ _BROKEN_NUMBER = re.compile(rb"^[^%\n]*?[\d.][^\d\s.eE%+-].*", re.M)
 
 
 def read_mtx(request: Request, path: Path | None = None) -> Matrix:
+    """Return the matrix in a Matrix Market file: the one at `path`, or else the request's."""
     from scipy import io as files  # Slow to import.
 
     # SciPy takes only plain text that ends in a line break.
@@ -34,7 +35,7 @@ def read_mtx(request: Request, path: Path | None = None) -> Matrix:
         if (found := len(body.split())) < entries:
             raise DataError(f"It has {found:,} of its {entries:,} values. It may be cut short.")
     with warnings.catch_warnings():
-        # It announces a change in the class of sparse matrices. Either will do.
+        # SciPy warns that the class of its sparse results will change. Either class will do.
         warnings.simplefilter("ignore", DeprecationWarning)
         values = files.mmread(io.BytesIO(header + body))
     if not sparse.issparse(values):
@@ -49,15 +50,16 @@ def read_mtx(request: Request, path: Path | None = None) -> Matrix:
 
 
 def _parts(text: bytes) -> tuple[bytes, bytes]:
-    """The header and the entries, such that SciPy reads every value to its end.
+    """Return the header and the entries, rewritten so that SciPy reads every value to its end.
 
-    It stops silently at the first character that it does not expect, so that `2,5` would be 2, and
-    `1e+05` in a file of integers 1.
+    SciPy stops silently at the first character that it does not expect, so that `2,5` would be 2,
+    and `1e+05` in a file of integers 1. So integers are declared real, Fortran's exponents are
+    translated, and any other stray character in a number raises a `DataError`.
     """
     end = found.end() if (found := _HEADER.match(text)) else 0
     header = re.sub(rb"(?i)\A(.*?)(unsigned-)?integer", rb"\1real", text[:end])
     body = text[end:]
-    # Patterns are too slow to run over every large file.
+    # The patterns are slow on a large file, so they run only if it has an unusual character.
     if body.translate(None, b"0123456789.eE+- \t\n"):
         body = _FORTRAN_EXPONENT.sub(b"e", body)
         if broken := _BROKEN_NUMBER.search(body):
@@ -70,6 +72,7 @@ def _parts(text: bytes) -> tuple[bytes, bytes]:
 
 
 def read_10x(request: Request) -> Matrix:
+    """Return a 10x folder's matrix as it is stored, genes × cells, labelled by its other files."""
     folder = request.path if request.path.is_dir() else request.path.parent
 
     def part(*names: str) -> Path:

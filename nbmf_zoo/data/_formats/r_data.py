@@ -1,7 +1,8 @@
-"""R's `.rda` and `.rds` files."""
+"""The reader of R's `.rda` and `.rds` files."""
 
 import re
 from collections.abc import Iterator, Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,16 @@ from nbmf_zoo.data._formats.request import Request
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_room_for
 
-# Of the package Matrix: the values' type, the structure and the layout.
+# The sparse classes of R's package Matrix. Their three letters give the values' type, the structure
+# (general, symmetric or triangular) and the layout (by column, by row or as triplets).
 _SPARSE = re.compile(r".[gst][CRT]Matrix")
 
 
 def read_r(request: Request) -> Matrix:
+    """Return one matrix or data frame of an R file, which may lie inside nested lists.
+
+    Without a `key`, a matrix is preferred to a data frame, unless a long table is asked for.
+    """
     objects = r_objects(request.path)
     while (
         isinstance(objects, Mapping)
@@ -47,7 +53,8 @@ def read_r(request: Request) -> Matrix:
     return _from_sparse(one) if hasattr(one, "Dim") else as_matrix(one)
 
 
-def _tables(item: Any, name: str) -> Iterator[tuple[str, Any]]:
+def _tables(item: object, name: str) -> Iterator[tuple[str, Any]]:
+    """Yield every matrix and data frame in `item`, named by its path, as in `outer/inner`."""
     if isinstance(item, Mapping):
         for inner, value in item.items():
             yield from _tables(value, f"{name}/{inner}" if name else str(inner))
@@ -55,15 +62,22 @@ def _tables(item: Any, name: str) -> Iterator[tuple[str, Any]]:
         yield name, item
 
 
-def _is_unusual(item: Any) -> bool:
+def _is_unusual(item: object) -> bool:
+    """Return whether `item` is a sparse matrix that is symmetric, triangular or stored by row."""
     return not hasattr(item, "ndim") and _class(item)[1:3] not in ("gC", "gT")
 
 
-def _class(item: Any) -> str:
+def _class(item: object) -> str:
+    """Return the name of an S4 object's R class, or an empty string for anything else."""
     return str(np.ravel(getattr(item, "class", ""))[0])
 
 
-def _from_sparse(stored: Any) -> Matrix:
+def _from_sparse(stored: SimpleNamespace) -> Matrix:
+    """Return a sparse matrix of R's package Matrix, given its slots.
+
+    What R leaves implicit is filled in: the other half of a symmetric matrix, the unit diagonal of
+    a triangular one, and the ones of a pattern.
+    """
     shape = tuple(map(int, stored.Dim))
     kind, structure, layout = tuple(_class(stored)[:3])
     indices = stored.j if layout == "R" else stored.i
@@ -88,8 +102,11 @@ def _from_sparse(stored: Any) -> Matrix:
     return as_matrix(cells, rows=rows, columns=columns)
 
 
-def _joined(*parts: Any) -> Any:
-    """Their sum, but with the stored zeros, which count where absent cells are missing."""
+def _joined(*parts: sparse.sparray) -> sparse.coo_array:
+    """Return the sum of sparse matrices with their stored zeros kept, which `+` would drop.
+
+    Those zeros are observations where absent cells are missing.
+    """
     listed = [(part.data, part.row, part.col) for part in map(sparse.coo_array, parts)]
     values, rows, columns = map(np.concatenate, zip(*listed, strict=True))
     return sparse.coo_array((values, (rows, columns)), parts[0].shape)

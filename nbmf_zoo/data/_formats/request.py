@@ -1,4 +1,4 @@
-"""What a reader is given."""
+"""`Request`, which every reader is given, and the ways of opening a file that readers share."""
 
 import gzip
 import zlib
@@ -22,7 +22,12 @@ _COPIES = 6
 
 @dataclass
 class Request:
-    """A file, the options of `read`, and the `notes` on what was set aside or assumed."""
+    """A file to read, with the options of `read`, which documents them.
+
+    Attributes:
+        notes: Sentences on what was set aside or assumed. Readers append to this list, and `read`
+            issues each as a warning.
+    """
 
     path: Path
     delimiter: str | None = None
@@ -37,8 +42,11 @@ class Request:
     vocabulary: Any = None
     notes: list[str] = field(default_factory=list)
 
-    def pick(self, found: Mapping[str, Any], what: str) -> str:
-        """The name that `key` gives, or the only one there is."""
+    def pick(self, found: Mapping[str, object], what: str) -> str:
+        """Return the name in `found` that `key` gives, or without a key the only name there is.
+
+        Otherwise this raises a `DataError` that lists the names, and calls each item a `what`.
+        """
         if not found:
             raise DataError(f"It holds no {what}.")
         if self.key is None and len(found) > 1:
@@ -53,14 +61,17 @@ class Request:
 
 
 def open_bytes(path: Path) -> Any:
-    """The file's content as a stream, whether it is gzipped or not."""
+    """Return a binary stream of the file's content, which is unzipped if the file is gzipped."""
     with path.open("rb") as stream:
         zipped = stream.read(2) == GZIP
     return gzip.open(path) if zipped else path.open("rb")
 
 
 def content(path: Path, most: int | None = None) -> bytes:
-    """The unzipped bytes, or the first `most` of them."""
+    """Return the file's unzipped bytes, or the first `most` of them.
+
+    Memory is checked as the chunks arrive, since a gzipped file's size does not tell its content's.
+    """
     chunks: list[bytes] = []
     try:
         with open_bytes(path) as stream:
@@ -77,7 +88,11 @@ def content(path: Path, most: int | None = None) -> bytes:
 
 @contextmanager
 def damage_reported(format: str, advice: str = "") -> Iterator[None]:
-    """The libraries raise every kind of error at a damaged file."""
+    """Turn an error from parsing a file into a `DataError`, with `advice` at its end.
+
+    The libraries raise every kind of error at a damaged file, so all are caught but those that
+    clearly have another cause.
+    """
     try:
         yield
     except (DataError, ImportError, MemoryError, PermissionError, FileNotFoundError):
@@ -88,6 +103,7 @@ def damage_reported(format: str, advice: str = "") -> Iterator[None]:
 
 
 def optional(module: str, extra: str) -> Any:
+    """Import and return an optional library, or raise an `ImportError` that names its `extra`."""
     try:
         return import_module(module)
     except ImportError as error:

@@ -1,10 +1,10 @@
-"""Tables of cells: delimited text and Excel workbooks."""
+"""Readers of tables whose cells have no fixed type: delimited text and Excel workbooks."""
 
 import datetime
 import re
 import warnings
 import zipfile
-from typing import Any
+from typing import TYPE_CHECKING
 
 from nbmf_zoo.data._errors import DataError
 from nbmf_zoo.data._formats.delimited import Line, split_cells
@@ -13,6 +13,9 @@ from nbmf_zoo.data._formats.request import SMALLER, Request, content, optional
 from nbmf_zoo.data._formats.table import interpret, rectangular
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_memory
+
+if TYPE_CHECKING:
+    from openpyxl.cell.read_only import ReadOnlyCell
 
 _BYTES_PER_CELL = 100
 
@@ -27,10 +30,15 @@ def read_delimited(request: Request) -> Matrix:
 
 
 def read_excel(request: Request) -> Matrix:
+    """Return the matrix on one sheet, whose cells are read as the text of a CSV file would be.
+
+    The workbook is opened twice, for its values and for its formulas, so that a formula that was
+    never calculated is not taken for an empty cell.
+    """
     openpyxl = optional("openpyxl", "excel")
     with zipfile.ZipFile(request.path) as archive:
         require_memory(4 * sum(part.file_size for part in archive.infolist()), "Its cells", SMALLER)
-    # Streams, since the library judges a path by its ending.
+    # openpyxl is given open files, because it would refuse a path with an unusual ending.
     with warnings.catch_warnings(), request.path.open("rb") as one, request.path.open("rb") as two:
         warnings.simplefilter("ignore")
         books = [openpyxl.load_workbook(s, read_only=True, data_only=s is one) for s in (one, two)]
@@ -61,8 +69,11 @@ def _from_lines(request: Request, lines: list[Line], delimiter: str) -> Matrix:
     return interpret(request, lines, delimiter)
 
 
-def _text(cell: Any, as_written: Any) -> str:
-    """What the cell shows, with numbers in full."""
+def _text(cell: "ReadOnlyCell", as_written: "ReadOnlyCell") -> str:
+    """Return the text that a cell shows, with numbers in full.
+
+    `cell` holds the calculated value, and `as_written` is the same cell with its formula.
+    """
     value = cell.value
     if value is None:
         if as_written.data_type == "f" and cell.data_type not in ("s", "str"):

@@ -1,4 +1,7 @@
-"""From a grid of text cells to a labelled matrix: finding the header, labels and numbers."""
+"""Turns a grid of text cells into a labelled matrix, by finding its header, labels and numbers.
+
+Where the cells can be read in two ways, the reader raises an error that names the option to pass.
+"""
 
 import re
 from collections import Counter
@@ -15,6 +18,7 @@ from nbmf_zoo.data._formats.request import Request
 from nbmf_zoo.data._formats.tokens import decimal_mark, is_number, is_text, parse
 from nbmf_zoo.data._matrix import Matrix
 
+# Column names that suggest row labels, such as "", "id", "sample" or "userId".
 IDENTIFIER = re.compile(
     r"(?i:|unnamed: 0|(.*[ _.-])?(id|index)|row|name|label|sample)|.*[a-z]I[Dd]"
 )
@@ -22,7 +26,13 @@ _SHORTEST_RUN = 3
 
 
 class _Grid(NamedTuple):
-    """Cells as codes into the distinct `tokens`, so that each token is examined once."""
+    """A table of text, stored so that each distinct token is examined only once.
+
+    Attributes:
+        codes: For each cell, the position of its text in `tokens`.
+        tokens: The distinct texts.
+        lines: Each row's line number in the file, for messages.
+    """
 
     codes: np.ndarray
     tokens: np.ndarray
@@ -32,9 +42,11 @@ class _Grid(NamedTuple):
         return list(self.tokens[self.codes[place]])
 
     def where(self, test: Callable[[str], object], *place: int | slice) -> np.ndarray:
+        """Return whether each cell passes the test: all cells, or those at the index `place`."""
         return np.vectorize(test, otypes=[bool])(self.tokens)[self.codes[place]]
 
     def blanked(self, markers: list[str]) -> "_Grid":
+        """Return the grid with the cells that equal one of the `markers` made empty."""
         return self._replace(tokens=np.where(np.isin(self.tokens, markers), "", self.tokens))
 
     def without_first_row(self) -> "_Grid":
@@ -42,6 +54,10 @@ class _Grid(NamedTuple):
 
 
 def interpret(request: Request, lines: list[Line], delimiter: str) -> Matrix:
+    """Return the matrix in some lines of equal width, working out any header and row labels.
+
+    Empty columns are dropped. Columns of text and a last row of totals are set aside with a note.
+    """
     header, row_labels, notes = request.header, request.row_labels, request.notes
     codes, tokens = pd.factorize(np.array([line.cells for line in lines], object).ravel())
     named = _Grid(codes.reshape(len(lines), -1), tokens, np.array([line.number for line in lines]))
@@ -78,13 +94,14 @@ def interpret(request: Request, lines: list[Line], delimiter: str) -> Matrix:
 def column_values(
     request: Request, cells: list[str], lines: Sequence[int], title: object, delimiter: str
 ) -> np.ndarray:
-    """One column's numbers."""
+    """Return the numbers in one column of text. An error names its `title` and one of `lines`."""
     return _values(_column(cells, lines, request.missing), [title], delimiter, request.decimal)[
         :, 0
     ]
 
 
 def holds_text(cells: list[str], missing: list[str]) -> bool:
+    """Return whether more of a column's cells are text than are values."""
     return bool(_text_columns(_column(cells, (), missing))[0])
 
 
@@ -94,7 +111,10 @@ def _column(cells: list[str], lines: Sequence[int], missing: list[str]) -> _Grid
 
 
 def rectangular(lines: list[Line], notes: list[str]) -> list[Line]:
-    """The lines of the table itself, all of one width."""
+    """Return the lines of the table itself, all of one width, without any titles above it.
+
+    Raises a `DataError` if the file is empty, or a line has too few or too many cells.
+    """
     filled = [i for i, line in enumerate(lines) if any(line.cells)]
     if not filled:
         raise DataError("The file is empty.")
@@ -120,6 +140,7 @@ def rectangular(lines: list[Line], notes: list[str]) -> list[Line]:
 
 
 def _is_title(cells: list[str], width: int) -> bool:
+    """Return whether a line above a table of this width is a title or a comment, not a header."""
     if width == 1 or not is_text(cells[0]):
         return False
     if len(cells) == width - 1 and not cells[0].startswith("#"):
@@ -128,16 +149,22 @@ def _is_title(cells: list[str], width: int) -> bool:
 
 
 def _may_be_names(cells: list[str]) -> bool:
+    """Return whether the cells could be column names: some are text, or all are distinct."""
     return any(map(is_text, cells)) or (len(set(cells)) == len(cells) >= _SHORTEST_RUN)
 
 
 def _text_columns(grid: _Grid) -> np.ndarray:
-    """Where text outnumbers values."""
+    """Return, for each column, whether its cells of text outnumber its values."""
     values = grid.where(lambda token: not is_text(token) and not _is_missing(token))
     return grid.where(is_text).sum(axis=0) > values.sum(axis=0)
 
 
 def _has_header(grid: _Grid) -> bool:
+    """Return whether the first row holds column labels, or raise a `DataError` if in doubt.
+
+    Text above a column of numbers is the usual sign. Rising whole numbers, such as years, count as
+    labels if the data below them is binary, and otherwise leave the question open.
+    """
     first, body = grid.cells(0), grid.without_first_row()
     textual = _text_columns(body) if len(body.codes) else np.zeros(len(first), bool)
     above_numbers = [cell for cell, text in zip(first, textual, strict=True) if not text]
@@ -158,6 +185,11 @@ def _has_header(grid: _Grid) -> bool:
 
 
 def _has_row_labels(grid: _Grid, names: list[str] | None) -> bool:
+    """Return whether the first column holds row labels, or raise a `DataError` if in doubt.
+
+    The signs are text, leading zeros, a name such as `id`, or rising whole numbers beside binary
+    data. Five or more rising numbers beside other data leave the question open.
+    """
     first = grid.cells(slice(None), 0)
     if grid.codes.shape[1] == 1:
         return False
@@ -182,6 +214,7 @@ def _has_row_labels(grid: _Grid, names: list[str] | None) -> bool:
 
 
 def _numeric_columns(grid: _Grid, titles: list, first: int, notes: list[str]) -> list[int]:
+    """Return the positions, from `first` on, of the columns of numbers, and note the others."""
     textual = _text_columns(grid)
     aside = [titles[i] for i in range(first, len(titles)) if textual[i]]
     kept = [i for i in range(first, len(titles)) if not textual[i]]
@@ -196,6 +229,7 @@ def _numeric_columns(grid: _Grid, titles: list, first: int, notes: list[str]) ->
 
 
 def _values(grid: _Grid, titles: list, delimiter: str, decimal: str | None) -> np.ndarray:
+    """Return the grid's numbers, or raise a `DataError` at an ambiguous, bad or infinite cell."""
     used = np.unique(grid.codes)
 
     def refuse(bad: np.ndarray, problem: str) -> None:
@@ -223,6 +257,7 @@ def _values(grid: _Grid, titles: list, delimiter: str, decimal: str | None) -> n
 
 
 def _ends_in_totals(labels: list[str], values: np.ndarray) -> bool:
+    """Return whether the last row is labelled as a total, and does sum the rows above it."""
     named = len(labels) > 1 and re.fullmatch(r"(?i)(grand )?(total|sum)s?:?", labels[-1])
     return bool(named) and np.allclose(
         np.nansum(values[:-1], axis=0), np.nan_to_num(values[-1]), rtol=1e-3
@@ -239,7 +274,7 @@ def _is_beyond_binary(token: str) -> bool:
 
 
 def _ascends(cells: list[str], shortest: int = _SHORTEST_RUN) -> bool:
-    """Whether these are rising whole numbers, as years and serial numbers are."""
+    """Return whether the cells are rising whole numbers, as years and serial numbers are."""
     if len(cells) < shortest or not all(cell.isdecimal() for cell in cells):
         return False
     return bool((np.diff([float(cell) for cell in cells]) > 0).all())

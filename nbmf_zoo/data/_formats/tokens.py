@@ -11,20 +11,25 @@ _WORDS = {
     **dict.fromkeys(("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "."), np.nan),
 }
 _PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII)
+# A space or an apostrophe that separates thousands.
 _SPACES = re.compile(r"(?<=\d)[ \u00a0\u202f'](?=\d{3}(\D|$))")
 
 
 def _grouped(mark: str) -> re.Pattern[str]:
-    """Digits in threes with this mark between them, and perhaps decimals after another."""
+    """Return a pattern for digits in threes with `mark` between them, and perhaps decimals."""
     mark = re.escape(mark)
     return re.compile(rf"[+-]?[1-9]\d{{0,2}}({mark}\d{{3}})+(?!{mark})([.,]\d+)?")
 
 
+# For each decimal mark, the pattern of a number that has the other mark between its thousands.
 _GROUPED = {".": _grouped(","), ",": _grouped(".")}
 
 
 def parse(token: str, decimal: str) -> float | None:
-    """The value under this decimal mark: NaN if missing, `None` if the token is text."""
+    """Return a cell's value under this decimal mark: NaN if it is missing, `None` if it is text.
+
+    Words such as `yes` and `false` are 1 and 0.
+    """
     token = _SPACES.sub("", token.casefold().replace("\u2212", "-"))
     if token in _WORDS:
         return _WORDS[token]
@@ -36,23 +41,29 @@ def parse(token: str, decimal: str) -> float | None:
 
 
 def is_number(token: str) -> bool:
-    """Whether the token is written in digits, under either decimal mark."""
+    """Return whether the token is a number written in digits, under either decimal mark."""
     return any(map(str.isdigit, token)) and any(parse(token, mark) is not None for mark in ".,")
 
 
 def is_text(token: str) -> bool:
+    """Return whether the token is neither a value nor a missing one, under either decimal mark."""
     return all(parse(token, mark) is None for mark in ".,")
 
 
 def decimal_mark(tokens: Iterable[str], delimiter: str) -> tuple[str, str | None]:
-    """The mark that the numbers use, and a token that reads both ways if they leave it open."""
+    """Return the decimal mark that most of the tokens need, and `None`.
+
+    If no token settles the question, the result is `"."` and a token that reads both ways, such as
+    `1,234`, or `None` if there is no such token.
+    """
     votes, doubtful = {".": 0, ",": 0}, None
     for token in tokens:
         if "." in token or "," in token:
             point, comma = parse(token, "."), parse(token, ",")
             if (point is None) != (comma is None):
                 votes["," if point is None else "."] += 1
-            # A point is taken at its word, except where semicolons hint at decimal commas.
+            # An ambiguous point counts as a decimal point, unless semicolons between the cells
+            # hint at decimal commas.
             elif point is not None and token != "." and ("," in token or delimiter == ";"):
                 doubtful = doubtful or token
     if any(votes.values()):

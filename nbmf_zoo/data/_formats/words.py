@@ -5,7 +5,6 @@ import os
 import re
 import unicodedata
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +25,10 @@ LDAC_LINE = re.compile(r"\s*\d+(\s+\d+:\d+)*\s*")
 
 
 def read_uci(request: Request) -> Matrix:
+    """Return documents × words from a UCI bag of words.
+
+    Three lines of sizes are followed by lines of `document word count`, numbered from 1.
+    """
     text = _text(request, request.path)
     if not (header := UCI_HEADER.match(text)):
         raise DataError("A UCI bag of words starts with three lines: documents, words and entries.")
@@ -54,6 +57,11 @@ def read_uci(request: Request) -> Matrix:
 
 
 def read_ldac(request: Request) -> Matrix:
+    """Return documents × words from an LDA-C file.
+
+    Each line is a document: its number of distinct words, then `word:count` for each, with the
+    words numbered from 0.
+    """
     starts, numbers = [0], []
     for number, line in enumerate(_lines(_text(request, request.path)), start=1):
         parts = line.replace(":", " ").split()
@@ -76,7 +84,7 @@ def read_text(request: Request) -> Matrix:
 
 
 def _text(request: Request, path: Path) -> str:
-    """Accents are composed, since a separate one would split its word."""
+    """Return a file's text with its accents composed, as a separate one would split its word."""
     return unicodedata.normalize("NFC", decoded(content(path), request.encoding, request.notes))
 
 
@@ -84,8 +92,12 @@ def _lines(text: str) -> list[str]:
     return text.rstrip().split("\n")
 
 
-def _vocabulary(request: Request, *beside: str) -> list[Any] | None:
-    """The words given, or those of a file with a word per line."""
+def _vocabulary(request: Request, *beside: str) -> list[str] | None:
+    """Return the words that the request lists, or those in a file with a word per line.
+
+    If the request gives neither, the file names `beside` are tried in the data's folder. The result
+    is `None` if none of them exists.
+    """
     given = request.vocabulary
     if given is None:
         paths = (
