@@ -1,4 +1,4 @@
-"""The table of data sets."""
+"""The table of data sets, and the public functions that look a set up in it."""
 
 import inspect
 from collections.abc import Callable
@@ -10,6 +10,14 @@ from nbmf_zoo.data import Matrix
 
 
 class Loaded(NamedTuple):
+    """What a loader returns.
+
+    Attributes:
+        matrix: The data.
+        row_facts: What is known about each row, as a data frame or a dictionary of columns.
+        column_facts: What is known about each column, in the same form.
+    """
+
     matrix: Matrix
     row_facts: Any = None
     column_facts: Any = None
@@ -22,7 +30,11 @@ _ALIASES: dict[str, str] = {}
 
 
 def dataset(name: str, *aliases: str) -> Callable[[Loader], Loader]:
-    """Register a loader. Its docstring describes the set."""
+    """Return a decorator that registers a loader under a name and any aliases.
+
+    The loader's docstring is what `describe` shows to users, and its arguments are the set's
+    options.
+    """
 
     def decorate(loader: Loader) -> Loader:
         _LOADERS[name] = loader
@@ -33,33 +45,79 @@ def dataset(name: str, *aliases: str) -> Callable[[Loader], Loader]:
 
 
 def names() -> list[str]:
-    """The names that `load` takes."""
+    """Return the names of the data sets that `load` takes.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> {"digits", "newsgroups", "senate"} <= set(nz.datasets.names())
+        True
+    """
     return list(_LOADERS)
 
 
 def describe(name: str) -> str:
-    """What a data set holds, whom to credit, and its options."""
+    """Return a text on what a data set holds, whom to credit, and what its options are.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> nz.datasets.describe("animals")
+        '50 animals × 85 attributes (Kemp et al. 2006).'
+    """
     return inspect.getdoc(_loader(name)) or ""
 
 
-def load(name: str, **options: Any) -> Matrix:
-    """A data set as a labelled matrix."""
+def load(name: str, **options: object) -> Matrix:
+    """Return a data set as a labelled matrix, downloading its files if need be.
+
+    Args:
+        name: One of `names()`.
+        **options: The set's own options, which `describe` lists.
+
+    Raises:
+        ValueError: If there is no set of this name.
+        TypeError: If the set has no such option.
+        OSError: If a file cannot be downloaded, or its checksum differs.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> nz.datasets.load("digits")
+        <Matrix: 1,797 rows × 64 columns, dense, 0.0% missing>
+        >>> int(nz.datasets.load("digits", binary=False).values.max())
+        16
+    """
     return _load(name, options).matrix
 
 
-def row_info(name: str, **options: Any) -> pd.DataFrame:
-    """What is known about each row of `load(name)`, such as its class. It may have no columns."""
+def row_info(name: str, **options: object) -> pd.DataFrame:
+    """Return a table of what is known about each row of a data set, such as its class.
+
+    The table is indexed by the row labels. It has no columns if nothing is known.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> nz.datasets.row_info("digits")["digit"].head(3).tolist()
+        [0, 1, 2]
+    """
     loaded = _load(name, options)
     return pd.DataFrame(loaded.row_facts, index=loaded.matrix.rows)
 
 
-def column_info(name: str, **options: Any) -> pd.DataFrame:
-    """What is known about each column of `load(name)`, such as its group."""
+def column_info(name: str, **options: object) -> pd.DataFrame:
+    """Return a table of what is known about each column of a data set, such as its group.
+
+    The table is indexed by the column labels. It has no columns if nothing is known, as here.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> facts = nz.datasets.column_info("digits")
+        >>> facts.shape, facts.index[0]
+        ((64, 0), 'pixel_0_0')
+    """
     loaded = _load(name, options)
     return pd.DataFrame(loaded.column_facts, index=loaded.matrix.columns)
 
 
-def _load(name: str, options: dict[str, Any]) -> Loaded:
+def _load(name: str, options: dict[str, object]) -> Loaded:
     loader = _loader(name)
     known = inspect.signature(loader).parameters
     for option in options.keys() - known.keys():

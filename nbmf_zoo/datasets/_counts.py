@@ -21,6 +21,7 @@ _NEWSGROUPS = (
     "talk.religion.misc"
 )
 _ROLL_CALLS_OF_2003 = 459
+# Voteview's codes for votes and for parties.
 _YEA, _NAY = 1, 6
 _PARTIES = {100: "Democrat", 200: "Republican", 328: "Independent"}
 
@@ -77,6 +78,7 @@ def _reuters(split: str = "train") -> Loaded:
 
 
 def _stories() -> Iterator[dict[str, Any]]:
+    """Yield the id, split, topics and text of each Reuters story in the ModApte split."""
     for name in sources():
         if name.startswith("reuters21578/"):
             content = locate(name).read_text("latin-1")
@@ -95,6 +97,7 @@ def _stories() -> Iterator[dict[str, Any]]:
 
 
 def _element(name: str, story: str) -> str:
+    """Return the content of a story's SGML elements of this name, joined."""
     return "".join(re.findall(rf"<{name}\b[^>]*>(.*?)</{name}>", story, re.S))
 
 
@@ -112,6 +115,10 @@ def _senate(rows: str = "roll_calls") -> Loaded:
 
 
 def _senate_votes() -> tuple[np.ndarray, pd.DataFrame, pd.DataFrame]:
+    """Return the votes as roll calls × voters, and tables of facts on the voters and the calls.
+
+    A yea is 1, a nay 0, and anything else NaN. The last voter is the outcome.
+    """
     members, calls, votes = (
         pd.read_csv(locate(f"senate/S108_{name}.csv")) for name in ("members", "rollcalls", "votes")
     )
@@ -130,6 +137,7 @@ def _senate_votes() -> tuple[np.ndarray, pd.DataFrame, pd.DataFrame]:
 
 
 def _yeas_and_nays(yeas: np.ndarray, of_rows: pd.DataFrame, of_groups: pd.DataFrame) -> Loaded:
+    """Return the data with each column of `yeas` made a group of two, for yea and for nay."""
     facts = (
         of_groups.rename_axis("group")
         .reset_index()

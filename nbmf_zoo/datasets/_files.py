@@ -1,4 +1,4 @@
-"""Finding a data file on disk, or downloading it."""
+"""Finds a data set's file on disk, or downloads it."""
 
 import csv
 import hashlib
@@ -16,13 +16,21 @@ _TIMEOUT_SECONDS = 30
 
 @cache
 def sources() -> dict[str, dict[str, str]]:
-    """By relative path: each file's `sha256`, and its `origin` as owner/repository/commit/path."""
+    """Return the lines of `sources.csv`, by each file's relative path.
+
+    A line has the file's `sha256`, and its `origin` on GitHub as owner/repository/commit/path.
+    """
     lines = files(__package__).joinpath("sources.csv").read_text().splitlines()
     return {row["file"]: row for row in csv.DictReader(lines)}
 
 
 def locate(name: str) -> Path:
-    """The verified file, from `NBMF_ZOO_DATA`, the cache or the network, in that order."""
+    """Return the path of a file of `sources`, after verifying its checksum.
+
+    The file comes from the folder `NBMF_ZOO_DATA`, the cache or the network, in that order.
+    `NBMF_ZOO_CACHE` moves the cache, and `NBMF_ZOO_MIRROR` replaces the host. Raises `OSError` if
+    the download fails or the checksum differs.
+    """
     source = sources()[name]
     folder = os.environ.get("NBMF_ZOO_DATA")
     if folder and (local := Path(folder).expanduser() / name).is_file():
@@ -52,6 +60,6 @@ def locate(name: str) -> Path:
 
 
 def r_object(name: str) -> Any:
-    """The one object in an R data file."""
+    """Return the only object in an R data file of `sources`."""
     (found,) = r_objects(locate(name)).values()
     return found
