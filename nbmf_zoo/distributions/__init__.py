@@ -1,5 +1,10 @@
-"""Distributions and fast samplers. Each takes a JAX key and works under `jit` and `vmap`."""
+"""Distributions, Gamma Markov chains and fast samplers.
 
+Each sampler takes a JAX key, and works under `jit` and `vmap`. A Gamma distribution is always
+written with its shape and its rate.
+"""
+
+# Names that are not in `__all__` are re-exported for the package's other folders, and not public.
 from nbmf_zoo.distributions import _numpyro  # noqa: F401  (it acts on import)
 from nbmf_zoo.distributions._bessel import (
     log_bessel_normaliser as log_bessel_normaliser,

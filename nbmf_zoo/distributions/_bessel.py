@@ -1,4 +1,7 @@
-"""The Bessel distribution: z = 0, 1, ... in proportion to `rate^z / (z! Γ(shape + z))`."""
+"""The Bessel distribution: z = 0, 1, ... in proportion to `rate^z / (z! Γ(shape + z))`.
+
+It is the distribution of a `HierShapeChain`'s count, given the values before and after it.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +15,11 @@ _NODES_PER_DEVIATION = 1.5
 
 
 def log_bessel_normaliser(log_rate: Array, shape: Array) -> Array:
-    """The terms around the mode. Where they are many, evenly spaced ones stand for them all."""
+    """Return the logarithm of the sum over z of `rate^z / (z! Γ(shape + z))`.
+
+    A fixed number of terms around the mode is summed. Where more terms than that matter, evenly
+    spaced ones are taken, and each is weighted by the spacing.
+    """
     log_rate, shape = (x[..., None] for x in jnp.broadcast_arrays(log_rate, shape))
     mode = jax.lax.stop_gradient(_mode(log_rate, shape))
     deviation = jax.lax.stop_gradient((1 / (mode + 1) + 1 / (mode + shape)) ** -0.5)
@@ -24,7 +31,7 @@ def log_bessel_normaliser(log_rate: Array, shape: Array) -> Array:
 
 
 def sample_bessel(key: PRNGKeyArray, log_rate: Array, shape: Array) -> Array:
-    """By Devroye's (1987) rejection method for log-concave distributions on the integers."""
+    """Draw Bessel counts by Devroye's (1987) rejection method for log-concave distributions."""
 
     def propose(uniforms: Array, log_rate: Array, shape: Array, mode: Array, top: Array) -> Array:
         flat = 1 + top / 2

@@ -14,7 +14,25 @@ from nbmf_zoo.distributions._gamma import positive_exp, sample_log_beta
 
 
 class BetaPrime(dist.Distribution):
-    """`q` times the `p`-th root of the odds of a Beta(alpha, beta) variable."""
+    """The generalised beta-prime distribution: a scaled root of the odds of a Beta variable.
+
+        u ~ Beta(alpha, beta)
+        x = q * (u / (1 - u))^(1 / p)
+
+    The mean is infinite unless `beta * p > 1`, and the variance unless `beta * p > 2`.
+
+    Attributes:
+        alpha: The Beta's first shape, which governs the density near zero.
+        beta: The Beta's second shape, which governs the upper tail.
+        p: The order of the root.
+        q: The scale.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> odds = nz.distributions.BetaPrime(alpha=3.0, beta=5.0)
+        >>> round(float(odds.mean), 3)  # alpha / (beta - 1)
+        0.75
+    """
 
     arg_constraints: ClassVar[dict[str, Any]] = dict.fromkeys(
         ("alpha", "beta", "p", "q"), constraints.positive
@@ -57,10 +75,11 @@ class BetaPrime(dist.Distribution):
         return jnp.where(self.beta > shift, self.q**order * jnp.exp(logs), jnp.inf)
 
 
-def log_beta(a: Any, b: Any) -> Array:
+def log_beta(a: ArrayLike, b: ArrayLike) -> Array:
+    """Return the logarithm of the beta function B(a, b)."""
     return gammaln(a) + gammaln(b) - gammaln(a + b)
 
 
-def of_log_odds(log_odds: Array, a: Any, b: Any) -> Array:
-    """The log density of a Beta(a, b) variable's log odds."""
+def of_log_odds(log_odds: Array, a: ArrayLike, b: ArrayLike) -> Array:
+    """Return the log density of `log(u / (1 - u))` at `log_odds`, where u is Beta(a, b)."""
     return a * jax.nn.log_sigmoid(log_odds) + b * jax.nn.log_sigmoid(-log_odds) - log_beta(a, b)

@@ -15,7 +15,10 @@ _TWO_LEVELS_FROM = 48
 def pick(
     uniform: Float[Array, "*batch"], weights: Float[Array, "*batch k"]
 ) -> Int[Array, "*batch"]:
-    """The category that `uniform` in [0, 1) selects. One of weight zero is never selected."""
+    """Return the category that `uniform` in [0, 1) selects, in proportion to the `weights`.
+
+    The weights need not sum to 1. A category of weight zero is never selected.
+    """
     *batch, size = weights.shape
     if size <= _UNROLLED_UP_TO:
         *running, total = accumulate(jnp.unstack(weights, axis=-1))
@@ -35,12 +38,15 @@ def pick(
 
 
 def category_type(size: int) -> DTypeLike:
-    """The narrowest integers that number this many categories."""
+    """Return the narrowest integer type that can number this many categories from 0."""
     return jnp.int8 if size <= 2**7 else jnp.int16 if size <= 2**15 else jnp.int32
 
 
 def _invert(uniform: Array, weights: Array) -> tuple[Array, Array]:
-    """The category, and how far into its weight `uniform` falls, from 0 to 1."""
+    """Return the selected category, and how far into its weight `uniform` falls, from 0 to 1.
+
+    That fraction is again uniform, so it can select within a block without a new random number.
+    """
     size = weights.shape[-1]
     # On a CPU this product is several times faster than `cumsum`.
     running = jnp.where(weights > 0, _product(weights, np.tri(size).T), -1)

@@ -1,7 +1,5 @@
 """Dirichlet and multinomial distributions over columns that fall into groups."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +12,12 @@ from nbmf_zoo.distributions._gamma import inside_unit_interval, sample_log_gamma
 
 
 class Groups:
-    """A partition of the columns. It is hashable, so compiled code takes it as a constant."""
+    """A partition of the columns. It is hashable, so compiled code takes it as a constant.
+
+    Attributes:
+        numbers: Each column's group, numbered from 0.
+        size: The number of groups.
+    """
 
     def __init__(self, numbers: Int[np.ndarray, " columns"]) -> None:
         self.numbers = np.asarray(numbers, np.int32)
@@ -35,14 +38,15 @@ class Groups:
         return jnp.full((*values.shape[:-1], self.size), -jnp.inf).at[..., self.numbers].max(values)
 
     def spread(self, values: Float[Array, "*batch groups"]) -> Array:
-        """Each group's value at its columns, or in a shape that broadcasts to them."""
+        """Return each group's value at its columns, or in a shape that broadcasts to them."""
         return values if self.size == 1 else values[..., self.numbers]
 
     def shares(self, weights: Float[Array, "*batch columns"]) -> Float[Array, "*batch columns"]:
+        """Return the weights scaled to sum to 1 within each group."""
         return weights / self.spread(self.sum(weights))
 
     def softmax(self, logs: Float[Array, "*batch columns"]) -> Float[Array, "*batch columns"]:
-        """Strictly between 0 and 1, so that densities stay finite."""
+        """Return the softmax within each group, kept off 0 and 1 so that densities stay finite."""
         return inside_unit_interval(self.shares(jnp.exp(logs - self.spread(self.max(logs)))))
 
     def __eq__(self, other: object) -> bool:
@@ -53,6 +57,8 @@ class Groups:
 
 
 class _Simplices(constraints.Constraint):
+    """The constraint that a vector is non-negative and sums to 1 within each group."""
+
     event_dim = 1
 
     def __init__(self, groups: Groups) -> None:
@@ -65,7 +71,7 @@ class _Simplices(constraints.Constraint):
     def feasible_like(self, prototype: Array) -> Array:
         return self.groups.shares(jnp.ones_like(prototype))
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[tuple, tuple]:
         return (), ((), {"groups": self.groups})
 
     def __repr__(self) -> str:
@@ -73,7 +79,11 @@ class _Simplices(constraints.Constraint):
 
 
 class _FromLogRatios(transforms.Transform):
-    """From the log ratios of each column to the first of its group."""
+    """Maps unconstrained numbers onto `_Simplices`, as gradient methods need.
+
+    The numbers are the log ratios of each column to the first of its group, which is itself left
+    out.
+    """
 
     domain = constraints.real_vector
 
@@ -92,7 +102,7 @@ class _FromLogRatios(transforms.Transform):
         first, others = self._split()
         return (jnp.log(y) - self.groups.spread(jnp.log(y[..., first])))[..., others]
 
-    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: object = None) -> Array:
         return jnp.log(y).sum(axis=-1)
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -101,10 +111,11 @@ class _FromLogRatios(transforms.Transform):
     def inverse_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (*shape[:-1], shape[-1] - self.groups.size)
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[tuple, tuple]:
         return (), ((), {"groups": self.groups})
 
     def _split(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the positions of each group's first column, and those of all other columns."""
         first = np.unique(self.groups.numbers, return_index=True)[1]
         return first, np.delete(np.arange(len(self.groups.numbers)), first)
 
@@ -115,7 +126,14 @@ def _onto_simplices(constraint: _Simplices) -> transforms.Transform:
 
 
 class GroupedDirichlet(dist.Distribution):
-    """An independent Dirichlet over the columns of each group."""
+    """An independent Dirichlet over the columns of each group.
+
+        x[columns of g] ~ Dirichlet(concentration[columns of g]), for each group g
+
+    Attributes:
+        concentration: A positive number for each column, along the last axis.
+        groups: The partition of the columns.
+    """
 
     pytree_data_fields = ("concentration",)
     pytree_aux_fields = ("groups",)
@@ -139,7 +157,15 @@ class GroupedDirichlet(dist.Distribution):
 
 
 class GroupedMultinomial(dist.Distribution):
-    """An independent multinomial over the columns of each group, with these totals."""
+    """An independent multinomial over the columns of each group.
+
+        x[columns of g] ~ Multinomial(totals[g], probs[columns of g]), for each group g
+
+    Attributes:
+        totals: The number of tokens in each group, along the last axis.
+        probs: Each column's probability. They sum to 1 within each group.
+        groups: The partition of the columns.
+    """
 
     support = constraints.independent(constraints.nonnegative_integer, 1)
     pytree_data_fields = ("totals", "probs")
@@ -159,7 +185,7 @@ class GroupedMultinomial(dist.Distribution):
         return self.groups.spread(self.totals) * self.probs
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Column by column, a binomial share of what its group has left."""
+        """Draw the counts column by column, each as a binomial share of what its group has left."""
         shape, numbers = self.shape(sample_shape), jnp.asarray(self.groups.numbers)
         probs = jnp.moveaxis(jnp.broadcast_to(self.probs, shape), -1, 0)
 

@@ -22,7 +22,16 @@ _NEWTON_STEPS = 12
 
 
 class NoisyLogit(NamedTuple):
-    """The logit given its cell: normal around `centre`, times the likelihood."""
+    """The distribution of a cell's noisy logit ψ, given the cell's value.
+
+        p(ψ) ∝ Normal(ψ; centre, 1 / precision) * exp(a ψ) / (1 + exp(ψ))^b
+
+    Attributes:
+        centre: The logit without noise.
+        precision: The precision of the noise.
+        a: The cell's value.
+        b: 1 for a Bernoulli cell, and the value plus the dispersion for a negative binomial one.
+    """
 
     centre: Array
     precision: Array
@@ -33,14 +42,17 @@ class NoisyLogit(NamedTuple):
         return -self.a * jax.nn.softplus(-logit) - (self.b - self.a) * jax.nn.softplus(logit)
 
     def slope(self, logit: Array) -> Array:
+        """Return the derivative of the log likelihood alone."""
         return self.a * jax.nn.sigmoid(-logit) - (self.b - self.a) * jax.nn.sigmoid(logit)
 
     def curvature(self, logit: Array) -> Array:
+        """Return minus the second derivative of the log density, the normal's part included."""
         return self.precision + self.b * jax.nn.sigmoid(logit) * jax.nn.sigmoid(-logit)
 
     def mode(self) -> Array:
-        """Newton's method, from 0. The slope is convex on one side of 0 and concave on the other,
-        so the steps never overshoot.
+        """Return the most probable logit, found by Newton's method from 0.
+
+        The slope is convex on one side of 0 and concave on the other, so the steps never overshoot.
         """
 
         def step(_: Array, logit: Array) -> Array:
@@ -51,7 +63,10 @@ class NoisyLogit(NamedTuple):
         return lax.fori_loop(0, _NEWTON_STEPS, step, start)
 
     def log_bessel_normaliser(self) -> Array:
-        """The log of the likelihood's mean, by Gauss-Hermite quadrature around the mode."""
+        """Return the log of the likelihood's mean over the noise, which normalises the density.
+
+        It is computed by Gauss-Hermite quadrature around the mode.
+        """
         steady = lax.stop_gradient(self)
         mode = steady.mode()
         width = lax.rsqrt(steady.curvature(mode))
@@ -69,7 +84,7 @@ class NoisyLogit(NamedTuple):
         return top + jnp.log(total * width * jnp.sqrt(self.precision / (2 * jnp.pi)))
 
     def sample(self, key: PRNGKeyArray) -> Array:
-        """By rejection, under the log likelihood's tangent at the mode."""
+        """Draw the logit by rejection, bounding the log likelihood by its tangent at the mode."""
 
         def propose(uniforms: Array, mode: Array, *parts: Array) -> Array:
             one = NoisyLogit(*parts)
@@ -82,7 +97,8 @@ class NoisyLogit(NamedTuple):
 
 
 def noisy_bernoulli(centre: Array, precision: Array) -> dist.Distribution:
-    # The rarer outcome's probability, which keeps its relative precision.
+    """Return the distribution of a binary cell whose logit is normal around `centre`."""
+    # The rarer outcome's probability is the one to compute, as it keeps its relative precision.
     rarer = NoisyLogit(
         -jnp.abs(centre), precision, jnp.ones(()), jnp.ones(())
     ).log_bessel_normaliser()
@@ -90,7 +106,16 @@ def noisy_bernoulli(centre: Array, precision: Array) -> dist.Distribution:
 
 
 class NegativeBinomial(dist.Distribution):
-    """Counts of mean `dispersion * exp(logits)`; with a `precision`, the logits have noise."""
+    """Negative binomial counts, whose logit may have normal noise.
+
+        ψ ~ Normal(logits, 1 / precision), or ψ = logits if there is no precision
+        x ~ NegativeBinomial(dispersion, sigmoid(ψ)), whose mean is dispersion * exp(ψ)
+
+    Attributes:
+        dispersion: The shape r. The larger it is, the nearer the counts are to Poisson.
+        logits: The logits without noise.
+        precision: The precision of the noise, or `None` for no noise.
+    """
 
     arg_constraints: ClassVar[dict[str, Any]] = {
         "dispersion": constraints.positive,

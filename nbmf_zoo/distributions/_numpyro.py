@@ -1,4 +1,4 @@
-"""Mends NumPyro's import after ArviZ 1.x.
+"""Repairs NumPyro's modules if ArviZ 1.x was imported first. Importing this module does it.
 
 ArviZ loads NumPyro lazily. If a subpackage is then the first thing to be imported, it is run twice,
 and the second copy lacks its submodules as attributes. `numpyro.factor`, and so NUTS, would fail.

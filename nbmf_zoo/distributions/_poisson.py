@@ -1,4 +1,4 @@
-"""Poisson draws with a key of any kind."""
+"""Poisson draws from any kind of JAX key. `jax.random.poisson` takes only Threefry keys."""
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,10 @@ from nbmf_zoo.core.keys import poisson_key
 
 
 def sample_poisson(key: PRNGKeyArray, rate: Array, *, positive: bool = False) -> Array:
-    """A Poisson count; if `positive`, given that it is not zero.
+    """Draw Poisson counts as floats. If `positive`, they are conditioned on not being zero.
 
-    The first event of such a process has a truncated exponential time, and the rest are Poisson.
+    Given that a Poisson process has an event, the time of its first is a truncated exponential, and
+    the number of events after that is again Poisson.
     """
     first_key, key = jax.random.split(key)
     if positive:

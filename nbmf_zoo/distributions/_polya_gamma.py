@@ -23,9 +23,23 @@ _BISECTIONS = 40
 
 
 class PolyaGamma(dist.Distribution):
-    """PG(b, c) of Polson, Scott and Windle (2013), for any b > 0.
+    """The Pólya-Gamma distribution PG(b, c) of Polson, Scott and Windle (2013), for any b > 0.
 
-    Draws are exact up to b = 1. Above, their distribution function is within 5e-5 of the true one.
+        g[k] ~ Gamma(b, 1), for k = 1, 2, ...
+        x = sum over k of g[k] / (2 π² (k − ½)² + c² / 2)
+
+    Given such a variable, a logistic likelihood is Gaussian in its logit. Draws are exact up to b =
+    1. For larger b, their distribution function is within 5e-5 of the true one.
+
+    Attributes:
+        b: The shape, a positive number.
+        c: The tilt, any real number. Its sign does not matter.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> omega = nz.distributions.PolyaGamma(b=2.0, c=1.0)
+        >>> round(float(omega.mean), 3)  # b tanh(c / 2) / (2 c)
+        0.462
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {"b": constraints.positive, "c": constraints.real}
@@ -52,7 +66,7 @@ class PolyaGamma(dist.Distribution):
         return self.b * variance_of_unit(jnp.asarray(self.c, dtype=float))
 
     def laplace_transform(self, t: ArrayLike) -> Array:
-        """The expectation of `exp(-t * x)`, for t from 0."""
+        """Return the expectation of `exp(-t * x)`, for t of 0 or more."""
         tilted = jnp.sqrt(jnp.square(self.c) / 4 + t / 2)
         return jnp.exp(self.b * (_log_cosh(jnp.abs(self.c) / 2) - _log_cosh(tilted)))
 
@@ -63,16 +77,20 @@ class PolyaGamma(dist.Distribution):
 
 
 def _log_cosh(w: Array) -> Array:
-    """For a real part from 0. In the complex plane it is continuous, unlike `log(cosh(w))`."""
+    """Return `log(cosh(w))` for a w whose real part is not negative.
+
+    Unlike the direct formula, this one is continuous in the complex plane.
+    """
     return w + jnp.log1p(jnp.exp(-2 * w)) - math.log(2)
 
 
 @jax.jit
 def _log_untilted(x: Array, b: Array) -> Array:
-    """The log density of PG(b, 0). Its alternating series cancels for large x or b.
+    """Return the log density of PG(b, 0) at x.
 
-    So this inverts the Laplace transform cosh(w)^-b, with w² = v² − π² / 4, along the vertical line
-    through the saddle point in v. The integrand there is nearly a normal density.
+    The density's alternating series cancels for large x or b. So this inverts the Laplace transform
+    cosh(w)^-b, with w² = v² − π² / 4, along the vertical line through the saddle point in v. The
+    integrand there is nearly a normal density, and a few nodes suffice.
     """
 
     def root(v: Array) -> Array:

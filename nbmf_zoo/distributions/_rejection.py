@@ -1,7 +1,8 @@
-"""Drawing a whole array by a method whose entries each take a random number of rounds.
+"""Draws a whole array by a method whose entries each take a random number of rounds.
 
 Looping over the array until its last entry is done would repeat nearly all the work many times. So
-the entries queue in lanes, and a round serves the head of each lane.
+the entries are dealt into queues, called lanes. Each round makes one try for the entry at the head
+of every lane, and a lane moves on to its next entry when its head is done.
 """
 
 import math
@@ -22,7 +23,15 @@ _LONGEST_QUEUE = 24
 def by_rejection(
     key: PRNGKeyArray, propose: Callable[..., Array], uniforms: int, *parameters: Array
 ) -> Array:
-    """Each entry's first finite `propose(uniforms, *parameters)`. Infinity is a rejection."""
+    """Return, for each entry of the parameters, the first proposal that is accepted.
+
+    Args:
+        key: A JAX random key.
+        propose: `propose(drawn, *parameters)` returns a candidate for each lane, or positive
+            infinity to reject. `drawn` holds numbers in [0, 1), as `uniforms` × lanes.
+        uniforms: How many uniform numbers one try needs.
+        *parameters: Arrays of one shape and one floating type, which the result has too.
+    """
 
     def attempt(drawn: Array, _: tuple, *waiting: Array) -> tuple[tuple, Array, Array]:
         tries = propose(drawn, *waiting)
@@ -38,9 +47,15 @@ def in_lanes(
     fresh: tuple[float, ...],
     parameters: Sequence[Array],
 ) -> Array:
-    """Repeat `attempt(uniforms, progress, *parameters)`, which gives `(progress, value, done)`.
+    """Return each entry's value from a method that carries its progress from round to round.
 
-    Each entry's progress starts as `fresh`. The parameters have one shape and one type.
+    Args:
+        key: A JAX random key.
+        attempt: `attempt(drawn, progress, *parameters)` makes one round in every lane, and returns
+            `(progress, value, done)`. `drawn` holds numbers in [0, 1), as `uniforms` × lanes.
+        uniforms: How many uniform numbers one round needs.
+        fresh: The progress with which each entry starts.
+        parameters: Arrays of one shape and one floating type, which the result has too.
     """
     shape, size, dtype = parameters[0].shape, parameters[0].size, parameters[0].dtype
     if size == 0:
@@ -67,12 +82,16 @@ def in_lanes(
 
 
 def _lanes(size: int) -> int:
-    """Lanes that end early stand idle, which a CPU pays for. An accelerator pays by the round."""
+    """Return the number of lanes for an array of this size.
+
+    A CPU pays for lanes that end early and stand idle, so it gets few. An accelerator pays by the
+    round, so it gets many.
+    """
     if jax.default_backend() == "cpu":
         return min(size, _FEWEST_LANES * math.ceil(1.5 * math.sqrt(size) / _FEWEST_LANES))
     return min(size, max(2048, -(-size // _LONGEST_QUEUE)))
 
 
 def standard_normal(uniform: Array) -> Array:
-    """By inversion of a uniform in [0, 1)."""
+    """Return the standard normal draw that a uniform number in [0, 1) gives by inversion."""
     return 2**0.5 * lax.erf_inv(2 * uniform - 1 + jnp.finfo(uniform.dtype).eps)

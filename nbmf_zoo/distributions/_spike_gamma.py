@@ -10,9 +10,16 @@ from nbmf_zoo.distributions._gamma import sample_gamma
 
 
 class SpikeGamma(dist.Distribution):
-    """Zero with probability `spike`, and otherwise Gamma(concentration, rate).
+    """A Gamma variable that is replaced by zero with some probability.
+
+        x = 0 with probability spike, and otherwise x ~ Gamma(concentration, rate)
 
     `log_prob` is the log of that probability at zero, and a log density elsewhere.
+
+    Attributes:
+        spike: The probability of zero.
+        concentration: The Gamma's shape.
+        rate: The Gamma's rate.
     """
 
     support = constraints.nonnegative

@@ -6,11 +6,11 @@ loop, and a CPU runs it in vectors, at a third of the cost of `jax.random.unifor
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -18,14 +18,18 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 
 def words_of(key: PRNGKeyArray) -> UInt32[Array, "2"]:
+    """Return the two words of a Threefry key, drawn from a JAX key of any kind."""
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
 @partial(jax.jit, static_argnames=("shape", "dtype"))
 def counted_uniforms(
-    words: UInt32[Array, "2"], number: ArrayLike, shape: tuple[int, ...], dtype: Any
+    words: UInt32[Array, "2"], number: ArrayLike, shape: tuple[int, ...], dtype: DTypeLike
 ) -> Float[Array, "..."]:
-    """In [0, 1), on the grid of `jax.random.uniform`. Each `number` gives an independent array."""
+    """Return uniform numbers in [0, 1), on the same grid of values as `jax.random.uniform`.
+
+    With the same `words`, each `number` gives an independent array.
+    """
     places = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     bits, more = threefry(words, places, jnp.asarray(number, jnp.uint32))
     digits, width = jnp.finfo(dtype).nmant, 32
@@ -35,6 +39,7 @@ def counted_uniforms(
 
 
 def threefry(words: UInt32[Array, "2"], left: Array, right: Array) -> tuple[Array, Array]:
+    """Return the two random words that the key `words` gives each counter `(left, right)`."""
     keys = words[0], words[1], words[0] ^ words[1] ^ _PARITY
     left, right = left + keys[0], right + keys[1]
     for group in range(1, 6):

@@ -1,6 +1,4 @@
-"""A distribution of matrices, turned on its side."""
-
-from typing import Any
+"""The distribution of a random matrix's transpose."""
 
 import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
@@ -8,6 +6,8 @@ from numpyro.distributions import constraints, transforms
 
 
 class _Turned(constraints.Constraint):
+    """The constraint that a matrix's transpose meets another constraint."""
+
     event_dim = 2
 
     def __init__(self, base_constraint: constraints.Constraint) -> None:
@@ -19,11 +19,13 @@ class _Turned(constraints.Constraint):
     def feasible_like(self, prototype: Array) -> Array:
         return self.base_constraint.feasible_like(prototype.mT).mT
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[tuple, tuple]:
         return (self.base_constraint,), (("base_constraint",), {})
 
 
 class _Turn(transforms.ParameterFreeTransform):
+    """The transform that exchanges the last two axes."""
+
     domain = codomain = constraints.real_matrix
 
     def __call__(self, x: Array) -> Array:
@@ -32,7 +34,7 @@ class _Turn(transforms.ParameterFreeTransform):
     def _inverse(self, y: Array) -> Array:
         return y.mT
 
-    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: object = None) -> Array:
         return 0 * x[..., 0, 0]
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -47,6 +49,14 @@ def _onto_turned(constraint: _Turned) -> transforms.Transform:
 
 
 class Transposed(dist.Distribution):
+    """The transpose of a random matrix, as one event.
+
+    NumPyro's Dirichlet sums to 1 along the last axis. Transposed, it gives columns that sum to 1.
+
+    Attributes:
+        base_dist: The distribution of the matrix before it is transposed.
+    """
+
     pytree_data_fields = ("base_dist",)
 
     def __init__(self, base_dist: dist.Distribution) -> None:

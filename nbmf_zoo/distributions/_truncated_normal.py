@@ -18,7 +18,27 @@ _NEWTON_STEPS = 2
 def sample_positive_normal(
     key: PRNGKeyArray, mean: ArrayLike, deviation: ArrayLike, shape: tuple[int, ...] | None = None
 ) -> Float[Array, "..."]:
-    """A Normal(mean, deviation) draw, given that it is positive."""
+    """Draw a normal variable that is conditioned on being positive.
+
+        x ~ Normal(mean, deviation), given that x > 0
+
+    The draw is by inversion, and stays accurate however far out in the tail zero lies.
+
+    Args:
+        key: A JAX random key.
+        mean: The normal's mean before it is truncated.
+        deviation: The normal's standard deviation before it is truncated.
+        shape: The shape of the result. By default the parameters are broadcast together.
+
+    Examples:
+        A hundred deviations out, the draws are nearly exponential, with a mean of 1/100:
+
+        >>> import nbmf_zoo as nz
+        >>> import jax
+        >>> x = nz.distributions.sample_positive_normal(jax.random.key(0), -100.0, 1.0, (1000,))
+        >>> bool((x > 0).all()), round(float(x.mean()), 2)
+        (True, 0.01)
+    """
     if shape is None:
         shape = jnp.broadcast_shapes(jnp.shape(mean), jnp.shape(deviation))
     bound = -jnp.asarray(mean, dtype=float) / deviation
@@ -26,7 +46,7 @@ def sample_positive_normal(
 
 
 def positive_normal_from_uniform(uniform: Array, slope: Array, precision: Array) -> Array:
-    """The draw that `uniform` in [0, 1) gives by inversion."""
+    """Return the draw from this module's density that `uniform` in [0, 1) gives by inversion."""
     deviation = _deviation(slope, precision)
     return jnp.maximum(
         deviation * _excess(uniform, -slope * deviation), jnp.finfo(slope.dtype).tiny
@@ -34,6 +54,7 @@ def positive_normal_from_uniform(uniform: Array, slope: Array, precision: Array)
 
 
 def positive_normal_log_density(x: Array, slope: Array, precision: Array) -> Array:
+    """Return the logarithm of this module's density at x, with its normalising constant."""
     deviation = _deviation(slope, precision)
     bound, excess = -slope * deviation, x / deviation
     body = -((bound + excess) ** 2 + jnp.log(2 * jnp.pi)) / 2 - log_ndtr(-bound)
@@ -42,12 +63,19 @@ def positive_normal_log_density(x: Array, slope: Array, precision: Array) -> Arr
 
 
 def _deviation(slope: Array, precision: Array) -> Array:
-    """Finite at no precision: 1e9 deviations out, the tail is exponential to within rounding."""
+    """Return the normal's standard deviation, capped so that it is finite at zero precision.
+
+    Under a negative slope, the cap keeps zero within 1e9 deviations of the mean. That far out, the
+    tail is exponential to within rounding.
+    """
     return 1 / jnp.maximum(jnp.sqrt(precision), -1e-9 * slope)
 
 
 def _mills(x: Array) -> Array:
-    """The normal's upper tail over its density, by Laplace's continued fraction."""
+    """Return the Mills ratio, the normal's upper tail over its density, for x from `_TAIL_FROM`.
+
+    It is computed by Laplace's continued fraction.
+    """
     fraction = x
     for depth in range(_FRACTION_DEPTH, 0, -1):
         fraction = x + depth / fraction
@@ -55,7 +83,7 @@ def _mills(x: Array) -> Array:
 
 
 def _excess(uniform: Array, bound: Array) -> Array:
-    """How far a standard normal above `bound` exceeds it, by inverting its upper tail."""
+    """Return how far a standard normal above `bound` exceeds it, by inverting its upper tail."""
     uniform = uniform + jnp.finfo(uniform.dtype).eps / 2
     body = -ndtri(uniform * ndtr(-jnp.minimum(bound, _TAIL_FROM))) - bound
 

@@ -1,4 +1,9 @@
-"""What the Gamma Markov chains share. They compute on logarithms, since their values collapse."""
+"""`Chain`, the base of the Gamma Markov chains, and the distribution of a chain's paths.
+
+The chains compute on logarithms, because their values often collapse towards zero and would
+underflow. So in the private methods `previous` and `logs` are the logarithms of two successive
+values, except where a docstring says otherwise.
+"""
 
 import copy
 import dataclasses
@@ -25,54 +30,63 @@ from nbmf_zoo.distributions import positive_exp, sample_log_gamma
 class Chain(Numbers, ABC):
     """A Markov chain of positive values, with time along the first axis.
 
-    A hyperparameter is a number, or one for each entry along the last axis. It may be traced. Those
-    that are left out can be learned, or follow from the others.
+    A hyperparameter is a number, or one for each entry along the last axis, and may be traced. One
+    that is left out is learned if `hyperpriors` names it, and otherwise follows from the others.
+    The methods that draw paths or give moments and densities need a value for each one that can be
+    learned.
 
     In a NumPyro model, `chain(name, steps, shape)` declares the chain and returns its values.
+
+    A subclass is a frozen dataclass that defines `hyperpriors`, `_moments`, `_draw_next` and
+    `_log_next`, and also `_log_joint` if it has auxiliary variables. All but the first are called
+    on the copy that `_filled` returns.
+
+    Attributes:
+        name: The name by which `TemporalNMF(chain=...)` takes the chain.
     """
 
     name: ClassVar[str]
-    # Whether a step depends on the one before.
+    # Whether a value depends on the one before it.
     _remembers: ClassVar[bool] = True
 
     @abstractmethod
-    def hyperpriors(self, scale: Any = 1.0) -> dict[str, dist.Distribution]:
-        """Those of the hyperparameters that can be learned, for values of about this size."""
+    def hyperpriors(self, scale: float | Array = 1.0) -> dict[str, dist.Distribution]:
+        """Return the prior of each hyperparameter that can be learned, for values near `scale`."""
 
     @abstractmethod
     def _moments(self, previous: Array) -> tuple[Array, Array]:
-        """The next value's mean and variance."""
+        """Return the next value's mean and variance. `previous` is a value, not a logarithm."""
 
     @abstractmethod
     def _draw_next(self, key: PRNGKeyArray, previous: Array) -> tuple[Array, Array | None]:
-        """From a logarithm to the next, and the auxiliary variable between them."""
+        """Draw the next value's logarithm. Returns it with the auxiliary variable, or `None`."""
 
     @abstractmethod
     def _log_next(self, previous: Array, logs: Array) -> Array:
-        """The log density of the next logarithm."""
+        """Return the log density of `logs` given `previous`, without any auxiliary variable."""
 
     def _log_joint(self, previous: Array, logs: Array, auxiliary: Array) -> Array:
-        """The same, with that of the auxiliary variable."""
+        """Return the joint log density of `logs` and the `auxiliary` variable, given `previous`."""
         raise ValueError(f"{type(self).__name__} has no auxiliary variables.")
 
-    def _ties(self) -> dict[str, Any]:
-        """The hyperparameters that follow from the others when they are left out."""
+    def _ties(self) -> dict[str, ArrayLike]:
+        """Return the values of the hyperparameters that follow from the others when left out."""
         return {}
 
     def conditional_mean(self, previous: ArrayLike) -> Array:
-        """The mean of a value, given the one before."""
+        """Return the mean of a value, given the `previous` value."""
         return self._filled()._moments(jnp.asarray(previous, dtype=float))[0]
 
     def conditional_variance(self, previous: ArrayLike) -> Array:
-        """Its variance."""
+        """Return the variance of a value, given the `previous` value."""
         return self._filled()._moments(jnp.asarray(previous, dtype=float))[1]
 
     def marginal_mean(self, steps: int, first: ArrayLike | None = None) -> Array:
-        """The means of the first `steps` values. The `first` is given, or else random."""
+        """Return the means of the first `steps` values. Unless given, the `first` is random."""
         return self._filled()._marginals(steps, first)[0]
 
     def marginal_variance(self, steps: int, first: ArrayLike | None = None) -> Array:
-        """Their variances."""
+        """Return the variances of the first `steps` values. Unless given, the `first` is random."""
         return self._filled()._marginals(steps, first)[1]
 
     def sample(
@@ -84,14 +98,19 @@ class Chain(Numbers, ABC):
         first: ArrayLike | None = None,
         auxiliary: bool = False,
     ) -> Any:
-        """Independent paths, as `steps × shape`, no smaller than the smallest normal float.
+        """Draw independent paths of the chain.
 
         Args:
-            key: A JAX key.
-            steps: Their length.
-            shape: How many there are.
-            first: Their first value, if it is not to be random.
-            auxiliary: Whether to return the auxiliary variables too: one fewer, or `None`.
+            key: A JAX random key.
+            steps: The length of a path.
+            shape: The shape of the batch of paths.
+            first: The first value of each path, if it is not to be random.
+            auxiliary: Whether to return the auxiliary variables too.
+
+        Returns:
+            The paths as `steps × shape`, with no value below the smallest normal float. With
+            `auxiliary`, a pair of the paths and the variables between their steps, which are one
+            fewer, or `None` if the chain has none.
         """
         if steps < 1:
             raise ValueError(f"steps must be at least 1, not {steps}.")
@@ -105,7 +124,7 @@ class Chain(Numbers, ABC):
     def log_prob(
         self, values: Float[ArrayLike, "steps ..."], auxiliary: ArrayLike | None = None
     ) -> Array:
-        """Each path's log density; with the `auxiliary` variables, their joint one."""
+        """Return each path's log density, or its joint one with the `auxiliary` variables."""
         return (
             self._filled()
             ._log_terms(jnp.log(jnp.asarray(values, dtype=float)), auxiliary)
@@ -113,11 +132,24 @@ class Chain(Numbers, ABC):
         )
 
     def __call__(self, name: str, steps: int, shape: tuple[int, ...] = ()) -> Array:
-        """Any other site's name starts with `name` and an underscore."""
+        """Declare the chain as the site `name` of a NumPyro model, and return its values.
+
+        Any other site, such as a learned hyperparameter, starts with `name` and an underscore.
+        """
         sizes = {f"{name}_dim_{axis}": size for axis, size in enumerate((steps, *shape))}
         return self._declare(name, sizes, f"{name}_", 1.0)
 
-    def _declare(self, name: str, sizes: dict[str, int], prefix: str, scale: Any) -> Array:
+    def _declare(
+        self, name: str, sizes: dict[str, int], prefix: str, scale: float | Array
+    ) -> Array:
+        """Declare the learned hyperparameters and then the values, and return the values.
+
+        Args:
+            name: The site of the values.
+            sizes: The size of each of their dimensions, by name, with time first.
+            prefix: What the names of the other sites begin with.
+            scale: The size that the hyperpriors expect of a value.
+        """
         dims, shape = list(sizes), tuple(sizes.values())
         learned = {
             site: declare(prefix + site, prior.expand(shape[1:]), dims[1:])
@@ -131,17 +163,24 @@ class Chain(Numbers, ABC):
     def _declare_values(
         self, name: str, dims: list[str], shape: tuple[int, ...], prefix: str
     ) -> Array:
+        """Declare the values of a filled chain. A chain that needs more sites overrides this."""
         return declare(name, Paths(self, shape), dims)
 
-    def _learned(self, scale: Any = 1.0) -> dict[str, dist.Distribution]:
+    def _learned(self, scale: float | Array = 1.0) -> dict[str, dist.Distribution]:
+        """Return the priors of the hyperparameters that were left out and are to be learned."""
         return {
             name: prior
             for name, prior in self.hyperpriors(scale).items()
             if getattr(self, name) is None
         }
 
-    def _filled(self, values: Mapping[str, Any] | None = None, scale: Any = 1.0) -> Self:
-        """A copy in which every hyperparameter is an array. `values` has those that are learned."""
+    def _filled(self, values: Mapping[str, Any] | None = None, scale: float | Array = 1.0) -> Self:
+        """Return a copy in which every hyperparameter is an array.
+
+        Those that are learned come from `values`, and a `ValueError` is raised if one is not there.
+        Those that are tied follow from the others, and `initial`, if left out, has the mean
+        `scale`.
+        """
         chain, own, values = copy.copy(self), vars(self), values or {}
         for name in self.hyperpriors():
             if own[name] is None and name not in values:
@@ -161,16 +200,18 @@ class Chain(Numbers, ABC):
 
     @property
     def _shape(self) -> tuple[int, ...]:
+        """The shape to which the hyperparameters broadcast."""
         return jnp.broadcast_shapes(
             *(jnp.shape(v) for name, v in vars(self).items() if name != "initial")
         )
 
     @property
     def _flat(self) -> bool:
+        """Whether the first value has the improper prior `initial="flat"`."""
         return isinstance(vars(self).get("initial"), str)
 
     def _first(self) -> Sequence[Any]:
-        """The shape and the rate of the first value. A flat prior's are 1 and 0."""
+        """Return the shape and rate of the first value's Gamma prior: 1 and 0 if it is flat."""
         own = vars(self)
         return (1.0, 0.0) if self._flat else own.get("initial", (own.get("alpha"), own.get("beta")))
 
@@ -180,10 +221,15 @@ class Chain(Numbers, ABC):
         return self._first()
 
     def _log_first(self, logs: Array) -> Array:
+        """Return the log density of the first value's logarithm."""
         return logs if self._flat else of_log_gamma(logs, *self._first())
 
-    def _log_terms(self, logs: Array, auxiliary: Any = None) -> Array:
-        """For each step, the log density of its value given the one before."""
+    def _log_terms(self, logs: Array, auxiliary: ArrayLike | None = None) -> Array:
+        """Return, for each step, the log density of its value given the one before.
+
+        `logs` holds the logarithms of whole paths, but the density is that of the values
+        themselves.
+        """
         if auxiliary is None:
             later = self._log_next(logs[:-1], logs[1:])
         else:
@@ -191,8 +237,12 @@ class Chain(Numbers, ABC):
         return jnp.concatenate([self._log_first(logs[:1]), later]) - logs
 
     @partial(jax.jit, static_argnums=1)
-    def _marginals(self, steps: int, first: Any) -> tuple[Array, Array]:
-        """By the laws of total mean and variance: the one is affine, the other quadratic."""
+    def _marginals(self, steps: int, first: ArrayLike | None) -> tuple[Array, Array]:
+        """Return the mean and the variance of each of the first `steps` values.
+
+        They follow from the laws of total mean and variance. The conditional mean is affine in the
+        previous value and the conditional variance quadratic, so two derivatives give them exactly.
+        """
         shape, rate = self._proper_first() if first is None else (0, 0)
         start = (shape / rate, shape / rate**2) if first is None else (first, 0)
         mean, variance = (
@@ -231,7 +281,7 @@ class Chain(Numbers, ABC):
 
 
 class Paths(dist.Distribution):
-    """A chain's values as one event."""
+    """The NumPyro distribution of a filled chain's values, with `steps × shape` as one event."""
 
     pytree_data_fields: tuple[str, ...] = ("chain",)
 
@@ -254,19 +304,21 @@ class Paths(dist.Distribution):
 
 
 def declare(name: str, distribution: dist.Distribution, dims: list[str]) -> Array:
+    """Declare a site as one event with these named dimensions, and return its value."""
     return numpyro.sample(name, distribution.to_event(), infer={"event_dims": dims})
 
 
-def of_log_gamma(logs: Array, shape: Any, rate: Any) -> Array:
-    """The log density of a Gamma variable's logarithm."""
+def of_log_gamma(logs: Array, shape: ArrayLike, rate: ArrayLike) -> Array:
+    """Return the log density of `log(x)` at `logs`, where x is Gamma(shape, rate)."""
     scaled = logs + jnp.log(rate)
     return shape * scaled - jnp.exp(scaled) - gammaln(shape)
 
 
 @partial(jax.jit, static_argnums=(3, 4))
 def _sample(
-    chain: Chain, key: PRNGKeyArray, first: Any, steps: int, shape: tuple[int, ...]
-) -> tuple[Array, Any]:
+    chain: Chain, key: PRNGKeyArray, first: ArrayLike | None, steps: int, shape: tuple[int, ...]
+) -> tuple[Array, Array | None]:
+    """Return paths of a filled chain, and their auxiliary variables or `None`."""
     keys = jax.random.split(key, steps)
     if first is None:
         concentration, rate = chain._proper_first()
@@ -274,7 +326,7 @@ def _sample(
     else:
         start = jnp.broadcast_to(jnp.log(jnp.asarray(first, dtype=float)), shape)
 
-    def following(previous: Array, key: PRNGKeyArray) -> tuple[Array, Any]:
+    def following(previous: Array, key: PRNGKeyArray) -> tuple[Array, tuple[Array, Array | None]]:
         drawn = chain._draw_next(key, previous)
         return drawn[0], drawn
 

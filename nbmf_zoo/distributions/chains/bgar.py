@@ -18,17 +18,33 @@ from nbmf_zoo.distributions import inside_unit_interval, log_beta, sample_gamma,
 from nbmf_zoo.distributions.chains.base import Chain, Paths, declare, of_log_gamma
 from nbmf_zoo.distributions.chains.gamma import around, draw_log_gamma
 
-# rho = 0 leaves the Beta without a density, so it counts as this.
+# At rho = 0 the Beta would have no density, so a smaller rho is raised to this.
 _LEAST_RHO = 1e-12
 
 
 @dataclass(frozen=True)
 class BGAR(Chain):
-    """`h = b * previous + Gamma(alpha (1 − rho), beta)`, `b ~ Beta(alpha rho, alpha (1 − rho))`.
+    """The Beta-Gamma autoregressive chain, which keeps a random share and adds a new part.
+
+        h[0] ~ Gamma(alpha, beta)
+        b[n] ~ Beta(alpha * rho, alpha * (1 - rho))
+        e[n] ~ Gamma(alpha * (1 - rho), beta)
+        h[n] = b[n] * h[n-1] + e[n]
 
     Every value is Gamma(alpha, beta), and two that are r steps apart have the correlation rho^r.
-    The density needs the auxiliary b. In a NumPyro model that is the site `carried`, whose first
-    row plays no part, and the Gamma terms are recorded as `added`.
+    `log_prob` needs the auxiliary b. In a NumPyro model b is the site `carried`, whose first row
+    plays no part, and the Gamma terms are recorded as `added`.
+
+    Attributes:
+        alpha: The shape of every value. Left out, it is learned.
+        beta: The rate of every value. Left out, it is learned.
+        rho: The correlation of neighbouring values, from 0 and below 1. Left out, it is learned.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> chain = nz.distributions.BGAR(alpha=4.0, beta=2.0, rho=0.5)
+        >>> chain.marginal_mean(4, first=10.0).tolist()  # It returns to alpha / beta.
+        [10.0, 6.0, 4.0, 3.0]
     """
 
     alpha: Any = number()
@@ -37,7 +53,7 @@ class BGAR(Chain):
 
     name: ClassVar[str] = "bgar"
 
-    def hyperpriors(self, scale: Any = 1.0) -> dict[str, dist.Distribution]:
+    def hyperpriors(self, scale: float | Array = 1.0) -> dict[str, dist.Distribution]:
         return {
             "alpha": around(3.0, 1.0),
             "beta": around(3 / scale, 1.5),
@@ -46,7 +62,7 @@ class BGAR(Chain):
 
     @property
     def _shapes(self) -> tuple[Array, Array]:
-        """The paper's eta and gamma: of the part that is carried over, and of the new part."""
+        """The Gamma shapes of the carried part and of the new part: the paper's eta and gamma."""
         return self.alpha * jnp.maximum(self.rho, _LEAST_RHO), self.alpha * (1 - self.rho)
 
     def _moments(self, previous: Array) -> tuple[Array, Array]:
@@ -54,7 +70,7 @@ class BGAR(Chain):
         return self.rho * previous + new / self.beta, of_carried * previous**2 + new / self.beta**2
 
     def _draw_parts(self, key: PRNGKeyArray, previous: Array) -> tuple[Array, Array, Array]:
-        """The logarithms of b, of 1 − b, and of the new part."""
+        """Draw one step, and return the logarithms of b, of 1 − b, and of the new part."""
         keys = jax.random.split(key)
         new = draw_log_gamma(keys[1], self._shapes[1], self.beta, previous)
         return *sample_log_beta(keys[0], *self._shapes, previous.shape), new
@@ -72,7 +88,11 @@ class BGAR(Chain):
         return of_b + self._log_given(jnp.exp(previous), jnp.exp(logs), auxiliary) + logs
 
     def _log_given(self, previous: Array, values: Array, carried: Array) -> Array:
-        """Eq 39. A new part that rounding has swallowed counts as the rounding."""
+        """Return the log density of `values`, given the `previous` values and b (Eq 39).
+
+        The arguments are not logarithms. A new part that has been lost to rounding counts as one
+        rounding error, so that the chain's own draws have a finite density.
+        """
         new, rounding = values - carried * previous, jnp.finfo(values.dtype).eps * values
         logs = jnp.log(jnp.maximum(new, rounding))
         return jnp.where(
@@ -84,13 +104,14 @@ class BGAR(Chain):
     ) -> Array:
         carried = declare(f"{prefix}carried", dist.Beta(*self._shapes).expand(shape), dims)
         values = declare(name, _GivenCarried(self, carried), dims)
-        # Only for a model with such a site does NumPyro's MCMC map each draw by its own support.
+        # The support of the values depends on `carried`. NumPyro's MCMC maps each draw by its own
+        # support only if the model has a deterministic site, so this one must stay.
         numpyro.deterministic(f"{prefix}added", _Accumulate(jnp.asarray(carried)).new_parts(values))
         return values
 
 
 class _Above(constraints.Constraint):
-    """Paths in which each value exceeds what it carries over."""
+    """The constraint that each value of a path exceeds what it carries over from the last."""
 
     def __init__(self, carried: Array) -> None:
         self.carried = carried
@@ -107,12 +128,12 @@ class _Above(constraints.Constraint):
     def feasible_like(self, prototype: Array) -> Array:
         return jnp.ones_like(prototype)
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[tuple, tuple]:
         return (self.carried,), (("carried",), {})
 
 
 class _Accumulate(transforms.Transform):
-    """From the logarithms of the new parts to the values."""
+    """Maps the logarithms of the new parts, which are unconstrained, to a path's values."""
 
     def __init__(self, carried: Array) -> None:
         self.carried, self.axis = carried, -np.ndim(carried)
@@ -126,6 +147,7 @@ class _Accumulate(transforms.Transform):
         return _Above(self.carried)
 
     def new_parts(self, values: Array) -> Array:
+        """Return what each step adds to the part that it carries over. The first is all new."""
         return values - self.carried.at[0].set(0) * jnp.roll(values, 1, self.axis)
 
     def __call__(self, x: Array) -> Array:
@@ -138,10 +160,10 @@ class _Accumulate(transforms.Transform):
     def _inverse(self, y: Array) -> Array:
         return jnp.log(jnp.maximum(self.new_parts(y), jnp.finfo(y.dtype).eps * y))
 
-    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: object = None) -> Array:
         return x.sum(range(self.axis, 0))
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[tuple, tuple]:
         return (self.carried,), (("carried",), {"axis": self.axis})
 
 
@@ -151,6 +173,8 @@ def _accumulate(constraint: _Above) -> transforms.Transform:
 
 
 class _GivenCarried(Paths):
+    """The distribution of a `BGAR` chain's values, given the shares b that are carried over."""
+
     pytree_data_fields = ("chain", "carried")
     chain: BGAR
 
