@@ -1,4 +1,8 @@
-"""For Numba sweeps: the list of the components that a row occupies, which is usually short."""
+"""For Numba sweeps: a list of the components in which a row has a count.
+
+The list is usually much shorter than the rank, so a draw that sums over it alone is fast. Its array
+needs room for `rank + 1` entries, since `move` writes one past the end to avoid a branch.
+"""
 
 import numpy as np
 
@@ -23,7 +27,10 @@ def list_occupied(counts: np.ndarray, occupied: np.ndarray) -> int:
 def move(
     counts: np.ndarray, occupied: np.ndarray, size: int, old: np.uint32, new: np.uint32
 ) -> int:
-    """Move a count, and return the number of components that are then occupied."""
+    """Move one count from component `old` to `new`, and return the list's new size.
+
+    Both `counts` and the first `size` entries of `occupied` are changed in place.
+    """
     counts[old] -= 1
     if counts[old] == 0:
         size -= 1
@@ -37,7 +44,10 @@ def move(
 
 @inline
 def locate(running: np.ndarray, size: int, target: float) -> np.uint32:
-    """The first of `size` running sums above `target`; counted, as a branch would mispredict."""
+    """Return the index of the first of `size` running sums above `target`, or else of the last.
+
+    It counts the sums that are not above it, since the branch of a search would be mispredicted.
+    """
     below = 0
     for i in range(size - 1):
         below += running[i] <= target

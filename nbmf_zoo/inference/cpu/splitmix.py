@@ -4,18 +4,26 @@ Its state is one integer, which stays in a register, and a sweep's stream follow
 the sweep's number alone. NumPy's generators would need the interpreter for either.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
 import numba
 import numpy as np
 
+Loop = TypeVar("Loop", bound=Callable[..., object])
+
+# The decorator for the small functions that a sweep calls.
 inline = numba.njit(inline="always", error_model="numpy")
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
-def sweep(function: Any) -> Any:
-    """Compiled on first use, and kept on disk unless no folder for that can be written."""
+def sweep(function: Loop) -> Loop:
+    """Decorate a loop so that Numba compiles it on first use.
+
+    The loop releases the GIL, so that chains can run in threads. Its compiled code is kept on disk,
+    unless no folder for that can be written.
+    """
     try:
         return numba.njit(function, nogil=True, cache=True, error_model="numpy")
     except RuntimeError:
@@ -24,6 +32,7 @@ def sweep(function: Any) -> Any:
 
 @inline
 def _mix(word: np.uint64) -> np.uint64:
+    """Return the word scrambled by the output function of SplitMix64."""
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return word ^ (word >> np.uint64(31))
@@ -31,12 +40,13 @@ def _mix(word: np.uint64) -> np.uint64:
 
 @inline
 def open_stream(seeds: np.ndarray, number: int) -> np.uint64:
+    """Return the generator's first state for the sweep `number`, given `callback.sweep_seeds`."""
     seed = np.uint64(seeds[0]) << np.uint64(32) | np.uint64(seeds[1])
     return _mix(seed + np.uint64(number) * _GOLDEN)
 
 
 @inline
 def uniform(stream: np.uint64) -> tuple[np.uint64, float]:
-    """The stream moved on, and a number in [0, 1)."""
+    """Return the generator's next state, and a uniform number in [0, 1)."""
     stream += _GOLDEN
     return stream, np.int64(_mix(stream) >> np.uint64(11)) * 2.0**-53
