@@ -1,13 +1,13 @@
 """Gibbs sampling for semi-NMF (Algorithm 1), with moves along the ridges of its posterior."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Real
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
@@ -24,48 +24,87 @@ from nbmf_zoo.inference.kernels.semi_nmf.ridges import rescale, shear
 from nbmf_zoo.inference.updates.gaussian import precision_root, solve
 from nbmf_zoo.models import Model, SemiNMF
 
+# The slope and the precision of the density `exp(slope * x - precision * x**2 / 2)`, for one
+# component of each row of a factor. All the rows share one precision if no cell is missing.
+Quadratic = tuple[Float[Array, " size"], Float[Array, "#size"]]
+
 
 class SemiNmfState(NamedTuple):
+    """The latent sites. The paper's H and S are the transposes of the scores and the loadings."""
+
     scores: Float[Array, "rows rank"]
     loadings: Float[Array, "rank columns"]
     noise_var: Float[Array, ""]
 
 
 class Regression(NamedTuple):
-    """The likelihood of each row x of a factor: `exp(slope @ x - x @ gram @ x / 2)`."""
+    """The likelihood of each line's vector x, given the other factor and the noise.
+
+    It is proportional to `exp(slope @ x - x @ gram @ x / 2)`. A line is a row with its scores, or a
+    column with its loadings. If no cell is missing, all the lines share one `gram`.
+    """
 
     slope: Float[Array, "size rank"]
     gram: Float[Array, "#size rank rank"]
 
-    def along(self, factor: Float[Array, "size rank"], k: Any) -> tuple[Array, Array]:
-        """The slope and the precision for component k, the others staying as they are."""
+    def along(self, factor: Float[Array, "size rank"], k: Int[Array, ""]) -> Quadratic:
+        """Return the slope and the precision of component k, given the others in `factor`."""
         others = jnp.where(jnp.arange(factor.shape[1]) == k, 0, factor)
         return self.slope[:, k] - (self.gram[:, k] * others).sum(axis=1), self.gram[:, k, k]
 
 
 @register(SemiNMF, "gibbs")
 class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
-    """`power` is that of the likelihood: 1, except along the bridge."""
+    """The Gibbs sampler of `SemiNMF`.
 
-    power: Any = 1.0
+    A step draws the loadings (Eq 2) and the scores (Eq 3), moves both along the ridges, and draws
+    the noise variance (Eq 4). It skips the draw of any site in `fixed`, and the ridge moves if
+    either factor is there.
+
+    Attributes:
+        power: The power to which the likelihood is raised. It is 1, except along the bridge.
+        complete: Whether no cell is missing, so that all lines share one Gram matrix.
+    """
+
+    power: Real[Array, ""] | float = 1.0
     splits = True
 
-    def __init__(self, model: Model, data: Dense, **settings: Any) -> None:
-        super().__init__(model, data, **settings)
+    def __init__(
+        self, model: Model, data: Dense, *, fixed: Sites | None = None, backend: str = "auto"
+    ) -> None:
+        super().__init__(model, data, fixed=fixed, backend=backend)
+        if unknown := sorted(self.fixed.keys() - set(SemiNmfState._fields)):
+            raise ValueError(
+                f"fixed names {unknown[0]!r}, but the latent sites are "
+                f"{', '.join(SemiNmfState._fields)}. Give a hyperparameter to the model instead."
+            )
         self.complete = bool(np.all(data.observed))
 
     @property
     def hyper(self) -> Sites:
+        """The hyperparameters, none of which is learned."""
         return self.model.hyperparameters.declare()
 
     @property
-    def _observed(self) -> Array:
+    def _observed(self) -> Float[Array, ""]:
+        """The number of observed cells in the whole data."""
         return self.rows.total(self.data.observed.sum().astype(float))
 
+    @property
+    def _random_rows(self) -> int:
+        """How many rows get random numbers of their own.
+
+        New rows all share one set, so that a row's result does not depend on its place.
+        """
+        return 1 if self.rows_only else self.data.shape[0]
+
     def random_start(self, key: PRNGKeyArray) -> Sites:
-        """All is noise at first, so the sources emerge by degrees, as if annealed."""
+        """Return a start at which the noise explains all the data.
+
+        The sources then emerge by degrees as the noise variance falls, as if they were annealed.
+        """
         hyper, (rows, columns), total = self.hyper, self.data.shape, self.rows.total
-        noise = jax.random.uniform(self.rows.key(key), (1 if self.fixed else rows, self.model.rank))
+        noise = jax.random.uniform(self.rows.key(key), (self._random_rows, self.model.rank))
         square = total((self.data.values**2).sum()) / jnp.maximum(self._observed, 1)
         return {
             "scores": jnp.ones((rows, 1)) * (0.1 + 1.8 * noise) / hyper["mixing_rate"],
@@ -78,35 +117,41 @@ class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
 
     def step(self, key: PRNGKeyArray, state: SemiNmfState) -> SemiNmfState:
         keys = jax.random.split(key, 5)
-        if self.fixed:
+        if self.rows_only:
             return state._replace(scores=self._draw_scores(keys[0], state))
-        state = state._replace(loadings=self._draw_loadings(keys[0], state))
-        factors = self._draw_scores(keys[1], state), state.loadings
-        factors = rescale(keys[2], factors, self.hyper, self.rows)
-        scores, loadings = shear(keys[3], factors, self.hyper, self.rows)
-        state = SemiNmfState(scores, loadings, state.noise_var)
-        return state._replace(**self._draw_noise(keys[4], state))
+        if "loadings" not in self.fixed:
+            state = state._replace(loadings=self._draw_loadings(keys[0], state))
+        if "scores" not in self.fixed:
+            state = state._replace(scores=self._draw_scores(keys[1], state))
+        if self.fixed.keys().isdisjoint({"scores", "loadings"}):
+            factors = rescale(keys[2], (state.scores, state.loadings), self.hyper, self.rows)
+            scores, loadings = shear(keys[3], factors, self.hyper, self.rows)
+            state = state._replace(scores=scores, loadings=loadings)
+        if "noise_var" not in self.fixed:
+            state = state._replace(**self._draw_noise(keys[4], state))
+        return state
 
     def blocks(self) -> tuple[Block, ...]:
-        """Those of the paper: each source, each component's scores, and the noise."""
+        """Return the paper's blocks: each source, each component's scores, and the noise."""
 
-        def source(state: SemiNmfState, k: Array) -> dist.Normal:
+        def source(state: SemiNmfState, k: Int[Array, ""]) -> dist.Normal:
+            """Return the conditional of source k given the other sources (Eq 2)."""
             slope, precision = self._of_columns(state).along(state.loadings.T, k)
             mean, variance = self.hyper["source_mean"][k], self.hyper["source_var"][k]
             precision += 1 / variance
             return dist.Normal((slope + mean / variance) / precision, lax.rsqrt(precision))
 
-        def mixing(state: SemiNmfState, k: Array) -> tuple[Array, Array]:
+        def mixing(state: SemiNmfState, k: Int[Array, ""]) -> Quadratic:
             return self._score_conditional(self._of_rows(state), state.scores, k)
 
-        def draw_mixing(key: PRNGKeyArray, state: SemiNmfState, k: Array) -> Sites:
+        def draw_mixing(key: PRNGKeyArray, state: SemiNmfState, k: Int[Array, ""]) -> Sites:
             uniforms = jax.random.uniform(key, (len(state.scores),))
             return {"scores": positive_normal_from_uniform(uniforms, *mixing(state, k))[:, None]}
 
-        def of_mixing(state: SemiNmfState, sites: Sites, k: Array) -> Array:
+        def of_mixing(state: SemiNmfState, sites: Sites, k: Int[Array, ""]) -> Float[Array, ""]:
             return positive_normal_log_density(sites["scores"][:, k], *mixing(state, k)).sum()
 
-        def of_noise(state: SemiNmfState, sites: Sites, k: Array) -> Array:
+        def of_noise(state: SemiNmfState, sites: Sites, k: Int[Array, ""]) -> Float[Array, ""]:
             return dist.InverseGamma(*self._noise_conditional(state)).log_prob(sites["noise_var"])
 
         sources = Block(
@@ -119,14 +164,21 @@ class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
         return sources, Block(("scores",), draw_mixing, of_mixing, by_component=True), noise
 
     def bridge(self) -> Bridge:
-        def step(key: PRNGKeyArray, sites: Sites, t: Array, _: None) -> Sites:
+        """Return the path of the likelihood's powers, on which each conditional keeps its form."""
+
+        def step(key: PRNGKeyArray, sites: Sites, t: Real[Array, ""], _: None) -> Sites:
             return self.replace(power=t).step(key, SemiNmfState(**sites))._asdict()
 
         return Bridge(lambda sites, t: t * self.log_likelihood(sites), step)
 
     def _regression(
-        self, values: Array, observed: Array, other: Array, noise_var: Array
+        self,
+        values: Float[Array, "size cells"],
+        observed: Bool[Array, "size cells"],
+        other: Float[Array, "cells rank"],
+        noise_var: Float[Array, ""],
     ) -> Regression:
+        """Return the regression of each row of `values` on the factor `other`, where observed."""
         rank, weight = self.model.rank, self.power / noise_var
         if self.complete:
             gram = matmul(other.T, other)[None]
@@ -136,41 +188,48 @@ class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
         return Regression(weight * matmul(values, other), weight * gram)
 
     def _of_rows(self, state: SemiNmfState) -> Regression:
+        """Return the likelihood of each row's scores."""
         return self._regression(
             self.data.values, self.data.observed, state.loadings.T, state.noise_var
         )
 
     def _of_columns(self, state: SemiNmfState) -> Regression:
+        """Return the likelihood of each column's loadings, from the rows of the whole data."""
         (values, observed), scores = self.data, self.rows.only(state.scores)
         return self.rows.total(self._regression(values.T, observed.T, scores, state.noise_var))
 
-    def _score_conditional(self, rows: Regression, scores: Array, k: Any) -> tuple[Array, Array]:
-        """Eq 3 for component k of every row, as a slope and a precision."""
+    def _score_conditional(
+        self, rows: Regression, scores: Float[Array, "size rank"], k: Int[Array, ""]
+    ) -> Quadratic:
+        """Return the conditional of every row's score k (Eq 3), a normal truncated at zero."""
         slope, precision = rows.along(scores, k)
         return slope - self.hyper["mixing_rate"][k], precision
 
-    def _draw_scores(self, key: PRNGKeyArray, state: SemiNmfState) -> Array:
-        # Given the loadings the rows share their random numbers, so that none depends on its place.
-        uniforms = jax.random.uniform(
-            self.rows.key(key), (self.model.rank, 1 if self.fixed else len(state.scores))
-        )
+    def _draw_scores(self, key: PRNGKeyArray, state: SemiNmfState) -> Float[Array, "rows rank"]:
+        """Draw the scores from Eq 3, one component at a time and all rows at once."""
+        uniforms = jax.random.uniform(self.rows.key(key), (self.model.rank, self._random_rows))
         rows = self._of_rows(state)
 
-        def draw(k: Array, scores: Array) -> Array:
+        def draw(k: Int[Array, ""], scores: Float[Array, "rows rank"]) -> Float[Array, "rows rank"]:
             conditional = self._score_conditional(rows, scores, k)
             return scores.at[:, k].set(positive_normal_from_uniform(uniforms[k], *conditional))
 
         return lax.fori_loop(0, self.model.rank, draw, state.scores)
 
-    def _draw_loadings(self, key: PRNGKeyArray, state: SemiNmfState) -> Array:
-        """Eq 2 for all the components of a column at once, since their scores are correlated."""
+    def _draw_loadings(
+        self, key: PRNGKeyArray, state: SemiNmfState
+    ) -> Float[Array, "rank columns"]:
+        """Draw the loadings from Eq 2, taking all the components of a column together.
+
+        The components' scores are correlated, so drawing one source at a time would mix slowly.
+        """
         hyper, (slope, gram) = self.hyper, self._of_columns(state)
         root = precision_root(gram, 1 / hyper["source_var"])
         slope += hyper["source_mean"] / hyper["source_var"]
         return solve(root, slope, jax.random.normal(key, slope.shape)).T
 
-    def _noise_conditional(self, state: SemiNmfState) -> tuple[Array, Array]:
-        """Eq 4."""
+    def _noise_conditional(self, state: SemiNmfState) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """Return the shape and the scale of the noise variance's inverse Gamma (Eq 4)."""
         hyper, (values, observed) = self.hyper, self.data
         squares = (observed * (values - matmul(state.scores, state.loadings)) ** 2).sum()
         return (

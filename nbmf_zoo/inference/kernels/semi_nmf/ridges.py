@@ -1,24 +1,33 @@
-"""Moves that leave `scores @ loadings` as it is, along which plain Gibbs steps only creep."""
+"""Moves that leave `scores @ loadings` unchanged, in directions where Gibbs steps only creep.
+
+The likelihood is constant along these ridges, so the priors alone decide each move. Both moves
+change both factors, and neither is in the paper.
+"""
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import positive_normal_from_uniform
 from nbmf_zoo.encoded.rows import Rows
 
+# The scores and the loadings. A row of the loadings is a source.
 Factors = tuple[Float[Array, "rows rank"], Float[Array, "rank columns"]]
 
 
 def rescale(key: PRNGKeyArray, factors: Factors, hyper: Sites, rows: Rows) -> Factors:
-    """A Metropolis step for each source, multiplied by e^t as its scores are divided by it."""
+    """Return the factors after a Metropolis step on the scale of each source.
+
+    The proposal multiplies the source by e^t and divides its scores by e^t, for a normal t.
+    """
     scores, loadings = factors
     sums, (rank, columns) = rows.sum(scores), loadings.shape
     step_key, accept_key = jax.random.split(key)
 
-    def log_density(t: Array) -> Array:
+    def log_density(t: Float[Array, " rank"]) -> Float[Array, " rank"]:
+        """Return each component's log prior after the move, with the log Jacobian."""
         offsets = jnp.exp(t)[:, None] * loadings - hyper["source_mean"][:, None]
         of_sources = (offsets**2).sum(axis=1) / (2 * hyper["source_var"])
         of_scores = hyper["mixing_rate"] * jnp.exp(-t) * sums
@@ -31,9 +40,10 @@ def rescale(key: PRNGKeyArray, factors: Factors, hyper: Sites, rows: Rows) -> Fa
 
 
 def shear(key: PRNGKeyArray, factors: Factors, hyper: Sites, rows: Rows) -> Factors:
-    """For each source k and a partner j, add t times source j to k, and let j's scores make up.
+    """Return the factors after each source k has had t times a partner source j added to it.
 
-    The map has unit Jacobian, so t's conditional is normal, cut off where a score reaches zero.
+    The scores of j lose t times those of k, which keeps the product. The map has unit Jacobian, so
+    the conditional of t is normal, cut off where a score reaches zero, and t is drawn from it.
     """
     rank = len(factors[1])
     if rank == 1:
@@ -41,7 +51,7 @@ def shear(key: PRNGKeyArray, factors: Factors, hyper: Sites, rows: Rows) -> Fact
     uniforms = jax.random.uniform(key, (rank + 1,))
     offset, tiny = 1 + (uniforms[-1] * (rank - 1)).astype(int), jnp.finfo(uniforms.dtype).tiny
 
-    def move(k: Array, factors: Factors) -> Factors:
+    def move(k: Int[Array, ""], factors: Factors) -> Factors:
         scores, loadings = factors
         j, variance = (k + offset) % rank, hyper["source_var"][k]
         precision = (loadings[j] ** 2).sum() / variance
