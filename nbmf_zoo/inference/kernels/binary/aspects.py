@@ -1,6 +1,9 @@
-"""What the kernels of `BetaDir` and `DirBeta` share.
+"""The counts, the priors and the base class that the kernels of `BetaDir` and `DirBeta` share.
 
-They are written for `BetaDir`. A `DirBeta` problem is transposed on the way in and on the way out.
+The kernels are written for `BetaDir`, and a `DirBeta` problem is transposed on the way in and on
+the way out. So in their names and shapes, "rows" are the lines that have a Dirichlet vector, and
+"columns" those that have a Beta probability for each component. The loadings are carried as
+`outcomes`: for each column and component, the weight of a zero and then that of a one.
 """
 
 from typing import Any, NamedTuple
@@ -8,31 +11,44 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jaxtyping import Array, Float, Int8, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int8, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import normalised
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.rows import Rows
-from nbmf_zoo.inference.base.contract import State
+from nbmf_zoo.inference.base.contract import Kernel, State
 from nbmf_zoo.inference.base.row_kernel import RowKernel
+from nbmf_zoo.models import BetaDir, DirBeta
 
 MISSING = -1
 
+# How far a random starting weight may lie from a half.
+_SPREAD = 0.25
 _OPPOSITE = {"scores": "loadings", "loadings": "scores", "eta": "gamma", "gamma": "eta"}
 
 
 def cell_codes(data: Dense) -> Int8[Array, "rows columns"]:
-    """0, 1 or `MISSING`."""
+    """Return each cell as 0, 1 or `MISSING`."""
     return jnp.where(data.observed, data.values, MISSING).astype(jnp.int8)
+
+
+def refuse_held_factors(kernel: Kernel) -> None:
+    """Raise a `ValueError` if a kernel that integrates both factors out is asked to hold one."""
+    for name in ("scores", "loadings"):
+        if name in kernel.fixed:
+            raise ValueError(
+                f"This method integrates the {name} out, so it cannot hold them fixed. To score "
+                "rows under the loadings of a fit, use Fit.transform; otherwise use 'nuts'."
+            )
 
 
 class Counts(NamedTuple):
     """How many cells, or how many in expectation, each component explains.
 
     Attributes:
-        rows: The paper's L.
-        outcomes: Its B (zeros) and A (ones), along the last axis.
+        rows: The count in each row, which is the paper's L.
+        outcomes: The counts of zeros and of ones in each column, which are the paper's B and A.
     """
 
     rows: Float[Array, "rows rank"]
@@ -40,37 +56,72 @@ class Counts(NamedTuple):
 
 
 class Priors(NamedTuple):
-    """The hyperparameters, shaped to add to `Counts`: gamma, and beta beside alpha."""
+    """The hyperparameters, shaped so that each adds to the field of `Counts` with the same name.
+
+    Attributes:
+        rows: The Dirichlet concentration gamma.
+        outcomes: The pseudo-counts of zeros and of ones, which are beta and alpha in that order.
+    """
 
     rows: Float[Array, " rank"]
     outcomes: Float[Array, "rank 2"]
 
 
 class AspectKernel(RowKernel[State]):
-    def __init__(self, model: Any, data: Dense, **settings: Any) -> None:
-        super().__init__(model, data, **settings)
+    """The base of the kernels that serve both `BetaDir` and `DirBeta`.
+
+    It converts between the model's sites and the arrays that the updates use. The name is from the
+    Aspect Bernoulli model, which calls a component an aspect.
+
+    Attributes:
+        transposed: Whether the model is `DirBeta`, whose columns play the part of rows.
+    """
+
+    model: BetaDir | DirBeta
+
+    def __init__(
+        self,
+        model: BetaDir | DirBeta,
+        data: Dense,
+        *,
+        fixed: Sites | None = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(model, data, fixed=fixed, backend=backend)
         self.transposed = model._mixed == "column"
+        self.check_fixed()
+
+    def check_fixed(self) -> None:
+        """Raise a `ValueError` if `fixed` has a site that the kernel cannot hold."""
 
     @property
     def cells(self) -> Int8[Array, "rows columns"]:
+        """The data as 0, 1 or `MISSING`, transposed for `DirBeta`."""
         return cell_codes(self.data).T if self.transposed else cell_codes(self.data)
 
     @property
     def sides(self) -> tuple[Rows, Rows]:
-        """The lines in hand that have Dirichlet vectors, and those that have Beta ones."""
+        """The `Rows` through which to sum over the rows of `cells`, and that for its columns.
+
+        Only the data's own rows are ever split, and for `DirBeta` those are the second of the two.
+        """
         sides = self.rows, Rows(self.data.shape[1])
         return sides[::-1] if self.transposed else sides
 
     def joined(self, counts: Counts) -> Counts:
-        """With the cells of the lines that are elsewhere."""
+        """Return the counts of the whole data, given those of the cells in hand."""
         return Counts(self.sides[1].total(counts.rows), self.sides[0].total(counts.outcomes))
 
+    def turned_name(self, name: str) -> str:
+        """Translate a site's name from the model's to that in `BetaDir`, or back."""
+        return _OPPOSITE.get(name, name) if self.transposed else name
+
     def turn(self, sites: dict[str, Any]) -> dict[str, Any]:
-        """From the model's names and axes to those of `BetaDir`, or back."""
+        """Translate sites or hyperpriors to the names and axes of `BetaDir`, or back."""
         if not self.transposed:
             return sites
         return {
-            _OPPOSITE.get(name, name): value.T if name in ("scores", "loadings") else value
+            self.turned_name(name): value.T if name in ("scores", "loadings") else value
             for name, value in sites.items()
         }
 
@@ -81,14 +132,16 @@ class AspectKernel(RowKernel[State]):
 
     @property
     def learned(self) -> set[str]:
+        """The hyperparameters that are neither given nor held, as `BetaDir` names them."""
         return {"alpha", "beta", "gamma"} - self.known.keys()
 
     @property
     def row_hyperprior(self) -> dist.Gamma:
+        """The hyperprior of `Priors.rows`."""
         return self.turn(self.model.hyperpriors())["gamma"]
 
     @property
-    def outcome_hyperprior(self) -> tuple[dist.Gamma, Array]:
+    def outcome_hyperprior(self) -> tuple[dist.Gamma, Bool[Array, "2"]]:
         """The hyperprior of `Priors.outcomes`, and which of its two entries are learned."""
         beta, alpha = (self.model.hyperpriors()[name] for name in ("beta", "alpha"))
         pair = jax.tree.map(lambda b, a: jnp.stack([b, a]), beta, alpha)
@@ -96,39 +149,48 @@ class AspectKernel(RowKernel[State]):
         return dist.Gamma(pair.concentration, pair.rate), learned
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
-        # Given the other factor there is no symmetry to break, and without noise no row depends
-        # on its place among the others.
         mixed, other = self.sides
-        drawn = jittered(key, (mixed.drawn, other.drawn), self.model.rank, 0.25 * (not self.fixed))
+        # New rows start without noise: the loadings already tell the components apart, and noise
+        # would make a row's result depend on its place among the others.
+        spread = 0.0 if self.rows_only else _SPREAD
+        drawn = jittered(key, (mixed.drawn, other.drawn), self.model.rank, spread)
         factors = {
             "scores": mixed.own(drawn["scores"]),
             "loadings": other.own(drawn["loadings"].T).T,
         }
         return {**self.turn(factors), **self.model.hyperparameters.prior_means()}
 
-    def unpack(self, start: Sites) -> tuple[Array, Float[Array, "columns rank 2"], Priors]:
-        """The scores, each component's probabilities of a zero and a one, and the priors."""
+    def unpack(
+        self, start: Sites
+    ) -> tuple[Float[Array, "rows rank"], Float[Array, "columns rank 2"], Priors]:
+        """Return the scores, the outcomes and the priors in `start`. Known values override it."""
         sites = {**self.turn(start), **self.known}
         priors = Priors(sites["gamma"], jnp.stack([sites["beta"], sites["alpha"]], axis=-1))
         return sites["scores"], outcome_probabilities(sites["loadings"]), priors
 
-    def pack(self, scores: Array, outcomes: Array, priors: Priors | None) -> Sites:
-        """The latent sites under the model's own names."""
+    def pack(
+        self,
+        scores: Float[Array, "rows rank"],
+        outcomes: Float[Array, "columns rank 2"],
+        priors: Priors | None,
+    ) -> Sites:
+        """Undo `unpack`: return the sites that are not known, under the model's own names."""
         sites = {"scores": scores, "loadings": outcomes[..., 1].T}
         if priors is not None:
             sites.update(gamma=priors.rows, beta=priors.outcomes[:, 0], alpha=priors.outcomes[:, 1])
         return self.turn({name: value for name, value in sites.items() if name not in self.known})
 
     def mean_factors(self, counts: Counts, priors: Priors) -> Sites:
-        """Eqs 28 and 29."""
+        """Return the sites, with both factors at their means given the counts (Eqs 28 and 29)."""
         rows, outcomes = counts.rows + priors.rows, counts.outcomes + priors.outcomes
         return self.pack(shares(rows), shares(outcomes), priors)
 
     def draw_factors(self, key: PRNGKeyArray, counts: Counts, priors: Priors) -> Sites:
-        """Eqs 26 and 27."""
+        """Return the sites, with both factors drawn given the counts (Eqs 26 and 27)."""
         mixed = [counts.rows + priors.rows]
         other = list(jnp.unstack(counts.outcomes + priors.outcomes, axis=-1))
         if self.transposed and self.part:
+            # Here the Beta factor is split over devices, and the Dirichlet one is shared.
             zeros, ones, rows = self.rows.log_gammas(key, other, mixed)
         else:
             rows, zeros, ones = self.rows.log_gammas(key, mixed, other)
@@ -136,16 +198,20 @@ class AspectKernel(RowKernel[State]):
         return self.pack(normalised(rows), outcomes, priors)
 
 
-def jittered(key: PRNGKeyArray, shape: tuple[int, ...], rank: int, spread: float = 0.25) -> Sites:
-    """Nearly even scores and middling loadings, from which cells pick components at random."""
+def jittered(
+    key: PRNGKeyArray, shape: tuple[int, ...], rank: int, spread: float = _SPREAD
+) -> Sites:
+    """Return nearly even scores and loadings near a half, under which cells pick at random."""
     # One draw, cut in two, compiles faster than two.
     noise = 0.5 + spread * jax.random.uniform(key, (sum(shape), rank), minval=-1)
     return {"scores": shares(noise[: shape[0]]), "loadings": noise[shape[0] :].T}
 
 
 def outcome_probabilities(loadings: Float[Array, "rank columns"]) -> Float[Array, "columns rank 2"]:
+    """Return the probabilities of a zero and of a one, for each column and component."""
     return jnp.stack([1 - loadings.T, loadings.T], axis=-1)
 
 
-def shares(weights: Array) -> Array:
+def shares(weights: Float[Array, "*batch k"]) -> Float[Array, "*batch k"]:
+    """Return the weights divided by their sum along the last axis."""
     return weights / weights.sum(axis=-1, keepdims=True)

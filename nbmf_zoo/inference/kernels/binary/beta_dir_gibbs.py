@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import pick
@@ -13,7 +13,12 @@ from nbmf_zoo.inference.base.collapsed import CollapsedSampler, factor_blocks
 from nbmf_zoo.inference.base.contract import Block, Bridge, Kernel
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.cpu.callback import LANES, as_vectors, call_in_place
-from nbmf_zoo.inference.kernels.binary.aspects import AspectKernel, Counts, Priors
+from nbmf_zoo.inference.kernels.binary.aspects import (
+    AspectKernel,
+    Counts,
+    Priors,
+    refuse_held_factors,
+)
 from nbmf_zoo.inference.kernels.binary.collapsed import CellCounts, sweep_counts
 from nbmf_zoo.inference.kernels.binary.diagonals import from_diagonals, to_diagonals
 from nbmf_zoo.inference.kernels.binary.dilution import dilution_bridge
@@ -25,6 +30,8 @@ from nbmf_zoo.models import BetaDir, DirBeta
 
 
 class BetaDirState(NamedTuple):
+    """Each cell's component (the paper's z), the counts of those, and the hyperparameters."""
+
     assignments: Int[Array, "rows columns"]
     counts: Counts
     priors: Priors
@@ -33,9 +40,19 @@ class BetaDirState(NamedTuple):
 @register(BetaDir, "collapsed_gibbs")
 @register(DirBeta, "collapsed_gibbs")
 class BetaDirGibbs(AspectKernel[BetaDirState], CollapsedSampler[BetaDirState]):
+    """The collapsed Gibbs sampler of `BetaDir` and `DirBeta`.
+
+    A step draws each cell's component given all the others (Eq 25), and then makes a Metropolis
+    update of each learned hyperparameter. Both factors are integrated out, and only `draw` makes
+    them. So `fixed` may hold hyperparameters, but not a factor.
+    """
+
     @classmethod
     def for_rows(cls) -> type[Kernel]:
         return RowGibbs
+
+    def check_fixed(self) -> None:
+        refuse_held_factors(self)
 
     def start(self, key: PRNGKeyArray) -> Sites:
         return em_start(self, key)
@@ -46,18 +63,15 @@ class BetaDirGibbs(AspectKernel[BetaDirState], CollapsedSampler[BetaDirState]):
         return BetaDirState(assignments, count(self.cells, assignments, self.model.rank), priors)
 
     def jax_sweep(self, key: PRNGKeyArray, state: BetaDirState) -> BetaDirState:
-        """Eq 25, a diagonal at a time."""
-        cells, before, priors = (
-            to_diagonals(self.cells),
-            to_diagonals(state.assignments),
-            state.priors,
-        )
+        """Draw each cell's component from Eq 25, a wrapped diagonal at a time."""
+        cells, before = to_diagonals(self.cells), to_diagonals(state.assignments)
+        priors = state.priors
         uniforms = jax.random.uniform(key, cells.shape)
 
-        def one_hot(picks: Array) -> Float[Array, "cells rank"]:
+        def one_hot(picks: Int[Array, " cells"]) -> Float[Array, "cells rank"]:
             return jax.nn.one_hot(picks, self.model.rank)
 
-        def update(counts: CellCounts, carry: tuple, d: Array) -> tuple[CellCounts, tuple]:
+        def update(counts: CellCounts, carry: tuple, d: Int[Array, ""]) -> tuple[CellCounts, tuple]:
             after, old = carry
             others = counts.moved(cells[d], -old)
             new = pick(uniforms[d], others.weights(cells[d], priors))
@@ -69,7 +83,7 @@ class BetaDirGibbs(AspectKernel[BetaDirState], CollapsedSampler[BetaDirState]):
         counts, (after, _) = sweep_counts(update, state.counts, first)
         return BetaDirState(from_diagonals(after, self.cells.shape), counts, priors)
 
-    def numba_sweeps(self, seeds: Array, state: BetaDirState) -> BetaDirState:
+    def numba_sweeps(self, seeds: UInt32[Array, "4"], state: BetaDirState) -> BetaDirState:
         if self.model.rank <= LANES:
             return self._vector_sweeps(seeds, state)
         # With the components first, a row's few are each read in one run through memory.
@@ -79,9 +93,11 @@ class BetaDirGibbs(AspectKernel[BetaDirState], CollapsedSampler[BetaDirState]):
         )
         return BetaDirState(assignments, Counts(rows, jnp.swapaxes(outcomes, 0, 1)), state.priors)
 
-    def _vector_sweeps(self, seeds: Array, state: BetaDirState) -> BetaDirState:
+    def _vector_sweeps(self, seeds: UInt32[Array, "4"], state: BetaDirState) -> BetaDirState:
+        """Run the sweeps for a rank that fits one vector, padding the components to `LANES`."""
         rank, counts, priors = self.model.rank, state.counts, state.priors
         changed = state.assignments, as_vectors(counts.rows), as_vectors(counts.outcomes.mT)
+        # The spare lanes get no weight from gamma, and a Beta prior of 1 keeps them from 0 / 0.
         read = self.cells, as_vectors(priors.rows), as_vectors(priors.outcomes.T, 1), seeds
         assignments, rows, outcomes = call_in_place(
             f"{__package__}.vector_sweeps", "beta_dir", changed, *read
@@ -105,7 +121,7 @@ class BetaDirGibbs(AspectKernel[BetaDirState], CollapsedSampler[BetaDirState]):
         return state._replace(priors=Priors(rows, outcomes))
 
     def draw(self, key: PRNGKeyArray, state: BetaDirState) -> Sites:
-        return self.draw_factors(key, state.counts, state.priors)
+        return self.fixed | self.draw_factors(key, state.counts, state.priors)
 
     def blocks(self) -> tuple[Block, ...]:
         return factor_blocks(
@@ -116,7 +132,10 @@ class BetaDirGibbs(AspectKernel[BetaDirState], CollapsedSampler[BetaDirState]):
         return dilution_bridge(self)
 
     def _log_densities(self, state: BetaDirState, sites: Sites) -> Sites:
-        """Eqs 26 and 27."""
+        """Return the factors' log densities given the assignments (Eqs 26 and 27).
+
+        The Dirichlet factor has a value for each line, and the Beta factor for each component.
+        """
         sites = self.turn(sites)
         zeros, ones = jnp.unstack(state.counts.outcomes + state.priors.outcomes, axis=-1)
         scores = dist.Dirichlet(state.counts.rows + state.priors.rows).log_prob(sites["scores"])

@@ -1,4 +1,4 @@
-"""The compiled CPU sweep of Beta-Dir's collapsed Gibbs sampler.
+"""The Numba sweep of Beta-Dir's collapsed Gibbs sampler, for a rank above `LANES`.
 
 Eq 25 is `(L + gamma) * r`, where the Beta ratio r is at most 1. The part `L * r` is summed over the
 few components that the row occupies. The part `gamma * r` gets the mass `sum(gamma)`: a component
@@ -13,6 +13,7 @@ from nbmf_zoo.inference.cpu.splitmix import inline, open_stream, sweep, uniform
 
 @inline
 def _beta_ratio(outcomes: np.ndarray, prior: np.ndarray, k: np.uint32, n: int, v: int) -> float:
+    """Return r, the probability of the value v in column n under component k, given the counts."""
     zeros, ones = outcomes[k, n, 0] + prior[k, 0], outcomes[k, n, 1] + prior[k, 1]
     return (outcomes[k, n, v] + prior[k, v]) / (zeros + ones)
 
@@ -27,6 +28,17 @@ def sweeps(
     prior: np.ndarray,
     seeds: np.ndarray,
 ) -> None:
+    """Draw each observed cell's component from Eq 25, changing the first three arrays in place.
+
+    Args:
+        assignments: Each cell's component, rows × columns.
+        rows: The counts L, rows × rank.
+        outcomes: The counts of zeros and of ones, rank × columns × 2.
+        cells: The data as 0, 1 or -1 for a missing cell, rows × columns.
+        gamma: The Dirichlet concentration of each component.
+        prior: Each component's beta and alpha, rank × 2.
+        seeds: The seed and the range of sweeps to make, from `sweep_seeds`.
+    """
     rank = len(gamma)
     occupied, running = np.empty(rank + 1, np.uint32), np.empty(rank)
     running_gamma = np.cumsum(gamma.astype(np.float64))
@@ -41,7 +53,8 @@ def sweeps(
                 v, z = np.uint8(cells[f, n]), np.uint32(assignments[f, n])
                 outcomes[z, n, v] -= 1
 
-                # Most cells stay. Asking that first lets the processor run ahead to the next.
+                # Most cells keep their component. Testing for that first makes the branch
+                # predictable, so the processor can run ahead to the next cell.
                 mass = here = (row[z] - 1.0) * _beta_ratio(outcomes, prior, z, n, v)
                 for i in range(size):
                     k = occupied[i]
@@ -61,6 +74,7 @@ def sweeps(
                     if u < _beta_ratio(outcomes, prior, k, n, v):
                         break
                 else:
+                    # Every proposal was rejected, so weigh all the components.
                     mass = 0.0
                     for j in range(rank):
                         mass += (row[j] - (j == z) + np.float64(gamma[j])) * _beta_ratio(

@@ -4,13 +4,13 @@ The counts of zeros and of ones are two arrays here: XLA does not vectorise over
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int8
+from jaxtyping import Array, Float, Int, Int8
 
 from nbmf_zoo.inference.kernels.binary.aspects import MISSING, Counts, Priors
-from nbmf_zoo.inference.kernels.binary.diagonals import scan_diagonals
+from nbmf_zoo.inference.kernels.binary.diagonals import Carry, scan_diagonals
 
 
 class CellCounts(NamedTuple):
@@ -20,8 +20,10 @@ class CellCounts(NamedTuple):
     zeros: Float[Array, "cells rank"]
     ones: Float[Array, "cells rank"]
 
-    def moved(self, values: Int8[Array, " cells"], change: Array) -> "CellCounts":
-        """The counts after each cell's share of the components moves by `change`."""
+    def moved(
+        self, values: Int8[Array, " cells"], change: Float[Array, "cells rank"]
+    ) -> "CellCounts":
+        """Return the counts after each observed cell's shares move by `change`."""
         masks = (values != MISSING, values == 0, values == 1)
         # Rounding may take an expected count a little below zero.
         return CellCounts(
@@ -29,7 +31,11 @@ class CellCounts(NamedTuple):
         )
 
     def weights(self, values: Int8[Array, " cells"], priors: Priors) -> Float[Array, "cells rank"]:
-        """Eqs 25 and 36, from counts that leave the cell out."""
+        """Return each cell's unnormalised probabilities of the components (Eqs 25 and 36).
+
+        For a one that is `(gamma + L) (alpha + A) / (alpha + beta + A + B)`, and a zero has
+        `beta + B` in the numerator instead. The counts must leave the cell itself out.
+        """
         beta, alpha = priors.outcomes.T
         zeros, ones = self.zeros + beta, self.ones + alpha
         is_one = (values == 1).astype(ones.dtype)[:, None]
@@ -37,11 +43,21 @@ class CellCounts(NamedTuple):
 
 
 def sweep_counts(
-    update: Callable[[CellCounts, Any, Array], tuple[CellCounts, Any]], counts: Counts, carry: Any
-) -> tuple[Counts, Any]:
-    """Apply `update(cell_counts, carry, d)` to each diagonal `d` in turn."""
+    update: Callable[[CellCounts, Carry, Array], tuple[CellCounts, Carry]],
+    counts: Counts,
+    carry: Carry,
+) -> tuple[Counts, Carry]:
+    """Apply `update(cell_counts, carry, d)` to each diagonal `d` in turn.
 
-    def visit(row: Array, column: tuple[Array, Array], carry: Any, d: Array) -> tuple:
+    `update` returns its first two arguments changed. The result is the final counts and carry.
+    """
+
+    def visit(
+        row: Float[Array, "cells rank"],
+        column: tuple[Float[Array, "cells rank"], Float[Array, "cells rank"]],
+        carry: Carry,
+        d: Int[Array, ""],
+    ) -> tuple:
         cell_counts, carry = update(CellCounts(row, *column), carry, d)
         return cell_counts.row, cell_counts[1:], carry
 

@@ -5,12 +5,19 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference.base.contract import Kernel, Optimiser
 from nbmf_zoo.inference.base.registry import register
-from nbmf_zoo.inference.kernels.binary.aspects import MISSING, AspectKernel, Counts, Priors, shares
+from nbmf_zoo.inference.kernels.binary.aspects import (
+    MISSING,
+    AspectKernel,
+    Counts,
+    Priors,
+    refuse_held_factors,
+    shares,
+)
 from nbmf_zoo.inference.kernels.binary.beta_dir_gibbs import BetaDirGibbs, BetaDirState
 from nbmf_zoo.inference.kernels.binary.collapsed import CellCounts, sweep_counts
 from nbmf_zoo.inference.kernels.binary.diagonals import to_diagonals
@@ -22,6 +29,14 @@ _PILOT_AVERAGED = 20
 
 
 class Cvb0State(NamedTuple):
+    """The approximation q(z) to the cells' components, with both factors integrated out.
+
+    Attributes:
+        responsibilities: Each cell's shares of the components, laid out by `to_diagonals`.
+        counts: The expected counts under those shares.
+        priors: The hyperparameters, which no step changes.
+    """
+
     responsibilities: Float[Array, "long short rank"]
     counts: Counts
     priors: Priors
@@ -30,27 +45,32 @@ class Cvb0State(NamedTuple):
 @register(BetaDir, "cvb0")
 @register(DirBeta, "cvb0")
 class Cvb0(AspectKernel[Cvb0State], Optimiser[Cvb0State]):
-    """The objective is the log probability of each cell given the others' expected counts.
+    """A step sets each cell's shares of the components from the other cells' expected counts.
 
-    It is no bound and may fall. The state holds rows × columns × rank numbers.
+    The objective is the sum of the log probability of each cell given those counts. It is no bound
+    and may fall. The state holds rows × columns × rank numbers.
 
     Hyperparameters that are left out are fitted first, by a short Gibbs run, and then held.
-    Expected counts vary less than real ones, and fitted to those, gamma grows without end.
+    Expected counts vary less than real ones, so gamma would grow without end if it were fitted to
+    them. `fixed` may hold hyperparameters, but not a factor, since both are integrated out.
     """
-
-    @classmethod
-    def working_bytes(cls, cells: float, lines: float, rank: int) -> float:
-        return super().working_bytes(cells, lines, rank) + 8 * cells * rank
 
     max_iter: ClassVar[int] = 1000
     tol: ClassVar[float] = 1e-5
 
     @classmethod
+    def working_bytes(cls, cells: float, lines: float, rank: int) -> float:
+        return super().working_bytes(cells, lines, rank) + 8 * cells * rank
+
+    @classmethod
     def for_rows(cls) -> type[Kernel]:
         return RowCvb0
 
+    def check_fixed(self) -> None:
+        refuse_held_factors(self)
+
     def init(self, key: PRNGKeyArray, start: Sites) -> Cvb0State:
-        gibbs = BetaDirGibbs(self.model, self.data, backend=self.backend)
+        gibbs = BetaDirGibbs(self.model, self.data, fixed=self.fixed, backend=self.backend)
         start_key, pilot_key = jax.random.split(key)
         state = gibbs.init(start_key, start)
         if self.learned:
@@ -61,7 +81,7 @@ class Cvb0(AspectKernel[Cvb0State], Optimiser[Cvb0State]):
     def step(self, key: PRNGKeyArray, state: Cvb0State) -> tuple[Cvb0State, Float[Array, ""]]:
         cells, priors = to_diagonals(self.cells), state.priors
 
-        def update(counts: CellCounts, carry: tuple, d: Array) -> tuple[CellCounts, tuple]:
+        def update(counts: CellCounts, carry: tuple, d: Int[Array, ""]) -> tuple[CellCounts, tuple]:
             responsibilities, old, objective = carry
             others = counts.moved(cells[d], -old)
             weights = others.weights(cells[d], priors)
@@ -80,12 +100,12 @@ class Cvb0(AspectKernel[Cvb0State], Optimiser[Cvb0State]):
         return self.mean_factors(state.counts, state.priors)
 
     def draw(self, key: PRNGKeyArray, state: Cvb0State) -> Sites:
-        """Eqs 37 and 38."""
+        """Draw the factors given the expected counts (Eqs 37 and 38)."""
         return self.draw_factors(key, state.counts, state.priors)
 
 
 def _pilot(gibbs: BetaDirGibbs, key: PRNGKeyArray, state: BetaDirState) -> BetaDirState:
-    """The end of a short Gibbs run, with the hyperparameters averaged over its last sweeps."""
+    """Return the state after a short Gibbs run, with the priors averaged over its last sweeps."""
 
     def sweep(state: BetaDirState, key: PRNGKeyArray) -> tuple[BetaDirState, Priors]:
         state = gibbs.step(key, state)

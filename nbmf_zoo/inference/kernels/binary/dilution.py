@@ -6,7 +6,7 @@ conditionals apply all along the way. A power of the likelihood would not be con
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, Real
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.places import Grid
@@ -16,20 +16,27 @@ from nbmf_zoo.inference.kernels.binary.resplit import resplit
 
 
 def dilution_bridge(kernel: CollapsedSampler) -> Bridge:
+    """Return the path along which `evidence` anneals a collapsed sampler of binary data.
+
+    The coin shows a one about as often as the data does. A step draws which cells are the model's,
+    and then their components, the learned hyperparameters and the factors. It ends with `resplit`.
+    """
     values, observed = kernel.data
     heads = (values.sum() + 1) / (observed.sum() + 2)
 
-    def chances(sites: Sites, t: Array) -> tuple[Array, Array]:
-        """Of each cell's value, from the model and from the coin."""
+    def chances(
+        sites: Sites, t: Real[Array, "..."]
+    ) -> tuple[Float[Array, "rows columns"], Float[Array, "rows columns"]]:
+        """Return the probability that the model gives each cell's value, and that the coin does."""
         model, coin = (
             values * p + (1 - values) * (1 - p) for p in (kernel.model.mean(sites, Grid()), heads)
         )
         return t * model, (1 - t) * coin
 
-    def log_likelihood(sites: Sites, t: Array) -> Array:
+    def log_likelihood(sites: Sites, t: Real[Array, ""]) -> Float[Array, ""]:
         return (observed * jnp.log(jnp.add(*chances(sites, t)))).sum()
 
-    def step(key: PRNGKeyArray, sites: Sites, t: Array, _: None) -> Sites:
+    def step(key: PRNGKeyArray, sites: Sites, t: Real[Array, ""], _: None) -> Sites:
         keys = jax.random.split(key, 5)
         model, coin = chances(sites, t)
         own = jax.random.uniform(keys[0], values.shape) * (model + coin) < model
@@ -37,6 +44,7 @@ def dilution_bridge(kernel: CollapsedSampler) -> Bridge:
         state = diluted.between_sweeps(keys[2], diluted.init(keys[1], sites))
         sites = diluted.draw(keys[3], state)
         hyper = sites | kernel.model.hyperparameters.given()
+        # At t = 0 a cell is all the coin's, so this makes a missing cell's chance a constant.
         return resplit(keys[4], sites, hyper, lambda s: jnp.add(*chances(s, t * observed)))
 
     return Bridge(log_likelihood, step)

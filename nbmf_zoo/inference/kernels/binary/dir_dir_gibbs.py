@@ -1,7 +1,8 @@
 """Collapsed Gibbs sampling for Dir-Dir (Algorithm 2).
 
-The two picks of a zero cell are drawn together. Drawn in turn, as in Eqs 60 and 61, they could
-never move at rank 2.
+For each cell, its row picks a component and so does its column. The cell is a one if the two picks
+agree. The two picks of a zero are drawn together here. Drawn in turn, as in Eqs 60 and 61, they
+could never move at rank 2.
 """
 
 from typing import NamedTuple
@@ -10,16 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import lax
-from jaxtyping import Array, Float, Int, Int8, PRNGKeyArray
+from jaxtyping import Array, Float, Int, Int8, PRNGKeyArray, UInt32
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import category_type, normalised, pick, sample_log_gammas
+from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.inference.base.collapsed import CollapsedSampler, factor_blocks
 from nbmf_zoo.inference.base.contract import Block, Bridge, Kernel
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.cpu.callback import LANES, as_vectors, call_in_place
-from nbmf_zoo.inference.kernels.binary.aspects import MISSING, cell_codes
+from nbmf_zoo.inference.kernels.binary.aspects import MISSING, cell_codes, refuse_held_factors
 from nbmf_zoo.inference.kernels.binary.diagonals import from_diagonals, scan_diagonals, to_diagonals
 from nbmf_zoo.inference.kernels.binary.dilution import dilution_bridge
 from nbmf_zoo.inference.kernels.binary.em_start import dir_dir_start
@@ -34,7 +36,16 @@ from nbmf_zoo.models import DirDir
 
 
 class DirDirState(NamedTuple):
-    """The paper's z, c, L and Q, and the two concentrations."""
+    """Both picks of every cell, their counts, and the two concentrations.
+
+    Attributes:
+        row_picks: The component that each cell's row picks for it, which is the paper's z.
+        column_picks: The component that its column picks, which is c.
+        rows: The counts of `row_picks` in each row, over its observed cells, which are L.
+        columns: The counts of `column_picks` in each column, which are Q.
+        gamma: The Dirichlet concentration of the rows.
+        eta: The Dirichlet concentration of the columns.
+    """
 
     row_picks: Int[Array, "rows columns"]
     column_picks: Int[Array, "rows columns"]
@@ -47,12 +58,17 @@ class DirDirState(NamedTuple):
 def draw_picks(
     uniforms: Float[Array, "cells 2"],
     values: Int8[Array, " cells"],
-    of_row: Float[Array, "cells rank"],
+    of_row: Float[Array, "... rank"],
     of_column: Float[Array, "cells rank"],
 ) -> Int[Array, "cells 2"]:
-    """Picks with these weights that agree for a one (Eq 59) and differ for a zero."""
+    """Draw the two picks of each cell, which agree for a one (Eq 59) and differ for a zero.
+
+    Among the pairs allowed, (z, c) has a probability proportional to `of_row[z] * of_column[c]`.
+    `of_row` is a single vector if all the cells lie in one row.
+    """
     rank = of_column.shape[-1]
-    # Summed, not subtracted from the total, which would cancel beside a dominant component.
+    # The other components' weights are added up, since subtracting a dominant one from the total
+    # would leave only rounding error.
     of_the_rest = matmul(of_column, 1 - jnp.eye(rank))
     z = pick(uniforms[:, 0], of_row * jnp.where(values[:, None] == 0, of_the_rest, of_column))
     c = pick(uniforms[:, 1], jnp.where(jnp.arange(rank) == z[:, None], 0, of_column))
@@ -61,12 +77,25 @@ def draw_picks(
 
 @register(DirDir, "collapsed_gibbs")
 class DirDirGibbs(CollapsedSampler[DirDirState]):
+    """The collapsed Gibbs sampler of `DirDir`.
+
+    A step draws each cell's two picks given all the others, and then makes a Metropolis update of
+    each learned concentration. Both factors are integrated out, and only `draw` makes them. So
+    `fixed` may hold a concentration, but not a factor.
+    """
+
+    def __init__(
+        self, model: DirDir, data: Dense, *, fixed: Sites | None = None, backend: str = "auto"
+    ) -> None:
+        super().__init__(model, data, fixed=fixed, backend=backend)
+        refuse_held_factors(self)
+
     @classmethod
     def for_rows(cls) -> type[Kernel]:
         return RowGibbs
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
-        """Even factors, from which the cells pick at random."""
+        """Return even factors, under which the cells pick their components at random."""
         rank, (rows, columns) = self.model.rank, self.data.shape
         return {
             "scores": jnp.full((rows, rank), 1 / rank),
@@ -75,16 +104,12 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
         }
 
     def start(self, key: PRNGKeyArray) -> Sites:
-        """From a random start, all the rows at times fall into one component and stay there."""
+        """Return an EM fit. From a random start, all rows sometimes get stuck in one component."""
         factors = dir_dir_start(key, cell_codes(self.data), self.model.rank)
         return {**factors, **self.model.hyperparameters.prior_means()}
 
     def init(self, key: PRNGKeyArray, start: Sites) -> DirDirState:
-        sites, cells, rank = (
-            {**start, **self.model.hyperparameters.given()},
-            cell_codes(self.data),
-            self.model.rank,
-        )
+        sites, cells, rank = start | self._known, cell_codes(self.data), self.model.rank
         floor = smallest_weight(sites["scores"])
         scores, loadings = (jnp.maximum(sites[name], floor) for name in ("scores", "loadings"))
         uniforms = jax.random.uniform(key, (*cells.shape, 2))
@@ -99,15 +124,21 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
         return DirDirState(z, c, rows, columns, sites["gamma"], sites["eta"])
 
     def jax_sweep(self, key: PRNGKeyArray, state: DirDirState) -> DirDirState:
+        """Draw each cell's two picks, a wrapped diagonal at a time."""
         cells = to_diagonals(cell_codes(self.data))
         before = jnp.stack([to_diagonals(picks) for picks in state[:2]], axis=-1)
         uniforms = jax.random.uniform(key, before.shape)
 
-        def tally(picks: Array, d: Array) -> list[Array]:
+        def tally(picks: Int[Array, "long cells 2"], d: Int[Array, ""]) -> list[Array]:
             counted = (cells[d] != MISSING)[:, None]
             return [counted * jax.nn.one_hot(picks[d, :, i], self.model.rank) for i in range(2)]
 
-        def update(rows: Array, columns: Array, after: Array, d: Array) -> tuple:
+        def update(
+            rows: Float[Array, "cells rank"],
+            columns: Float[Array, "cells rank"],
+            after: Int[Array, "long cells 2"],
+            d: Int[Array, ""],
+        ) -> tuple:
             old_z, old_c = tally(before, d)
             rows, columns = rows - old_z, columns - old_c
             picks = draw_picks(uniforms[d], cells[d], rows + state.gamma, columns + state.eta)
@@ -119,7 +150,7 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
         z, c = (from_diagonals(after[..., i], self.data.shape) for i in range(2))
         return DirDirState(z, c, counts[0], counts[1], state.gamma, state.eta)
 
-    def numba_sweeps(self, seeds: Array, state: DirDirState) -> DirDirState:
+    def numba_sweeps(self, seeds: UInt32[Array, "4"], state: DirDirState) -> DirDirState:
         rank, cells = self.model.rank, cell_codes(self.data)
         module, name, by_component = "dir_dir_sweep", "sweeps", [*state[2:]]
         if rank <= LANES:
@@ -142,7 +173,7 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
 
     def draw(self, key: PRNGKeyArray, state: DirDirState) -> Sites:
         learned = {name: getattr(state, name) for name in self._learned}
-        return {**self._draw_factors(key, state), **learned}
+        return {**self.fixed, **self._draw_factors(key, state), **learned}
 
     def blocks(self) -> tuple[Block, ...]:
         return factor_blocks(self._draw_factors, self._log_densities, None)
@@ -151,15 +182,21 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
         return dilution_bridge(self)
 
     @property
+    def _known(self) -> Sites:
+        """The concentrations that do not move, because they are given or held."""
+        return self.model.hyperparameters.given() | self.fixed
+
+    @property
     def _learned(self) -> list[str]:
-        return [name for name in ("gamma", "eta") if name not in self.model.hyperparameters.given()]
+        return [name for name in ("gamma", "eta") if name not in self._known]
 
     def _draw_factors(self, key: PRNGKeyArray, state: DirDirState) -> Sites:
-        """Eqs 62 and 63."""
+        """Draw both factors given the picks (Eqs 62 and 63)."""
         rows, columns = sample_log_gammas(key, state.rows + state.gamma, state.columns + state.eta)
         return {"scores": normalised(rows), "loadings": normalised(columns).T}
 
     def _log_densities(self, state: DirDirState, sites: Sites) -> Sites:
+        """Return the log densities of each row's scores and column's loadings, given the picks."""
         rows = dist.Dirichlet(state.rows + state.gamma).log_prob(sites["scores"])
         columns = dist.Dirichlet(state.columns + state.eta).log_prob(sites["loadings"].T)
         return {"scores": rows, "loadings": columns}

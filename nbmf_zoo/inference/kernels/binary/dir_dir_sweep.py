@@ -1,4 +1,4 @@
-"""The compiled CPU sweep of Dir-Dir's collapsed Gibbs sampler.
+"""The Numba sweep of Dir-Dir's collapsed Gibbs sampler, for a rank above `LANES`.
 
 The row's pick has the weight `(L + gamma) * r`, where r is the chance that the column's pick agrees
 with it (for a one) or differs (for a zero). It is drawn as in `beta_dir_sweep`. The draw is
@@ -13,7 +13,10 @@ from nbmf_zoo.inference.cpu.splitmix import inline, open_stream, sweep, uniform
 
 @inline
 def _weight(column: np.ndarray, eta: np.ndarray, totals: tuple, k: np.uint32, v: int) -> float:
-    """The column's weight on k for a one, and on all else for a zero, without cancellation."""
+    """Return the column's weight `Q + eta` on k for a one, and on all other components for a zero.
+
+    `totals` holds the sums of Q and of eta apart, so that a small eta is not lost beside a count.
+    """
     if v == 1:
         return column[k] + np.float64(eta[k])
     return (totals[0] - column[k]) + (totals[1] - eta[k])
@@ -30,6 +33,11 @@ def sweeps(
     eta: np.ndarray,
     seeds: np.ndarray,
 ) -> None:
+    """Draw the two picks of each observed cell, changing the first four arrays in place.
+
+    The arrays are the fields of `DirDirState`. `cells` holds 0, 1 or -1 for a missing cell, and
+    `seeds` has the seed and the range of sweeps to make, from `sweep_seeds`.
+    """
     rank = len(gamma)
     occupied, running = np.empty(rank + 1, np.uint32), np.empty(rank)
     running_gamma, eta_sum = np.cumsum(gamma.astype(np.float64)), eta.astype(np.float64).sum()
@@ -67,6 +75,7 @@ def sweeps(
                     if u * whole < _weight(column, eta, totals, z, v):
                         break
                 else:
+                    # Every proposal was rejected, so weigh all the components.
                     mass = 0.0
                     for j in range(rank):
                         own = row[j] - (j == old) + np.float64(gamma[j])
@@ -75,6 +84,7 @@ def sweeps(
                     stream, u = uniform(stream)
                     z = locate(running, rank, u * mass)
 
+                # For a zero, the column picks among the other components.
                 c = z
                 if v == 0:
                     stream, u = uniform(stream)

@@ -1,10 +1,10 @@
-"""A cheap fit from which the Bayesian methods set out."""
+"""Starting values for the Bayesian methods, from a short run of EM."""
 
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int8, PRNGKeyArray
+from jaxtyping import Array, Float, Int, Int8, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference.kernels.binary.aspects import (
@@ -19,12 +19,15 @@ from nbmf_zoo.inference.kernels.binary.responsibilities import expected_counts
 _ITERATIONS = 100
 _MOST_COMPONENTS = 30
 
+# The scores and the outcomes.
+Factors = tuple[Float[Array, "rows rank"], Float[Array, "columns rank 2"]]
+
 
 def em_start(kernel: AspectKernel, key: PRNGKeyArray) -> Sites:
-    """An EM fit with a moderate number of components, the rest left empty.
+    """Return the sites of an EM fit with a moderate number of components, the rest left empty.
 
-    From a random start over very many, the rows settle on different ones and never find each
-    other. From too few, a sampler is slow to open more, since components die more easily than
+    From a random start over very many components, the rows settle on different ones and never find
+    each other. From too few, a sampler is slow to open more, since components die more easily than
     they are born.
     """
     scores, outcomes, priors = kernel.unpack(kernel.random_start(key))
@@ -33,8 +36,8 @@ def em_start(kernel: AspectKernel, key: PRNGKeyArray) -> Sites:
         kernel.cells,
         shares(scores[:, used]),
         outcomes[:, used],
-        priors.rows[used],
-        priors.outcomes[used],
+        None if "scores" in kernel.known else priors.rows[used],
+        None if "loadings" in kernel.known else priors.outcomes[used],
         kernel.joined,
     )
     scores = jnp.zeros_like(scores).at[:, used].set(few_scores)
@@ -42,7 +45,11 @@ def em_start(kernel: AspectKernel, key: PRNGKeyArray) -> Sites:
 
 
 def dir_dir_start(key: PRNGKeyArray, cells: Int8[Array, "rows columns"], rank: int) -> Sites:
-    """A Beta-Dir fit whose loadings are brought onto the simplex; empty components fill it up."""
+    """Return starting factors for `DirDir`: an EM fit of Beta-Dir with each column normalised.
+
+    Components beyond those that EM fits get no scores. They share what a column's loadings lack of
+    a sum of 1, or a small weight where the loadings lack nothing.
+    """
     used = min(rank, _MOST_COMPONENTS)
     start = jittered(key, cells.shape, used)
     outcomes = outcome_probabilities(start["loadings"])
@@ -57,13 +64,17 @@ def smoothed_em(
     cells: Int8[Array, "rows columns"],
     scores: Float[Array, "rows rank"],
     outcomes: Float[Array, "columns rank 2"],
-    row_prior: Array | float | None,
-    outcome_prior: Array | float | None,
+    row_prior: Float[Array, " rank"] | float | None,
+    outcome_prior: Float[Array, "rank 2"] | float | None,
     joined: Callable[[Counts], Counts] = lambda counts: counts,
-) -> tuple[Array, Array]:
-    """EM with the priors added as pseudo-counts. A factor that is given no prior does not move."""
+) -> Factors:
+    """Return the scores and outcomes after a fixed number of EM steps with pseudo-counts.
 
-    def iteration(_: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
+    The priors are the pseudo-counts, and a factor whose prior is `None` does not move. Where the
+    rows are split, `joined` turns the counts of the cells in hand into those of the whole data.
+    """
+
+    def iteration(_: Int[Array, ""], factors: Factors) -> Factors:
         counts = joined(expected_counts(cells, *factors)[0])
         return (
             factors[0] if row_prior is None else shares(counts.rows + row_prior),

@@ -15,6 +15,8 @@ from nbmf_zoo.models import BetaDir, DirBeta
 
 
 class EmState(NamedTuple):
+    """The two factors, and the expected counts under them, from which the next step starts."""
+
     scores: Float[Array, "rows rank"]
     outcomes: Float[Array, "columns rank 2"]
     counts: Counts
@@ -23,7 +25,11 @@ class EmState(NamedTuple):
 @register(BetaDir, "ml")
 @register(DirBeta, "ml")
 class AspectBernoulli(AspectKernel[EmState], Optimiser[EmState]):
-    """The objective is the log likelihood. The model's priors play no part."""
+    """EM for the two factors. The objective is the log likelihood, and the priors play no part.
+
+    A step sets each factor that is not held to the shares of its expected counts (the M step), and
+    then shares the cells among the components again (the E step).
+    """
 
     splits = True
 
@@ -46,10 +52,10 @@ class AspectBernoulli(AspectKernel[EmState], Optimiser[EmState]):
         )
 
     @deprecated_statistics
-    def statistics(self, state: EmState) -> Array:
+    def statistics(self, state: EmState) -> Float[Array, "columns rank ..."]:
         return state.counts.rows if self.transposed else state.counts.outcomes
 
 
-def _frequencies(counts: Array) -> Array:
-    """Counts as shares; even ones where there is nothing to count."""
+def _frequencies(counts: Float[Array, "*batch k"]) -> Float[Array, "*batch k"]:
+    """Return the counts as shares along the last axis, which are even where all counts are 0."""
     return shares(counts + jnp.finfo(counts.dtype).tiny)

@@ -1,8 +1,9 @@
-"""Metropolis moves on the factors with the cells' components summed out.
+"""Metropolis moves on the factors with the cells' components summed out, for the dilution bridge.
 
 Given those components a row's scores hardly move, and given the scores neither do the components.
-Here each row, and then each column, draws one of its splits afresh from the prior: a Beta entry, or
-how two entries of a Dirichlet share their sum. The likelihood ratio alone decides on it.
+Here each row, and then each column, draws one of its splits afresh from the prior. A split is a
+Beta entry, or how two entries of a Dirichlet vector share their sum. Since the proposal is the
+prior, the likelihood ratio alone decides whether it is accepted.
 """
 
 from collections.abc import Callable
@@ -10,7 +11,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import inside_unit_interval, sample_log_gamma
@@ -24,14 +25,26 @@ def resplit(
     hyper: Sites,
     chances: Callable[[Sites], Float[Array, "rows columns"]],
 ) -> Sites:
-    """`chances` gives each cell's probability, which is a constant for a missing cell."""
+    """Return `sites` with both factors moved by a few rounds of proposals.
+
+    Args:
+        key: The source of the proposals and of their acceptance.
+        sites: The factors under the model's own names. Other sites pass through unchanged.
+        hyper: Every hyperparameter. The scores are Dirichlet if it has `gamma`, and the loadings
+            if it has `eta`. A factor that is not Dirichlet is Beta.
+        chances: From the factors to the probability of each cell's value, which must be a constant
+            for a missing cell.
+    """
     (rows, rank), columns = sites["scores"].shape, sites["loadings"].shape[1]
     keys = jax.random.split(key, 4)
     first = jax.random.randint(keys[0], (_ROUNDS,), 0, rank)
     second = (first + jax.random.randint(keys[1], (_ROUNDS,), 1, max(rank, 2))) % rank
     concentrations = hyper.get("gamma"), hyper.get("eta")
 
-    def shapes(concentration: Array | None, lines: int) -> Float[Array, "rounds 2 lines"]:
+    def shapes(
+        concentration: Float[Array, " rank"] | None, lines: int
+    ) -> Float[Array, "rounds 2 lines"]:
+        """Return the two shapes of the Beta prior of each round's split, for every line."""
         if concentration is None:
             pair = hyper["alpha"][first], hyper["beta"][first]
         else:
@@ -46,7 +59,8 @@ def resplit(
         -jax.random.exponential(keys[3], (_ROUNDS, rows + columns)), [rows], axis=1
     )
 
-    def one_round(i: Array, factors: list[Array]) -> list[Array]:
+    def one_round(i: Int[Array, ""], factors: list[Array]) -> list[Array]:
+        """Update the scores and then the loadings, both held with the components first."""
         for side, old in enumerate(factors):
             split = splits[side][i]
             if concentrations[side] is None:

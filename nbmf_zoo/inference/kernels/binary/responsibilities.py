@@ -1,19 +1,20 @@
-"""Sharing each cell among the components: in expectation, or by a draw."""
+"""Sharing each cell among the components given both factors, in expectation or by a draw."""
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, Int8, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, Int8, PRNGKeyArray
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.distributions import category_type, pick
 from nbmf_zoo.inference.kernels.binary.aspects import MISSING, AspectKernel, Counts
 
+# Up to this many cells times components, all their weights are built at once.
 _SMALL_PROBLEM = 2**16
 
 
-def smallest_weight(like: Array) -> float:
-    """A floor under which neither a product of two weights nor its reciprocal leaves the range."""
+def smallest_weight(like: Float[Array, "..."]) -> float:
+    """Return a floor for weights, so that a product of two and its reciprocal fit the dtype."""
     return float(jnp.finfo(like.dtype).tiny) ** 0.4
 
 
@@ -22,14 +23,16 @@ def expected_counts(
     scores: Float[Array, "rows rank"],
     outcomes: Float[Array, "columns rank 2"],
 ) -> tuple[Counts, Float[Array, ""]]:
-    """The counts when cell (f, n) of value v is shared in proportion to score × outcome weight.
+    """Share each cell among the components, and return the counts and a log normaliser.
 
-    Also returns the sum over the cells of the log of their total weight. Matrix products do the
-    work, so nothing of size rows × columns × rank is built.
+    Cell (f, n) of value v is shared in proportion to `scores[f] * outcomes[n, :, v]`. The second
+    result is the sum over the observed cells of the log of their total weight, which is the log
+    likelihood if the weights are probabilities. Matrix products do the work, so nothing of size
+    rows × columns × rank is built.
     """
     scores = jnp.maximum(scores, smallest_weight(scores))
     of_zero, of_one = jnp.unstack(jnp.maximum(outcomes, smallest_weight(scores)).T)
-    # Masks as numbers, which XLA computes once and vectorises better than a choice.
+    # The masks are numbers, which XLA computes once and vectorises better than a `where`.
     zeros, ones, missing = ((cells == value).astype(scores.dtype) for value in (0, 1, MISSING))
     total = zeros * matmul(scores, of_zero) + ones * matmul(scores, of_one) + missing
     zeros, ones = zeros / total, ones / total
@@ -40,8 +43,12 @@ def expected_counts(
     return counts, jnp.log(total).sum()
 
 
-def expect(kernel: AspectKernel, scores: Array, outcomes: Array) -> tuple[Counts, Float[Array, ""]]:
-    """`expected_counts` over all of a kernel's rows, in hand or not."""
+def expect(
+    kernel: AspectKernel,
+    scores: Float[Array, "rows rank"],
+    outcomes: Float[Array, "columns rank 2"],
+) -> tuple[Counts, Float[Array, ""]]:
+    """Return `expected_counts` for a kernel's whole data, including rows that are not in hand."""
     counts, log_totals = expected_counts(kernel.cells, scores, outcomes)
     return kernel.joined(counts), kernel.rows.total(log_totals)
 
@@ -52,11 +59,13 @@ def draw_assignments(
     scores: Float[Array, "rows rank"],
     outcomes: Float[Array, "columns rank 2"],
 ) -> Int[Array, "rows columns"]:
-    """Each cell's component z, given the factors (Eqs 17 and 18)."""
+    """Draw each cell's component z given the factors (Eqs 17 and 18)."""
     scores = jnp.maximum(scores, smallest_weight(scores))
     of_zero, of_one = jnp.unstack(jnp.maximum(outcomes, smallest_weight(scores)), axis=-1)
 
-    def of_row(row: tuple[Array, Array, Array]) -> Array:
+    def of_row(
+        row: tuple[Float[Array, " columns"], Int8[Array, " columns"], Float[Array, " rank"]],
+    ) -> Int[Array, " columns"]:
         uniforms, values, memberships = row
         return pick(uniforms, memberships * jnp.where(values[:, None] == 1, of_one, of_zero))
 
@@ -65,19 +74,23 @@ def draw_assignments(
     return assignments.astype(category_type(scores.shape[1]))
 
 
-def rows_at_once(cells: Array, rank: int) -> int | None:
-    """All the rows of a small problem, and otherwise one, for `lax.map`."""
+def rows_at_once(cells: Int8[Array, "rows columns"], rank: int) -> int | None:
+    """Return a `batch_size` for `lax.map`: all rows if the problem is small, or `None` for one."""
     return len(cells) if cells.size * rank <= _SMALL_PROBLEM else None
 
 
 def count_along_rows(
-    assignments: Int[Array, "rows columns"], counted: Array, rank: int
+    assignments: Int[Array, "rows columns"], counted: Bool[Array, "rows columns"], rank: int
 ) -> Float[Array, "rows rank"]:
+    """Return how many of each row's `counted` cells are assigned to each component."""
     rows = jnp.arange(len(assignments))[:, None]
     return jnp.zeros((len(assignments), rank)).at[rows, assignments].add(counted)
 
 
-def count(cells: Int8[Array, "rows columns"], assignments: Array, rank: int) -> Counts:
+def count(
+    cells: Int8[Array, "rows columns"], assignments: Int[Array, "rows columns"], rank: int
+) -> Counts:
+    """Return the counts of these assignments, leaving out the missing cells."""
     columns = jnp.arange(cells.shape[1])
     outcomes = jnp.zeros((len(columns), rank, 2)).at[columns, assignments, cells].add(cells >= 0)
     return Counts(count_along_rows(assignments, cells != MISSING, rank), outcomes)

@@ -26,7 +26,13 @@ from nbmf_zoo.models import BetaDir, DirBeta
 
 
 class VbState(NamedTuple):
-    """q(scores) and q(loadings) have the parameters `priors + counts`; q(z) gives `next_counts`."""
+    """The factorised approximation q(scores) q(loadings) q(z), where z is each cell's component.
+
+    Attributes:
+        counts: Added to `priors`, these are the parameters of q(scores) and q(loadings).
+        priors: The hyperparameters, given or fitted.
+        next_counts: The expected counts under q(z), which the next step takes as its `counts`.
+    """
 
     counts: Counts
     priors: Priors
@@ -36,9 +42,24 @@ class VbState(NamedTuple):
 @register(BetaDir, "vb")
 @register(DirBeta, "vb")
 class BinaryIca(AspectKernel[VbState], Optimiser[VbState]):
-    """The objective is the evidence lower bound, plus the log hyperprior of what is learned."""
+    """Coordinate ascent on the evidence lower bound, plus the log hyperprior of what is learned.
+
+    A step fits the learned hyperparameters to the expected counts, sets q(scores) and q(loadings)
+    from those counts, and then updates q(z). A factor in `fixed` is used as it is, in place of its
+    q. The hyperparameters of that factor's prior must then be given or held too.
+    """
 
     splits = True
+
+    def check_fixed(self) -> None:
+        # `fit_priors` integrates the factors out, which is wrong for one that is held.
+        for factor, names in (("scores", {"gamma"}), ("loadings", {"alpha", "beta"})):
+            if self.turned_name(factor) in self.fixed and (free := names & self.learned):
+                needed = " and ".join(sorted(map(self.turned_name, free)))
+                raise ValueError(
+                    f"This method cannot learn the prior of the {self.turned_name(factor)} while "
+                    f"it holds them fixed. Give {needed} to the model, or in fixed."
+                )
 
     def start(self, key: PRNGKeyArray) -> Sites:
         return em_start(self, key)
@@ -52,7 +73,7 @@ class BinaryIca(AspectKernel[VbState], Optimiser[VbState]):
         return self.share_cells(state.next_counts, self.fit_priors(state.next_counts, state.priors))
 
     def share_cells(self, counts: Counts, priors: Priors) -> tuple[VbState, Float[Array, ""]]:
-        """The best q(z) under these factors, and the objective there."""
+        """Return the state with the best q(z) for these counts and priors, and its objective."""
         (mixed, other), bound = self.sides, self._log_hyperprior(priors)
         if "scores" in self.known:
             log_scores = jnp.log(self.known["scores"])
@@ -66,6 +87,7 @@ class BinaryIca(AspectKernel[VbState], Optimiser[VbState]):
             bound -= other.total(_divergence(counts.outcomes, priors.outcomes, log_outcomes))
         (scores, row_shift), (outcomes, column_shift) = map(weights_of, (log_scores, log_outcomes))
         following, log_totals = expect(self, scores, outcomes)
+        # The shifts took this much out of `log_totals`.
         bound += mixed.total((following.rows * row_shift).sum())
         bound += other.total((following.outcomes * column_shift).sum())
         return VbState(counts, priors, following), bound + log_totals
@@ -77,11 +99,15 @@ class BinaryIca(AspectKernel[VbState], Optimiser[VbState]):
         return self.draw_factors(key, state.counts, state.priors)
 
     @deprecated_statistics
-    def statistics(self, state: VbState) -> Array:
+    def statistics(self, state: VbState) -> Float[Array, "columns rank ..."]:
         return state.next_counts.rows if self.transposed else state.next_counts.outcomes
 
     def fit_priors(self, counts: Counts, priors: Priors) -> Priors:
-        """With q(z) held, the bound at the best q(factors) is the evidence of the counts."""
+        """Return the priors after one step that raises the objective in the learned ones.
+
+        With q(z) held and both other factors of q at their best, the bound depends on the priors
+        only through the evidence of the expected counts. So that is what the step raises.
+        """
         (rows, outcomes), (mixed, other) = priors, self.sides
         if "gamma" in self.learned:
             rows = fit_concentration(rows, counts.rows, self.row_hyperprior, total=mixed.total)
@@ -99,17 +125,28 @@ class BinaryIca(AspectKernel[VbState], Optimiser[VbState]):
         return density
 
 
-def weights_of(logs: Array) -> tuple[Array, Array]:
-    """exp(digamma(0.01)) underflows, so each line's weights are shifted to a largest one of 1."""
+def weights_of(
+    logs: Float[Array, "lines rank *outcomes"],
+) -> tuple[Float[Array, "lines rank *outcomes"], Float[Array, "lines 1 *outcomes"]]:
+    """Return `exp(logs - shift)` and the shift, which makes each line's largest weight 1.
+
+    The maximum is over the components, so the shift does not change how a cell is shared. Without
+    it a sparse prior's weights would underflow, as `exp(digamma(0.01))` does in float32.
+    """
     shift = logs.max(axis=1, keepdims=True)
     shift = jnp.where(shift > -jnp.inf, shift, jnp.log(smallest_weight(logs)))
     return jnp.exp(logs - shift), shift
 
 
-def expected_logs(concentration: Array) -> Array:
+def expected_logs(concentration: Float[Array, "*batch k"]) -> Float[Array, "*batch k"]:
+    """Return E[log p] for Dirichlet vectors p along the last axis."""
     return digamma(concentration) - digamma(concentration.sum(axis=-1, keepdims=True))
 
 
-def _divergence(counts: Array, prior: Array, expected_log: Array) -> Float[Array, ""]:
-    """KL(Dirichlet(prior + counts), Dirichlet(prior)), summed over the groups."""
+def _divergence(
+    counts: Float[Array, "lines *batch k"],
+    prior: Float[Array, "*batch k"],
+    expected_log: Float[Array, "lines *batch k"],
+) -> Float[Array, ""]:
+    """Return KL(Dirichlet(prior + counts), Dirichlet(prior)), summed over all the vectors."""
     return (counts * expected_log).sum() - log_evidence(counts, prior).sum()

@@ -1,7 +1,8 @@
-"""The compiled CPU sweeps for a rank that fits one vector, which weighs all components at once.
+"""The Numba sweeps for a rank of at most `LANES`, which weigh all components in one vector.
 
-A cell must wait for the one before it in its row or its column. So a few rows are swept together
-along diagonals, and the processor works on their cells at the same time.
+A cell must wait for the one before it in its row or its column. So a band of a few rows is swept
+along diagonals, and the processor works on their cells at the same time. Every array by component
+has been through `as_vectors`, so that each of its rows is one vector.
 """
 
 import numpy as np
@@ -14,11 +15,13 @@ _BAND = 8
 
 @inline
 def _band(top: int, height: int) -> range:
+    """Return the rows of the band that begins at row `top`."""
     return range(np.uint32(top), np.uint32(min(top + _BAND, height)))
 
 
 @inline
 def _next(column: int, length: int) -> np.uint32:
+    """Return the following column, wrapping round after the last."""
     return np.uint32(column + 1 if column + 1 < length else 0)
 
 
@@ -32,7 +35,11 @@ def beta_dir(
     prior: np.ndarray,
     seeds: np.ndarray,
 ) -> None:
-    """Eq 25. `outcomes` has two rows for each column, and `prior` two in all: zeros, then ones."""
+    """Draw each observed cell's component from Eq 25, changing the first three arrays in place.
+
+    The arguments are those of `beta_dir_sweep.sweeps`, but for their layout. `outcomes` has two
+    vectors for each column, and `prior` has two in all: that of the zeros, then that of the ones.
+    """
     (height, length), of_prior = cells.shape, load(gamma, 0)
     for number in range(seeds[2], seeds[3]):
         stream = open_stream(seeds, number)
@@ -66,9 +73,12 @@ def dir_dir(
     eta: np.ndarray,
     seeds: np.ndarray,
 ) -> None:
-    """The picks agree for a one (Eq 59), and differ for a zero."""
+    """Draw the two picks of each cell, which agree for a one (Eq 59) and differ for a zero.
+
+    The arguments are those of `dir_dir_sweep.sweeps`, and the first four are changed in place.
+    """
     (height, length), of_prior, own_eta = cells.shape, load(gamma, 0), load(eta, 0)
-    # The counts and the prior are kept apart, so that neither cancels beside the other.
+    # The counts and the prior are kept apart, so that a small eta is not lost beside a count.
     other_eta = load((eta.astype(np.float64).sum() - eta).astype(np.float32), 0)
     others = columns.sum(axis=1) - np.float32(1)
     for number in range(seeds[2], seeds[3]):
