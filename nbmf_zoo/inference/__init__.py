@@ -1,4 +1,9 @@
-"""The kernel contract, the registry, the drivers and the NumPyro adapter."""
+"""The algorithms that fit the models, and what you need to add one of your own.
+
+An algorithm is a kernel: a subclass of `Sampler` or `Optimiser` that defines `init` and `step`.
+`register` makes it a method of a model, and `fit` then supplies the chains, compilation, progress,
+stopping and storage. `kernel` and `conjugate` put the zoo's samplers to work inside NumPyro.
+"""
 
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.inference.base.contract import Block, Bridge, Kernel, Optimiser, Sampler

@@ -1,12 +1,12 @@
-"""The shape of a collapsed Gibbs sampler whose sweep exists in JAX and in Numba."""
+"""The base of collapsed Gibbs samplers whose sweep is written both in JAX and in Numba."""
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 from jax import lax
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, UInt32
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference.base.contract import Block, Sampler, State
@@ -14,26 +14,33 @@ from nbmf_zoo.inference.cpu.callback import BACKENDS, on_backend, sweep_seeds
 
 
 class CollapsedSampler(Sampler[State]):
-    """A step is a sweep over the assignments and then, if there is any, an update of the rest."""
+    """A Gibbs sampler over the assignments to components, with the factors integrated out.
+
+    A step is one sweep over the assignments, on the chosen backend, followed by `between_sweeps`
+    unless `only_sweeps` says that there is nothing else to update.
+    """
 
     backends: ClassVar[tuple[str, ...]] = BACKENDS
 
     @abstractmethod
     def jax_sweep(self, key: PRNGKeyArray, state: State) -> State:
-        """Draw each assignment once."""
+        """Draw each assignment once from its conditional, in JAX, and return the new state."""
 
     @abstractmethod
-    def numba_sweeps(self, seeds: Array, state: State) -> State:
-        """The same, for the range of sweeps in `seeds`."""
+    def numba_sweeps(self, seeds: UInt32[Array, " 4"], state: State) -> State:
+        """Make several sweeps in one call to Numba, and return the new state.
+
+        `seeds` comes from `sweep_seeds`: two words of seed, and the range of the sweeps' numbers.
+        """
 
     @property
     @abstractmethod
     def only_sweeps(self) -> bool:
-        """Whether `between_sweeps` has nothing to do."""
+        """Whether `between_sweeps` has nothing to do, so that many sweeps can share one call."""
 
     @abstractmethod
     def between_sweeps(self, key: PRNGKeyArray, state: State) -> State:
-        """Update what is not an assignment, such as learned hyperparameters."""
+        """Return the state after updating all but the assignments, such as hyperparameters."""
 
     def step(self, key: PRNGKeyArray, state: State) -> State:
         sweep_key, key = jax.random.split(key)
@@ -46,7 +53,7 @@ class CollapsedSampler(Sampler[State]):
             return self._sweeps(key, state, begin, end)
         return super().advance(key, state, begin, end)
 
-    def _sweeps(self, key: PRNGKeyArray, state: State, begin: Any, end: Any) -> State:
+    def _sweeps(self, key: PRNGKeyArray, state: State, begin: ArrayLike, end: ArrayLike) -> State:
         def one(number: Array, state: State) -> State:
             return self.jax_sweep(jax.random.fold_in(key, number), state)
 
@@ -58,18 +65,22 @@ class CollapsedSampler(Sampler[State]):
 
 
 def factor_blocks(
-    draw: Callable[[PRNGKeyArray, Any], Sites],
-    log_densities: Callable[[Any, Sites], Sites],
+    draw: Callable[[PRNGKeyArray, State], Sites],
+    log_densities: Callable[[State, Sites], Sites],
     by_component: str | None,
 ) -> tuple[Block, ...]:
-    """A block for each factor, where the two are independent given the assignments.
+    """Return a Gibbs block for each factor, where the two are independent given the assignments.
 
-    If the components of one factor are independent too, `by_component` names it, and its entry in
-    `log_densities` has one value for each.
+    Args:
+        draw: A function `(key, state)` that draws both factors given the assignments.
+        log_densities: A function `(state, sites)` that returns each factor's conditional log
+            density, by name.
+        by_component: The factor whose components are independent too, if there is one. Its entry in
+            `log_densities` has a value for each component, and its block comes first.
     """
 
     def block(name: str) -> Block:
-        def log_density(state: Any, sites: Sites, k: Array) -> Array:
+        def log_density(state: State, sites: Sites, k: Array) -> Array:
             logs = log_densities(state, sites)[name]
             return logs[k] if name == by_component else logs.sum()
 

@@ -1,14 +1,18 @@
-"""What a kernel is: `init` and `step` over a typed state. The drivers own everything else."""
+"""The contract between an algorithm and the drivers that run it.
+
+A kernel supplies the mathematics, as `init` and `step` over a state of its own choosing. The
+drivers supply everything else: chains, compilation, progress, stopping and storage.
+"""
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypedDict, TypeVar
 
 import jax
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from numpyro import handlers
 from typing_extensions import deprecated
 
@@ -16,6 +20,7 @@ from nbmf_zoo.core.sites import Sites, latent_values
 from nbmf_zoo.models import Model
 
 State = TypeVar("State")
+_Static = tuple[tuple[str, ...], tuple[tuple[str, int | str], ...]]
 
 deprecated_statistics = deprecated(
     "Kernel.statistics is deprecated, as no driver calls it. To split a kernel's rows over "
@@ -23,25 +28,54 @@ deprecated_statistics = deprecated(
 )
 
 
-class Kernel(ABC, Generic[State]):
-    """An algorithm bound to a model and its data.
+class Encoded(Protocol):
+    """Data as `Model.encode` returns it, for code that needs to know only its shape."""
 
-    A kernel is a JAX tree, so its methods compile once for all data of one shape. `__init__` runs
-    on the host, takes the method's options as keywords, and may lay the data out as it likes.
-    Attributes that are integers, Booleans or strings are compiled in; all others are traced.
-    Every other method must be pure.
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+class KernelSettings(TypedDict, total=False):
+    """The keywords of `Kernel.__init__`, which a subclass with options of its own passes on."""
+
+    fixed: Sites | None
+    backend: str
+
+
+class Kernel(ABC, Generic[State]):
+    """An algorithm bound to a model and its data. Subclass `Sampler` or `Optimiser` to write one.
+
+    `__init__` runs on the host and may lay the data out as it likes. Its keyword-only arguments,
+    other than `fixed` and `backend`, are the method's options, which users pass to `fit`. The
+    drivers call the methods that compute under `jax.jit`, so those must be pure. The state may be
+    any JAX tree whose shapes and dtypes stay the same from step to step.
+
+    A kernel is itself a JAX tree, so its methods compile once for all data of one shape. Attributes
+    that are integers, Booleans or strings are compiled in, and Python may branch on them. All other
+    attributes are traced.
 
     Attributes:
         model: The model. Its numeric hyperparameters are traced.
         data: The matrix as `model.encode` gives it.
-        fixed: Latent sites that are held at these values.
-        rows_only: Whether the job is to score new rows. Every shared site is then in `fixed`, and
-            a row's result should depend neither on the other rows nor on its place among them.
-        backend: `"auto"`, or one of `backends`.
-        backends: The implementations that the kernel has.
+        fixed: The values of the latent sites that the kernel must hold still, by name.
+        rows_only: Whether the job is to score new rows. Every shared site is then in `fixed`, and a
+            row's result should depend neither on the other rows nor on its place among them.
+            `on_new_rows` sets it after `__init__` has run.
+        backend: The implementation that the user asked for: `"auto"`, or one of `backends`.
+        backends: The implementations that the class has, such as `("jax", "numba")`.
         point_estimate: Whether the result comes without uncertainty.
-        float64_state: Whether `fit` runs it in float64, on data that keeps the caller's precision.
-        needs_gradients: Whether it serves only models whose sites are continuous.
+        float64_state: Whether `fit` runs the kernel in float64. The data is still encoded in the
+            caller's precision.
+        needs_gradients: Whether the kernel serves only models whose sites are all continuous.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> model = nz.models.BetaDir(2)
+        >>> kernel = nz.inference.lookup(model, "vb")(model, model.encode([[0, 1, 1], [1, 0, 0]]))
+        >>> isinstance(kernel, nz.inference.Kernel), kernel.data.shape
+        (True, (2, 3))
+        >>> kernel.replace(backend="jax").backend, kernel.backend
+        ('jax', 'auto')
     """
 
     backends: ClassVar[tuple[str, ...]] = ("jax",)
@@ -54,27 +88,34 @@ class Kernel(ABC, Generic[State]):
         self, model: Model, data: Any, *, fixed: Sites | None = None, backend: str = "auto"
     ) -> None:
         self.model = model
-        self.data = data
+        self.data: Any = data
         self.fixed = dict(fixed or {})
         self.backend = backend
 
     @abstractmethod
     def init(self, key: PRNGKeyArray, start: Sites) -> State:
-        """The state at these values of the latent sites.
+        """Return the first state, given a value for each latent site in `start`.
 
-        A sampler draws its auxiliary variables from their exact conditional, so that a `start`
-        from the posterior gives a state from the posterior.
+        A sampler draws its auxiliary variables from their exact conditional, so that a `start` from
+        the posterior gives a state from the posterior. Chib's method relies on that.
         """
 
     def start(self, key: PRNGKeyArray) -> Sites:
-        """The best starting values that the kernel knows."""
+        """Return the best starting values that the kernel knows, by default `random_start`'s.
+
+        `fit` calls this for `start="auto"`. Override it to begin from a cheap fit to the data.
+        """
         return self.random_start(key)
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
-        """Starting values that owe nothing to the data: by default a draw from the prior."""
+        """Return starting values that owe nothing to the data, by default a draw from the prior.
+
+        `fit` calls this for `start="random"`, and for the sites that a user's start leaves out.
+        """
         return self.prior_draw(key)
 
     def prior_draw(self, key: PRNGKeyArray) -> Sites:
+        """Return a draw from the prior of each latent site that is not in `fixed`."""
         prior = handlers.seed(handlers.condition(self.model.prior, self.fixed), key)
         return latent_values(handlers.trace(prior).get_trace(self.data.shape))
 
@@ -95,19 +136,32 @@ class Kernel(ABC, Generic[State]):
 
     @classmethod
     def working_bytes(cls, cells: float, lines: float, rank: int) -> float:
-        """About the least memory that a chain needs, for so many cells, and rows plus columns."""
+        """Return a rough lower bound on the bytes that one chain needs.
+
+        `fit` calls this to refuse a job that would not fit in memory.
+
+        Args:
+            cells: The number of cells that the encoded data holds.
+            lines: The number of rows plus the number of columns.
+            rank: The number of components.
+        """
         return 24 * cells + 32 * lines * rank
 
     @classmethod
     def for_rows(cls) -> "type[Kernel] | None":
-        """The kernel that updates the scores alone, given every other site in `fixed`.
+        """Return the kernel class that `Fit.transform` runs to score new rows, or `None`.
 
-        `Fit.transform` runs it. Without one, it runs `nuts` for a sampler and `map` otherwise.
+        That kernel gets every shared site in `fixed`, and must update only the sites of the rows.
+        With `None`, `transform` runs `nuts` in place of a sampler and `map` in place of an
+        optimiser.
         """
         return None
 
     def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
-        """That of the data, recorded with each draw. A kernel may know a faster way to it."""
+        """Return the log likelihood of the data at these sites, which is recorded with each draw.
+
+        The default asks the model. Override it if the kernel's layout allows a faster way.
+        """
         return self.model.log_likelihood(sites, self.data)
 
     @deprecated_statistics
@@ -127,8 +181,8 @@ class Kernel(ABC, Generic[State]):
         """
         return self.replace(rows_only=True)
 
-    def replace(self, **attributes: Any) -> Self:
-        """A copy with some attributes changed."""
+    def replace(self, **attributes: object) -> Self:
+        """Return a shallow copy with some attributes changed. `__init__` does not run again."""
         kernel = copy.copy(self)
         vars(kernel).update(attributes)
         return kernel
@@ -137,27 +191,40 @@ class Kernel(ABC, Generic[State]):
         super().__init_subclass__()
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
-    def _flatten(self) -> tuple[list[Any], Any]:
+    def _flatten(self) -> tuple[list[PyTree], _Static]:
+        """Return the traced attributes, and the static part: their names, and the other items."""
         static = {name: value for name, value in vars(self).items() if isinstance(value, int | str)}
         traced = {name: value for name, value in vars(self).items() if name not in static}
         return list(traced.values()), (tuple(traced), tuple(static.items()))
 
     @classmethod
-    def _unflatten(cls, static: Any, traced: Any) -> Self:
+    def _unflatten(cls, static: _Static, traced: Iterable[PyTree]) -> Self:
         kernel = object.__new__(cls)
         vars(kernel).update(zip(static[0], traced, strict=True), **dict(static[1]))
         return kernel
 
 
 class Block(NamedTuple):
-    """Some sites with their exact conditional, given the rest of a sampler's state.
+    """A Gibbs block: some latent sites, with their exact conditional given the rest of the state.
+
+    `Sampler.blocks` returns these, and `evidence` uses them for Chib's method.
 
     Attributes:
-        sites: Their names.
-        draw: `(key, state, k)` to their values.
-        log_density: `(state, values, k)` to the normalised conditional log density.
-        by_component: Whether both are for component k alone, given the others. Only that part of
-            the values then counts. Otherwise k is to be ignored.
+        sites: The names of the sites.
+        draw: A function `(key, state, k)` that returns a draw of the sites from the conditional, as
+            a dictionary by name.
+        log_density: A function `(state, values, k)` that returns the log density of the conditional
+            at `values`. It must be normalised.
+        by_component: Whether both functions concern only component `k`, given the other components.
+            The arrays still have their full shapes, but only that component's part counts. If this
+            is `False`, the functions ignore `k`.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> model = nz.models.SemiNMF(2)
+        >>> sampler = nz.inference.lookup(model, "gibbs")(model, model.encode([[1, 2], [3, 5]]))
+        >>> [block.sites for block in sampler.blocks()]
+        [('loadings',), ('scores',), ('noise_var',)]
     """
 
     sites: tuple[str, ...]
@@ -169,13 +236,29 @@ class Block(NamedTuple):
 class Bridge(NamedTuple):
     """A path of likelihoods, from a constant one at t = 0 to the model's own at t = 1.
 
-    Annealing moves particles along it. By default a particle is the latent sites.
+    `Sampler.bridge` returns one, and `evidence` anneals particles along it from the prior to the
+    posterior. A particle is any JAX tree, by default the dictionary of the latent sites.
 
     Attributes:
-        log_likelihood: `(particle, t)` to the log likelihood there.
-        step: `(key, particle, t, tuning)` to a particle, leaving prior × that likelihood invariant.
-        enter: From the latent sites to a particle.
-        tune: From many particles and t to the `tuning` that later runs use there.
+        log_likelihood: A function `(particle, t)` that returns the log likelihood at t.
+        step: A function `(key, particle, t, tuning)` that returns the moved particle. It must leave
+            invariant the prior times the likelihood at t.
+        enter: A function that turns a draw of the latent sites into a particle.
+        tune: A function `(particles, t)` that returns the `tuning` for `step` near t, such as step
+            sizes. It gets the particles of a pilot run, stacked along a first axis, and later runs
+            reuse its result. By default the tuning is `None`.
+
+    Examples:
+        The usual path raises the likelihood to the power t, and so is flat at t = 0.
+
+        >>> import nbmf_zoo as nz
+        >>> import jax.numpy as jnp
+        >>> model = nz.models.SemiNMF(1)
+        >>> sampler = nz.inference.lookup(model, "gibbs")(model, model.encode([[1, 2], [3, 5]]))
+        >>> sites = dict(scores=jnp.ones((2, 1)), loadings=jnp.ones((1, 2)), noise_var=jnp.ones(2))
+        >>> bridge = sampler.bridge()
+        >>> bool(bridge.log_likelihood(bridge.enter(sites), 0.0) == 0)
+        True
     """
 
     log_likelihood: Callable[[Any, Array], Float[Array, ""]]
@@ -185,53 +268,87 @@ class Bridge(NamedTuple):
 
 
 class Sampler(Kernel[State]):
-    """A Markov kernel that leaves the model's posterior invariant."""
+    """A Markov kernel that leaves the model's posterior invariant.
+
+    A subclass defines `init` and `step`, and also `draw` if its state is not simply the latent
+    sites. The other members are optional. The example under `register` is a whole sampler, and
+    `testing.geweke` checks one against the model's declaration.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> model = nz.models.BetaDir(2)
+        >>> kinds = {name: nz.inference.lookup(model, name) for name in nz.methods(model)}
+        >>> [name for name, kind in kinds.items() if issubclass(kind, nz.inference.Sampler)]
+        ['collapsed_gibbs', 'nuts']
+    """
 
     @abstractmethod
     def step(self, key: PRNGKeyArray, state: State) -> State:
-        """One sweep."""
+        """Make one sweep, and return the new state. Each sweep gets a different `key`."""
 
     def advance(self, key: PRNGKeyArray, state: State, begin: ArrayLike, end: ArrayLike) -> State:
-        """The sweeps numbered from `begin` up to `end`, all under the chain's one `key`.
+        """Make the sweeps numbered `begin` to `end - 1`, and return the new state.
 
-        A kernel overrides this where many sweeps at once are cheaper. The result must not depend
-        on how a run is cut into calls.
+        The driver calls this, with the same `key` throughout a chain, and the default calls `step`
+        with the sweep's number folded into that key. Override it where many sweeps at once are
+        cheaper. The result must not depend on how a run is cut into calls, since the driver cuts it
+        by the clock.
         """
         return lax.fori_loop(
             begin, end, lambda i, state: self.step(jax.random.fold_in(key, i), state), state
         )
 
     def draw(self, key: PRNGKeyArray, state: State) -> Sites:
-        """Every latent site; collapsed ones are drawn here. By default, the state's own fields."""
+        """Return the value of every latent site in this state, as it is to be recorded.
+
+        A collapsed sampler draws here the sites that it has integrated out. The default returns the
+        state's own fields, which suits a dictionary or a named tuple of the sites.
+        """
         return _fields(state)
 
     def blocks(self) -> tuple[Block, ...]:
-        """The Gibbs blocks whose conditionals are known, for Chib's method.
+        """Return the Gibbs blocks whose conditionals are known, by default none.
 
-        The first must be a factor, so that holding it fixes the labels of the components.
+        Chib's method applies if they cover every latent site. The first must be a factor, so that
+        holding it fixes the labels of the components.
         """
         return ()
 
     def bridge(self) -> Bridge | None:
-        """A way from the prior to the posterior, along which `evidence` anneals."""
+        """Return a path from prior to posterior for `evidence` to anneal along, or `None`."""
         return None
 
     def diagnostics(self, state: State) -> dict[str, Array]:
-        """Scalars for ArviZ's `sample_stats`."""
+        """Return scalars by name, which are stored with each draw in ArviZ's `sample_stats`."""
         return {}
 
     def adapting(self, warmup: int) -> Self:
-        """This kernel, told how many sweeps it may spend on tuning itself."""
+        """Return this kernel, told that it may tune itself during its first `warmup` sweeps.
+
+        It is called on the host before a run. The default has nothing to tune, and returns `self`.
+        """
         return self
 
 
 class Optimiser(Kernel[State]):
-    """An iteration that raises an objective. Unless it defines `draw`, it gives a point estimate.
+    """An iteration that raises an objective, such as a likelihood or an evidence lower bound.
+
+    A subclass defines `init` and `step`, and also `estimate` if its state is not simply the latent
+    sites. A variational method defines `draw` as well. A class that does not is marked as a
+    `point_estimate`.
 
     Attributes:
-        window: Convergence compares the objective's means over two runs of this many iterations.
+        window: The number of iterations over which the objective is averaged. A run has converged
+            when the means of its last two windows agree to within the tolerance.
         max_iter: The default limit on iterations.
         tol: The default tolerance on the objective's relative change per iteration.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> model = nz.models.BetaDir(2)
+        >>> vb, ml = nz.inference.lookup(model, "vb"), nz.inference.lookup(model, "ml")
+        >>> issubclass(vb, nz.inference.Optimiser), vb.point_estimate, ml.point_estimate
+        (True, False, True)
     """
 
     window: ClassVar[int] = 10
@@ -240,14 +357,21 @@ class Optimiser(Kernel[State]):
 
     @abstractmethod
     def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Float[Array, ""]]:
-        """One iteration: the new state and the objective."""
+        """Make one iteration, and return the new state and the value of the objective.
+
+        The objective may be that of the old state or of the new one, whichever is cheaper.
+        """
 
     def estimate(self, state: State) -> Sites:
-        """Each site's estimate or mean. By default, the state's own fields."""
+        """Return each latent site's estimate, or its mean under the variational approximation.
+
+        The default returns the state's own fields, which suits a dictionary or a named tuple of the
+        sites.
+        """
         return _fields(state)
 
     def draw(self, key: PRNGKeyArray, state: State) -> Sites:
-        """A draw from the variational approximation."""
+        """Return a draw of the sites from the variational approximation, by default `estimate`."""
         return self.estimate(state)
 
     def __init_subclass__(cls) -> None:
@@ -255,5 +379,5 @@ class Optimiser(Kernel[State]):
         cls.point_estimate = cls.draw is Optimiser.draw
 
 
-def _fields(state: Any) -> Sites:
+def _fields(state: PyTree) -> Sites:
     return dict(state) if isinstance(state, Mapping) else state._asdict()

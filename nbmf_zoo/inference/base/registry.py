@@ -1,4 +1,4 @@
-"""Which kernel serves which model under which name."""
+"""The registry, which records the kernel class behind each method of each model."""
 
 import inspect
 from collections.abc import Callable
@@ -10,15 +10,47 @@ from nbmf_zoo.models import Model, require_model
 
 KernelClass = TypeVar("KernelClass", bound=type[Kernel])
 
+# By model class or function, and method. `methods` lists one owner's methods in this order.
 _KERNELS: dict[tuple[Any, str], type[Kernel]] = {}
 
 
-def register(model: Any, method: str) -> Callable[[KernelClass], KernelClass]:
-    """Make the decorated `Sampler` or `Optimiser` the `method` of a model class or a function.
+def register(
+    model: type[Model] | Callable[..., object], method: str
+) -> Callable[[KernelClass], KernelClass]:
+    """Return a decorator that makes a `Sampler` or `Optimiser` class a method of a model.
 
-    A later registration replaces an earlier one, so a notebook cell can be run again. Subclasses
-    of the model inherit the method unless they change its `prior` or `observation`; a method
+    A later registration replaces an earlier one, so a notebook cell can be run again. Subclasses of
+    the model inherit the method unless they change its `prior` or `observation`. A method that is
     registered for `Model` itself serves every model.
+
+    Args:
+        model: A model class, or a NumPyro function.
+        method: The name by which `fit` is to know the kernel.
+
+    Raises:
+        TypeError: If `model` is neither, or if the decorated class is not a sampler or an optimiser
+            that defines all its abstract methods.
+
+    Examples:
+        A Metropolis sampler that proposes from the prior, for a model class of your own:
+
+        >>> import nbmf_zoo as nz
+        >>> import jax
+        >>> class Mine(nz.models.BetaDir):
+        ...     pass
+        >>> @nz.inference.register(Mine, "from_prior")
+        ... class FromPrior(nz.inference.Sampler):
+        ...     def init(self, key, start):
+        ...         return start
+        ...
+        ...     def step(self, key, state):
+        ...         propose, accept = jax.random.split(key)
+        ...         proposal = self.prior_draw(propose)
+        ...         gain = self.log_likelihood(proposal) - self.log_likelihood(state)
+        ...         taken = gain > -jax.random.exponential(accept)
+        ...         return jax.lax.cond(taken, lambda: proposal, lambda: state)
+        >>> "from_prior" in nz.methods(Mine(2)), "from_prior" in nz.methods(nz.models.BetaDir(2))
+        (True, False)
     """
     if not (inspect.isfunction(model) or (inspect.isclass(model) and issubclass(model, Model))):
         raise TypeError(
@@ -38,12 +70,30 @@ def register(model: Any, method: str) -> Callable[[KernelClass], KernelClass]:
 
 
 def registered() -> dict[tuple[type[Model], str], type[Kernel]]:
-    """Every registration, by model class and method."""
+    """Return a copy of the registry: each kernel class, by its model and the name of its method.
+
+    The model in a key is the class or function that was given to `register`. Use `methods` and
+    `lookup` to include the methods that a model inherits.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> kernels = nz.inference.registered()
+        >>> (nz.models.BetaDir, "vb") in kernels, (nz.models.Model, "nuts") in kernels
+        (True, True)
+    """
     return dict(_KERNELS)
 
 
 def methods(model: Model | type[Model]) -> list[str]:
-    """The methods that apply to a model or a model class, its default first."""
+    """Return the names of the methods that apply to a model or a model class, its default first.
+
+    An instance may have fewer than its class, since a kernel can refuse some of a model's settings.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> nz.methods(nz.models.SemiNMF(2))
+        ['gibbs', 'map', 'nuts', 'svi']
+    """
     if inspect.isclass(model):
         return sorted(_kernels_of(model), key=lambda method: method != model.default_method)
     kernels = _kernels_for(require_model(model))
@@ -52,7 +102,20 @@ def methods(model: Model | type[Model]) -> list[str]:
 
 
 def lookup(model: Model, method: str | None = None) -> type[Kernel]:
-    """The kernel class of a model's method, or of its default one."""
+    """Return the kernel class of a model's method, or of its default method if none is named.
+
+    Raises:
+        ValueError: If the model has no such method, or the kernel refuses the model. The message
+            lists the methods that apply.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> model = nz.models.BetaDir(2)
+        >>> nz.inference.lookup(model) is nz.inference.lookup(model, "collapsed_gibbs")
+        True
+        >>> issubclass(nz.inference.lookup(model, "vb"), nz.inference.Optimiser)
+        True
+    """
     kernels = _kernels_for(require_model(model))
     method = model.default_method if method is None else method
     if method in kernels and (refusal := kernels[method].refuses(model)):
@@ -68,12 +131,17 @@ def lookup(model: Model, method: str | None = None) -> type[Kernel]:
 def bind(
     kind: type[Kernel],
     model: Model,
-    X: Any,
+    X: object,
     backend: str = "auto",
     fixed: Sites | None = None,
-    **options: Any,
+    **options: object,
 ) -> Kernel:
-    """A kernel of this class for this model and data."""
+    """Return a kernel of the class `kind` for this model and the data `X`, encoded or not.
+
+    Raises:
+        ValueError: If the class does not have this backend.
+        TypeError: If the class does not take one of the `options`.
+    """
     if backend not in ("auto", *kind.backends):
         choices = ", ".join(map(repr, ("auto", *kind.backends)))
         raise ValueError(f"This method has no backend {backend!r}. Choose from: {choices}.")
@@ -85,6 +153,7 @@ def bind(
 
 
 def options_of(kind: type[Kernel]) -> list[str]:
+    """Return the names of a method's own options, read from the signature of its kernel class."""
     return [
         name
         for name, parameter in inspect.signature(kind).parameters.items()
@@ -93,12 +162,14 @@ def options_of(kind: type[Kernel]) -> list[str]:
 
 
 def _kernels_for(model: Model) -> dict[str, type[Kernel]]:
+    """Return a model's kernels by method. Those of its function override those of its class."""
     function = model.traits.function
     own = {method: kernel for (owner, method), kernel in _KERNELS.items() if owner is function}
     return _kernels_of(type(model)) | own
 
 
 def _kernels_of(kind: type[Model]) -> dict[str, type[Kernel]]:
+    """Return a model class's kernels by method, each from the nearest ancestor that has one."""
     kernels: dict[str, type[Kernel]] = {}
     for ancestor in kind.__mro__:
         # A hand-written kernel would silently fit the ancestor's model, not the changed one.

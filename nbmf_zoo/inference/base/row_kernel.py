@@ -24,6 +24,15 @@ class RowKernel(Kernel[State]):
         splits: Whether the class reaches other rows only through `rows`. A subclass does not
             inherit `True`, since it may sum over rows in its own way, and must state it again.
         part: The rows in hand, where they are not all of them. The drivers set it.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> model = nz.models.BetaDir(2, alpha=1.0)
+        >>> kernel = nz.inference.lookup(model, "vb")(model, model.encode([[0, 1, 1], [1, 0, 0]]))
+        >>> isinstance(kernel, nz.inference.RowKernel), kernel.splits
+        (True, True)
+        >>> kernel.rows.count, list(kernel.known)
+        (2, ['alpha'])
     """
 
     splits: ClassVar[bool] = False
@@ -41,9 +50,11 @@ class RowKernel(Kernel[State]):
 
     @classmethod
     def for_rows(cls) -> type[Kernel]:
+        """Return this class, since it scores new rows itself when the shared sites are `fixed`."""
         return cls
 
     def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
+        """Return the log likelihood of the whole data, summed over the devices that share it."""
         return self.rows.total(super().log_likelihood(sites))
 
     def __init_subclass__(cls) -> None:

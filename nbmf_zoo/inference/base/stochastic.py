@@ -2,16 +2,16 @@
 
 from abc import abstractmethod
 from numbers import Integral, Real
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, Unpack
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.rows import Rows
-from nbmf_zoo.inference.base.contract import Kernel, Optimiser
+from nbmf_zoo.inference.base.contract import Encoded, Kernel, KernelSettings, Optimiser
 from nbmf_zoo.models import Model
 
 STREAMING = "stochastic_vb"
@@ -20,22 +20,32 @@ Shared = TypeVar("Shared")
 
 
 class Running(NamedTuple):
-    """What is known of the shared sites. It holds nothing by row."""
+    """The state that is carried from block to block. It holds nothing by row.
 
-    shared: Any
+    Attributes:
+        shared: The running statistics of the shared sites, in the subclass's own form.
+        steps: The number of blocks that have been learned from.
+    """
+
+    shared: PyTree
     steps: Float[Array, ""]
 
 
 class Stochastic(Optimiser[Running], Generic[Shared]):
-    """`data` is one block. A step infers its rows afresh, and moves the shared sites' statistics
-    toward those that the data would give if all its rows were like these.
+    """The base of the `stochastic_vb` kernels, whose `data` is one block of the rows.
 
-    The rate is `share + (1 - share) * steps ** -forgetting`, `share` being the block's part of the
-    data. So the statistics come to average over about one pass. With a single block it is 1.
+    A step infers the block's rows afresh. It then moves the statistics of the shared sites towards
+    those that the whole data would give if all its rows were like these.
+
+    The rate of that move is `share + (1 - share) * steps ** -forgetting`, where `share` is the
+    block's fraction of the data. The statistics therefore come to average over about one pass. With
+    a single block the rate is 1.
 
     Attributes:
-        batch: The variational kernel whose bound it raises.
-        vb: That kernel, on the block.
+        batch: The class of the batch variational kernel whose bound this one raises.
+        vb: An instance of `batch` on the block.
+        row_iterations: The number of updates that a block's rows get in each step.
+        forgetting: The exponent with which the rate falls.
     """
 
     batch: ClassVar[type[Any]]
@@ -46,14 +56,14 @@ class Stochastic(Optimiser[Running], Generic[Shared]):
     def __init__(
         self,
         model: Model,
-        data: Any,
+        data: Encoded,
         *,
         batch_size: int | None = None,
         row_iterations: int = 20,
         forgetting: float = 0.6,
-        **settings: Any,
+        **settings: Unpack[KernelSettings],
     ) -> None:
-        """`batch_size`, in rows, is for the driver that cuts the blocks."""
+        """`batch_size`, in rows, is listed to make it an option. Only the driver reads it."""
         super().__init__(model, data, **settings)
         require_number("row_iterations", row_iterations, Integral, 1)
         require_number("forgetting", forgetting, Real, 0)
@@ -62,23 +72,31 @@ class Stochastic(Optimiser[Running], Generic[Shared]):
 
     @abstractmethod
     def first(self, key: PRNGKeyArray, start: Sites) -> Shared:
-        """At these values of the shared sites. The first step replaces any statistics."""
+        """Return the statistics of the shared sites at the values in `start`.
+
+        Any running averages among them may be arbitrary, since the first step has a rate of 1.
+        """
 
     @abstractmethod
     def infer(self, key: PRNGKeyArray, shared: Shared) -> Any:
-        """A state of `vb`, in which the rows have had `row_iterations` updates."""
+        """Return a state of `vb` whose rows have had `row_iterations` updates, given `shared`."""
 
     @abstractmethod
     def learn(
-        self, key: PRNGKeyArray, state: Running, inferred: Any, rate: Array
+        self, key: PRNGKeyArray, state: Running, inferred: PyTree, rate: Float[Array, ""]
     ) -> tuple[Shared, Float[Array, ""]]:
-        """The shared sites after the step, and the block's estimate of the bound before it."""
+        """Move the shared statistics by `rate` towards those of the `inferred` rows.
+
+        Returns:
+            The new statistics, and the block's estimate of the whole bound before the move.
+        """
 
     @classmethod
     def for_rows(cls) -> type[Kernel]:
         return cls.batch
 
     def on(self, rows: Rows) -> Self:
+        """Return a copy that knows which of the block's rows are real, and their weight."""
         return self.replace(vb=self.vb.replace(part=rows))
 
     def start(self, key: PRNGKeyArray) -> Sites:
@@ -104,9 +122,10 @@ class Stochastic(Optimiser[Running], Generic[Shared]):
 
 
 def momentum(iteration: Array) -> Array:
-    """Nesterov's weight of the last step, from the third iteration on."""
+    """Return Nesterov's weight on the previous move. It is 0 for the iterations 0 and 1."""
     return jnp.maximum(iteration - 1, 0) / (iteration + 2)
 
 
-def blend(old: Any, new: Any, rate: Array) -> Any:
+def blend(old: PyTree, new: PyTree, rate: Array) -> PyTree:
+    """Return `(1 - rate) * old + rate * new` for each array in two trees of the same structure."""
     return jax.tree.map(lambda before, after: (1 - rate) * before + rate * after, old, new)

@@ -1,5 +1,7 @@
-"""Each kind of kernel from its start to its raw result, under a progress bar."""
+"""Running a sampler, an optimiser or a stream under a progress bar, to one kind of raw result."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +18,17 @@ from nbmf_zoo.inference.runs.starts import Start
 
 
 class Job(NamedTuple):
-    """`settings` are those of `fit`, and `room` is the number of draws that may be stored."""
+    """Everything that a run needs besides its kernel.
+
+    Attributes:
+        settings: The checked settings of `fit`, such as `chains` or `max_iter`.
+        key: The random key that follows from the seed.
+        start: How the run begins.
+        room: The number of draws that may be stored, over all the chains.
+        title: The text beside the progress bar.
+        progress: Whether to show the bar.
+        checkpoint: Where to keep the run's progress, if anywhere.
+    """
 
     settings: dict[str, Any]
     key: PRNGKeyArray
@@ -26,12 +38,21 @@ class Job(NamedTuple):
     progress: bool
     checkpoint: Checkpoint | None
 
-    def bar(self, total: int) -> Any:
+    def bar(self, total: int) -> AbstractContextManager[Callable[[int], None]]:
+        """Return a context that shows a bar of `total` steps, and yields its advance function."""
         return progress_bar(self.title, total, self.progress)
 
 
 class Run(NamedTuple):
-    """Only an optimiser's has the last three fields."""
+    """The raw result of a run, before its components are aligned.
+
+    Attributes:
+        records: The draws, with the leading axes chain and draw.
+        constants: The model's `constants` for the whole data.
+        means: An optimiser's estimate of each site. This and the next two are `None` for a sampler.
+        objective: The history of an optimiser's objective.
+        converged: Whether that objective settled.
+    """
 
     records: Record
     constants: dict[str, Any]
@@ -41,6 +62,7 @@ class Run(NamedTuple):
 
 
 def run_sampler(placement: Placement, job: Job) -> Run:
+    """Run the chains. If their draws would not fit in `job.room`, keep fewer, evenly spaced."""
     chains, *lengths = (job.settings[name] for name in ("chains", "warmup", "draws", "thin"))
     schedule = Schedule.within(max(1, job.room // chains), *lengths)
     with job.bar(chains * schedule.sweeps) as advance:
@@ -49,6 +71,7 @@ def run_sampler(placement: Placement, job: Job) -> Run:
 
 
 def run_optimiser(placement: Placement, job: Job) -> Run:
+    """Run an optimiser, and take its means and draws. A point estimate counts as one draw."""
     max_iter, tol = job.settings["max_iter"], job.settings["tol"]
     with job.bar(max_iter) as advance:
         optimum = optimise(placement, job.key, job.start, max_iter, tol, advance, job.checkpoint)
@@ -58,6 +81,7 @@ def run_optimiser(placement: Placement, job: Job) -> Run:
 
 
 def run_stream(blocks: Blocks, job: Job) -> Run:
+    """Run a stochastic optimiser over the blocks, and then infer every row in a last pass."""
     limits = job.settings["max_iter"], job.settings["tol"]
     with job.bar(limits[0] * blocks.count) as advance:
         optimum = stream(blocks, job.key, job.start, limits, advance, job.checkpoint)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import log_density
 from numpyro.util import is_prng_key
@@ -20,12 +20,33 @@ from nbmf_zoo.models import Model
 
 
 def kernel(
-    model: Model, method: str | None = None, *, backend: str = "auto", **options: Any
+    model: Model, method: str | None = None, *, backend: str = "auto", **options: object
 ) -> MCMCKernel:
-    """A model's sampler as a kernel for `numpyro.infer.MCMC`, to be run as `mcmc.run(key, X)`.
+    """Return a model's sampler as a kernel for `numpyro.infer.MCMC`, run as `mcmc.run(key, X)`.
 
-    The draws are raw: unlike those of `fit`, their components are not aligned. `init_params`
-    takes values of the latent sites as the model declares them, not unconstrained ones.
+    The draws are raw: unlike those of `fit`, their components are not aligned. `init_params` takes
+    values of the latent sites as the model declares them, not unconstrained ones.
+
+    Args:
+        model: The model.
+        method: One of the model's samplers. By default it is the model's default method.
+        backend: `"jax"`, `"numba"` where the method has a compiled CPU sweep, or `"auto"`.
+        **options: The method's own options, as for `fit`.
+
+    Raises:
+        ValueError: If the method is an optimiser, or does not apply to the model.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import jax
+        >>> import numpy as np
+        >>> from numpyro.infer import MCMC
+        >>> model = nz.models.BetaDir(2, alpha=1.0, beta=1.0, gamma=1.0)
+        >>> sampler = nz.inference.kernel(model, "collapsed_gibbs", backend="jax")
+        >>> mcmc = MCMC(sampler, num_warmup=10, num_samples=20, progress_bar=False)
+        >>> mcmc.run(jax.random.key(0), np.tri(4))
+        >>> mcmc.get_samples()["loadings"].shape
+        (20, 2, 4)
     """
     kind = lookup(model, method)
     if not issubclass(kind, Sampler):
@@ -38,14 +59,29 @@ def kernel(
 
 
 class AdapterState(NamedTuple):
+    """The state that `MCMC` carries. Its fields have the names that NumPyro and ArviZ look for.
+
+    Attributes:
+        z: The current draw of the latent sites.
+        lp: The log joint density of that draw and the data.
+        inner: The sampler's own state.
+        rng_key: The key for the next step.
+        diverging: Whether the last step diverged. It is `False` for samplers that do not say.
+    """
+
     z: Sites
     lp: Float[Array, ""]
-    inner: Any
+    inner: PyTree
     rng_key: PRNGKeyArray
     diverging: Bool[Array, ""]
 
 
 class _Adapter(MCMCKernel):
+    """An `MCMCKernel` around a sampler class, which is bound to the data when `MCMC` passes it.
+
+    With vectorised chains `MCMC` passes a batch of keys, and the sampler is mapped over them.
+    """
+
     sample_field = "z"
 
     def __init__(
@@ -58,7 +94,7 @@ class _Adapter(MCMCKernel):
 
     @property
     def default_fields(self) -> tuple[str, ...]:
-        """`print_summary` and ArviZ see only the divergences that are collected."""
+        """The fields that `MCMC` collects. `print_summary` and ArviZ see no other divergences."""
         reports = self._kind.diagnostics is not Sampler.diagnostics
         return ("z", "lp", "diverging") if reports else ("z", "lp")
 
@@ -106,6 +142,7 @@ class _Adapter(MCMCKernel):
         return (one if is_prng_key(state.rng_key) else jax.vmap(one))(state)
 
     def _sampler(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Sampler:
+        """Return the sampler for the data among `mcmc.run`'s arguments, binding it only once."""
         X = args[0] if args else kwargs.get("X")
         if X is None:
             raise TypeError("Pass the data: mcmc.run(key, X).")
@@ -123,7 +160,8 @@ class _Adapter(MCMCKernel):
 
 
 @jax.jit
-def _observe(sampler: Sampler, key: PRNGKeyArray, inner: Any) -> AdapterState:
+def _observe(sampler: Sampler, key: PRNGKeyArray, inner: PyTree) -> AdapterState:
+    """Draw the sites from the sampler's state `inner`, and return the state that `MCMC` sees."""
     draw_key, key = jax.random.split(key)
     sites, model = sampler.draw(draw_key, inner), sampler.model
     log_prior, _ = log_density(model.prior, (sampler.data.shape,), {}, sites)

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from itertools import takewhile
 from threading import Event
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.progress import Pace
@@ -21,11 +21,21 @@ from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.inference.runs.records import Record, allocate, record, store
 from nbmf_zoo.inference.runs.starts import Keys, Start, begin
 
+# One compiled call makes at most this many iterations, since its history has a fixed length.
 _LONGEST_CALL = 256
 
 
 class Optimum(NamedTuple):
-    state: Any
+    """Where an optimiser stopped.
+
+    Attributes:
+        state: The kernel's last state.
+        keys: The run's random keys.
+        objective: The objective at each iteration, or for a stream at each pass.
+        converged: Whether the objective had settled.
+    """
+
+    state: PyTree
     keys: Keys
     objective: np.ndarray
     converged: bool
@@ -40,7 +50,11 @@ def optimise(
     advance_bar: Callable[[int], None],
     checkpoint: Checkpoint | None = None,
 ) -> Optimum:
-    """Iterate until the objective settles. With `tol=0`, make all the iterations."""
+    """Iterate until the objective settles or `max_iter` is reached, and return where it stopped.
+
+    With `tol=0` all the iterations are made, and the kernel's default tolerance decides whether the
+    result counts as converged. Raises `FloatingPointError` if the objective becomes NaN.
+    """
     saved, kernel = checkpoint or Checkpoint(), placement.kernel
 
     def run(_: int, stop: Event) -> Optimum:
@@ -72,7 +86,7 @@ def optimise(
 
 
 def draw_from(placement: Placement, optimum: Optimum, draws: int) -> Record:
-    """Draws from the approximation, with the leading axes of one chain."""
+    """Return draws from the fitted approximation, with the leading axes of a single chain."""
 
     def draw(index: int) -> Record:
         return placement.fetch(placement.call(_draw, optimum.keys, optimum.state, index))
@@ -90,11 +104,13 @@ def draw_from(placement: Placement, optimum: Optimum, draws: int) -> Record:
 
 
 def means_of(placement: Placement, optimum: Optimum) -> dict[str, np.ndarray]:
+    """Return each site's estimate or mean for the whole data, as NumPy arrays."""
     means = placement.whole(placement.fetch(placement.call(estimate, optimum.state)))
     return jax.tree.map(np.array, means)
 
 
 def require_finite(history: list[float]) -> None:
+    """Raise a `FloatingPointError` if the latest objective is NaN. An infinite one passes."""
     if np.isnan(history[-1]):
         raise FloatingPointError(
             f"The objective became NaN within {len(history)} iterations. Try another "
@@ -104,12 +120,16 @@ def require_finite(history: list[float]) -> None:
 
 @jax.jit
 @in_full_precision
-def estimate(kernel: Optimiser, state: Any) -> Sites:
+def estimate(kernel: Optimiser, state: PyTree) -> Sites:
     return kernel.estimate(state)
 
 
 def settled(history: list[float], window: int, tol: float) -> bool:
-    """Means over windows, so that noise or a turning point does not pass for convergence."""
+    """Return whether the objective's relative change per iteration has fallen to `tol`.
+
+    The means of the last two windows are compared, so that noise or a turning point does not pass
+    for convergence. For an objective smaller than 1 in size, the change is taken as absolute.
+    """
     if len(history) < 2 * window:
         return False
     earlier, later = np.reshape(history[-2 * window :], (2, window)).mean(axis=1)
@@ -118,8 +138,15 @@ def settled(history: list[float], window: int, tol: float) -> bool:
 
 @jax.jit
 @in_full_precision
-def _iterate(kernel: Optimiser, keys: Keys, state: Any, done: int, count: int) -> tuple[Any, Array]:
-    def iteration(i: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+def _iterate(
+    kernel: Optimiser, keys: Keys, state: PyTree, done: int, count: int
+) -> tuple[PyTree, Array]:
+    """Make `count` iterations after the first `done`, and return the state and their objectives.
+
+    The objectives are padded with zeros to one length, so that every count shares a compilation.
+    """
+
+    def iteration(i: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         state, objective = kernel.step(jax.random.fold_in(keys.sweeps, done + i), carry[0])
         return state, carry[1].at[i].set(objective)
 
@@ -128,10 +155,12 @@ def _iterate(kernel: Optimiser, keys: Keys, state: Any, done: int, count: int) -
 
 @jax.jit
 @in_full_precision
-def draw_one(kernel: Optimiser, key: PRNGKeyArray, state: Any, index: int) -> Record:
+def draw_one(kernel: Optimiser, key: PRNGKeyArray, state: PyTree, index: int) -> Record:
+    """Return the draw numbered `index` from the approximation, as a batch of one record."""
     one = record(kernel, kernel.draw(jax.random.fold_in(key, index), state), {})
     return jax.tree.map(lambda value: value[None], one)
 
 
-def _draw(kernel: Optimiser, keys: Keys, state: Any, index: int) -> Record:
+def _draw(kernel: Optimiser, keys: Keys, state: PyTree, index: int) -> Record:
+    """Call `draw_one` with the key for draws, which a placement can pass only inside `keys`."""
     return draw_one(kernel, keys.draws, state, index)

@@ -4,12 +4,12 @@ import threading
 from collections.abc import Callable
 from functools import partial
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.progress import Pace
@@ -24,6 +24,9 @@ from nbmf_zoo.inference.runs.starts import Keys, Start, begin
 _BATCH = 256
 _BATCH_BYTES = 2**22
 
+# The sweeps made, the records filled, the kernel's state and the batch of records.
+_Carry = tuple[Array, Array, PyTree, Record]
+
 
 class Schedule(NamedTuple):
     """A chain makes `lead` sweeps, and then keeps every `stride`-th one until it has `draws`."""
@@ -37,11 +40,15 @@ class Schedule(NamedTuple):
         return self.lead + self.stride * self.draws
 
     def kept_by(self, sweep: int) -> int:
+        """Return how many draws have been kept once this many sweeps have been made."""
         return max(0, sweep - self.lead) // self.stride
 
     @classmethod
     def within(cls, most: int, warmup: int, draws: int, thin: int) -> "Schedule":
-        """The same sweeps, with `most` draws or fewer spaced evenly back from the last."""
+        """Return a schedule of `warmup + draws * thin` sweeps that keeps at most `most` draws.
+
+        The draws that it keeps are evenly spaced, counting back from the last sweep.
+        """
         spacing = -(-draws // most)
         kept = -(-draws // spacing)
         return cls(warmup + (draws - kept * spacing) * thin, spacing * thin, kept)
@@ -56,7 +63,11 @@ def sample(
     advance_bar: Callable[[int], None],
     checkpoint: Checkpoint | None = None,
 ) -> Record:
-    """Run the chains side by side. The records have the leading axes chain and draw."""
+    """Run the chains in threads, and return their records with the leading axes chain and draw.
+
+    Each chain advances in short compiled calls, between which the bar moves, the checkpoint is
+    updated and Ctrl-C is heard. The lengths of the calls do not affect the draws.
+    """
     kernel, own = placement.kernel, placement.chains(chains)
     each = bytes_per_draw(kernel.model, kernel.data.shape, kernel.fixed)
     batch_size = max(1, min(_BATCH, _BATCH_BYTES // each))
@@ -73,6 +84,7 @@ def sample(
             here = placement.of_chain(chain)
             state, keys = here.call(begin, key, chain, here.send(start.values), random=start.random)
             run = partial(here.call, _run, keys, batch_size=batch_size)
+            # A call of no sweeps gives the shapes of the records.
             state, batch = run(state, schedule, 0, 0)
             batch = here.fetch(batch)
             if not storage:
@@ -106,20 +118,24 @@ def sample(
 def _run(
     kernel: Sampler,
     keys: Keys,
-    state: Any,
+    state: PyTree,
     schedule: Schedule,
     first: int,
     end: int,
     batch_size: int,
-) -> tuple[Any, Record]:
-    """Make the sweeps from `first` up to `end`, and record the kept ones among them."""
+) -> tuple[PyTree, Record]:
+    """Make the sweeps from `first` up to `end`, and return the state and a batch of records.
+
+    The batch always has `batch_size` records. The draws that the schedule keeps among these sweeps
+    come first, and the rest are zeros.
+    """
 
     @jax.jit
-    def keep(sweep: Array, state: Any) -> Record:
+    def keep(sweep: Array, state: PyTree) -> Record:
         sites = kernel.draw(jax.random.fold_in(keys.draws, sweep), state)
         return record(kernel, sites, kernel.diagnostics(state))
 
-    def to_next_draw(carry: tuple[Array, Array, Any, Record]) -> tuple[Array, Array, Any, Record]:
+    def to_next_draw(carry: _Carry) -> _Carry:
         sweep, filled, state, batch = carry
         kept = jnp.maximum(sweep - schedule.lead, 0) // schedule.stride
         due = schedule.lead + (kept + 1) * schedule.stride

@@ -9,13 +9,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.core.threads import side_by_side
-from nbmf_zoo.data import stream as as_stream
+from nbmf_zoo.data import Matrix, Stream, stream as as_stream
 from nbmf_zoo.encoded.rows import Batch
 from nbmf_zoo.inference.base.contract import Kernel
 from nbmf_zoo.inference.base.registry import bind
@@ -29,22 +29,36 @@ from nbmf_zoo.inference.drivers.optimising import (
 )
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.inference.runs.records import Record, row_axes, with_probes
-from nbmf_zoo.inference.runs.starts import Start, begin
+from nbmf_zoo.inference.runs.starts import Keys, Start, begin
 from nbmf_zoo.models import Model
 
-# A block has about so many cells. It grows toward the fewest rows, up to the most cells.
+# By default a block has about _CELLS cells. If that gives it fewer than _FEWEST_ROWS rows, it grows
+# towards that many, but not beyond _MOST_CELLS cells.
 _CELLS, _MOST_CELLS, _FEWEST_ROWS = 2**19, 2**22, 256
-# From fewer, the start finds only the largest components, and the others never come back.
+# A start fitted to fewer rows finds only the largest components, and the others never come back.
 _ROWS_TO_START = 2048
+# The number of cells in a row is estimated from about this many rows.
 _SAMPLED_ROWS = 256
 # Files are often sorted, by class or by date, so a block is made of this many runs of rows.
 _RUNS = 32
 
 
 class Blocks:
-    """A stochastic kernel of this `kind` on the blocks of `X`. `settings` are those of `fit`."""
+    """Cuts the rows of `X` into blocks, and binds a stochastic kernel to each as it is needed.
 
-    def __init__(self, kind: type[Kernel], model: Model, X: Any, settings: dict[str, Any]) -> None:
+    Args:
+        kind: The class of the kernel, a subclass of `Stochastic`.
+        model: The model.
+        X: The data, in memory or on disk.
+        settings: The settings of `fit`, of which `seed`, `backend` and `options` are read.
+
+    Attributes:
+        count: The number of blocks in one pass over the data.
+    """
+
+    def __init__(
+        self, kind: type[Kernel], model: Model, X: Matrix | Stream, settings: dict[str, Any]
+    ) -> None:
         self.model, self.X, self._seed = model, X, settings["seed"]
         options = settings["options"]
         self._bind: Any = partial(bind, kind, model, backend=settings["backend"], **options)
@@ -61,22 +75,29 @@ class Blocks:
         self._first_blocks = max(1, min(_ROWS_TO_START, most) // self._height)
 
     def shuffled(self, epoch: int) -> list[np.ndarray]:
-        """The rows of each block in one pass."""
+        """Return the row numbers of each block in the pass `epoch`, shuffled by the seed."""
         length = max(1, self._height // _RUNS)
         runs = np.random.default_rng([self._seed, epoch]).permutation(-(-len(self.X) // length))
         order = (runs[:, None] * length + np.arange(length)).ravel()
         return [np.sort(rows) for rows in np.array_split(order[order < len(self.X)], self.count)]
 
     def kernel(self, rows: np.ndarray, standing_for: float | None = None) -> Stochastic:
-        """On these rows, which stand for so many, or for themselves."""
+        """Return the kernel on these rows, padded so that all blocks share one compilation.
+
+        Its sums over rows are scaled up as if there were `standing_for` rows. By default they are
+        not scaled.
+        """
         weight, height = (standing_for or len(rows)) / len(rows), max(self._height, len(rows))
         batch = Batch(height, np.arange(height) < len(rows), np.int32(rows[0]), weight)
         return self._bind(self.model.encoding.encode_part(self.X[rows], self._whole, batch)).on(
             batch
         )
 
-    def begin(self, key: PRNGKeyArray, start: Start) -> Any:
-        """The start is fitted to a sample. Values by row have no use, as rows are inferred."""
+    def begin(self, key: PRNGKeyArray, start: Start) -> tuple[Running, Keys]:
+        """Return the first state and the run's keys, from a start fitted to a sample of the rows.
+
+        Starting values by row are dropped, since every step infers its rows afresh.
+        """
         by_row = row_axes(self.model, self.X.shape)
         values = {name: value for name, value in start.values.items() if name not in by_row}
         sample = np.sort(np.concatenate(self.shuffled(0)[-self._first_blocks :]))
@@ -84,8 +105,11 @@ class Blocks:
 
     def steps(
         self, key: PRNGKeyArray, state: Running, epoch: int, first: int, total: float
-    ) -> Iterator[tuple[Running, Any]]:
-        """The rest of a pass, from the block `first`, with each block's bound."""
+    ) -> Iterator[tuple[Running, Array]]:
+        """Step through the pass `epoch` from its block `first`, yielding each state and bound.
+
+        Each block stands for `total` rows, so its bound estimates that of the whole data.
+        """
         for rows in self.shuffled(epoch)[first:]:
             # The next block is read while the device works on this one, and no further ahead.
             kernel = self.kernel(rows, total)
@@ -93,7 +117,10 @@ class Blocks:
             yield state, bound
 
     def results(self, state: Running, key: PRNGKeyArray, draws: int) -> tuple[Record, Sites, Sites]:
-        """The draws, the model's constants and the means, from a last pass in order."""
+        """Infer every row in order, and return the draws, the model's constants and the means.
+
+        A draw has the same key in every block, so that the blocks agree on its shared sites.
+        """
         by_row, height = row_axes(self.model, self.X.shape), len(self.X)
         sites = _Gathered(height, by_row, leading=(1, draws))
         means, constants = _Gathered(height, by_row), _Gathered(height)
@@ -136,7 +163,10 @@ class _Gathered:
     whole: dict[str, Any] = field(default_factory=dict)
 
     def put(self, rows: np.ndarray, block: Sites, at: tuple[int, ...] = ()) -> None:
-        """The padded arrays of consecutive `rows`, `at` a place along the leading axes."""
+        """Copy in a block's arrays for the consecutive `rows`, without their padding.
+
+        `at` is the index along the leading axes.
+        """
         for name, values in block.items():
             by_row = self.by_row is None or name in self.by_row
             if name not in self.whole:
@@ -156,7 +186,11 @@ def stream(
     advance_bar: Callable[[int], None],
     checkpoint: Checkpoint | None = None,
 ) -> Optimum:
-    """Pass over the rows until the objective settles: the mean of the blocks' bounds in a pass."""
+    """Pass over the blocks until the objective settles, and return where the run stopped.
+
+    The objective of a pass is the mean of its blocks' bounds. `limits` holds the greatest number of
+    passes and the tolerance. A checkpoint can resume in the middle of a pass.
+    """
     saved, (max_iter, tol) = checkpoint or Checkpoint(), limits
 
     def run(_: int, stop: Event) -> Optimum:
@@ -185,11 +219,11 @@ def stream(
 
 @jax.jit
 @in_full_precision
-def _step(kernel: Stochastic, key: PRNGKeyArray, state: Running) -> tuple[Running, Any]:
+def _step(kernel: Stochastic, key: PRNGKeyArray, state: Running) -> tuple[Running, Array]:
     return kernel.step(key, state)
 
 
 @jax.jit
 @in_full_precision
-def _infer(kernel: Stochastic, key: PRNGKeyArray, state: Running) -> tuple[Any, Sites]:
+def _infer(kernel: Stochastic, key: PRNGKeyArray, state: Running) -> tuple[PyTree, Sites]:
     return kernel.infer(key, state.shared), kernel.model.constants(kernel.data)

@@ -1,7 +1,7 @@
-"""What `fit` does with its `mesh`."""
+"""The layouts that `fit`'s argument `mesh` chooses between: no split, by chain or by row."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +9,8 @@ import jax
 import pandas as pd
 from jax.sharding import Mesh
 
-from nbmf_zoo.data import DataError, Scattered, Stream, Views
-from nbmf_zoo.inference.base.contract import Kernel, Sampler
+from nbmf_zoo.data import DataError, Matrix, Scattered, Stream, Views
+from nbmf_zoo.inference.base.contract import Encoded, Kernel, Sampler
 from nbmf_zoo.inference.base.registry import lookup, methods
 from nbmf_zoo.inference.base.row_kernel import can_split
 from nbmf_zoo.inference.parallel.placement import ChainsOnDevices, Placement
@@ -19,19 +19,23 @@ from nbmf_zoo.inference.parallel.split_rows import RowsOnDevices
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.models import Model
 
-Bind = Callable[[Any], Kernel]
+Labelled = Matrix | Stream | Views
+# A function that makes the job's kernel from data, which may be encoded already.
+Bind = Callable[[Labelled | Encoded], Kernel]
 
 
 class Layout:
-    """No mesh: one device, and one process.
+    """How a job is spread over devices and processes. This base class uses one of each.
 
     Attributes:
-        reads_parts: Whether it can leave a `Stream` on disk.
+        reads_parts: Whether each device reads only its own rows, so a `Stream` can stay on disk.
+        devices: The devices of the mesh, or none if there is no mesh.
+        peers: The processes that own those devices.
     """
 
     reads_parts = False
 
-    def __init__(self, devices: Any = ()) -> None:
+    def __init__(self, devices: Iterable[jax.Device] = ()) -> None:
         self.devices = list(devices)
         owners = {device.process_index for device in self.devices}
         if owners - {jax.process_index()} and len(owners) < jax.process_count():
@@ -46,34 +50,42 @@ class Layout:
         self.peers = Peers(joint=len(owners) > 1)
 
     def require(self, model: Model, method: str) -> None:
-        """Raise an error unless the method can run so."""
+        """Raise a `ValueError` unless the model's method can run in this layout."""
 
-    def own(self, model: Model, X: Any) -> Any:
-        """The rows that this process works on."""
+    def own(self, model: Model, X: Labelled) -> Any:
+        """Return the rows of `X` that this process works on."""
         return X
 
-    def whole(self, model: Model, own: Any) -> Any:
-        """All the rows, for what is taken from the data's scale."""
+    def whole(self, model: Model, own: Labelled) -> Any:
+        """Return the data of all the processes together, given this process's `own` rows.
+
+        The model takes its constants from the scale of that data. Raises `DataError` if the data of
+        the processes do not go together.
+        """
         return own
 
-    def place(self, bind: Bind, model: Model, own: Any, whole: Any) -> Placement:
+    def place(self, bind: Bind, model: Model, own: Labelled, whole: Labelled) -> Placement:
+        """Make the kernel with `bind`, and return it placed on the devices for a driver to run."""
         return Placement(bind(own))
 
     def checkpoint(self, path: Path, identity: dict[str, str], seconds: float) -> Checkpoint:
+        """Return this process's checkpoint. Where there are several, each has its own files."""
         return Checkpoint(path, identity, seconds)
 
 
 class ByChain(Layout):
+    """The layout of `mesh="chains"`: each device runs whole chains, on a copy of all the data."""
+
     def require(self, model: Model, method: str) -> None:
         if not issubclass(lookup(model, method), Sampler):
             raise ValueError(f"{method!r} runs no chains. {_splitting(model)}")
 
-    def whole(self, model: Model, own: Any) -> Any:
+    def whole(self, model: Model, own: Labelled) -> Any:
         if self.peers.count > 1:
             self.peers.require_same({"data": own._digest()}, "Every chain needs all the rows.")
         return own
 
-    def place(self, bind: Bind, model: Model, own: Any, whole: Any) -> Placement:
+    def place(self, bind: Bind, model: Model, own: Labelled, whole: Labelled) -> Placement:
         return ChainsOnDevices(bind(own), self.devices, self.peers)
 
     def checkpoint(self, path: Path, identity: dict[str, str], seconds: float) -> Checkpoint:
@@ -84,6 +96,12 @@ class ByChain(Layout):
 
 
 class ByRow(Layout):
+    """The layout of `mesh="rows"`: each device holds a share of the rows, and all step together.
+
+    With several processes, either each passes its own rows, or all pass the same `Stream` and each
+    reads a consecutive share of it.
+    """
+
     reads_parts = True
 
     def require(self, model: Model, method: str) -> None:
@@ -94,7 +112,7 @@ class ByRow(Layout):
                 f"{_splitting(model)}{chains}"
             )
 
-    def own(self, model: Model, X: Any) -> Any:
+    def own(self, model: Model, X: Labelled) -> Any:
         if self.peers.count == 1 or not isinstance(X, Stream):
             return X
         self.peers.require_same({"stream's shape": X.shape}, "Open the whole data in each.")
@@ -123,7 +141,7 @@ class ByRow(Layout):
         labels: pd.Index = next(iter(split.values())).rows
         return Views(own.matrices | split, own.labels | {dim: labels})  # type: ignore[arg-type]
 
-    def place(self, bind: Bind, model: Model, own: Any, whole: Any) -> Placement:
+    def place(self, bind: Bind, model: Model, own: Labelled, whole: Labelled) -> Placement:
         return RowsOnDevices(bind, model, (own, whole), self.devices, self.peers)
 
     def checkpoint(self, path: Path, identity: dict[str, str], seconds: float) -> Checkpoint:
@@ -136,7 +154,8 @@ class ByRow(Layout):
 _LAYOUTS = {"rows": ByRow, "row": ByRow, "chains": ByChain, "chain": ByChain}
 
 
-def layout_of(mesh: Any) -> Layout:
+def layout_of(mesh: object) -> Layout:
+    """Return the layout for what a user passed as `mesh`, or raise a `ValueError`."""
     if mesh is None:
         return Layout()
     if isinstance(mesh, str) and mesh in _LAYOUTS:
@@ -150,14 +169,15 @@ def layout_of(mesh: Any) -> Layout:
     )
 
 
-def apart(whole: Any) -> Any:
-    """The data as a fit keeps it."""
+def apart(whole: Labelled) -> Any:
+    """Return the data in the form that a fit keeps, which needs no other process to be running."""
     if isinstance(whole, Views):
         return Views({name: apart(X) for name, X in whole.items()}, whole.labels)
     return whole.apart() if isinstance(whole, Scattered) else whole
 
 
 def _splitting(model: Model) -> str:
+    """Return a sentence for an error message, on which of the model's methods can split rows."""
     able = [repr(method) for method in methods(model) if can_split(lookup(model, method))]
     if able:
         return f"With mesh='rows', use {' or '.join(able)}."

@@ -1,70 +1,88 @@
 """Where a driver runs a kernel: on one device, or with a chain on each of several."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.core.threads import cores
+from nbmf_zoo.inference.base.contract import Kernel
 from nbmf_zoo.inference.parallel.processes import Peers
 
 
 class Placement:
-    """A kernel on the default device. The drivers reach its arrays only through these methods.
+    """A kernel on the default device, and the base of the placements on several devices.
+
+    The drivers move arrays to and from a kernel only through these methods, so that one driver
+    serves every placement.
 
     Attributes:
-        shape: That of the whole data.
-        peers: The processes that make every call together.
-        threads: How many calls may run at once.
+        kernel: The kernel. Where rows are split, it is that of this process's first device.
+        shape: The shape of the whole data.
+        peers: The processes that must make every call together.
+        threads: The number of calls that may run at once.
     """
 
-    def __init__(self, kernel: Any) -> None:
-        self.kernel, self.shape = kernel, kernel.data.shape
+    def __init__(self, kernel: Kernel) -> None:
+        # Each driver knows which kind of kernel it has been given.
+        self.kernel: Any = kernel
+        self.shape = kernel.data.shape
         self.peers, self.threads = Peers(), cores()
 
     def chains(self, count: int) -> Sequence[int]:
-        """Those that this process runs."""
+        """Return the numbers of the chains that this process runs, out of `count` in all."""
         return range(count)
 
     def of_chain(self, chain: int) -> "Placement":
+        """Return the placement through which to run the chain with this number."""
         return self
 
-    def call(self, function: Callable, *arguments: Any, **static: Any) -> Any:
-        """A compiled `function(kernel, ...)`."""
+    def call(self, function: Callable, *arguments: PyTree, **static: Hashable) -> PyTree:
+        """Return `function(kernel, *arguments, **static)`, computed where the kernel is.
+
+        The function is a compiled one, whose static arguments are passed by keyword.
+        """
         return function(self.kernel, *arguments, **static)
 
-    def send(self, sites: Sites) -> Any:
-        """Values of the whole data's sites, for `call`."""
+    def send(self, sites: Sites) -> PyTree:
+        """Return values of the whole data's sites in the form that `call` takes as an argument."""
         return sites
 
-    def fetch(self, result: Any) -> Any:
-        """A result of `call`, on the host. Sites have this process's rows."""
+    def fetch(self, result: PyTree) -> PyTree:
+        """Return a result of `call` as NumPy arrays. Sites by row have this process's rows."""
         return jax.tree.map(np.asarray, result)
 
-    def stored(self, state: Any) -> Any:
-        """For a checkpoint."""
+    def stored(self, state: PyTree) -> PyTree:
+        """Return a state from `call` in the form that a checkpoint keeps."""
         return state
 
-    def restored(self, stored: Any) -> Any:
+    def restored(self, stored: PyTree) -> PyTree:
+        """Undo `stored`: return a checkpoint's state in the form that `call` takes."""
         return stored
 
-    def whole(self, fetched: Any) -> Any:
-        """Sites or records, with those of the other processes."""
+    def whole(self, fetched: PyTree) -> PyTree:
+        """Return fetched sites or records, joined with the rows or chains of other processes."""
         return fetched
 
     def constants(self) -> Sites:
+        """Return the model's `constants` for the whole data."""
         return self.kernel.model.constants(self.kernel.data)
 
 
 class ChainsOnDevices(Placement):
-    """Chains take the devices in turn. Each device that has one holds a copy of the data."""
+    """Deals the chains to the devices in turn. Each device with a chain holds all the data.
 
-    def __init__(self, kernel: Any, devices: Sequence[Any], others: Peers) -> None:
+    The chains run independently, so the processes in `others` meet only in `whole`, which puts the
+    chains back in the order that `chains` has noted.
+    """
+
+    def __init__(self, kernel: Kernel, devices: Sequence[jax.Device], others: Peers) -> None:
         super().__init__(kernel)
         self._devices, self._others = devices, others
-        self._copies: dict[Any, Placement] = {}
+        self._copies: dict[jax.Device, Placement] = {}
         self.threads = max(self.threads, len(devices))
 
     def chains(self, count: int) -> list[int]:
@@ -78,23 +96,25 @@ class ChainsOnDevices(Placement):
             self._copies[device] = _OnDevice(self.kernel, device)
         return self._copies[device]
 
-    def whole(self, fetched: Any) -> Any:
+    def whole(self, fetched: PyTree) -> PyTree:
         if self._others.count == 1:
             return fetched
         found = [records for records in self._others.gather(fetched) if records is not None]
         return jax.tree.map(lambda *parts: np.concatenate(parts)[self._order], *found)
 
-    def _device(self, chain: int) -> Any:
+    def _device(self, chain: int) -> jax.Device:
         return self._devices[chain % len(self._devices)]
 
 
 class _OnDevice(Placement):
-    def __init__(self, kernel: Any, device: Any) -> None:
+    """A copy of a kernel on one given device."""
+
+    def __init__(self, kernel: Kernel, device: jax.Device) -> None:
         super().__init__(jax.device_put(kernel, device))
         self._device = device
 
-    def restored(self, stored: Any) -> Any:
+    def restored(self, stored: PyTree) -> PyTree:
         return jax.device_put(stored, self._device)
 
-    def send(self, sites: Sites) -> Any:
+    def send(self, sites: Sites) -> Sites:
         return jax.device_put(sites, self._device)

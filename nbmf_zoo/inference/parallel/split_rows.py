@@ -1,8 +1,10 @@
-"""Splitting the rows over devices. Each runs the whole kernel on its own share, and the kernel's
-sums over rows become all-reduces. So every device holds the same copy of the shared sites.
+"""Splitting the rows of the data over devices.
+
+Each device runs the whole kernel on its own share of the rows, and the kernel's sums over rows
+become all-reduces. Every device therefore holds the same copy of the shared sites.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import pairwise
@@ -11,13 +13,16 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError
 from nbmf_zoo.encoded.dense import padded_rows
 from nbmf_zoo.encoded.rows import AXIS, Share
+from nbmf_zoo.inference.base.contract import Encoded, Kernel
 from nbmf_zoo.inference.parallel.placement import Placement
-from nbmf_zoo.inference.parallel.processes import Peers
+from nbmf_zoo.inference.parallel.processes import Peers, Value
 from nbmf_zoo.inference.runs.records import Record, row_axes, with_probes
 from nbmf_zoo.models import Model
 
@@ -27,18 +32,29 @@ from nbmf_zoo.models import Model
 class Stacked:
     """A tree whose arrays have a first axis with one entry on each device."""
 
-    tree: Any
+    tree: PyTree
 
 
 class RowsOnDevices(Placement):
-    """`own` is this process's rows of `whole`, and `bind` makes a kernel from encoded data."""
+    """A kernel on each device, with consecutive shares of the rows padded to one height.
+
+    Args:
+        bind: A function that makes a kernel from encoded data.
+        model: The model, whose encoding cuts and encodes the shares.
+        data: The labelled data, as this process's rows and the rows of all the processes.
+        devices: The devices of all the processes.
+        peers: The processes that own those devices.
+
+    Raises:
+        DataError: If a process has fewer rows than devices.
+    """
 
     def __init__(
         self,
-        bind: Callable[[Any], Any],
+        bind: Callable[[Encoded], Kernel],
         model: Model,
         data: tuple[Any, Any],
-        devices: Sequence[Any],
+        devices: Sequence[jax.Device],
         peers: Peers,
     ) -> None:
         _mend_philox()
@@ -57,7 +73,7 @@ class RowsOnDevices(Placement):
         self._height, self._sizes = int(np.concatenate(sizes).max()), sizes[peers.index]
         self._firsts = cuts[:-1] + sum(map(sum, sizes[: peers.index]))
 
-        def part(first: int, begin: int, end: int) -> Any:
+        def part(first: int, begin: int, end: int) -> Kernel:
             real = np.arange(self._height) < end - begin
             share = Share(self._height, real, np.int32(first), whole.shape[0])
             encoded = model.encoding.encode_part(
@@ -71,7 +87,7 @@ class RowsOnDevices(Placement):
         self.kernel, self._stacked = parts[0], self._stack(parts)
         self._constants = self._joined([model.constants(one.data) for one in parts], every=-2)
 
-    def call(self, function: Callable, *arguments: Any, **static: Any) -> Any:
+    def call(self, function: Callable, *arguments: PyTree, **static: Hashable) -> PyTree:
         return on_each(function, self._mesh, tuple(static.items()), self._stacked, *arguments)
 
     def send(self, sites: Sites) -> Stacked:
@@ -82,23 +98,23 @@ class RowsOnDevices(Placement):
 
         return self._stack([{name: part(name, first) for name in sites} for first in self._firsts])
 
-    def fetch(self, result: Stacked) -> Any:
+    def fetch(self, result: Stacked) -> PyTree:
         parts = self.stored(result)
         if isinstance(parts[0], Record):
             return parts[0]._replace(sites=self._joined([part.sites for part in parts]))
         return self._joined(parts) if isinstance(parts[0], dict) else parts[0]
 
-    def stored(self, state: Stacked) -> list[Any]:
-        def on(device: Any, array: jax.Array) -> np.ndarray:
+    def stored(self, state: Stacked) -> list[PyTree]:
+        def on(device: jax.Device, array: jax.Array) -> np.ndarray:
             (shard,) = (shard for shard in array.addressable_shards if shard.device == device)
             return np.asarray(shard.data)[0, ...]
 
         return [jax.tree.map(partial(on, device), state.tree) for device in self._devices]
 
-    def restored(self, stored: list[Any]) -> Stacked:
+    def restored(self, stored: list[PyTree]) -> Stacked:
         return self._stack(stored)
 
-    def whole(self, fetched: Any) -> Any:
+    def whole(self, fetched: PyTree) -> PyTree:
         if isinstance(fetched, Record):
             records = fetched._replace(sites=self.whole(fetched.sites))
             return with_probes(records, self.kernel.model, self.shape, self.constants())
@@ -112,7 +128,11 @@ class RowsOnDevices(Placement):
         return {name: np.concatenate(self.peers.gather(v)) for name, v in self._constants.items()}  # type: ignore[misc]
 
     def _joined(self, parts: list[Sites], every: int | None = None) -> Any:
-        """The parts' rows end to end, without their padding."""
+        """Join the sites of this process's devices along their rows, without the padding.
+
+        A site that has no rows is taken from the first device, unless `every` gives an axis along
+        which to join such arrays too.
+        """
 
         def joined(name: str, axis: int) -> np.ndarray:
             sized = zip(parts, self._sizes, strict=True)
@@ -121,10 +141,11 @@ class RowsOnDevices(Placement):
         axes = {name: self._axes.get(name, every) for name in parts[0]}
         return {n: parts[0][n] if axis is None else joined(n, axis) for n, axis in axes.items()}
 
-    def _stack(self, parts: list[Any]) -> Stacked:
+    def _stack(self, parts: Sequence[PyTree]) -> Stacked:
+        """Put one tree on each of this process's devices, as their entries of a `Stacked` tree."""
         sharding = NamedSharding(self._mesh, PartitionSpec(AXIS))
 
-        def stack(*leaves: Any) -> jax.Array:
+        def stack(*leaves: ArrayLike) -> jax.Array:
             shards = jax.device_put([np.asarray(leaf)[None] for leaf in leaves], self._devices)
             shape = self._mesh.size, *np.shape(leaves[0])
             return jax.make_array_from_single_device_arrays(shape, sharding, shards)
@@ -133,10 +154,15 @@ class RowsOnDevices(Placement):
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def on_each(function: Callable, mesh: Mesh, static: tuple, *arguments: Any) -> Any:
-    """Each device gets its entry of the `Stacked` arguments, and the others whole."""
+def on_each(function: Callable, mesh: Mesh, static: tuple, *arguments: PyTree) -> PyTree:
+    """Run `function` on every device of the mesh, and return its results as `Stacked` trees.
 
-    def on_one(*arguments: Any) -> Any:
+    Each device gets its own entry of the `Stacked` arguments, and the other arguments whole.
+    `static` holds the function's keywords as pairs. A plain tuple of results is stacked item by
+    item, so that the caller can unpack it.
+    """
+
+    def on_one(*arguments: PyTree) -> PyTree:
         own = [
             jax.tree.map(lambda leaf: leaf[0], value.tree) if isinstance(value, Stacked) else value
             for value in arguments
@@ -152,7 +178,10 @@ def on_each(function: Callable, mesh: Mesh, static: tuple, *arguments: Any) -> A
 
 @cache
 def _mend_philox() -> None:
-    """JAX 0.10 cannot compile Philox's multiplication inside `shard_map`, but has a plain form."""
+    """Make JAX compile the multiplication in Philox keys from its plain implementation.
+
+    JAX 0.10 cannot compile its usual form of that operation inside `shard_map`.
+    """
     from jax._src.lax import lax
     from jax.interpreters import mlir
 
@@ -160,16 +189,20 @@ def _mend_philox() -> None:
         mlir.register_lowering(lax.mulhi_p, mlir.lower_fun(plain, multiple_results=False))
 
 
-def _alike(kernels: list[Any], peers: Peers) -> list[Any]:
-    """With the flags that hold for all, and with their lists of cells padded to one length."""
+def _alike(kernels: list[Kernel], peers: Peers) -> list[Kernel]:
+    """Return the devices' kernels with one structure and one set of shapes, ready to be stacked.
 
-    def of_all(describe: Callable[[Any], Any]) -> list[Any]:
+    Each Boolean attribute becomes its `and` over the kernels of all the processes, and each list of
+    cells is padded to the greatest length that it has on any device.
+    """
+
+    def of_all(describe: Callable[[Kernel], Value]) -> list[Value]:
         return [one for found in peers.gather(list(map(describe, kernels))) for one in found]
 
-    def padded(leaf: Any, length: tuple[int, ...]) -> Any:
+    def padded(leaf: np.ndarray, length: tuple[int, ...]) -> np.ndarray:
         if np.shape(leaf) == length:
             return leaf
-        # Places repeat the last one, and so stay sorted. Their values and weights are zero.
+        # Indices repeat the last one, and so stay sorted. The added values and weights are zero.
         mode: Any = "edge" if leaf.dtype.kind == "i" else "constant"
         return np.pad(leaf, (0, length[0] - len(leaf)), mode)
 

@@ -10,19 +10,26 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from nbmf_zoo.core.atomic_write import replacing, require_writable
 from nbmf_zoo.data import DataError
 
-# Writing takes at most one part of the time in this many.
+# After a write, the next waits this many times as long as it took, so writing costs little time.
 _PATIENCE = 20
 _AFRESH = "Delete it, or name another file, to start afresh."
 
 
 class Checkpoint:
-    """The latest progress of each chain: how far it is, and a tree of arrays.
+    """A file with the latest progress of each chain: a count of its steps, and a tree of arrays.
 
-    Without a path it keeps nothing. `identity` tells this run from others, fact by fact.
+    Args:
+        path: The file, which is read if it exists. With `None`, nothing is kept.
+        identity: Facts by name that tell this run from others, such as a digest of the data.
+        seconds: The least time between two writes.
+
+    Raises:
+        DataError: If the file is damaged, or was written by a run with another identity.
     """
 
     def __init__(
@@ -36,8 +43,11 @@ class Checkpoint:
             if path.exists():
                 self._read(path)
 
-    def resume(self, chain: int, like: Any) -> tuple[int, Any]:
-        """How far a chain had got and its arrays, in the structure of `like`; or 0 and `like`."""
+    def resume(self, chain: int, like: PyTree) -> tuple[int, PyTree]:
+        """Return a chain's saved count of steps, and its arrays in the tree structure of `like`.
+
+        For a chain of which nothing was saved, return `(0, like)`.
+        """
         if chain not in self._chains:
             return 0, like
         (done, stored), (leaves, structure) = self._chains[chain], jax.tree.flatten(like)
@@ -45,8 +55,11 @@ class Checkpoint:
             raise DataError(f"{self._path} was written by another kernel. {_AFRESH}")
         return done, jax.tree.unflatten(structure, list(map(_restored, stored, leaves)))
 
-    def reached(self, chain: int, done: int, arrays: Any) -> None:
-        """Note some progress, whose arrays must not change later, and write it if that is due."""
+    def reached(self, chain: int, done: int, arrays: PyTree) -> None:
+        """Note that a chain has made `done` steps, and write the file if a write is due.
+
+        The arrays are not copied and may be written later, so the caller must not change them.
+        """
         if self._path is None:
             return
         with self._lock:
@@ -59,7 +72,7 @@ class Checkpoint:
 
     @contextmanager
     def kept(self) -> Iterator["Checkpoint"]:
-        """Write once more on the way out, be it at the end or on Ctrl-C."""
+        """Return a context that writes any unsaved progress when it ends, even by Ctrl-C."""
         try:
             yield self
         finally:
@@ -96,15 +109,17 @@ class Checkpoint:
             )
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: Array | np.ndarray) -> bool:
     return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _plain(leaf: Any) -> np.ndarray:
+def _plain(leaf: Array | np.ndarray) -> np.ndarray:
+    """Return a leaf as a NumPy array that can be saved. A random key becomes its raw words."""
     return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
 
 
-def _restored(stored: Any, like: Any) -> Any:
+def _restored(stored: Any, like: Array) -> Array | np.ndarray:
+    """Undo `_plain`: wrap the stored words as a random key again if `like` is one."""
     return (
         jax.random.wrap_key_data(stored, impl=jax.random.key_impl(like))
         if _is_key(like)

@@ -1,4 +1,4 @@
-"""Where a run begins, and the keys that it uses."""
+"""The start of a run: checking a user's starting values, and making a chain's first state."""
 
 from collections.abc import Mapping
 from functools import lru_cache, partial
@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from numpyro import handlers
 from numpyro.distributions import constraints
 
@@ -20,28 +21,47 @@ from nbmf_zoo.models import Model
 
 
 class Start(NamedTuple):
-    """Values for some sites, and whether the others start at random or as the kernel likes."""
+    """How a run is to begin.
+
+    Attributes:
+        values: Starting values for some of the latent sites, or for none.
+        random: Whether the other sites come from `Kernel.random_start`, and not `Kernel.start`.
+    """
 
     values: Sites
     random: bool
 
 
 class Keys(NamedTuple):
+    """A chain's two random keys, kept apart so that recording a draw does not alter the chain.
+
+    Attributes:
+        sweeps: The key for the kernel's steps.
+        draws: The key for the kernel's `draw`.
+    """
+
     sweeps: PRNGKeyArray
     draws: PRNGKeyArray
 
 
 def declared_sites(model: Model, shape: tuple[int, ...]) -> dict[str, dict[str, int]]:
-    """The names and sizes of each latent site's dimensions, read from the declaration."""
+    """Return each latent site's dimensions, as sizes by name, for data of this shape.
+
+    They are read from the model's declaration. The result is cached, so do not change it.
+    """
     leaves, structure = jax.tree.flatten(model)
     return _declared_sites(structure, tuple(map(np.shape, leaves)), tuple(shape))
 
 
 @lru_cache(maxsize=64)
 def _declared_sites(
-    structure: Any, numbers: tuple, shape: tuple[int, ...]
+    structure: PyTreeDef, numbers: tuple[tuple[int, ...], ...], shape: tuple[int, ...]
 ) -> dict[str, dict[str, int]]:
-    """The model's numbers cannot change the shapes, so fits that differ only in them share this."""
+    """Trace the prior of a model that is given as its tree structure and its leaves' shapes.
+
+    The values of a model's numbers cannot change the shapes of its sites, so fits that differ only
+    in those values share an entry of the cache.
+    """
     found = {}
 
     def read(key: PRNGKeyArray, model: Model) -> None:
@@ -56,8 +76,14 @@ def _declared_sites(
     return found
 
 
-def resolve_start(start: Any, model: Model, X: Matrix) -> Start:
-    """Check what a user passed as `start`."""
+def resolve_start(start: object, model: Model, X: Matrix) -> Start:
+    """Check what a user passed to `fit` as `start`, and return it as a `Start`.
+
+    Labelled factors are put in the order of the rows and columns of `X`.
+
+    Raises:
+        ValueError: If a site is unknown, or its values have the wrong shape or leave its support.
+    """
     if isinstance(start, str) and start in ("auto", "random"):
         return Start({}, start == "random")
     if not isinstance(start, Mapping):
@@ -79,8 +105,11 @@ def resolve_start(start: Any, model: Model, X: Matrix) -> Start:
 @in_full_precision
 def begin(
     kernel: Kernel, key: PRNGKeyArray, chain: int, values: Sites, random: bool
-) -> tuple[Any, Keys]:
-    """The first state of a chain, and the keys of the rest of it."""
+) -> tuple[PyTree, Keys]:
+    """Return the first state of the chain with this number, and the keys for the rest of its run.
+
+    `values` and `random` are the fields of a `Start`.
+    """
     start_key, init_key, *keys = jax.random.split(jax.random.fold_in(key, chain), 4)
     start = kernel.random_start(start_key) if random else kernel.start(start_key)
     state = kernel.init(init_key, {**start, **values})
@@ -88,12 +117,13 @@ def begin(
     return jax.tree.map(_strongly_typed, state), Keys(*keys)
 
 
-def _strongly_typed(leaf: Any) -> Any:
-    leaf = jnp.asarray(leaf)
-    return leaf.astype(leaf.dtype) if leaf.aval.weak_type else leaf
+def _strongly_typed(leaf: ArrayLike) -> Array:
+    array = jnp.asarray(leaf)
+    return array.astype(array.dtype) if jax.typeof(array).weak_type else array
 
 
-def _placeholder(site: dict[str, Any]) -> Any:
+def _placeholder(site: dict[str, Any]) -> Array | None:
+    """Return ones in place of a latent site's draw, and `None` to leave any other site alone."""
     if site["type"] != "sample" or site["is_observed"]:
         return None
     return jnp.ones(site["fn"].shape(), int if site["fn"].support.is_discrete else float)
@@ -102,6 +132,12 @@ def _placeholder(site: dict[str, Any]) -> Any:
 def _dimensions(
     name: str, site: dict[str, Any], stated: Mapping[str, tuple[str, ...]]
 ) -> dict[str, int]:
+    """Return the sizes of a traced site's dimensions, by name.
+
+    The two factors have standard names. Other sites take those that the model has `stated`, or else
+    those of their plates and event dimensions. Names that do not match the axes in number are
+    replaced by numbered ones.
+    """
     shape = jnp.shape(site["value"])
     usual: dict[str, Any] = {"scores": ["row", "component"], "loadings": ["component", "column"]}
     plates = [frame.name for frame in sorted(site["cond_indep_stack"], key=lambda f: f.dim)]
@@ -111,8 +147,8 @@ def _dimensions(
     return dict(zip(names, shape, strict=True))
 
 
-def _in_order(name: str, value: Any, X: Matrix) -> np.ndarray:
-    """A labelled factor in the order of the data's rows or columns."""
+def _in_order(name: str, value: object, X: Matrix) -> np.ndarray:
+    """Return a starting value as an array, with a labelled factor in the order of the data."""
     if name == "scores":
         return np.asarray(value)[np.argsort(match(X.rows, as_matrix(value), "row"))]
     if name == "loadings":
@@ -121,7 +157,11 @@ def _in_order(name: str, value: Any, X: Matrix) -> np.ndarray:
 
 
 def _check_support(values: Sites, model: Model, shape: tuple[int, ...]) -> None:
-    """Only the range of each entry: a factor need not be normalised, and may touch its bounds."""
+    """Raise a `ValueError` if a starting value lies outside the range of its site's support.
+
+    Only the range of each entry is checked, so a factor need not be normalised. A factor may also
+    touch its lower bound, which other sites may not.
+    """
     supports = {}
 
     def read() -> None:

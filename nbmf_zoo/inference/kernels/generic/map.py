@@ -12,6 +12,8 @@ from nbmf_zoo.models import Model
 
 @register(Model, "map")
 class Map(Ascent):
+    """Each step moves the unconstrained sites by one Adam update up their log joint density."""
+
     window: ClassVar[int] = 50
     max_iter: ClassVar[int] = 10_000
 

@@ -1,14 +1,14 @@
 """NumPyro's No-U-Turn sampler, under the same driver as every other sampler."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self, Unpack
 
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, Shaped
 from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference.base.contract import Bridge, Sampler
+from nbmf_zoo.inference.base.contract import Bridge, Encoded, KernelSettings, Sampler
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.generic.hamiltonian import hamiltonian_bridge
 from nbmf_zoo.inference.kernels.generic.unconstrained import Unconstrained
@@ -17,14 +17,22 @@ from nbmf_zoo.models import Model
 
 @register(Model, "nuts")
 class Nuts(Unconstrained[HMCState], Sampler[HMCState]):
+    """Each step is one NUTS trajectory over all the free sites, in unconstrained space.
+
+    Attributes:
+        target_accept_prob: The acceptance rate to which the step size is tuned.
+        max_tree_depth: The greatest number of times that a trajectory is doubled.
+        warmup: The number of steps during which the step size and the mass matrix are tuned.
+    """
+
     def __init__(
         self,
         model: Model,
-        data: Any,
+        data: Encoded,
         *,
         target_accept_prob: float = 0.8,
         max_tree_depth: int = 10,
-        **settings: Any,
+        **settings: Unpack[KernelSettings],
     ) -> None:
         super().__init__(model, data, **settings)
         if not 0 < target_accept_prob < 1:
@@ -47,7 +55,7 @@ class Nuts(Unconstrained[HMCState], Sampler[HMCState]):
     def draw(self, key: PRNGKeyArray, state: HMCState) -> Sites:
         return self.constrain(state.z)
 
-    def diagnostics(self, state: HMCState) -> dict[str, Array]:
+    def diagnostics(self, state: HMCState) -> dict[str, Shaped[Array, ""]]:
         return {
             "diverging": state.diverging,
             "energy": state.energy,
@@ -61,7 +69,10 @@ class Nuts(Unconstrained[HMCState], Sampler[HMCState]):
     def _nuts(
         self, key: PRNGKeyArray, position: Sites, whole: Callable[[Sites], Sites] = dict
     ) -> tuple[NUTS, HMCState]:
-        """`whole` adds the sites that NUTS is not to move."""
+        """Return NumPyro's sampler for the sites in `position`, and its first state there.
+
+        `whole` completes a position with the sites that NUTS is not to move.
+        """
         nuts = NUTS(
             potential_fn=lambda position: -self.log_density(whole(position)),
             target_accept_prob=self.target_accept_prob,

@@ -19,10 +19,18 @@ _DRAWS_PER_MEAN = 256
 
 
 class Normals(NamedTuple):
+    """The approximation: an independent normal for each entry of each unconstrained site.
+
+    Attributes:
+        location: The means, by site.
+        log_scale: The logarithms of the standard deviations, by site.
+    """
+
     location: Sites
     log_scale: Sites
 
     def sample(self, key: PRNGKeyArray) -> Sites:
+        """Return a draw as location + scale × noise, through which gradients can pass."""
         location, unravel = ravel_pytree(self.location)
         noise = jax.random.normal(key, location.shape, location.dtype)
         return unravel(location + jnp.exp(ravel_pytree(self.log_scale)[0]) * noise)
@@ -33,6 +41,8 @@ class Normals(NamedTuple):
 
 @register(Model, "svi")
 class Svi(Ascent):
+    """Each step is one Adam update of the `Normals` up a one-draw estimate of the bound."""
+
     window: ClassVar[int] = 250
     max_iter: ClassVar[int] = 20_000
     tol: ClassVar[float] = 5e-6
@@ -43,14 +53,14 @@ class Svi(Ascent):
         return self.begin_at(Normals(location, log_scale))
 
     def objective(self, parameters: Normals, key: PRNGKeyArray) -> Float[Array, ""]:
-        """The evidence lower bound, from one draw."""
+        """Return an unbiased estimate of the evidence lower bound, from one draw."""
         return self.log_density(parameters.sample(key)) + parameters.entropy()
 
     def draw(self, key: PRNGKeyArray, state: AscentState) -> Sites:
         return self.constrain(state.parameters.sample(key))
 
     def estimate(self, state: AscentState) -> Sites:
-        """A Monte Carlo mean: the map onto the supports leaves no closed form."""
+        """Return each site's mean over draws, as the map onto its support leaves no closed form."""
 
         def add(total: Sites, key: PRNGKeyArray) -> tuple[Sites, None]:
             return jax.tree.map(jnp.add, total, self.draw(key, state)), None

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,17 +19,25 @@ _FARTHEST_START = 15.0
 
 
 class Unconstrained(RowKernel[State]):
-    """The base of kernels that move every latent site along the gradient."""
+    """The base of kernels that move every free latent site along the gradient.
+
+    They work on a *position*: the sites that are not in `fixed`, each mapped from its support onto
+    the real line by NumPyro's usual transform.
+    """
 
     needs_gradients: ClassVar[bool] = True
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
-        """Near the origin: a draw from a sparse prior lies too far out in the tails."""
+        """Return sites whose position is near the origin.
+
+        A draw from a sparse prior would lie too far out in the tails.
+        """
         near_origin = partial(init_to_uniform, radius=_START_RADIUS)
         prior = handlers.substitute(handlers.seed(self._prior, key), substitute_fn=near_origin)
         return latent_values(handlers.trace(prior).get_trace())
 
     def unconstrain(self, sites: Sites) -> Sites:
+        """Return the position of these sites, leaving out those in `fixed`."""
         free = {name: value for name, value in sites.items() if name not in self.fixed}
         position = util.unconstrain_fn(self._prior, (), {}, free)
         # A start on the boundary of its support maps to infinity.
@@ -38,15 +46,23 @@ class Unconstrained(RowKernel[State]):
         )
 
     def constrain(self, position: Sites) -> Sites:
+        """Return the values that the free sites have at a position."""
         return util.constrain_fn(self._prior, (), {}, position)
 
-    def log_density(self, position: Sites, power: Array | float = 1.0) -> Float[Array, ""]:
-        """The log joint density, with the Jacobian of the map onto the sites' supports."""
+    def log_density(
+        self, position: Sites, power: Float[Array, ""] | float = 1.0
+    ) -> Float[Array, ""]:
+        """Return the log joint density of a position, with the likelihood raised to `power`.
+
+        It includes the Jacobian of the map onto the sites' supports, and leaves out the prior
+        density of the sites in `fixed`.
+        """
         log_prior = -util.potential_energy(self._prior, (), {}, position)
         return log_prior + power * self.log_likelihood({**self.fixed, **self.constrain(position)})
 
     @property
-    def _prior(self) -> Callable[[], Any]:
-        # Fixed sites are hidden: they add a constant, which may be infinite at a point estimate.
+    def _prior(self) -> Callable[[], Sites]:
+        # Fixed sites are hidden, because their density may be infinite at a point estimate. It is
+        # a constant as long as their priors depend on no free site, as when scoring new rows.
         prior = handlers.condition(partial(self.model.prior, self.data.shape), self.fixed)
         return handlers.block(prior, hide=list(self.fixed))
