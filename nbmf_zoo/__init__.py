@@ -1,4 +1,20 @@
-"""Bayesian matrix factorization: NumPyro models, hand-written JAX kernels, ArviZ results."""
+"""Bayesian matrix factorization: NumPyro models, hand-written JAX kernels, ArviZ results.
+
+A model approximates a matrix `X`, whose rows are the samples, by `link(scores @ loadings)`. Take
+the data from `read` or `datasets`, choose a model from `models`, and pass both to `fit`. The result
+is a `Fit`, which holds the labelled factors, predicts cells and scores new rows. `holdout`,
+`select_rank` and `evidence` compare models, and `inference` is for writing your own algorithms.
+
+Examples:
+    >>> import nbmf_zoo as nz
+    >>> import numpy as np
+    >>> X = np.kron(np.eye(2), np.ones((6, 4)))  # Two groups of rows, each with its own columns.
+    >>> fit = nz.fit(nz.models.BetaDir(2), X, "vb", progress=False)
+    >>> fit.scores.shape, fit.loadings.shape
+    ((12, 2), (2, 8))
+    >>> np.array_equal(fit.predict().round(), X)
+    True
+"""
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
@@ -58,7 +74,8 @@ __all__ = [
     "topics",
 ]
 
-# Names load on first use, so that the command's --help does not wait for JAX.
+# The module that defines each public name other than a submodule. Names are imported on first use,
+# so that the command's --help does not wait for JAX.
 _HOMES = {
     "ConvergenceWarning": "results",
     "DataError": "data",

@@ -10,12 +10,13 @@ _LARGE, _FEW_ONES = 5_000_000, 0.05
 
 
 def support(X: Matrix) -> Support:
-    """The narrowest one."""
+    """Return the narrowest of the binary, count and real supports that holds every value of `X`."""
     known = X._stored_values[~np.isnan(X._stored_values)]
     return next((kind for kind in (BINARY, COUNTS) if not kind.excludes(known).any()), REAL)
 
 
 def suited(X: Matrix) -> list[str]:
+    """Return the names of the models that suit the values of `X`, its gaps and its row labels."""
     kinds = (support(X),) if support(X) is not COUNTS else (COUNTS, REAL)
     found = []
     for name, kind in catalogue().items():
@@ -26,7 +27,7 @@ def suited(X: Matrix) -> list[str]:
 
 
 def pick(X: Matrix) -> tuple[str, str]:
-    """A model's name, and the reason for it."""
+    """Return the name of the model to try first on `X`, and the reason as a clause."""
     kind, cells = support(X), X.shape[0] * X.shape[1]
     few_observed = X.n_observed < 0.2 * cells
     if kind is BINARY:
@@ -46,7 +47,10 @@ def pick(X: Matrix) -> tuple[str, str]:
 
 
 def _has_times(X: Matrix, numbers: bool) -> bool:
-    """Numbers count as times only if asked, since they may be identifiers."""
+    """Return whether the row labels are evenly spaced times.
+
+    Plain numbers count as times only if `numbers` is set, since they may be identifiers.
+    """
     try:
         following(X.rows, 0)
     except DataError:

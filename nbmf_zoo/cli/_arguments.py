@@ -3,19 +3,22 @@
 import argparse
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from nbmf_zoo import __version__
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that reports a mistake in one line, without the whole usage."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}. See {self.prog} --help.\n")
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Return the parsed arguments, with a model's own options gathered in the list `set`."""
     words = list(sys.argv[1:] if argv is None else argv)
     parser, commands = _parser()
     if words and words[0] in ("fit", "select-rank"):
@@ -24,7 +27,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _as_settings(words: list[str], options: list[str]) -> list[str]:
-    """An option that the command lacks is the model's: `--alpha 1` becomes `--set alpha=1`."""
+    """Return the words with each option that is not among `options` rewritten for the model.
+
+    For example, `--alpha 1` becomes `--set=alpha=1`. An option without a value is set to `true`.
+    """
     found, waiting = [], words[::-1]
     while waiting:
         name, _, value = (word := waiting.pop()).partition("=")
@@ -41,7 +47,8 @@ def _as_settings(words: list[str], options: list[str]) -> list[str]:
     return found
 
 
-def _parser() -> tuple[argparse.ArgumentParser, Any]:
+def _parser() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentParser]]:
+    """Return the command's parser, and the parser of each subcommand by name."""
     parser = _Parser("nbmf-zoo", description="Bayesian matrix factorization.")
     parser.add_argument("--version", action="version", version=f"nbmf-zoo {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -92,10 +99,12 @@ def _parser() -> tuple[argparse.ArgumentParser, Any]:
     return parser, commands.choices
 
 
-def _add_uses(commands: Any) -> None:
-    """The commands that start from a saved fit."""
+def _add_uses(commands: argparse._SubParsersAction) -> None:
+    """Add the subcommands that start from a saved fit."""
 
-    def use(name: str, purpose: str, out: str = "a CSV file; by default, standard output") -> Any:
+    def use(
+        name: str, purpose: str, out: str = "a CSV file; by default, standard output"
+    ) -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose)
         command.add_argument("fit", type=Path, metavar="FIT", help="fit.nc, or its folder")
         command.add_argument("--out", type=Path, metavar="FILE", help=out)
@@ -132,7 +141,7 @@ def _ranks(text: str) -> list[int]:
     return [rank for span in spans for rank in range(span[0], span[-1] + 1)]
 
 
-def _add_model(command: argparse.ArgumentParser) -> Any:
+def _add_model(command: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     model = command.add_argument_group(
         "model", "Its own options, such as --alpha 1 or --chain bgar, are listed by `models NAME`."
     )
@@ -149,7 +158,7 @@ def _add_model(command: argparse.ArgumentParser) -> Any:
     return model
 
 
-def _add_run(command: argparse.ArgumentParser) -> Any:
+def _add_run(command: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     run = command.add_argument_group("inference")
     run.add_argument("--method", help="by default, the first that `models` lists")
     run.add_argument("--chains", type=int, metavar="N", help="a sampler's chains")
@@ -165,7 +174,7 @@ def _add_run(command: argparse.ArgumentParser) -> Any:
     return run
 
 
-def _add_device(command: Any) -> None:
+def _add_device(command: argparse._ActionsContainer) -> None:
     command.add_argument(
         "--device", help="such as cpu, gpu, gpu:1 or tpu; by default an accelerator if there is one"
     )

@@ -44,12 +44,14 @@ def run(arguments: Namespace) -> None:
 
 
 def _loss_of_column_means(train: Matrix, test: Matrix) -> float:
+    """Return the log loss per hidden pixel of a baseline: each pixel's smoothed training mean."""
     known, hidden = np.asarray(train), np.asarray(test)
     means = (np.nansum(known, axis=0) + 1) / (np.isfinite(known).sum(axis=0) + 2)
     return float(-np.nanmean(hidden * np.log(means) + (1 - hidden) * np.log1p(-means)))
 
 
 def _examples(figure: FigureBase, X: Matrix, result: Fit) -> None:
+    """Draw the first few digits in three lines: as the model saw them, as predicted, and whole."""
     rows = {"seen": result.data, "predicted": result.predict(slice(_EXAMPLES)), "true": X}
     grid = figure.subplots(len(rows), _EXAMPLES)
     scale = colours(np.asarray(X))

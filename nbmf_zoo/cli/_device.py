@@ -1,4 +1,4 @@
-"""`--device`."""
+"""The option `--device`, which chooses where JAX computes."""
 
 from contextlib import AbstractContextManager
 
@@ -6,7 +6,11 @@ import jax
 
 
 def on_device(name: str) -> AbstractContextManager:
-    """`name` is a platform, with a device's number after a colon if it is not the first."""
+    """Return a context in which the named device is JAX's default.
+
+    `name` is a platform such as `gpu`, with a number after a colon for any device but the first.
+    Raises a `ValueError` that lists the devices if there is no such one.
+    """
     platform, _, number = name.lower().partition(":")
     try:
         return jax.default_device(jax.local_devices(backend=platform or "none")[int(number or 0)])

@@ -1,4 +1,4 @@
-"""`nbmf-zoo fit`."""
+"""`nbmf-zoo fit`: fit a model to a file, and write the fit, its tables, pictures and report."""
 
 import sys
 import warnings
@@ -64,6 +64,10 @@ def run(arguments: Namespace) -> None:
 
 
 def _settle(checkpoint: Path, arguments: Namespace) -> None:
+    """Deal with any checkpoint of an earlier run before this one begins.
+
+    It is kept for `--resume` and deleted for `--overwrite`. With neither, it raises a `ValueError`.
+    """
     if arguments.resume:
         if not checkpoint.exists():
             print(f"note: There is no {checkpoint}, so the run starts afresh.", file=sys.stderr)

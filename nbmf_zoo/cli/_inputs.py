@@ -28,6 +28,7 @@ _RUN = ("method", "chains", "warmup", "draws", "thin", "max_iter", "tol", "seed"
 
 
 def matrix(arguments: Namespace) -> Matrix:
+    """Read the whole of the file that the arguments name, with their options for reading."""
     options = {name: getattr(arguments, name) for name in _READING}
     options["delimiter"] = "\t" if arguments.delimiter == r"\t" else arguments.delimiter
     long = arguments.fields.split(",") if arguments.fields else arguments.long
@@ -36,7 +37,7 @@ def matrix(arguments: Namespace) -> Matrix:
 
 
 def rows_in_blocks(arguments: Namespace) -> Any:
-    """A stream of the file. Where its kind or the options do not allow one, the matrix."""
+    """Return a `Stream` of the file, or a `Matrix` if its kind or the options allow no stream."""
     others = {*_READING, "delimiter", "fields", "long", "transpose"} - {"key", "absent"}
     if arguments.row_labels is None and not any(getattr(arguments, name) for name in others):
         with suppress(ValueError, IsADirectoryError):
@@ -45,6 +46,7 @@ def rows_in_blocks(arguments: Namespace) -> Any:
 
 
 def model_class(name: str) -> type[Model]:
+    """Return the model class of this name, or raise a `ValueError` that lists the names."""
     kinds = catalogue()
     if name not in kinds:
         raise ValueError(f"There is no model {name!r}. Choose from: {', '.join(kinds)}.")
@@ -52,6 +54,10 @@ def model_class(name: str) -> type[Model]:
 
 
 def model(arguments: Namespace, rank: int | None, X: Matrix | Stream) -> Model:
+    """Return the model that `--model` and its options describe.
+
+    Without `--model`, one that suits `X` is picked, and a note on standard error says why.
+    """
     name = arguments.model
     if name is None:
         sample = X[:: len(X) // _SAMPLED_ROWS + 1] if isinstance(X, Stream) else X
@@ -86,6 +92,7 @@ def fit_path(arguments: Namespace) -> Path:
 
 
 def saved_fit(arguments: Namespace) -> Any:
+    """Load the fit that the arguments name. Raises `ValueError` for a fit of several matrices."""
     fit = load(fit_path(arguments))
     if isinstance(fit, CollectiveFit):
         raise ValueError(
@@ -95,10 +102,12 @@ def saved_fit(arguments: Namespace) -> Any:
 
 
 def settings(arguments: Namespace) -> dict[str, Any]:
+    """Return the keywords for `fit` that the options of the group "inference" give."""
     return {name: getattr(arguments, name) for name in _RUN} | {"progress": not arguments.quiet}
 
 
 def _value(text: str) -> float | bool | str:
+    """Return an option's text as a Boolean or a number if it reads as one, and else unchanged."""
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     try:

@@ -1,4 +1,4 @@
-"""`nbmf-zoo inspect`."""
+"""`nbmf-zoo inspect`: print what a file holds, and which models suit it."""
 
 from argparse import Namespace
 

@@ -1,19 +1,23 @@
-"""Messages and exit codes. Nothing heavy is imported before the arguments are known."""
+"""The command's entry point, which turns errors and warnings into messages and exit codes.
+
+Nothing heavy is imported before the arguments are known, so that `--help` is quick.
+"""
 
 import io
 import os
 import re
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import nullcontext
 from importlib import import_module
-from typing import Any
 
 from nbmf_zoo.cli._arguments import parse
 from nbmf_zoo.core.compile_cache import keep_compiled_code
 
 _INTERRUPTED = 130
+# Phrases in the library's messages, and what a user of the command should read in their place.
 _ADVICE = {
     "-row_labels": "-row-labels",
     "in missing": "with --missing",
@@ -30,7 +34,30 @@ _ADVICE = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit code."""
+    """Run the `nbmf-zoo` command, and return its exit code.
+
+    An error is printed as one line. Set the environment variable `NBMF_ZOO_DEBUG=1` to have it
+    raised instead.
+
+    Args:
+        argv: The words after the command's name. By default they are taken from `sys.argv`.
+
+    Returns:
+        0 on success, 1 after an error, and 130 after Ctrl-C.
+
+    Raises:
+        SystemExit: With the code 2 if the arguments cannot be parsed, and with 0 after `--help` or
+            `--version`.
+
+    Examples:
+        >>> from nbmf_zoo.cli import main
+        >>> try:
+        ...     main(["--version"])
+        ... except SystemExit as stopped:
+        ...     print("exit code", stopped.code)  # doctest: +ELLIPSIS
+        nbmf-zoo ...
+        exit code 0
+    """
     arguments = parse(argv)
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
         # A label that the terminal cannot show must not end the command.
@@ -53,7 +80,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(arguments: Any) -> None:
+def _run(arguments: Namespace) -> None:
+    """Import the subcommand's module, such as `_select_rank`, and call its `run` on the device."""
     keep_compiled_code()
     command = import_module(f"{__package__}._{arguments.command.replace('-', '_')}")
     device = getattr(arguments, "device", None)
@@ -62,6 +90,7 @@ def _run(arguments: Any) -> None:
 
 
 def _message(error: BaseException) -> str:
+    """Return one line that describes an error. An unexpected one also says how to debug it."""
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
     text = in_flags(" ".join(str(error).split()))
@@ -73,7 +102,7 @@ def _message(error: BaseException) -> str:
 
 
 def in_flags(text: str) -> str:
-    """The library's advice, with its keywords spelled as this command's options."""
+    """Return a message from the library with its keywords spelled as this command's options."""
     text = text.replace(
         "the names of the row, column and value fields", "--fields ROW,COLUMN,VALUE"
     )
@@ -87,5 +116,5 @@ def in_flags(text: str) -> str:
     return text
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"note: {in_flags(str(message))}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""`nbmf-zoo models`."""
+"""`nbmf-zoo models`: list the models, or print one model's options from its docstring."""
 
 import dataclasses
 import inspect
@@ -27,7 +27,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _meaning(kind: type[Model], name: str) -> str:
-    """The field's entry in the docstring of the class, or of one like it."""
+    """Return a field's description from the docstring of its class, an ancestor or a sibling."""
     for owner in (*kind.__mro__, *(k for k in catalogue().values() if k.__base__ is kind.__base__)):
         entries = (inspect.getdoc(owner) or "").replace("\n        ", " ").splitlines()
         for entry in entries:

@@ -7,7 +7,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import matplotlib
 import numpy as np
@@ -16,6 +16,9 @@ import pandas as pd
 from nbmf_zoo.cli._main import in_flags
 from nbmf_zoo.results import Fit
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 _ROWS_PRINTED = 12
 
 matplotlib.use("agg")
@@ -23,7 +26,11 @@ matplotlib.use("agg")
 
 @contextmanager
 def reserved(folder: Path, names: Iterable[str], overwrite: bool) -> Iterator[None]:
-    """Check and make the folder before the work, so that a long fit has somewhere to go."""
+    """Check and make the folder before the work, so that a long fit has somewhere to go.
+
+    Raises `ValueError` if the folder holds any of the files `names`, unless `overwrite` is set. A
+    folder that is made here and stays empty is removed on the way out.
+    """
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file. Give --out a folder.")
     if not overwrite and (present := [name for name in names if (folder / name).exists()]):
@@ -41,7 +48,10 @@ def reserved(folder: Path, names: Iterable[str], overwrite: bool) -> Iterator[No
 
 @contextmanager
 def results_folder(folder: Path, names: Iterable[str], overwrite: bool) -> Iterator[Path]:
-    """A scratch folder whose files move into `folder` once all are written."""
+    """Yield a scratch folder, whose files move into `folder` once all have been written.
+
+    A command that fails therefore leaves no half-written results.
+    """
     with (
         reserved(folder, names, overwrite),
         tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as scratch,
@@ -53,7 +63,7 @@ def results_folder(folder: Path, names: Iterable[str], overwrite: bool) -> Itera
 
 @contextmanager
 def table_destination(arguments: Namespace) -> Iterator[Callable[[pd.DataFrame], None]]:
-    """The function that writes to the file `--out`, or else to standard output."""
+    """Yield a function that writes a table to the file `--out`, or else to standard output."""
     if (out := arguments.out) is None:
         yield lambda table: print(_as_csv(table), end="")
         return
@@ -62,8 +72,13 @@ def table_destination(arguments: Namespace) -> Iterator[Callable[[pd.DataFrame],
     print(f"Wrote {out}", file=sys.stderr)
 
 
-def cells_table(means: Any, bounds: Any) -> pd.DataFrame:
-    """A matrix; with bounds, a line for each cell."""
+def cells_table(
+    means: "xr.DataArray", bounds: "np.ndarray | tuple[xr.DataArray, xr.DataArray] | None"
+) -> pd.DataFrame:
+    """Return the means as a rows × columns table, or with `bounds` as a line for each cell.
+
+    `bounds` holds the matrix of lower bounds and then that of upper bounds.
+    """
     if bounds is None:
         return means.to_pandas()
     rows, columns = (pd.Index(means[dim].to_numpy(), name=dim) for dim in means.dims)
@@ -73,13 +88,16 @@ def cells_table(means: Any, bounds: Any) -> pd.DataFrame:
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
-    """Without a byte-order mark, Excel would garble every letter beyond ASCII."""
+    """Write a table as a CSV file in UTF-8.
+
+    Text beyond ASCII gets a byte-order mark, without which Excel would garble it.
+    """
     text = _as_csv(table)
     path.write_text(text, "utf-8" if text.isascii() else "utf-8-sig", newline="")
 
 
 def _as_csv(table: pd.DataFrame) -> str:
-    """A spreadsheet runs none of its labels as a formula."""
+    """Return a table as CSV text in which a spreadsheet will run no label or cell as a formula."""
     inert = table.map(_inert) if (table.dtypes.map(lambda d: d.kind) == "O").any() else table
     return inert.rename(index=_inert, columns=_inert).to_csv(
         float_format="%.7g", lineterminator="\n"
@@ -87,6 +105,7 @@ def _as_csv(table: pd.DataFrame) -> str:
 
 
 def describe(fit: Fit) -> str:
+    """Return the text that is printed after a fit: its description and its first components."""
     summary = fit.summary()
     shown = summary.drop(columns=["share_5%", "share_95%"], errors="ignore").head(_ROWS_PRINTED)
     table = shown.to_string(float_format=lambda value: f"{value:.3g}", max_colwidth=50)
@@ -94,7 +113,8 @@ def describe(fit: Fit) -> str:
     return f"{in_flags(repr(fit))}\n\n{table}" + (f"\n... and {more} more" if more else "")
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would take for a formula."""
     return (
         f"'{value}"
         if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r"))

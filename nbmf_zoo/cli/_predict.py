@@ -1,7 +1,6 @@
-"""`nbmf-zoo predict`."""
+"""`nbmf-zoo predict`: write a saved fit's means of some or all cells."""
 
 from argparse import Namespace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,8 +23,12 @@ def run(arguments: Namespace) -> None:
         write(cells_table(fit.predict(*at), bounds))
 
 
-def _named(labels: pd.Index, wanted: list[str], axis: str) -> Any:
-    """Arguments are text, whatever the labels are."""
+def _named(labels: pd.Index, wanted: list[str], axis: str) -> np.ndarray | None:
+    """Return a mask of the `wanted` labels, or `None`, which stands for all, if none is named.
+
+    The labels are compared as text, since that is what arguments are. Raises `DataError` for one
+    that the fit does not have.
+    """
     texts = labels.astype(str)
     for text in wanted:
         if text not in texts:

@@ -1,4 +1,4 @@
-"""`nbmf-zoo report`."""
+"""`nbmf-zoo report`: write the HTML report of a saved fit."""
 
 from argparse import Namespace
 

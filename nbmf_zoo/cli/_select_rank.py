@@ -1,4 +1,4 @@
-"""`nbmf-zoo select-rank`."""
+"""`nbmf-zoo select-rank`: compare numbers of components on the matrix in a file."""
 
 from argparse import Namespace
 from contextlib import nullcontext

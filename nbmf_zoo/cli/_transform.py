@@ -1,4 +1,4 @@
-"""`nbmf-zoo transform`."""
+"""`nbmf-zoo transform`: write the scores of a file's rows under a saved fit."""
 
 from argparse import Namespace
 

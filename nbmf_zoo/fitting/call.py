@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from jax.sharding import Mesh
 
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.fitting.problem import Problem
@@ -24,8 +25,8 @@ _VARIATIONAL_DRAWS = 200
 
 
 def fit(
-    model: Model | Callable[..., Any],
-    X: Any,
+    model: Model | Callable[..., object],
+    X: object,
     method: str | None = None,
     *,
     chains: int | None = None,
@@ -43,16 +44,21 @@ def fit(
     checkpoint_every: float = 10,
     rank: int | None = None,
     symmetry: str | None = None,
-    mesh: Any = None,
-    **options: Any,
+    mesh: str | Mesh | None = None,
+    **options: object,
 ) -> Fit:
-    """Fit a model to a matrix.
+    """Fit a model to a matrix, and return the result with its components aligned and labelled.
+
+    A sampler takes `chains`, `warmup`, `draws` and `thin`. An optimiser takes `max_iter` and `tol`,
+    and `draws` if it is variational. A setting that the method does not take is ignored with a
+    warning. A run that has not converged still returns its result, with a `ConvergenceWarning`
+    unless `tol` is 0.
 
     Args:
         model: A model from `nbmf_zoo.models`, one of your own, or a NumPyro function of `X` with
             the sites `scores`, `loadings` and `obs`.
-        X: Rows × columns, in any form that `as_matrix` takes, or a `stream`. For a
-            `Collective`, one by view.
+        X: The rows × columns matrix, in any form that `as_matrix` takes, or a `stream`. For a
+            `Collective`, a dictionary with a matrix for each view.
         method: One of `methods(model)`; by default the first, and for a `stream`, `stochastic_vb`.
         chains: A sampler's number of chains (2). They run side by side on the cores.
         warmup: The sweeps that each chain discards first (500).
@@ -76,10 +82,27 @@ def fit(
         mesh: `"rows"` to split the rows over all devices, `"chains"` to give each device a chain,
             or a `jax.sharding.Mesh` with one axis of either name. Where it splits the rows over
             several processes, each passes its own rows, or all pass the same `stream`.
-        **options: The method's own, such as `learning_rate` for `svi` and `map`.
+        **options: The method's own options, such as `learning_rate` for `svi` and `map`.
+
+    Returns:
+        A `Fit`, whose `scores` are rows × components and whose `loadings` are components ×
+        columns.
 
     Raises:
         DataError: If the model cannot take `X`, or the job would not fit in memory.
+
+    Examples:
+        Two groups of rows each have ones in their own columns, and one cell is missing.
+
+        >>> import nbmf_zoo as nz
+        >>> import numpy as np
+        >>> X = np.kron(np.eye(2), np.ones((6, 4)))
+        >>> X[0, 0] = np.nan
+        >>> fit = nz.fit(nz.models.BetaDir(2), X, "vb", progress=False)
+        >>> fit.scores.dims, fit.scores.shape
+        (('row', 'component'), (12, 2))
+        >>> bool(fit.predict()[0, 0] > 0.5)
+        True
     """
     # A kernel of the user's may have options of these names.
     if not is_function(model):
@@ -109,14 +132,18 @@ def fit(
     return result
 
 
-def _takes_mesh(model: Any, method: str | None) -> bool:
+def _takes_mesh(model: object, method: str | None) -> bool:
+    """Return whether the method is a user's kernel with an option of its own named `mesh`."""
     owners = {model} if is_function(model) else set(type(model).__mro__)
     kinds = (k for (owner, name), k in registered().items() if owner in owners and name == method)
     return any("mesh" in options_of(kind) for kind in kinds)
 
 
 def _settings(problem: Problem, given: dict[str, Any]) -> dict[str, Any]:
-    """The settings that apply to this kind of kernel, checked, with the defaults filled in."""
+    """Return the settings that this kind of kernel takes, checked, with the defaults filled in.
+
+    A setting that is given but does not apply raises a warning.
+    """
     kind, method = lookup(problem.model, problem.method), problem.method
     settings: dict[str, Any] = dict(_SAMPLER_DEFAULTS)
     if issubclass(kind, Optimiser):

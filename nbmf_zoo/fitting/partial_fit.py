@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 from numbers import Integral
+from threading import Event
 from typing import Any
 
 import jax
@@ -12,10 +13,10 @@ import numpy as np
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.core.threads import side_by_side
-from nbmf_zoo.data import in_column_order
+from nbmf_zoo.data import Matrix, in_column_order
 from nbmf_zoo.fitting.problem import checked_rows
 from nbmf_zoo.inference import lookup
-from nbmf_zoo.inference.base.stochastic import STREAMING
+from nbmf_zoo.inference.base.stochastic import STREAMING, Running
 from nbmf_zoo.inference.drivers.job import Run
 from nbmf_zoo.inference.drivers.optimising import require_finite
 from nbmf_zoo.inference.drivers.streaming import Blocks
@@ -26,7 +27,16 @@ from nbmf_zoo.results import Fit, assemble
 
 
 class Online:
-    """The state of `stochastic_vb` between batches. The first one fixes the model's constants."""
+    """The state of `stochastic_vb` between batches of rows.
+
+    The first batch fixes the columns, and the constants that the model takes from the data's scale.
+
+    Attributes:
+        model: The model, with those constants once a batch has been seen.
+        settings: The settings that each batch's `Fit` records.
+        seen: The number of rows that have been learned from.
+        history: The mean bound of each batch's blocks.
+    """
 
     def __init__(self, model: Model, settings: dict[str, Any]) -> None:
         require_number("draws", settings["draws"], Integral, 1)
@@ -37,12 +47,20 @@ class Online:
         self._wide = False
 
     def take_over(self, fit: Fit, total_rows: int | None) -> None:
-        """Go on from a fit by any method, with one pass over its data."""
+        """Continue from a fit by any method, by starting at its means and passing over its data."""
         self.model = fit.model
         self.learn(fit.data, total_rows, Start(dict(fit._means), random=True))  # type: ignore[arg-type]
 
-    def learn(self, X: Any, total_rows: int | None, start: Start | None = None) -> Fit:
-        """One pass over `X`, and the fit of its rows. Components keep their numbers."""
+    def learn(self, X: Matrix, total_rows: int | None, start: Start | None = None) -> Fit:
+        """Make one pass over the batch `X`, and return the fit of its rows.
+
+        The components keep their numbers from batch to batch.
+
+        Args:
+            X: The batch.
+            total_rows: The number of rows that the batch stands for, by default all seen so far.
+            start: How to begin, if this is the first batch.
+        """
         if total_rows is not None:
             require_number("total_rows", total_rows, Integral, len(X))
         if self._state is not None:
@@ -58,13 +76,14 @@ class Online:
         with jax.enable_x64(jax.enable_x64.value or self._wide):
             return self._pass(X, total_rows or self.seen + len(X), start or Start({}, False))
 
-    def _pass(self, X: Any, total: int, start: Start) -> Fit:
+    def _pass(self, X: Matrix, total: int, start: Start) -> Fit:
+        """Learn from `X` as a sample of `total` rows. The state changes only if all goes well."""
         seed = self.settings["seed"]
         blocks = Blocks(lookup(self.model, STREAMING), self.model, X, self.settings)
         start = start._replace(values={n: jnp.asarray(v, float) for n, v in start.values.items()})
 
-        def run(*_: Any) -> tuple[Any, float]:
-            # Larger counts may have brought float64.
+        def run(*_: int | Event) -> tuple[Running, float]:
+            # This batch's counts may need float64 where the earlier ones did not.
             state = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), self._state)
             state = state or blocks.begin(root_key(seed), start)[0]
             bounds: list[Any] = []
@@ -80,7 +99,7 @@ class Online:
         self._state, self.history, self.seen = state, history, self.seen + len(X)
         return fit
 
-    def _warn_of_a_poor_start(self, X: Any) -> None:
+    def _warn_of_a_poor_start(self, X: Matrix) -> None:
         sample = np.nan_to_num(np.asarray(X[:: len(X) // (4 * self.model.rank) + 1]))
         if len(np.unique(sample, axis=0)) <= self.model.rank:
             warnings.warn(

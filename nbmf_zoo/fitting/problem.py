@@ -1,6 +1,7 @@
 """From a checked call of `fit` to its result: the data, the kernel, its placement and its run."""
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from hashlib import sha256
 from pathlib import Path
@@ -16,9 +17,10 @@ from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Kernel, Sampler, lookup, methods
 from nbmf_zoo.inference.base.registry import bind
 from nbmf_zoo.inference.base.stochastic import STREAMING, Stochastic
-from nbmf_zoo.inference.drivers.job import Job, run_optimiser, run_sampler, run_stream
+from nbmf_zoo.inference.drivers.job import Job, Run, run_optimiser, run_sampler, run_stream
 from nbmf_zoo.inference.drivers.streaming import Blocks
-from nbmf_zoo.inference.parallel.mesh import Layout, apart
+from nbmf_zoo.inference.parallel.mesh import Labelled, Layout, apart
+from nbmf_zoo.inference.parallel.placement import Placement
 from nbmf_zoo.inference.runs.records import bytes_per_draw
 from nbmf_zoo.inference.runs.starts import resolve_start
 from nbmf_zoo.models import Model
@@ -27,7 +29,14 @@ from nbmf_zoo.results import Fit, assemble, encode
 
 @dataclass
 class Problem:
-    """What is to be fitted, and where."""
+    """What is to be fitted, by which method, and on which devices.
+
+    Attributes:
+        model: The model. A user's function has already been turned into one.
+        X: The labelled data: a `Matrix`, a `Stream`, or `Views` for several matrices.
+        method: The name of the method.
+        layout: How the job is spread over devices and processes.
+    """
 
     model: Model
     X: Any
@@ -36,9 +45,20 @@ class Problem:
 
     @classmethod
     def of(
-        cls, model: Any, X: Any, method: str | None, layout: Layout, **of_function: Any
+        cls,
+        model: Any,
+        X: object,
+        method: str | None,
+        layout: Layout,
+        *,
+        rank: int | None = None,
+        symmetry: str | None = None,
     ) -> "Problem":
-        """With a method chosen. Data on disk stays there if it can be read in parts."""
+        """Return the problem that the arguments of `fit` pose, choosing a method if none is named.
+
+        Data on disk stays there if the method or the layout can read it in parts. `rank` and
+        `symmetry` apply only if the model is a function.
+        """
         if not is_function(model) and is_on_disk(X):
             if method is None and isinstance(X, Stream) and not layout.devices:
                 method = STREAMING if STREAMING in methods(model) else None
@@ -47,22 +67,30 @@ class Problem:
             )
             if in_parts or issubclass(lookup(model, method), Stochastic):
                 return cls(model, stream(X), method or model.default_method, layout)
-        model, X = model_and_data(model, X, method, **of_function)
+        model, X = model_and_data(model, X, method, rank, symmetry)
         _require_room(lookup(model, method), model, X, 0)
         if method is None:
-            # Processes with different rows must come to the same one.
+            # Processes with different rows must choose the same method, so the data has no say.
             method = model.default_method if layout.reads_parts else model.method_for(X)
         return cls(model, X, method, layout)
 
     def solve(
         self,
         settings: dict[str, Any],
-        start: Any,
+        start: object,
         memory_budget: float,
         progress: bool,
         checkpoint: tuple[Path, float] | None,
     ) -> Fit:
-        """`settings` are those that the fit records."""
+        """Check the data, run the method, and return the assembled `Fit`.
+
+        Args:
+            settings: The checked settings, which the fit records.
+            start: What the user passed as `start`.
+            memory_budget: The bytes that the stored draws may take.
+            progress: Whether to show a progress bar.
+            checkpoint: The checkpoint's path and the least seconds between its writes, or `None`.
+        """
         kind, peers = lookup(self.model, self.method), self.layout.peers
         if peers.count > 1:
             call = _digests(
@@ -79,7 +107,7 @@ class Problem:
         with jax.enable_x64(wide):
             runner, placed = self._place(model, own, whole, settings)
         with jax.enable_x64(wide or kind.float64_state):
-            start, each = resolve_start(start, model, whole), bytes_per_draw(model, whole.shape)
+            first, each = resolve_start(start, model, whole), bytes_per_draw(model, whole.shape)
             room = max(1, int(min(memory_budget, 2**62) // each))
             stored = min(room, settings.get("chains", 1) * settings.get("draws", 1))
             with peers.failing_together():
@@ -90,27 +118,27 @@ class Problem:
                     model=model,
                     method=self.method,
                     settings=[settings, room, jax.enable_x64.value],
-                    start=list(start),
+                    start=list(first),
                     release=__version__,
                 )
                 saved = self.layout.checkpoint(checkpoint[0], facts, checkpoint[1])
             title = f"{model.traits.title} {self.method}"
             run = runner(
                 placed,
-                Job(settings, root_key(settings["seed"]), start, room, title, progress, saved),
+                Job(settings, root_key(settings["seed"]), first, room, title, progress, saved),
             )
             kept = self.X if isinstance(self.X, Stream) else apart(whole)
             return assemble(model, self.method, kept, settings, run)
 
     def _place(
-        self, model: Model, own: Any, whole: Any, settings: dict[str, Any]
-    ) -> tuple[Any, Any]:
-        """The driver, and what it runs."""
+        self, model: Model, own: Any, whole: Labelled, settings: dict[str, Any]
+    ) -> tuple[Callable[[Any, Job], Run], Blocks | Placement]:
+        """Return the function that runs this kind of kernel, and the placement or blocks for it."""
         kind, options = lookup(model, self.method), settings["options"]
         if issubclass(kind, Stochastic):
             return run_stream, Blocks(kind, model, own, settings)
 
-        def kernel_of(data: Any) -> Kernel:
+        def kernel_of(data: object) -> Kernel:
             kernel = bind(kind, model, data, settings["backend"], **options)
             return kernel.adapting(settings["warmup"]) if isinstance(kernel, Sampler) else kernel
 
@@ -118,21 +146,29 @@ class Problem:
         return runner, self.layout.place(kernel_of, model, own, whole)
 
 
-def checked_rows(model: Model, X: Any, layout: Layout) -> tuple[Any, Any]:
-    """This process's, and everyone's."""
+def checked_rows(model: Model, X: Labelled, layout: Layout) -> tuple[Any, Any]:
+    """Check every block of the data against the model, and return the pair `(own, whole)`.
+
+    `own` holds the rows that this process works on, and `whole` those of all the processes. A
+    single process gets the same object twice.
+
+    Raises:
+        DataError: If the model cannot take the data, or no cell is observed.
+    """
     own, observed = layout.own(model, X), 0
     with layout.peers.failing_together():
         for block in own._blocks():
             model.check(block)
             observed += block.n_observed
     if isinstance(own, Stream):
-        # It caches this count, and would otherwise be read once more to make it.
+        # A stream caches this count, and would otherwise be read once more to make it.
         vars(own)["n_observed"] = observed
     require_observed(whole := layout.whole(model, own))
     return own, whole
 
 
-def _require_room(kind: Any, model: Model, X: Any, stored: float) -> None:
+def _require_room(kind: type[Kernel], model: Model, X: Any, stored: float) -> None:
+    """Raise a `DataError` unless memory can hold the kernel's work and `stored` bytes of draws."""
     in_blocks = isinstance(X, Stream) or issubclass(kind, Stochastic)
     cells, lines = (0.0, 0.0) if in_blocks else model.encoding.footprint(X)
     streaming = " 'stochastic_vb' holds a block at a time." * (STREAMING in methods(model))
@@ -144,7 +180,8 @@ def _require_room(kind: Any, model: Model, X: Any, stored: float) -> None:
     )
 
 
-def _digests(**facts: Any) -> dict[str, str]:
+def _digests(**facts: object) -> dict[str, str]:
+    """Return a hash of each fact, for comparing a run with another process's or a checkpoint's."""
     return {
         name: sha256(json.dumps(encode(fact)).encode()).hexdigest() for name, fact in facts.items()
     }

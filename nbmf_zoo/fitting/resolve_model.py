@@ -1,4 +1,4 @@
-"""A user's function where a model is expected."""
+"""Deciding which model a user's NumPyro function stands for, and explaining that decision."""
 
 from typing import Any
 
@@ -11,12 +11,17 @@ from nbmf_zoo.models import Model, require_model
 
 def model_and_data(
     model: Any,
-    X: Any,
+    X: object,
     method: str | None = None,
     rank: int | None = None,
     symmetry: str | None = None,
 ) -> tuple[Model, Any]:
-    """For a function: the zoo's model that it is, unless the method is one for functions alone."""
+    """Return the `Model` to fit and the labelled data, given a model or a NumPyro function.
+
+    A function that is recognised as one of the zoo's models becomes that model, and so gains its
+    kernels. It stays a model of its own if it is not recognised, or if the method is `gibbs_nuts`
+    or one that was registered for the function itself.
+    """
     if not is_function(model):
         return model, require_model(model).encoding.prepare(X)
     require_observed(X := as_matrix(X))
@@ -25,8 +30,29 @@ def model_and_data(
     return (own if verdict.model is None or for_functions else verdict.model), X
 
 
-def explain(model: Any, X: Any, *, rank: int | None = None) -> None:
-    """Print whether a function is one of the zoo's models, why, and which methods apply to it."""
+def explain(model: Any, X: object, *, rank: int | None = None) -> None:
+    """Print whether a function is one of the zoo's models, why, and which methods apply to it.
+
+    Args:
+        model: A NumPyro function of `X`. For a `Model`, only it and its methods are printed.
+        X: The data on which to try the function.
+        rank: The value of the function's keyword `rank`, if it has one.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import numpy as np
+        >>> import numpyro
+        >>> import numpyro.distributions as dist
+        >>> def model(X):
+        ...     scores = numpyro.sample("scores", dist.Normal().expand([3, 1]))
+        ...     loadings = numpyro.sample("loadings", dist.Normal().expand([1, 2]))
+        ...     numpyro.sample("obs", dist.Laplace(scores @ loadings), obs=X)
+        >>> nz.explain(model, np.outer([1, 2, 3], [1, -1]))  # doctest: +ELLIPSIS
+        model, at rank 1:
+        ...
+        Its factors have no conjugate update: ...
+        Methods: nuts, map, svi.
+    """
     if not is_function(model):
         print(f"It is {require_model(model)!r}.\nMethods: {', '.join(methods(model))}.")
         return
