@@ -164,6 +164,7 @@ def _observe(sampler: Sampler, key: PRNGKeyArray, inner: PyTree) -> AdapterState
     """Draw the sites from the sampler's state `inner`, and return the state that `MCMC` sees."""
     draw_key, key = jax.random.split(key)
     sites, model = sampler.draw(draw_key, inner), sampler.model
+    sites = sampler.fixed | sites
     log_prior, _ = log_density(model.prior, (sampler.data.shape,), {}, sites)
     diverging = jnp.asarray(sampler.diagnostics(inner).get("diverging", False), bool)
     return AdapterState(sites, log_prior + sampler.log_likelihood(sites), inner, key, diverging)

@@ -54,15 +54,27 @@ class Unconstrained(RowKernel[State]):
     ) -> Float[Array, ""]:
         """Return the log joint density of a position, with the likelihood raised to `power`.
 
-        It includes the Jacobian of the map onto the sites' supports, and leaves out the prior
-        density of the sites in `fixed`.
+        It includes the Jacobian of the map onto the sites' supports.
         """
         log_prior = -util.potential_energy(self._prior, (), {}, position)
-        return log_prior + power * self.log_likelihood({**self.fixed, **self.constrain(position)})
+        sites = {**self.fixed, **self.constrain(position)}
+        # For new rows, the priors of the shared sites depend on nothing that moves.
+        if self.fixed and not self.rows_only:
+            log_prior += self._held_density(sites)
+        return log_prior + power * self.log_likelihood(sites)
+
+    def _held_density(self, sites: Sites) -> Float[Array, ""]:
+        """Return the log prior of the sites in `fixed`, which informs their free hyperparameters.
+
+        A site held on the boundary of its support may have an infinite one, which is left out.
+        """
+        trace = util.log_density(self.model.prior, (self.data.shape,), {}, sites)[1]
+        held = [name for name in self.fixed if name in trace]
+        terms = jnp.array([trace[name]["fn"].log_prob(sites[name]).sum() for name in held])
+        return jnp.where(jnp.isfinite(terms), terms, 0).sum()
 
     @property
     def _prior(self) -> Callable[[], Sites]:
-        # Fixed sites are hidden, because their density may be infinite at a point estimate. It is
-        # a constant as long as their priors depend on no free site, as when scoring new rows.
+        """The model's prior given the sites in `fixed`, which it hides from NumPyro's handlers."""
         prior = handlers.condition(partial(self.model.prior, self.data.shape), self.fixed)
         return handlers.block(prior, hide=list(self.fixed))
