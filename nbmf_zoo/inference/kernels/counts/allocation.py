@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.distributions import pick, sample_poisson
 from nbmf_zoo.encoded.sparse import Entries
@@ -32,6 +32,14 @@ class Tally(NamedTuple):
 
     def plus(self, other: "Tally | None") -> "Tally":
         return self if other is None else Tally(self.rows + other.rows, self.words + other.words)
+
+
+class EntryBlocks(NamedTuple):
+    """`Entries` cut into blocks of one size, or the single block that a scan over them sees."""
+
+    rows: Int[Array, "*blocks size"]
+    columns: Int[Array, "*blocks size"]
+    values: Float[Array, "*blocks size"]
 
 
 def floor_of(dtype: Any) -> float:
@@ -93,7 +101,7 @@ def expected_tally(
 
 
 def _expected_in_blocks(entries: Entries, scores: Array, words: Array) -> tuple[Tally, Array]:
-    def add_block(sums: tuple[Array, Array, Array], block: Entries) -> tuple[Any, None]:
+    def add_block(sums: tuple[Array, Array, Array], block: EntryBlocks) -> tuple[Any, None]:
         of_row, of_word = scores[block.rows], words[block.columns]
         total = (of_row * of_word).sum(axis=1)
         ratio = (block.values / total)[:, None]
@@ -125,7 +133,7 @@ def draw_tally(
         shapes = [scores.shape, words.shape]
         return Tally(*call(_LOOPS, "draw", shapes, *entries, *padded, jnp.int32(count), seed))
 
-    def add_block(tally: Tally, keyed: tuple[PRNGKeyArray, Entries]) -> tuple[Tally, None]:
+    def add_block(tally: Tally, keyed: tuple[PRNGKeyArray, EntryBlocks]) -> tuple[Tally, None]:
         keys, block = jax.random.split(keyed[0], 3), keyed[1]
         weights, counts = scores[block.rows] * words[block.columns], block.values
         if count != GIVEN:
@@ -148,9 +156,10 @@ def draw_tally(
     return on_backend(backend, numba=in_numba, jax=in_jax)
 
 
-def in_blocks(entries: Entries, size: int = _BLOCK) -> Entries:
+def in_blocks(entries: Entries, size: int = _BLOCK) -> EntryBlocks:
+    """Return the entries in equal blocks of at most `size`, the last one padded with zeros."""
     size = min(len(entries.values), size, _BLOCK)
-    return Entries._make(
+    return EntryBlocks._make(
         jnp.pad(part, (0, -len(part) % size)).reshape(-1, size) for part in entries
     )
 
