@@ -1,4 +1,9 @@
-"""Kernels for the models of Buntine and Jakulin, whose equation numbers these files use."""
+"""Kernels for the count models of Buntine and Jakulin, whose equation numbers these files use.
+
+A count is a number of tokens, each of which belongs to one component. Every method alternates
+between sharing the tokens among the components (`allocation`) and updating the factors from the
+resulting tally. Importing this package registers the kernels.
+"""
 
 from nbmf_zoo.inference.kernels.counts import (
     collapsed_gibbs as collapsed_gibbs,

@@ -1,20 +1,23 @@
-"""Sharing the counts of some cells among the components: in expectation, or by a draw.
+"""Sharing the counts of some cells among the components, in expectation or by a draw.
 
-Nothing of size cells × rank is ever held: Numba goes cell by cell, and JAX block by block.
+`words` is the loadings transposed. No array of size cells × rank is ever held: the Numba loops in
+`allocation_loops` go cell by cell, and the JAX code goes block by block.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.distributions import pick, sample_poisson
 from nbmf_zoo.encoded.sparse import Entries
 from nbmf_zoo.inference.cpu.callback import call, in_lanes, on_backend
 
-# What a cell's count is: its value; Poisson, for a missing cell; or Poisson and not zero.
+# How `draw_tally` finds a cell's count: it is the cell's value, a Poisson draw (for a missing
+# cell), or a Poisson draw that is not zero (for a one of the Bernoulli-Poisson model).
 GIVEN, POISSON, POSITIVE = range(3)
 
 _BLOCK = 4096
@@ -22,6 +25,9 @@ _SMALLEST_BLOCK = 128
 _FEWEST_BLOCKS = 16
 _MOST_SINGLE_TOKENS = 32
 _LOOPS = f"{__package__}.allocation_loops"
+
+# The running sums of `_expected_in_blocks`: by row, by word, and of count × log(total weight).
+_Sums = tuple[Float[Array, "rows rank"], Float[Array, "columns rank"], Float[Array, ""]]
 
 
 class Tally(NamedTuple):
@@ -31,6 +37,7 @@ class Tally(NamedTuple):
     words: Float[Array, "columns rank"]
 
     def plus(self, other: "Tally | None") -> "Tally":
+        """Return the sum of two tallies, where `None` stands for no tokens."""
         return self if other is None else Tally(self.rows + other.rows, self.words + other.words)
 
 
@@ -42,12 +49,17 @@ class EntryBlocks(NamedTuple):
     values: Float[Array, "*blocks size"]
 
 
-def floor_of(dtype: Any) -> float:
-    """Where no product of two entries, nor a count divided by one, leaves the range."""
+def floor_of(dtype: DTypeLike) -> float:
+    """Return the smallest value that an entry of a factor may have in this precision.
+
+    Above it, no product of two entries underflows, and no count divided by such a product
+    overflows.
+    """
     return float(jnp.finfo(dtype).tiny) ** 0.35
 
 
-def floored(factor: Array) -> Array:
+def floored(factor: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Return the factor with every entry raised to at least `floor_of` its precision."""
     return jnp.maximum(factor, floor_of(factor.dtype))
 
 
@@ -62,15 +74,25 @@ def expected_tally(
     logs: bool = True,
     gains: Float[Array, "#rows rank"] | None = None,
 ) -> tuple[Tally, Float[Array, ""]]:
-    """Each count shared in proportion to score × word weight, and the sum of count × log total.
+    """Share each count among the components in proportion to score × word weight.
 
-    What is not asked for may come back as zeros. With `gains`, the tally by word is that under the
-    next scores, which are the tally by row times the gains: both halves of an alternating update in
-    one pass over the data.
+    Args:
+        backend: `"numba"`, `"jax"` or `"auto"`. Factors in float64 always take JAX.
+        entries: The cells and their counts.
+        scores: Each row's weight for each component.
+        words: Each column's weight for each component.
+        by_row: Whether the tally by row is wanted. What is not wanted may come back as zeros.
+        by_word: Whether the tally by word is wanted.
+        logs: Whether the second result is wanted.
+        gains: If given, the tally by word is that under the next scores, which are the tally by row
+            times these gains. That makes both halves of an alternating update in one pass.
+
+    Returns:
+        The expected tally, and the sum over the cells of count × log(total weight).
     """
     scores, words, rank = floored(scores), floored(words), scores.shape[1]
 
-    def in_numba() -> tuple[Tally, Array]:
+    def in_numba() -> tuple[Tally, Float[Array, ""]]:
         factors = scores, words, jnp.zeros((0, rank)) if gains is None else gains
         padded = list(map(in_lanes, factors))
         width = padded[0].shape[1]
@@ -84,12 +106,12 @@ def expected_tally(
             scores * (rows[:, :rank] if by_row else 0),
             words * (columns[:, :rank] if by_word else 0),
         )
-        # The padding's totals are zero.
+        # The padding has totals of zero, which must be kept out of the logarithm.
         return tally, (
             entries.values * jnp.log(totals + (entries.values == 0))
         ).sum() if logs else jnp.zeros((), scores.dtype)
 
-    def in_jax() -> tuple[Tally, Array]:
+    def in_jax() -> tuple[Tally, Float[Array, ""]]:
         tally, total = _expected_in_blocks(entries, scores, words)
         if gains is not None:
             ahead = _expected_in_blocks(entries, floored(tally.rows * gains), words)[0]
@@ -100,8 +122,12 @@ def expected_tally(
     return on_backend(backend if scores.dtype == jnp.float32 else "jax", numba=in_numba, jax=in_jax)
 
 
-def _expected_in_blocks(entries: Entries, scores: Array, words: Array) -> tuple[Tally, Array]:
-    def add_block(sums: tuple[Array, Array, Array], block: EntryBlocks) -> tuple[Any, None]:
+def _expected_in_blocks(
+    entries: Entries, scores: Float[Array, "rows rank"], words: Float[Array, "columns rank"]
+) -> tuple[Tally, Float[Array, ""]]:
+    """Return the results of `expected_tally` without gains, by a scan over blocks of cells."""
+
+    def add_block(sums: _Sums, block: EntryBlocks) -> tuple[_Sums, None]:
         of_row, of_word = scores[block.rows], words[block.columns]
         total = (of_row * of_word).sum(axis=1)
         ratio = (block.values / total)[:, None]
@@ -124,7 +150,12 @@ def draw_tally(
     words: Float[Array, "columns rank"],
     count: int = GIVEN,
 ) -> Tally:
-    """Each count split by a multinomial draw (step 1b of Figure 6). A zero score gets nothing."""
+    """Split each count by a multinomial draw (step 1b of Figure 6), and return the tally.
+
+    The weights are score × word weight, so a component whose score is zero gets no token. `count`
+    is `GIVEN`, `POISSON` or `POSITIVE`. With the last two, a cell's count is drawn first, at the
+    rate that its weights add up to.
+    """
     scores, words = jnp.where(scores > 0, floored(scores), 0), floored(words)
 
     def in_numba() -> Tally:
@@ -164,16 +195,26 @@ def in_blocks(entries: Entries, size: int = _BLOCK) -> EntryBlocks:
     )
 
 
-def _token_by_token(key: PRNGKeyArray, counts: Array, weights: Array) -> Array:
-    def add_token(i: Array, split: Array) -> Array:
+def _token_by_token(
+    key: PRNGKeyArray, counts: Float[Array, " cells"], weights: Float[Array, "cells rank"]
+) -> Float[Array, "cells rank"]:
+    """Split small counts, by one categorical draw for each token."""
+
+    def add_token(
+        i: Int[Array, ""], split: Float[Array, "cells rank"]
+    ) -> Float[Array, "cells rank"]:
         picks = pick(jax.random.uniform(jax.random.fold_in(key, i), counts.shape), weights)
         return split + (i < counts)[:, None] * jax.nn.one_hot(picks, weights.shape[1])
 
     return lax.fori_loop(0, counts.max().astype(int), add_token, jnp.zeros_like(weights))
 
 
-def _component_by_component(key: PRNGKeyArray, counts: Array, weights: Array) -> Array:
-    def take(k: Array, split: Array) -> Array:
+def _component_by_component(
+    key: PRNGKeyArray, counts: Float[Array, " cells"], weights: Float[Array, "cells rank"]
+) -> Float[Array, "cells rank"]:
+    """Split large counts: each component in turn takes a binomial share of what is left."""
+
+    def take(k: Int[Array, ""], split: Float[Array, "cells rank"]) -> Float[Array, "cells rank"]:
         left, later = counts - split.sum(axis=1), (weights * (jnp.arange(rank) >= k)).sum(axis=1)
         chance = jnp.where(later > 0, jnp.minimum(weights[:, k] / later, 1), 0)
         return split.at[:, k].set(
@@ -181,5 +222,5 @@ def _component_by_component(key: PRNGKeyArray, counts: Array, weights: Array) ->
         )
 
     rank = weights.shape[1]
-    # No rounds where there is nothing to split: unlike a branch, that holds under vmap too.
+    # With nothing to split the loop has no rounds. Unlike a branch, this saves work under vmap too.
     return lax.fori_loop(0, rank * counts.any(), take, jnp.zeros_like(weights))

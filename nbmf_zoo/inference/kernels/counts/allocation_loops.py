@@ -1,4 +1,8 @@
-"""The compiled CPU loops behind `allocation`."""
+"""The Numba loops behind `allocation`, which finds them by name.
+
+Each fills in its first arguments, which arrive as zeros. The factors are float32, and their rank is
+padded to a whole number of SIMD vectors.
+"""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -23,10 +27,14 @@ _LARGEST_INVERTED = 10
 def weigh(
     by_row: np.ndarray, by_word: np.ndarray, totals: np.ndarray, rows: np.ndarray, *rest: np.ndarray
 ) -> None:
-    """Each entry's total weight, and count / total times the other factor, summed by row and word.
+    """Fill in the sums from which `allocation.expected_tally` makes its results.
 
-    What is not wanted is passed empty. With `gains`, the sums by word are for the row's new scores:
-    the old ones times their sums by row, times the gains. Each core takes a share of the rows.
+    `totals` gets each entry's total weight. `by_row` and `by_word` get the sums of count / total
+    times the other factor. A result that is not wanted is passed empty. `rest` is the entries'
+    columns and values, the scores, the words and the gains. With gains, the sums by word are for
+    the row's new scores: the old ones times their sums by row, times the gains.
+
+    Each core takes a share of the rows, and keeps its own sums by word until all have finished.
     """
     on_some_rows = _weigher(by_row.shape[1])
     starts = _starts(rows, rest[1], len(rest[2]))
@@ -52,7 +60,7 @@ def weigh(
 
 @sweep
 def _starts(rows: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-    """Where each row's entries begin, and where the padding does."""
+    """Return the index of each row's first entry, followed by the index where padding begins."""
     end = len(values)
     while end and values[end - 1] == 0:
         end -= 1
@@ -68,7 +76,10 @@ def _starts(rows: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
 
 @cache
 def _weigher(width: int) -> Callable[..., None]:
-    """Compiled for one number of lanes, which makes it three times as fast."""
+    """Return the loop of `weigh` over the rows from `first` up to `last`.
+
+    It is compiled for one padded rank, `width`, which makes it three times as fast.
+    """
 
     @sweep
     def _weigh(
@@ -104,6 +115,11 @@ def _weigher(width: int) -> Callable[..., None]:
 
 
 def draw(by_row: np.ndarray, by_word: np.ndarray, *read: np.ndarray) -> None:
+    """Fill in the tally that `allocation.draw_tally` returns.
+
+    `read` is the entries' rows, columns and values, the two factors, the kind of count and the
+    seed.
+    """
     *cells, scores, words, kind, seed = read
     # A float32 sum above 2^24 would lose every single token added to it.
     wide = np.zeros(by_row.shape, np.int64), np.zeros(by_word.shape, np.int64)
@@ -115,7 +131,7 @@ def draw(by_row: np.ndarray, by_word: np.ndarray, *read: np.ndarray) -> None:
 
 @cache
 def _drawer(vectors: int) -> Callable[..., None]:
-    """Compiled for one number of vectors in a row of a factor."""
+    """Return the loop of `draw`, compiled for a rank that fills this many SIMD vectors."""
 
     @sweep
     def _draw(
@@ -162,7 +178,11 @@ def _drawer(vectors: int) -> Callable[..., None]:
 
 @inline
 def _poisson(mean: float, positive: bool, u: float, rng: np.random.Generator) -> int:
-    """A small one by inverting `u`; if `positive`, given that it is not zero."""
+    """Draw a Poisson count, conditioned on not being zero if `positive`.
+
+    A small mean inverts the distribution function at the uniform `u`. A large one uses `rng`, and
+    if `positive`, `u` gives the time of the first event, after which the rest are Poisson.
+    """
     if not mean < _LARGEST_INVERTED:
         first = -np.log1p(u * np.expm1(-mean)) if positive else 0.0
         return positive + rng.poisson(max(mean - first, 0.0))
@@ -184,7 +204,7 @@ def _split(
     count: int,
     rng: np.random.Generator,
 ) -> None:
-    """A large count, by a binomial draw for each component."""
+    """Add a large count to one row's and one word's tally, by a binomial draw per component."""
     weights = scores[: len(by_row)].astype(np.float64) * words[: len(by_row)]
     running = np.cumsum(weights)
     for k in range(len(weights) - 1, -1, -1):

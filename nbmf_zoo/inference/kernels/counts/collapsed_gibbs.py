@@ -1,23 +1,30 @@
-"""Rao-Blackwellised Gibbs sampling (Figure 7): a component per token, with no factors."""
+"""Rao-Blackwellised Gibbs sampling (Figure 7), in which both factors are integrated out."""
 
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, Integer, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError
 from nbmf_zoo.distributions import category_type, pick
 from nbmf_zoo.encoded.sparse import Entries, Sparse, padded_length
 from nbmf_zoo.inference.base.collapsed import CollapsedSampler
+from nbmf_zoo.inference.base.contract import Block, deprecated_statistics
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.cpu.callback import call_in_place, in_lanes
-from nbmf_zoo.inference.kernels.counts.allocation import Tally, floored, in_blocks
-from nbmf_zoo.inference.kernels.counts.row_priors import DirichletRows, GammaRows, SpikeGammaRows
-from nbmf_zoo.inference.kernels.counts.sampler import TallySampler
+from nbmf_zoo.inference.kernels.counts.allocation import EntryBlocks, Tally, floored, in_blocks
+from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
+from nbmf_zoo.inference.kernels.counts.conditionals import Conditionals
+from nbmf_zoo.inference.kernels.counts.row_priors import (
+    DirichletRows,
+    GammaRows,
+    RowPrior,
+    SpikeGammaRows,
+)
 from nbmf_zoo.models import (
     ConditionalGammaPoisson,
     DirichletMultinomial,
@@ -26,16 +33,37 @@ from nbmf_zoo.models import (
     tokens_are_few,
 )
 
+# The tokens of each component by row, by word and by group of words.
+_Counts = tuple[Float[Array, "rows rank"], Float[Array, "columns rank"], Int[Array, "groups rank"]]
+
 
 class TokenState(NamedTuple):
-    assignments: Int[Array, " tokens"]
+    """The state of the collapsed sampler.
+
+    Attributes:
+        assignments: The component of each token, in the order of the cells, and then padding.
+        hyper: The hyperparameters, whether given or learned.
+        tally: The counts of the observed tokens. Held loadings take the place of its `words`.
+        imputed: The counts of the tokens drawn for missing cells, if there are any.
+    """
+
+    assignments: Integer[Array, " tokens"]
     hyper: Sites
     tally: Tally
     imputed: Tally | None
 
 
 class Weights(NamedTuple):
-    """What Table IV needs beside the counts. `scale` and `first` have one row, or one for each."""
+    """What a token's conditional (Table IV) needs beside the counts.
+
+    Attributes:
+        alpha: The shape of the scores' prior.
+        scale: The factor of `count + alpha` in a row's weight for a component. It has a single row
+            where all rows have the same exposure.
+        first: The weight of a component of which the row has no other token, likewise.
+        gamma: The concentration of the loadings' prior, or zero if the loadings are held.
+        groups: The number of each column's group.
+    """
 
     alpha: Float[Array, " rank"]
     scale: Float[Array, "#rows rank"]
@@ -44,11 +72,27 @@ class Weights(NamedTuple):
     groups: Int[Array, " columns"]
 
 
-class CollapsedGibbs(TallySampler[TokenState], CollapsedSampler[TokenState]):
-    """With the loadings fixed they stand in for the word counts, and no token moves them."""
+class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
+    """A step draws each token's component in turn, given those of all the others (Table IV).
 
-    def __init__(self, model: Model, data: Sparse, **settings: Any) -> None:
-        super().__init__(model, data, **settings)
+    It then updates the learned hyperparameters and imputes the missing cells. The factors are drawn
+    only for that, and when a draw is kept. Held loadings stand in for the word counts, and no token
+    moves them.
+
+    Attributes:
+        row_prior: The prior of a row's scores, which each model's subclass names.
+        length: The number of tokens, with padding.
+
+    Raises:
+        DataError: If the counts are so large that visiting every token would be too slow.
+    """
+
+    row_prior: ClassVar[type[RowPrior]]
+
+    def __init__(
+        self, model: Model, data: Sparse, *, fixed: Sites | None = None, backend: str = "auto"
+    ) -> None:
+        super().__init__(model, data, fixed=fixed, backend=backend)
         rows, columns, values = map(np.asarray, data.counts)
         tokens, cells = values.sum(dtype=float), np.count_nonzero(values)
         largest = max(np.bincount(axis, values).max() for axis in (rows, columns))
@@ -60,13 +104,18 @@ class CollapsedGibbs(TallySampler[TokenState], CollapsedSampler[TokenState]):
             )
         self.length = padded_length(int(tokens))
 
+    @property
+    def conditionals(self) -> Conditionals:
+        """The draws of everything but the tokens."""
+        return Conditionals(self, self.row_prior)
+
     def init(self, key: PRNGKeyArray, start: Sites) -> TokenState:
         scores, words, hyper = self.unpack(start)
         key, missing_key = jax.random.split(key)
         tokens = self._tokens()
         live = jnp.where(scores > 0, floored(scores), 0)
 
-        def assign(block: tuple[Entries, Array]) -> Array:
+        def assign(block: tuple[EntryBlocks, Float[Array, " size"]]) -> Integer[Array, " size"]:
             return pick(block[1], live[block[0].rows] * floored(words)[block[0].columns])
 
         blocks = in_blocks(tokens), in_blocks(tokens._replace(values=self._uniforms(key, tokens)))
@@ -76,20 +125,22 @@ class CollapsedGibbs(TallySampler[TokenState], CollapsedSampler[TokenState]):
             jnp.zeros_like(words).at[tokens.columns, picks].add(tokens.values),
         )
         assignments = picks.astype(category_type(self.model.rank))
-        return TokenState(assignments, hyper, tally, self.impute(missing_key, scores, words))
+        imputed = self.conditionals.impute(missing_key, scores, words)
+        return TokenState(assignments, hyper, tally, imputed)
 
     def jax_sweep(self, key: PRNGKeyArray, state: TokenState) -> TokenState:
+        """Draw each token's component by Table IV, with the token itself taken off the counts."""
         tokens, (rows, words), weights = self._tokens(), *self._counts_and_weights(state)
         moves = "loadings" not in self.known
         # Integers, because a component may hold more tokens than float32 can count.
         totals = self.groups.sum(words.T.astype(int)).T
         prior_totals = self.groups.sum(weights.gamma) + (not moves)
 
-        def visit(counts: tuple[Array, ...], token: tuple[Array, ...]) -> tuple[Any, Array]:
+        def visit(counts: _Counts, token: tuple[Array, ...]) -> tuple[_Counts, Integer[Array, ""]]:
             i, j, is_real, old, uniform = token
             g, own = weights.groups[j], jnp.minimum(i, len(weights.scale) - 1)
 
-            def moved(counts: tuple[Array, ...], k: Array, step: Array) -> tuple[Array, ...]:
+            def moved(counts: _Counts, k: Integer[Array, ""], step: Float[Array, ""]) -> _Counts:
                 rows, words, totals = counts
                 if moves:
                     words, totals = words.at[j, k].add(step), totals.at[g, k].add(step.astype(int))
@@ -109,7 +160,7 @@ class CollapsedGibbs(TallySampler[TokenState], CollapsedSampler[TokenState]):
 
     def numba_sweeps(self, seeds: Array, state: TokenState) -> TokenState:
         counts, weights = self._counts_and_weights(state)
-        read = *self.data.counts, *weights, jnp.array(["loadings" not in self.known]), seeds
+        read = *self.data.counts, *weights, jnp.array([self._word_step]), seeds
         changed = state.assignments, counts.rows, in_lanes(counts.words)
         assignments, rows, words = call_in_place(
             f"{__package__}.token_sweep", "sweeps", changed, *read
@@ -121,36 +172,55 @@ class CollapsedGibbs(TallySampler[TokenState], CollapsedSampler[TokenState]):
         return not self.learned and (self.missing is None or "loadings" in self.known)
 
     def between_sweeps(self, key: PRNGKeyArray, state: TokenState) -> TokenState:
-        """The imputed tokens stay where they are in a sweep, and are all drawn afresh here."""
+        """Update the hyperparameters, and draw afresh the imputed tokens, which no sweep moves."""
         hyper_key, factor_key, missing_key = jax.random.split(key, 3)
-        state = state._replace(hyper=self.resample_hyper(hyper_key, state))
+        state = state._replace(hyper=self.conditionals.resample_hyper(hyper_key, state))
         if state.imputed is None:
             return state
-        return state._replace(
-            imputed=self.impute(missing_key, *self.draw_factors(factor_key, state))
-        )
+        scores, words = self.conditionals.draw_factors(factor_key, state)
+        return state._replace(imputed=self.conditionals.impute(missing_key, scores, words))
 
     def draw(self, key: PRNGKeyArray, state: TokenState) -> Sites:
-        if "loadings" in self.known:
-            return self.mean_scores(state)
-        return self.pack(*self.draw_factors(key, state), state.hyper)
+        if self.rows_only:
+            return self.conditionals.mean_scores(state)
+        return self.pack(*self.conditionals.draw_factors(key, state), state.hyper)
+
+    def blocks(self) -> tuple[Block, ...]:
+        return self.conditionals.blocks()
+
+    @deprecated_statistics
+    def statistics(self, state: TokenState) -> Float[Array, "columns rank"]:
+        return state.tally.plus(state.imputed).words
 
     def _tokens(self) -> Entries:
-        """An entry per token, of value 1, and then padding."""
+        """Return an entry of value 1 for each token, followed by padding of value 0."""
         counts = self.data.counts
         ends = jnp.cumsum(counts.values.astype(jnp.int32))
         entry = jnp.cumsum(jnp.zeros(self.length, jnp.int32).at[ends].add(1, mode="drop"))
         rows, columns = (axis.at[entry].get(mode="clip") for axis in (counts.rows, counts.columns))
         return Entries(rows, columns, (jnp.arange(self.length) < ends[-1]).astype(float))
 
-    def _uniforms(self, key: PRNGKeyArray, tokens: Entries) -> Array:
+    def _uniforms(self, key: PRNGKeyArray, tokens: Entries) -> Float[Array, " tokens"]:
+        """Return the uniform number with which each token picks its component."""
         uniforms = jax.random.uniform(key, (self.length,))
-        if "loadings" not in self.known:
+        if not self.rows_only:
             return uniforms
-        # Independent rows share their random numbers, so that none depends on its neighbours.
+        # New rows all use the same numbers, so that no row's result depends on its neighbours.
         return uniforms[jnp.arange(self.length) - jnp.searchsorted(tokens.rows, tokens.rows)]
 
+    @property
+    def _word_step(self) -> float:
+        """What a token adds to its word's count in the compiled sweep: 1, unless that is held.
+
+        At exactly 0 the sweep also gives every row the same random numbers, which suits only new
+        rows. Otherwise held loadings get a step so small that it is lost in rounding.
+        """
+        if "loadings" not in self.known:
+            return 1.0
+        return 0.0 if self.rows_only else float(np.finfo(np.float32).tiny)
+
     def _counts_and_weights(self, state: TokenState) -> tuple[Tally, Weights]:
+        """Return what a sweep reads: the counts with the imputed tokens added, and the weights."""
         counts, gamma = state.tally.plus(state.imputed), self.word_prior(state.hyper)[:, 0]
         exposure = jnp.ones((1, self.model.rank))
         if "loadings" in self.known:
@@ -160,7 +230,10 @@ class CollapsedGibbs(TallySampler[TokenState], CollapsedSampler[TokenState]):
         groups = jnp.asarray(self.groups.numbers)
         return counts, Weights(state.hyper["alpha"], scale, floored(first), gamma, groups)
 
-    def _swept(self, state: TokenState, assignments: Array, counts: Tally) -> TokenState:
+    def _swept(
+        self, state: TokenState, assignments: Integer[Array, " tokens"], counts: Tally
+    ) -> TokenState:
+        """Return the state after a sweep, with the imputed tokens taken off its counts again."""
         if state.imputed is not None:
             counts = Tally(counts.rows - state.imputed.rows, counts.words - state.imputed.words)
         return state._replace(assignments=assignments, tally=counts)
@@ -168,14 +241,20 @@ class CollapsedGibbs(TallySampler[TokenState], CollapsedSampler[TokenState]):
 
 @register(GammaPoisson, "collapsed_gibbs")
 class GammaPoissonCollapsed(CollapsedGibbs):
+    """The collapsed sampler with Gamma scores."""
+
     row_prior = GammaRows
 
 
 @register(ConditionalGammaPoisson, "collapsed_gibbs")
 class ConditionalCollapsed(CollapsedGibbs):
+    """The collapsed sampler with Gamma scores that may be exactly zero."""
+
     row_prior = SpikeGammaRows
 
 
 @register(DirichletMultinomial, "collapsed_gibbs")
 class MultinomialCollapsed(CollapsedGibbs):
+    """The collapsed sampler with Dirichlet scores, as in latent Dirichlet allocation."""
+
     row_prior = DirichletRows

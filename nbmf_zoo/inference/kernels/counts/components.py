@@ -1,11 +1,11 @@
-"""What the kernels of this family share: the data's sums, the starts, and the likelihood."""
+"""The base of the count kernels: sums over the data, starting values and the log likelihood."""
 
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import Groups
@@ -13,71 +13,130 @@ from nbmf_zoo.encoded.sparse import Entries, Sparse
 from nbmf_zoo.inference.base.contract import State
 from nbmf_zoo.inference.base.row_kernel import RowKernel
 from nbmf_zoo.inference.cpu.callback import BACKENDS
-from nbmf_zoo.inference.kernels.counts.allocation import Tally, expected_tally, in_blocks
+from nbmf_zoo.inference.kernels.counts.allocation import (
+    EntryBlocks,
+    Tally,
+    expected_tally,
+    in_blocks,
+)
+from nbmf_zoo.models import Model
 
 _EM_ITERATIONS = 50
 
 
 class ComponentKernel(RowKernel[State]):
-    """Inside these kernels `words` is the loadings transposed: the paper's Θ, columns × rank.
+    """A kernel for counts whose rates or probabilities are `scores @ loadings`.
 
-    `exposure` multiplies every Poisson rate. It is 1 except along a bridge.
+    Inside these kernels `words` is the loadings transposed: the paper's Θ, columns × rank. `fixed`
+    may hold the loadings and any of the hyperparameters.
+
+    Attributes:
+        exposure: A factor on every Poisson rate. It is 1 except along the bridge in `dilution`.
+
+    Raises:
+        ValueError: If `fixed` holds the scores.
     """
 
     backends: ClassVar[tuple[str, ...]] = BACKENDS
     model: Any
     data: Sparse
-    exposure: Any = 1.0
+    exposure: Float[Array, ""] | float = 1.0
+
+    def __init__(
+        self, model: Model, data: Sparse, *, fixed: Sites | None = None, backend: str = "auto"
+    ) -> None:
+        super().__init__(model, data, fixed=fixed, backend=backend)
+        if "scores" in self.fixed:
+            raise ValueError(
+                "This method cannot hold 'scores' fixed, only the loadings and the hyperparameters."
+            )
 
     @property
     def groups(self) -> Groups:
+        """The groups of columns, within each of which a component's loadings sum to 1."""
         return self.model.column_groups(self.data.shape[1])
 
     @property
     def learned(self) -> list[str]:
+        """The names of the hyperparameters that are neither given nor held."""
         return [name for name in self.model.hyperpriors() if name not in self.known]
 
     @property
     def missing(self) -> Entries | None:
-        """The cells whose absence matters. A missing group of a multinomial just has no tokens."""
+        """The missing cells that the updates must allow for, or `None`.
+
+        A multinomial model has none, since a missing group is just a group without tokens.
+        """
         return None if self.model.per_token else self.data.missing
 
     @property
     def log_factorials(self) -> Float[Array, ""]:
+        """The sum of `log(count!)` over the whole data."""
         return self.rows.total(self.data.log_factorials.sum())
 
-    def unpack(self, start: Sites) -> tuple[Array, Array, Sites]:
-        """The scores, the words and the hyperparameters."""
+    def unpack(
+        self, start: Sites
+    ) -> tuple[Float[Array, "rows rank"], Float[Array, "columns rank"], Sites]:
+        """Return the scores, words and hyperparameters in `start`, or their values if known."""
         sites = {**start, **self.known}
         return sites["scores"], sites["loadings"].T, {n: sites[n] for n in self.model.hyperpriors()}
 
-    def pack(self, scores: Array, words: Array, hyper: Sites) -> Sites:
+    def pack(
+        self, scores: Float[Array, "rows rank"], words: Float[Array, "columns rank"], hyper: Sites
+    ) -> Sites:
+        """Return these values as the model's sites, leaving out those that are given or held."""
         sites = {"scores": scores, "loadings": words.T, **hyper}
         return {name: value for name, value in sites.items() if name not in self.known}
 
     def normalised(self, words: Float[Array, "columns rank"]) -> Float[Array, "columns rank"]:
-        """Summing to 1 in each group; evenly where there is nothing to count."""
+        """Return the words scaled to sum to 1 in each group. A group of zeros becomes uniform."""
         return self.groups.shares(words.T + jnp.finfo(words.dtype).tiny).T
 
     def word_prior(self, hyper: Sites) -> Float[Array, "columns 1"]:
+        """Return the Dirichlet concentration gamma of each column, shaped to add to a tally."""
         return hyper["gamma"][..., None] * jnp.ones((self.data.shape[1], 1))
 
-    def expect(self, scores: Array, words: Array, **wanted: Any) -> tuple[Tally, Float[Array, ""]]:
-        tally, logs = expected_tally(self.backend, self.data.counts, scores, words, **wanted)
-        return self.joined(tally) if wanted.get("by_word", True) else tally, self.rows.total(logs)
+    def expect(
+        self,
+        scores: Float[Array, "rows rank"],
+        words: Float[Array, "columns rank"],
+        *,
+        by_row: bool = True,
+        by_word: bool = True,
+        logs: bool = True,
+        gains: Float[Array, "#rows rank"] | None = None,
+    ) -> tuple[Tally, Float[Array, ""]]:
+        """Return `expected_tally` of the data, with its sums over rows taken over all devices."""
+        tally, total = expected_tally(
+            self.backend,
+            self.data.counts,
+            scores,
+            words,
+            by_row=by_row,
+            by_word=by_word,
+            logs=logs,
+            gains=gains,
+        )
+        return self.joined(tally) if by_word else tally, self.rows.total(total)
 
     def joined(self, tally: Tally) -> Tally:
-        """With the words' tokens of the rows that are elsewhere."""
+        """Return the tally with its counts by word extended from the rows in hand to all rows."""
         return tally._replace(words=self.rows.total(tally.words))
 
     def row_exposure(self, words: Float[Array, "columns rank"]) -> Float[Array, "#rows rank"]:
-        """How much of each component's loadings lies in a row's observed cells."""
+        """Return how much of each component's loadings lies in each row's observed cells.
+
+        If no cell is missing, the result has a single row.
+        """
         if self.missing is None:
             return jnp.full((1, self.model.rank), self.exposure)
         return self.exposure * without(1.0, self.missing, words, self.data.shape[0])
 
     def word_exposure(self, scores: Float[Array, "rows rank"]) -> Float[Array, "#columns rank"]:
-        """Each component's scores, summed over the rows in which a column is observed."""
+        """Return each component's scores, summed over the rows in which a column is observed.
+
+        If no cell is missing, the result has a single row.
+        """
         totals = self.rows.only(scores).sum(axis=0, keepdims=True)
         if self.missing is None:
             return self.rows.total(totals)
@@ -85,11 +144,11 @@ class ComponentKernel(RowKernel[State]):
         return self.rows.total(without(totals, turned, scores, self.data.shape[1]))
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
-        """Nearly even factors, from which tokens pick components at random."""
+        """Return nearly uniform factors, under which tokens pick their components at random."""
         rows, columns = self.rows.drawn, self.data.shape[1]
-        # Given the loadings there is no symmetry to break, and without noise no row depends on
-        # its place among the others.
-        spread = 0 if self.fixed else 0.5
+        # New rows get no noise: the held loadings leave no symmetry to break, and no row's result
+        # should depend on its place among the others.
+        spread = 0 if self.rows_only else 0.5
         noise = 1 + spread * jax.random.uniform(key, (rows + columns, self.model.rank), minval=-1)
         scores = self.rows.own(noise[:rows] / noise[:rows].sum(axis=1, keepdims=True))
         if not self.model.per_token:
@@ -98,12 +157,15 @@ class ComponentKernel(RowKernel[State]):
         return {"scores": scores, "loadings": words.T, **self.model.hyperparameters.prior_means()}
 
     def start(self, key: PRNGKeyArray) -> Sites:
-        """EM with the priors added as pseudo-counts, which keeps every component within reach."""
+        """Run EM from a random start, with the priors as pseudo-counts so no component dies."""
         scores, words, hyper = self.unpack(self.random_start(key))
         # A gamma that is yet to be learned should not blur the components in the meantime.
         smoothing = self.word_prior(hyper) * (0.1 if "gamma" in self.learned else 1)
 
-        def iteration(_: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
+        def iteration(
+            _: Int[Array, ""],
+            factors: tuple[Float[Array, "rows rank"], Float[Array, "columns rank"]],
+        ) -> tuple[Float[Array, "rows rank"], Float[Array, "columns rank"]]:
             scores, words = factors
             tally, _ = self.expect(scores, words, logs=False)
             if "loadings" not in self.known:
@@ -123,18 +185,30 @@ class ComponentKernel(RowKernel[State]):
         logs = self.expect(scores, words, by_row=False, by_word=False)[1]
         return logs + self.other_terms(scores, words)
 
-    def other_terms(self, scores: Array, words: Array) -> Float[Array, ""]:
-        """The log likelihood, less the sum of count × log(scores @ loadings)."""
+    def other_terms(
+        self, scores: Float[Array, "rows rank"], words: Float[Array, "columns rank"]
+    ) -> Float[Array, ""]:
+        """Return the log likelihood, less the sum of count × log(scores @ loadings)."""
         if self.model.per_token:
             return self.rows.sum(self.model.log_orders(self.data)).sum()
         exposure = self.row_exposure(words) * words.sum(axis=0)
         return -self.rows.sum(scores * exposure).sum() - self.log_factorials
 
 
-def without(totals: Array | float, missing: Entries, factor: Array, size: int) -> Array:
-    """`totals`, less each row's sum of `factor` over its missing columns."""
+def without(
+    totals: Float[Array, "..."] | float,
+    missing: Entries,
+    factor: Float[Array, "columns rank"],
+    size: int,
+) -> Float[Array, "rows rank"]:
+    """Return `totals`, less each row's sum of `factor` over the columns that the row is missing.
 
-    def add(sums: Array, block: Entries) -> tuple[Array, None]:
+    `size` is the number of rows. For sums by column, swap the rows and columns of `missing`.
+    """
+
+    def add(
+        sums: Float[Array, "rows rank"], block: EntryBlocks
+    ) -> tuple[Float[Array, "rows rank"], None]:
         return sums.at[block.rows].add(block.values[:, None] * factor[block.columns]), None
 
     hidden = lax.scan(add, jnp.zeros((size, factor.shape[1])), in_blocks(missing))[0]

@@ -7,12 +7,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference.base.contract import Bridge
+from nbmf_zoo.inference.base.contract import Block, Bridge, Sampler, deprecated_statistics
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import GIVEN, POSITIVE, Tally, draw_tally
+from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
+from nbmf_zoo.inference.kernels.counts.conditionals import Conditionals
 from nbmf_zoo.inference.kernels.counts.dilution import dilution_bridge
-from nbmf_zoo.inference.kernels.counts.row_priors import DirichletRows, GammaRows, SpikeGammaRows
-from nbmf_zoo.inference.kernels.counts.sampler import TallySampler
+from nbmf_zoo.inference.kernels.counts.row_priors import (
+    DirichletRows,
+    GammaRows,
+    RowPrior,
+    SpikeGammaRows,
+)
 from nbmf_zoo.models import (
     BernoulliPoisson,
     ConditionalGammaPoisson,
@@ -22,7 +28,15 @@ from nbmf_zoo.models import (
 
 
 class GibbsState(NamedTuple):
-    """The tokens are drawn last, given the factors."""
+    """The state of the direct sampler. Its tokens were drawn last, given its factors.
+
+    Attributes:
+        scores: The paper's l, or m for the multinomial model.
+        words: The loadings transposed, the paper's Θ.
+        hyper: The hyperparameters, whether given or learned.
+        tally: The counts of the observed tokens.
+        imputed: The counts of the tokens drawn for missing cells, if there are any.
+    """
 
     scores: Float[Array, "rows rank"]
     words: Float[Array, "columns rank"]
@@ -31,65 +45,97 @@ class GibbsState(NamedTuple):
     imputed: Tally | None
 
 
-class DirectGibbs(TallySampler[GibbsState]):
+class DirectGibbs(ComponentKernel[GibbsState], Sampler[GibbsState]):
+    """A step draws the learned hyperparameters, then both factors, and then the tokens.
+
+    Attributes:
+        row_prior: The prior of a row's scores, which each model's subclass names.
+        cell_count: How a cell's count follows from its value, as `draw_tally` takes it.
+    """
+
+    row_prior: ClassVar[type[RowPrior]]
     cell_count: ClassVar[int] = GIVEN
+
+    @property
+    def conditionals(self) -> Conditionals:
+        """The draws of everything but the tokens."""
+        return Conditionals(self, self.row_prior)
 
     def init(self, key: PRNGKeyArray, start: Sites) -> GibbsState:
         return self._with_tokens(key, *self.unpack(start))
 
     def step(self, key: PRNGKeyArray, state: GibbsState) -> GibbsState:
         hyper_key, factor_key, token_key = jax.random.split(key, 3)
-        state = state._replace(hyper=self.resample_hyper(hyper_key, state))
-        return self._with_tokens(token_key, *self.draw_factors(factor_key, state), state.hyper)
+        state = state._replace(hyper=self.conditionals.resample_hyper(hyper_key, state))
+        scores, words = self.conditionals.draw_factors(factor_key, state)
+        return self._with_tokens(token_key, scores, words, state.hyper)
 
     def draw(self, key: PRNGKeyArray, state: GibbsState) -> Sites:
-        if "loadings" in self.known:
-            return self.mean_scores(state)
+        if self.rows_only:
+            return self.conditionals.mean_scores(state)
         return self.pack(state.scores, state.words, state.hyper)
+
+    def blocks(self) -> tuple[Block, ...]:
+        return self.conditionals.blocks()
+
+    @deprecated_statistics
+    def statistics(self, state: GibbsState) -> Float[Array, "columns rank"]:
+        return state.tally.plus(state.imputed).words
 
     def bridge(self) -> Bridge:
         return dilution_bridge(self, GibbsState)
 
-    def of_token(self, rates: Array) -> Array:
-        """What each unit of a cell's value adds to the log likelihood."""
+    def of_token(self, rates: Float[Array, " entries"]) -> Float[Array, " entries"]:
+        """Return what each unit of a cell's value adds to the log likelihood, at these rates."""
         return jnp.log(rates)
 
     def _with_tokens(
-        self, key: PRNGKeyArray, scores: Array, words: Array, hyper: Sites
+        self,
+        key: PRNGKeyArray,
+        scores: Float[Array, "rows rank"],
+        words: Float[Array, "columns rank"],
+        hyper: Sites,
     ) -> GibbsState:
+        """Return the state at these factors, with all its tokens drawn given them."""
         key, missing_key = jax.random.split(self.rows.key(key))
         tally = draw_tally(key, self.backend, self.data.counts, scores, words, self.cell_count)
-        imputed = self.impute(missing_key, scores, words)
+        imputed = self.conditionals.impute(missing_key, scores, words)
         return GibbsState(scores, words, hyper, self.joined(tally), imputed)
 
 
 @register(GammaPoisson, "gibbs")
 class GammaPoissonGibbs(DirectGibbs):
-    splits = True
+    """The direct sampler with Gamma scores."""
 
+    splits = True
     row_prior = GammaRows
 
 
 @register(ConditionalGammaPoisson, "gibbs")
 class ConditionalGibbs(DirectGibbs):
-    splits = True
+    """The direct sampler with Gamma scores that may be exactly zero."""
 
+    splits = True
     row_prior = SpikeGammaRows
 
 
 @register(DirichletMultinomial, "gibbs")
 class MultinomialGibbs(DirectGibbs):
-    splits = True
+    """The direct sampler with Dirichlet scores."""
 
+    splits = True
     row_prior = DirichletRows
 
 
 @register(BernoulliPoisson, "gibbs")
 class BernoulliPoissonGibbs(DirectGibbs):
-    """Behind each one lies a Poisson count that is not zero (Eqs 9 and 10 of Lumbreras et al.)."""
+    """The direct sampler for binary data (Eqs 9 and 10 of Lumbreras et al.).
+
+    Behind each cell that is 1 lies a Poisson count that is not zero. A step draws that count before
+    splitting it.
+    """
 
     splits = True
-
     row_prior = GammaRows
     cell_count = POSITIVE
 
@@ -97,6 +143,6 @@ class BernoulliPoissonGibbs(DirectGibbs):
         own = {**sites, "scores": self.rows.only(sites["scores"])}
         return self.rows.total(self.model.log_likelihood(own, self.data))
 
-    def of_token(self, rates: Array) -> Array:
-        """The log odds of a one."""
+    def of_token(self, rates: Float[Array, " entries"]) -> Float[Array, " entries"]:
+        """Return the log odds that a cell is 1."""
         return rates + jnp.log(-jnp.expm1(-rates))

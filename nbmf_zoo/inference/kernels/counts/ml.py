@@ -1,13 +1,14 @@
 """Maximum likelihood: KL-NMF for the Poisson model (Lemma 2), and PLSI for the multinomial."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.rows import Rows
+from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.inference.base.contract import Optimiser, deprecated_statistics
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import Tally, floored
@@ -24,7 +25,7 @@ class EmState(NamedTuple):
 
 
 class _Likelihood(ComponentKernel[EmState], Optimiser[EmState]):
-    """The objective is the log likelihood. The model's priors play no part."""
+    """An optimiser whose objective is the log likelihood. The model's priors play no part."""
 
     tol: ClassVar[float] = 1e-5
 
@@ -35,22 +36,25 @@ class _Likelihood(ComponentKernel[EmState], Optimiser[EmState]):
         return self._at(*self.unpack(start)[:2])[0]
 
     @abstractmethod
-    def _at(self, scores: Array, words: Array) -> tuple[EmState, Float[Array, ""]]:
-        """The state at these factors, and the objective there."""
+    def _at(
+        self, scores: Float[Array, "rows rank"], words: Float[Array, "columns rank"]
+    ) -> tuple[EmState, Float[Array, ""]]:
+        """Return the state at these factors, and the objective there."""
 
     def estimate(self, state: EmState) -> Sites:
         return self.pack(floored(state.scores), floored(state.words), {})
 
     @deprecated_statistics
-    def statistics(self, state: EmState) -> Array:
+    def statistics(self, state: EmState) -> Float[Array, "columns rank"]:
         return state.tally.words
 
 
 @register(GammaPoisson, "ml")
 class KlNmf(_Likelihood):
-    """Lee and Seung's updates: the scores, and then the loadings given the new scores.
+    """A step makes Lee and Seung's updates: of the scores, then of the loadings given those.
 
-    So the state's tally by word is half a step ahead of its tally by row.
+    One pass over the data serves both, so the state's tally by word is half a step ahead of its
+    tally by row.
     """
 
     splits = True
@@ -61,16 +65,23 @@ class KlNmf(_Likelihood):
             words = state.tally.words * _reciprocal(self.word_exposure(scores))
         return self._at(scores, words)
 
-    def _at(self, scores: Array, words: Array) -> tuple[EmState, Float[Array, ""]]:
+    def _at(
+        self, scores: Float[Array, "rows rank"], words: Float[Array, "columns rank"]
+    ) -> tuple[EmState, Float[Array, ""]]:
         scores, words = scores * words.sum(axis=0), self.normalised(words)
         tally, logs = self.expect(scores, words, gains=_reciprocal(self.row_exposure(words)))
         return EmState(scores, words, tally), logs + self.other_terms(scores, words)
 
     def estimate(self, state: EmState) -> Sites:
-        """A wholly missing row or column has no estimate, and gets the mean of the others."""
+        """Return the factors, with the mean of the others for a wholly missing row or column.
+
+        The likelihood says nothing of such a row or column. New rows are not filled in, since each
+        must not depend on the others.
+        """
         scores, words = state.scores, state.words
-        if self.missing is not None and not self.fixed:
+        if self.missing is not None and not self.rows_only:
             scores = _filled(scores, self.data.seen, self.rows)
+        if self.missing is not None and "loadings" not in self.known:
             seen = self.word_exposure(jnp.ones((len(scores), 1))) > 0.5
             words = _filled(words, seen, Rows(len(words)))
             scores, words = scores * words.sum(axis=0), self.normalised(words)
@@ -79,15 +90,25 @@ class KlNmf(_Likelihood):
 
 @register(DirichletMultinomial, "ml")
 class Plsi(_Likelihood):
-    """Hofmann's EM. With `tempering` below 1, tokens are shared by the weights to that power.
+    """A step is one iteration of Hofmann's EM.
 
-    The objective then has the log of the sum of those powers, over `tempering`, for each token.
+    With `tempering` below 1, tokens are shared in proportion to the weights raised to that power.
+    Each token then adds to the objective the log of the sum of those powers, divided by
+    `tempering`.
     """
 
     splits = True
 
-    def __init__(self, model: Model, data: Any, *, tempering: float = 1.0, **settings: Any) -> None:
-        super().__init__(model, data, **settings)
+    def __init__(
+        self,
+        model: Model,
+        data: Sparse,
+        *,
+        tempering: float = 1.0,
+        fixed: Sites | None = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(model, data, fixed=fixed, backend=backend)
         if not 0 < tempering <= 1:
             raise ValueError(f"tempering must be above 0 and at most 1, not {tempering!r}.")
         self.tempering = float(tempering)
@@ -97,18 +118,25 @@ class Plsi(_Likelihood):
         words = state.words if "loadings" in self.known else self.normalised(state.tally.words)
         return self._at(rows / rows.sum(axis=1, keepdims=True), words)
 
-    def _at(self, scores: Array, words: Array) -> tuple[EmState, Float[Array, ""]]:
+    def _at(
+        self, scores: Float[Array, "rows rank"], words: Float[Array, "columns rank"]
+    ) -> tuple[EmState, Float[Array, ""]]:
         tally, logs = self.expect(scores**self.tempering, words**self.tempering)
-        return EmState(scores, words, tally), logs / self.tempering + self.other_terms(
-            scores, words
-        )
+        objective = logs / self.tempering + self.other_terms(scores, words)
+        return EmState(scores, words, tally), objective
 
 
-def _filled(factor: Array, seen: Array, lines: Rows) -> Array:
+def _filled(
+    factor: Float[Array, "lines rank"], seen: Bool[Array, "#lines 1"], lines: Rows
+) -> Float[Array, "lines rank"]:
+    """Return the factor with each line that is not `seen` set to the mean of those that are."""
     return jnp.where(seen, factor, lines.sum(factor * seen) / lines.sum(seen))
 
 
-def _reciprocal(exposure: Array) -> Array:
-    """An exposure below the rounding of the sum that it came from counts as that much."""
+def _reciprocal(exposure: Float[Array, "lines rank"]) -> Float[Array, "lines rank"]:
+    """Return 1 / exposure, where an exposure counts as no less than its rounding error.
+
+    Exposures are differences of sums, so a smaller one is only noise.
+    """
     limits = jnp.finfo(exposure.dtype)
     return 1 / jnp.maximum(exposure, limits.eps * exposure.max(axis=0) + limits.tiny)

@@ -22,6 +22,8 @@ _PILOT_ITERATIONS = 30
 
 
 class MmState(NamedTuple):
+    """The factors, the hyperparameters, and the expected tokens under those factors."""
+
     scores: Float[Array, "rows rank"]
     words: Float[Array, "columns rank"]
     hyper: Sites
@@ -30,11 +32,11 @@ class MmState(NamedTuple):
 
 @register(GammaPoisson, "mm")
 class GammaPoissonMap(ComponentKernel[MmState], Optimiser[MmState]):
-    """The objective is the log joint density of the data and both factors.
+    """A step raises the log joint density over the scores, and then over the loadings.
 
-    With alpha or gamma below 1 it is unbounded at zero, so both factors keep to `FLOOR`. For that
-    reason it cannot fit hyperparameters either: those left out come from a short run of `vb`, with
-    1 added to alpha and gamma, which puts the mode where that run's mean is.
+    With alpha or gamma below 1 the density is unbounded at zero, so both factors stay at or above
+    `FLOOR`. For the same reason it cannot fit hyperparameters. Those left out come from a short run
+    of `vb`, with 1 added to alpha and gamma, which puts the mode where that run's mean is.
     """
 
     tol: ClassVar[float] = 1e-5
@@ -42,7 +44,7 @@ class GammaPoissonMap(ComponentKernel[MmState], Optimiser[MmState]):
 
     def init(self, key: PRNGKeyArray, start: Sites) -> MmState:
         if self.learned:
-            vb = GammaPoissonVb(self.model, self.data, backend=self.backend)
+            vb = GammaPoissonVb(self.model, self.data, fixed=self.fixed, backend=self.backend)
             vb = vb.replace(part=self.part)
             last = lax.fori_loop(
                 0, _PILOT_ITERATIONS, lambda _, s: vb.step(key, s)[0], vb.init(key, start)
@@ -66,18 +68,20 @@ class GammaPoissonMap(ComponentKernel[MmState], Optimiser[MmState]):
                 GroupedDirichlet(self.word_prior(hyper).T, self.groups).log_prob(words.T).sum()
             )
         tally, logs = self.expect(scores, words)
-        return MmState(scores, words, hyper, tally), logs + self.other_terms(
-            scores, words
-        ) + log_prior
+        objective = logs + self.other_terms(scores, words) + log_prior
+        return MmState(scores, words, hyper, tally), objective
 
     def estimate(self, state: MmState) -> Sites:
         return self.pack(state.scores, state.words, state.hyper)
 
     @deprecated_statistics
-    def statistics(self, state: MmState) -> Array:
+    def statistics(self, state: MmState) -> Float[Array, "columns rank"]:
         return state.tally.words
 
-    def _better_words(self, state: MmState, cost: Array) -> Array:
+    def _better_words(
+        self, state: MmState, cost: Float[Array, "#columns rank"]
+    ) -> Float[Array, "columns rank"]:
+        """Return the words that maximise the bound, keeping a component's old ones if better."""
         gain = state.tally.words + (self.word_prior(state.hyper) - 1)
         words = best_on_simplex(gain, cost, FLOOR)
         # A negative gain makes the majoriser convex, and a component with no positive one is dead.

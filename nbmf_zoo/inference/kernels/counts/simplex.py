@@ -1,10 +1,15 @@
-"""Maximising `sum(gain * log(x) - cost * x)` over the simplex, as missing cells require."""
+"""Maximising `sum(gain * log(x) - cost * x)` over the simplex.
+
+With missing cells the cost differs among a component's loadings, so normalising the gains is not
+enough, and the constraint needs its Lagrange multiplier. The temporal kernels add a term `-barrier
+/ x`.
+"""
 
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 _BISECTIONS = 60
 
@@ -12,9 +17,9 @@ _BISECTIONS = 60
 def best_on_simplex(
     gain: Float[Array, "columns rank"], cost: Float[Array, "#columns rank"], floor: float = 0.0
 ) -> Float[Array, "columns rank"]:
-    """`x = gain / (cost + multiplier)`, with the multiplier that makes each column sum to 1.
+    """Return `gain / (cost + multiplier)`, with the multiplier that makes each column sum to 1.
 
-    An entry of negative gain goes to the `floor`.
+    An entry whose gain is negative goes to the `floor`.
     """
     free, tiny = gain >= 0, jnp.finfo(gain.dtype).tiny
     gain = jnp.maximum(gain, 0)
@@ -30,26 +35,49 @@ def best_on_simplex(
     return jnp.maximum(x, floor)
 
 
-def best_positive(gain: Array, cost: Array, barrier: Array | float) -> Array:
-    """The x from 0 that maximises `gain * log(x) - cost * x - barrier / x`."""
+def best_positive(
+    gain: Float[Array, "#lines #rank"],
+    cost: Float[Array, "#lines #rank"],
+    barrier: Float[Array, "#lines #rank"] | float,
+) -> Float[Array, "lines rank"]:
+    """Return the x ≥ 0 that maximises `gain * log(x) - cost * x - barrier / x`, entry by entry.
+
+    It is the root of a quadratic, in whichever form avoids cancellation for the sign of the gain.
+    """
     root, tiny = jnp.sqrt(gain**2 + 4 * barrier * cost), jnp.finfo(gain.dtype).tiny
     return jnp.where(
         gain > 0, (gain + root) / (2 * cost), 2 * barrier / jnp.maximum(root - gain, tiny)
     )
 
 
-def best_on_simplex_with_barrier(gain: Array, cost: Array, barrier: Array, floor: float) -> Array:
-    """`best_positive` for each entry, each column summing to 1. No gain may be negative."""
+def best_on_simplex_with_barrier(
+    gain: Float[Array, "columns #rank"],
+    cost: Float[Array, "columns rank"],
+    barrier: Float[Array, "columns rank"],
+    floor: float,
+) -> Float[Array, "columns rank"]:
+    """Return `best_positive` under the constraint that each column sums to 1.
+
+    No gain may be negative.
+    """
     excess, barrier = cost - cost.min(axis=0), jnp.maximum(barrier, floor**2)
     most = 2 * (gain + 0 * barrier).sum(axis=0) + 4 * jnp.sqrt(barrier).sum(axis=0) ** 2
     x = _summing_to_one(lambda multiplier: best_positive(gain, excess + multiplier, barrier), most)
     return jnp.maximum(x + (excess == 0) * (1 - x.sum(axis=0)) / (excess == 0).sum(axis=0), floor)
 
 
-def _summing_to_one(entries: Callable[[Array], Array], most: Array) -> Array:
-    """Bisect each column's multiplier on a log scale, since it may lie very near zero."""
+def _summing_to_one(
+    entries: Callable[[Float[Array, " rank"]], Float[Array, "columns rank"]],
+    most: Float[Array, " rank"],
+) -> Float[Array, "columns rank"]:
+    """Return `entries(multiplier)` at the multipliers, up to `most`, where each column sums to 1.
 
-    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+    The bisection is on a log scale, since a multiplier may lie very near zero.
+    """
+
+    def halve(
+        _: Int[Array, ""], bounds: tuple[Float[Array, " rank"], Float[Array, " rank"]]
+    ) -> tuple[Float[Array, " rank"], Float[Array, " rank"]]:
         middle = (bounds[0] + bounds[1]) / 2
         too_much = entries(jnp.exp(middle)).sum(axis=0) > 1
         return jnp.where(too_much, middle, bounds[0]), jnp.where(too_much, bounds[1], middle)

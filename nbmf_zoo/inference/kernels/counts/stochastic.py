@@ -1,10 +1,10 @@
-"""Figure 5 on a stream: the expected tokens of each word are a running average over blocks."""
+"""Variational Bayes (Figure 5) on a stream, with a running average of each word's tokens."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference.base.registry import register
@@ -16,7 +16,14 @@ from nbmf_zoo.models import DirichletMultinomial, GammaPoisson
 
 
 class Topics(NamedTuple):
-    """The `words` are the best for these `tokens` and this `cost`."""
+    """What the blocks share. `partial_fit` keeps it from one call to the next.
+
+    Attributes:
+        words: The loadings transposed. Unless held, they are the best for `tokens` and `cost`.
+        hyper: The hyperparameters.
+        tokens: The running average of each word's expected tokens, scaled to the whole data.
+        cost: The running average of `Variational.word_cost`.
+    """
 
     words: Float[Array, "columns rank"]
     hyper: Sites
@@ -25,6 +32,8 @@ class Topics(NamedTuple):
 
 
 class StochasticComponents(Stochastic[Topics]):
+    """A step infers a block's rows, blends their statistics into `Topics`, and applies Eq 15."""
+
     backends = BACKENDS
 
     def first(self, key: PRNGKeyArray, start: Sites) -> Topics:
@@ -32,13 +41,18 @@ class StochasticComponents(Stochastic[Topics]):
         return Topics(state.words, state.hyper, state.tally.words, self.vb.word_cost(state))
 
     def infer(self, key: PRNGKeyArray, shared: Topics) -> VbState:
-        """From even weights, since a sparse prior would hold a row wherever it started."""
+        """Return a state of `vb` in which the block's rows have been fitted to the shared words.
+
+        Rows start from even weights, since a sparse prior would hold a row wherever it started.
+        """
         vb, words = self.vb, shared.words
 
-        def tokens(weights: Array) -> Array:
+        def tokens(weights: Float[Array, "rows rank"]) -> Float[Array, "rows rank"]:
             return vb.expect(weights, words, by_word=False, logs=False)[0].rows
 
-        def update(_: Any, counts: Array) -> Array:
+        def update(
+            _: Int[Array, ""], counts: Float[Array, "rows rank"]
+        ) -> Float[Array, "rows rank"]:
             return tokens(jnp.exp(vb.log_weights(state._replace(counts=counts))))
 
         counts = tokens(jnp.ones((self.data.shape[0], self.model.rank)))
@@ -46,20 +60,26 @@ class StochasticComponents(Stochastic[Topics]):
         return state._replace(counts=lax.fori_loop(0, self.row_iterations, update, counts))
 
     def learn(
-        self, key: PRNGKeyArray, state: Running, inferred: VbState, rate: Array
+        self, key: PRNGKeyArray, state: Running, inferred: VbState, rate: Float[Array, ""]
     ) -> tuple[Topics, Float[Array, ""]]:
         vb, (inferred, bound) = self.vb, self.vb.share_tokens(inferred)
         found = vb.fit_hyper(inferred), inferred.tally.words, vb.word_cost(inferred)
         hyper, tokens, cost = blend(tuple(state.shared[1:]), found, rate)
-        words = vb.best_words(tokens + vb.word_prior(hyper), cost)
+        words = state.shared.words
+        if "loadings" not in self.fixed:
+            words = vb.best_words(tokens + vb.word_prior(hyper), cost)
         return Topics(words, hyper, tokens, cost), bound
 
 
 @register(GammaPoisson, "stochastic_vb")
 class StochasticGammaPoisson(StochasticComponents):
+    """Stochastic variational Bayes with Gamma scores."""
+
     batch = GammaPoissonVb
 
 
 @register(DirichletMultinomial, "stochastic_vb")
 class StochasticMultinomial(StochasticComponents):
+    """Stochastic variational Bayes with Dirichlet scores."""
+
     batch = MultinomialVb

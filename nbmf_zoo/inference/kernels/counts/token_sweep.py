@@ -17,12 +17,18 @@ ONE = np.float32(1)
 
 @inline
 def _row_weight(count: float, alpha: float, scale: float, first: float) -> float:
+    """Return the row's part of a component's weight, as `RowPrior.token_weights` defines it."""
     return (count + alpha) * scale if count > 0 else first
 
 
 @inline
 def _search(weights: np.ndarray, target: float, otherwise: np.uint32) -> np.uint32:
-    """Where the running sum passes `target`, lane by lane. Counted: a branch would mispredict."""
+    """Return the component at which the running sum of the weights passes `target`.
+
+    `weights[0]` has the components' weights, and `weights[1]` their sums by SIMD lane. The search
+    finds the lane and then the component in it. It counts comparisons, since a branch would be
+    mispredicted.
+    """
     lane, running, passed = 0, np.float32(0), np.float32(0)
     for k in range(LANES - 1):
         running += weights[1, k]
@@ -52,6 +58,12 @@ def sweeps(
     words_move: np.ndarray,
     seeds: np.ndarray,
 ) -> None:
+    """Make the sweeps numbered from `seeds[2]` up to `seeds[3]`, changing the first three arrays.
+
+    `rows`, `columns` and `values` are the cells, and the next five arguments are the fields of
+    `collapsed_gibbs.Weights`. `words_move[0]` is what a token adds to its word's count. If it is
+    zero, every row also gets the same random numbers.
+    """
     rank, step = len(alpha), np.float32(words_move[0])
     totals, prior_sums = np.zeros((groups.max() + 1, rank)), np.zeros(groups.max() + 1)
     for word in range(len(by_word)):
@@ -79,12 +91,12 @@ def sweeps(
                             by_row[i, k], alpha[k], scale[own, k], first[own, k]
                         )
                     if not step:
-                        # Independent rows share their numbers, so none depends on the others.
+                        # New rows all use the same numbers, so none depends on the others.
                         stream = open_stream(seeds, number)
                 g = np.uint32(groups[j])
                 for k in range(rank):
                     factor[0, k] = of_row[k] * inverse[g, k]
-            # Without a loop over a cell's tokens, whose end would be mispredicted.
+            # This stands for a loop over the cell's tokens, whose end would be mispredicted.
             used += ONE
             finished = used >= values[entry]
             entry, used = np.uint32(entry + finished), np.float32(0) if finished else used

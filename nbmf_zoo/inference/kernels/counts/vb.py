@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import digamma
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import log_gamma_ratio, sample_dirichlet, sample_gamma
@@ -27,7 +27,15 @@ _GAMMA_ITERATIONS = 40
 
 
 class VbState(NamedTuple):
-    """q(scores) has the shapes `alpha + counts`; q(tokens) gives `tally`."""
+    """The variational distributions of the scores and the tokens, and the loadings' estimate.
+
+    Attributes:
+        counts: The expected tokens that q(scores) was fitted to. Its shapes are `alpha + counts`.
+        exposure: Each row's exposure. A Gamma q(scores) has the rates `beta + exposure`.
+        words: The loadings transposed.
+        hyper: The hyperparameters, whether given or learned.
+        tally: The expected tokens under q(tokens).
+    """
 
     counts: Float[Array, "rows rank"]
     exposure: Float[Array, "#rows rank"]
@@ -37,38 +45,42 @@ class VbState(NamedTuple):
 
 
 class Variational(ComponentKernel[VbState], Optimiser[VbState]):
-    """The objective is the bound of Eq 16 or 19 plus `sum(gamma * log(loadings))`, which Eq 15
+    """A step updates q(scores), the hyperparameters, the loadings (Eq 15), and then q(tokens).
+
+    The objective is the bound of Eq 16 or 19 plus `sum(gamma * log(loadings))`, which is what Eq 15
     maximises, plus the log hyperprior of a learned alpha or beta.
 
-    A gamma that is left out is fitted once, to the tokens at the start: fitted to a point
-    estimate of the loadings, it would grow without end.
+    A gamma that is left out is fitted once, to the tokens at the start. Fitted to a point estimate
+    of the loadings, it would grow without end.
     """
 
     tol: ClassVar[float] = 1e-5
 
     @abstractmethod
     def fit_hyper(self, state: VbState) -> Sites:
-        """Hyperparameters that raise the bound, with q(scores) following them."""
+        """Return hyperparameters that raise the bound, given that q(scores) follows them."""
 
     @abstractmethod
     def expected_log(self, state: VbState) -> Float[Array, "rows rank"]:
-        """Eq 14 or 18."""
+        """Return the mean of log(scores) under q (Eq 14 or 18)."""
 
     @abstractmethod
     def mean(self, state: VbState) -> Float[Array, "rows rank"]:
-        """That of q(scores)."""
+        """Return the mean of the scores under q."""
 
     @abstractmethod
-    def log_bessel_normaliser(self, state: VbState) -> Float[Array, ""]:
-        """The terms of the bound beside the log totals and `-counts * expected_log`."""
+    def log_normaliser(self, state: VbState) -> Float[Array, ""]:
+        """Return the bound, less the tokens' log total weights and `-counts * expected_log`."""
 
     @abstractmethod
     def word_cost(self, state: VbState) -> Float[Array, "#columns rank"]:
-        """The factor of each loading in the expected number of tokens."""
+        """Return the coefficient of each loading in the expected number of observed tokens."""
 
     @abstractmethod
-    def best_words(self, gain: Array, cost: Array) -> Array:
-        """Eq 15."""
+    def best_words(
+        self, gain: Float[Array, "columns rank"], cost: Float[Array, "#columns rank"]
+    ) -> Float[Array, "columns rank"]:
+        """Return the words that maximise `sum(gain * log(words) - cost * words)` (Eq 15)."""
 
     def init(self, key: PRNGKeyArray, start: Sites) -> VbState:
         scores, words, hyper = self.unpack(start)
@@ -87,15 +99,18 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
         return self.share_tokens(state)
 
     def log_weights(self, state: VbState) -> Float[Array, "rows rank"]:
-        """exp(digamma(0.01)) underflows, so each row's largest weight is scaled to 1."""
+        """Return `expected_log`, shifted so that each row's largest entry is 0.
+
+        Without the shift, a weight such as exp(digamma(0.01)) would underflow.
+        """
         logs = self.expected_log(state)
         return logs - logs.max(axis=1, keepdims=True)
 
     def share_tokens(self, state: VbState) -> tuple[VbState, Float[Array, ""]]:
-        """The best q(tokens), and the objective there."""
+        """Return the state with the best q(tokens), and the objective there."""
         logs = self.log_weights(state)
         tally, bound = self.expect(jnp.exp(logs), state.words)
-        bound += self.log_bessel_normaliser(state) - self.rows.total((state.counts * logs).sum())
+        bound += self.log_normaliser(state) - self.rows.total((state.counts * logs).sum())
         if "loadings" not in self.known:
             bound += (self.word_prior(state.hyper) * jnp.log(state.words)).sum()
         for name in (name for name in self.learned if name != "gamma"):
@@ -106,12 +121,16 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
         return self.pack(self.mean(state), state.words, state.hyper)
 
     @deprecated_statistics
-    def statistics(self, state: VbState) -> Array:
+    def statistics(self, state: VbState) -> Float[Array, "columns rank"]:
         return state.tally.words
 
-    def _fit_gamma(self, gamma: Array, words: Array) -> Array:
-        """Minka's fixed point for a symmetric Dirichlet. It needs whole counts, so an expected one
-        stands for a binomial share of its word's tokens: none, or its mean if there are any.
+    def _fit_gamma(
+        self, gamma: Float[Array, ""], words: Float[Array, "columns rank"]
+    ) -> Float[Array, ""]:
+        """Fit gamma to the expected tokens by word, by Minka's fixed point for a Dirichlet.
+
+        The fixed point needs whole counts. So an expected count stands for a binomial share of its
+        word's tokens, which is taken to be either zero or its mean given that it is not zero.
         """
         tokens = words.sum(axis=1, keepdims=True)
         shares = jnp.minimum(words / jnp.maximum(tokens, 1), 1)
@@ -120,7 +139,7 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
         prior, sizes = self.model.hyperpriors()["gamma"], self.groups.sum(jnp.ones(len(words)))
         totals = self.groups.sum(words.T)
 
-        def iteration(_: Array, gamma: Array) -> Array:
+        def iteration(_: Int[Array, ""], gamma: Float[Array, ""]) -> Float[Array, ""]:
             tables = gamma * (occupied * (digamma(gamma + counts) - digamma(gamma))).sum()
             exposure = (sizes * (digamma(sizes * gamma + totals) - digamma(sizes * gamma))).sum()
             return (prior.concentration + tables) / (prior.rate + exposure)
@@ -130,10 +149,12 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
 
 @register(GammaPoisson, "vb")
 class GammaPoissonVb(Variational):
+    """Variational Bayes with a Gamma q(scores) (Eqs 14 to 16)."""
+
     splits = True
 
     def fit_hyper(self, state: VbState) -> Sites:
-        """A fixed-point step for each, kept only for the components where it raises the bound."""
+        """Make a fixed-point step on alpha and on beta, where it does not lower the bound."""
         hyper, priors, counts = dict(state.hyper), self.model.hyperpriors(), state.counts
         alpha, beta, rows = hyper["alpha"], hyper["beta"], self.rows
         if "alpha" in self.learned:
@@ -144,43 +165,48 @@ class GammaPoissonVb(Variational):
             gain += log_hyperprior(priors["alpha"], new) - log_hyperprior(priors["alpha"], alpha)
             alpha = hyper["alpha"] = jnp.where(gain >= 0, new, alpha)
         if "beta" in self.learned:
-            # An EM step, which cannot lower it.
+            # This is an EM step, so it cannot lower the bound.
             means = rows.sum((alpha + counts) / (beta + state.exposure))
             hyper["beta"] = (priors["beta"].concentration + rows.count * alpha) / (
                 priors["beta"].rate + means
             )
         return hyper
 
-    def expected_log(self, state: VbState) -> Array:
+    def expected_log(self, state: VbState) -> Float[Array, "rows rank"]:
         shape, rate = self._q(state)
         return digamma(shape) - jnp.log(rate)
 
-    def mean(self, state: VbState) -> Array:
+    def mean(self, state: VbState) -> Float[Array, "rows rank"]:
         shape, rate = self._q(state)
         return shape / rate
 
-    def log_bessel_normaliser(self, state: VbState) -> Array:
+    def log_normaliser(self, state: VbState) -> Float[Array, ""]:
         alpha, beta = state.hyper["alpha"], state.hyper["beta"]
         each = log_gamma_ratio(alpha, state.counts) - alpha * jnp.log1p(state.exposure / beta)
         each -= state.counts * jnp.log(beta + state.exposure)
         return self.rows.sum(each).sum() - self.log_factorials
 
-    def word_cost(self, state: VbState) -> Array:
+    def word_cost(self, state: VbState) -> Float[Array, "#columns rank"]:
         return self.word_exposure(self.mean(state))
 
-    def best_words(self, gain: Array, cost: Array) -> Array:
+    def best_words(
+        self, gain: Float[Array, "columns rank"], cost: Float[Array, "#columns rank"]
+    ) -> Float[Array, "columns rank"]:
         return best_on_simplex(gain, cost)
 
     def draw(self, key: PRNGKeyArray, state: VbState) -> Sites:
         scores = sample_gamma(self.rows.key(key), *self._q(state))
         return self.pack(scores, state.words, state.hyper)
 
-    def _q(self, state: VbState) -> tuple[Array, Array]:
+    def _q(self, state: VbState) -> tuple[Float[Array, "rows rank"], Float[Array, "#rows rank"]]:
+        """Return the shapes and the rates of q(scores)."""
         return state.hyper["alpha"] + state.counts, state.hyper["beta"] + state.exposure
 
 
 @register(DirichletMultinomial, "vb")
 class MultinomialVb(Variational):
+    """Variational Bayes with a Dirichlet q(scores) (Eqs 18 and 19)."""
+
     splits = True
 
     def fit_hyper(self, state: VbState) -> Sites:
@@ -190,22 +216,24 @@ class MultinomialVb(Variational):
         alpha = fit_concentration(state.hyper["alpha"], state.counts, prior, total=self.rows.total)
         return {**state.hyper, "alpha": alpha}
 
-    def expected_log(self, state: VbState) -> Array:
-        """Up to a constant in each row, which cancels in the bound."""
+    def expected_log(self, state: VbState) -> Float[Array, "rows rank"]:
+        """Return Eq 18 up to a constant in each row, which cancels in the bound."""
         return digamma(state.hyper["alpha"] + state.counts)
 
-    def mean(self, state: VbState) -> Array:
+    def mean(self, state: VbState) -> Float[Array, "rows rank"]:
         shapes = state.hyper["alpha"] + state.counts
         return shapes / shapes.sum(axis=1, keepdims=True)
 
-    def log_bessel_normaliser(self, state: VbState) -> Array:
+    def log_normaliser(self, state: VbState) -> Float[Array, ""]:
         orders = self.model.log_orders(self.data).sum()
         return self.rows.total(log_evidence(state.counts, state.hyper["alpha"]) + orders)
 
-    def word_cost(self, state: VbState) -> Array:
+    def word_cost(self, state: VbState) -> Float[Array, "#columns rank"]:
         return jnp.zeros((1, self.model.rank))
 
-    def best_words(self, gain: Array, cost: Array) -> Array:
+    def best_words(
+        self, gain: Float[Array, "columns rank"], cost: Float[Array, "#columns rank"]
+    ) -> Float[Array, "columns rank"]:
         return self.normalised(gain)
 
     def draw(self, key: PRNGKeyArray, state: VbState) -> Sites:
