@@ -1,14 +1,20 @@
-"""Choosing a chain's hyperparameters for `mm`. Their joint mode with the scores is degenerate."""
+"""Choosing a chain's hyperparameters for `mm`, by how well they predict held-out steps.
 
-from typing import Any
+They cannot be optimised with the scores, because the joint mode of the two is degenerate.
+"""
+
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference.kernels.temporal.passes import Surrogate, interpolated, up_to_last
+from nbmf_zoo.inference.kernels.temporal.passes import ByStep, Surrogate, interpolated, up_to_last
+
+if TYPE_CHECKING:
+    from nbmf_zoo.inference.kernels.temporal.mm import TemporalMap
 
 _FOLDS = 3
 _ORIGINS = 3
@@ -17,18 +23,22 @@ _MOST_STEPS = 256
 
 
 def chosen_on_held_out_steps(
-    kernel: Any, scores: Array, loadings: Array, surrogate: Surrogate
+    kernel: "TemporalMap",
+    scores: ByStep,
+    loadings: Float[Array, "rank columns"],
+    surrogate: Surrogate,
 ) -> Sites:
-    """The loosest candidate that predicts within one standard error of the best.
+    """Return the loosest candidate that predicts within one standard error of the best one.
 
-    The trials use the last `_MOST_STEPS` steps. The loadings stay as they are, so each needs only
-    one pass over the data.
+    The result has a value for each of `kernel.learned`. `scores` and `loadings` are the start, and
+    `surrogate` is the scores' surrogate there. The trials use the last `_MOST_STEPS` steps. They
+    leave the loadings as they are, so each needs only one pass over the data.
     """
     level = (kernel.seen[:, None] * scores).sum(axis=0) / kernel.seen.sum()
-    listed = kernel.kind.candidates(kernel.model.chain, level)
+    listed = kernel.kind.candidates(kernel.given_chain, level)
     candidates = {
         name: jnp.stack([one[name] * jnp.ones(kernel.model.rank) for one in listed])
-        for name in kernel.model.hyperpriors()
+        for name in kernel.learned
     }
     size = min(len(scores), _MOST_STEPS)
     top = jnp.maximum(up_to_last(kernel.seen).sum() - size, 0)
@@ -36,25 +46,28 @@ def chosen_on_held_out_steps(
         lambda whole: lax.dynamic_slice_in_dim(whole, top, size), (kernel.seen, scores, surrogate)
     )
     place = jnp.cumsum(seen) - 1
-    # Every third step in turn, and then each of the last few with all that follows it.
+    # Three trials each hide every third step. The others hide one of the last few steps with all
+    # that follows it, and score the forecast of that step.
     thirds = place % _FOLDS == jnp.arange(_FOLDS)[:, None]
     origins = place[-1] - jnp.arange(_ORIGINS)[:, None]
     masks = jnp.r_[thirds, place >= origins], jnp.r_[thirds, place == origins]
     trials = tuple(mask & seen & (place > 0) for mask in masks)
 
-    def merit(hyper: Sites, hidden: Array, scored: Array) -> Array:
-        mode = kernel.mode(hyper, seen & ~hidden)
+    def merit(
+        hyper: Sites, hidden: Bool[Array, " rows"], scored: Bool[Array, " rows"]
+    ) -> Float[Array, ""]:
+        """Return the log likelihood once the `scored` steps are predicted without the `hidden`."""
+        mode = kernel.mode(kernel.fixed | hyper, seen & ~hidden)
         rest = Surrogate._make(~hidden[:, None] * part for part in surrogate)
         first = interpolated(recent, mode.seen)
         start = first, mode.first_auxiliary(first)
         found, _ = lax.fori_loop(
-            0, _TRIAL_ITERATIONS, lambda _, two: mode.update(*two, rest), start
+            0, _TRIAL_ITERATIONS, lambda _, two: mode.update(two[0], two[1], rest), start
         )
         # The other steps count too, or a chain that cannot predict would flatten them all.
         filled = jnp.where((scored | ~hidden)[:, None], mode.completed(found), recent)
-        return kernel.of_scores(lax.dynamic_update_slice_in_dim(scores, filled, top, 0), loadings)[
-            1
-        ]
+        whole = lax.dynamic_update_slice_in_dim(scores, filled, top, 0)
+        return kernel.of_scores(whole, loadings)[1]
 
     merits = lax.map(lambda hyper: lax.map(lambda two: merit(hyper, *two), trials), candidates)
     losses = merits[jnp.nanargmax(merits.sum(axis=1))] - merits

@@ -1,11 +1,11 @@
 """Sampling the whole posterior of temporal NMF with the Poisson likelihood."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro.distributions.transforms import biject_to
 
 from nbmf_zoo.core.sites import Sites
@@ -19,8 +19,13 @@ from nbmf_zoo.models import TemporalNMF
 
 _HYPER_STEPS = 4
 
+# The learned hyperparameters on the real line, and the log density of each component there.
+_Walk = tuple[Float[Array, "learned rank"], Float[Array, " rank"]]
+
 
 class TemporalState(NamedTuple):
+    """The scores as a `Path`, the loadings, and the chain's hyperparameters that were left out."""
+
     path: Path
     loadings: Float[Array, "rank columns"]
     hyper: Sites
@@ -28,6 +33,11 @@ class TemporalState(NamedTuple):
 
 @register(TemporalNMF, "gibbs")
 class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState]):
+    """A step draws the tokens, the loadings, the learned hyperparameters, and then the paths.
+
+    The tokens are the counts split among the components. They are not kept in the state.
+    """
+
     @classmethod
     def refuses(cls, model: TemporalNMF) -> str | None:  # type: ignore[override]
         if model.likelihood != "poisson" and not super().refuses(model):
@@ -35,6 +45,7 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState]):
         return super().refuses(model)
 
     def paths(self, hyper: Sites) -> PathSampler:
+        """Return the sampler of the scores for the model's chain, at these hyperparameters."""
         kind = next(SAMPLERS[kind] for kind in type(self.model.chain).__mro__ if kind in SAMPLERS)
         return kind(self.model._chain_at(hyper), up_to_last(self.seen))
 
@@ -47,7 +58,7 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState]):
         keys, (path, loadings, hyper) = jax.random.split(key, 5), state
         factors = positive_exp(path.logs), loadings.T
         tally = draw_tally(keys[0], self.backend, self.data.counts, *factors)
-        if not self.fixed:
+        if "loadings" not in self.fixed:
             words = tally.words
             if self.data.missing is not None:
                 # Without tokens for these cells, the loadings would not be Dirichlet.
@@ -55,25 +66,32 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState]):
                     keys[1], self.backend, self.data.missing, *factors, POISSON
                 ).words
             loadings = sample_dirichlet(keys[2], words.T + self.gamma)
-            hyper = self._draw_hyper(keys[3], hyper, path) if hyper else hyper
+        if self.learned:
+            hyper = self._draw_hyper(keys[3], hyper, path)
         path = self.paths(hyper).sweep(keys[4], path, Evidence(tally.rows, self.exposure(loadings)))
         return TemporalState(path, loadings, hyper)
 
     def draw(self, key: PRNGKeyArray, state: TemporalState) -> Sites:
+        """Return the sites, with the steps after the last observed one drawn from the chain."""
         keys, paths = jax.random.split(key), self.paths(state.hyper)
         path = paths.continued(keys[0], state.path, paths.live.sum(), len(self.seen))
         sites = {"scores": positive_exp(path.logs), "loadings": state.loadings, **state.hyper}
         return sites | paths.other_sites(keys[1], path)
 
     def _draw_hyper(self, key: PRNGKeyArray, hyper: Sites, path: Path) -> Sites:
-        """Metropolis steps on the real line, each along a random direction, for each component."""
-        priors = self.model.hyperpriors()
+        """Return the hyperparameters after Metropolis steps on the learned ones, given the paths.
+
+        They are mapped to the real line, where each step goes in a random direction. Components are
+        independent, so each accepts or rejects its own step.
+        """
+        priors = {name: self.model.hyperpriors()[name] for name in self.learned}
         maps = [biject_to(prior.support) for prior in priors.values()]
 
-        def values(position: Array) -> Sites:
-            return {name: to(x) for name, to, x in zip(priors, maps, position, strict=True)}
+        def values(position: Float[Array, "learned rank"]) -> Sites:
+            moved = {name: to(x) for name, to, x in zip(priors, maps, position, strict=True)}
+            return hyper | moved
 
-        def log_density(position: Array) -> Array:
+        def log_density(position: Float[Array, "learned rank"]) -> Float[Array, " rank"]:
             found = values(position)
             of_priors = sum(
                 prior.log_prob(found[name]) + to.log_abs_det_jacobian(x, found[name])
@@ -81,7 +99,7 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState]):
             )
             return of_priors + self.paths(found).log_terms(path).sum(axis=0)
 
-        def one(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def one(i: Int[Array, ""], carry: _Walk) -> _Walk:
             keys, (position, density) = jax.random.split(jax.random.fold_in(key, i)), carry
             uniforms = jax.random.uniform(keys[0], (2, self.model.rank))
             size = 4 * 10 ** -uniforms[0] * len(self.seen) ** -0.5
@@ -90,7 +108,7 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState]):
             taken = found - density > jnp.log1p(-uniforms[1])
             return jnp.where(taken, moved, position), jnp.where(taken, found, density)
 
-        first: Any = jnp.stack([to.inv(hyper[name]) for name, to in zip(priors, maps, strict=True)])
+        first = jnp.stack([to.inv(hyper[name]) for name, to in zip(priors, maps, strict=True)])
         return values(
             lax.fori_loop(0, _HYPER_STEPS * len(priors), one, (first, log_density(first)))[0]
         )

@@ -1,13 +1,17 @@
 """The posterior mode of temporal NMF, by majorisation-minimisation (section 3)."""
 
-from typing import Any, ClassVar, NamedTuple
+import copy
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.distributions.chains.base import Chain
+from nbmf_zoo.encoded.dense import Dense
+from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.inference.base.contract import Optimiser
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.temporal.choice import chosen_on_held_out_steps
@@ -17,43 +21,76 @@ from nbmf_zoo.models import Model, TemporalNMF
 
 
 class MapState(NamedTuple):
-    """`surrogate` is that of the scores, at these factors."""
+    """The state of the search for the mode.
+
+    Attributes:
+        scores: The paper's H, transposed.
+        loadings: The paper's W, transposed.
+        auxiliary: The chain's auxiliary variables, if it has any. Row n lies between steps n − 1
+            and n.
+        hyper: The chain's hyperparameters that were left out. No step changes them.
+        surrogate: The minorant of the log likelihood in the scores, at these factors.
+    """
 
     scores: Float[Array, "rows rank"]
     loadings: Float[Array, "rank columns"]
-    auxiliary: Array | None
+    auxiliary: Float[Array, "rows rank"] | None
     hyper: Sites
     surrogate: Surrogate
 
 
 @register(TemporalNMF, "mm")
 class TemporalMap(TemporalKernel[MapState], Optimiser[MapState]):
-    """The objective is the log joint density, auxiliary variables included, up to the last step
-    that is observed. Hyperparameters that are left out are chosen first, on held-out steps.
+    """A step raises the scores, then the auxiliary variables, and then the loadings.
+
+    The objective is the log joint density, auxiliary variables included, up to the last step that
+    is observed. Hyperparameters that are left out are chosen first, on held-out steps.
+
+    Raises:
+        ValueError: If the hyperparameters are such that there is no mode.
     """
 
     tol: ClassVar[float] = 1e-6
 
     @classmethod
     def refuses(cls, model: TemporalNMF) -> str | None:  # type: ignore[override]
-        """A mode needs no proper prior, so this kernel alone takes `initial="flat"`."""
+        """Refuse only the hierarchical shape chain.
+
+        A mode needs no proper prior, so this kernel alone takes `initial="flat"`.
+        """
         if model.traits.approximate_density:
             return "The hierarchical shape chain has gibbs only."
         return None
 
-    def __init__(self, model: Model, data: Any, **settings: Any) -> None:
-        super().__init__(model, data, **settings)
-        self.kind.require_admissible(self.model.chain, not np.asarray(self.seen)[-1])
-        if np.min(self.model.gamma) < 1:
+    def __init__(
+        self,
+        model: Model,
+        data: Sparse | Dense,
+        *,
+        fixed: Sites | None = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(model, data, fixed=fixed, backend=backend)
+        self.kind.require_admissible(self.given_chain, not np.asarray(self.seen)[-1])
+        if np.asarray(self.model.gamma).min() < 1:
             raise ValueError(
                 f"mm needs gamma to be at least 1, not {self.model.gamma}. gibbs has no such limit."
             )
 
     @property
     def kind(self) -> type[Mode]:
+        """The class that updates the scores under the model's chain."""
         return next(MODES[kind] for kind in type(self.model.chain).__mro__ if kind in MODES)
 
-    def mode(self, hyper: Sites, seen: Array | None = None) -> Mode:
+    @property
+    def given_chain(self) -> Chain:
+        """The model's chain, with any held hyperparameters set as if they had been given."""
+        chain = copy.copy(self.model.chain)
+        vars(chain).update({n: v for n, v in self.fixed.items() if n in self.model.hyperpriors()})
+        return chain
+
+    def mode(self, hyper: Sites, seen: Bool[Array, " rows"] | None = None) -> Mode:
+        """Return the scores' update at these hyperparameters, by default for the data's `seen`."""
         return self.kind(
             self.model._chain_at(hyper), self.seen if seen is None else seen, self.floor
         )
@@ -70,8 +107,8 @@ class TemporalMap(TemporalKernel[MapState], Optimiser[MapState]):
         )
         surrogate = self.of_scores(scores, loadings)[0]
         hyper = {name: sites[name] for name in self.model.hyperpriors()}
-        if hyper and not self.fixed:
-            hyper = chosen_on_held_out_steps(self, scores, loadings, surrogate)
+        if self.learned:
+            hyper |= chosen_on_held_out_steps(self, scores, loadings, surrogate)
         return MapState(
             scores, loadings, self.mode(hyper).first_auxiliary(scores), hyper, surrogate
         )
@@ -82,7 +119,7 @@ class TemporalMap(TemporalKernel[MapState], Optimiser[MapState]):
         loadings = self.better_loadings(scores, state.loadings, self.gamma - 1)
         surrogate, objective = self.of_scores(scores, loadings)
         objective += mode.log_density(scores, auxiliary)
-        # Less the Dirichlet's constant. A flat prior is spared the logarithms.
+        # The loadings' log prior, less its constant. A flat prior needs no logarithms.
         objective += lax.cond(
             (self.gamma == 1).all(),
             lambda: 0.0,
@@ -93,7 +130,7 @@ class TemporalMap(TemporalKernel[MapState], Optimiser[MapState]):
     def estimate(self, state: MapState) -> Sites:
         mode = self.mode(state.hyper)
         scores, loadings = mode.completed(state.scores), state.loadings
-        if not self.fixed:
+        if "loadings" not in self.fixed:
             # A column that was never observed has no mode to speak of, and gets the others' mean.
             seen = self.seen_columns
             loadings = jnp.where(

@@ -1,4 +1,4 @@
-"""What the temporal kernels share: passes over the data, hidden steps, and the start."""
+"""The base of the temporal kernels: passes over the data, hidden steps and starting values."""
 
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
@@ -7,23 +7,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Cells
+from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.sparse import Entries, Sparse
 from nbmf_zoo.inference.base.contract import State
 from nbmf_zoo.inference.base.row_kernel import RowKernel
 from nbmf_zoo.inference.cpu.callback import BACKENDS
-from nbmf_zoo.inference.kernels.counts.allocation import expected_tally, floored
+from nbmf_zoo.inference.kernels.counts.allocation import Tally, expected_tally, floored
 from nbmf_zoo.inference.kernels.counts.components import without
 from nbmf_zoo.inference.kernels.counts.simplex import (
     best_on_simplex,
     best_on_simplex_with_barrier,
     best_positive,
 )
-from nbmf_zoo.models import Model
+from nbmf_zoo.models import Model, TemporalNMF
+
+# A value for each time step and component, as the scores have.
+ByStep = Float[Array, "rows rank"]
 
 FLOOR = 1e-12
 
@@ -33,33 +37,62 @@ _START_ITERATIONS = 60
 
 
 class Surrogate(NamedTuple):
-    """Each entry x of a factor adds `gain log(x) − cost x − barrier / x` to a minorant of the log
-    likelihood. The paper's p is the gain in Eq 46, and the barrier in Eq 92.
+    """A minorant of the log likelihood, in which the scores are independent of each other.
+
+    Each score x adds `gain log(x) − cost x − barrier / x` to it. The paper's p is the gain in Eq
+    46, and the barrier in Eq 92.
     """
 
-    gain: Array
-    cost: Array
-    barrier: Array
+    gain: ByStep
+    cost: ByStep
+    barrier: ByStep
 
-    def at(self, x: Array) -> Array:
+    def at(self, x: ByStep) -> ByStep:
+        """Return each score's term at `x`."""
         return self.gain * jnp.log(x) - self.cost * x - self.barrier / x
 
-    def best(self) -> Array:
+    def best(self) -> ByStep:
+        """Return the scores that maximise it."""
         return best_positive(*self)
 
 
 class TemporalKernel(RowKernel[State]):
-    """Wholly hidden steps are flagged, and only the other missing cells are listed.
+    """A kernel for `TemporalNMF`. `fixed` may hold the loadings and any of the hyperparameters.
 
-    A chain's terms cancel too much for float32. The passes keep the data's precision.
+    The state is in float64, because a chain's terms cancel too much for float32. Passes over the
+    data keep the data's precision.
+
+    Attributes:
+        data: A `Sparse` for the Poisson likelihood, and a `Dense` for the exponential. The former
+            lists only the missing cells of steps that are seen, so that a hidden step costs
+            nothing.
+        seen: Whether each step has an observed cell. A step that has none is called hidden.
+        seen_columns: Whether each column has an observed cell.
+        dense: The counts as a full matrix where matrix products are faster, and otherwise `None`.
+
+    Raises:
+        ValueError: If `fixed` holds the scores, or BGAR's `carried`.
     """
 
     backends: ClassVar[tuple[str, ...]] = BACKENDS
     float64_state: ClassVar[bool] = True
-    model: Any
+    model: TemporalNMF
+    data: Any
 
-    def __init__(self, model: Model, data: Any, **settings: Any) -> None:
-        super().__init__(model, data, **settings)
+    def __init__(
+        self,
+        model: Model,
+        data: Sparse | Dense,
+        *,
+        fixed: Sites | None = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(model, data, fixed=fixed, backend=backend)
+        if held := sorted(self.fixed.keys() & {"scores", "carried"}):
+            raise ValueError(
+                f"This method cannot hold {held[0]!r} fixed, only the loadings and the chain's "
+                "hyperparameters."
+            )
         self.dense = None
         if not isinstance(data, Sparse):
             self.seen, self.seen_columns = (
@@ -67,7 +100,7 @@ class TemporalKernel(RowKernel[State]):
             )
             return
         self.seen = jax.device_put(np.asarray(data.seen)[:, 0])
-        hidden: Any = np.zeros(data.shape[1])
+        hidden: np.ndarray = np.zeros(data.shape[1])
         if data.missing is not None:
             gaps = Cells(*map(np.asarray, data.missing))
             hidden = np.bincount(gaps.columns, gaps.values, data.shape[1])
@@ -81,28 +114,37 @@ class TemporalKernel(RowKernel[State]):
             self.dense = jax.device_put(dense)
 
     @property
+    def learned(self) -> list[str]:
+        """The names of the chain's hyperparameters that are neither given nor held."""
+        return [name for name in self.model.hyperpriors() if name not in self.fixed]
+
+    @property
     def poisson(self) -> bool:
         return self.model.likelihood == "poisson"
 
     @property
-    def floor(self) -> Any:
-        """That of the scores, without which some of the paper's objectives are unbounded."""
+    def floor(self) -> Float[Array, ""] | float:
+        """The least score, without which some of the paper's objectives are unbounded."""
         return FLOOR * self.model._scale
 
     @property
     def gamma(self) -> Float[Array, " columns"]:
+        """The concentration of the loadings' Dirichlet prior, for each column."""
         return self.model._loading_prior(self.data.shape[1]).concentration
 
-    def exposure(self, loadings: Array) -> Float[Array, "rows rank"]:
-        """How much of each component's loadings lies in a step's observed cells."""
+    def exposure(self, loadings: Float[Array, "rank columns"]) -> ByStep:
+        """Return how much of each component's loadings lies in each step's observed cells."""
         whole = self.seen[:, None] * jnp.ones(self.model.rank)
         gaps = self.data.missing
         return whole if gaps is None else without(whole, gaps, loadings.T, len(whole))
 
     def of_scores(
-        self, scores: Array, loadings: Array, logs: bool = True
-    ) -> tuple[Surrogate, Array]:
-        """Eqs 86 and 93, and the log likelihood."""
+        self, scores: ByStep, loadings: Float[Array, "rank columns"], logs: bool = True
+    ) -> tuple[Surrogate, Float[Array, ""]]:
+        """Return the scores' surrogate at these factors (Eqs 86 and 93), and the log likelihood.
+
+        Without `logs`, the pass may skip the logarithms, and the log likelihood is not to be used.
+        """
         if not self.poisson:
             inverse, ratio, total = self._itakura_saito(scores, loadings)
             cost, barrier = (matmul(cells, loadings.T) for cells in (inverse, ratio))
@@ -122,8 +164,17 @@ class TemporalKernel(RowKernel[State]):
         )
         return Surrogate(gain.astype(float), cost, 0 * scores), total
 
-    def better_loadings(self, scores: Array, loadings: Array, prior: Array) -> Array:
-        """Eq 52. Where the cost differs among columns, the constraint needs its multiplier."""
+    def better_loadings(
+        self,
+        scores: ByStep,
+        loadings: Float[Array, "rank columns"],
+        prior: Float[Array, " columns"],
+    ) -> Float[Array, "rank columns"]:
+        """Return the loadings after one update (Eq 52), or unchanged if they are held.
+
+        `prior` is added to each column's gain. Where the cost differs among the columns, Eq 52 does
+        not hold, and the constraint that the loadings sum to 1 needs its multiplier.
+        """
         if "loadings" in self.fixed:
             return loadings
         if not self.poisson:
@@ -153,7 +204,8 @@ class TemporalKernel(RowKernel[State]):
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
         (rows, columns), rank = self.data.shape, self.model.rank
-        noise = 1 + (0 if self.fixed else 0.5) * jax.random.uniform(
+        # New rows get no noise, since the held loadings leave no symmetry to break.
+        noise = 1 + (0 if self.rows_only else 0.5) * jax.random.uniform(
             key, (rank, rows + columns), minval=-1
         )
         loadings = noise[:, rows:] / noise[:, rows:].sum(axis=1, keepdims=True)
@@ -164,9 +216,14 @@ class TemporalKernel(RowKernel[State]):
         return self.without_chain(self.random_start(key) | self.fixed)
 
     def without_chain(self, sites: Sites) -> Sites:
-        """Plain NMF from these sites, slightly smoothed so that every entry stays within reach."""
+        """Return the sites after plain NMF from them, with the hidden steps interpolated.
 
-        def iteration(_: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
+        The updates are slightly smoothed, so that no entry gets stuck at zero.
+        """
+
+        def iteration(
+            _: Int[Array, ""], factors: tuple[ByStep, Float[Array, "rank columns"]]
+        ) -> tuple[ByStep, Float[Array, "rank columns"]]:
             gain, cost, barrier = self.of_scores(*factors, logs=False)[0]
             scores = best_positive(gain + 0.01, cost + 0.01 / self.model._scale, barrier)
             return scores, self.better_loadings(scores, factors[1], jnp.full_like(self.gamma, 0.01))
@@ -176,18 +233,35 @@ class TemporalKernel(RowKernel[State]):
         )
         return sites | {"scores": interpolated(factors[0], self.seen), "loadings": factors[1]}
 
-    def _dense(self, scores: Array, loadings: Array) -> tuple[Array, Array, Array]:
+    def _dense(
+        self, scores: ByStep, loadings: Float[Array, "rank columns"]
+    ) -> tuple[ByStep, Float[Array, "rank columns"], Float[Array, "rows columns"]]:
+        """Return both factors, floored and in the data's precision, and their product."""
         left, right = (
             floored(factor.astype(self.data.counts.values.dtype)) for factor in (scores, loadings)
         )
         return left, right, matmul(left, right)
 
-    def _sparse(self, scores: Array, loadings: Array, **wanted: bool) -> tuple[Any, Array]:
+    def _sparse(
+        self,
+        scores: ByStep,
+        loadings: Float[Array, "rank columns"],
+        *,
+        by_row: bool = True,
+        by_word: bool = True,
+        logs: bool = True,
+    ) -> tuple[Tally, Float[Array, ""]]:
+        """Return `expected_tally` of the counts, computed in the data's precision."""
         counts = self.data.counts
-        factors = (factor.astype(counts.values.dtype) for factor in (scores, loadings.T))
-        return expected_tally(self.backend, counts, *factors, **wanted)  # type: ignore[call-arg, arg-type]
+        left, right = (factor.astype(counts.values.dtype) for factor in (scores, loadings.T))
+        return expected_tally(
+            self.backend, counts, left, right, by_row=by_row, by_word=by_word, logs=logs
+        )
 
-    def _itakura_saito(self, scores: Array, loadings: Array) -> tuple[Array, Array, Array]:
+    def _itakura_saito(
+        self, scores: ByStep, loadings: Float[Array, "rank columns"]
+    ) -> tuple[Float[Array, "rows columns"], Float[Array, "rows columns"], Float[Array, ""]]:
+        """Return 1 / mean and value / mean², both 0 in missing cells, and the log likelihood."""
         means = matmul(scores, loadings)
         inverse = self.data.observed / means
         ratio = self.data.values * inverse
@@ -195,13 +269,16 @@ class TemporalKernel(RowKernel[State]):
 
 
 def up_to_last(seen: Bool[Array, " rows"]) -> Bool[Array, "rows 1"]:
-    """The steps up to the last that is seen. The later ones follow from the chain alone."""
+    """Flag the steps up to the last that is seen. The later ones follow from the chain alone."""
     steps = jnp.arange(len(seen))
     return (steps <= jnp.where(seen, steps, 0).max())[:, None]
 
 
-def interpolated(scores: Array, seen: Bool[Array, " rows"]) -> Array:
-    """Hidden steps on the line between their neighbours; at either end, like the nearest."""
+def interpolated(scores: ByStep, seen: Bool[Array, " rows"]) -> ByStep:
+    """Return the scores with each hidden step on the line between the seen steps around it.
+
+    A hidden step at either end takes the value of the nearest one that is seen.
+    """
     steps, size = jnp.arange(len(seen)), len(seen)
     before = lax.cummax(jnp.where(seen, steps, -1))
     after = lax.cummin(jnp.where(seen, steps, size), reverse=True)

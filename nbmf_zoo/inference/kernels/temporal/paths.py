@@ -1,16 +1,19 @@
-"""Sampling each component's path, given its tokens. Paths are held as logarithms.
+"""Sampling each component's path of scores, given its tokens.
 
-Steps beyond `live` have no data. They are integrated out, and drawn from the chain when wanted.
+Paths are held as logarithms, since a chain's values can collapse towards zero. The steps after the
+last observed one have no data. They are integrated out, and drawn from the chain when wanted.
 """
 
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.nn import log_sigmoid
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import (
     BGAR,
     HierRateChain,
@@ -21,62 +24,87 @@ from nbmf_zoo.distributions import (
     sample_bessel,
     sample_log_gamma,
 )
-from nbmf_zoo.distributions.chains.base import of_log_gamma
+from nbmf_zoo.distributions.chains.base import Chain, of_log_gamma
+from nbmf_zoo.inference.kernels.temporal.passes import ByStep
+
+ChainType = TypeVar("ChainType", bound=Chain)
+# What a step's Gamma conditional gains in its shape and in its rate.
+Link = tuple[ArrayLike, ArrayLike]
 
 
 class Path(NamedTuple):
-    """The scores' logarithms, and for BGAR the `overlap` that leads into each step."""
+    """The scores of all components, at every step or at a single one.
 
-    logs: Float[Array, "rows rank"]
-    overlap: Any = None
+    Attributes:
+        logs: The scores' logarithms.
+        overlap: For BGAR, the auxiliary variable that leads into each step. See `BgarSampler`.
+    """
 
-    def where(self, keep: Array, other: "Path") -> "Path":
+    logs: Float[Array, "*rows rank"]
+    overlap: Float[Array, "*rows rank"] | None = None
+
+    def where(self, keep: Bool[Array, "..."], other: "Path") -> "Path":
+        """Return this path where `keep` is true, and `other` elsewhere."""
         return jax.tree.map(lambda own, theirs: jnp.where(keep, own, theirs), self, other)
 
 
 class Evidence(NamedTuple):
-    """A score h has the likelihood `h^tokens exp(−exposure h)`."""
+    """What the data say of the scores: a score h has the likelihood `h^tokens exp(−exposure h)`."""
 
     tokens: Float[Array, "rows rank"]
     exposure: Float[Array, "rows rank"]
 
-    def gain(self, old: Array, new: Array) -> Array:
+    def gain(self, old: ByStep, new: ByStep) -> ByStep:
+        """Return the change in each score's log likelihood as its log goes from `old` to `new`."""
         of_tokens = jnp.where(self.tokens > 0, self.tokens * (new - old), 0)
         return of_tokens - jnp.where(
             self.exposure > 0, self.exposure * (jnp.exp(new) - jnp.exp(old)), 0
         )
 
 
-class PathSampler:
-    """Metropolis moves that need only the chain's density and its forward draw."""
+class PathSampler(Generic[ChainType]):
+    """Metropolis moves on the paths, which need only the chain's density and its forward draw.
+
+    Attributes:
+        rounds: How many times a sweep makes each of the four kinds of `lift`.
+        chain: The chain, with a value for every hyperparameter.
+        live: Whether each step comes no later than the last observed one.
+        steps: The number of each step, as a column.
+    """
 
     rounds = 3
 
-    def __init__(self, chain: Any, live: Bool[Array, "rows 1"]) -> None:
+    def __init__(self, chain: ChainType, live: Bool[Array, "rows 1"]) -> None:
         self.chain, self.live, self.steps = chain, live, jnp.arange(len(live))[:, None]
 
-    def enter(self, sites: dict[str, Array]) -> Path:
+    def enter(self, sites: Sites) -> Path:
+        """Return the path that these sites describe."""
         return Path(jnp.log(jnp.maximum(sites["scores"], jnp.finfo(sites["scores"].dtype).tiny)))
 
-    def other_sites(self, key: PRNGKeyArray, path: Path) -> dict[str, Array]:
+    def other_sites(self, key: PRNGKeyArray, path: Path) -> Sites:
+        """Return the model's sites that the path holds beside the scores."""
         return {}
 
-    def log_next(self, previous: Array, path: Path) -> Array:
+    def log_next(self, previous: ByStep, path: Path) -> ByStep:
+        """Return the log density of each step of `path`, given the log score of the step before."""
         return self.chain._log_next(previous, path.logs)
 
-    def draw_next(self, key: PRNGKeyArray, previous: Array) -> Path:
+    def draw_next(self, key: PRNGKeyArray, previous: Float[Array, "*rows rank"]) -> Path:
+        """Draw from the chain the step that follows each of the log scores `previous`."""
         return Path(self.chain._draw_next(key, previous)[0])
 
     def log_terms(self, path: Path) -> Float[Array, "rows rank"]:
+        """Return each live step's term in the log density of the path, and 0 for the others."""
         later = self.log_next(jnp.roll(path.logs, 1, axis=0), path)
         return jnp.where(self.live, later.at[0].set(self.chain._log_first(path.logs[0])), 0)
 
     def sweep(self, key: PRNGKeyArray, path: Path, data: Evidence) -> Path:
+        """Return the path after every kind of move: `lift`, `renew`, and then `regrow`."""
         keys = jax.random.split(key, 3)
         longest = len(self.live).bit_length() + 1
 
-        def one(i: Array, path: Path) -> Path:
-            """In turn: the even steps, the odd steps, tents and plateaus."""
+        def one(i: Int[Array, ""], path: Path) -> Path:
+            """Lift in turn the even steps, the odd steps, tents and plateaus."""
             move_key, span_key, offset_key = jax.random.split(jax.random.fold_in(keys[0], i), 3)
             span = jnp.where(i % 4 < 2, 2, 2 ** jax.random.randint(span_key, (), 2, longest + 2))
             offset = jnp.where(i % 4 < 2, i, jax.random.randint(offset_key, (), 0, span))
@@ -89,11 +117,19 @@ class PathSampler:
         return self.regrow(keys[2], path, data)
 
     def lift(
-        self, key: PRNGKeyArray, path: Path, data: Evidence, span: Array, offset: Array, flat: Array
+        self,
+        key: PRNGKeyArray,
+        path: Path,
+        data: Evidence,
+        span: Int[Array, ""],
+        offset: Int[Array, ""],
+        flat: Bool[Array, ""],
     ) -> Path:
-        """Every `span`-th step stays, and each stretch between two of them is raised or lowered.
+        """Hold every `span`-th step, and propose to raise or lower each stretch between two.
 
-        Single steps alone would creep wherever the chain is smoother than the data is precise.
+        `offset` shifts the held steps. A stretch moves as a plateau if `flat`, and otherwise as a
+        tent. Single steps alone would creep wherever the chain is smoother than the data is
+        precise.
         """
         place, size = self.steps + offset % span, len(self.steps) + 1
         stretch, along = (place // span)[:, 0], place % span / span
@@ -102,7 +138,7 @@ class PathSampler:
         information = jax.ops.segment_sum(height**2 * data.tokens, stretch, size) + 1
         t = 10 ** (1 - 2 * uniforms[0]) * (2 * uniforms[1] - 1) * lax.rsqrt(information)
         moved = path._replace(logs=path.logs + height * t[stretch])
-        # The way into a step that stays belongs to the stretch before it.
+        # The transition into a step that stays is counted with the stretch before it.
         of_chain = jax.ops.segment_sum(
             self.log_terms(moved) - self.log_terms(path),
             jnp.maximum(place[:, 0] - 1, 0) // span,
@@ -111,8 +147,8 @@ class PathSampler:
         gain = of_chain + jax.ops.segment_sum(data.gain(path.logs, moved.logs), stretch, size)
         return moved.where((gain > jnp.log1p(-uniforms[2]))[stretch], path)
 
-    def renew(self, key: PRNGKeyArray, path: Path, data: Evidence, parity: Array) -> Path:
-        """Every other step is proposed from the chain, which reaches values of any size."""
+    def renew(self, key: PRNGKeyArray, path: Path, data: Evidence, parity: Int[Array, ""]) -> Path:
+        """Propose every other step from the chain, a move that reaches values of any size."""
         key, accept_key = jax.random.split(key)
         moving = self.live & (self.steps % 2 == parity) & (self.steps > 0)
         moved = self.draw_next(key, jnp.roll(path.logs, 1, axis=0)).where(moving, path)
@@ -134,10 +170,15 @@ class PathSampler:
         gain = data.gain(path.logs, moved.logs).sum(axis=0)
         return moved.where(gain > -jax.random.exponential(keys[2], gain.shape), path)
 
-    def continued(self, key: PRNGKeyArray, path: Path, cut: Array, end: Any) -> Path:
-        """The steps from `cut` up to `end`, drawn from the chain."""
+    def continued(
+        self, key: PRNGKeyArray, path: Path, cut: Int[Array, "..."], end: Int[Array, ""] | int
+    ) -> Path:
+        """Return the path with the steps from `cut` up to `end` drawn from the chain.
 
-        def one(n: Array, path: Path) -> Path:
+        `cut` is one step for all components, or one for each.
+        """
+
+        def one(n: Int[Array, ""], path: Path) -> Path:
             drawn = self.draw_next(jax.random.fold_in(key, n), path.logs[n - 1])
             return jax.tree.map(
                 lambda old, new: old.at[n].set(jnp.where(n >= cut, new, old[n])), path, drawn
@@ -146,16 +187,22 @@ class PathSampler:
         return lax.fori_loop(cut.min(), end, one, path)
 
 
-class ConjugateSampler(PathSampler):
-    """Given some auxiliary variables, all the scores are independent Gamma variables."""
+class ConjugateSampler(PathSampler[ChainType], ABC):
+    """For chains whose scores are independent Gamma variables, given some auxiliary variables.
+
+    A sweep draws the auxiliary variables and then all the scores. If the steps depend on each
+    other, one round of the Metropolis moves follows.
+    """
 
     rounds = 1
 
-    def links(self, key: PRNGKeyArray, previous: Array, logs: Array) -> tuple[tuple, tuple]:
-        """What a drawn auxiliary variable adds to the shape and the rate of the step after it, and
-        of the step before.
+    @abstractmethod
+    def links(self, key: PRNGKeyArray, previous: ByStep, logs: ByStep) -> tuple[Link, Link]:
+        """Draw the auxiliary variable between each pair of log scores, `previous` and `logs`.
+
+        Returns what it adds to the shape and the rate of the step after it, and what it adds to
+        those of the step before.
         """
-        return (self.chain.alpha, self.chain.beta), (0, 0)
 
     def sweep(self, key: PRNGKeyArray, path: Path, data: Evidence) -> Path:
         keys, linked = jax.random.split(key, 3), self.live & (self.steps > 0)
@@ -173,27 +220,41 @@ class ConjugateSampler(PathSampler):
         return super().sweep(keys[2], path, data) if self.chain._remembers else path
 
 
-class HierRateSampler(ConjugateSampler):
-    def links(self, key: PRNGKeyArray, previous: Array, logs: Array) -> tuple[tuple, tuple]:
+class IndependentSampler(ConjugateSampler[Independent]):
+    """Without a chain there is no auxiliary variable, and every step has the same Gamma prior."""
+
+    def links(self, key: PRNGKeyArray, previous: ByStep, logs: ByStep) -> tuple[Link, Link]:
+        return (self.chain.alpha, self.chain.beta), (0, 0)
+
+
+class HierRateSampler(ConjugateSampler[HierRateChain]):
+    """The hierarchical rate chain, whose z is Gamma given the steps on either side of it."""
+
+    def links(self, key: PRNGKeyArray, previous: ByStep, logs: ByStep) -> tuple[Link, Link]:
         chain = self.chain
         rate = jnp.logaddexp(previous + jnp.log(chain.beta_z), logs + jnp.log(chain.beta_h))
         z = jnp.exp(sample_log_gamma(key, chain.alpha_z + chain.alpha_h, logs.shape) - rate)
         return (chain.alpha_h, chain.beta_h * z), (chain.alpha_z, chain.beta_z * z)
 
 
-class HierShapeSampler(ConjugateSampler):
-    def links(self, key: PRNGKeyArray, previous: Array, logs: Array) -> tuple[tuple, tuple]:
+class HierShapeSampler(ConjugateSampler[HierShapeChain]):
+    """The hierarchical shape chain, whose count z is Bessel given the steps on either side."""
+
+    def links(self, key: PRNGKeyArray, previous: ByStep, logs: ByStep) -> tuple[Link, Link]:
         alpha, beta = self.chain.alpha, self.chain.beta
         z = sample_bessel(key, previous + logs + 2 * jnp.log(beta), alpha)
         return (alpha + z, beta), (z, beta)
 
 
-class BgarSampler(PathSampler):
-    """In place of b it holds the `overlap`: the log odds of the carried part, as a share of the
-    smaller of the two steps. Unlike b, that fits any path.
+class BgarSampler(PathSampler[BGAR]):
+    """The Metropolis moves for BGAR, with further ones on the part that is carried over.
+
+    In place of the paper's b, a path holds the `overlap`: the log odds of the carried part, as a
+    share of the smaller of the two steps. Unlike b, any overlap is valid for any scores, so the
+    scores can move while it stays.
     """
 
-    def enter(self, sites: dict[str, Array]) -> Path:
+    def enter(self, sites: Sites) -> Path:
         logs = super().enter(sites).logs
         if "carried" not in sites:
             return Path(logs, jnp.zeros_like(logs))
@@ -202,14 +263,17 @@ class BgarSampler(PathSampler):
         )
         return Path(logs, jnp.log(share) - jnp.log1p(-share))
 
-    def other_sites(self, key: PRNGKeyArray, path: Path) -> dict[str, Array]:
+    def other_sites(self, key: PRNGKeyArray, path: Path) -> Sites:
+        assert path.overlap is not None
         logs = log_sigmoid(path.overlap) + jnp.minimum(
             path.logs - jnp.roll(path.logs, 1, axis=0), 0
         )
         first = self.chain._draw_parts(key, logs[0])[0]
         return {"carried": inside_unit_interval(jnp.exp(logs.at[0].set(first)))}
 
-    def log_next(self, previous: Array, path: Path) -> Array:
+    def log_next(self, previous: ByStep, path: Path) -> ByStep:
+        """Return the joint log density of each step's log score and overlap, with the Jacobian."""
+        assert path.overlap is not None
         (kept, new), overlap = self.chain._shapes, path.overlap
         smaller, larger = jnp.minimum(previous, path.logs), jnp.maximum(previous, path.logs)
         carried, rest = smaller + log_sigmoid(overlap), smaller + log_sigmoid(-overlap)
@@ -224,7 +288,7 @@ class BgarSampler(PathSampler):
             + log_sigmoid(-overlap)
         )
 
-    def draw_next(self, key: PRNGKeyArray, previous: Array) -> Path:
+    def draw_next(self, key: PRNGKeyArray, previous: Float[Array, "*rows rank"]) -> Path:
         carried, dropped, added = self.chain._draw_parts(key, previous)
         carried, dropped = carried + previous, dropped + previous
         return Path(jnp.logaddexp(carried, added), carried - jnp.minimum(dropped, added))
@@ -233,7 +297,8 @@ class BgarSampler(PathSampler):
         key, overlap_key = jax.random.split(key)
         reach = 1 + 1 / jnp.minimum(*self.chain._shapes).clip(1e-3)
 
-        def one(i: Array, path: Path) -> Path:
+        def one(i: Int[Array, ""], path: Path) -> Path:
+            assert path.overlap is not None
             uniforms = jax.random.uniform(jax.random.fold_in(overlap_key, i), (3, *path.logs.shape))
             step = reach * 10 ** (0.7 - 2 * uniforms[0]) * (2 * uniforms[1] - 1)
             moved = path._replace(overlap=path.overlap + step * self.live * (self.steps > 0))
@@ -244,8 +309,9 @@ class BgarSampler(PathSampler):
         return super().sweep(key, lax.fori_loop(0, 2 * self.rounds, one, path), data)
 
 
+# The sampler of each class of chain. Any other chain gets the Metropolis moves alone.
 SAMPLERS: dict[type, type[PathSampler]] = {
-    Independent: ConjugateSampler,
+    Independent: IndependentSampler,
     HierRateChain: HierRateSampler,
     HierShapeChain: HierShapeSampler,
     BGAR: BgarSampler,
