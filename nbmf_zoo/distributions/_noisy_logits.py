@@ -62,7 +62,7 @@ class NoisyLogit(NamedTuple):
         start = jnp.zeros(jnp.broadcast_shapes(*map(jnp.shape, self)))
         return lax.fori_loop(0, _NEWTON_STEPS, step, start)
 
-    def log_bessel_normaliser(self) -> Array:
+    def log_normaliser(self) -> Array:
         """Return the log of the likelihood's mean over the noise, which normalises the density.
 
         It is computed by Gauss-Hermite quadrature around the mode.
@@ -99,9 +99,7 @@ class NoisyLogit(NamedTuple):
 def noisy_bernoulli(centre: Array, precision: Array) -> dist.Distribution:
     """Return the distribution of a binary cell whose logit is normal around `centre`."""
     # The rarer outcome's probability is the one to compute, as it keeps its relative precision.
-    rarer = NoisyLogit(
-        -jnp.abs(centre), precision, jnp.ones(()), jnp.ones(())
-    ).log_bessel_normaliser()
+    rarer = NoisyLogit(-jnp.abs(centre), precision, jnp.ones(()), jnp.ones(())).log_normaliser()
     return dist.Bernoulli(logits=-jnp.sign(centre) * (rarer - jnp.log1p(-jnp.exp(rarer))))
 
 
@@ -146,6 +144,6 @@ class NegativeBinomial(dist.Distribution):
         orders = log_gamma_ratio(self.dispersion, value) - gammaln(value + 1)
         cell = NoisyLogit(self.logits, self.precision, value, value + self.dispersion)  # type: ignore[arg-type]
         if self.precision is not None:
-            return orders + cell.log_bessel_normaliser()
+            return orders + cell.log_normaliser()
         soft = jax.nn.softplus
         return orders - value * soft(-self.logits) - self.dispersion * soft(self.logits)

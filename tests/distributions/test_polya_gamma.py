@@ -130,9 +130,7 @@ def test_a_noisy_logit_against_quadrature():
     centre, precision, a, b = cases.T[..., None]
     logs = stats.norm.logpdf(grid, centre, precision**-0.5) + a * grid - b * np.logaddexp(0, grid)
     truth = special.logsumexp(logs, axis=1) + np.log(1e-3)
-    np.testing.assert_allclose(
-        jax.jit(NoisyLogit.log_bessel_normaliser)(logit).ravel(), truth, atol=1e-3
-    )
+    np.testing.assert_allclose(jax.jit(NoisyLogit.log_normaliser)(logit).ravel(), truth, atol=1e-3)
     draws = jax.jit(NoisyLogit.sample)(logit._replace(a=logit.a * np.ones(5000)), root_key(0))
     for row, density in zip(np.asarray(draws), special.softmax(logs, axis=1), strict=True):
         assert stats.kstest(np.interp(row, grid, density.cumsum()), "uniform").pvalue > 1e-4

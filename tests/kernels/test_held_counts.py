@@ -36,7 +36,7 @@ def test_a_held_hyperparameter_leaves_the_start_random(model):
     assert not np.allclose(*start["loadings"])
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_hyperparameters_given_held_loadings_match_quadrature():
     model, loadings = GammaPoisson(1, beta=0.5), LOADINGS[:1]
     draws = raw_draws(model, X, "gibbs", "numba", 4000, 2, fixed={"loadings": jnp.array(loadings)})
@@ -49,7 +49,7 @@ def test_hyperparameters_given_held_loadings_match_quadrature():
         assert errors_from(exact, draws[name].reshape(-1, 1)).max() < MOST_ERRORS
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_equal_rows_are_drawn_independently_given_held_loadings():
     model, fixed = GammaPoisson(2, 0.5, 1, 1), {"loadings": jnp.array(LOADINGS)}
     twins = np.array([[0, 6, 0], [0, 6, 0]])
@@ -57,14 +57,14 @@ def test_equal_rows_are_drawn_independently_given_held_loadings():
     assert abs(np.corrcoef(scores[:, 0, 0], scores[:, 1, 0])[0, 1]) < 0.15
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_stochastic_step_leaves_held_loadings():
     kernel, key = bound(GammaPoisson(2), "stochastic_vb", loadings=jnp.array(LOADINGS)), root_key(0)
     state, _ = jax.jit(lambda: kernel.step(key, kernel.init(key, kernel.random_start(key))))()
     np.testing.assert_allclose(state.shared.words.T, LOADINGS, rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_temporal_mode_chooses_only_the_free_hyperparameters():
     model = TemporalNMF(2, "independent")
     first, estimate, _ = iterates(model, X, "mm", {}, 1, fixed={"alpha": np.full(2, 7.0)})
@@ -73,7 +73,7 @@ def test_the_temporal_mode_chooses_only_the_free_hyperparameters():
     np.testing.assert_allclose(first.hyper["beta"], 7 / first.scores.mean(axis=0))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_temporal_sampler_moves_only_the_free_sites():
     with jax.enable_x64():
         kernel, key = bound(TemporalNMF(2, "independent"), "gibbs", alpha=jnp.ones(2)), root_key(0)
