@@ -1,8 +1,14 @@
-"""Whether the chains agree, judged on quantities that label switching cannot disturb."""
+"""Judging whether a sampler's chains agree.
+
+The log likelihood and the predicted cells do not depend on how components are numbered, so
+alignment cannot make them look better than they are. Each active component is checked as well,
+after alignment.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpyro.diagnostics import split_gelman_rubin
 from scipy.special import ndtri
 
@@ -20,42 +26,48 @@ class ConvergenceWarning(UserWarning):
 
 
 class Watched(NamedTuple):
-    """Some scalar quantities (chains × draws × quantities), and the quantile that judges them."""
+    """One check of convergence: some scalar quantities that are judged together.
+
+    Attributes:
+        draws: Their values, chains × draws × quantities.
+        quantile: The quantile of their R-hats that stands for them all. At 1 it is the worst.
+    """
 
     draws: np.ndarray
     quantile: float
 
     def r_hat(self, chains: slice = slice(None)) -> float:
+        """Return the R-hat of this check, from all the chains or some of them."""
         return float(np.quantile(r_hat(self.draws[chains]), self.quantile, method="higher"))
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
-    """The rank-normalised split R-hat of each quantity: ArviZ's `method="z_scale"`.
+    """Return the rank-normalised split R-hat of each quantity in chains × draws × quantities.
 
-    It is put together here because every fit needs it, and importing ArviZ takes seconds.
+    This is ArviZ's `method="z_scale"`, except that a constant quantity gets 1. It is put together
+    from pandas and NumPyro because every sampled fit needs it, and ArviZ and `scipy.stats` are slow
+    to import.
     """
     if draws.shape[1] % 2:
         # The middle draw is in neither half, so it gets no rank.
         draws = np.delete(draws, draws.shape[1] // 2, axis=1)
-    pooled = draws.reshape(-1, draws.shape[-1]).T
-    # Tied draws share their mean rank, which is whole or a half.
-    quantiles = ndtri((np.arange(1, pooled.shape[1] + 1, 0.5) - 3 / 8) / (pooled.shape[1] + 1 / 4))
-    normal = np.empty(pooled.shape)
-    for values, order, into in zip(pooled, np.argsort(pooled), normal, strict=True):
-        ordered = values[order]
-        first, after = (ordered.searchsorted(ordered, side) for side in ("left", "right"))
-        into[order] = quantiles[first + after - 1]
+    pooled = draws.reshape(-1, draws.shape[-1])
+    # Tied draws share their mean rank, and NaN ranks above every number.
+    ranks = pd.DataFrame(pooled).rank(na_option="bottom").to_numpy()
+    normal = ndtri((ranks - 3 / 8) / (len(pooled) + 1 / 4))
     with np.errstate(divide="ignore", invalid="ignore"):
-        found = split_gelman_rubin(normal.T.reshape(draws.shape))
-    return np.where(np.ptp(pooled, axis=1) == 0, 1, found)
+        found = split_gelman_rubin(normal.reshape(draws.shape))
+    return np.where(np.ptp(pooled, axis=0) == 0, 1, found)
 
 
 def watched(
     posterior: Posterior, factors: dict[str, np.ndarray], active: np.ndarray
 ) -> dict[str, Watched]:
-    """The log likelihood, the probed cells, and the largest entries of each active component.
+    """Return the checks of convergence by name.
 
-    `factors` holds the factors' means.
+    There is one for the log likelihood, one for the probed cells, and one for each `active`
+    component. A component is judged on its largest entries in each factor, which are found from the
+    factors' means in `factors`.
     """
     records = posterior.records
     found = {
@@ -73,7 +85,11 @@ def watched(
 
 
 def judge(posterior: Posterior, quantities: dict[str, Watched]) -> tuple[bool, str]:
-    """Whether a sampler has converged, and the reason in plain words."""
+    """Return whether a sampler has converged, and the reason in plain words.
+
+    Where the chains disagree, the R-hat of each chain alone tells chains that still drift from
+    chains that have settled in different modes. The advice differs between the two.
+    """
     chains, draws = posterior.shape
     if draws < FEWEST_DRAWS:
         return False, f"Convergence cannot be judged from fewer than {FEWEST_DRAWS} draws a chain."
