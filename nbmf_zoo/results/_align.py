@@ -1,4 +1,8 @@
-"""Giving each component the same number in every draw and chain."""
+"""Aligning draws, so that each component has the same number in every draw and chain.
+
+The posterior is unchanged when components swap numbers, so a mean or an R-hat of raw draws would
+mix different components. `_rotation` does the same job for Gaussian factors.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 
@@ -14,7 +18,7 @@ _VALUES_AT_ONCE = 2**16
 
 
 def permute(sites: Arrays, dims: Dimensions, order: np.ndarray) -> None:
-    """Put the components of every site in this order, in place. Leading axes are left alone."""
+    """Put the components of every site in this `order`, in place. Leading axes are left alone."""
     for name, values in sites.items():
         for axis, dim in enumerate(dims[name], start=-len(dims[name])):
             if dim == "component":
@@ -22,7 +26,7 @@ def permute(sites: Arrays, dims: Dimensions, order: np.ndarray) -> None:
 
 
 def in_batches(draws: Arrays) -> Iterator[Arrays]:
-    """Views of as many draws at a time as stay in a processor's cache."""
+    """Yield views of the draws, in batches small enough to stay in a processor's cache."""
     count, size = len(next(iter(draws.values()))), sum(v[0].size for v in draws.values())
     step = max(1, _VALUES_AT_ONCE // size)
     for first in range(0, count, step):
@@ -30,23 +34,27 @@ def in_batches(draws: Arrays) -> Iterator[Arrays]:
 
 
 def permute_each(draws: Arrays, dims: Dimensions, orders: np.ndarray) -> None:
-    """`permute`, with an order for each draw."""
+    """Reorder the components of each draw by its own row of `orders`, in place."""
     for draw in np.flatnonzero((np.diff(orders) != 1).any(axis=1)):
         permute({name: values[draw, ...] for name, values in draws.items()}, dims, orders[draw])
 
 
 def best_matches(gains: np.ndarray) -> np.ndarray:
-    """For each square matrix, the column that each row gets in the best assignment."""
+    """Return, for each square matrix, each row's column in the assignment of highest total gain."""
     return np.array([scipy.optimize.linear_sum_assignment(g, maximize=True)[1] for g in gains])
 
 
 def spread_of(draws: np.ndarray) -> np.ndarray:
-    """The places of the few draws from which a reference is made."""
+    """Return the positions of up to 40 evenly spaced draws, from which a reference is made."""
     return np.unique(np.linspace(0, len(draws) - 1, _DRAWS_FOR_REFERENCE).astype(int))
 
 
 def order_by_size(sizes: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """Largest first, each component staying among the places of its own class."""
+    """Return the order that puts the largest components first, within each class.
+
+    A component moves only to a position that one of its own class held, because the priors tell the
+    classes apart.
+    """
     order = np.arange(len(sizes))
     for label in np.unique(classes):
         places = np.flatnonzero(classes == label)
@@ -55,10 +63,15 @@ def order_by_size(sizes: np.ndarray, classes: np.ndarray) -> np.ndarray:
 
 
 def align_permutations(draws: Arrays, dims: Dimensions, classes: np.ndarray) -> None:
-    """Match each draw's components to those of a reference, in place.
+    """Renumber each draw's components to match those of a reference, in place.
 
     The reference is the mean of a spread of draws, each matched to the previous reference, as in
-    Stephens (2000). `draws` have one leading axis.
+    Stephens (2000).
+
+    Args:
+        draws: The values of each site, with one leading axis that runs over the draws.
+        dims: The names of each site's other axes.
+        classes: A label for each component. Only components with the same label are exchanged.
     """
     scores, loadings = draws["scores"], draws["loadings"]
     barred = np.where(classes[:, None] == classes, 0, -np.inf)
@@ -82,10 +95,12 @@ def align_permutations(draws: Arrays, dims: Dimensions, classes: np.ndarray) -> 
 def _matcher(
     scores: np.ndarray, loadings: np.ndarray, barred: np.ndarray
 ) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    """For some draws, the orders that bring their rank-one terms closest to these.
+    """Return a function that finds the orders which bring draws closest to these two factors.
 
-    Each factor is first given one more entry of typical size. That tells apart components whose
-    terms all vanish, such as one that explains only zeros and one that is unused.
+    Components are compared by their rank-one terms. Each factor is first given one more entry of
+    typical size. That tells apart components whose terms all vanish, such as one that explains only
+    zeros and one that is unused. `barred` is minus infinity for the pairs that must not be matched,
+    and zero for the others.
     """
     rank = len(loadings)
     typical_score = np.square(scores, dtype=float).sum() / rank**2

@@ -1,13 +1,19 @@
 """Writing a fit into an AnnData."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nbmf_zoo.data import Matrix, match
 
+if TYPE_CHECKING:
+    from anndata import AnnData
 
-def write_into(fit: Any, adata: Any, key: str) -> None:
+    from nbmf_zoo.results._result import Fit
+
+
+def write_into(fit: "Fit", adata: "AnnData", key: str) -> None:
+    """Store the scores, the loadings and a description of the fit, for `Fit.to_anndata`."""
     if not all(hasattr(adata, part) for part in ("obsm", "varm", "uns")):
         raise TypeError(f"Pass an AnnData, not a {type(adata).__name__}.")
     found = []

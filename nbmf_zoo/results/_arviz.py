@@ -1,4 +1,4 @@
-"""Everything that differs between ArviZ 0.23 and ArviZ 1.x."""
+"""The calls to ArviZ, with everything that differs between its versions 0.23 and 1.x."""
 
 import warnings
 from importlib.metadata import version
@@ -9,7 +9,7 @@ import xarray as xr
 
 
 def container(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Any:
-    """An `InferenceData` under ArviZ 0.23, and a `DataTree` from 1.0."""
+    """Return the groups as an `InferenceData` under ArviZ 0.23, and as a `DataTree` from 1.0."""
     if _is_old():
         return _arviz().InferenceData(attrs=attrs, **groups)
     tree = xr.DataTree.from_dict(groups)
@@ -18,7 +18,7 @@ def container(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Any:
 
 
 def effective_draws(draws: np.ndarray) -> np.ndarray:
-    """The bulk effective sample size of each quantity in chains × draws × quantities."""
+    """Return the bulk effective sample size of each quantity in chains × draws × quantities."""
     dataset = xr.Dataset({"x": (("chain", "draw", "quantity"), draws)})
     # ArviZ 1.x would take these names from the user's rcParams.
     options = {} if _is_old() else {"sample_dims": ["chain", "draw"]}
@@ -30,6 +30,7 @@ def _is_old() -> bool:
 
 
 def _arviz() -> Any:
+    """Import ArviZ and return it. The import takes seconds, so it waits until it is needed."""
     with warnings.catch_warnings():
         # Version 0.23 announces its successor on import.
         warnings.simplefilter("ignore", FutureWarning)

@@ -1,11 +1,11 @@
-"""From a driver's raw output to a `Fit`."""
+"""Turning the raw output of a driver into a `Fit`."""
 
 from typing import Any
 
 import jax
 import numpy as np
 
-from nbmf_zoo.data import Views
+from nbmf_zoo.data import Matrix, Stream, Views
 from nbmf_zoo.inference.drivers.job import Run
 from nbmf_zoo.inference.runs.starts import declared_sites
 from nbmf_zoo.models import Model
@@ -17,9 +17,22 @@ from nbmf_zoo.results._rotation import align_rotations, orient
 
 
 def assemble(
-    model: Model, method: str, X: Any, settings: dict[str, Any], run: Run, arranged: bool = True
+    model: Model,
+    method: str,
+    X: Matrix | Stream | Views,
+    settings: dict[str, Any],
+    run: Run,
+    arranged: bool = True,
 ) -> Fit:
-    """Align the components and take the means. If `arranged`, the largest comes first."""
+    """Align the components of a run's draws in place, take their means, and return the `Fit`.
+
+    If `arranged`, the components are numbered largest first, and Gaussian factors get a standard
+    sign. `partial_fit` turns that off, so that components keep their numbers from call to call.
+
+    Raises:
+        ValueError: If the kernel returned a site that the model does not declare.
+        FloatingPointError: If a draw or a mean is not finite.
+    """
     records: Any = run.records
     dims = {name: tuple(sizes) for name, sizes in declared_sites(model, X.shape).items()}
     if unknown := records.sites.keys() - dims.keys():
@@ -28,7 +41,7 @@ def assemble(
             "Define its `draw` (or `estimate`) to return the latent sites alone."
         )
     for leaf in jax.tree.leaves((records.sites, run.means)):
-        # By its extremes, so as not to build an array the size of the draws.
+        # Testing only the extremes avoids building an array the size of the draws.
         if not np.isfinite([leaf.min(), leaf.max()]).all():
             raise FloatingPointError(
                 f"{method!r} produced values that are not finite. Try less extreme "
@@ -37,7 +50,7 @@ def assemble(
     posterior = Posterior(records, dims, run.constants)
     draws, classes = posterior.flat, model.component_classes()
     means, rotates = run.means, model.symmetry == "rotation"
-    # The draws from one approximation already share their labels.
+    # Only a sampler comes without means. An optimiser's draws already share their numbering.
     if means is None:
         if rotates:
             align_rotations(draws, dims, model.traits.factor_sites, classes)

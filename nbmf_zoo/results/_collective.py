@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import PRNGKeyArray
 from scipy import sparse
 
 from nbmf_zoo.data import (
@@ -24,20 +25,39 @@ from nbmf_zoo.data import (
 from nbmf_zoo.encoded.places import probes
 from nbmf_zoo.results import _export
 from nbmf_zoo.results._posterior import Posterior
-from nbmf_zoo.results._result import Fit
+from nbmf_zoo.results._result import Fit, Selection
 
 
 class CollectiveFit(Fit):
-    """A fitted `Collective`. Its `data` holds each view under the labels of all its entities'
-    members, and what concerns cells takes a `view`.
+    """A fitted `Collective`: a factor matrix for each entity, shared by the views that have it.
+
+    The methods that concern cells, such as `predict` and `interval`, take the name of a `view`.
+
+    Attributes:
+        data: The matrices by view. Each has a row or a column for every member of its two entities.
+            The cells of a member that the view did not have are missing.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> signal = np.outer(rng.normal(size=30), [1, 2, -1, 1])
+        >>> X = {"rna": rng.normal(signal, 0.3), "adt": rng.normal(-signal, 0.3)}
+        >>> View = nz.models.View
+        >>> views = {"rna": View("cell", "gene"), "adt": View("cell", "protein")}
+        >>> fit = nz.fit(nz.models.Collective(2, views), X, "vb", progress=False)
+        >>> {entity: factors.shape for entity, factors in fit.factors.items()}
+        {'cell': (30, 2), 'gene': (4, 2), 'protein': (4, 2)}
+        >>> fit.predict(view="adt").shape
+        (30, 4)
     """
 
     model: Any
-    data: Any
+    data: Views
 
     @property
     def factors(self) -> dict[str, xr.DataArray]:
-        """By entity: the posterior mean, members × components."""
+        """The posterior mean of each entity's factors, members × components."""
         return {entity: self._mean(f"{entity}_factors") for entity in self.model.entities}
 
     @property
@@ -49,22 +69,26 @@ class CollectiveFit(Fit):
         raise AttributeError("A Collective has factors[entity], and view(name).loadings.")
 
     def view(self, name: str) -> Fit:
-        """One view as the fit of a single matrix, for its `scores`, `loadings` and plots."""
-        if name not in self.data:
-            raise ValueError(f"Name a view, not {name!r}. There are: {listed(self.data)}.")
-        return self._views[name]
+        """Return one view as the fit of a single matrix, for its `scores`, `loadings` and plots."""
+        return self._views[self._require_view(name)]
 
     def predict(
-        self, rows: Any = None, columns: Any = None, *, view: Any = None, given: Any = None
+        self,
+        rows: Selection = None,
+        columns: Selection = None,
+        *,
+        view: str | None = None,
+        given: Mapping[str, object] | None = None,
     ) -> xr.DataArray:
-        """The posterior mean of a view's cells, also for members that only other views have.
+        """Return the posterior mean of a view's cells, even for members that only others have.
 
         Args:
-            rows: Some of the view's rows, as for a single matrix.
-            columns: Likewise.
-            view: The view's name.
+            rows: Some of the view's rows, as in `Fit.predict`.
+            columns: Some of the view's columns, likewise.
+            view: The view's name. It must be given.
             given: To predict new rows, their matrices in some views, as for `transform`.
         """
+        view = self._require_view(view)
         part = self.view(view)
         if given is not None:
             entity = self.model.views[view].rows
@@ -73,13 +97,21 @@ class CollectiveFit(Fit):
         return part.predict(rows, columns)
 
     def interval(
-        self, level: float = 0.9, rows: Any = None, columns: Any = None, *, view: Any = None
+        self,
+        level: float = 0.9,
+        rows: Selection = None,
+        columns: Selection = None,
+        *,
+        view: str | None = None,
     ) -> xr.DataArray:
-        """Central credible intervals for the means of a view's cells."""
-        return self.view(view).interval(level, rows, columns)
+        """Return central credible intervals for the means of a view's cells, as `Fit.interval`."""
+        return self.view(self._require_view(view)).interval(level, rows, columns)
 
-    def log_predictive(self, test: Any) -> float:
-        """The mean log predictive density over the cells of some views, given by name."""
+    def log_predictive(self, test: object) -> float:
+        """Return the mean log predictive density of the cells of `test` that are not missing.
+
+        `test` is a dictionary with a matrix for each of some views. Every cell has the same weight.
+        """
         total, parts = 0.0, named_matrices(test, self.data, every=False)
         if not (cells := sum(X.n_observed for X in parts.values())):
             raise DataError("Every cell of the test data is missing.")
@@ -88,25 +120,31 @@ class CollectiveFit(Fit):
                 total += X.n_observed and X.n_observed * self.view(name).log_predictive(X)
         return total / cells
 
-    def perplexity(self, test: Any, *, given: Any = None) -> float:
+    def perplexity(self, test: object, *, given: object = None) -> float:
         raise ValueError("Perplexity is for one view of counts: use view(name).perplexity.")
 
-    def transform(self, X: Any, entity: str | None = None) -> xr.DataArray:
-        """The factors of new members of an entity, with all else held at its mean.
+    def transform(self, X: object, entity: str | None = None) -> xr.DataArray:
+        """Return the factors of new members of an entity, with all else held at its mean.
 
         Args:
-            X: Their matrices in some of the views, by name.
-            entity: By default, that of the first matrix's rows.
+            X: A dictionary with the new members' matrices in some of the views.
+            entity: The entity that they belong to. By default it is that of the rows of the model's
+                first view that `X` has.
         """
         first = next(iter(named_matrices(X, self.data, every=False)))
         entity = self.model.views[first].rows if entity is None else entity
-        X, site = self._with_new_members(X, entity), f"{entity}_factors"
-        factors = self._folded_in(X, entity).flat[site].mean(axis=0, dtype=float)
-        return _export.labelled(factors, (entity, "component"), X, site)
+        new, site = self._with_new_members(X, entity), f"{entity}_factors"
+        factors = self._folded_in(new, entity).flat[site].mean(axis=0, dtype=float)
+        return _export.labelled(factors, (entity, "component"), new, site)
 
     def variance_explained(self) -> pd.DataFrame:
         tables = {name: part.variance_explained()["obs"] for name, part in self._views.items()}
         return pd.DataFrame(tables).rename_axis(columns="view")
+
+    def _require_view(self, name: str | None) -> str:
+        if name is None or name not in self.data:
+            raise ValueError(f"Name a view, not {name!r}. There are: {listed(self.data)}.")
+        return name
 
     @property
     def _extent(self) -> str:
@@ -118,7 +156,7 @@ class CollectiveFit(Fit):
             for name, shares in self.variance_explained().items()
         }
 
-    def _groups(self, log_likelihood: bool, key: Any) -> dict[str, xr.Dataset]:
+    def _groups(self, log_likelihood: bool, key: PRNGKeyArray | None) -> dict[str, xr.Dataset]:
         predicted = _export.labelled(
             self._posterior.records.predicted, ("chain", "draw", "probe"), self.data, "predicted"
         )
@@ -126,8 +164,9 @@ class CollectiveFit(Fit):
         return _export.draw_groups(self._posterior, self.data, predicted) | cells
 
     def _cell_groups(
-        self, draws: Posterior, log_likelihood: bool, key: Any
+        self, draws: Posterior, log_likelihood: bool, key: PRNGKeyArray | None
     ) -> dict[str, xr.Dataset]:
+        """Return the groups of all views together, their dimensions named after the entities."""
         arrays: dict[str, list[xr.DataArray]] = {}
         for i, name in enumerate(self.data):
             part = self._view_of(name, self.data, draws)
@@ -148,6 +187,7 @@ class CollectiveFit(Fit):
         return {name: self._view_of(name, self.data, self._posterior) for name in self.data}
 
     def _view_of(self, name: str, X: Views, posterior: Posterior) -> Fit:
+        """Return the `Fit` of one view of `X`, with its sites named as those of a single matrix."""
         link, records = self.model._links[name], posterior.records
         records = records._replace(sites=link.local(records.sites))
         if records.predicted is not None:
@@ -162,8 +202,12 @@ class CollectiveFit(Fit):
         parts = Posterior(records, dims), link.local(self._means), self.objective, self._settled
         return _ViewFit(link.likelihood, self.method, X[name], self.settings, *parts)
 
-    def _with_new_members(self, given: Any, entity: str) -> Views:
-        """Every view under the fit's labels, but for `entity`. What is not given is missing."""
+    def _with_new_members(self, given: object, entity: str) -> Views:
+        """Return the matrices `given` for new members of `entity`, as data that has every view.
+
+        All other entities keep the fit's members, in the fit's order. A view that is not given has
+        every cell missing.
+        """
         axes, labels, new = self.model._axes, self.data.labels, {}
         for name, X in named_matrices(given, self.data, every=False).items():
             if entity not in axes[name]:
@@ -182,10 +226,13 @@ class CollectiveFit(Fit):
 
 
 class _ViewFit(Fit):
-    def _folded_in(self, X: Any, dim: str = "row") -> Posterior:
+    """One view of a `CollectiveFit`. It cannot score new rows, as that takes the whole model."""
+
+    def _folded_in(self, X: Matrix | Views, dim: str = "row") -> Posterior:
         raise ValueError("New rows need the whole model: use the collective fit's transform.")
 
 
 def _nothing(labels: Mapping[str, pd.Index], rows: str, columns: str) -> Matrix:
+    """Return a matrix over the members of two entities in which every cell is missing."""
     empty = sparse.csr_array((len(labels[rows]), len(labels[columns])))
     return Matrix(empty, labels[rows], labels[columns], "missing")

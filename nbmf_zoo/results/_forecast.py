@@ -1,6 +1,6 @@
-"""Carrying a fitted chain on beyond the last row."""
+"""Forecasting the rows after the last, by continuing the Markov chain of a `TemporalNMF`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,15 +8,25 @@ import xarray as xr
 
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.data import Matrix, following
+from nbmf_zoo.models import TemporalNMF
 from nbmf_zoo.results._export import labelled
+
+if TYPE_CHECKING:
+    from nbmf_zoo.results._result import Fit
 
 _VALUES_AT_ONCE = 2**23
 _LARGEST_RATE = 1e18
 
 
-def forecast(fit: Any, steps: int, tails: list[float] | None) -> xr.DataArray:
-    draws = fit._posterior.flat
-    chain, last = fit.model._chain_at(draws), draws["scores"][:, -1]
+def forecast(fit: "Fit", steps: int, tails: list[float] | None) -> xr.DataArray:
+    """Return the expected values of the next `steps` rows, averaged over the fit's draws.
+
+    `tails` holds the two quantiles to add as the coordinates `lower` and `upper`. It is `None` for
+    a point estimate, which gets no interval.
+    """
+    draws: dict[str, Any] = fit._posterior.flat
+    model = cast(TemporalNMF, fit.model)
+    chain, last = model._chain_at(draws), draws["scores"][:, -1]
     if tails is None and not chain._remembers:
         means = np.tile(last, (steps, 1, 1))
     else:
@@ -33,16 +43,21 @@ def forecast(fit: Any, steps: int, tails: list[float] | None) -> xr.DataArray:
     paths = np.asarray(
         chain.sample(root_key(fit.settings["seed"], 2), steps + 1, first=jnp.asarray(last))
     )
-    bounds = _bounds(paths[1:], draws["loadings"], tails, fit)
+    bounds = _bounds(paths[1:], draws["loadings"], tails, model, fit.settings["seed"])
     return found.assign_coords(lower=(found.dims, bounds[0]), upper=(found.dims, bounds[1]))
 
 
-def _bounds(paths: np.ndarray, loadings: np.ndarray, tails: list[float], fit: Any) -> np.ndarray:
-    """The quantiles of simulated values, a block of columns at a time."""
-    rng, blocks = np.random.default_rng([fit.settings["seed"], 2]), []
+def _bounds(
+    paths: np.ndarray, loadings: np.ndarray, tails: list[float], model: TemporalNMF, seed: int
+) -> np.ndarray:
+    """Return quantiles of cells simulated from the future scores `paths`: tails × steps × columns.
+
+    The columns are taken a block at a time, to bound the memory.
+    """
+    rng, blocks = np.random.default_rng([seed, 2]), []
     width = max(1, _VALUES_AT_ONCE // (len(paths) * len(loadings)))
     for left in range(0, loadings.shape[-1], width):
         rates = np.minimum(paths.swapaxes(0, 1) @ loadings[..., left : left + width], _LARGEST_RATE)
-        values = (rng.poisson if fit.model.likelihood == "poisson" else rng.exponential)(rates)
+        values = (rng.poisson if model.likelihood == "poisson" else rng.exponential)(rates)
         blocks.append(np.quantile(values, tails, axis=0, method="inverted_cdf"))
     return np.concatenate(blocks, axis=-1).astype(float)

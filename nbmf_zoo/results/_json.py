@@ -1,4 +1,7 @@
-"""Models, settings and labels as JSON, and back. Nothing that it names is imported."""
+"""Writing models, settings and labels as JSON, and reading them back.
+
+A class is looked up by name among those already defined, so reading a file imports nothing.
+"""
 
 import dataclasses
 import datetime
@@ -16,8 +19,12 @@ from nbmf_zoo.functions.model import FunctionModel
 from nbmf_zoo.models import View
 
 
-def encode(value: Any) -> Any:
-    """What JSON lacks becomes an object with one key, which names its kind."""
+def encode(value: object) -> Any:
+    """Return `value` in a form that `json.dumps` takes.
+
+    A type that JSON lacks becomes an object with one key, which names its kind. A value of an
+    unknown type is kept only as its text.
+    """
     if isinstance(value, np.generic) and not isinstance(value, np.datetime64 | np.timedelta64):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -55,7 +62,12 @@ def encode(value: Any) -> Any:
     return {"text": str(value)}
 
 
-def decode(value: Any) -> Any:
+def decode(value: object) -> Any:
+    """Return the value that `encode` was given.
+
+    A model made from a user's function comes back as the list of its title, rank, symmetry and
+    fingerprint, because a file holds no code.
+    """
     if isinstance(value, list):
         return list(map(decode, value))
     if not isinstance(value, dict):
@@ -78,7 +90,8 @@ def _encode_index(labels: pd.Index) -> Any:
     return {"index": [encode(list(labels)), dtype, name]}
 
 
-def _time_index(content: Any) -> pd.Index:
+def _time_index(content: list[Any]) -> pd.Index:
+    """Rebuild an index of times, durations or periods from its integers, dtype and name."""
     numbers, dtype = np.array(content[0], np.int64), pd.api.types.pandas_dtype(content[1])
     if isinstance(dtype, pd.PeriodDtype):
         labels = pd.PeriodIndex.from_ordinals(numbers, freq=dtype.freq)
@@ -95,15 +108,16 @@ def _class_name(kind: type) -> str:
     return kind.__name__ if is_ours else f"user:{kind.__qualname__}"
 
 
-def _descendants(kind: Any) -> Iterator[type]:
+def _descendants(kind: type[object]) -> Iterator[type]:
     for child in kind.__subclasses__():
         yield child
         yield from _descendants(child)
 
 
-def _object(content: Any) -> Any:
+def _object(content: list[Any]) -> Any:
+    """Rebuild a model, a chain or a `View` from the name of its class and its fields."""
     name, fields = content
-    # Of a class that a notebook defined twice, the later wins.
+    # If a notebook has defined a class twice, the later definition is taken.
     kinds = {_class_name(kind): kind for kind in (View, *_descendants(Numbers))}
     if name not in kinds:
         raise DataError(

@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from scipy import sparse
 from nbmf_zoo.data import DataError, Matrix, Stream, Views, checked, require_memory, stream
 from nbmf_zoo.functions.build import adopt
 from nbmf_zoo.inference.runs.records import Record
+from nbmf_zoo.models import Model
 from nbmf_zoo.results._collective import CollectiveFit
 from nbmf_zoo.results._export import apart
 from nbmf_zoo.results._json import decode
@@ -25,15 +27,31 @@ _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _FOREIGN = "It is no fit that nbmf_zoo saved. To read a matrix, use nbmf_zoo.read."
 
 
-def load(path: str | os.PathLike[str], model: Any = None, *, data: Any = None) -> Fit:
+def load(
+    path: str | os.PathLike[str], model: Callable[..., Any] | None = None, *, data: object = None
+) -> Fit:
     """Open a fit that `Fit.save` wrote, in this release or an earlier one.
 
-    A file holds no code. So for a fit of a function that is none of the zoo's models, pass that
-    function as `model`. A fit of data that was streamed, or spread over processes, holds only its
-    labels. To compare that fit with its cells, as in plots, pass them as `data`.
+    Args:
+        path: The file.
+        model: For a fit of a function that is none of the zoo's models, that function. It is needed
+            because a file holds no code.
+        data: For a fit of data that was streamed or spread over processes, that data. The file
+            holds only its labels, so pass it to compare the fit with its cells, as plots do.
 
     Raises:
         DataError: If the file is damaged, is of another kind, or comes from a later release.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import tempfile
+        >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+        >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/fit.nc")
+        ...     loaded = nz.load(f"{folder}/fit.nc")
+        >>> loaded.method, loaded.data.columns.tolist()
+        ('vb', ['goal', 'law', 'team', 'vote'])
     """
     path = Path(path).expanduser()
     with path.open("rb") as file:
@@ -52,6 +70,7 @@ def load(path: str | os.PathLike[str], model: Any = None, *, data: Any = None) -
 
 
 def _groups(path: Path) -> dict[str, dict[str, np.ndarray]]:
+    """Return the file's arrays by group and name, once its format and size have been checked."""
     import h5py  # Slow to import.
 
     with h5py.File(path, "r") as file:
@@ -70,7 +89,13 @@ def _groups(path: Path) -> dict[str, dict[str, np.ndarray]]:
         }
 
 
-def _fit(groups: dict[str, dict[str, np.ndarray]], function: Any, data: Any) -> Fit:
+def _fit(
+    groups: dict[str, dict[str, np.ndarray]], function: Callable[..., Any] | None, data: Any
+) -> Fit:
+    """Rebuild a fit from a file's arrays. `function` and `data` are what `load` was given.
+
+    Matrices are stored by the name of their view, and a single matrix under the empty name.
+    """
     own, draws = groups[OWN_GROUP], groups["posterior"]
     facts = {name: decode(value) for name, value in json.loads(own["manifest"].tobytes()).items()}
     model, labels, dims = facts["model"], facts["labels"], facts["dims"]
@@ -120,7 +145,8 @@ def _fit(groups: dict[str, dict[str, np.ndarray]], function: Any, data: Any) -> 
     )
 
 
-def _reunited(labelled: Stream, data: Any) -> Stream:
+def _reunited(labelled: Stream, data: object) -> Stream:
+    """Return the saved stream, which has only labels, reading its cells from `data` if given."""
     if data is None:
         return labelled
     X = stream(data)
@@ -132,8 +158,14 @@ def _reunited(labelled: Stream, data: Any) -> Stream:
 
 
 def _of_function(
-    function: Any, X: Matrix, name: str, rank: int | None, symmetry: str, _: float
-) -> Any:
+    function: Callable[..., Any] | None,
+    X: Matrix,
+    name: str,
+    rank: int | None,
+    symmetry: str,
+    _: float,
+) -> Model:
+    """Return the model of a user's function. The arguments after `X` are those that were saved."""
     if function is None:
         raise DataError(
             f"It is a fit of the function {name}. Pass that as load(path, model={name})."

@@ -1,6 +1,7 @@
 """The stored draws, and averages over them."""
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import partial, wraps
 from typing import Any, TypeVar
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from nbmf_zoo.core.keys import poisson_key
 from nbmf_zoo.core.precision import in_full_precision
@@ -25,8 +26,10 @@ Method = TypeVar("Method", bound=Callable)
 
 
 def _in_own_precision(method: Method) -> Method:
+    """Make a method of `Posterior` run in float64 if the draws are in float64."""
+
     @wraps(method)
-    def within(self: "Posterior", *arguments: Any, **keywords: Any) -> Any:
+    def within(self: "Posterior", *arguments: object, **keywords: object) -> object:
         with self.precision():
             return method(self, *arguments, **keywords)
 
@@ -35,8 +38,12 @@ def _in_own_precision(method: Method) -> Method:
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Records on the host with the leading axes chain and draw, each site's dimensions, and the
-    model's constants.
+    """The draws of a fit, held in host memory, and the averages that are taken over them.
+
+    Attributes:
+        records: A `Record` of NumPy arrays whose leading axes are chain and draw.
+        dims: The names of each site's other axes.
+        constants: The values that the model's `observation` needs from the data.
     """
 
     records: Any
@@ -45,24 +52,29 @@ class Posterior:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of chains, and the number of draws in each."""
         return self._any_site.shape[:2]
 
     @property
     def size(self) -> int:
+        """The number of draws in all the chains together."""
         return self.shape[0] * self.shape[1]
 
     @property
     def flat(self) -> Arrays:
-        """Views of the sites with the chains end to end."""
+        """Each site's draws with the chains end to end. These are views, which alignment edits."""
         return {name: v.reshape(-1, *v.shape[2:]) for name, v in self.records.sites.items()}
 
-    def precision(self, wide: bool = False) -> Any:
-        """The context in which to compute: float64 if the draws are, or if it is asked for."""
+    def precision(self, wide: bool = False) -> AbstractContextManager:
+        """Return a context that turns float64 on if the draws have it, or if `wide` is true."""
         wide |= self._any_site.dtype == np.float64
         return jax.enable_x64(wide or jax.enable_x64.value)
 
     def shares(self, model: Model) -> np.ndarray:
-        """In each draw, each component's share of the summed size of the rank-one terms."""
+        """Return each component's share of the signal, as chains × draws × components.
+
+        A share is the size of the component's rank-one term over the sum of all the terms' sizes.
+        """
         sizes = np.concatenate(
             [model.component_sizes(batch, self.constants) for batch in self._batches()]
         )
@@ -70,12 +82,15 @@ class Posterior:
         return (sizes / totals).reshape(*self.shape, -1)
 
     def mean(self, model: Model, at: Place) -> np.ndarray:
-        """The posterior mean of some cells."""
+        """Return the posterior mean of the cells `at` some place."""
         return self.average(_mean, model, at)
 
     @_in_own_precision
     def quantiles(self, model: Model, at: Grid, levels: list[float]) -> np.ndarray:
-        """Those of the cells' means over the draws, a block of rows at a time."""
+        """Return quantiles of the cells' means over the draws, as levels × rows × columns.
+
+        A quantile needs all the draws at once, so the rows are taken a block at a time.
+        """
         rows: Any = at.rows
         height = max(1, _VALUES_AT_ONCE // (self.size * max(len(at.columns), 1)))  # type: ignore[arg-type]
         blocks = []
@@ -86,28 +101,33 @@ class Posterior:
         return np.concatenate(blocks, axis=1)
 
     def log_predictive(self, model: Model, at: Points, values: np.ndarray) -> np.ndarray:
-        """For each cell, the log of its probability averaged over the draws."""
+        """Return, for each cell, the log of its value's probability averaged over the draws."""
         return self.average(_log_probabilities, model, at, values, logs=True)
 
     @_in_own_precision
-    def average(self, of_draw: Callable, *arguments: Any, logs: bool = False) -> np.ndarray:
-        """The draws' mean of `of_draw(sites, *arguments)`; with `logs`, on the log scale."""
+    def average(self, of_draw: Callable, *arguments: PyTree, logs: bool = False) -> np.ndarray:
+        """Return the mean over the draws of `of_draw(sites, *arguments)`.
+
+        With `logs`, `of_draw` returns logarithms, and the result is the log of the mean of their
+        exponentials. Code is compiled for each `of_draw`, so pass a module's function and not a
+        fresh closure.
+        """
         arguments, total = jax.device_put(arguments), -np.inf if logs else 0.0
         for batch in self._batches():
             part = np.asarray(_summed(of_draw, logs, batch, self.constants, arguments), float)
             total = np.logaddexp(total, part) if logs else total + part  # type: ignore[assignment]
         return np.asarray(total - np.log(self.size) if logs else total / self.size)
 
-    def log_likelihood(self, model: Model, at: Points, observed: Any) -> np.ndarray:
-        """Chains × draws × points."""
+    def log_likelihood(self, model: Model, at: Points, observed: PyTree) -> np.ndarray:
+        """Return the pointwise log likelihood of `observed`, as chains × draws × points."""
         return self._each(lambda _, sites: _log_points(sites, model, at, observed))
 
     def replicate(self, model: Model, key: PRNGKeyArray) -> np.ndarray:
-        """A matrix simulated from each draw: chains × draws × rows × columns."""
+        """Return a matrix simulated from each draw, as chains × draws × rows × columns."""
         return self._each(lambda draw, sites: _simulated(sites, model, key, draw))
 
     def simulations(self, model: Model, key: PRNGKeyArray, count: int) -> Iterator[np.ndarray]:
-        """Matrices simulated from evenly spaced draws, one at a time."""
+        """Yield `count` matrices, simulated from evenly spaced draws."""
         flat = self.flat
         for number, draw in enumerate(np.linspace(0, self.size - 1, count).astype(int)):
             with self.precision():
@@ -116,7 +136,8 @@ class Posterior:
             yield matrix
 
     @_in_own_precision
-    def _each(self, function: Callable[[int, Any], Array]) -> np.ndarray:
+    def _each(self, function: Callable[[int, Sites], Array]) -> np.ndarray:
+        """Return `function(number, sites)` of every draw, under the leading axes chain and draw."""
         flat, results = self.flat, np.empty(0)
         for draw in range(self.size):
             result = function(draw, self.constants | {name: v[draw] for name, v in flat.items()})
@@ -130,6 +151,7 @@ class Posterior:
         return next(iter(self.records.sites.values()))
 
     def _batches(self) -> Iterator[Arrays]:
+        """Yield the draws in batches of at most 50, or fewer where a draw is large."""
         flat = self.flat
         each = sum(values[0].size for values in flat.values())
         count = min(_DRAWS_AT_ONCE, max(1, _VALUES_AT_ONCE // (2 * each)))
@@ -142,7 +164,10 @@ class Posterior:
 def _summed(
     of_draw: Callable, logs: bool, batch: Sites, constants: Sites, arguments: tuple
 ) -> Array:
-    """One draw at a time, so that only one result is ever in memory."""
+    """Return the sum of `of_draw` over a batch of draws, or with `logs` its log-sum-exp.
+
+    The draws are taken one at a time, so that only one result is ever in memory.
+    """
 
     def add(total: Array, sites: Sites) -> tuple[Array, None]:
         result = of_draw(constants | sites, *arguments)
@@ -169,7 +194,7 @@ def _log_probabilities(sites: Sites, model: Model, at: Points, values: Array) ->
 
 @jax.jit
 @in_full_precision
-def _log_points(sites: Sites, model: Model, at: Points, observed: Any) -> Array:
+def _log_points(sites: Sites, model: Model, at: Points, observed: PyTree) -> Array:
     return model.pointwise_log_likelihood(sites, at, observed)
 
 

@@ -1,20 +1,24 @@
-"""`Fit`: what every method returns."""
+"""`Fit`, the result that every method returns. Its longer computations are in the other modules."""
 
 import html
 import math
 import os
+from collections.abc import Hashable, Iterable
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Array, PRNGKeyArray
 
 from nbmf_zoo import __version__
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.data import (
     Matrix,
+    Stream,
+    Views,
     as_matrix,
     in_column_order,
     require_memory,
@@ -32,6 +36,12 @@ from nbmf_zoo.results._rotation import steady
 from nbmf_zoo.results._saving import save
 from nbmf_zoo.results._transform import fold_in, in_blocks
 
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+# Some rows or columns: one label or position, several, a Boolean mask, a slice, or `None` for all.
+Selection = Hashable | Iterable[Hashable] | slice | None
+
 _ACTIVE_SHARE = 0.01
 _TOP_COLUMNS = 5
 _PRIOR_DRAWS = 200
@@ -43,23 +53,34 @@ class Fit:
     Attributes:
         model: The model, with the constants that were taken from the data.
         method: The method's name.
-        data: The matrix that was fitted; a `Stream` if it was not all in memory.
-        settings: What `fit` was given, with the defaults filled in.
-        objective: An optimiser's objective after each iteration; `None` for a sampler.
+        data: The `Matrix` that was fitted, or a `Stream` if it was not all in memory.
+        settings: The settings that `fit` was given, with the defaults filled in.
+        objective: An optimiser's objective after each iteration. It is `None` for a sampler.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+        >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
+        >>> fit.scores.shape, fit.active_rank, fit.converged
+        ((5, 2), 2, True)
+        >>> fit.loadings.idxmax("column").values.tolist()
+        ['goal', 'vote']
     """
 
     def __init__(
         self,
         model: Model,
         method: str,
-        data: Any,
+        data: Matrix | Stream | Views,
         settings: dict[str, Any],
         posterior: Posterior,
         means: dict[str, np.ndarray],
         objective: np.ndarray | None,
         settled: bool | None,
     ) -> None:
-        self.model, self.method, self.data, self.settings = model, method, data, settings
+        self.model, self.method, self.settings = model, method, settings
+        # The kind of data depends on the subclass, and on whether it was streamed.
+        self.data: Any = data
         self.objective = objective
         self._posterior, self._means, self._settled = posterior, means, settled
 
@@ -70,19 +91,20 @@ class Fit:
 
     @property
     def scores(self) -> xr.DataArray:
-        """The posterior mean, rows × components."""
+        """The posterior mean of the scores, rows × components."""
         return self._mean("scores")
 
     @property
     def loadings(self) -> xr.DataArray:
-        """The posterior mean, components × columns."""
+        """The posterior mean of the loadings, components × columns."""
         return self._mean("loadings")
 
     @property
     def shares(self) -> xr.DataArray:
-        """Each component's share of the fitted signal, the sum of `|scores @ loadings|` by term.
+        """Each component's share of the fitted signal, averaged over the draws.
 
-        For Gaussian factors it is the sum of squares, as in principal components.
+        A component's size is the sum of the absolute values of its term in `scores @ loadings`. For
+        Gaussian factors it is the sum of squares, as in principal components.
         """
         return _export.labelled(self._shares.mean(axis=(0, 1)), ("component",), self.data, "share")
 
@@ -93,7 +115,7 @@ class Fit:
 
     @property
     def uncertainty(self) -> str:
-        """`"sampled"`, `"variational"`, or `"none"` for a point estimate."""
+        """The kind of uncertainty: `"sampled"`, `"variational"`, or `"none"` (a point estimate)."""
         if self.objective is None:
             return "sampled"
         return "variational" if "draws" in self.settings else "none"
@@ -110,23 +132,45 @@ class Fit:
 
     @property
     def notes(self) -> list[str]:
-        """What to know before relying on this fit."""
+        """The verdict on convergence, followed by any caveats about the draws, as sentences."""
         return _summary.notes(self)
 
-    def predict(self, rows: Any = None, columns: Any = None) -> xr.DataArray:
-        """The posterior mean of every cell, or of those in some rows and columns.
+    def predict(self, rows: Selection = None, columns: Selection = None) -> xr.DataArray:
+        """Return the posterior mean of every cell, or of those in some rows and columns.
 
         `rows` and `columns` take labels, a Boolean mask or a slice. Integers are positions unless
         the labels are themselves integers.
+
+        Examples:
+            >>> import nbmf_zoo as nz
+            >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+            >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
+            >>> fit.predict().shape
+            (5, 4)
+            >>> fit.predict(rows=[0, 4], columns=["goal", "vote"]).round().values.tolist()
+            [[16.0, 0.0], [0.0, 16.0]]
         """
         at, part = self._selected(rows, columns)
         return _export.labelled(self._predict_at(*at), ("row", "column"), part, "predicted")
 
-    def interval(self, level: float = 0.9, rows: Any = None, columns: Any = None) -> xr.DataArray:
-        """Central credible intervals for the cells' means, with the `bound`s lower and upper.
+    def interval(
+        self, level: float = 0.9, rows: Selection = None, columns: Selection = None
+    ) -> xr.DataArray:
+        """Return central credible intervals for the cells' means, as bounds × rows × columns.
 
-        They are for the noiseless signal, not for a new observation. `rows` and `columns` are those
-        of `predict`.
+        The dimension `bound` has the labels `"lower"` and `"upper"`. The intervals are for the
+        noiseless signal, not for a new observation. `rows` and `columns` are as in `predict`.
+
+        Raises:
+            ValueError: If the fit is a point estimate, or `level` is not between 0 and 1.
+
+        Examples:
+            >>> import nbmf_zoo as nz
+            >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+            >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
+            >>> lower, upper = fit.interval(0.9).sel(row=0, column="goal")
+            >>> bool(lower < 16 < upper)
+            True
         """
         levels = self._tails(level)
         at, part = self._selected(rows, columns)
@@ -135,10 +179,19 @@ class Fit:
         return found.assign_coords(bound=["lower", "upper"])
 
     def forecast(self, steps: int = 1, level: float = 0.9) -> xr.DataArray:
-        """For a model of time steps: the expected rows after the last, under labels that go on.
+        """Return the expected values of the next `steps` rows, for a model of time steps.
 
-        A sampled fit adds the coordinates `lower` and `upper`: the central interval of this `level`
-        for each future value, its noise included.
+        The new rows' labels continue those of the data. A sampled fit adds the coordinates `lower`
+        and `upper`: the central interval of this `level` for each future value, its noise included.
+
+        Examples:
+            >>> import nbmf_zoo as nz
+            >>> import pandas as pd
+            >>> months = pd.period_range("2024-01", periods=4, freq="M")
+            >>> X = pd.DataFrame({"tea": [20, 24, 22, 26], "coffee": [41, 45, 47, 50]}, months)
+            >>> fit = nz.fit(nz.models.TemporalNMF(1), X, "mm", progress=False)
+            >>> [str(month) for month in fit.forecast(2)["row"].values]
+            ['2024-05', '2024-06']
         """
         if self.model.holdout_unit != "steps":
             raise ValueError(f"{self.model.traits.title} knows nothing of time. Use TemporalNMF.")
@@ -149,23 +202,45 @@ class Fit:
                 self, int(steps), self._tails(level) if self.uncertainty != "none" else None
             )
 
-    def log_predictive(self, test: Any) -> float:
-        """The mean, over the cells of `test` that are not missing, of the log predictive density.
+    def log_predictive(self, test: object) -> float:
+        """Return the mean log predictive density of the cells of `test` that are not missing.
 
-        Rows and columns are matched with the fit's by label, and may be a subset of them. A
-        multinomial model scores tokens, not cells: the result is then `-log(perplexity(test))`.
+        Higher is better. Rows and columns are matched with the fit's by label, and may be a subset
+        of them. A multinomial model scores tokens, not cells: the result is then
+        `-log(perplexity(test))`.
+
+        Examples:
+            >>> import nbmf_zoo as nz
+            >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+            >>> train, test = nz.holdout(X, by="counts")
+            >>> fit = nz.fit(nz.models.GammaPoisson(2), train, "vb", progress=False)
+            >>> -2 < fit.log_predictive(test) < 0
+            True
         """
         if self.model.per_token:
             return -math.log(self.perplexity(test))
         return _scoring.per_cell(self._posterior, self.model, self.data, as_matrix(test))
 
-    def perplexity(self, test: Any, *, given: Any = None) -> float:
-        """For counts: the perplexity of the tokens of `test`, each predicted from its own row.
+    def perplexity(self, test: object, *, given: object = None) -> float:
+        """Return the perplexity of the tokens of `test`, each predicted from its own row.
+
+        This is for models of counts. Lower is better, and a uniform guess scores the number of
+        columns.
 
         Args:
             test: Held-out tokens, as from `holdout(X, by="counts")`.
             given: For rows that were not fitted, their other tokens, from which their scores are
-                inferred. That is document completion.
+                inferred. This is known as document completion.
+
+        Examples:
+            Each document uses two of the four words.
+
+            >>> import nbmf_zoo as nz
+            >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+            >>> train, test = nz.holdout(X, by="counts")
+            >>> fit = nz.fit(nz.models.GammaPoisson(2), train, "vb", progress=False)
+            >>> round(fit.perplexity(test))
+            2
         """
         data, posterior = self.data, self._posterior
         if given is not None:
@@ -175,34 +250,59 @@ class Fit:
             -_scoring.per_token(posterior, self.model.for_new_rows(data), data, as_matrix(test))
         )
 
-    def transform(self, X: Any) -> xr.DataArray:
-        """The scores of new rows, with the loadings and hyperparameters held at their means.
+    def transform(self, X: object) -> xr.DataArray:
+        """Return the scores of new rows, holding the loadings and hyperparameters at their means.
 
-        A sampled fit does this for each chain, and averages. Many rows are taken in blocks, so `X`
-        may be a `stream`.
+        A sampled fit does this for each chain, and averages the results. Many rows are taken in
+        blocks, so `X` may be a `stream`. Its columns are matched with the fit's by label.
+
+        Examples:
+            >>> import nbmf_zoo as nz
+            >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+            >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
+            >>> new = nz.count_words(["vote law vote", "team goal"], vocabulary=X.columns)
+            >>> fit.transform(new).idxmax("component").values.tolist()
+            [1, 0]
         """
-        X = streamed_if_possible(X)
+        data = streamed_if_possible(X)
         scores = [
             self._folded_in(self._with_own_columns(block)).flat["scores"].mean(axis=0, dtype=float)
-            for block in in_blocks(self.model, X)
+            for block in in_blocks(self.model, data)
         ]
-        return _export.labelled(np.concatenate(scores), ("row", "component"), X, "scores")
+        return _export.labelled(np.concatenate(scores), ("row", "component"), data, "scores")
 
     def summary(self) -> pd.DataFrame:
-        """A row per active component: share, diagnostics, learned hyperparameters, top columns."""
+        """Return a table with a row for each active component.
+
+        It gives the component's share, its learned hyperparameters and its top columns. A fit with
+        uncertainty adds a 90% interval for the share, and a sampled fit adds `r_hat` and `ess`.
+
+        Examples:
+            >>> import nbmf_zoo as nz
+            >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+            >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
+            >>> fit.summary()["share"].round(1).tolist()
+            [0.6, 0.4]
+        """
         return _summary.components(self)
 
     def variance_explained(self) -> pd.DataFrame:
-        """For Gaussian factors: the share of each view's variance, by component and view.
+        """Return the share of each view's variance that each component explains.
 
-        It is the variance of the observed cells on the scale of the predictor, biases aside.
+        This is for Gaussian factors. The table is components × views, and a single matrix is the
+        view `"obs"`. The variance is that of the observed cells on the scale of the predictor,
+        biases aside.
         """
         with self._posterior.precision():
             shares = self.model.variance_explained(self._means, self.data)
         return pd.DataFrame({"obs": shares}).rename_axis(index="component", columns="view")
 
     def diagnostics(self) -> pd.DataFrame:
-        """R-hat and the effective number of draws for each check behind `converged`."""
+        """Return R-hat and the effective number of draws for each check behind `converged`.
+
+        Raises:
+            ValueError: If the method is not a sampler.
+        """
         if self.uncertainty != "sampled":
             raise ValueError(f"{self.method!r} runs no chains. See objective and verdict instead.")
         return _summary.checks(self)
@@ -220,7 +320,7 @@ class Fit:
         prior_predictive: bool = False,
         column_dim: str = "column",
     ) -> Any:
-        """`idata`, with groups of size draws × cells added on request.
+        """Return the draws as `idata` does, adding on request groups of size draws × cells.
 
         Args:
             log_likelihood: Add the pointwise log likelihood, for `arviz.loo` and `arviz.compare`.
@@ -228,6 +328,13 @@ class Fit:
             prior_predictive: Add 200 draws from the prior, and a matrix simulated from each.
             column_dim: Another name for the dimension `column`. ArviZ 1.x reserves that one in its
                 plots of several panels, such as `plot_forest` and `plot_trace_dist`.
+
+        Examples:
+            >>> import nbmf_zoo as nz
+            >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+            >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
+            >>> fit.to_arviz(column_dim="word").posterior["loadings"].dims
+            ('chain', 'draw', 'component', 'word')
         """
         key = root_key(self.settings["seed"], stream=1) if posterior_predictive else None
         groups = self._groups(log_likelihood, key)
@@ -243,20 +350,32 @@ class Fit:
         return _arviz.container(groups, self._attributes())
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it, with its data, as a netCDF file that `nbmf_zoo.load` and ArviZ open.
+        """Write the fit, with its data, as a netCDF file that `nbmf_zoo.load` and ArviZ open.
 
-        A file that is already there is replaced, and only once the new one is whole.
+        An existing file is replaced, but only once the new one is complete.
+
+        Examples:
+            >>> import nbmf_zoo as nz
+            >>> import tempfile
+            >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+            >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     fit.save(f"{folder}/fit.nc")
+            ...     nz.load(f"{folder}/fit.nc").scores.equals(fit.scores)
+            True
         """
         save(self, path)
 
-    def to_anndata(self, adata: Any, key: str = "nbmf") -> None:
+    def to_anndata(self, adata: "AnnData", key: str = "nbmf") -> None:
         """Put the scores in `adata.obsm["X_KEY"]`, and the loadings in `varm["KEY_loadings"]`.
 
         They are matched by label, and are NaN for cells and genes that were not fitted.
+        `adata.uns[key]` gets the model, the method, the shares and the verdict.
         """
         write_into(self, adata, key)
 
     def _attributes(self) -> dict[str, Any]:
+        """Return the attributes that describe the fit in ArviZ's container and in a saved file."""
         return {
             "inference_library": "nbmf_zoo",
             "inference_library_version": __version__,
@@ -279,51 +398,59 @@ class Fit:
 
     @property
     def _extent(self) -> str:
+        """The size of the data in words, for the title of the `repr`."""
         return "{:,} rows × {:,} columns".format(*self.data.shape)
 
     def _descriptions(self, active: np.ndarray) -> dict[str, Any]:
-        """The last columns of `summary`."""
+        """Return the last columns of `summary`, which describe the `active` components."""
         top = np.argsort(-np.abs(self._means["loadings"][active]), kind="stable")[:, :_TOP_COLUMNS]
         return {"top_columns": [", ".join(map(str, self.data.columns[best])) for best in top]}
 
-    def _groups(self, log_likelihood: bool, key: Any) -> dict[str, xr.Dataset]:
+    def _groups(self, log_likelihood: bool, key: PRNGKeyArray | None) -> dict[str, xr.Dataset]:
+        """Return ArviZ's groups by name. Given a `key`, they include the posterior predictive."""
         posterior, X = self._posterior, self.data
         groups = _export.draw_groups(posterior, X, _export.probed(posterior, X))
         return groups | self._cell_groups(posterior, log_likelihood, key)
 
     def _cell_groups(
-        self, draws: Posterior, log_likelihood: bool, key: Any
+        self, draws: Posterior, log_likelihood: bool, key: PRNGKeyArray | None
     ) -> dict[str, xr.Dataset]:
+        """Return the groups that have a value for each cell, computed from these `draws`."""
         return _export.cell_groups(draws, self.model, self.data, log_likelihood, key)
 
-    def _selected(self, rows: Any, columns: Any) -> tuple[Grid, Matrix]:
-        """The cells that a user names, and a matrix with their labels."""
-        rows, columns = (
-            select(self.data.rows, rows, "row"),
-            select(self.data.columns, columns, "column"),
-        )
-        cells = f"{len(rows):,} × {len(columns):,} cells"
+    def _selected(self, rows: Selection, columns: Selection) -> tuple[Grid, Matrix]:
+        """Return the positions of the cells that a user names, and a matrix of their labels."""
+        down = select(self.data.rows, rows, "row")
+        across = select(self.data.columns, columns, "column")
+        cells = f"{len(down):,} × {len(across):,} cells"
         require_memory(
-            24.0 * len(rows) * len(columns), cells, "Ask for some rows or columns at a time."
+            24.0 * len(down) * len(across), cells, "Ask for some rows or columns at a time."
         )
-        return Grid(rows, columns), Matrix(None, self.data.rows[rows], self.data.columns[columns])
+        part = Matrix(None, self.data.rows[down], self.data.columns[across])
+        return Grid(down, across), part  # type: ignore[arg-type]
 
     def _tails(self, level: float) -> list[float]:
+        """Return the two quantiles that bound a central interval of probability `level`."""
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
         if self.uncertainty == "none":
             raise ValueError(f"{self.method!r} gives a point estimate, which has no intervals.")
         return [(1 - level) / 2, (1 + level) / 2]
 
-    def _with_own_columns(self, X: Any) -> Matrix:
+    def _with_own_columns(self, X: object) -> Matrix:
+        """Return new data as a `Matrix` whose columns are in the order of the fitted ones."""
         return in_column_order(self.data.columns, as_matrix(X))
 
-    def _folded_in(self, X: Any, dim: str = "row") -> Posterior:
-        with self._posterior.precision(self.model.needs_float64(X)):
+    def _folded_in(self, X: Matrix | Views, dim: str = "row") -> Posterior:
+        """Return `fold_in` of the new rows `X`, in float64 if they or the draws need it."""
+        with self._posterior.precision(self.model.needs_float64(X)):  # type: ignore[arg-type]
             return fold_in(self, X, dim)
 
-    def _predict_at(self, rows: Any, columns: Any) -> np.ndarray:
-        return self._posterior.mean(self.model, Grid(rows, columns))
+    def _predict_at(
+        self, rows: Array | np.ndarray | None, columns: Array | np.ndarray | None
+    ) -> np.ndarray:
+        """Return the posterior means where these positions cross, without labels or checks."""
+        return self._posterior.mean(self.model, Grid(rows, columns))  # type: ignore[arg-type]
 
     def _mean(self, name: str) -> xr.DataArray:
         values = np.array(self._means[name], dtype=float)
@@ -331,10 +458,12 @@ class Fit:
 
     @cached_property
     def _shares(self) -> np.ndarray:
+        """Each component's share of the signal in each draw: chains × draws × components."""
         return self._posterior.shares(self.model)
 
     @property
     def _active(self) -> np.ndarray:
+        """The numbers of the active components. Gaussian factors must also be more than noise."""
         large = self._shares.mean(axis=(0, 1)) >= _ACTIVE_SHARE
         if self.model.symmetry == "rotation":
             large &= steady(

@@ -12,7 +12,7 @@ from nbmf_zoo.results._align import (
 )
 
 _ROUNDS = 3
-# The least share of a factor's mean square that its mean holds, unless the factor is only noise.
+# A component is taken for noise if its squared mean is below this share of its mean square.
 _STEADY = 0.05
 
 
@@ -21,9 +21,10 @@ def align_rotations(
 ) -> None:
     """Rotate each draw onto a reference by orthogonal Procrustes, in place.
 
-    The reference of a single matrix is on its principal axes. That of several stays near the axes
-    that the draws have, on which the priors have set shared and private components apart.
-    Precisions cannot be rotated, so they follow the nearest permutation.
+    For a single matrix, the reference lies on the principal axes of the loadings. For several
+    matrices it stays near the axes that the draws already have, because the priors have set shared
+    and private components apart on those. Only the sites in `factors` are rotated. The others, such
+    as precisions, cannot be, so they follow the permutation that is nearest to the rotation.
     """
     views = [_by_member(draws[name], dims[name]) for name in factors]
     few = [view[spread_of(view)] for view in views]
@@ -50,7 +51,7 @@ def align_rotations(
 
 
 def orient(draws: Arrays, means: Arrays, dims: Dimensions, factors: tuple[str, ...]) -> None:
-    """Give each component the sign that makes the last factor's largest entry positive."""
+    """Flip signs in place so that each component's largest entry in the last factor is positive."""
     last = _by_member(means[factors[-1]], dims[factors[-1]])
     signs = np.where(last.max(axis=0) < -last.min(axis=0), -1, 1)
     for sites in (draws, means):
@@ -59,9 +60,9 @@ def orient(draws: Arrays, means: Arrays, dims: Dimensions, factors: tuple[str, .
 
 
 def steady(draws: Arrays, means: Arrays, dims: Dimensions, factors: tuple[str, ...]) -> np.ndarray:
-    """Whether each component is more than noise around zero, in two factors at least.
+    """Return whether each component is more than noise around zero in at least two factors.
 
-    Where every component is pruned, their shares of next to nothing say nothing.
+    The shares cannot tell: if every component has been pruned, they still add up to one.
     """
     found = []
     for name in factors:
@@ -72,16 +73,17 @@ def steady(draws: Arrays, means: Arrays, dims: Dimensions, factors: tuple[str, .
 
 
 def _by_member(values: np.ndarray, dims: tuple[str, ...]) -> np.ndarray:
-    """A view with the components last."""
+    """Return a view of a factor with the components on its last axis."""
     return values if dims[-1] == "component" else values.swapaxes(-1, -2)
 
 
 def _nearest_rotations(overlaps: np.ndarray) -> np.ndarray:
+    """Return the orthogonal matrix nearest to each of these matrices."""
     left, _, right = np.linalg.svd(overlaps)
     return left @ right
 
 
 def _nearest_swaps(overlaps: np.ndarray) -> np.ndarray:
-    """Permutation matrices with signs."""
+    """Return the signed permutation matrix nearest to each of these matrices."""
     swaps = np.eye(overlaps.shape[-1])[best_matches(np.abs(overlaps))]
     return np.where(overlaps < 0, -swaps, swaps)

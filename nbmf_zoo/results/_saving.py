@@ -5,7 +5,7 @@ import os
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,9 @@ from nbmf_zoo.core.atomic_write import replacing
 from nbmf_zoo.data import Stream
 from nbmf_zoo.results._json import encode
 
+if TYPE_CHECKING:
+    from nbmf_zoo.results._result import Fit
+
 FORMAT = 2
 OWN_GROUP = "nbmf_zoo"
 SPARSE_PARTS = ("data", "indices", "indptr")
@@ -22,7 +25,12 @@ SPARSE_PARTS = ("data", "indices", "indptr")
 _LIBRARIES = ("jax", "numpyro", "numba", "numpy", "scipy", "xarray", "arviz")
 
 
-def save(fit: Any, path: str | os.PathLike[str]) -> None:
+def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
+    """Write ArviZ's groups, and one more group with the rest of what `load` needs.
+
+    That group holds a JSON manifest, the means, the objective and any sparse data. The cells of a
+    stream are not saved, so the constants that the model took from them are saved instead.
+    """
     views = dict(fit.data) if isinstance(fit.data, Mapping) else {"": fit.data}
     held = {name: X for name, X in views.items() if not isinstance(X, Stream)}
     manifest = {
@@ -78,7 +86,10 @@ def save(fit: Any, path: str | os.PathLike[str]) -> None:
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:
-    """Labels that netCDF cannot hold become text here. The manifest keeps them as they are."""
+    """Return the group with the labels that netCDF cannot hold turned into text.
+
+    The manifest keeps the original labels, and `load` takes them from there.
+    """
 
     def as_text(labels: xr.DataArray) -> tuple[Any, np.ndarray]:
         texts = [

@@ -18,6 +18,10 @@ _CELLS_AT_ONCE = 2**22
 
 
 def per_cell(posterior: Posterior, model: Model, fitted: Matrix, test: Matrix) -> float:
+    """Return the mean log predictive density of the cells of `test` that are not missing.
+
+    `fitted` is the data behind `posterior`. The rows and columns of `test` are found in it.
+    """
     rows, columns = _places(model, fitted, test)
     if fitted.exposure != test.exposure == 1:
         warnings.warn(
@@ -39,7 +43,10 @@ def per_cell(posterior: Posterior, model: Model, fitted: Matrix, test: Matrix) -
 
 
 def per_token(posterior: Posterior, model: Model, fitted: Matrix, test: Matrix) -> float:
-    """The mean log probability that a further token of a row falls where each test token does."""
+    """Return the mean, over the tokens of `test`, of the log probability of the token's column.
+
+    That is the probability that a further token of the same row, or group, falls in that column.
+    """
     require_counts(model)
     rows, columns = _places(model, fitted, test)
     if not model.per_token and test.n_observed < len(test) * fitted.shape[1]:
@@ -58,6 +65,7 @@ def per_token(posterior: Posterior, model: Model, fitted: Matrix, test: Matrix) 
 
 
 def require_counts(model: Model) -> None:
+    """Raise a `ValueError` unless the model is one of counts."""
     if model.support is not COUNTS:
         raise ValueError(
             f"This needs a model of counts, and {model.traits.title} is one of "
@@ -66,6 +74,7 @@ def require_counts(model: Model) -> None:
 
 
 def _places(model: Model, fitted: Matrix, test: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """Check `test`, and return the positions of its rows and of its columns in `fitted`."""
     require_observed(test)
     model.check_values(test)
     return (

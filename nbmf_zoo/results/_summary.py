@@ -1,11 +1,14 @@
-"""What a fit says of itself, in tables and in words."""
+"""The tables and sentences with which a `Fit` describes itself."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from nbmf_zoo.results import _arviz, _convergence
+
+if TYPE_CHECKING:
+    from nbmf_zoo.results._result import Fit
 
 _CAVEATS = {
     "none": "This is a point estimate: it has no uncertainty.",
@@ -13,7 +16,8 @@ _CAVEATS = {
 }
 
 
-def components(fit: Any) -> pd.DataFrame:
+def components(fit: "Fit") -> pd.DataFrame:
+    """Return the table of `Fit.summary`, which has a row for each active component."""
     active = fit._active
     table: dict[str, Any] = {"share": fit.shares.to_numpy()[active]}
     if fit.uncertainty != "none":
@@ -28,7 +32,8 @@ def components(fit: Any) -> pd.DataFrame:
     return pd.DataFrame(table | fit._descriptions(active), pd.Index(active, name="component"))
 
 
-def checks(fit: Any) -> pd.DataFrame:
+def checks(fit: "Fit") -> pd.DataFrame:
+    """Return the table of `Fit.diagnostics`. It holds NaN if the chains are too short to judge."""
     table = pd.DataFrame(np.nan, list(fit._watched), ["r_hat", "ess"]).rename_axis("check")
     if fit._posterior.shape[1] >= _convergence.FEWEST_DRAWS:
         for name, quantity in fit._watched.items():
@@ -37,13 +42,14 @@ def checks(fit: Any) -> pd.DataFrame:
     return table
 
 
-def notes(fit: Any) -> list[str]:
+def notes(fit: "Fit") -> list[str]:
+    """Return the sentences of `Fit.notes`: the verdict, and whichever caveats apply."""
     found = fit.verdict, _CAVEATS.get(fit.uncertainty), storage_note(fit)
     return [note for note in found if note]
 
 
-def judgement(fit: Any) -> tuple[bool, str]:
-    """Whether it has converged, and why."""
+def judgement(fit: "Fit") -> tuple[bool, str]:
+    """Return whether the fit has converged, and the reason in plain words."""
     if fit.objective is None:
         return _convergence.judge(fit._posterior, fit._watched)
     if fit._settled:
@@ -54,7 +60,8 @@ def judgement(fit: Any) -> tuple[bool, str]:
     )
 
 
-def storage_note(fit: Any) -> str | None:
+def storage_note(fit: "Fit") -> str | None:
+    """Return a note if the memory budget held fewer draws than were asked for, or else `None`."""
     stored, asked = fit._posterior.shape[1], fit.settings.get("draws", 1)
     if stored == asked:
         return None

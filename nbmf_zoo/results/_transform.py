@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +10,8 @@ from jax.dtypes import canonicalize_dtype
 from jaxtyping import PRNGKeyArray
 
 from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.data import as_matrix
-from nbmf_zoo.inference import Optimiser, Sampler, lookup
+from nbmf_zoo.data import Matrix, Stream, as_matrix
+from nbmf_zoo.inference import Kernel, Optimiser, Sampler, lookup
 from nbmf_zoo.inference.base.registry import bind, options_of
 from nbmf_zoo.inference.drivers.optimising import means_of, optimise
 from nbmf_zoo.inference.drivers.sampling import Schedule, sample
@@ -22,14 +22,18 @@ from nbmf_zoo.models import Model
 from nbmf_zoo.results._align import Arrays
 from nbmf_zoo.results._posterior import Posterior
 
+if TYPE_CHECKING:
+    from nbmf_zoo.results._result import Fit
+
 _SCHEDULE = Schedule(lead=50, stride=4, draws=50)
-# A fixed number, since a stopping rule over all the rows would make each depend on the others.
+# An optimiser runs for this many of its windows. The number is fixed, because a stopping rule over
+# all the rows would make each row's scores depend on the others.
 _WINDOWS = 20
 _CELLS_AT_ONCE = 2**22
 
 
-def in_blocks(model: Model, X: Any) -> Iterator[Any]:
-    """The rows in parts of bounded size; whole, where they depend on each other."""
+def in_blocks(model: Model, X: Matrix | Stream) -> Iterator[Matrix]:
+    """Yield the rows of `X` in blocks of bounded size, or whole if they are not independent."""
     if not model.traits.independent_rows:
         yield as_matrix(X)
         return
@@ -40,9 +44,15 @@ def in_blocks(model: Model, X: Any) -> Iterator[Any]:
             yield block[top : top + height] if count > 1 else block
 
 
-def fold_in(fit: Any, X: Any, dim: str) -> Posterior:
-    """For each chain, one draw: its means of the shared sites, and given them the means of the
-    sites along `dim`.
+def fold_in(fit: "Fit", X: Any, dim: str) -> Posterior:
+    """Estimate the scores of the new rows `X`, or the factors of an entity's new members.
+
+    For each chain, the sites that lack the dimension `dim`, such as the loadings, are held at that
+    chain's mean while a kernel runs on the sites that have it. An optimiser's fit counts as one
+    chain.
+
+    Returns:
+        A `Posterior` with one draw per chain: the held values, and the means of the new sites.
     """
     model, method, settings, dims = (
         fit.model.for_new_rows(X),
@@ -74,13 +84,14 @@ def fold_in(fit: Any, X: Any, dim: str) -> Posterior:
     return Posterior(Record(sites, None, None, {}), dims)  # type: ignore[arg-type]
 
 
-def _means(kernel: Any, key: PRNGKeyArray) -> Arrays:
+def _means(kernel: Kernel, key: PRNGKeyArray) -> Arrays:
+    """Run a kernel briefly from a random start, and return the means of the sites that it moves."""
     start = Start({}, random=True)
     if isinstance(kernel, Optimiser):
         placement = Placement(kernel)
         optimum = optimise(placement, key, start, _WINDOWS * kernel.window, 0, lambda _: None)
         return {name: mean.astype(float) for name, mean in means_of(placement, optimum).items()}
-    placement = Placement(kernel.adapting(_SCHEDULE.lead))
+    placement = Placement(cast(Sampler, kernel).adapting(_SCHEDULE.lead))
     records = sample(placement, key, start, 1, _SCHEDULE, lambda _: None)
     return {
         name: np.asarray(draws).mean(axis=(0, 1), dtype=float)
