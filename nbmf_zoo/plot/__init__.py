@@ -1,4 +1,7 @@
-"""Pictures of a fit. Each function returns a Matplotlib figure."""
+"""Pictures of a fit.
+
+Each function returns the Matplotlib figure that it drew on: a new one, unless it is given `figure`.
+"""
 
 from nbmf_zoo.plot._activations import activations
 from nbmf_zoo.plot._checks import predictive_check

@@ -17,13 +17,25 @@ def activations(
     components: Sequence[int] | None = None,
     figure: FigureBase | None = None,
 ) -> Figure:
-    """Draw each component's scores over the rows, with its credible band. Hidden steps are ringed.
+    """Draw each component's scores as a curve over the rows, with its credible band.
+
+    A ring marks each row in which no cell was observed, such as a held-out time step.
 
     Args:
         fit: The fit. A point estimate has no bands.
         level: The probability of each step's central interval.
-        components: Those to show; by default the active ones.
+        components: The components to show, by default the active ones.
         figure: A figure or subfigure to draw on.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import matplotlib.pyplot as plt
+        >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+        >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
+        >>> figure = nz.plot.activations(fit)
+        >>> len(figure.axes)  # A panel for each component.
+        2
+        >>> plt.close(figure)
     """
     X = as_matrix(fit.data)
     observed = np.bincount(X._stored(lambda values: ~np.isnan(values)).rows, minlength=len(X))

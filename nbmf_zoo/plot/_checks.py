@@ -1,6 +1,4 @@
-"""The data beside matrices simulated from the model."""
-
-from typing import Any
+"""Predictive checks, which compare the data with matrices simulated from the model."""
 
 import numpy as np
 from matplotlib.figure import Figure, FigureBase
@@ -16,7 +14,7 @@ _LEVELS = np.linspace(0, 1, 101)
 
 
 def predictive_check(fit: Fit, *, prior: bool = False, figure: FigureBase | None = None) -> Figure:
-    """Draw summaries of the data, with the band in which 90% of simulated matrices have them.
+    """Draw summaries of the data, each with the band that holds 90% of those of simulated data.
 
     Each panel shows the quantiles of a summary: the rows' means, the columns' means, and the
     correlations between columns. Counts add each column's share of zeros and its variance over its
@@ -26,6 +24,16 @@ def predictive_check(fit: Fit, *, prior: bool = False, figure: FigureBase | None
         fit: The fit.
         prior: Whether to simulate from the prior, and not from the posterior.
         figure: A figure or subfigure to draw on.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import matplotlib.pyplot as plt
+        >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+        >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
+        >>> figure = nz.plot.predictive_check(fit)
+        >>> [axes.get_title() for axes in figure.axes[:3]]
+        ['row means', 'column means', 'column correlations']
+        >>> plt.close(figure)
     """
     require_room_for((8 * len(fit.data), fit.data.shape[1]))
     values, kind = np.asarray(fit.data, float), fit.model.support.name
@@ -59,7 +67,11 @@ def predictive_check(fit: Fit, *, prior: bool = False, figure: FigureBase | None
     return drawn
 
 
-def _summaries(values: Any, kind: str) -> dict[str, np.ndarray]:
+def _summaries(values: np.ma.MaskedArray, kind: str) -> dict[str, np.ndarray]:
+    """Return the percentiles of each summary of a matrix, by the title of its panel.
+
+    `kind` is the name of the model's support. The correlations use at most 200 columns.
+    """
     some = values[:, :: -(-values.shape[1] // _MOST_COLUMNS)]
     standard = np.ma.filled((some - some.mean(axis=0)) / some.std(axis=0), 0)
     seen = (~np.ma.getmaskarray(some)).astype(float)

@@ -1,10 +1,10 @@
-"""Which components a picture shows, and a panel for each."""
+"""Choosing the components that a picture shows, and laying out a panel for each."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo.core.figures import canvas
 from nbmf_zoo.results import Fit
@@ -13,6 +13,10 @@ Inches = tuple[float, float]
 
 
 def chosen(fit: Fit, components: Sequence[int] | None) -> np.ndarray:
+    """Return the numbers of the components to show.
+
+    They are `components` if given, and otherwise the active ones, or all if none is active.
+    """
     if components is None:
         return fit._active if fit.active_rank else np.arange(fit.model.rank)
     shown = np.atleast_1d(components)
@@ -26,15 +30,21 @@ def chosen(fit: Fit, components: Sequence[int] | None) -> np.ndarray:
 
 
 def caption(fit: Fit, component: int) -> str:
+    """Return a component's number and its share of the signal, as in `"0: 35%"`."""
     return f"{component}: {float(fit.shares[component]):.0%}"
 
 
-def panel_grid(figure: Any, count: int, most_across: int, each: Inches, margin: Inches) -> Any:
-    """The figure, and a grid with `count` visible panels in as few rows as will hold them."""
+def panel_grid(
+    figure: FigureBase | None, count: int, most_across: int, each: Inches, margin: Inches
+) -> tuple[Figure, np.ndarray]:
+    """Return a figure, and a grid of axes with `count` visible panels in as few rows as possible.
+
+    A new figure has the width and height `each` for every panel, plus `margin`.
+    """
     down = math.ceil(count / most_across)
     across = math.ceil(count / down)
-    figure = canvas(figure, margin[0] + each[0] * across, margin[1] + each[1] * down)
-    grid = figure.subplots(down, across, squeeze=False)
+    drawn = canvas(figure, margin[0] + each[0] * across, margin[1] + each[1] * down)
+    grid = drawn.subplots(down, across, squeeze=False)
     for axes in grid.flat[count:]:
         axes.set_visible(False)
-    return figure, grid
+    return drawn, grid

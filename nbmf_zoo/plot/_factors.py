@@ -1,4 +1,4 @@
-"""The scores and the loadings."""
+"""Heat maps of the scores and of the loadings."""
 
 import math
 from collections.abc import Sequence
@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo.core.figures import canvas
 from nbmf_zoo.plot._components import caption, chosen, panel_grid
-from nbmf_zoo.plot._heatmap import MOST_LABELS, colours, grouped, heatmap, label, plain
+from nbmf_zoo.plot._heatmap import MOST_LABELS, Groups, colours, grouped, heatmap, label, plain
 from nbmf_zoo.results import Fit
 
 _IMAGES_PER_ROW = 10
@@ -24,15 +25,25 @@ def loadings(
     sort: bool = True,
     figure: FigureBase | None = None,
 ) -> Figure:
-    """Draw the loadings.
+    """Draw the loadings as a heat map of components × columns, or as an image for each component.
 
     Args:
         fit: The fit.
-        components: Those to show; by default the active ones.
-        image_shape: If the columns are pixels, their height and width: each component is then
+        components: The components to show, by default the active ones.
+        image_shape: If the columns are pixels, the image's height and width. Each component is then
             drawn as an image.
         sort: Whether to group the columns by their strongest component.
         figure: A figure or subfigure to draw on.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import matplotlib.pyplot as plt
+        >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+        >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
+        >>> figure = nz.plot.loadings(fit)
+        >>> [label.get_text() for label in figure.axes[0].get_xticklabels()]
+        ['goal', 'team', 'vote', 'law']
+        >>> plt.close(figure)
     """
     shown = chosen(fit, components)
     values = fit.loadings.to_numpy()[shown]
@@ -51,19 +62,29 @@ def scores(
     fit: Fit,
     *,
     components: Sequence[int] | None = None,
-    groups: Any = None,
+    groups: Groups | None = None,
     sort: bool = True,
     figure: FigureBase | None = None,
 ) -> Figure:
-    """Draw the scores.
+    """Draw the scores as a heat map of rows × components.
 
     Args:
         fit: The fit.
-        components: Those to show; by default the active ones, and any other that holds 5% of the
-            scores, as one that explains only zeros may.
+        components: The components to show. By default they are the active ones, and any other that
+            holds 5% of the scores, as one that explains only zeros may.
         groups: A known class for each row, in the rows' order. The rows are drawn class by class.
         sort: Whether to group the rows by their strongest component.
         figure: A figure or subfigure to draw on.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import matplotlib.pyplot as plt
+        >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+        >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
+        >>> figure = nz.plot.scores(fit, groups=["sport"] * 3 + ["politics"] * 2)
+        >>> figure.axes[0].images[0].get_array().shape
+        (5, 2)
+        >>> plt.close(figure)
     """
     shown, values = chosen(fit, components), fit.scores.to_numpy()
     if components is None:
@@ -88,8 +109,11 @@ def _title(axis: str, is_sorted: bool) -> str:
     return f"{axis}, grouped by component" if is_sorted else axis
 
 
-def by_group(axes: Any, groups: Any, order: np.ndarray, across: bool = False) -> np.ndarray:
-    """Mark and name the classes of rows that run down the axes, or `across`; return their order."""
+def by_group(axes: Axes, groups: Groups, order: np.ndarray, across: bool = False) -> np.ndarray:
+    """Mark and name the classes of rows on the axes, and return `order` sorted by class.
+
+    The rows run down the axes, or along them if `across`. Within a class they keep their order.
+    """
     if len(groups) != len(order):
         raise ValueError(f"groups has {len(groups)} entries for {len(order)} rows.")
     codes, names = pd.factorize(np.asarray(groups), sort=True, use_na_sentinel=False)
@@ -97,14 +121,21 @@ def by_group(axes: Any, groups: Any, order: np.ndarray, across: bool = False) ->
     for end in ends[:-1]:
         (axes.axvline if across else axes.axhline)(end - 0.5, color="0.2", linewidth=0.8)
     side = axes.secondary_xaxis("top") if across else axes.secondary_yaxis("right")
-    slant = {"rotation": 40, "ha": "left", "rotation_mode": "anchor"} if across else {}
+    slant: dict[str, Any] = (
+        {"rotation": 40, "ha": "left", "rotation_mode": "anchor"} if across else {}
+    )
     side.set_ticks(ends - sizes / 2 - 0.5, plain(names), size="small", **slant)
     return order[np.argsort(codes[order], kind="stable")]
 
 
 def _images(
-    fit: Fit, shown: np.ndarray, values: np.ndarray, shape: tuple[int, int], figure: Any
+    fit: Fit,
+    shown: np.ndarray,
+    values: np.ndarray,
+    shape: tuple[int, int],
+    figure: FigureBase | None,
 ) -> Figure:
+    """Draw each row of `values` as an image of this `shape`, all on one colour scale."""
     if math.prod(shape) != values.shape[1]:
         raise ValueError(f"image_shape {shape} does not hold the {values.shape[1]} columns.")
     figure, grid = panel_grid(figure, len(shown), _IMAGES_PER_ROW, (1.1, 1.3), margin=(1, 0.3))

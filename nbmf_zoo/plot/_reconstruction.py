@@ -1,4 +1,4 @@
-"""The data beside what the fit makes of it."""
+"""The data beside the fit's prediction of it."""
 
 import numpy as np
 from matplotlib.figure import Figure, FigureBase
@@ -15,14 +15,24 @@ _MOST_LABELS = 50
 
 
 def reconstruction(fit: Fit, *, sort: bool = True, figure: FigureBase | None = None) -> Figure:
-    """Draw the data and its posterior mean on one colour scale.
+    """Draw the data and its posterior mean side by side, on one colour scale.
 
-    Of more than 700 rows or columns, an evenly spaced sample is drawn.
+    If there are more than 700 rows or columns, an evenly spaced sample of them is drawn.
 
     Args:
         fit: The fit.
         sort: Whether to group rows and columns by their strongest component.
         figure: A figure or subfigure to draw on.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import matplotlib.pyplot as plt
+        >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+        >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
+        >>> figure = nz.plot.reconstruction(fit)
+        >>> [axes.get_title() for axes in figure.axes[:2]]
+        ['Data', 'Posterior mean']
+        >>> plt.close(figure)
     """
     X, active = fit.data, chosen(fit, None)
     rows = _sampled(fit.scores.to_numpy()[:, active], sort)
@@ -46,6 +56,7 @@ def reconstruction(fit: Fit, *, sort: bool = True, figure: FigureBase | None = N
 
 
 def _sampled(weights: np.ndarray, sort: bool) -> np.ndarray:
+    """Return the positions of at most 700 rows of `weights`, in the order in which to draw them."""
     order = grouped(weights) if sort else np.arange(len(weights))
     return order[np.linspace(0, len(order) - 1, min(len(order), _MOST_LINES)).round().astype(int)]
 

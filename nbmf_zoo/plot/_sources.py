@@ -1,4 +1,4 @@
-"""Loadings as curves."""
+"""Loadings as curves, and the drawing of curves that `activations` shares."""
 
 from collections.abc import Sequence
 
@@ -28,8 +28,18 @@ def sources(
     Args:
         fit: The fit. A point estimate has no bands.
         level: The probability of each column's central interval.
-        components: Those to show; by default the active ones.
+        components: The components to show, by default the active ones.
         figure: A figure or subfigure to draw on.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import matplotlib.pyplot as plt
+        >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+        >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
+        >>> figure = nz.plot.sources(fit, level=0.8)
+        >>> figure.axes[0].get_legend_handles_labels()[1]
+        ['mean', '80% credible band']
+        >>> plt.close(figure)
     """
     columns = fit.data.columns
     numbers = pd.Index(pd.to_numeric(columns.astype(str), errors="coerce"))
@@ -48,7 +58,11 @@ def curves(
     figure: FigureBase | None,
     hidden: np.ndarray | None = None,
 ) -> Figure:
-    """A panel per component. Without `places`, the labels are spaced evenly."""
+    """Draw the factor `site` as a curve with its credible band, in a panel for each component.
+
+    `places` gives the horizontal position of each of the `labels`. Without it they are spaced
+    evenly. The points that the mask `hidden` selects are ringed.
+    """
     shown, mean = chosen(fit, components), fit.means[site]
     x = np.arange(len(labels)) if places is None else places.to_numpy()
     across = mean.dims.index("component")

@@ -1,4 +1,4 @@
-"""Top words and memberships."""
+"""Pictures of a topic model: each component's top words, and each row's mix of components."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +10,7 @@ from matplotlib.figure import Figure, FigureBase
 from nbmf_zoo.core.figures import canvas
 from nbmf_zoo.plot._components import caption, chosen, panel_grid
 from nbmf_zoo.plot._factors import by_group
-from nbmf_zoo.plot._heatmap import MOST_LABELS, grouped, label, plain, shrunk
+from nbmf_zoo.plot._heatmap import MOST_LABELS, Groups, grouped, label, plain, shrunk
 from nbmf_zoo.results import Fit
 from nbmf_zoo.topics import top_columns
 
@@ -28,7 +28,22 @@ def top_words(
 ) -> Figure:
     """Draw each component's `n` leading columns as bars, with 90% intervals for a sampled fit.
 
-    `relevance` is that of `topics.top_words`, and the other arguments are those of `loadings`.
+    Args:
+        fit: The fit.
+        n: The number of words for each component.
+        relevance: How the words are ranked, as in `topics.top_words`.
+        components: The components to show, by default the active ones.
+        figure: A figure or subfigure to draw on.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import matplotlib.pyplot as plt
+        >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+        >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
+        >>> figure = nz.plot.top_words(fit, 2)
+        >>> [label.get_text() for label in figure.axes[1].get_yticklabels()]
+        ['vote', 'law']
+        >>> plt.close(figure)
     """
     shown, top = chosen(fit, components), top_columns(fit, n, relevance)
     each, means = (2.4, 0.7 + 0.17 * top.shape[1]), fit.loadings
@@ -47,13 +62,25 @@ def top_words(
     return figure
 
 
-def memberships(fit: Fit, *, groups: Any = None, figure: FigureBase | None = None) -> Figure:
+def memberships(
+    fit: Fit, *, groups: Groups | None = None, figure: FigureBase | None = None
+) -> Figure:
     """Draw each row's scores as one bar of shares. Beyond 700 rows, neighbours are averaged.
 
     Args:
         fit: A fit whose scores are not negative.
         groups: A known class for each row, in the rows' order. The rows are drawn class by class.
         figure: A figure or subfigure to draw on.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import matplotlib.pyplot as plt
+        >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+        >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
+        >>> figure = nz.plot.memberships(fit)
+        >>> figure.axes[0].get_legend_handles_labels()[1]  # A colour for each component.
+        ['0', '1']
+        >>> plt.close(figure)
     """
     scores = fit.scores.to_numpy()
     if (scores < 0).any():

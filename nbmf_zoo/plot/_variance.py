@@ -1,4 +1,4 @@
-"""What each component explains in each view."""
+"""Bars for the share of each view's variance that each component explains."""
 
 from collections.abc import Sequence
 
@@ -14,12 +14,28 @@ from nbmf_zoo.results import Fit
 def variance_explained(
     fit: Fit, *, components: Sequence[int] | None = None, figure: FigureBase | None = None
 ) -> Figure:
-    """Draw `fit.variance_explained()`: a shared component has a bar in several views.
+    """Draw `fit.variance_explained()`, a panel per view. A shared component has a bar in several.
 
     Args:
         fit: A fit of Gaussian factors.
-        components: Those to show; by default the active ones, and any that explains 1% of a view.
+        components: The components to show. By default they are the active ones, and any other that
+            explains 1% of a view.
         figure: A figure or subfigure to draw on.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import matplotlib.pyplot as plt
+        >>> import numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> signal = np.outer(rng.normal(size=30), [1, 2, -1, 1])
+        >>> X = {"rna": rng.normal(signal, 0.3), "adt": rng.normal(-signal, 0.3)}
+        >>> View = nz.models.View
+        >>> views = {"rna": View("cell", "gene"), "adt": View("cell", "protein")}
+        >>> fit = nz.fit(nz.models.Collective(2, views), X, "vb", progress=False)
+        >>> figure = nz.plot.variance_explained(fit)
+        >>> [axes.get_title().partition(":")[0] for axes in figure.axes]
+        ['rna', 'adt']
+        >>> plt.close(figure)
     """
     table, shown = fit.variance_explained(), chosen(fit, components)
     if components is None:

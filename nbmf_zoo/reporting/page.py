@@ -1,4 +1,4 @@
-"""A fit as one web page, with its pictures inside."""
+"""Writing a fit as one web page, with its pictures embedded. The template is `page.html`."""
 
 import base64
 import io
@@ -10,6 +10,8 @@ from typing import Any
 import jinja2
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
 
 from nbmf_zoo import __version__, plot
 from nbmf_zoo.data import Stream
@@ -20,7 +22,19 @@ _LEADING = 6
 
 
 def report(fit: Fit) -> str:
-    """A self-contained HTML page: convergence, fit against a baseline, components, memberships."""
+    """Return the text of a self-contained HTML page that describes a fit.
+
+    The page gives the verdict on convergence, the error against a baseline, the components and the
+    rows' memberships. A `CollectiveFit` gets a section for each view.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+        >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
+        >>> page = nz.report(fit)
+        >>> "GammaPoisson fitted by vb" in page, "data:image/png" in page
+        (True, True)
+    """
     template = files("nbmf_zoo.reporting").joinpath("page.html").read_text("utf-8")
     views = (
         {name: fit.view(name) for name in fit.data} if isinstance(fit, CollectiveFit) else {"": fit}
@@ -40,9 +54,10 @@ def report(fit: Fit) -> str:
 
 
 def _section(fit: Fit) -> dict[str, Any]:
+    """Return the template's values for one matrix: its components, errors and pictures."""
     table, scores, loadings = fit.summary(), fit.scores.to_numpy(), fit.loadings.to_numpy()
 
-    def leading(labels: Any, weights: np.ndarray) -> list[str]:
+    def leading(labels: pd.Index, weights: np.ndarray) -> list[str]:
         order = np.argsort(-np.abs(weights), kind="stable")[:_LEADING]
         return [
             f"{labels[i]}{' (−)' * bool(weights[i] < 0)}".replace(" 00:00:00", "") for i in order
@@ -75,12 +90,17 @@ def _section(fit: Fit) -> dict[str, Any]:
     }
 
 
-def _top_columns(fit: Fit) -> Any:
+def _top_columns(fit: Fit) -> Figure:
+    """Draw loadings that have many columns: as top words for counts, and otherwise in full."""
     return (plot.top_words if fit.model.support.name == "count" else plot.loadings)(fit)
 
 
 def _errors(fit: Fit) -> dict[str, Any] | None:
-    """Root mean squared errors on the observed cells of an even sample of the rows and columns."""
+    """Return the root mean squared errors of the fit and of a baseline, the columns' means.
+
+    They are taken over the observed cells of an even sample of the rows and columns. The result is
+    `None` if the sample has no observed cell.
+    """
     rows, columns = (
         np.unique(np.linspace(0, n - 1, min(n, _MOST_LINES)).astype(int)) for n in fit.data.shape
     )
@@ -100,7 +120,8 @@ def _errors(fit: Fit) -> dict[str, Any] | None:
     }
 
 
-def _picture(draw: Callable[[Any], Any], fit: Fit) -> str:
+def _picture(draw: Callable[[Fit], Figure], fit: Fit) -> str:
+    """Draw a figure, close it, and return it as a PNG in a data URL."""
     figure, stream = draw(fit), io.BytesIO()
     figure.savefig(stream, format="png", dpi=100)
     plt.close(figure)
