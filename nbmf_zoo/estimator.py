@@ -26,18 +26,30 @@ _ONLINE_DRAWS = 20
 
 
 class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """Turns rows into their scores. The model's fields are the parameters `model__rank` and so on.
+    """A scikit-learn transformer that turns rows into their scores under any of the models.
+
+    The model's fields are parameters too, named `model__rank` and so on, so a grid search can tune
+    them. The arguments that are not listed here are those of `nbmf_zoo.fit`.
 
     Args:
-        model: A model of one matrix; by default `GaussianFactor()`.
+        model: A model of one matrix. By default it is `GaussianFactor()`.
         method: One of `methods(model)`.
         random_state: A seed or a `RandomState`.
-        options: Further keywords for `nbmf_zoo.fit`, which describes the other arguments.
+        options: Further keywords for `nbmf_zoo.fit`.
 
     Attributes:
         fit_: The `Fit`, with its uncertainty and diagnostics.
         components_: The loadings, components × features.
-        n_iter_: An optimiser's iterations, or a chain's sweeps.
+        n_iter_: The number of an optimiser's iterations, or of a chain's sweeps.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+        >>> factorizer = nz.Factorizer(nz.models.GammaPoisson(2), "vb")
+        >>> factorizer.fit_transform(X).argmax(axis=1).tolist()
+        [0, 0, 0, 1, 1]
+        >>> factorizer.components_.shape, factorizer.get_params()["model__rank"]
+        ((2, 4), 2)
     """
 
     def __init__(
@@ -51,7 +63,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         thin: int | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
-        random_state: Any = 0,
+        random_state: int | np.random.RandomState | None = 0,
         backend: str = "auto",
         progress: bool = False,
         options: dict[str, Any] | None = None,
@@ -65,8 +77,8 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         self.chains, self.warmup, self.draws, self.thin = chains, warmup, draws, thin
         self.max_iter, self.tol, self.backend, self.progress = max_iter, tol, backend, progress
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit the model to `X`. `y` is ignored."""
+    def fit(self, X: object, y: object = None) -> Self:
+        """Fit the model to `X`, and return this estimator. `y` is ignored."""
         settings = {name: getattr(self, name) for name in _OF_FIT} | (self.options or {})
         self.fit_ = fit(
             self._model, self._matrix(X, reset=True), self.method, seed=self._seed(), **settings
@@ -77,30 +89,34 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     @available_if(
         lambda self: self.method in (None, STREAMING) and STREAMING in methods(self._model)
     )
-    def partial_fit(self, X: Any, y: Any = None, total_rows: int | None = None) -> Self:
-        """Learn from more rows, by one pass of `stochastic_vb`. `fit_` is then the fit of these.
+    def partial_fit(self, X: object, y: object = None, total_rows: int | None = None) -> Self:
+        """Learn from more rows, by one pass of `stochastic_vb`, and return this estimator.
 
-        The first rows give the start, so there should be a thousand or so. The components keep
-        their order from call to call.
+        Afterwards `fit_` holds the scores of these rows only. The rows of the first call give the
+        start, so there should be a thousand or so. The components keep their order from call to
+        call.
 
         Args:
             X: The rows.
             y: Ignored.
-            total_rows: How many distinct rows there are in all. By default, those seen so far:
-                pass it if rows come more than once, or the fit will be too sure of itself.
+            total_rows: How many distinct rows there are in all. By default it is the number seen so
+                far. Pass it if rows come more than once, or the fit will be too sure of itself.
         """
-        X, online = self._matrix(X, reset=not hasattr(self, "fit_")), getattr(self, "_online", None)
+        rows, online = (
+            self._matrix(X, reset=not hasattr(self, "fit_")),
+            getattr(self, "_online", None),
+        )
         if online is None:
             settings: Any = {"draws": self.draws or _ONLINE_DRAWS, "seed": self._seed()}
             settings |= {"backend": self.backend, "options": self._own_options()}
             online = Online(self._model, settings)
             if hasattr(self, "fit_"):
                 online.take_over(self.fit_, total_rows)
-        self.fit_, self._online = online.learn(X, total_rows), online
+        self.fit_, self._online = online.learn(rows, total_rows), online
         return self._described()
 
     def _own_options(self) -> dict[str, Any]:
-        """Those that are the method's, and not `fit`'s."""
+        """Return the entries of `options` that are for the method, and not arguments of `fit`."""
         of_fit = inspect.signature(fit).parameters
         return {name: value for name, value in (self.options or {}).items() if name not in of_fit}
 
@@ -109,6 +125,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         return int(seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31))
 
     def _described(self) -> Self:
+        """Set scikit-learn's fitted attributes from `fit_`, and return this estimator."""
         self.components_, self._n_features_out = self.fit_.loadings.to_numpy(), self._model.rank
         run, history = self.fit_.settings, self.fit_.objective
         self.n_iter_ = (
@@ -116,18 +133,18 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         )
         return self
 
-    def transform(self, X: Any) -> np.ndarray:
-        """The scores of the rows of `X`, given the fitted loadings."""
+    def transform(self, X: object) -> np.ndarray:
+        """Return the scores of the rows of `X`, given the fitted loadings."""
         check_is_fitted(self)
-        X = self._matrix(X, reset=False)
+        rows = self._matrix(X, reset=False)
         # In float32, a row's last digits would depend on how many others come with it.
         with self.fit_.model.in_float64():
-            return self.fit_.transform(X).to_numpy()
+            return self.fit_.transform(rows).to_numpy()
 
-    def score(self, X: Any, y: Any = None) -> float:
-        """The log predictive density of a quarter of each row of `X`, given the rest of it.
+    def score(self, X: object, y: object = None) -> float:
+        """Return the log predictive density of a quarter of each row of `X`, given the rest of it.
 
-        It is per cell, or per token for a multinomial. Higher is better.
+        It is a mean per cell, or per token for a multinomial. Higher is better. `y` is ignored.
         """
         check_is_fitted(self)
         model = self.fit_.model
@@ -146,7 +163,10 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         return found
 
     def set_params(self, **params: Any) -> Self:
-        """A model is frozen, so setting one of its fields replaces it."""
+        """Set parameters, and return this estimator.
+
+        A model is frozen, so setting a field such as `model__rank` replaces `model` with a copy.
+        """
         fields = {name[7:]: params.pop(name) for name in list(params) if name.startswith("model__")}
         super().set_params(**params)
         if fields:
@@ -163,7 +183,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         tags.input_tags.sparse = True
         tags.input_tags.allow_nan = not getattr(self._model, "per_token", False)
         tags.input_tags.positive_only = support is not REAL
-        # The tag for whole numbers.
+        # This tag makes scikit-learn's estimator checks use whole numbers as data.
         tags.input_tags.categorical = support is COUNTS
         return tags
 
@@ -171,8 +191,14 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def _model(self) -> Model:
         return GaussianFactor() if self.model is None else self.model
 
-    def _matrix(self, X: Any, reset: bool) -> Any:
-        # joblib hands large arrays to its workers as memory maps, which must change nothing.
+    def _matrix(self, X: Any, reset: bool) -> Matrix | Stream:
+        """Return `X` as a `Matrix` or a `Stream`, after scikit-learn's checks of its features.
+
+        With `reset` the features' number and names are recorded. Otherwise they are compared with
+        those on record.
+        """
+        # joblib hands large arrays to its workers as memory maps. That must not change the result,
+        # so an array on disk is streamed only if the streaming method was asked for.
         streams = isinstance(X, Stream) or (is_on_disk(X) and self.method == STREAMING)
         if streams or isinstance(X, Matrix) or hasattr(X, "obs_names"):
             X = stream(X) if streams else as_matrix(X)

@@ -1,6 +1,6 @@
 """Checking a sampler against its model's declaration."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import PRNGKeyArray, PyTree
+from numpy.typing import ArrayLike
 from numpyro import handlers
 
 from nbmf_zoo.core.sites import Sites, latent_values
@@ -16,6 +18,7 @@ from nbmf_zoo.fitting.resolve_model import model_and_data
 from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Sampler, lookup
 from nbmf_zoo.inference.base.registry import bind
+from nbmf_zoo.models import Model
 
 __all__ = ["GewekeResult", "geweke"]
 
@@ -28,10 +31,10 @@ _ENTRIES = 4
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GewekeResult:
-    """It is true if the sampler `passed`.
+    """The outcome of `geweke`. It is true if the sampler `passed`, so it can be asserted.
 
     Attributes:
-        errors: For each statistic, how far its mean along the chain lies from that under the
+        errors: For each statistic, how far its mean along the chain lies from its mean under the
             declaration, in Monte Carlo standard errors.
     """
 
@@ -58,59 +61,71 @@ class GewekeResult:
 
 
 def geweke(
-    model: Any,
-    method: Any = None,
+    model: Model | Callable[..., Any],
+    method: str | type[Sampler] | None = None,
     *,
-    shape: Any = (3, 4),
-    observed: Any = None,
+    shape: tuple[int, ...] = (3, 4),
+    observed: ArrayLike | Mapping[str, ArrayLike] | None = None,
     rounds: int = 3000,
     sweeps: int = 3,
     seed: int = 0,
     backend: str = "auto",
-    **declared: Any,
+    **declared: object,
 ) -> GewekeResult:
-    """Geweke's (2004) test: sweeps and fresh data, in turn, must preserve the declared joint.
+    """Test a sampler against its model's declaration, by the method of Geweke (2004).
+
+    A chain alternates between the kernel's sweeps and fresh data simulated from the latent sites.
+    If the kernel is right, that chain preserves the declared joint distribution, so its statistics
+    agree with those of independent draws from the declaration.
 
     Use moderate hyperparameters, under which the data is weak. Otherwise the chain hardly moves.
 
     Args:
-        model: A model or a function.
-        method: A sampler's name, or its class.
-        shape: That of the simulated matrix; for a `Collective`, each entity's size.
-        observed: A mask of the cells that the kernel sees, or one by view. By default, all.
-        rounds: How often the data is drawn.
-        sweeps: The kernel's sweeps in each round.
+        model: A model, or a NumPyro function.
+        method: A sampler's name, or its class. By default it is the model's default method.
+        shape: The shape of the simulated matrix. For a `Collective`, it is each entity's size.
+        observed: A mask of the cells that the kernel sees, or a mask for each view. By default the
+            kernel sees every cell.
+        rounds: How many times the data is drawn, at least 100.
+        sweeps: The number of the kernel's sweeps in each round.
         seed: The random seed.
-        backend: As for `fit`.
+        backend: The kernel's implementation, as for `fit`.
         **declared: Further keywords of the declaration, such as a multinomial's `totals`.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> model = nz.models.BetaDir(2, alpha=1, beta=1, gamma=1)
+        >>> nz.testing.geweke(model, "collapsed_gibbs", rounds=500).passed
+        True
     """
     if rounds < 2 * _BATCHES:
         raise ValueError(f"rounds must be at least {2 * _BATCHES}, not {rounds}.")
+    tested: Any = model
     if is_function(model):
-        model = model_and_data(model, np.ones(shape), method)[0]
-    kind = method if isinstance(method, type) else lookup(model, method)
+        tested = model_and_data(model, np.ones(shape), method)[0]  # type: ignore[arg-type]
+    kind = method if isinstance(method, type) else lookup(tested, method)
     if not issubclass(kind, Sampler):
         raise ValueError(f"Geweke's test is for samplers, and {method!r} is an optimiser.")
-    forward = partial(_forward, partial(model, shape=shape, **declared))
+    forward = partial(_forward, partial(tested, shape=shape, **declared))
     keys = jax.random.split(jax.random.key(seed))
     prior = jax.jit(lambda keys: jax.lax.map(lambda key: forward(key, {}), keys))(
         jax.random.split(keys[0], _PRIOR_DRAWS)
     )
-    expected = jax.device_get(jax.jit(jax.vmap(partial(_statistics, model)))(*prior))
+    expected = jax.device_get(jax.jit(jax.vmap(partial(_statistics, tested)))(*prior))
 
     @jax.jit
-    def transition(kernel: Any, key: Any, sites: Sites, X: Any) -> tuple[Any, ...]:
+    def transition(kernel: Sampler, key: PRNGKeyArray, sites: Sites, X: PyTree) -> tuple[Any, ...]:
         key, *keys = jax.random.split(key, 5)
         state = kernel.advance(keys[1], kernel.init(keys[0], sites), 0, sweeps)
         sites = kernel.draw(keys[2], state)
-        return key, sites, forward(keys[3], sites)[1], _statistics(model, sites, X)
+        return key, sites, forward(keys[3], sites)[1], _statistics(tested, sites, X)
 
     (sites, X), key, series = jax.tree.map(lambda values: np.asarray(values)[0], prior), keys[1], []
     masks = jax.tree.map(lambda _: True, X) if observed is None else observed
     for _ in range(rounds):
         seen = jax.tree.map(lambda mask, values: np.where(mask, values, np.nan), masks, X)
         key, sites, X, found = transition(
-            bind(kind, model, seen, backend), key, sites, jax.tree.map(np.asarray, X)
+            bind(kind, tested, seen, backend), key, sites, jax.tree.map(np.asarray, X)
         )
         series.append(jax.device_get(found))
     errors: dict[str, float] = {}
@@ -123,8 +138,13 @@ def geweke(
     return GewekeResult(pd.Series(errors, name="errors"))
 
 
-def _forward(declaration: Any, key: Any, given: Sites) -> tuple[Sites, Any]:
-    """The latent sites, and the data: a matrix, or one by view."""
+def _forward(
+    declaration: Callable[[], object], key: PRNGKeyArray, given: Sites
+) -> tuple[Sites, PyTree]:
+    """Simulate the declaration with some sites `given`, and return `(latent sites, data)`.
+
+    The data is a matrix, or a dictionary with one for each view.
+    """
     sites = latent_values(
         handlers.trace(handlers.substitute(handlers.seed(declaration, key), given)).get_trace()
     )
@@ -135,8 +155,13 @@ def _forward(declaration: Any, key: Any, given: Sites) -> tuple[Sites, Any]:
     }
 
 
-def _statistics(model: Any, sites: Sites, X: Any) -> Sites:
-    """Bounded functions of a few entries, so that heavy tails cannot spoil the standard errors."""
+def _statistics(model: Any, sites: Sites, X: PyTree) -> Sites:
+    """Return the statistics that the test compares, by name.
+
+    They come from the first few entries of each site, of the product of the factors, and of that
+    product times the data. The arctangent bounds them, so that heavy tails cannot spoil the
+    standard errors.
+    """
     parts, several = dict(sites), isinstance(X, Mapping)
     for view, values in X.items() if several else [("obs", X)]:
         own = model._links[view].local(sites) if several else sites
@@ -146,9 +171,14 @@ def _statistics(model: Any, sites: Sites, X: Any) -> Sites:
     return squashed | {f"square of {name}": part**2 for name, part in squashed.items()}
 
 
-def _errors_from(truth: Any, series: Any, truth_error: Any = 0) -> np.ndarray:
-    """How far the means of a chain (draws × statistics) lie from the truth, by batch means."""
-    series = np.asarray(series, float).reshape(len(series), -1)
+def _errors_from(truth: ArrayLike, series: ArrayLike, truth_error: ArrayLike = 0) -> np.ndarray:
+    """Return how many standard errors the means of a chain (draws × statistics) lie from `truth`.
+
+    The chain's error is estimated by batch means, which allows for its autocorrelation.
+    `truth_error` is the standard error of `truth`, where that is itself an estimate.
+    """
+    series = np.asarray(series, float)
+    series = series.reshape(len(series), -1)
     batches = series[: len(series) // _BATCHES * _BATCHES].reshape(_BATCHES, -1, series.shape[1])
     means = batches.mean(axis=1)
     error = np.sqrt(means.var(axis=0, ddof=1) / _BATCHES + np.square(truth_error))

@@ -1,7 +1,9 @@
-"""Tempered sequential Monte Carlo (Del Moral, Doucet and Jasra 2006) along a kernel's bridge.
+"""Estimating the evidence by tempered sequential Monte Carlo (Del Moral, Doucet and Jasra 2006).
 
-A pilot run places knots between which the particles' weights spread equally. Each later run crosses
-the same knots in more steps, and nothing in it adapts. The runs grow until two in a row agree.
+Particles move along a kernel's `Bridge`, from the prior at t = 0 to the posterior at t = 1. A pilot
+run places knots on that path, such that the particles' weights spread about equally over each leg
+from one knot to the next. Each later run crosses the same knots in more steps, and nothing in it
+adapts. The runs grow until two in a row agree.
 
 The particles live on islands that never meet, and the error comes from the spread of the islands'
 estimates. The weights alone would understate it wherever the particles mix slowly.
@@ -11,17 +13,18 @@ import math
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.progress import Pace, progress_bar
-from nbmf_zoo.inference import Sampler
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.inference.base.contract import Bridge
 from nbmf_zoo.selection._estimate import Estimate
 
 ISLANDS = 8
@@ -31,15 +34,23 @@ _MOST_KNOTS = 1000
 _PILOT_STEPS = 4
 _FEWEST_STEPS = 200
 _RESAMPLE_BELOW = 0.6
-# Beyond this the islands' estimates are skewed, and the error would come out too small.
+# Beyond this standard deviation the islands' estimates are skewed, and the error is understated.
 _WIDEST_SPREAD = 1.6
 _AGREEMENT = 3.0
+
+
+class Bridged(Protocol):
+    """A `Sampler` whose `bridge` is not `None`."""
+
+    def bridge(self) -> Bridge: ...
+
+    def prior_draw(self, key: PRNGKeyArray) -> Sites: ...
 
 
 class Island(NamedTuple):
     """Particles whose mean weight is an unbiased estimate of the evidence so far."""
 
-    particles: Any
+    particles: PyTree
     log_weights: Float[Array, " particles"]
 
     def log_evidence(self) -> Array:
@@ -47,35 +58,47 @@ class Island(NamedTuple):
 
 
 class Run(NamedTuple):
-    """The mean and the variance of the islands' log evidences, after this many steps a leg."""
+    """The mean and the variance of the islands' log evidences, from a run of `steps` per leg."""
 
     mean: float
     variance: float
     steps: int
 
     def estimate(self) -> Estimate:
-        """Each island's is nearly normal, and so falls short by half its variance."""
+        """Return the log evidence and its standard error.
+
+        An island's evidence is unbiased and its log is nearly normal, so that log falls short by
+        half its variance on average. The estimate adds that half back.
+        """
         squared_error = self.variance / ISLANDS + self.variance**2 / (2 * (ISLANDS - 1))
         return Estimate(self.mean + self.variance / 2, math.sqrt(squared_error))
 
     def steadied_by(self, earlier: "Run") -> "Run":
-        """Stopping at the first small variance would favour one that is small by chance."""
+        """Return this run, its variance raised halfway to what `earlier` predicts, if that is more.
+
+        Otherwise, stopping at the first small variance would favour one that is small by chance.
+        """
         foreseen = earlier.variance * earlier.steps / self.steps
         return self._replace(variance=max(self.variance, (self.variance + foreseen) / 2))
 
 
 def anneal(
-    kernel: Sampler,
+    kernel: Bridged,
     key: PRNGKeyArray,
     particles: int,
     tolerance: float,
     max_steps: int,
     progress: bool,
 ) -> Estimate:
+    """Return the log evidence from ever longer runs, until its standard error meets `tolerance`.
+
+    The runs also stop when they reach about `max_steps`. The estimate then has a `doubt` if the
+    last one failed its checks.
+    """
     size = math.ceil(particles / ISLANDS)
     knots, tunings = _pilot(kernel, jax.random.fold_in(key, 0), size)
     most = max(2, max_steps // len(tunings))
-    # The islands' variance at which the standard error meets the tolerance.
+    # Solve `Run.estimate` for the islands' variance at which the error meets the tolerance.
     roots = np.roots([1 / (2 * (ISLANDS - 1)), 1 / ISLANDS, -(tolerance**2)])
     allowed = min(float(roots.real.max()), _WIDEST_SPREAD**2)
 
@@ -87,7 +110,7 @@ def anneal(
 
     earlier = run(min(max(2 * _PILOT_STEPS, _FEWEST_STEPS // len(tunings)), most // 2))
     while True:
-        # The variance falls in proportion to the steps.
+        # The variance is inversely proportional to the number of steps.
         growth = np.clip(np.nan_to_num(1.5 * earlier.variance / allowed), 2, 8)
         latest = run(min(math.ceil(earlier.steps * growth), most))
         steadied = latest.steadied_by(earlier)
@@ -99,6 +122,7 @@ def anneal(
 
 
 def _doubt(latest: Run, earlier: Run) -> str | None:
+    """Return the reason not to trust the `latest` run, or `None` if there is none."""
     if not math.isfinite(latest.mean):
         return "the annealing weights are not finite"
     if latest.variance > _WIDEST_SPREAD**2 or latest.steps < 2 * _PILOT_STEPS:
@@ -110,8 +134,9 @@ def _doubt(latest: Run, earlier: Run) -> str | None:
     return None
 
 
-def _pilot(kernel: Sampler, key: PRNGKeyArray, size: int) -> tuple[list[float], list[Any]]:
-    islands, knots, tunings = _from_prior(kernel, key, size), [0.0], list[Any]()
+def _pilot(kernel: Bridged, key: PRNGKeyArray, size: int) -> tuple[list[float], list[PyTree]]:
+    """Make a short adaptive run, and return the knots and the kernel's tuning for each leg."""
+    islands, knots, tunings = _from_prior(kernel, key, size), [0.0], list[PyTree]()
     while knots[-1] < 1:
         following, tuning = _look_ahead(kernel, islands.particles, knots[-1])
         knots.append(float(following) if len(knots) < _MOST_KNOTS else 1.0)
@@ -122,14 +147,15 @@ def _pilot(kernel: Sampler, key: PRNGKeyArray, size: int) -> tuple[list[float], 
 
 
 def _run(
-    kernel: Sampler,
+    kernel: Bridged,
     key: PRNGKeyArray,
     size: int,
     knots: list[float],
-    tunings: list[Any],
+    tunings: list[PyTree],
     steps: int,
     advance_bar: Callable[[int], None],
 ) -> Run:
+    """Anneal fresh islands of `size` particles from the prior, in `steps` steps per leg."""
     islands, pace = _from_prior(kernel, key, size), Pace()
     for leg, (ends, tuning) in enumerate(zip(pairwise(knots), tunings, strict=True), start=1):
         done = 0
@@ -146,21 +172,25 @@ def _run(
     return Run(float(logs.mean()), float(logs.var(ddof=1)), steps)
 
 
-def _log_likelihoods(kernel: Any, particles: Any, t: Array | float) -> Float[Array, " particles"]:
-    return jax.vmap(kernel.bridge().log_likelihood, (0, None))(particles, t)
+def _log_likelihoods(
+    kernel: Bridged, particles: PyTree, t: Array | float
+) -> Float[Array, " particles"]:
+    return jax.vmap(kernel.bridge().log_likelihood, (0, None))(particles, t)  # type: ignore[arg-type]
 
 
-def _together(tree: Any) -> Any:
+def _together(tree: PyTree) -> PyTree:
+    """Merge the leading axes, islands and particles, into one."""
     return jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:]), tree)
 
 
-def _apart(tree: Any) -> Any:
+def _apart(tree: PyTree) -> PyTree:
+    """Split the leading axis into islands and particles, which undoes `_together`."""
     return jax.tree.map(lambda values: values.reshape(ISLANDS, -1, *values.shape[1:]), tree)
 
 
 @partial(jax.jit, static_argnames="size")
 @in_full_precision
-def _from_prior(kernel: Any, key: PRNGKeyArray, size: int) -> Island:
+def _from_prior(kernel: Bridged, key: PRNGKeyArray, size: int) -> Island:
     keys = jax.random.split(jax.random.fold_in(key, 0), ISLANDS * size)
     particles = jax.vmap(lambda key: kernel.bridge().enter(kernel.prior_draw(key)))(keys)
     return _apart(Island(particles, _log_likelihoods(kernel, particles, 0.0)))
@@ -168,8 +198,11 @@ def _from_prior(kernel: Any, key: PRNGKeyArray, size: int) -> Island:
 
 @jax.jit
 @in_full_precision
-def _look_ahead(kernel: Any, particles: Any, t: Any) -> tuple[Array, Any]:
-    """The next knot, and the tuning for the way there."""
+def _look_ahead(kernel: Bridged, particles: PyTree, t: Array) -> tuple[Array, PyTree]:
+    """Return the knot that follows `t`, and the kernel's tuning for the leg that leads to it.
+
+    The stride is halved until the log weights that the particles would gain spread little enough.
+    """
     particles = _together(particles)
     here = _log_likelihoods(kernel, particles, t)
 
@@ -182,7 +215,7 @@ def _look_ahead(kernel: Any, particles: Any, t: Any) -> tuple[Array, Any]:
 
 
 def _resampled(island: Island, uniform: Array) -> Island:
-    """Systematic resampling, if the weights are uneven enough to need it."""
+    """Return the island after systematic resampling, or as it is if its weights are even enough."""
     weights, size = jax.nn.softmax(island.log_weights), len(island.log_weights)
     uneven = size * (weights**2).sum() > 1 / _RESAMPLE_BELOW
     parents = (jnp.cumsum(weights)[:-1] < (uniform + jnp.arange(size))[:, None] / size).sum(axis=1)
@@ -196,16 +229,19 @@ def _resampled(island: Island, uniform: Array) -> Island:
 @jax.jit
 @in_full_precision
 def _cross(
-    kernel: Any,
+    kernel: Bridged,
     key: PRNGKeyArray,
     leg: int,
     islands: Island,
     span: tuple[float, float, int],
-    tuning: Any,
+    tuning: PyTree,
     first: int,
     last: int,
 ) -> Island:
-    """Some of the equal steps from one knot to the next: weigh, resample, and move."""
+    """Make the steps from `first` up to `last` of one leg. Each reweights, resamples and moves.
+
+    `span` holds the leg's two knots and its number of equal steps.
+    """
     start, end, steps = span
 
     def step(i: Array, islands: Island) -> Island:

@@ -1,11 +1,12 @@
-"""Chib's (1995) method, over any sampler's Gibbs blocks.
+"""Estimating the evidence by Chib's (1995) method, over any sampler's Gibbs blocks.
 
-log p(X) = log p(X, point) - log p(point | X), and the last term is a product of ordinates: one per
-block, or per component of a block. Each is a conditional density at the point, averaged over a run
-of its own in which all that came before is held there.
+At any point, log p(X) = log p(X, point) - log p(point | X). The posterior density in the last term
+is a product of ordinates: one per block, or per component of a block. Each ordinate is a
+conditional density at the point, averaged over a run of its own in which all the earlier blocks are
+held at the point.
 
-An ordinate is also averaged over the labellings that are still open. In all, that adds log K! for
-chains that keep to one labelling, and nothing for chains that visit every one.
+An ordinate is also averaged over the labellings of the components that are not yet held. In all,
+that adds log K! for chains that keep to one labelling, and nothing for chains that visit every one.
 """
 
 import itertools
@@ -18,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 from numpyro.infer.util import log_density
 
 from nbmf_zoo.core.precision import in_full_precision
@@ -35,14 +36,14 @@ _FEWEST_EFFECTIVE_DRAWS = 200
 
 
 class _Stage(NamedTuple):
-    """One ordinate: a block, and its component (0 for a block that is drawn whole)."""
+    """The subject of one ordinate: a block's number, and a component (0 if it is drawn whole)."""
 
     block: Any
     component: Any
 
 
 def obstacle(kernel: Sampler) -> str | None:
-    """Why the method does not apply, if it does not."""
+    """Return the reason why Chib's method does not apply to this kernel, or `None` if it does."""
     model, covered = kernel.model, {name for block in kernel.blocks() for name in block.sites}
     if others := [name for name in declared_sites(model, kernel.data.shape) if name not in covered]:
         return f"it needs given values for {', '.join(others)}, whose conditionals are not known"
@@ -53,6 +54,7 @@ def obstacle(kernel: Sampler) -> str | None:
 
 
 def sweeps(kernel: Sampler, draws: int) -> int:
+    """Return how many sweeps each chain makes in `chib`, as the total of a progress bar."""
     return len(_stages(kernel)) * 2 * math.ceil(draws / _SWEEPS_PER_CALL) * _SWEEPS_PER_CALL
 
 
@@ -63,7 +65,11 @@ def chib(
     impatient: bool,
     advance_bar: Callable[[int], None],
 ) -> Estimate:
-    """If `impatient`, it gives up as soon as an ordinate has shown that it cannot be trusted."""
+    """Return the log evidence, from `draws` draws per chain and ordinate after as many of warm-up.
+
+    The standard error comes from the spread between the chains. If `impatient`, the function gives
+    up as soon as an ordinate cannot be trusted, and returns NaN with the reason.
+    """
     dims = {n: tuple(sizes) for n, sizes in declared_sites(kernel.model, kernel.data.shape).items()}
     classes, calls = kernel.model.component_classes(), math.ceil(draws / _SWEEPS_PER_CALL)
     orders = (
@@ -116,12 +122,13 @@ def _stages(kernel: Sampler) -> list[_Stage]:
 
 
 def _effective_draws(logs: np.ndarray) -> float:
-    """Kish's effective number of these log weights."""
+    """Return Kish's effective sample size of these log weights."""
     weights = np.exp(logs - logs.max())
     return float(weights.sum() ** 2 / np.square(weights).sum())
 
 
 def _doubt(logs: np.ndarray, by_chain: np.ndarray, site: str) -> str | None:
+    """Return the reason not to trust an ordinate of `site`, or `None` if there is none."""
     if not (effective := _effective_draws(logs)) >= _FEWEST_EFFECTIVE_DRAWS:
         return (
             f"an ordinate of the {site} has only {effective:.0f} effective draws in {logs.size:,}"
@@ -132,7 +139,7 @@ def _doubt(logs: np.ndarray, by_chain: np.ndarray, site: str) -> str | None:
 
 
 def _labellings(classes: np.ndarray) -> Int[np.ndarray, "labellings rank"]:
-    """Every order of the components that the priors cannot tell from the first."""
+    """Return every order of the components that exchanges only those of the same class."""
     places = [np.flatnonzero(classes == label) for label in np.unique(classes)]
     shuffles = itertools.product(*map(itertools.permutations, places))
     return np.array([np.concatenate(parts) for parts in shuffles])[
@@ -159,9 +166,14 @@ def _run(
     alike: Array,
     orders: Array,
 ) -> tuple[Sites, Array]:
-    """Some sweeps of every chain with the stages before `first` held, and its log ordinates.
+    """Advance every chain by 50 sweeps, holding the stages before `first` where they are.
 
-    `alike` marks the components that the stage's own could be mistaken for.
+    `alike` marks the components that the one of stage `first` could be mistaken for, and `orders`
+    lists the labellings to average over if the first block is drawn whole. `call` numbers the call,
+    so that each has random keys of its own.
+
+    Returns:
+        The chains' new sites, and the log ordinates of stage `first` at `point`: sweeps × chains.
     """
     rank, blocks = kernel.model.rank, kernel.blocks()
     stages = _Stage(*jnp.array(_stages(kernel)).T)
@@ -173,7 +185,7 @@ def _run(
     def relabelled(order: Array) -> Sites:
         return {name: v.take(order, axes[name]) if name in axes else v for name, v in point.items()}
 
-    def ordinate(block: Block, state: Any, k: Array) -> Array:
+    def ordinate(block: Block, state: PyTree, k: Array) -> Array:
         if block is not blocks[0]:
             return block.log_density(state, point, k)
         if block.by_component:
@@ -185,7 +197,7 @@ def _run(
         logs = lax.map(lambda order: block.log_density(state, relabelled(order), k), orders)
         return jax.nn.logsumexp(logs) - math.log(len(orders))
 
-    def redrawn(block: Block, key: PRNGKeyArray, state: Any, sites: Sites, k: Array) -> Sites:
+    def redrawn(block: Block, key: PRNGKeyArray, state: PyTree, sites: Sites, k: Array) -> Sites:
         drawn = block.draw(key, state, k)
         for name in block.sites if block.by_component else ():
             own = lax.broadcasted_iota(int, sites[name].shape, axes[name]) == k

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Estimate(NamedTuple):
-    """`doubt` is the reason not to trust it, if there is one."""
+    """A log evidence with its standard error. `doubt` is the reason not to trust it, if any."""
 
     log_evidence: float
     standard_error: float

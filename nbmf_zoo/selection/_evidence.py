@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
@@ -36,7 +37,8 @@ class Evidence:
         standard_error: Its Monte Carlo standard error. Unless `trusted`, it may be far too small.
         method: `"chib"` or `"annealing"`: the one that gave the estimate.
         trusted: Whether the estimator's own checks passed.
-        notes: Why this method was taken, and why the estimate is not trusted.
+        notes: Sentences that say why Chib's method was set aside, or why the estimate is not
+            trusted, where either is so.
         model: The model, with the constants that were taken from the data.
     """
 
@@ -63,7 +65,7 @@ class BayesFactor:
     Attributes:
         log_bayes_factor: The first log evidence minus the second.
         standard_error: Its Monte Carlo standard error, if the two came from independent runs.
-        trusted: Whether both estimates are.
+        trusted: Whether both estimates are trusted.
     """
 
     log_bayes_factor: float
@@ -72,14 +74,14 @@ class BayesFactor:
 
     @property
     def value(self) -> float:
-        """The factor itself; infinite if it is beyond a float."""
+        """The Bayes factor itself. It is infinite if it is too large for a float."""
         with np.errstate(over="ignore"):
             return float(np.exp(self.log_bayes_factor))
 
 
 def evidence(
-    model: Any,
-    X: Any,
+    model: Model | Callable[..., Any],
+    X: object,
     method: str = "auto",
     *,
     seed: int = 0,
@@ -93,28 +95,41 @@ def evidence(
     """Estimate the log marginal likelihood of `X`, in float64.
 
     Args:
-        model: The model, or a function. Hyperparameters that it learns are integrated out.
-        X: The data.
-        method: `"chib"`, `"annealing"`, or `"auto"`: Chib's method while its ordinates have enough
-            effective draws, and annealing otherwise.
+        model: The model, or a NumPyro function. Hyperparameters that it learns are integrated out.
+        X: The data, in any form that `as_matrix` takes. For a `Collective`, a matrix for each view.
+        method: `"chib"`, `"annealing"`, or `"auto"`, which takes Chib's method while its ordinates
+            have enough effective draws, and annealing otherwise.
         seed: The random seed.
-        draws: For Chib's method, the draws per ordinate of each of 16 chains, after as many again.
-        particles: For annealing, their number: by default 16, or 128 for a very small matrix.
-        tolerance: For annealing, the standard error to aim for. It is at most 0.9 when trusted.
+        draws: For Chib's method, the draws that each of 16 chains makes for each ordinate, after a
+            warm-up of the same length.
+        particles: For annealing, the number of particles. By default it is 16, or 128 for a matrix
+            of at most 100 cells.
+        tolerance: For annealing, the standard error to aim for. The error of a trusted estimate is
+            at most 0.9, however large the tolerance.
         max_steps: For annealing, the length of the longest run.
         progress: Whether to show progress bars on standard error.
         rank: A function's keyword `rank`, or a rank in place of the model's own.
 
     Warns:
         ConvergenceWarning: If the estimate cannot be trusted.
+
+    Examples:
+        With one component each column is a coin of uniform bias, so the evidence is 1/4 × 1/4.
+
+        >>> import nbmf_zoo as nz
+        >>> import math
+        >>> model = nz.models.BetaDir(1, alpha=1, beta=1, gamma=1)
+        >>> found = nz.evidence(model, [[1, 0], [1, 0], [1, 0]], progress=False)
+        >>> found.trusted, abs(found.log_evidence - math.log(1 / 16)) < 0.1
+        (True, True)
     """
     if method not in ("auto", *_NAMES):
         raise ValueError(f"method must be 'auto', 'chib' or 'annealing', not {method!r}.")
     if rank is not None and isinstance(model, Model):
         model = replace(model, rank=rank)
-    model, X = model_and_data(model, X, rank=rank)
+    model, data = model_and_data(model, X, rank=rank)
     if particles is None:
-        particles = 128 if math.prod(X.shape) <= _SMALL_MATRIX else 16
+        particles = 128 if math.prod(data.shape) <= _SMALL_MATRIX else 16
     for name, value, least in [
         ("seed", seed, 0),
         ("draws", draws, 1),
@@ -124,14 +139,14 @@ def evidence(
         require_number(name, value, Integral, least)
     if not (isinstance(tolerance, Real) and tolerance > 0):
         raise ValueError(f"tolerance must be a positive number, not {tolerance!r}.")
-    require_observed(X)
-    model.check(X)
-    model, notes = model.for_data(X), []
+    require_observed(data)
+    model.check(data)
+    model, notes = model.for_data(data), []
     with model.in_float64():
         # Each rank has its own stream, so that the errors of a comparison are independent.
         key = root_key(seed, model.rank)
         if method != "annealing":
-            kernel = _sampler(model, X, "blocks")
+            kernel = _sampler(model, data, "blocks")
             reason = (
                 _chib.obstacle(kernel) if kernel else "the model has no sampler with Gibbs blocks"
             )
@@ -146,7 +161,7 @@ def evidence(
             method = "annealing" if reason else "chib"
             notes += [f"Chib's method was set aside: {reason}."] if reason else []
         if method == "annealing":
-            if (kernel := _sampler(model, X, "bridge")) is None:
+            if (kernel := _sampler(model, data, "bridge")) is None:
                 raise ValueError(f"{model.traits.title} has no sampler that can be annealed.")
             found = anneal(
                 kernel, jax.random.fold_in(key, 2**31), particles, tolerance, max_steps, progress
@@ -155,11 +170,26 @@ def evidence(
         notes.append(f"This estimate cannot be trusted: {found.doubt}.")
         warnings.warn(notes[-1], ConvergenceWarning, stacklevel=2)
     estimate = float(found.log_evidence), found.standard_error
-    return Evidence(*estimate, method, not found.doubt, tuple(notes), model, X._digest())
+    return Evidence(*estimate, method, not found.doubt, tuple(notes), model, data._digest())
 
 
 def bayes_factor(first: Evidence, second: Evidence) -> BayesFactor:
-    """The Bayes factor in favour of the first of two results of `evidence` on the same data."""
+    """Return the Bayes factor in favour of the first of two results of `evidence`.
+
+    Raises:
+        ValueError: If the two are of different data, or are not the same kind of quantity, as a
+            density and a probability are not.
+
+    Examples:
+        Columns that never vary favour a flat prior over one that expects fair coins, by 49/16.
+
+        >>> import nbmf_zoo as nz
+        >>> X = [[1, 0], [1, 0], [1, 0]]
+        >>> flat = nz.evidence(nz.models.BetaDir(1, alpha=1, beta=1, gamma=1), X, progress=False)
+        >>> fair = nz.evidence(nz.models.BetaDir(1, alpha=10, beta=10, gamma=1), X, progress=False)
+        >>> round(nz.bayes_factor(flat, fair).value)
+        3
+    """
     if not (isinstance(first, Evidence) and isinstance(second, Evidence)):
         raise TypeError("bayes_factor takes two results of evidence(model, X).")
     if first._data_digest != second._data_digest:
@@ -177,7 +207,10 @@ def bayes_factor(first: Evidence, second: Evidence) -> BayesFactor:
 
 
 def _sampler(model: Model, X: Matrix, offering: str) -> Any:
-    """The first of the model's samplers that defines this method, the one for this data leading."""
+    """Return a bound sampler that defines `offering`, `"blocks"` or `"bridge"`, or else `None`.
+
+    The model's default method for `X` is tried first, and then its other methods.
+    """
     offered = methods(model)
     kinds = [lookup(model, name) for name in sorted(offered, key=model.method_for(X).__ne__)]
     # A model may keep NUTS out of its methods, and still have the density that its bridge needs.

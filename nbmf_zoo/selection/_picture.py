@@ -1,18 +1,23 @@
 """The picture of a comparison of ranks."""
 
-from typing import Any
-
 import pandas as pd
+from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo.core.figures import canvas
 
 
-def draw(table: pd.DataFrame, best: int, simplest: int, unit: str, figure: Any) -> Any:
-    """All the scores, and a close view from the simplest rank on, in which the errors show."""
+def draw(
+    table: pd.DataFrame, best: int, simplest: int, unit: str, figure: FigureBase | None
+) -> Figure:
+    """Draw the scores of a `RankChoice` against the rank, and return the figure.
+
+    Poor low ranks stretch the scale until the error bars vanish, so a second panel shows only the
+    ranks from `simplest` on, where there are several.
+    """
     close = table.loc[simplest:]
     parts = [table, close] if 1 < len(close) < len(table) else [table]
-    figure = canvas(figure, 5 * len(parts), 3.6)
-    panels = figure.subplots(1, len(parts), squeeze=False)[0]
+    drawn = canvas(figure, 5 * len(parts), 3.6)
+    panels = drawn.subplots(1, len(parts), squeeze=False)[0]
     for axes, part in zip(panels, parts, strict=True):
         top, error = table.loc[best, ["score", "standard_error"]]
         axes.axhspan(top - error, top, color="#deebf7", label="one standard error")
@@ -32,4 +37,4 @@ def draw(table: pd.DataFrame, best: int, simplest: int, unit: str, figure: Any) 
         axes.set(xlabel="rank", xticks=part.index)
     panels[0].set_ylabel(unit)
     panels[0].legend(frameon=False)
-    return figure
+    return drawn

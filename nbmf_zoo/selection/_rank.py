@@ -1,4 +1,4 @@
-"""How many components?"""
+"""Choosing the number of components, by cross-validation or by the evidence."""
 
 import math
 import warnings
@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from inspect import signature
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,8 +22,11 @@ from nbmf_zoo.models import Model, require_model
 from nbmf_zoo.results import ConvergenceWarning
 from nbmf_zoo.selection._evidence import evidence
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure, FigureBase
+
 _SHORT_RUN = {"warmup": 300, "draws": 200}
-# Ranks that matter differ by several nats.
+# A loose tolerance will do, because a difference between ranks that matters is several nats.
 _EVIDENCE_TOLERANCE = 1.0
 
 
@@ -36,7 +39,7 @@ class RankChoice:
             scores come with the mean `active_rank` and the share of fits that `converged`, and
             evidences with their `method` and whether they are `trusted`.
         best: The rank with the highest score.
-        simplest: The smallest rank within one standard error of it.
+        simplest: The smallest rank whose score is within one standard error of the best.
         criterion: `"heldout"` or `"evidence"`.
         unit: What the scores measure.
         notes: What to know before relying on the choice.
@@ -49,8 +52,8 @@ class RankChoice:
     unit: str
     notes: tuple[str, ...]
 
-    def plot(self, figure: Any = None) -> Any:
-        """The scores with their standard errors, as a Matplotlib figure."""
+    def plot(self, figure: "FigureBase | None" = None) -> "Figure":
+        """Draw the scores with their standard errors, and return the Matplotlib figure."""
         from nbmf_zoo.selection._picture import draw  # Matplotlib is slow to import.
 
         return draw(self.table, self.best, self.simplest, self.unit, figure)
@@ -62,8 +65,8 @@ class RankChoice:
 
 
 def select_rank(
-    model: Any,
-    X: Any,
+    model: Model | Callable[..., Any],
+    X: object,
     ranks: Iterable[int] = range(1, 8),
     criterion: str = "heldout",
     *,
@@ -72,11 +75,11 @@ def select_rank(
     progress: bool = True,
     **settings: Any,
 ) -> RankChoice:
-    """Compare a model at several ranks.
+    """Score a model at several ranks, and return the table with the best and the simplest of them.
 
     Args:
         model: The model, whose own rank is ignored, or a function with a keyword `rank`.
-        X: The data.
+        X: The data, in any form that `as_matrix` takes. For a `Collective`, a matrix for each view.
         ranks: The ranks to try.
         criterion: `"heldout"` for cross-validation in the model's `holdout_unit`, or `"evidence"`.
         folds: The number of parts, each held out in turn. All ranks see the same ones.
@@ -84,6 +87,14 @@ def select_rank(
         progress: Whether to show a progress bar on standard error.
         **settings: Passed to `fit`, where samplers get `warmup=300` and `draws=200` unless told
             otherwise, or to `evidence`, which gets `tolerance=1`.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+        >>> model = nz.models.GammaPoisson()
+        >>> choice = nz.select_rank(model, X, [1, 2], folds=2, method="vb", progress=False)
+        >>> choice.best, choice.table["tied"].tolist()
+        (2, [False, True])
     """
     if criterion not in ("heldout", "evidence"):
         raise ValueError(f"criterion must be 'heldout' or 'evidence', not {criterion!r}.")
@@ -94,10 +105,10 @@ def select_rank(
     if "checkpoint" in settings:
         raise ValueError("A checkpoint is for one fit, and select_rank makes many.")
     require_number("folds", folds, Integral, 2)
-    X = as_matrix(X) if is_function(model) else require_model(model).encoding.prepare(X)
-    require_observed(X)
+    data = as_matrix(X) if is_function(model) else require_model(model).encoding.prepare(X)
+    require_observed(data)
     models, notes = _at_each_rank(
-        model, X, ranks, settings.get("method"), settings.pop("symmetry", None)
+        model, data, ranks, settings.get("method"), settings.pop("symmetry", None)
     )
     by_folds = criterion == "heldout"
     title, total = (
@@ -105,12 +116,12 @@ def select_rank(
         len(models) * (folds if by_folds else 1),
     )
     with progress_bar(title, total, progress) as advance_bar, warnings.catch_warnings():
-        # The table reports it.
+        # The table reports convergence, so the single fits need not warn.
         warnings.simplefilter("ignore", ConvergenceWarning)
         if by_folds:
-            table, unit = _cross_validated(models, X, folds, seed, settings, advance_bar)
+            table, unit = _cross_validated(models, data, folds, seed, settings, advance_bar)
         else:
-            table, unit = _by_evidence(models, X, seed, settings, advance_bar), "log evidence"
+            table, unit = _by_evidence(models, data, seed, settings, advance_bar), "log evidence"
     best = int(table["score"].idxmax())
     margin = table["standard_error"][best]
     if not by_folds:
@@ -130,8 +141,12 @@ def select_rank(
 
 
 def _at_each_rank(
-    model: Any, X: Matrix, ranks: Iterable[int], method: Any, symmetry: Any
+    model: Any, X: Matrix, ranks: Iterable[int], method: str | None, symmetry: str | None
 ) -> tuple[list[Model], list[str]]:
+    """Return the model at each rank that can take `X`, and a note for each rank that cannot.
+
+    If no rank can, the `DataError` of the largest is raised.
+    """
     if not isinstance(ranks, Iterable) or not (ranks := sorted(set(ranks))):
         raise ValueError("ranks must list the ranks to try, as in range(1, 8).")
     models, refusals = [], {}
@@ -159,6 +174,7 @@ def _cross_validated(
     settings: dict[str, Any],
     advance_bar: Callable[[int], None],
 ) -> tuple[pd.DataFrame, str]:
+    """Return the table of held-out scores by rank, and the words for what the scores measure."""
     first = models[0]
     by, settings = first.holdout_unit, {"method": first.method_for(X), **settings}
     if issubclass(lookup(first, settings["method"]), Sampler):
@@ -194,11 +210,12 @@ def _by_evidence(
     settings: dict[str, Any],
     advance_bar: Callable[[int], None],
 ) -> pd.DataFrame:
+    """Return the table of log evidences by rank."""
     rows, settings = [], {"tolerance": _EVIDENCE_TOLERANCE, **settings}
     for model in models:
         found = evidence(model, X, seed=seed, progress=False, **settings)
         if found.method == "annealing":
-            # Chib's ordinates only get worse with the rank.
+            # Chib's ordinates only get worse with the rank, so higher ranks do not try them.
             settings["method"] = "annealing"
         rows.append(
             (model.rank, found.log_evidence, found.standard_error, found.method, found.trusted)
