@@ -261,7 +261,7 @@ class Fit:
             >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
             >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
             >>> new = nz.count_words(["vote law vote", "team goal"], vocabulary=X.columns)
-            >>> fit.transform(new).idxmax("component").values.tolist()
+            >>> fit.transform(new).values.argmax(axis=1).tolist()
             [1, 0]
         """
         data = streamed_if_possible(X)
