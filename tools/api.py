@@ -47,7 +47,8 @@ def _prose(value: Any) -> str:
     text = inspect.cleandoc(value.__doc__ or "")
     if dataclasses.is_dataclass(value) and text.startswith(f"{value.__name__}("):  # type: ignore[union-attr]
         return ""
-    opening, *parts = re.split(r"^(Args|Attributes|Raises|Returns|Examples):\n", text, flags=re.M)
+    headings = r"^(Args|Attributes|Raises|Returns|Warns|Examples):\n"
+    opening, *parts = re.split(headings, text, flags=re.M)
     sections = map(_section, parts[::2], parts[1::2])
     return "\n\n".join([opening.rstrip(), *sections])
 
