@@ -16,6 +16,7 @@ from nbmf_zoo.core.sites import Sites, latent_values
 from nbmf_zoo.data import Matrix
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.functions.conjugacy import obstacle
+from nbmf_zoo.functions.float64 import in_float64
 from nbmf_zoo.functions.model import FunctionModel, Program, name_of, sum_observed, takes_rank
 from nbmf_zoo.functions.recognise import Verdict, recognise
 from nbmf_zoo.functions.traces import (
@@ -23,7 +24,6 @@ from nbmf_zoo.functions.traces import (
     Trace,
     agree,
     family,
-    in_float64,
     log_term,
     somewhere,
     traced,

@@ -18,7 +18,8 @@ from nbmf_zoo.data import Matrix
 from nbmf_zoo.distributions import Transposed
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.places import Grid, Place
-from nbmf_zoo.functions.traces import Trace, family, in_float64, kept, log_term, traced
+from nbmf_zoo.functions.float64 import in_float64
+from nbmf_zoo.functions.traces import Trace, family, kept, log_term, traced
 from nbmf_zoo.models import REAL, Model, Support, Traits
 
 

@@ -1,0 +1,52 @@
+"""Running a user's function in float64, when it may also have been run in float32."""
+
+import gc
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+from jaxtyping import Array
+
+from nbmf_zoo.functions.traces import log_term, somewhere
+
+
+@contextmanager
+def in_float64(program: Callable[[], Any]) -> Iterator[None]:
+    """`jax.enable_x64` for a user's function, which may have NumPy arrays of its own.
+
+    While any compiled code holds JAX's copy of such an array, JAX hands out that copy in the other
+    precision too, and then fails. So that code is dropped, on the way in and on the way out.
+    """
+    try:
+        with jax.enable_x64():
+            _drop_stale_arrays(program)
+            yield
+    finally:
+        _drop_stale_arrays(program)
+
+
+def _drop_stale_arrays(program: Callable[[], Any]) -> None:
+    if _has_stale_arrays(program):
+        # Garbage may be all that holds them.
+        gc.collect()
+        if _has_stale_arrays(program):
+            jax.clear_caches()
+            gc.collect()
+
+
+def _has_stale_arrays(program: Callable[[], Any]) -> bool:
+    def terms() -> list[Array] | None:
+        # Caught inside, since a trace that fails holds its arrays for good. Stale indices raise a
+        # TypeError, and the function's own faults show when it is run in earnest.
+        try:
+            return [log_term(site) for site in somewhere(program, None).values()]
+        except Exception as error:
+            return None if isinstance(error, TypeError) else []
+
+    with warnings.catch_warnings(action="ignore"):
+        trace, result = jax.make_jaxpr(terms, return_shape=True)()
+    other = ("float32", "int32") if jax.enable_x64.value else ("float64", "int64")
+    arrays = (array for array in trace.consts if not isinstance(array, jax.Array))
+    return result is None or any(array.dtype.name in other for array in arrays)
