@@ -21,7 +21,7 @@ from nbmf_zoo.data import Matrix, mean_power
 from nbmf_zoo.distributions import NegativeBinomial, noisy_bernoulli
 from nbmf_zoo.encoded.observed import COLUMNS
 from nbmf_zoo.encoded.places import Grid, Place
-from nbmf_zoo.models._counts import large_counts
+from nbmf_zoo.models._count_likelihood import large_counts
 from nbmf_zoo.models._factor_model import AXES, NOISE_RATE, SIDES, FactorModel
 from nbmf_zoo.models._hyperparameters import Hyperparameters
 from nbmf_zoo.models._support import BINARY, COUNTS, Support

@@ -29,7 +29,7 @@ from nbmf_zoo.distributions.chains.base import Chain
 from nbmf_zoo.encoded.encoding import Encoding, SparseEncoding
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.encoded.sparse import Sparse
-from nbmf_zoo.models._counts import (
+from nbmf_zoo.models._count_likelihood import (
     check_gamma,
     declare_sparse,
     large_counts,
