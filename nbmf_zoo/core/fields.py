@@ -1,15 +1,20 @@
 """Frozen dataclasses whose numbers are checked, and are arguments of compiled code."""
 
 import dataclasses
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from numbers import Integral
 from typing import Any, Self
 
 import jax
 import numpy as np
 
+# One number, one for each component or column, or `None` if it is left out.
 Hyperparameter = float | tuple[float, ...] | None
 
+# What a `Numbers` compiles in: the names of its traced fields, and the other fields' values.
+_Static = tuple[tuple[str, ...], tuple[tuple[str, object], ...]]
+
+# For each `kind` of number: how an error describes it, and the test that a value must pass.
 _RANGES: dict[str, tuple[str, Callable]] = {
     "positive": ("a positive number", lambda x: (x > 0) & (x < np.inf)),
     "chance": ("a number from 0 and below 1", lambda x: (x >= 0) & (x < 1)),
@@ -18,7 +23,7 @@ _RANGES: dict[str, tuple[str, Callable]] = {
 
 
 def number(
-    default: Any = None,
+    default: Hyperparameter | str = None,
     *,
     per: str | None = "component",
     kind: str = "positive",
@@ -34,7 +39,7 @@ def number(
     return dataclasses.field(default=default, metadata=metadata, **facts)
 
 
-def nested(default: Any = None) -> Any:
+def nested(default: object = None) -> Any:
     """A field for a JAX tree with numbers in it, or for a name."""
     return dataclasses.field(default=default, metadata={"traced": True})
 
@@ -58,7 +63,7 @@ class Numbers:
         fields = [f.name for f in dataclasses.fields(self) if f.metadata.get("per") == "component"]
         return [value for name in fields if isinstance(value := getattr(self, name), tuple)]
 
-    def _flatten(self) -> tuple[list[Any], Any]:
+    def _flatten(self) -> tuple[list[object], _Static]:
         numbers, others = {}, {}
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
@@ -69,24 +74,24 @@ class Numbers:
         return list(numbers.values()), (tuple(numbers), tuple(others.items()))
 
     @classmethod
-    def _unflatten(cls, static: Any, numbers: Any) -> Self:
+    def _unflatten(cls, static: _Static, numbers: Iterable[object]) -> Self:
         model = object.__new__(cls)
         vars(model).update(zip(static[0], numbers, strict=True), **dict(static[1]))
         return model
 
 
-def require_number(name: str, value: Any, kind: type, least: int) -> None:
+def require_number(name: str, value: object, kind: type, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, kind) or not value >= least:  # type: ignore[operator]
         wanted = "a whole number" if kind is Integral else "a number"
         raise ValueError(f"{name} must be {wanted} from {least:d}, not {value!r}.")
 
 
-def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+def require_choice(name: str, value: object, choices: Collection[object]) -> None:
     if not (isinstance(value, str | bool | np.bool_) and value in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
-def _checked(field: dataclasses.Field, value: Any, rank: int | None) -> Any:
+def _checked(field: dataclasses.Field, value: object, rank: int | None) -> Hyperparameter | str:
     if isinstance(value, str) and value in field.metadata["choices"]:
         return value
     (wanted, is_inside), per = _RANGES[field.metadata["kind"]], field.metadata["per"]

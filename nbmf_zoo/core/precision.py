@@ -2,18 +2,21 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
-def in_full_precision(function: Callable) -> Callable:
+
+def in_full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Every product that it traces, NumPyro's and a user's too, is then like `matmul`."""
 
     @wraps(function)
-    def within(*arguments: Any, **keywords: Any) -> Any:
+    def within(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         with jax.default_matmul_precision("highest"):
             return function(*arguments, **keywords)
 

@@ -1,5 +1,6 @@
 """The values of a model's latent sites, by name."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from jaxtyping import Array
@@ -7,7 +8,7 @@ from jaxtyping import Array
 Sites = dict[str, Array]
 
 
-def latent_values(trace: Any) -> Sites:
+def latent_values(trace: Mapping[str, Mapping[str, Any]]) -> Sites:
     return {
         name: site["value"]
         for name, site in trace.items()

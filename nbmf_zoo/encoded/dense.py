@@ -1,19 +1,19 @@
 """Data and places in it, as JAX trees that compiled code takes as arguments."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from nbmf_zoo.data import Matrix
 
 
-def padded_rows(arrays: Any, height: int) -> Any:
+def padded_rows(arrays: PyTree, height: int) -> PyTree:
     """With zeros, on the host."""
 
-    def padded(values: Any) -> np.ndarray:
+    def padded(values: np.ndarray | Array) -> np.ndarray:
         return np.pad(values, [(0, height - len(values))] + [(0, 0)] * (values.ndim - 1))
 
     return jax.tree.map(padded, arrays)
@@ -31,7 +31,7 @@ class Dense(NamedTuple):
 
     @classmethod
     def of(cls, X: "Matrix | Array") -> "Dense":
-        # On the host where it can be, since each eager JAX operation is compiled on its own.
+        # NumPy is used where it can be, since each eager JAX operation is compiled on its own.
         xp = np if isinstance(X, Matrix) else jnp
         values = xp.asarray(X, dtype=jax.dtypes.canonicalize_dtype(float))
         observed = ~xp.isnan(values)

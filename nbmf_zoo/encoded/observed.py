@@ -11,12 +11,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from nbmf_zoo.core.precision import matmul
-from nbmf_zoo.data import Matrix
+from nbmf_zoo.data import Matrix, Stream
 from nbmf_zoo.encoded.dense import padded_rows
 from nbmf_zoo.encoded.places import Grid, Place, Points
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.encoded.sparse import Entries
 
+# The values of a `side` argument. Where `None` is allowed too, it means the matrix as a whole.
 ROWS, COLUMNS = 0, 1
 
 # A listed cell costs about as much as twenty in a matrix product.
@@ -46,14 +47,16 @@ class Observed:
     shape: tuple[int, int] = field(metadata={"static": True})
 
     @staticmethod
-    def lists(X: Matrix) -> bool:
+    def lists(X: Matrix | Stream) -> bool:
         size = X.shape[0] * X.shape[1]
         return X.n_observed < _LISTED_BELOW * size or (
             X.absent == "missing" and size > _LARGEST_GRID
         )
 
     @classmethod
-    def of(cls, X: Matrix, whole: Any = None, rows: Rows | None = None) -> "Observed":
+    def of(
+        cls, X: Matrix, whole: Matrix | Stream | None = None, rows: Rows | None = None
+    ) -> "Observed":
         """`X` may be some `rows` of a `whole`, which then decides the form."""
         whole, rows = X if whole is None else whole, rows or Rows(len(X))
         dtype = jax.dtypes.canonicalize_dtype(float)

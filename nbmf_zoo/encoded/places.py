@@ -8,7 +8,8 @@ from jaxtyping import Array, Float, Int
 
 from nbmf_zoo.core.precision import matmul
 
-# A whole product and a look-up beat a gather per cell down to about this density.
+# Forming the whole product and looking cells up in it is faster than a dot product for each cell,
+# as long as about this share of the cells is wanted. The second limit bounds its memory.
 _DENSE_FROM = 0.03
 _DENSE_UP_TO = 2**26
 PROBES = 64
@@ -56,6 +57,8 @@ class Points(NamedTuple):
         return (self.by_row(scores) * self.by_column(loadings.T)).sum(axis=-1)
 
 
+# What a model's `observation` receives as `at`. Both kinds have `product`, `by_row` and
+# `by_column`, so a declaration that uses only those need not know which one it has.
 Place = Grid | Points
 
 

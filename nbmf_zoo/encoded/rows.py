@@ -9,11 +9,12 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.distributions import sample_log_gammas
 
+# The name of the mesh axis along which rows are split.
 AXIS = "rows"
 
 
@@ -50,7 +51,7 @@ class Rows:
         """Values by row, with the padding's replaced."""
         return values
 
-    def total(self, sums: Any) -> Any:
+    def total(self, sums: PyTree) -> PyTree:
         """From sums over the rows in hand, those over all rows."""
         return sums
 
@@ -65,7 +66,9 @@ class Rows:
         """For draws by row, from a key that is the same wherever the other rows are."""
         return key
 
-    def log_gammas(self, key: PRNGKeyArray, by_row: list[Array], shared: list[Array]) -> list:
+    def log_gammas(
+        self, key: PRNGKeyArray, by_row: list[Array], shared: list[Array]
+    ) -> list[Array]:
         """Log Gamma draws of these shapes, end to end. The shared ones agree everywhere."""
         return sample_log_gammas(key, *by_row, *shared) if by_row or shared else []
 
@@ -75,7 +78,7 @@ class Rows:
         signs = jnp.where(jnp.diagonal(upper) < 0, -1, 1)
         return basis * signs, upper * signs[:, None]
 
-    def _qr(self, values: Array) -> Any:
+    def _qr(self, values: Array) -> tuple[Array, Array]:
         return jnp.linalg.qr(values)
 
 
@@ -95,8 +98,11 @@ class _Some(Rows):
     def key(self, key: PRNGKeyArray) -> PRNGKeyArray:
         return jax.random.fold_in(key, self.first)
 
-    def log_gammas(self, key: PRNGKeyArray, by_row: list[Array], shared: list[Array]) -> list:
-        # In one queue, a rejection by row would shift the numbers that the shared draws get.
+    def log_gammas(
+        self, key: PRNGKeyArray, by_row: list[Array], shared: list[Array]
+    ) -> list[Array]:
+        # The two lists get separate keys. In one rejection loop, a rejected draw for a row would
+        # shift the random numbers that the shared draws get, and the devices would disagree.
         own, common = jax.random.split(key)
         draw = super().log_gammas
         return draw(self.key(own), by_row, []) + draw(common, [], shared)
@@ -120,13 +126,13 @@ class Share(_Some):
     def own(self, values: Array) -> Array:
         return values.at[self.first + jnp.arange(self.height)].get(mode="clip")
 
-    def total(self, sums: Any) -> Any:
+    def total(self, sums: PyTree) -> PyTree:
         return lax.psum(sums, AXIS)
 
     def min(self, values: Array) -> Array:
         return lax.pmin(super().min(values), AXIS)
 
-    def _qr(self, values: Array) -> Any:
+    def _qr(self, values: Array) -> tuple[Array, Array]:
         """Each device's triangle, and then that of them all, stacked."""
         basis, upper = jnp.linalg.qr(values)
         turn, joint = jnp.linalg.qr(lax.all_gather(upper, AXIS, tiled=True))
@@ -147,5 +153,5 @@ class Batch(_Some):
     def count(self) -> Array:
         return self.weight * self.real.sum()
 
-    def total(self, sums: Any) -> Any:
+    def total(self, sums: PyTree) -> PyTree:
         return jax.tree.map(lambda value: self.weight * value, sums)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import gammaln
 
-from nbmf_zoo.data import Cells, Matrix
+from nbmf_zoo.data import Cells, Matrix, Stream
 from nbmf_zoo.encoded.dense import padded_rows
 from nbmf_zoo.encoded.places import Points
 from nbmf_zoo.encoded.rows import Rows
@@ -72,7 +72,11 @@ class Sparse:
 
     @classmethod
     def of(
-        cls, X: Matrix, groups: np.ndarray, whole: Any = None, rows: Rows | None = None
+        cls,
+        X: Matrix,
+        groups: np.ndarray,
+        whole: Matrix | Stream | None = None,
+        rows: Rows | None = None,
     ) -> "Sparse":
         """`X` may be some `rows` of a `whole`."""
         counts, missing, rows = X._nonzero(), X._missing(), rows or Rows(len(X))

@@ -3,12 +3,13 @@
 import inspect
 import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 from numpyro.distributions import constraints
 
 from nbmf_zoo.core.fields import require_choice
@@ -30,10 +31,12 @@ from nbmf_zoo.functions.traces import (
 )
 from nbmf_zoo.models import BINARY, COUNTS, POSITIVE, REAL, Model, Support
 
+# An axis as long as the rank may or may not be the components'. Every subset of such axes may have
+# to be tried, so their number is bounded.
 _MOST_DOUBTFUL_AXES = 8
 
 
-def is_function(model: Any) -> bool:
+def is_function(model: object) -> bool:
     return callable(model) and not isinstance(model, Model) and not inspect.isclass(model)
 
 
@@ -97,7 +100,7 @@ def _checked(trace: Trace, program: Program) -> tuple[str, ...]:
     )
 
 
-def _support(constraint: Any) -> Support:
+def _support(constraint: constraints.Constraint) -> Support:
     if constraint.is_discrete:
         return BINARY if isinstance(constraint, type(constraints.boolean)) else COUNTS
     return POSITIVE if np.all(getattr(constraint, "lower_bound", -1) == 0) else REAL
@@ -109,11 +112,11 @@ def _with_symmetry(model: FunctionModel, trace: Trace, symmetry: str | None) -> 
     data, rank = Dense.of(model.program.X), model.rank
 
     @jax.jit
-    def densities(sites: Sites) -> tuple[Any, Any]:
+    def densities(sites: Sites) -> tuple[Array, Array | int]:
         at = traced(model.program, sites)
         return sum_observed(at, data), sum(log_term(at[name]) for name in sites)
 
-    def rolled(axes: Any) -> Any:
+    def rolled(axes: Collection[tuple[str, int]]) -> dict[str, np.ndarray]:
         moved = dict(sites)
         for name, axis in (("scores", 1), ("loadings", 0), *axes):
             moved[name] = np.roll(moved[name], 1, axis)
@@ -156,7 +159,11 @@ def _with_symmetry(model: FunctionModel, trace: Trace, symmetry: str | None) -> 
 
 
 def _dims(
-    name: str, shape: tuple[int, ...], of_components: Any, trace: Trace, sizes: Any
+    name: str,
+    shape: tuple[int, ...],
+    of_components: Collection[tuple[str, int]],
+    trace: Trace,
+    sizes: tuple[int, ...],
 ) -> tuple[str, ...]:
     """An axis is the rows' or the columns' by its size; in a square matrix, by its plate."""
     site, dims = trace[name], list[str]()

@@ -16,6 +16,7 @@ from nbmf_zoo.distributions.chains.base import Chain
 from nbmf_zoo.functions.reading import MismatchError, Reading, collapsed
 from nbmf_zoo.models import AXES, BIASES, Model
 
+# A model class, called with the rank and the hyperparameters.
 Build = Callable[..., Model]
 
 

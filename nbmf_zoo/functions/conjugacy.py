@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites, latent_values
@@ -87,7 +87,7 @@ def obstacle(program: Program, trace: Trace) -> str | None:
         )
 
     @jax.jit
-    def changes(key: Any) -> tuple[Array, Array]:
+    def changes(key: PRNGKeyArray) -> tuple[Array, Array]:
         here, other = (somewhere(program, one) for one in jax.random.split(key))
         moved, form = {name: other[name]["value"] for name in FACTORS}, NormalFactors.of(here, data)
         assumed = form.log_density(moved, data.values) - form.log_density(

@@ -4,7 +4,6 @@ import gc
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import jax
 from jaxtyping import Array
@@ -13,7 +12,7 @@ from nbmf_zoo.functions.traces import log_term, somewhere
 
 
 @contextmanager
-def in_float64(program: Callable[[], Any]) -> Iterator[None]:
+def in_float64(program: Callable[[], object]) -> Iterator[None]:
     """`jax.enable_x64` for a user's function, which may have NumPy arrays of its own.
 
     While any compiled code holds JAX's copy of such an array, JAX hands out that copy in the other
@@ -27,19 +26,20 @@ def in_float64(program: Callable[[], Any]) -> Iterator[None]:
         _drop_stale_arrays(program)
 
 
-def _drop_stale_arrays(program: Callable[[], Any]) -> None:
+def _drop_stale_arrays(program: Callable[[], object]) -> None:
     if _has_stale_arrays(program):
-        # Garbage may be all that holds them.
+        # Garbage may be all that holds the copies, and collecting it spares the compiled code.
         gc.collect()
         if _has_stale_arrays(program):
             jax.clear_caches()
             gc.collect()
 
 
-def _has_stale_arrays(program: Callable[[], Any]) -> bool:
+def _has_stale_arrays(program: Callable[[], object]) -> bool:
     def terms() -> list[Array] | None:
-        # Caught inside, since a trace that fails holds its arrays for good. Stale indices raise a
-        # TypeError, and the function's own faults show when it is run in earnest.
+        # Errors are caught inside the traced function, since a trace that fails holds its arrays
+        # for good. A stale array of indices raises a TypeError. Any other error is the function's
+        # own fault, and will show when it is run in earnest.
         try:
             return [log_term(site) for site in somewhere(program, None).values()]
         except Exception as error:

@@ -81,7 +81,8 @@ class FunctionModel(Model):
         return f"{self.traits.title}(rank={self.rank}, symmetry={self.symmetry!r})"
 
     def prior(self, shape: tuple[int, ...]) -> Sites:
-        # By name, since NumPyro's Jacobians come as observed sites too, and must get through.
+        # The observed sites are hidden by name, since NumPyro adds its Jacobians as observed sites
+        # too, and those must reach the handlers outside.
         with handlers.block(hide=list(self.observed)), handlers.trace() as trace:
             self.program()
         return latent_values(trace)
@@ -114,7 +115,7 @@ def of_cells(site: dict[str, Any], data: Dense) -> Array:
     """The log probability of each cell, or of each row for a multinomial; 0 where it is missing."""
     cells, scale = family(site["fn"]), 1 if site["scale"] is None else site["scale"]
     seen = data.observed.all(axis=1) if cells.event_dim else data.observed
-    # A value within the support, since a masked NaN still poisons gradients.
+    # A missing cell gets a value within the support, since a masked NaN still poisons gradients.
     values = jnp.where(data.observed, data.values, cells.support.feasible_like(data.values))
     return jnp.where(seen & kept(site), scale * cells.log_prob(values), 0)
 
@@ -126,7 +127,7 @@ def sum_observed(trace: Trace, data: Dense) -> Array:
     return of_cells(trace["obs"], data).sum() + sum(others)
 
 
-def name_of(function: Any) -> str:
+def name_of(function: Callable[..., object]) -> str:
     return getattr(getattr(function, "func", function), "__name__", type(function).__name__)
 
 
@@ -153,7 +154,7 @@ class _Turning(Messenger):
 class _Cells(dist.Distribution):
     """Some cells of a distribution of the whole matrix."""
 
-    def __init__(self, whole: Any, at: Place, shape: tuple[int, int]) -> None:
+    def __init__(self, whole: dist.Distribution, at: Place, shape: tuple[int, int]) -> None:
         self.whole, self.size = whole, shape
         self.rows, self.columns = jnp.broadcast_arrays(
             at.by_row(jnp.arange(shape[0])), at.by_column(jnp.arange(shape[1]))
@@ -162,7 +163,7 @@ class _Cells(dist.Distribution):
         super().__init__(batch_shape=self.rows.shape)
 
     @property
-    def support(self) -> Any:
+    def support(self) -> dist.constraints.Constraint:
         return self.whole.support
 
     @property

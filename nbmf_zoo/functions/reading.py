@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
+from numpy.typing import ArrayLike
 
 from nbmf_zoo.distributions import Transposed
 from nbmf_zoo.functions.traces import FACTORS, Trace, family, parameter
@@ -33,7 +34,7 @@ class Reading:
         self.trace, self.names = trace, dict[str, str]()
         self.shape, self.rank = np.shape(trace["obs"]["value"]), len(trace["loadings"]["value"])
 
-    def family(self, site: str) -> Any:
+    def family(self, site: str) -> dist.Distribution:
         return family(self.trace[site]["fn"])
 
     def factor(
@@ -96,7 +97,7 @@ class Reading:
         return values(*_PARAMETERS[kind]) if own is kind else None
 
 
-def collapsed(values: Any) -> Any:
+def collapsed(values: ArrayLike) -> float | tuple[float, ...]:
     """One number if they are all the same."""
     values = np.asarray(values, float)
     return float(values.flat[0]) if np.ptp(values) == 0 else tuple(map(float, values))

@@ -1,11 +1,12 @@
 """Whether a function is one of the zoo's models, written by hand."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PRNGKeyArray
 
 from nbmf_zoo.core.sites import latent_values
 from nbmf_zoo.data import DataError
@@ -73,7 +74,7 @@ def _compare(candidate: Model, program: Program, reading: Reading) -> None:
     data, constants = Dense.of(X), candidate.constants(candidate.encode(X))
 
     @jax.jit
-    def both(key: Any, reach: float) -> dict[str, Any]:
+    def both(key: PRNGKeyArray, reach: float) -> dict[str, tuple[Array, Array]]:
         ours = somewhere(partial(candidate.prior, X.shape), key, reach)
         sites = latent_values(ours)
         theirs = traced(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
+from numpy.typing import ArrayLike
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
@@ -16,6 +17,7 @@ from nbmf_zoo.distributions import Transposed
 
 FACTORS = ("scores", "loadings")
 
+# The sample sites of one run by name, each as the dictionary that NumPyro records.
 Trace = dict[str, dict[str, Any]]
 
 _WRAPPERS = dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution | Transposed
@@ -28,7 +30,9 @@ def traced(program: Callable[[], Any], sites: Sites) -> Trace:
     return {name: site for name, site in trace.items() if site["type"] == "sample"}
 
 
-def somewhere(program: Callable[[], Any], key: PRNGKeyArray | None, reach: Any = 1.0) -> Trace:
+def somewhere(
+    program: Callable[[], Any], key: PRNGKeyArray | None, reach: float | Array = 1.0
+) -> Trace:
     """A run at a random point of the supports, or without a key at their middle."""
 
     def place(site: dict[str, Any]) -> Any:
@@ -47,7 +51,7 @@ def somewhere(program: Callable[[], Any], key: PRNGKeyArray | None, reach: Any =
     return traced(handlers.substitute(program, substitute_fn=place), {})
 
 
-def family(distribution: dist.Distribution) -> Any:
+def family(distribution: dist.Distribution) -> dist.Distribution:
     """The distribution itself, without its plates, events and masks."""
     while isinstance(distribution, _WRAPPERS):
         distribution = distribution.base_dist
@@ -76,6 +80,6 @@ def log_term(site: dict[str, Any]) -> Array:
     )
 
 
-def agree(ours: Any, theirs: Any) -> bool:
+def agree(ours: ArrayLike, theirs: ArrayLike) -> bool:
     """To within what parameters of float32 can explain."""
     return bool(np.allclose(ours, theirs, rtol=2e-6, atol=2e-5))

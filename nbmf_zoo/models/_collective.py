@@ -1,8 +1,8 @@
 """Several matrices that share factors (Klami, section 4.4)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,13 +17,15 @@ from nbmf_zoo.data import in_view
 from nbmf_zoo.encoded.encoding import Encoding, ViewsEncoding
 from nbmf_zoo.encoded.places import Grid, Place
 from nbmf_zoo.encoded.views import ObservedViews
-from nbmf_zoo.models._factor_model import RELEVANCE_RATE, Link
+from nbmf_zoo.models._factor_model import RELEVANCE_RATE, FactorModel, Link
 from nbmf_zoo.models._factors import GaussianFactor
 from nbmf_zoo.models._hyperparameters import Hyperparameters
 from nbmf_zoo.models._latent import latent
 from nbmf_zoo.models._model import Model
 from nbmf_zoo.models._traits import Traits
-from nbmf_zoo.models._views import View, ViewsByName
+from nbmf_zoo.models._views import Likelihood, View, ViewsByName
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Collective(Model):
     independent_rows: ClassVar[bool] = True
 
     @classmethod
-    def gfa(cls, views: Sequence[str] | Mapping[str, Any], rank: int = 15) -> Self:
+    def gfa(cls, views: Sequence[str] | Mapping[str, Likelihood], rank: int = 15) -> Self:
         """Group factor analysis: views of the entity `sample`, whose columns are named as they are.
 
         `views` lists the names of Gaussian views, or gives a likelihood by name.
@@ -61,7 +63,9 @@ class Collective(Model):
         return cls(rank, by_name, standard=("sample",))
 
     @classmethod
-    def cca(cls, views: Sequence[str] | Mapping[str, Any] = ("x", "y"), rank: int = 15) -> Self:
+    def cca(
+        cls, views: Sequence[str] | Mapping[str, Likelihood] = ("x", "y"), rank: int = 15
+    ) -> Self:
         """Canonical correlation analysis: `gfa` with two views."""
         if len(views) != 2:
             raise ValueError(f"cca takes two views, not {len(views)}. Use gfa.")
@@ -71,9 +75,9 @@ class Collective(Model):
     def recommender(
         cls,
         rank: int = 15,
-        ratings: Any = "gaussian",
-        user_features: Any = "gaussian",
-        item_features: Any = "gaussian",
+        ratings: Likelihood = "gaussian",
+        user_features: Likelihood = "gaussian",
+        item_features: Likelihood = "gaussian",
     ) -> Self:
         """Users × items, users × their features and items × theirs, with these likelihoods."""
         if ratings == "gaussian":
@@ -138,7 +142,7 @@ class Collective(Model):
         precisions = [name for name in self._relevances.values() if name]
         return Hyperparameters(self.hyperpriors(), given, precisions, self.rank)
 
-    def _of_views(self, by_site: Any) -> dict[str, Any]:
+    def _of_views(self, by_site: Callable[[FactorModel], Mapping[str, Value]]) -> dict[str, Value]:
         return {
             link.prefix + name: value
             for link in self._links.values()
@@ -163,7 +167,7 @@ class Collective(Model):
     def observation(self, sites: Sites, at: Place) -> dist.Distribution:
         raise TypeError("A Collective has one distribution of cells for each view.")
 
-    def __call__(self, X: Any = None, *, shape: Any = None) -> Any:
+    def __call__(self, X: object = None, *, shape: Any = None) -> Any:
         """`shape` gives each entity's size by name. The cells are the sites `VIEW_obs`."""
         if (X is None) == (shape is None):
             raise TypeError("Pass either the data, model(X), or model(shape={entity: size}).")

@@ -16,6 +16,7 @@ from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.models._model import Model
 
+# The largest mean of `count * log(count)`, over the non-zero cells, that float32 is trusted with.
 _LARGEST_MEAN_TERM = 1e4
 
 
@@ -34,7 +35,7 @@ def check_gamma(gamma: Any, X: Matrix) -> None:
         raise DataError(f"gamma has {len(gamma)} values for {X.shape[1]} columns.")
 
 
-def declare_sparse(model: Model, X: Any) -> Array | None:
+def declare_sparse(model: Model, X: object) -> Array | None:
     """For sparse data, one term for all the cells, as a site per cell would make it dense."""
     if X is None or isinstance(X, Dense | jax.core.Tracer):
         return None

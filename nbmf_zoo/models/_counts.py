@@ -32,6 +32,7 @@ from nbmf_zoo.models._support import BINARY, COUNTS, Support
 
 # Above this many tokens per non-zero cell, visiting cells is far cheaper than visiting tokens.
 _TOKENS_PER_CELL = 30
+# This many tokens are cheap to visit, however few cells hold them.
 _ALWAYS_FEW_TOKENS = 100_000
 # A float32 counter stops at 2^24.
 _LARGEST_TALLY = 2**24
@@ -72,7 +73,7 @@ class ComponentModel(Model):
             "loadings": latent("loadings", words, {"component": self.rank, "column": columns}),
         }
 
-    def __call__(self, X: Any = None, **settings: Any) -> Array | None:
+    def __call__(self, X: object = None, **settings: Any) -> Array | None:
         declared = declare_sparse(self, X)
         return self._declare_cells(X, **settings) if declared is None else declared
 
@@ -93,7 +94,7 @@ class ComponentModel(Model):
         few = tokens_are_few(cells.values.sum(dtype=float), len(cells.values), max(totals))
         return self.default_method if few else "gibbs"
 
-    def _declare_cells(self, X: Any, **settings: Any) -> Array | None:
+    def _declare_cells(self, X: object, **settings: Any) -> Array | None:
         return super().__call__(X, **settings)
 
     def _shape_priors(self) -> dict[str, dist.Distribution]:
@@ -184,7 +185,7 @@ class BernoulliPoisson(_Poisson):
     def observation(self, sites: Sites, at: Place) -> dist.Distribution:
         rate = at.product(sites["scores"], sites["loadings"])
         rate = jnp.maximum(rate, jnp.finfo(rate.dtype).tiny)
-        # By its log odds, which stay exact where the probability would round to 1.
+        # The log odds are passed, since they stay exact where the probability would round to 1.
         return dist.Bernoulli(logits=rate + jnp.log(inside_unit_interval(-jnp.expm1(-rate))))
 
     def log_likelihood(self, sites: Sites, data: Sparse) -> Float[Array, ""]:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +23,13 @@ from nbmf_zoo.models._hyperparameters import Hyperparameters
 from nbmf_zoo.models._latent import latent
 from nbmf_zoo.models._model import Model
 
+Means = TypeVar("Means", float, Array)
+
+# From an option such as `noise="row"` to the side along which that parameter varies.
 SIDES = {"shared": None, "row": ROWS, "column": COLUMNS}
 AXES = ("row", "column")
 
+# From the option `bias` to the sides that have one.
 BIASES = {"none": (), "row": (ROWS,), "column": (COLUMNS,), "both": (ROWS, COLUMNS)}
 # Rates of the precisions' exponential priors, as shares of the squared scale. They are about the
 # variance to which an unused component, and the noise of exact data, can fall.
@@ -75,7 +79,7 @@ class FactorModel(Model):
     _has_logits: ClassVar[bool] = False
 
     @abstractmethod
-    def _rough_predictor(self, values: Any) -> Any:
+    def _rough_predictor(self, values: Means) -> Means:
         """Roughly the predictor under which cells have these means."""
 
     @abstractmethod
@@ -83,7 +87,7 @@ class FactorModel(Model):
         """For each cell, the variance that the likelihood adds, on the scale of the predictor."""
 
     @property
-    def _scale(self) -> Any:
+    def _scale(self) -> float:
         """The predictor's unit."""
         return 1.0
 
@@ -109,7 +113,7 @@ class FactorModel(Model):
         biases = [f"{AXES[side]}_bias{end}" for side in self._biased for end in ("", "_precision")]
         return [*biases, *self._per_line()]
 
-    def _bias_mean(self, side: int) -> Any:
+    def _bias_mean(self, side: int) -> float:
         return self.offset if side == self._biased[-1] and self.offset is not None else 0.0
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
@@ -166,7 +170,7 @@ class FactorModel(Model):
             values if side is None or not values.ndim else (at.by_row, at.by_column)[side](values)
         )
 
-    def __call__(self, X: Any = None, *, shape: tuple[int, int] | None = None) -> Array | None:
+    def __call__(self, X: object = None, *, shape: tuple[int, int] | None = None) -> Array | None:
         if X is None or shape is not None or isinstance(X, Dense | jax.core.Tracer):
             return super().__call__(X, shape=shape)
         data = self.encode(X)
@@ -197,7 +201,7 @@ class FactorModel(Model):
         cells = self.observation(sites, data.at).log_prob(data.values)
         return jnp.where(data.mask > 0, cells, 0).sum()
 
-    def variance_explained(self, means: dict[str, np.ndarray], X: Any) -> np.ndarray:
+    def variance_explained(self, means: dict[str, np.ndarray], X: Matrix) -> np.ndarray:
         """Each component's mean term against all of them plus what the likelihood adds."""
         sites, data = {n: jnp.asarray(mean, float) for n, mean in means.items()}, self.encode(X)
         by_row = data.totals(0, data.mask * jnp.ones_like(data.values), sites["loadings"].T ** 2)

@@ -7,7 +7,7 @@ Its ψ is `scores @ loadings` plus the biases: the predictor.
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,12 +22,14 @@ from nbmf_zoo.distributions import NegativeBinomial, noisy_bernoulli
 from nbmf_zoo.encoded.observed import COLUMNS
 from nbmf_zoo.encoded.places import Grid, Place
 from nbmf_zoo.models._count_likelihood import large_counts
-from nbmf_zoo.models._factor_model import AXES, NOISE_RATE, SIDES, FactorModel
+from nbmf_zoo.models._factor_model import AXES, NOISE_RATE, SIDES, FactorModel, Means
 from nbmf_zoo.models._hyperparameters import Hyperparameters
 from nbmf_zoo.models._support import BINARY, COUNTS, Support
 
-# Any wider, and a column with no observed cell would be predicted far too large.
+# The fixed precision of the biases that trade against a learned dispersion. Under a wider prior, a
+# column with no observed cell would be predicted far too large.
 _WIDE_BIAS_PRECISION = 1.0
+# The largest ratio of the data's size to its deviation that float32 is trusted with.
 _WIDEST_RANGE_IN_FLOAT32 = 1e3
 
 
@@ -49,7 +51,7 @@ class GaussianFactor(FactorModel):
     name: ClassVar[str] = "gaussian-factor"
 
     @property
-    def _scale(self) -> Any:
+    def _scale(self) -> float:
         return 1.0 if self.scale is None else self.scale
 
     def _per_line(self) -> dict[str, int | None]:
@@ -88,7 +90,7 @@ class GaussianFactor(FactorModel):
         deviation = math.sqrt(squares.sum() / max(counts.sum(), 1))
         return deviation if deviation > 1e-12 * size else size or 1.0
 
-    def _rough_predictor(self, values: Any) -> Any:
+    def _rough_predictor(self, values: Means) -> Means:
         return values
 
     def _residual_variance(self, sites: Sites, at: Place, values: Array) -> Array:
@@ -124,7 +126,7 @@ class LogitModel(FactorModel):
         noise = {"noise_precision": dist.Gamma(2.0, 1.0)} if self._noisy else {}
         return {**super().hyperpriors(), **noise}
 
-    def _logit_variance(self, sites: Sites, at: Place) -> Any:
+    def _logit_variance(self, sites: Sites, at: Place) -> Array | float:
         return 1 / self._at_cells("noise_precision", sites, at) if self._noisy else 0
 
     def __post_init__(self) -> None:
@@ -147,7 +149,7 @@ class LogisticFactor(LogitModel):
             return noisy_bernoulli(self._predictor(sites, at), precision)
         return dist.Bernoulli(logits=self._predictor(sites, at))
 
-    def _rough_predictor(self, values: Any) -> Any:
+    def _rough_predictor(self, values: Means) -> Means:
         return _log(values + 0.02) - _log(1.02 - values)
 
     def _residual_variance(self, sites: Sites, at: Place, values: Array) -> Array:
@@ -201,11 +203,11 @@ class NegBinomialFactor(LogitModel):
     def needs_float64(self, X: Matrix) -> bool:
         return large_counts(X)
 
-    def _rough_predictor(self, values: Any) -> Any:
+    def _rough_predictor(self, values: Means) -> Means:
         return _log(values + 0.3) - _log(self._first_dispersion)
 
     @property
-    def _first_dispersion(self) -> Any:
+    def _first_dispersion(self) -> float:
         return 3.0 if isinstance(self.dispersion, str) else self.dispersion
 
     def _residual_variance(self, sites: Sites, at: Place, values: Array) -> Array:
@@ -219,6 +221,6 @@ class NegBinomialFactor(LogitModel):
         super().__post_init__()
 
 
-def _log(values: Any) -> Any:
-    # On the host where it can be, since each eager JAX operation is compiled on its own.
+def _log(values: Means) -> Means:
+    # A plain float stays out of JAX, where each eager operation is compiled on its own.
     return math.log(values) if isinstance(values, float) else jnp.log(values)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from nbmf_zoo.core.fields import Numbers
 from nbmf_zoo.core.sites import Sites
@@ -161,7 +161,7 @@ class Model(Numbers, ABC):
                 f"cell. {self.support.remedy}{other}.",
             )
 
-    def encode(self, X: object) -> Any:
+    def encode(self, X: object) -> PyTree:
         """Check `X`, and return it in the form that the declaration and the kernels compute on."""
         return self._encoded(X, self.encoding)
 
@@ -185,7 +185,7 @@ class Model(Numbers, ABC):
         """Return a context inside which this model can be evaluated in float64."""
         return jax.enable_x64()
 
-    def constants(self, data: Any) -> Sites:
+    def constants(self, data: PyTree) -> Sites:
         """Return what `observation` needs from the encoded data. It finds them among the sites."""
         return {}
 
@@ -202,12 +202,12 @@ class Model(Numbers, ABC):
         """
         return self.mean(sites, probes(shape))
 
-    def log_likelihood(self, sites: Sites, data: Any) -> Float[Array, ""]:
+    def log_likelihood(self, sites: Sites, data: PyTree) -> Float[Array, ""]:
         """Return the log probability of all the observed cells of encoded data."""
         cells = self.observation(sites, Grid()).log_prob(data.values)
         return jnp.where(data.observed, cells, 0).sum()
 
-    def pointwise_units(self, X: Matrix) -> tuple[Points, Any]:
+    def pointwise_units(self, X: Matrix) -> tuple[Points, PyTree]:
         """Return where the independent observations of `X` lie, and their values.
 
         By default each observed cell is one. The pair is passed on to `pointwise_log_likelihood`.
@@ -215,7 +215,7 @@ class Model(Numbers, ABC):
         cells = X._observed()
         return Points(cells.rows, cells.columns), cells.values  # type: ignore[arg-type]
 
-    def pointwise_log_likelihood(self, sites: Sites, at: Points, values: Any) -> Array:
+    def pointwise_log_likelihood(self, sites: Sites, at: Points, values: PyTree) -> Array:
         """Return the log probability of each of the `pointwise_units`, as `arviz.loo` needs."""
         return self.observation(sites, at).log_prob(values)
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from nbmf_zoo.core.fields import Hyperparameter, number
 from nbmf_zoo.core.sites import Sites
@@ -19,6 +19,7 @@ from nbmf_zoo.encoded.places import Grid, Place, Points
 from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.models._counts import ComponentModel
 
+# The total of each row, or of each group in it, in a draw from the prior that is given no totals.
 _PRIOR_TOKENS = 10
 
 
@@ -97,7 +98,7 @@ class DirichletMultinomial(ComponentModel):
         """The logarithm of each multinomial coefficient."""
         return gammaln(data.totals + 1) - data.log_factorials
 
-    def pointwise_units(self, X: Matrix) -> tuple[Any, Any]:
+    def pointwise_units(self, X: Matrix) -> tuple[Points, Sparse]:
         """The units of the pointwise log likelihood: each row's groups that have tokens."""
         data = self.encode(X)
         first = np.unique(self.column_groups(X.shape[1]).numbers, return_index=True)[1]
@@ -132,7 +133,9 @@ class DirichletMultinomial(ComponentModel):
                 f"holdout(X, by={self.holdout_unit!r})."
             )
 
-    def _declare_cells(self, X: Any, *, shape: Any = None, totals: Any = _PRIOR_TOKENS) -> Array:  # type: ignore[override]
+    def _declare_cells(  # type: ignore[override]
+        self, X: object, *, shape: tuple[int, int] | None = None, totals: ArrayLike = _PRIOR_TOKENS
+    ) -> Array:
         if (X is None) == (shape is None):
             raise TypeError("Pass either the data, model(X), or model(shape=(rows, columns)).")
         values = None if X is None else self._dense(X).values

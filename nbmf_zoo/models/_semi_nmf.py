@@ -18,6 +18,7 @@ from nbmf_zoo.models._hyperparameters import Hyperparameters
 from nbmf_zoo.models._latent import latent
 from nbmf_zoo.models._model import Model
 
+# The values of the hyperparameters that are left out, when there is no data to take them from.
 _PER_COMPONENT = {"mixing_rate": 1.0, "source_mean": 0.0, "source_var": 1.0}
 _OF_NOISE = {"noise_shape": 1.0, "noise_scale": 1.0}
 # The noise prior's scale as a share of the data's mean square: small enough to be outweighed.

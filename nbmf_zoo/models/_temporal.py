@@ -26,6 +26,7 @@ from nbmf_zoo.distributions import (
     ShapeChain,
 )
 from nbmf_zoo.distributions.chains.base import Chain
+from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.encoding import Encoding, SparseEncoding
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.encoded.sparse import Sparse
@@ -51,10 +52,10 @@ CHAINS = {
 class _ByInstance:
     """An attribute that the class states, and an instance may change."""
 
-    def __init__(self, usual: Any, own: Callable[[Any], Any]) -> None:
+    def __init__(self, usual: object, own: Callable[["TemporalNMF"], object]) -> None:
         self.usual, self.own = usual, own
 
-    def __get__(self, model: Any, kind: type) -> Any:
+    def __get__(self, model: "TemporalNMF | None", kind: type) -> object:
         return (model is not None and self.own(model)) or self.usual
 
 
@@ -95,7 +96,7 @@ class TemporalNMF(Model):
     default_method: ClassVar[Any] = _ByInstance("mm", lambda m: m._has_counts and "gibbs")
 
     @property
-    def _scale(self) -> Any:
+    def _scale(self) -> float:
         return 1.0 if self.scale is None else self.scale
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
@@ -132,7 +133,7 @@ class TemporalNMF(Model):
         mean = at.product(sites["scores"], sites["loadings"])
         return dist.Exponential(1 / jnp.maximum(mean, jnp.finfo(mean.dtype).tiny))
 
-    def __call__(self, X: Any = None, *, shape: tuple[int, int] | None = None) -> Array | None:
+    def __call__(self, X: object = None, *, shape: tuple[int, int] | None = None) -> Array | None:
         declared = declare_sparse(self, X) if self.likelihood == "poisson" else None
         return super().__call__(X, shape=shape) if declared is None else declared
 
@@ -140,7 +141,7 @@ class TemporalNMF(Model):
     def encoding(self) -> Encoding:
         return SparseEncoding() if self.likelihood == "poisson" else Encoding()
 
-    def log_likelihood(self, sites: Sites, data: Any) -> Float[Array, ""]:
+    def log_likelihood(self, sites: Sites, data: Sparse | Dense) -> Float[Array, ""]:
         if isinstance(data, Sparse):
             return poisson_log_likelihood(sites, data)
         return super().log_likelihood(sites, data)

@@ -1,6 +1,6 @@
 """The views of a `Collective`: how each is declared, and their encoded data."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -18,7 +18,13 @@ _LIKELIHOODS = {
     "negative_binomial": NegBinomialFactor,
     "negbinomial": NegBinomialFactor,
 }
+# An entity names a dimension of the results, which already have dimensions of these names.
 _RESERVED = ("chain", "draw", "component", "probe", "bound")
+
+# What a view may be given as its likelihood: a name, a factor model, or the class of one.
+Likelihood = str | FactorModel | type[FactorModel]
+# The name, the row entity and the column entity of each view.
+_Axes = tuple[tuple[str, str, str], ...]
 
 
 @dataclass(frozen=True)
@@ -76,12 +82,12 @@ class ViewsByName(Mapping[str, View]):
     def __repr__(self) -> str:
         return repr(self._views)
 
-    def tree_flatten(self) -> tuple[list[Any], Any]:
+    def tree_flatten(self) -> tuple[list[FactorModel], _Axes]:
         axes = tuple((name, view.rows, view.columns) for name, view in self.items())
         return [view.likelihood for view in self.values()], axes
 
     @classmethod
-    def tree_unflatten(cls, axes: Any, likelihoods: Any) -> Self:
+    def tree_unflatten(cls, axes: _Axes, likelihoods: Iterable[FactorModel]) -> Self:
         views = {name: object.__new__(View) for name, *_ in axes}
         for (name, rows, columns), likelihood in zip(axes, likelihoods, strict=True):
             vars(views[name]).update(rows=rows, columns=columns, likelihood=likelihood)
