@@ -1,4 +1,4 @@
-"""Writing a file so that it is either whole or as it was."""
+"""Writing a file so that a failure or an interruption never leaves it half written."""
 
 import os
 import uuid
@@ -8,7 +8,10 @@ from pathlib import Path
 
 
 def require_writable(path: Path) -> None:
-    """So that long work never ends with nowhere to go."""
+    """Raise an `OSError` unless a file could be written at `path`.
+
+    Call this before long work, so that the work does not end with nowhere to put its result.
+    """
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Name a file.")
     if not path.parent.is_dir():
@@ -19,7 +22,10 @@ def require_writable(path: Path) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A scratch file that takes the place of `path` once it is written."""
+    """Yield a scratch path beside `path`, and move that file onto `path` when the block ends.
+
+    If the block raises, the scratch file is removed and `path` stays as it was.
+    """
     path = path.resolve()
     require_writable(path)
     scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")

@@ -10,7 +10,11 @@ _MOST_CACHED_BYTES = 2**29
 
 
 def keep_compiled_code() -> None:
-    """Through JAX's own variables, which a user may have set, and which it reads on import."""
+    """Point JAX's compilation cache at a folder in the user's cache, if that can be written to.
+
+    This sets JAX's own environment variables, which JAX reads when it is imported. So it does
+    nothing if JAX is already imported, or if the user has chosen a folder through those variables.
+    """
     if "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     from platformdirs import user_cache_path

@@ -1,4 +1,7 @@
-"""Frozen dataclasses whose numbers are checked, and are arguments of compiled code."""
+"""Dataclass fields for numbers that are checked, and that compiled code takes as arguments.
+
+Two models that differ only in such numbers share one compiled program.
+"""
 
 import dataclasses
 from collections.abc import Callable, Collection, Iterable
@@ -30,36 +33,71 @@ def number(
     choices: tuple[str, ...] = (),
     **facts: Any,
 ) -> Any:
-    """A field for a number, which compiled code takes as an argument and not as a constant.
+    """Declare a field of a model that holds a hyperparameter or another number.
 
-    Its `kind` is a key of `_RANGES`, and it may be given once `per` component or column. One of
-    the `choices` may stand in its place.
+    The value is checked when the model is made, and stored as a float or a tuple of floats.
+    Compiled code takes it as an argument, so another value needs no new compilation. Inside `prior`
+    and `observation` it is therefore a traced array, on which Python's `if` cannot branch. An
+    ordinary field, by contrast, is compiled in.
+
+    Args:
+        default: The value when none is given. `None` means that the number is left out, and it is
+            then learned if the model's `hyperpriors` names it.
+        per: `"component"` or `"column"` if a sequence with a value for each of those is accepted as
+            well as one number. With `None`, only one number is.
+        kind: The range of the values: `"positive"`, `"chance"` (from 0 and below 1) or `"real"`
+            (any finite number).
+        choices: Strings that are accepted in place of a number. They are compiled in.
+        **facts: Further arguments of `dataclasses.field`, such as `kw_only=True`.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> from dataclasses import dataclass
+        >>> @dataclass(frozen=True)
+        ... class Weighted(nz.models.GammaPoisson):
+        ...     weight: float = nz.models.number(1.0)
+        >>> Weighted(rank=2, weight=[1, 3]).weight
+        (1.0, 3.0)
+        >>> Weighted(rank=2, weight=-1)
+        Traceback (most recent call last):
+        ValueError: weight must be a positive number, or one per component, not -1.
     """
     metadata = {"per": per, "kind": kind, "choices": choices, "traced": True}
     return dataclasses.field(default=default, metadata=metadata, **facts)
 
 
 def nested(default: object = None) -> Any:
-    """A field for a JAX tree with numbers in it, or for a name."""
+    """Declare a field that holds a JAX tree of numbers, such as a temporal model's chain.
+
+    Compiled code takes the tree's numbers as arguments. A string in its place is compiled in.
+    """
     return dataclasses.field(default=default, metadata={"traced": True})
 
 
 @dataclasses.dataclass(frozen=True)
 class Numbers:
-    """A JAX tree of its `number` and `nested` fields. The others are compiled in."""
+    """The base of models and chains, which registers each subclass as a JAX tree.
+
+    The leaves come from the fields declared by `number` and `nested`. Every other field is compiled
+    in, so it must be hashable, and a new value of it causes a new compilation.
+    """
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
 
     def _check_numbers(self, rank: int | None) -> None:
+        """Check each `number` field that is given and not traced, and store it as plain floats.
+
+        With a `rank` of `None`, a value for each component may have any length.
+        """
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if "per" in field.metadata and not isinstance(value, jax.core.Tracer | None):
                 object.__setattr__(self, field.name, _checked(field, value, rank))
 
     def _per_component(self) -> list[tuple[float, ...]]:
-        """The numbers that were given once per component."""
+        """Return the values of the fields that were given a number for each component."""
         fields = [f.name for f in dataclasses.fields(self) if f.metadata.get("per") == "component"]
         return [value for name in fields if isinstance(value := getattr(self, name), tuple)]
 
@@ -75,23 +113,30 @@ class Numbers:
 
     @classmethod
     def _unflatten(cls, static: _Static, numbers: Iterable[object]) -> Self:
+        """Rebuild an instance without `__init__`, whose checks would refuse JAX's placeholders."""
         model = object.__new__(cls)
         vars(model).update(zip(static[0], numbers, strict=True), **dict(static[1]))
         return model
 
 
 def require_number(name: str, value: object, kind: type, least: int) -> None:
+    """Raise a `ValueError` unless `value` is a number of this `kind` and at least `least`.
+
+    `kind` is `numbers.Integral` or `numbers.Real`. Booleans and NaN are refused.
+    """
     if isinstance(value, bool) or not isinstance(value, kind) or not value >= least:  # type: ignore[operator]
         wanted = "a whole number" if kind is Integral else "a number"
         raise ValueError(f"{name} must be {wanted} from {least:d}, not {value!r}.")
 
 
 def require_choice(name: str, value: object, choices: Collection[object]) -> None:
+    """Raise a `ValueError` that lists the `choices`, strings or Booleans, unless `value` is one."""
     if not (isinstance(value, str | bool | np.bool_) and value in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
 def _checked(field: dataclasses.Field, value: object, rank: int | None) -> Hyperparameter | str:
+    """Return a `number` field's value as a float, a tuple or one of its choices, or else raise."""
     if isinstance(value, str) and value in field.metadata["choices"]:
         return value
     (wanted, is_inside), per = _RANGES[field.metadata["kind"]], field.metadata["per"]

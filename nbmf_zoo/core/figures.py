@@ -7,7 +7,7 @@ from matplotlib.figure import FigureBase
 
 
 def canvas(figure: FigureBase | None, width: float, height: float) -> Any:
-    """The caller's figure, or a new one of this size in inches."""
+    """Return `figure`, or if that is `None`, a new figure of this size in inches."""
     if figure is None:
         figure = plt.figure(figsize=(width, height), layout="constrained")
         # Otherwise a notebook would show it twice: as pyplot's own, and as the value returned.

@@ -7,11 +7,14 @@ from jaxtyping import PRNGKeyArray
 
 
 def root_key(seed: int, stream: int = 0) -> PRNGKeyArray:
-    """Philox, because on a CPU it compiles and runs faster than JAX's default generator."""
+    """Return the key from which a run's randomness follows. Each `stream` is independent.
+
+    The key is for the Philox generator, which on a CPU compiles and runs faster than JAX's default.
+    """
     words = np.random.SeedSequence(seed, spawn_key=(stream,)).generate_state(2)
     return jax.random.wrap_key_data(jax.device_put(words), impl="philox4x32")
 
 
 def poisson_key(key: PRNGKeyArray) -> PRNGKeyArray:
-    """A key of the only kind that `jax.random.poisson` takes."""
+    """Derive a Threefry key from `key`, since `jax.random.poisson` takes no other kind."""
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")

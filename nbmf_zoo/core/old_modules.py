@@ -86,6 +86,7 @@ def accept_old_module_names() -> None:
 
 
 def _present_name(name: str) -> str | None:
+    """Return the full present name of a module that has moved, or `None` for any other name."""
     old = name.removeprefix(_PACKAGE)
     if old == name:
         return None

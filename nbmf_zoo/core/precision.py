@@ -13,7 +13,11 @@ Result = TypeVar("Result")
 
 
 def in_full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Every product that it traces, NumPyro's and a user's too, is then like `matmul`."""
+    """Decorate a function so that every matrix product that it traces is in full precision.
+
+    This reaches the products that cannot be written with `matmul`: NumPyro's, and those in a user's
+    model or kernel.
+    """
 
     @wraps(function)
     def within(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
@@ -24,5 +28,5 @@ def in_full_precision(function: Callable[Arguments, Result]) -> Callable[Argumen
 
 
 def matmul(left: Array, right: Array) -> Array:
-    """A matrix product in full precision, which accelerators do not give by default."""
+    """Return `left @ right` in full precision, whatever JAX's default for the device is."""
     return jnp.matmul(left, right, precision="highest")

@@ -13,13 +13,20 @@ _GROWTH = 4
 
 
 class Pace:
-    """How many iterations to ask for next. It shapes the calls and never the result."""
+    """Chooses how many iterations each call of a compiled loop makes, to last about 0.2 seconds.
+
+    It decides only where the loop is cut, and never changes the result.
+
+    Attributes:
+        iterations: The number of iterations to ask for in the next call.
+    """
 
     def __init__(self) -> None:
         self.iterations = 1
 
     @contextmanager
     def timing(self, iterations: int) -> Iterator[None]:
+        """Time a block that makes this many iterations, and set the length of the next call."""
         began = time.perf_counter()
         yield
         each = max(time.perf_counter() - began, 1e-9) / iterations
@@ -28,7 +35,11 @@ class Pace:
 
 @contextmanager
 def progress_bar(description: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
-    """A bar with the time remaining, on standard error. Yields the function that moves it."""
+    """Show a bar with the time remaining, and yield a function that advances it by some steps.
+
+    The bar goes to standard error. If `shown` is false there is none, and the function does
+    nothing.
+    """
     if not shown:
         yield lambda steps: None
         return

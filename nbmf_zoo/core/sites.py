@@ -9,6 +9,7 @@ Sites = dict[str, Array]
 
 
 def latent_values(trace: Mapping[str, Mapping[str, Any]]) -> Sites:
+    """Return the value of every sample site of a NumPyro trace that is not observed, by name."""
     return {
         name: site["value"]
         for name, site in trace.items()

@@ -12,16 +12,21 @@ Result = TypeVar("Result")
 
 
 def cores() -> int:
+    """Return the number of cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def side_by_side(
     run: Callable[[int, Event], Result], count: int, threads: int | None = None
 ) -> list[Result]:
-    """`run(index, stop)` for each index. A job should return soon after `stop` is set.
+    """Call `run(index, stop)` in a thread for each index below `count`, and return the results.
 
-    Even a single job belongs here: on the main thread, Ctrl-C could land inside a call from XLA to
-    Numba, and would come out as an error of XLA's.
+    The results are in the order of the indices. At most `threads` jobs run at once, by default one
+    for each core, and each has the caller's JAX precision and default device. If a job raises, or
+    the user presses Ctrl-C, the event `stop` is set, and every job should then return soon.
+
+    Even a single job should be run this way. On the main thread, Ctrl-C could land inside a call
+    from XLA to Numba, and would come out as an error of XLA's.
     """
     x64, device, stop = jax.enable_x64.value, jax.default_device.value, Event()
 

@@ -1,4 +1,4 @@
-"""Data and places in it, as JAX trees that compiled code takes as arguments."""
+"""The dense form of encoded data, which holds every cell, and the padding of arrays by rows."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from nbmf_zoo.data import Matrix
 
 
 def padded_rows(arrays: PyTree, height: int) -> PyTree:
-    """With zeros, on the host."""
+    """Return a tree of NumPy arrays: those given, with rows of zeros added up to `height`."""
 
     def padded(values: np.ndarray | Array) -> np.ndarray:
         return np.pad(values, [(0, height - len(values))] + [(0, 0)] * (values.ndim - 1))
@@ -20,7 +20,12 @@ def padded_rows(arrays: PyTree, height: int) -> PyTree:
 
 
 class Dense(NamedTuple):
-    """Every cell of a matrix. A missing one holds 0, since a masked NaN still poisons gradients."""
+    """Every cell of a matrix, with a mask of those that are observed.
+
+    Attributes:
+        values: The cells. A missing one holds 0, since a masked NaN still poisons gradients.
+        observed: Whether each cell is observed.
+    """
 
     values: Float[Array, "rows columns"]
     observed: Bool[Array, "rows columns"]
@@ -31,6 +36,7 @@ class Dense(NamedTuple):
 
     @classmethod
     def of(cls, X: "Matrix | Array") -> "Dense":
+        """Encode a labelled matrix, or a JAX array that may be traced. NaN marks a missing cell."""
         # NumPy is used where it can be, since each eager JAX operation is compiled on its own.
         xp = np if isinstance(X, Matrix) else jnp
         values = xp.asarray(X, dtype=jax.dtypes.canonicalize_dtype(float))

@@ -22,9 +22,20 @@ class Encoding:
     """The default encoding, which holds every cell and a mask of those that are observed.
 
     Its result has the arrays `values` and `observed`, both rows × columns. A missing cell holds 0.
+    A kernel finds that result as `self.data`. A model that needs another form returns an instance
+    of a subclass from its `encoding` property.
 
     Attributes:
         form: The class of the encoded data.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> encoding = nz.models.Encoding()
+        >>> data = encoding.encode(encoding.prepare([[1.0, float("nan")], [3.0, 4.0]]))
+        >>> data.values.tolist()
+        [[1.0, 0.0], [3.0, 4.0]]
+        >>> data.observed.tolist()
+        [[True, False], [True, True]]
     """
 
     form: ClassVar[type] = Dense
@@ -66,7 +77,8 @@ class SparseEncoding(Encoding):
     """Holds only the cells that are not zero, and the missing ones.
 
     Attributes:
-        groups: From the number of columns to each column's group, within which totals are taken.
+        groups: A function that takes the number of columns, and returns each column's group number.
+            Row totals are taken within groups. By default all columns are in one.
     """
 
     groups: Callable[[int], np.ndarray] = lambda columns: np.zeros(columns, int)

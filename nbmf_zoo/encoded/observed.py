@@ -29,14 +29,20 @@ _BLOCK = 4096
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Observed:
-    """Quantities per cell have the shape of `values`, or broadcast to it.
+    """The observed cells of a matrix, with the sums and products that factor models take of them.
+
+    The cells are held either as the whole grid under a mask, or as a padded list. The methods hide
+    the difference: a quantity for each cell has the shape of `values`, or broadcasts to it. A
+    "line" is a row or a column, and the argument `side` says which: `ROWS` or `COLUMNS`. Sums for a
+    column, or of all the cells, include the rows that are not in hand.
 
     Attributes:
-        values: Those of the cells, and 0 for missing ones and padding.
-        mask: 1 for an observed cell, and otherwise 0. It is a single 1 if all are observed.
-        at: Where the cells lie.
-        counts: The number of them in each row, and in each column.
-        rows: Those in hand. Sums for a column, or of all cells, are over the others too.
+        values: The cells' values, and 0 for missing cells and padding.
+        mask: 1 for an observed cell, and otherwise 0. A grid with no missing cell has a single 1.
+        at: Where the cells lie: the whole `Grid`, or some `Points`.
+        counts: The number of observed cells in hand in each row, and in each column.
+        rows: The rows in hand.
+        shape: The numbers of rows in hand, with any padding, and of columns.
     """
 
     values: Array
@@ -48,6 +54,7 @@ class Observed:
 
     @staticmethod
     def lists(X: Matrix | Stream) -> bool:
+        """Return whether `X` is held as a list: its observed cells are few, or its grid is huge."""
         size = X.shape[0] * X.shape[1]
         return X.n_observed < _LISTED_BELOW * size or (
             X.absent == "missing" and size > _LARGEST_GRID
@@ -57,7 +64,10 @@ class Observed:
     def of(
         cls, X: Matrix, whole: Matrix | Stream | None = None, rows: Rows | None = None
     ) -> "Observed":
-        """`X` may be some `rows` of a `whole`, which then decides the form."""
+        """Encode `X`, which may be the part `rows` of the larger data `whole`.
+
+        The whole then decides between a grid and a list, so that all parts have the same structure.
+        """
         whole, rows = X if whole is None else whole, rows or Rows(len(X))
         dtype = jax.dtypes.canonicalize_dtype(float)
         fields: Any
@@ -78,29 +88,37 @@ class Observed:
 
     @property
     def views(self) -> dict[str, "Observed"]:
+        """This matrix as the one view `"obs"`, so that code for `ObservedViews` takes it too."""
         return {"obs": self}
 
     def lines(self, side: int | None) -> Rows:
-        """The rows or the columns in hand; for `None`, one line that stands for them all."""
+        """Return the lines of one side as a `Rows`, through which to sum over them.
+
+        Columns are never split, so all of them are in hand. `None` gives a single line.
+        """
         return self.rows if side == ROWS else Rows(1 if side is None else self.shape[side])
 
     def spread(self, side: int | None, values: Array) -> Array:
-        """A value per row, per column, or for all (`None`), shaped to broadcast over cells."""
+        """Shape a value for each row, for each column or for all (`None`) to fit the cells."""
         return values if side is None else (self.at.by_row, self.at.by_column)[side](values)
 
     def count(self, side: int | None) -> Array:
+        """Return the number of observed cells in each row, in each column or in all (`None`)."""
         return self.joined(side, self.counts[ROWS].sum() if side is None else self.counts[side])
 
     def over(self, side: int | None, values: Array) -> Array:
-        """The sum of a value per row, per column, or for all."""
+        """Return the total of a value for each row, for each column or for all (`None`)."""
         return self.lines(side).sum(values.ravel())
 
     def joined(self, side: int | None, sums: Array) -> Array:
-        """Sums over the cells in hand, by row, by column or of all, with the other rows' added."""
+        """Complete sums over the cells in hand by adding those of the other rows.
+
+        Sums by row are complete already. Those by column, or of all the cells (`None`), are not.
+        """
         return sums if side == ROWS else self.rows.total(sums)
 
     def sum(self, side: int | None, cells: Array | float) -> Array:
-        """The sum over the observed cells: for each row, for each column, or of all."""
+        """Sum a quantity over the observed cells of each row, of each column or of all (`None`)."""
         cells = jnp.broadcast_to(self.mask * cells, self.values.shape)
         if isinstance(self.at, Grid):
             # On a CPU a product is faster than a sum, into which XLA fuses its terms unvectorised.
@@ -113,7 +131,11 @@ class Observed:
     def product(
         self, side: int, own: Float[Array, "n width"], other: Float[Array, "m width"]
     ) -> Array:
-        """For each cell, the dot product of its vector on this `side` with that on the other."""
+        """Return, for each cell, the dot product of its row's vector and its column's vector.
+
+        `own` holds a vector for each line of `side`, and `other` one for each line of the other
+        side.
+        """
         rows, columns = (own, other) if side == ROWS else (other, own)
         if isinstance(self.at, Grid):
             return matmul(rows, columns.T)
@@ -126,9 +148,11 @@ class Observed:
     def totals(
         self, side: int, weights: Array, other: Float[Array, "m width"]
     ) -> Float[Array, "#n width"]:
-        """For each line of this `side`: the other side's vectors, summed under masked weights.
+        """Return, for each line of `side`, the weighted sum of the other side's vectors.
 
-        Where all the lines have the same weights, there is one result for all.
+        For rows that is `weights @ other`, and for columns `weights.T @ other`. `weights` has a
+        value for each cell, and the caller must have multiplied it by `mask`. Where it is broadcast
+        so that all the lines have the same weights, the result has one line for all.
         """
         if side == ROWS:
             return self._totals(side, weights, other)
@@ -151,5 +175,6 @@ class Observed:
 
 
 def _in_blocks(values: Array) -> Array:
+    """Cut a vector into zero-padded blocks, so that a loop over them needs little memory."""
     size = min(len(values), _BLOCK)
     return jnp.pad(values, (0, -len(values) % size)).reshape(-1, size)

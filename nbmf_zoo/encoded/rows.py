@@ -1,6 +1,7 @@
 """The rows that a kernel has in hand: all of them, a device's share, or a streamed block.
 
-A kernel that sums over rows only through these methods runs unchanged on any of the three.
+A kernel that reaches other rows only through the methods of `Rows` runs unchanged on any of the
+three. `Rows` itself is the first case, and `Share` and `Batch` are the other two.
 """
 
 from dataclasses import dataclass, field
@@ -21,12 +22,30 @@ AXIS = "rows"
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Rows:
-    """All the rows.
+    """The rows that a kernel has in hand, and its way to sum over the rows of the whole data.
+
+    A `RowKernel` finds one as `self.rows`. On one device it stands for all the rows, and most
+    methods return their argument. Under `mesh="rows"` it stands for one device's share, and the
+    methods communicate with the other devices. In a stream it stands for one block, and sums are
+    scaled up to estimate those of the whole data, while `min` and `qr` see the block alone.
+
+    A share or a block is padded with empty rows to a fixed height, so that one compiled program
+    serves them all. `sum`, `min` and `qr` leave the padding out.
 
     Attributes:
-        height: The length of the arrays in hand, with any padding.
-        partial: Whether there are other rows.
-        streamed: Whether other rows will take their place, and should need no new compilation.
+        height: The length of the arrays in hand along their row axis, with any padding.
+        partial: Whether the data may have other rows than those in hand.
+        streamed: Whether other blocks will take the place of these rows. Arrays whose length
+            depends on the data should then be padded coarsely, so that few blocks need a new
+            compilation.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import jax.numpy as jnp
+        >>> rows = nz.inference.Rows(3)
+        >>> scores = jnp.array([[1.0, 0.0], [2.0, 3.0], [3.0, 6.0]])
+        >>> (rows.sum(scores) / rows.count).tolist()  # The mean, however the rows are split.
+        [2.0, 3.0]
     """
 
     height: int = field(metadata={"static": True})
@@ -36,44 +55,76 @@ class Rows:
 
     @property
     def count(self) -> Any:
-        """The number of rows in the whole data."""
+        """The number of rows in the whole data, without padding. Use it in place of `len(scores)`.
+
+        For a streamed block it is a traced number: how many rows the block stands for.
+        """
         return self.height
 
     @property
     def drawn(self) -> int:
-        """For how many rows to draw a start, of which `own` then takes those in hand."""
+        """The number of rows to draw random starting values for.
+
+        Each device draws them for the whole matrix and keeps its share with `own`, so the start
+        does not depend on the number of devices. A streamed block draws only for its own height.
+        """
         return self.height
 
     def own(self, values: Array) -> Array:
+        """Take an array with `drawn` rows, and return the `height` rows that are in hand."""
         return values
 
     def only(self, values: Array, otherwise: float = 0) -> Array:
-        """Values by row, with the padding's replaced."""
+        """Return an array whose first axis is the rows in hand, its padding set to `otherwise`."""
         return values
 
     def total(self, sums: PyTree) -> PyTree:
-        """From sums over the rows in hand, those over all rows."""
+        """Turn sums over the rows in hand into sums over all the rows of the data.
+
+        `sums` is an array or a JAX tree of arrays, to which the padding must have added nothing.
+        Devices add theirs together and all get the same result. A streamed block multiplies its own
+        by the number of rows that each of its rows stands for.
+        """
         return sums
 
     def sum(self, values: Array) -> Array:
-        """Along the first axis, over all rows."""
+        """Return the sum along the first axis over all the rows of the data, without padding."""
         return self.total(self.only(values).sum(axis=0))
 
     def min(self, values: Array) -> Array:
+        """Return the minimum along the first axis over every device's rows, without padding."""
         return self.only(values, jnp.inf).min(axis=0)
 
     def key(self, key: PRNGKeyArray) -> PRNGKeyArray:
-        """For draws by row, from a key that is the same wherever the other rows are."""
+        """Return the key for random draws that belong to the rows in hand.
+
+        Every device is given the same `key`, so that all draw the shared sites alike. Draws for
+        rows must differ from one device or block to the next, and so take this key instead.
+        """
         return key
 
     def log_gammas(
         self, key: PRNGKeyArray, by_row: list[Array], shared: list[Array]
     ) -> list[Array]:
-        """Log Gamma draws of these shapes, end to end. The shared ones agree everywhere."""
+        """Draw the logarithms of Gamma variables of rate 1, for the rows and for shared sites.
+
+        Args:
+            key: A key that is the same on every device.
+            by_row: Arrays of Gamma shape parameters that belong to the rows in hand.
+            shared: Arrays of shape parameters that are the same on every device. Their draws are
+                then the same too.
+
+        Returns:
+            An array of draws for each array of `by_row`, and then one for each of `shared`.
+        """
         return sample_log_gammas(key, *by_row, *shared) if by_row or shared else []
 
     def qr(self, values: Array) -> tuple[Array, Array]:
-        """Of the matrix of all the rows, with a diagonal that is not negative."""
+        """Return the QR decomposition of the matrix of which `values` holds the rows in hand.
+
+        The first result is the rows of Q that are in hand, and the second is the whole of R. R's
+        diagonal is made non-negative, so that the signs do not depend on how the rows are split.
+        """
         basis, upper = self._qr(self.only(values))
         signs = jnp.where(jnp.diagonal(upper) < 0, -1, 1)
         return basis * signs, upper * signs[:, None]
@@ -84,7 +135,13 @@ class Rows:
 
 @dataclass(frozen=True)
 class _Some(Rows):
-    """The `real` ones are the data's, and the rest is padding. `first` tells them from others."""
+    """Some of the data's rows, followed by padding.
+
+    Attributes:
+        real: For each row in hand, whether it is one of the data's and not padding.
+        first: The position of the first row in the whole data. No other part has the same, so it is
+            what gives this part its own random keys.
+    """
 
     real: Any
     first: Any
@@ -111,7 +168,11 @@ class _Some(Rows):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Share(_Some):
-    """One device's rows, from the number `first` on, inside `jax.shard_map`."""
+    """One device's consecutive rows. The methods that communicate must run in `jax.shard_map`.
+
+    Attributes:
+        size: The number of rows in the whole data.
+    """
 
     size: int = field(metadata={"static": True})
 
@@ -133,7 +194,7 @@ class Share(_Some):
         return lax.pmin(super().min(values), AXIS)
 
     def _qr(self, values: Array) -> tuple[Array, Array]:
-        """Each device's triangle, and then that of them all, stacked."""
+        """Decompose each device's rows, and then the stack of all the devices' triangles."""
         basis, upper = jnp.linalg.qr(values)
         turn, joint = jnp.linalg.qr(lax.all_gather(upper, AXIS, tiled=True))
         own = lax.dynamic_slice_in_dim(turn, lax.axis_index(AXIS) * len(upper), len(upper))
@@ -143,7 +204,11 @@ class Share(_Some):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Batch(_Some):
-    """A block, in which each row stands for `weight` rows of the data."""
+    """A block of a stream, whose sums are scaled up to estimate those of the whole data.
+
+    Attributes:
+        weight: The number of the data's rows that each row of the block stands for.
+    """
 
     weight: Any
 

@@ -1,4 +1,4 @@
-"""Counts by their non-zero and their missing cells, so that no cost follows the zeros."""
+"""Counts held as their non-zero and their missing cells, so that the zeros cost nothing."""
 
 import math
 from dataclasses import dataclass, field
@@ -20,16 +20,24 @@ _LENGTHS_PER_DOUBLING = 32
 
 
 def padded_length(size: int, coarse: bool = False) -> int:
-    """`size` rounded up by 6% at most, so that data of about one size shares compiled code.
+    """Return the length to which a list of `size` cells is padded.
 
-    The blocks of a stream differ more, and are rounded up `coarse`ly, by half at most.
+    Lists of about one size get the same length, and so share compiled code. A long list grows by 6%
+    at most. The blocks of a stream differ more and ask for `coarse` rounding, which adds half at
+    most. Every length is a multiple of 64.
     """
     step = max(_SHORTEST, 2 ** int(size).bit_length() // (4 if coarse else _LENGTHS_PER_DOUBLING))
     return max(1, -(-int(size) // step)) * step
 
 
 class Entries(NamedTuple):
-    """Cells in row order, followed by padding whose values are zero."""
+    """A list of cells in row order, followed by padding whose values are zero.
+
+    Attributes:
+        rows: The position of each cell's row. The padding repeats the last, to keep them sorted.
+        columns: The position of each cell's column.
+        values: The value of each cell.
+    """
 
     rows: Int[Array, " entries"]
     columns: Int[Array, " entries"]
@@ -37,10 +45,12 @@ class Entries(NamedTuple):
 
     @property
     def at(self) -> Points:
+        """The cells' positions, as a place at which to evaluate a model."""
         return Points(self.rows, self.columns)
 
     @classmethod
     def of(cls, cells: Cells, coarse: bool = False) -> "Entries":
+        """Return the cells on the device, padded to their `padded_length`."""
         spare = (0, padded_length(len(cells.values), coarse) - len(cells.values))
         last_row = cells.rows[-1] if len(cells.rows) else 0
         rows = np.pad(cells.rows.astype(np.int32), spare, constant_values=last_row)
@@ -53,14 +63,17 @@ class Entries(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sparse:
-    """A count matrix.
+    """A count matrix, held as its non-zero cells, its missing cells and some totals.
+
+    The columns fall into groups, of which there is one unless the model is a grouped multinomial.
 
     Attributes:
         counts: The cells that are not zero.
-        missing: The missing cells, with the value 1, or `None` if there are none.
+        missing: The missing cells, with the value 1, or `None` if the whole data has none.
         totals: For each row, the sum over each group of columns.
         seen: For each row, whether each group has an observed cell.
         log_factorials: The sum of `log(count!)` for each row and group.
+        shape: The numbers of rows, with any padding, and of columns.
     """
 
     counts: Entries
@@ -78,7 +91,15 @@ class Sparse:
         whole: Matrix | Stream | None = None,
         rows: Rows | None = None,
     ) -> "Sparse":
-        """`X` may be some `rows` of a `whole`."""
+        """Encode a matrix of counts, or one part of a larger one.
+
+        Args:
+            X: The counts.
+            groups: The number of each column's group.
+            whole: The data of which `X` is a part, if it is one. If that has a missing cell, every
+                part gets a list of missing cells, so that all parts have the same structure.
+            rows: The share or block that `X` is, which gives the height to pad to.
+        """
         counts, missing, rows = X._nonzero(), X._missing(), rows or Rows(len(X))
         has_gaps = len(missing.values) or (
             whole is not None and whole.n_observed < math.prod(whole.shape)
@@ -102,13 +123,13 @@ class Sparse:
         return cls(Entries.of(counts, rows.streamed), gaps, totals, seen, log_factorials, shape)
 
     def observed_sum(self, scores: Array, loadings: Array) -> Float[Array, ""]:
-        """The sum of `scores @ loadings` over the observed cells."""
+        """Return the sum of `scores @ loadings` over the observed cells, without visiting zeros."""
         whole = (scores.sum(axis=0) * loadings.sum(axis=1)).sum()
         if self.missing is None:
             return whole
         return whole - (self.missing.values * self.missing.at.product(scores, loadings)).sum()
 
     def log_products(self, scores: Array, loadings: Array) -> Float[Array, " entries"]:
-        """`count * log(scores @ loadings)` for each entry."""
+        """Return `count * log(scores @ loadings)` for each entry of `counts`. Padding gives 0."""
         products = self.counts.at.product(scores, loadings)
         return self.counts.values * jnp.log(jnp.maximum(products, jnp.finfo(products.dtype).tiny))

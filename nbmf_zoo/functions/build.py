@@ -1,4 +1,4 @@
-"""From a user's function and its data to a model."""
+"""Building a model from a user's NumPyro function, by running the function on its data."""
 
 import inspect
 import itertools
@@ -37,13 +37,27 @@ _MOST_DOUBTFUL_AXES = 8
 
 
 def is_function(model: object) -> bool:
+    """Return whether `model` is a plain callable, and neither a `Model` nor a class."""
     return callable(model) and not isinstance(model, Model) and not inspect.isclass(model)
 
 
 def adopt(
     function: Callable[..., Any], X: Matrix, rank: int | None = None, symmetry: str | None = None
 ) -> tuple[FunctionModel, Verdict]:
-    """The function as a model of its own, and whether it is one of the zoo's."""
+    """Check a user's function, and find out what a fit needs to know about it.
+
+    Args:
+        function: A NumPyro function of the data, with the sites `scores`, `loadings` and `obs`.
+        X: The data.
+        rank: The value of the function's keyword `rank`, if its default is not to be used.
+        symmetry: `"permutation"`, `"rotation"` or `"none"`. By default it is found by trying.
+
+    Returns:
+        The function as a model of its own, and the verdict on whether it is one of the zoo's.
+
+    Raises:
+        ValueError: If the function lacks a site, or does not suit `X`, `rank` or `symmetry`.
+    """
     if symmetry is not None:
         require_choice("symmetry", symmetry, ("permutation", "rotation", "none"))
     if rank is not None and not takes_rank(function):
@@ -71,7 +85,11 @@ def adopt(
 
 
 def _checked(trace: Trace, program: Program) -> tuple[str, ...]:
-    """The factors that are declared transposed."""
+    """Check the function's sites, and return the names of the factors that it declares transposed.
+
+    Raises a `ValueError` if a site is lacking, `obs` does not observe the data, or the factors'
+    shapes do not multiply to the data's.
+    """
     name, X = name_of(program.function), program.X
     if lacking := [n for n in FACTORS if n not in latent_values(trace)] + ["obs"] * (
         "obs" not in trace
@@ -101,13 +119,20 @@ def _checked(trace: Trace, program: Program) -> tuple[str, ...]:
 
 
 def _support(constraint: constraints.Constraint) -> Support:
+    """Return the zoo's `Support` that is nearest to the NumPyro support of the cells."""
     if constraint.is_discrete:
         return BINARY if isinstance(constraint, type(constraints.boolean)) else COUNTS
     return POSITIVE if np.all(getattr(constraint, "lower_bound", -1) == 0) else REAL
 
 
 def _with_symmetry(model: FunctionModel, trace: Trace, symmetry: str | None) -> FunctionModel:
-    """Find out, by trying, which axes go with the components and whether the factors can rotate."""
+    """Return the model with its `symmetry`, `dims`, `exchangeable` and `fingerprint` filled in.
+
+    They are found by trying, at the point `trace`. The components are exchangeable if shifting them
+    round by one leaves the densities unchanged. Other sites may have to be shifted with them, and
+    the fewest axes for which that works are taken to be the components'. The factors can rotate if
+    both may have either sign and a random rotation leaves the likelihood unchanged.
+    """
     sites: Any = jax.device_get(latent_values(trace))
     data, rank = Dense.of(model.program.X), model.rank
 
@@ -117,6 +142,7 @@ def _with_symmetry(model: FunctionModel, trace: Trace, symmetry: str | None) -> 
         return sum_observed(at, data), sum(log_term(at[name]) for name in sites)
 
     def rolled(axes: Collection[tuple[str, int]]) -> dict[str, np.ndarray]:
+        """Return the sites with the components shifted by one, along these further axes too."""
         moved = dict(sites)
         for name, axis in (("scores", 1), ("loadings", 0), *axes):
             moved[name] = np.roll(moved[name], 1, axis)
@@ -165,7 +191,12 @@ def _dims(
     trace: Trace,
     sizes: tuple[int, ...],
 ) -> tuple[str, ...]:
-    """An axis is the rows' or the columns' by its size; in a square matrix, by its plate."""
+    """Return a name for each axis of a site that is not a factor.
+
+    The pairs of site and axis in `of_components` are named `component`. Another axis is named `row`
+    or `column` if it has that one's size in `sizes`, the data's shape. In a square matrix the size
+    cannot tell, and the axis must share a plate with the cells. The rest are `NAME_dim_AXIS`.
+    """
     site, dims = trace[name], list[str]()
     plates = {len(shape) - site["fn"].event_dim + f.dim: f.name for f in site["cond_indep_stack"]}
     of_cells = {frame.name: frame.dim for frame in trace["obs"]["cond_indep_stack"]}

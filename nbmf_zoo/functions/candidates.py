@@ -21,7 +21,10 @@ Build = Callable[..., Model]
 
 
 def candidates() -> Iterator[tuple[type[Model], Callable[[Reading], Model]]]:
-    """Each class of the catalogue that can be recognised, with the function that guesses it."""
+    """Yield each class of the catalogue that can be recognised, with its guessing function.
+
+    A subclass that has no guess of its own takes that of its nearest base.
+    """
     for kind in models.catalogue().values():
         if base := next((base for base in kind.__mro__ if base in _GUESSES), None):
             yield kind, partial(_GUESSES[base], kind)
@@ -64,7 +67,11 @@ def _semi_nmf(build: Build, reading: Reading) -> Model:
 
 
 def _normal_factors(build: Build, reading: Reading, **likelihood: Callable[[], float]) -> Model:
-    """`likelihood` reads the cells' own parameters, once the factors are known to match."""
+    """Guess a factor model: its precision, and whichever biases the function has.
+
+    `likelihood` maps further fields of the model to functions that read them from the cells'
+    distribution. They are called last, so that a mismatch in the factors is the one reported.
+    """
     reading.factor("scores", dist.Normal)
     given: dict[str, Any] = {
         "precision": np.power(reading.factor("loadings", dist.Normal)[1], -2.0)
@@ -87,6 +94,7 @@ def _negative_binomial(build: Build, reading: Reading) -> Model:
 
 
 def _temporal(build: Build, reading: Reading) -> Model:
+    """Guess a `TemporalNMF`, whose scores must have been declared by one of the zoo's chains."""
     if not isinstance(filled := getattr(reading.family("scores"), "chain", None), Chain):
         raise MismatchError("its scores are none of the zoo's chains")
     reading.names["scores"] = "scores"

@@ -1,4 +1,8 @@
-"""Functions in which, given every other site, the factors are those of a Gaussian factor model."""
+"""Finding out whether a function's factors have normal conditionals, as `gibbs_nuts` needs.
+
+They have if, given every other site, the function is a Gaussian factor model: normal factors, and
+cells that are normal or that a Pólya-Gamma variable makes normal.
+"""
 
 from typing import Any, NamedTuple
 
@@ -26,13 +30,16 @@ from nbmf_zoo.functions.traces import (
 
 
 class NormalFactors(NamedTuple):
-    """A cell's predictor is `offset + scores @ loadings`.
+    """A function's density as it depends on the factors, with every other site held fixed.
+
+    A cell's predictor ψ, its mean or its logit, is `offset + scores @ loadings`.
 
     Attributes:
-        priors: Each factor's prior means and precisions.
-        mask: The cells that count.
-        precision: That of normal cells, or else `None`.
-        trials: For other cells, the b of `exp(x ψ) / (1 + exp(ψ))^b`.
+        priors: The prior means and precisions of each factor's entries, by the factor's name.
+        offset: What the other sites add to each cell's predictor.
+        mask: The cells that are observed, and that the function does not mask.
+        precision: The cells' precision if they are normal, and otherwise `None`.
+        trials: The b of the likelihood `exp(x ψ) / (1 + exp(ψ))^b`, or `None` for normal cells.
     """
 
     priors: dict[str, tuple[Array, Array]]
@@ -43,6 +50,7 @@ class NormalFactors(NamedTuple):
 
     @classmethod
     def of(cls, trace: Trace, data: Dense) -> "NormalFactors":
+        """Read the form from one run, assuming that it holds. `obstacle` tests whether it does."""
         cells, precision, trials = family(trace["obs"]["fn"]), None, None
         if type(cells) is dist.Normal:
             predictor, precision = cells.loc, cells.scale**-2.0
@@ -57,7 +65,7 @@ class NormalFactors(NamedTuple):
         return cls(priors, offset, data.observed & kept(trace["obs"]), precision, trials)
 
     def log_density(self, factors: Sites, values: Array) -> Array:
-        """Up to a constant."""
+        """Return the log density of `factors` and the cells' `values`, up to a constant."""
         predictor = self.offset + matmul(*(factors[name] for name in FACTORS))
         if self.precision is None:
             cells = NoisyLogit(predictor, predictor, values, self.trials).log_likelihood(predictor)
@@ -70,7 +78,12 @@ class NormalFactors(NamedTuple):
 
 
 def obstacle(program: Program, trace: Trace) -> str | None:
-    """Why the factors are not of this form, if they are not. Call it in float64."""
+    """Return in words why the function is not of the form `NormalFactors`, or `None` if it is.
+
+    Beyond the families of the distributions, the test is numerical. At three random points the
+    factors alone are moved, and the joint density must change as that form predicts. Call this in
+    float64.
+    """
     for name in FACTORS:
         if type(family(trace[name]["fn"])) is not dist.Normal:
             return f"the {name} are not Normal"

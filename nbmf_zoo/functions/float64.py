@@ -13,10 +13,11 @@ from nbmf_zoo.functions.traces import log_term, somewhere
 
 @contextmanager
 def in_float64(program: Callable[[], object]) -> Iterator[None]:
-    """`jax.enable_x64` for a user's function, which may have NumPy arrays of its own.
+    """Turn on float64 for a user's function, which may have NumPy arrays of its own.
 
     While any compiled code holds JAX's copy of such an array, JAX hands out that copy in the other
-    precision too, and then fails. So that code is dropped, on the way in and on the way out.
+    precision too, and then fails. So that code is dropped on the way in, and again on the way out,
+    whether or not the block raises.
     """
     try:
         with jax.enable_x64():
@@ -27,6 +28,7 @@ def in_float64(program: Callable[[], object]) -> Iterator[None]:
 
 
 def _drop_stale_arrays(program: Callable[[], object]) -> None:
+    """Free JAX's copies of the function's arrays, if they are not in the present precision."""
     if _has_stale_arrays(program):
         # Garbage may be all that holds the copies, and collecting it spares the compiled code.
         gc.collect()
@@ -36,6 +38,8 @@ def _drop_stale_arrays(program: Callable[[], object]) -> None:
 
 
 def _has_stale_arrays(program: Callable[[], object]) -> bool:
+    """Return whether tracing the function meets an array that is in the other precision."""
+
     def terms() -> list[Array] | None:
         # Errors are caught inside the traced function, since a trace that fails holds its arrays
         # for good. A stale array of indices raises a TypeError. Any other error is the function's

@@ -1,4 +1,4 @@
-"""A plain NumPyro function as a model."""
+"""`FunctionModel`, which gives a plain NumPyro function the interface of a `Model`."""
 
 import inspect
 from collections.abc import Callable
@@ -25,11 +25,17 @@ from nbmf_zoo.models import REAL, Model, Support, Traits
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """A function with its data. A function may compute on the data in any way, so that is compiled
-    in, and no two of these count as equal.
+    """A user's function bound to its data, so that calling it with no arguments runs the model.
+
+    A function may compute on the data in any way, so the data is compiled in. No two programs
+    therefore count as equal, and each is compiled anew.
 
     Attributes:
-        turned: The factors that the function declares transposed.
+        function: The user's function.
+        X: The data, which the function gets as a NumPy array with NaN in the missing cells.
+        keywords: The function's further arguments: its `rank`, if that was set.
+        turned: The factors that the function declares transposed. Handlers outside see them the
+            usual way round.
     """
 
     function: Callable[..., Any]
@@ -44,14 +50,21 @@ class Program:
 
 @dataclass(frozen=True)
 class FunctionModel(Model):
-    """The model of a function that is none of the zoo's. `fit` makes it.
+    """A user's function as a model. `fit` makes one for a function that is none of the zoo's.
 
     Attributes:
-        dims: The dimensions of each latent site.
-        exchangeable: Whether the components can swap places.
-        differences: What sets it apart from the nearest of the zoo's models.
-        not_conjugate: Why its factors have no normal conditionals, unless they have.
-        fingerprint: Its log density at a fixed point, which tells it from an edited function.
+        rank: The number of components, read from the shape of the loadings.
+        program: The function with its data, as a `Program`.
+        symmetry: How the draws are aligned, `"permutation"` or `"rotation"`.
+        support: The values that the cells may take, read from their distribution.
+        dims: The name of each latent site other than the factors, with its dimensions' names.
+        exchangeable: Whether the components can swap places. If not, they keep their numbers.
+        observed: The names of the observed sites: `obs`, and any others that the function has.
+        discrete: The names of the latent sites that are not continuous.
+        differences: In words, what sets the function apart from the nearest of the zoo's models.
+        not_conjugate: In words, why the factors have no normal conditionals, or `None` if they
+            have.
+        fingerprint: The log density at a fixed point, which tells this function from an edited one.
     """
 
     program: Any = field(default=None, repr=False)
@@ -112,7 +125,10 @@ class FunctionModel(Model):
 
 
 def of_cells(site: dict[str, Any], data: Dense) -> Array:
-    """The log probability of each cell, or of each row for a multinomial; 0 where it is missing."""
+    """Return the log probability of each cell under the site's distribution, scaled as declared.
+
+    A multinomial gives one for each row. What is missing, or masked by the function, gets 0.
+    """
     cells, scale = family(site["fn"]), 1 if site["scale"] is None else site["scale"]
     seen = data.observed.all(axis=1) if cells.event_dim else data.observed
     # A missing cell gets a value within the support, since a masked NaN still poisons gradients.
@@ -121,6 +137,7 @@ def of_cells(site: dict[str, Any], data: Dense) -> Array:
 
 
 def sum_observed(trace: Trace, data: Dense) -> Array:
+    """Return the log likelihood of a run: that of the cells, plus that of other observed sites."""
     others = [
         log_term(site) for name, site in trace.items() if site["is_observed"] and name != "obs"
     ]
@@ -128,6 +145,7 @@ def sum_observed(trace: Trace, data: Dense) -> Array:
 
 
 def name_of(function: Callable[..., object]) -> str:
+    """Return a name for messages: that of a function, of a `partial`'s function, or of a class."""
     return getattr(getattr(function, "func", function), "__name__", type(function).__name__)
 
 
@@ -136,7 +154,7 @@ def takes_rank(function: Callable[..., Any]) -> bool:
 
 
 class _Turning(Messenger):
-    """Shows some sites transposed to the handlers outside, and not to the function."""
+    """A handler that transposes some sites for the handlers outside, but not for the function."""
 
     def __init__(self, names: tuple[str, ...]) -> None:
         self.names = names
@@ -152,7 +170,10 @@ class _Turning(Messenger):
 
 
 class _Cells(dist.Distribution):
-    """Some cells of a distribution of the whole matrix."""
+    """The distribution of the cells at some place, cut from that of the whole matrix.
+
+    A function declares all its cells at once, whereas `Model.observation` is asked for a place.
+    """
 
     def __init__(self, whole: dist.Distribution, at: Place, shape: tuple[int, int]) -> None:
         self.whole, self.size = whole, shape

@@ -20,14 +20,20 @@ _PARAMETERS = {
 
 
 class MismatchError(Exception):
-    """What sets a function apart from a candidate."""
+    """A function is not the candidate model. The message says why, as a clause to follow "but"."""
 
 
 class Reading:
-    """A guess in `candidates` asks this for its priors. The densities are compared afterwards.
+    """A function's trace, from which a guess in `candidates` reads the priors that it expects.
+
+    A reading checks only families and shapes. `recognise` compares the densities afterwards, and so
+    catches whatever a guess has got wrong.
 
     Attributes:
-        names: The function's name for each site that has been found, by the candidate's.
+        trace: One run of the function.
+        names: For each of the candidate's sites that has been found, the function's name for it.
+        shape: The shape of the data.
+        rank: The number of components.
     """
 
     def __init__(self, trace: Trace) -> None:
@@ -35,14 +41,26 @@ class Reading:
         self.shape, self.rank = np.shape(trace["obs"]["value"]), len(trace["loadings"]["value"])
 
     def family(self, site: str) -> dist.Distribution:
+        """Return a site's distribution without its plates, events and masks."""
         return family(self.trace[site]["fn"])
 
     def factor(
         self, site: str, kind: type, per: str = "component", summed: str | None = None
     ) -> list[Any]:
-        """A factor's parameters, each a number or one `per` component or column.
+        """Return the parameters of a factor's prior, and record that site as found.
 
-        For a Dirichlet, `summed` is the dimension along which it adds up to 1.
+        Args:
+            site: `"scores"` or `"loadings"`.
+            kind: The family that the prior must have, a key of `_PARAMETERS`.
+            per: The dimension along which the parameters may vary, `"component"` or `"column"`.
+            summed: For a Dirichlet, the dimension along which the factor must add up to 1.
+
+        Returns:
+            Each parameter as one number, or as a tuple if it varies along `per`.
+
+        Raises:
+            MismatchError: If the prior has another family, or varies or adds up along the other
+                dimension.
         """
         dims, found = (
             ("row", "component") if site == "scores" else ("component", "column"),
@@ -60,7 +78,11 @@ class Reading:
         return [collapsed(values.take(0, across)) for values in found]
 
     def other(self, role: str, kind: type, shape: tuple[int, ...]) -> list[float] | None:
-        """The parameters of a further site of this family and shape, whatever its name."""
+        """Find an unclaimed site of this family and shape, and claim it as the site `role`.
+
+        Its own name does not matter, and nor do axes of length 1. Returns the parameters of its
+        first entry, or `None` if there is no such site.
+        """
         for name in self.unclaimed:
             found = self._values(name, kind)
             if found and np.squeeze(found[0]).shape == tuple(n for n in shape if n != 1):
@@ -69,7 +91,7 @@ class Reading:
         return None
 
     def of_cells(self, *names: str) -> float:
-        """The first of these parameters that the cells' distribution has."""
+        """Return the first entry of the first of these parameters that the cells' family has."""
         cells = self.family("obs")
         for name in filter(lambda name: hasattr(cells, name), names):
             return float(np.ravel(getattr(cells, name))[0])
@@ -77,9 +99,14 @@ class Reading:
 
     @property
     def unclaimed(self) -> list[str]:
+        """The function's further sites for which the candidate has so far shown no counterpart."""
         return [name for name in self.trace if name not in ("obs", *FACTORS, *self.names.values())]
 
     def _values(self, name: str, kind: type) -> list[np.ndarray] | None:
+        """Return a latent site's parameters for each entry, or `None` if it is not of this `kind`.
+
+        An exponential counts as a Gamma of shape 1, and a uniform on (0, 1) as Beta(1, 1).
+        """
         site, own = self.trace[name], type(self.family(name))
 
         def values(*parameters: str) -> list[np.ndarray]:
@@ -98,7 +125,7 @@ class Reading:
 
 
 def collapsed(values: ArrayLike) -> float | tuple[float, ...]:
-    """One number if they are all the same."""
+    """Return the values as one float if they are all the same, and otherwise as a tuple."""
     values = np.asarray(values, float)
     return float(values.flat[0]) if np.ptp(values) == 0 else tuple(map(float, values))
 

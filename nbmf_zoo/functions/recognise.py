@@ -1,4 +1,4 @@
-"""Whether a function is one of the zoo's models, written by hand."""
+"""Deciding whether a user's function is one of the zoo's models, written out by hand."""
 
 from functools import partial
 from typing import NamedTuple
@@ -23,14 +23,24 @@ REACHES = (0.3, 1.0, 1.0, 2.0, 2.5)
 
 
 class Verdict(NamedTuple):
-    """The model that a function is, if any, and the reasoning in words."""
+    """What `recognise` found.
+
+    Attributes:
+        model: The zoo's model that the function is, or `None` if it is none of them.
+        reasoning: The evidence in words, or else how the nearest model differs.
+    """
 
     model: Model | None
     reasoning: str
 
 
 def recognise(program: Program, trace: Trace, support: Support) -> Verdict:
-    """Call it in float64. `trace` is that of any run."""
+    """Return the first of the zoo's models whose densities agree with the function's, if any.
+
+    If none does, the verdict describes the nearest: the candidate that matched the most sites, with
+    the right support counting as one more. `trace` is that of any run of `program`, and `support`
+    is that of its cells. Call this in float64.
+    """
     misses = []
     for kind, guess in candidates():
         # Two further sites of one shape may play their parts either way round.
@@ -64,6 +74,11 @@ def recognise(program: Program, trace: Trace, support: Support) -> Verdict:
 
 
 def _compare(candidate: Model, program: Program, reading: Reading) -> None:
+    """Raise a `MismatchError` unless the candidate and the function are the same model.
+
+    They must have the same sites, and the candidate must take the data. Then each site's prior and
+    each cell's likelihood must agree at several random points.
+    """
     if reading.unclaimed:
         raise MismatchError(f"it has the further site {', '.join(map(repr, reading.unclaimed))}")
     X, names = program.X, {ours: theirs for ours, theirs in reading.names.items() if ours != "obs"}

@@ -1,4 +1,4 @@
-"""Reading a NumPyro trace."""
+"""Running a NumPyro function at chosen values, and reading the sites of its trace."""
 
 from collections.abc import Callable
 from typing import Any
@@ -24,7 +24,10 @@ _WRAPPERS = dist.Independent | dist.ExpandedDistribution | dist.MaskedDistributi
 
 
 def traced(program: Callable[[], Any], sites: Sites) -> Trace:
-    """The sample sites of a run at these values, hidden from any handlers outside."""
+    """Run `program` with its latent sites set to `sites`, and return its sample sites.
+
+    The run is hidden from any handlers outside, so it may happen inside another model.
+    """
     with handlers.block(), handlers.trace() as trace, handlers.substitute(data=sites):
         program()
     return {name: site for name, site in trace.items() if site["type"] == "sample"}
@@ -33,7 +36,12 @@ def traced(program: Callable[[], Any], sites: Sites) -> Trace:
 def somewhere(
     program: Callable[[], Any], key: PRNGKeyArray | None, reach: float | Array = 1.0
 ) -> Trace:
-    """A run at a random point of the supports, or without a key at their middle."""
+    """Run `program` at a random point of its latent sites' supports, and return its sample sites.
+
+    Each value is drawn uniformly within `reach` of 0 in unconstrained space, and not from its
+    prior. Without a `key` it is 0 in that space, the middle of the support. A discrete site is
+    always 0.
+    """
 
     def place(site: dict[str, Any]) -> Any:
         nonlocal key
@@ -52,14 +60,14 @@ def somewhere(
 
 
 def family(distribution: dist.Distribution) -> dist.Distribution:
-    """The distribution itself, without its plates, events and masks."""
+    """Return the distribution inside any plates, events, masks and transpositions."""
     while isinstance(distribution, _WRAPPERS):
         distribution = distribution.base_dist
     return distribution
 
 
 def kept(site: dict[str, Any]) -> Any:
-    """The mask that a site's distribution has, or `True`."""
+    """Return the mask of the entries that count in a site's density, or `True` if it has none."""
     mask, distribution = True, site["fn"]
     while isinstance(distribution, _WRAPPERS):
         mask, distribution = mask & getattr(distribution, "_mask", True), distribution.base_dist
@@ -67,7 +75,7 @@ def kept(site: dict[str, Any]) -> Any:
 
 
 def parameter(site: dict[str, Any], name: str) -> Array:
-    """A parameter of a site's distribution, for each entry of its value."""
+    """Return a parameter of a site's distribution, broadcast to the shape of the site's value."""
     values, shape = getattr(family(site["fn"]), name), np.shape(site["value"])
     if isinstance(site["fn"], Transposed):
         return jnp.broadcast_to(values, shape[::-1]).T
@@ -75,11 +83,12 @@ def parameter(site: dict[str, Any], name: str) -> Array:
 
 
 def log_term(site: dict[str, Any]) -> Array:
+    """Return what a site adds to the log joint density, scaled as the function declares."""
     return jnp.sum(
         site["fn"].log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"])
     )
 
 
 def agree(ours: ArrayLike, theirs: ArrayLike) -> bool:
-    """To within what parameters of float32 can explain."""
+    """Return whether two log densities differ by no more than float32 parameters can explain."""
     return bool(np.allclose(ours, theirs, rtol=2e-6, atol=2e-5))
