@@ -23,6 +23,8 @@ from nbmf_zoo.models._support import BINARY, Support
 
 @dataclass(frozen=True)
 class _MeanParameterized(Model):
+    """What the paper's three models share: Bernoulli cells, with no link function."""
+
     rank: int = 30
 
     support: ClassVar[Support] = BINARY
@@ -32,41 +34,81 @@ class _MeanParameterized(Model):
         return dist.Bernoulli(inside_unit_interval(at.product(sites["scores"], sites["loadings"])))
 
     def _concentration_prior(self) -> dist.Gamma:
-        """Centred on the paper's 1/K, under which the unused components empty themselves."""
+        """Return a hyperprior whose mean is the paper's 1/K, at which unused components empty."""
         return dist.Gamma(1.0, float(self.rank))
 
 
 @dataclass(frozen=True)
 class _WithBeta(_MeanParameterized):
+    """The models in which one factor is Beta and the other is Dirichlet.
+
+    A subclass names in `_mixed` the dimension whose members are mixtures, `"row"` or `"column"`. By
+    that, one set of kernels serves both.
+    """
+
     alpha: Hyperparameter = number()
     beta: Hyperparameter = number()
     odds: float | None = number(per=None, kw_only=True)
 
     def for_data(self, X: Matrix) -> Self:
+        """Return the model with `odds` taken from `X`, if `alpha` or `beta` is to be learned."""
         if self.odds is not None or None not in (self.alpha, self.beta):
             return self
         ones = power_sum(X, 1)
         return replace(self, odds=(ones + 1) / (X.n_observed - ones + 1))
 
     def _beta_priors(self) -> dict[str, dist.Gamma]:
-        """Centred on the paper's Beta(1, 1), tilted so that alpha / beta is the data's odds."""
+        """Return the hyperpriors of `alpha` and `beta`.
+
+        They are centred on the paper's Beta(1, 1), tilted so that the ratio of their means is
+        `odds`.
+        """
         tilt = jnp.sqrt(1.0 if self.odds is None else self.odds)
         return {"alpha": dist.Gamma(1.0, 1 / tilt), "beta": dist.Gamma(1.0, tilt)}
 
 
 @dataclass(frozen=True)
 class BetaDir(_WithBeta):
-    """Each row is a mixture of components, each of which gives every column a probability.
+    """Binary data in which each row is a mixture of components.
 
-    A hyperparameter is a number or one number per component. One that is left out is learned.
+    A component gives every column a probability of being 1. This suits votes, presences and
+    yes-or-no answers, where the factors should be read as probabilities. For row i, column j and
+    component k:
+
+        scores[i, :]   ~ Dirichlet(gamma)
+        loadings[k, j] ~ Beta(alpha[k], beta[k])
+        X[i, j]        ~ Bernoulli((scores @ loadings)[i, j])
+
+    A hyperparameter that is given is fixed. One that is left out is learned, under these
+    hyperpriors:
+
+        alpha[k] ~ Exponential(mean = sqrt(odds))
+        beta[k]  ~ Exponential(mean = 1 / sqrt(odds))
+        gamma[k] ~ Exponential(mean = 1 / rank)
+
+    This is the Beta-Dir model of Lumbreras, Filstroff and Févotte, "Bayesian mean-parameterized
+    nonnegative binary matrix factorization".
 
     Attributes:
-        rank: The bound K on the number of components.
-        alpha: The pseudo-count of ones in the Beta prior of the loadings.
-        beta: Its pseudo-count of zeros.
-        gamma: The Dirichlet concentration of each row of the scores.
-        odds: The ratio of ones to zeros on which learned `alpha` and `beta` are centred. `fit`
-            takes it from the data.
+        rank: A bound on the number of components. Under a small `gamma`, spare ones empty.
+        alpha: The pseudo-count of ones in the Beta prior of the loadings: a number, or one per
+            component.
+        beta: The pseudo-count of zeros in that prior: a number, or one per component.
+        gamma: The Dirichlet concentration of each row of the scores: a number, or one per
+            component.
+        odds: The ratio of ones to zeros on which a learned `alpha` and `beta` are centred. `fit`
+            takes it from the data. Without data it is 1.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import numpy as np
+        >>> X = np.kron(np.eye(2), np.ones((10, 6)))  # Two blocks of ones.
+        >>> X[0, [0, -1]] = np.nan  # Hide a one and a zero.
+        >>> fit = nz.fit(nz.models.BetaDir(rank=2), X, "vb", progress=False)
+        >>> fit.predict()[0, [0, -1]].round().values.tolist()
+        [1.0, 0.0]
+        >>> round(float(fit.scores[0].sum()), 3)  # A row's scores are proportions.
+        1.0
     """
 
     gamma: Hyperparameter = number()
@@ -93,12 +135,46 @@ class BetaDir(_WithBeta):
 
 @dataclass(frozen=True)
 class DirBeta(_WithBeta):
-    """`BetaDir` with rows and columns exchanged: each column is a mixture of components.
+    """Binary data in which each column is a mixture of components.
+
+    This is `BetaDir` with rows and columns exchanged: a component gives every row a probability of
+    being 1. It suits binary data whose columns, such as questions or species, are what you want to
+    group. For row i, column j and component k:
+
+        scores[i, k]   ~ Beta(alpha[k], beta[k])
+        loadings[:, j] ~ Dirichlet(eta)
+        X[i, j]        ~ Bernoulli((scores @ loadings)[i, j])
+
+    A hyperparameter that is given is fixed. One that is left out is learned, under these
+    hyperpriors:
+
+        alpha[k] ~ Exponential(mean = sqrt(odds))
+        beta[k]  ~ Exponential(mean = 1 / sqrt(odds))
+        eta[k]   ~ Exponential(mean = 1 / rank)
+
+    This is the Dir-Beta model of Lumbreras, Filstroff and Févotte, "Bayesian mean-parameterized
+    nonnegative binary matrix factorization".
 
     Attributes:
-        alpha: The pseudo-count of ones in the Beta prior of the scores.
-        beta: Its pseudo-count of zeros.
-        eta: The Dirichlet concentration of each column of the loadings.
+        rank: A bound on the number of components. Under a small `eta`, spare ones empty.
+        alpha: The pseudo-count of ones in the Beta prior of the scores: a number, or one per
+            component.
+        beta: The pseudo-count of zeros in that prior: a number, or one per component.
+        eta: The Dirichlet concentration of each column of the loadings: a number, or one per
+            component.
+        odds: The ratio of ones to zeros on which a learned `alpha` and `beta` are centred. `fit`
+            takes it from the data. Without data it is 1.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import numpy as np
+        >>> X = np.kron(np.eye(2), np.ones((10, 6)))  # Two blocks of ones.
+        >>> X[0, [0, -1]] = np.nan  # Hide a one and a zero.
+        >>> fit = nz.fit(nz.models.DirBeta(rank=2), X, "vb", progress=False)
+        >>> fit.predict()[0, [0, -1]].round().values.tolist()
+        [1.0, 0.0]
+        >>> round(float(fit.loadings[:, 0].sum()), 3)  # A column's loadings are proportions.
+        1.0
     """
 
     eta: Hyperparameter = number()
@@ -125,12 +201,43 @@ class DirBeta(_WithBeta):
 
 @dataclass(frozen=True)
 class DirDir(_MeanParameterized):
-    """Rows and columns are both mixtures, and a cell is 1 when the two pick the same component.
+    """Binary data in which the rows and the columns are both mixtures of components.
+
+    For each cell, its row and its column each pick a component, and the cell is 1 if they pick the
+    same. That is rare when there are many components, so the model suits sparse data in which
+    groups of rows go with groups of columns. For row i, column j and component k:
+
+        scores[i, :]   ~ Dirichlet(gamma)
+        loadings[:, j] ~ Dirichlet(eta)
+        X[i, j]        ~ Bernoulli((scores @ loadings)[i, j])
+
+    A hyperparameter that is given is fixed. One that is left out is learned, under these
+    hyperpriors:
+
+        gamma[k] ~ Exponential(mean = 1 / rank)
+        eta[k]   ~ Exponential(mean = 1 / rank)
+
+    This is the Dir-Dir model of Lumbreras, Filstroff and Févotte, "Bayesian mean-parameterized
+    nonnegative binary matrix factorization".
 
     Attributes:
-        rank: The number K of components. With a fixed `eta` it sets the prior mean of a cell.
-        gamma: The Dirichlet concentration of each row of the scores.
-        eta: The Dirichlet concentration of each column of the loadings.
+        rank: The number of components. It is more than a bound: with one fixed `eta` for all, the
+            prior mean of a cell is 1 / rank. Data with a zero needs at least 2.
+        gamma: The Dirichlet concentration of each row of the scores: a number, or one per
+            component.
+        eta: The Dirichlet concentration of each column of the loadings: a number, or one per
+            component.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import numpy as np
+        >>> X = np.kron(np.eye(2), np.ones((10, 6)))  # Two blocks of ones.
+        >>> X[0, [0, -1]] = np.nan  # Hide a one and a zero.
+        >>> fit = nz.fit(nz.models.DirDir(rank=2, gamma=1, eta=1), X, progress=False)
+        >>> fit.converged
+        True
+        >>> fit.predict()[0, [0, -1]].round().values.tolist()
+        [1.0, 0.0]
     """
 
     gamma: Hyperparameter = number()
@@ -164,4 +271,5 @@ class DirDir(_MeanParameterized):
 
 
 def _down_each_column(concentration: Array, columns: int) -> dist.Distribution:
+    """Return the distribution of a components × columns matrix whose columns are Dirichlet."""
     return Transposed(dist.Dirichlet(concentration).expand((columns,)))

@@ -1,4 +1,4 @@
-"""Several matrices that share factors (Klami, section 4.4)."""
+"""Klami: Pólya-Gamma augmentations for factor models. Matrices that share factors (section 4.4)."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -30,16 +30,48 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class Collective(Model):
-    """Matrices that share the factors of the entities they have in common.
+    """Several matrices that share the factors of the entities that they have in common.
 
-    The data is a dictionary with a matrix for each view. An entity has the sites `ENTITY_factors`
-    and `ENTITY_precision`, by which it can do without a component that others use. A view has its
-    likelihood's other sites, after `VIEW_`.
+    An entity is a set of things, such as patients or genes, and a view is a matrix between two
+    entities. This suits several kinds of measurement on the same samples, or ratings with side
+    information. The data is a dictionary with a matrix for each view, and each view may be real,
+    binary or counts. For member i of an entity, component k, and a view between the entities R and
+    C:
+
+        ENTITY_factors[i, k] ~ Normal(0, variance = 1 / ENTITY_precision[k])
+        predictor            = R_factors @ C_factors.T + the view's biases
+        X[view][i, j]        ~ the view's likelihood around predictor[i, j]
+
+    Since each entity has its own precisions, it can do without a component that others use. They
+    are 1 for the entities in `standard`, and are otherwise learned under this hyperprior:
+
+        ENTITY_precision[k] ~ Exponential(rate = 0.01 * unit[ENTITY]^2)
+
+    The units are chosen so that those of a view's two entities multiply to the view's `scale`, as
+    nearly as they can. That scale is 1 unless the view is Gaussian, and a standard entity's unit is
+    1. A view's biases, noise and dispersion have the priors of its `GaussianFactor`,
+    `LogisticFactor` or `NegBinomialFactor`, and their sites' names begin with `VIEW_`.
+
+    The model is from Klami, "Pólya-Gamma augmentations for factor models", section 4.4. `cca`,
+    `gfa` and `recommender` build its usual forms.
 
     Attributes:
-        rank: A bound on the number of components.
-        views: A `View` by name.
-        standard: The entities whose precisions are 1, as the samples' are in `cca`.
+        rank: A bound on the number of components, for all the views together.
+        views: A `View` for each matrix, under the name that the matrix has in the data.
+        standard: The entities whose precisions are fixed at 1, as the samples' are in `cca`.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(40, 2)) @ rng.normal(size=(2, 12)) + rng.normal(0, 0.1, (40, 12))
+        >>> data = {"x": X[:, :6], "y": X[:, 6:].copy()}
+        >>> data["y"][-1] = np.nan  # The last sample was measured only in x.
+        >>> fit = nz.fit(nz.models.Collective.cca(rank=5), data, progress=False)
+        >>> fit.active_rank, fit.factors["sample"].shape
+        (2, (40, 5))
+        >>> bool(np.allclose(fit.predict(view="y")[-1], X[-1, 6:], atol=0.5))
+        True
     """
 
     rank: int = 15
@@ -52,9 +84,19 @@ class Collective(Model):
 
     @classmethod
     def gfa(cls, views: Sequence[str] | Mapping[str, Likelihood], rank: int = 15) -> Self:
-        """Group factor analysis: views of the entity `sample`, whose columns are named as they are.
+        """Return the model of group factor analysis: several views of the same samples.
 
-        `views` lists the names of Gaussian views, or gives a likelihood by name.
+        The rows of every view are the standard entity `sample`. The columns of each are an entity
+        with the view's own name.
+
+        Args:
+            views: The names of Gaussian views, or a likelihood for each name as `View` takes it.
+            rank: A bound on the number of components.
+
+        Examples:
+            >>> import nbmf_zoo as nz
+            >>> nz.models.Collective.gfa({"genes": "gaussian", "marks": "bernoulli"}).entities
+            ('sample', 'genes', 'marks')
         """
         if isinstance(views, str):
             raise ValueError(f"List the views' names, as in [{views!r}, ...].")
@@ -66,7 +108,13 @@ class Collective(Model):
     def cca(
         cls, views: Sequence[str] | Mapping[str, Likelihood] = ("x", "y"), rank: int = 15
     ) -> Self:
-        """Canonical correlation analysis: `gfa` with two views."""
+        """Return the model of canonical correlation analysis, which is `gfa` with two views.
+
+        Examples:
+            >>> import nbmf_zoo as nz
+            >>> nz.models.Collective.cca().entities
+            ('sample', 'x', 'y')
+        """
         if len(views) != 2:
             raise ValueError(f"cca takes two views, not {len(views)}. Use gfa.")
         return cls.gfa(views, rank)
@@ -79,7 +127,22 @@ class Collective(Model):
         user_features: Likelihood = "gaussian",
         item_features: Likelihood = "gaussian",
     ) -> Self:
-        """Users × items, users × their features and items × theirs, with these likelihoods."""
+        """Return a model of ratings, with features of the users and of the items.
+
+        Its three views have the names of the last three arguments.
+
+        Args:
+            rank: A bound on the number of components.
+            ratings: The likelihood of the users × items matrix. Under `"gaussian"`, both the users
+                and the items have biases.
+            user_features: The likelihood of the users × features matrix.
+            item_features: The likelihood of the items × features matrix.
+
+        Examples:
+            >>> import nbmf_zoo as nz
+            >>> nz.models.Collective.recommender(item_features="bernoulli").entities
+            ('user', 'item', 'user_feature', 'item_feature')
+        """
         if ratings == "gaussian":
             ratings = GaussianFactor(bias="both")
         views = {
@@ -91,15 +154,17 @@ class Collective(Model):
 
     @property
     def entities(self) -> tuple[str, ...]:
-        """Their names, in the order of first appearance."""
+        """The names of the entities, in the order in which the views first mention them."""
         return tuple(dict.fromkeys(entity for axes in self._axes.values() for entity in axes))
 
     @property
     def _axes(self) -> dict[str, tuple[str, str]]:
+        """For each view, the entities of its rows and of its columns."""
         return {name: (view.rows, view.columns) for name, view in self.views.items()}
 
     @property
     def _links(self) -> dict[str, Link]:
+        """For each view, its likelihood and the names of the sites on which it depends."""
         return {
             name: Link(
                 view.likelihood, (f"{view.rows}_factors", f"{view.columns}_factors"), f"{name}_"
@@ -109,6 +174,7 @@ class Collective(Model):
 
     @property
     def _relevances(self) -> dict[str, str | None]:
+        """For each entity's factors, the site of their precisions, or `None` if they are 1."""
         return {
             f"{entity}_factors": None if entity in self.standard else f"{entity}_precision"
             for entity in self.entities
@@ -124,7 +190,11 @@ class Collective(Model):
         )
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
-        """The entities' units multiply to those of the views, as nearly as they can."""
+        """Return the hyperpriors of the entities' precisions, and those of each view's own sites.
+
+        Each entity gets a unit such that the units of a view's entities multiply to that view's
+        scale, as nearly as they can. That is a least-squares problem in their logarithms.
+        """
         free = [entity for entity in self.entities if entity not in self.standard]
         touches = np.array(
             [[entity in axes for entity in free] for axes in self._axes.values()], float
@@ -143,6 +213,10 @@ class Collective(Model):
         return Hyperparameters(self.hyperpriors(), given, precisions, self.rank)
 
     def _of_views(self, by_site: Callable[[FactorModel], Mapping[str, Value]]) -> dict[str, Value]:
+        """Merge what `by_site` gives for each view's likelihood, each key under its prefix.
+
+        A likelihood's `precision` is left out, since here the precisions belong to the entities.
+        """
         return {
             link.prefix + name: value
             for link in self._links.values()
@@ -151,6 +225,7 @@ class Collective(Model):
         }
 
     def prior(self, shape: tuple[int, ...]) -> Sites:
+        """Declare the latent sites, and return their values. `shape` has each entity's size."""
         sizes, hyperpriors = dict(zip(self.entities, shape, strict=True)), self.hyperpriors()
         sites, component = {}, {"component": self.rank}
         for (entity, size), (name, relevance) in zip(
@@ -168,7 +243,11 @@ class Collective(Model):
         raise TypeError("A Collective has one distribution of cells for each view.")
 
     def __call__(self, X: object = None, *, shape: Any = None) -> Any:
-        """`shape` gives each entity's size by name. The cells are the sites `VIEW_obs`."""
+        """Declare the model in NumPyro, and return the cells of each view by its name.
+
+        Pass either the data, or for a prior draw each entity's size, as `shape={entity: size}`. The
+        cells are the sites `VIEW_obs`.
+        """
         if (X is None) == (shape is None):
             raise TypeError("Pass either the data, model(X), or model(shape={entity: size}).")
         data = None if X is None else self.encode(X)
@@ -186,6 +265,7 @@ class Collective(Model):
         return cells
 
     def check(self, X: Any) -> None:
+        """Raise a `DataError` unless each view's likelihood can take its matrix in `X`."""
         for name, view in self.views.items():
             with in_view(name):
                 view.likelihood.check(X[name])
@@ -225,7 +305,7 @@ class Collective(Model):
         )
 
     def component_sizes(self, draws: dict[str, np.ndarray], constants: Sites) -> np.ndarray:
-        """Summed over the views, each in its own unit."""
+        """Return each component's size in each draw, summed over the views in their own units."""
         sizes = [
             link.likelihood.component_sizes(link.local(draws), constants)
             / link.likelihood._scale**2

@@ -21,7 +21,11 @@ _LARGEST_MEAN_TERM = 1e4
 
 
 def large_counts(X: Matrix) -> bool:
-    """Whether terms of size `count * log(count)`, which cancel to a few nats, need float64."""
+    """Return whether the counts are so large that their likelihood needs float64.
+
+    A cell's log probability is a few nats, left over when terms of size `count * log(count)`
+    cancel. In float32, the rounding of large terms would swamp it.
+    """
 
     def excess(block: Matrix) -> float:
         counts = block._stored_values[block._stored_values > 0].astype(float)
@@ -31,12 +35,17 @@ def large_counts(X: Matrix) -> bool:
 
 
 def check_gamma(gamma: Any, X: Matrix) -> None:
+    """Raise a `DataError` if `gamma` is a sequence that lacks exactly one value for each column."""
     if np.ndim(gamma) and len(gamma) != X.shape[1]:
         raise DataError(f"gamma has {len(gamma)} values for {X.shape[1]} columns.")
 
 
 def declare_sparse(model: Model, X: object) -> Array | None:
-    """For sparse data, one term for all the cells, as a site per cell would make it dense."""
+    """Declare the model on sparse data and return its `obs`, or return `None` for other input.
+
+    The site `obs` is then a single term, the log likelihood of all the cells, since a site with an
+    entry for each cell would make the data dense. After `None`, nothing has been declared.
+    """
     if X is None or isinstance(X, Dense | jax.core.Tracer):
         return None
     if not (isinstance(X, Sparse) or as_matrix(X).is_sparse):
@@ -47,11 +56,17 @@ def declare_sparse(model: Model, X: object) -> Array | None:
 
 
 def poisson(sites: Sites, at: Place) -> dist.Distribution:
+    """Return Poisson cells whose rate is `scores @ loadings`, kept above zero.
+
+    If the sites include an `exposure`, it multiplies the rate. Held-out tokens are scored that way,
+    since they are a different share of the counts from those that were fitted.
+    """
     rate = at.product(sites["scores"], sites["loadings"]) * sites.get("exposure", 1)
     return dist.Poisson(jnp.maximum(rate, jnp.finfo(rate.dtype).tiny))
 
 
 def poisson_log_likelihood(sites: Sites, data: Sparse) -> Float[Array, ""]:
+    """Return the Poisson log likelihood of all the observed cells, without visiting the zeros."""
     factors = sites["scores"], sites["loadings"]
     rest = data.observed_sum(*factors) + data.log_factorials.sum()
     return data.log_products(*factors).sum() - rest

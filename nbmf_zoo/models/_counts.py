@@ -39,14 +39,23 @@ _LARGEST_TALLY = 2**24
 
 
 def tokens_are_few(tokens: float, cells: int, largest_total: float) -> bool:
-    """Whether a sampler may unroll the counts into single tokens."""
+    """Return whether the counts are small enough for a sampler that visits every single token.
+
+    Args:
+        tokens: The sum of all the counts.
+        cells: The number of cells that are not zero.
+        largest_total: The largest total of any row or column, which a float32 tally must hold.
+    """
     most = min(max(_TOKENS_PER_CELL * cells, _ALWAYS_FEW_TOKENS), 2**30)
     return tokens <= most and largest_total < _LARGEST_TALLY
 
 
 @dataclass(frozen=True)
 class ComponentModel(Model):
-    """What the paper's models share: loadings that are distributions over the columns."""
+    """What the paper's models share: each component is a distribution over the columns.
+
+    A subclass gives the prior of the scores and the likelihood, and has a field `gamma`.
+    """
 
     rank: int = 30
 
@@ -57,9 +66,10 @@ class ComponentModel(Model):
 
     @abstractmethod
     def score_prior(self, hyper: Sites) -> dist.Distribution:
-        """The prior of one row's scores."""
+        """Return the prior of one row's scores, given the hyperparameters' values by name."""
 
     def column_groups(self, columns: int) -> Groups:
+        """Return the groups of columns within which a component's loadings add up to 1."""
         return Groups(np.zeros(columns))
 
     def prior(self, shape: tuple[int, ...]) -> Sites:
@@ -89,31 +99,40 @@ class ComponentModel(Model):
         return large_counts(X)
 
     def method_for(self, X: Matrix) -> str:
+        """Return the default method, or `gibbs` if there are too many tokens to visit each."""
         cells = X._nonzero()
         totals = [np.bincount(axis, cells.values, 1).max() for axis in (cells.rows, cells.columns)]
         few = tokens_are_few(cells.values.sum(dtype=float), len(cells.values), max(totals))
         return self.default_method if few else "gibbs"
 
     def _declare_cells(self, X: object, **settings: Any) -> Array | None:
+        """Declare the model with an entry of `obs` for each cell: for dense data or prior draws."""
         return super().__call__(X, **settings)
 
     def _shape_priors(self) -> dict[str, dist.Distribution]:
-        """alpha is centred on 1/K, which lets components empty, and gamma on Jeffreys' 1/2."""
+        """Return the hyperpriors of `alpha` and `gamma`.
+
+        The mean of `alpha` is 1/K, which lets components empty, and that of `gamma` is Jeffreys'
+        1/2.
+        """
         return {"alpha": dist.Gamma(1.0, float(self.rank)), "gamma": dist.Gamma(1.0, 2.0)}
 
 
 @dataclass(frozen=True)
 class _Poisson(ComponentModel):
+    """The models whose scores are Gamma, and whose counts, seen or not, are Poisson."""
+
     alpha: Hyperparameter = number()
     beta: Hyperparameter = number()
     scale: float | None = number(per=None, kw_only=True)
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
-        """beta is centred where the scores add up to the data's mean row total."""
+        """Return the hyperpriors. At their means, Gamma scores add up to `scale` on average."""
         scale = 1.0 if self.scale is None else self.scale
         return {**self._shape_priors(), "beta": dist.Gamma(3.0, 3 * scale)}
 
     def for_data(self, X: Matrix) -> Self:
+        """Return the model with `scale` taken from `X`, if `beta` is to be learned."""
         if self.scale is not None or self.beta is not None:
             return self
         return replace(self, scale=(power_sum(X, 1) + 1) / X.n_observed * X.shape[1])
@@ -130,16 +149,44 @@ class _Poisson(ComponentModel):
 
 @dataclass(frozen=True)
 class GammaPoisson(_Poisson):
-    """Poisson counts around `scores @ loadings`, with Gamma scores (section IV.A).
+    """Counts that are Poisson around `scores @ loadings`: Bayesian non-negative factorization.
 
-    A hyperparameter that is left out is learned.
+    Each component is a distribution over the columns, and a score is the number of tokens that a
+    row expects from it. This suits counts of words, events or reads. The cost follows the cells
+    that are not zero or are missing, so the data may be large and sparse. For row i, column j and
+    component k:
+
+        scores[i, k]   ~ Gamma(shape = alpha[k], rate = beta[k])
+        loadings[k, :] ~ Dirichlet(gamma)
+        X[i, j]        ~ Poisson((scores @ loadings)[i, j])
+
+    A hyperparameter that is given is fixed. One that is left out is learned, under these
+    hyperpriors:
+
+        alpha[k] ~ Exponential(mean = 1 / rank)
+        beta[k]  ~ Gamma(shape = 3, rate = 3 * scale)
+        gamma    ~ Exponential(mean = 1 / 2), one number for all the columns
+
+    This is the Gamma-Poisson model of Buntine and Jakulin, "Discrete component analysis", section
+    IV.A.
 
     Attributes:
-        rank: The number K of components.
+        rank: The number of components. Under a small `alpha`, spare ones can empty.
         alpha: The Gamma shape of the scores: a number, or one per component.
-        beta: Their rate, likewise.
+        beta: The Gamma rate of the scores: a number, or one per component.
         gamma: The Dirichlet concentration of a component's loadings: a number, or one per column.
-        scale: The mean row total on which a learned `beta` is centred. `fit` takes it from `X`.
+        scale: The row total that the hyperprior of `beta` expects. `fit` takes the data's mean row
+            total. Without data it is 1.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import numpy as np
+        >>> X = np.kron(np.eye(2), np.full((10, 6), 5))  # Two blocks of fives.
+        >>> fit = nz.fit(nz.models.GammaPoisson(rank=2), X, "vb", progress=False)
+        >>> fit.predict()[0, [0, -1]].round().values.tolist()  # One cell in a block, one outside.
+        [5.0, 0.0]
+        >>> fit.shares.values.astype(float).round(1).tolist()  # Each block is a component.
+        [0.5, 0.5]
     """
 
     gamma: Hyperparameter = number(per="column")
@@ -149,10 +196,48 @@ class GammaPoisson(_Poisson):
 
 @dataclass(frozen=True)
 class ConditionalGammaPoisson(_Poisson):
-    """`GammaPoisson` in which a score may be exactly zero (section IV.B).
+    """`GammaPoisson` in which a score may be exactly zero.
+
+    This suits counts in which each row uses only a few of the components, as short documents do.
+    The spike at zero has no density, so the methods that follow a gradient do not apply. For row i,
+    column j and component k:
+
+        scores[i, k]   = 0 with probability rho[k], else Gamma(shape = alpha[k], rate = beta[k])
+        loadings[k, :] ~ Dirichlet(gamma)
+        X[i, j]        ~ Poisson((scores @ loadings)[i, j])
+
+    A hyperparameter that is given is fixed. One that is left out is learned, under these
+    hyperpriors:
+
+        alpha[k] ~ Exponential(mean = 1 / rank)
+        beta[k]  ~ Gamma(shape = 3, rate = 3 * scale)
+        gamma    ~ Exponential(mean = 1 / 2), one number for all the columns
+        rho[k]   ~ Uniform(0, 1)
+
+    This is the conditional Gamma-Poisson model of Buntine and Jakulin, "Discrete component
+    analysis", section IV.B.
 
     Attributes:
-        rho: The probability of that: a number, or one per component.
+        rank: The number of components.
+        alpha: The Gamma shape of the scores that are not zero: a number, or one per component.
+        beta: The Gamma rate of those scores: a number, or one per component.
+        rho: The probability that a score is zero, from 0 and below 1: a number, or one per
+            component.
+        gamma: The Dirichlet concentration of a component's loadings: a number, or one per column.
+        scale: The row total that the hyperprior of `beta` expects. `fit` takes the data's mean row
+            total. Without data it is 1.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import numpy as np
+        >>> X = np.kron(np.eye(2), np.full((10, 6), 5))  # Two blocks of fives.
+        >>> model = nz.models.ConditionalGammaPoisson(rank=2, alpha=2, beta=0.1, rho=0.5, gamma=1)
+        >>> fit = nz.fit(model, X, progress=False)
+        >>> fit.converged
+        True
+        >>> unused, used = sorted(fit.scores[0].values.tolist())  # The row has 30 tokens.
+        >>> unused < 0.2 and 27 < used < 31
+        True
     """
 
     rho: Hyperparameter = number(kind="chance")
@@ -170,9 +255,45 @@ class ConditionalGammaPoisson(_Poisson):
 
 @dataclass(frozen=True)
 class BernoulliPoisson(_Poisson):
-    """A cell is 1 where a `GammaPoisson` count would not be zero (Zhou 2015).
+    """Binary data in which a cell is 1 where a `GammaPoisson` count would not be zero.
 
-    Its cost follows the ones alone, so it suits large, sparse binary data.
+    The cost follows the ones and the missing cells alone, so this suits large, sparse binary data,
+    such as links or purchases. For row i, column j and component k:
+
+        scores[i, k]   ~ Gamma(shape = alpha[k], rate = beta[k])
+        loadings[k, :] ~ Dirichlet(gamma)
+        X[i, j]        ~ Bernoulli(1 - exp(-(scores @ loadings)[i, j]))
+
+    A hyperparameter that is given is fixed. One that is left out is learned, under these
+    hyperpriors:
+
+        alpha[k] ~ Exponential(mean = 1 / rank)
+        beta[k]  ~ Gamma(shape = 3, rate = 3 * scale)
+        gamma    ~ Exponential(mean = 1 / 2), one number for all the columns
+
+    The link is from Zhou (2015), as it is described by Lumbreras, Filstroff and Févotte, "Bayesian
+    mean-parameterized nonnegative binary matrix factorization". The priors are those of Buntine and
+    Jakulin, "Discrete component analysis".
+
+    Attributes:
+        rank: The number of components. Under a small `alpha`, spare ones can empty.
+        alpha: The Gamma shape of the scores: a number, or one per component.
+        beta: The Gamma rate of the scores: a number, or one per component.
+        gamma: The Dirichlet concentration of a component's loadings: a number, or one per column.
+        scale: The row total that the hyperprior of `beta` expects. `fit` takes the data's mean row
+            total. Without data it is 1.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import numpy as np
+        >>> X = np.kron(np.eye(2), np.ones((10, 6)))  # Two blocks of ones.
+        >>> X[0, [0, -1]] = np.nan  # Hide a one and a zero.
+        >>> model = nz.models.BernoulliPoisson(rank=2, alpha=1, beta=0.1, gamma=1)
+        >>> fit = nz.fit(model, X, thin=5, progress=False)
+        >>> fit.converged
+        True
+        >>> fit.predict()[0, [0, -1]].round().values.tolist()
+        [1.0, 0.0]
     """
 
     gamma: Hyperparameter = number(per="column")
@@ -189,6 +310,7 @@ class BernoulliPoisson(_Poisson):
         return dist.Bernoulli(logits=rate + jnp.log(inside_unit_interval(-jnp.expm1(-rate))))
 
     def log_likelihood(self, sites: Sites, data: Sparse) -> Float[Array, ""]:
+        """Return the log odds of the ones, less the rates of all the observed cells."""
         log_odds = self.observation(sites, data.counts.at).logits
         return (data.counts.values * log_odds).sum() - data.observed_sum(
             sites["scores"], sites["loadings"]

@@ -37,14 +37,27 @@ RELEVANCE_RATE, NOISE_RATE = 1e-2, 1e-3
 
 
 class Link(NamedTuple):
-    """A matrix in a factor model: its likelihood, its factors' sites, its own sites' prefix."""
+    """One matrix of a factor model, and the sites on which it depends.
+
+    A model of one matrix has one link, and a `Collective` has one for each view. The kernels are
+    written for links, and so serve both.
+
+    Attributes:
+        likelihood: The model of this matrix alone.
+        factors: The names of the sites that hold the factors of its rows and of its columns.
+        prefix: What the names of its other sites, such as its biases, begin with.
+    """
 
     likelihood: "FactorModel"
     factors: tuple[str, str]
     prefix: str = ""
 
     def local(self, sites: dict[str, Any]) -> dict[str, Any]:
-        """Its sites as the likelihood names them. They may have leading axes."""
+        """Take the whole model's sites, and return this matrix's under its likelihood's names.
+
+        A `Collective` keeps every factor as members × components, so that of the columns is
+        transposed into `loadings`. The values may have leading axes, such as chains and draws.
+        """
         own = [name for name in self.likelihood._own_sites() if self.prefix + name in sites]
         rows, columns = (sites[name] for name in self.factors)
         return {
@@ -56,16 +69,22 @@ class Link(NamedTuple):
 
 @dataclass(frozen=True)
 class FactorModel(Model):
-    """Normal factors, with a precision per component that prunes those not needed.
+    """The base of the models with normal factors, whose precisions prune spare components.
+
+    A cell's predictor is `scores @ loadings` plus its biases, and a subclass gives the likelihood
+    around that. Each subclass declares the fields `bias` and `precision` itself, to set their
+    defaults and their places among its arguments. The kernels in `inference/kernels/factors` read
+    the private members here.
 
     Attributes:
-        rank: A bound on the number of components.
-        bias: Which lines add a bias of their own: `"row"`, `"column"`, `"both"` or `"none"`.
-        precision: That of the loadings: a number, or one per component.
-        bias_precision: That of the biases.
-        noise_precision: That of the normal noise, where the model has any.
-        offset: The prior mean of the column biases, or else of the row biases. `fit` takes it from
-            the data.
+        rank: A bound on the number of components. A learned `precision` prunes spare ones.
+        bias: Which of the rows and columns add a bias of their own: `"row"`, `"column"`, `"both"`
+            or `"none"`. `True` means both, and `False` or `None` means none.
+        precision: The precision of the loadings: a number, or one per component.
+        bias_precision: The precision of the biases, as one number for rows and columns alike.
+        noise_precision: The precision of the normal noise, where the model has any.
+        offset: The prior mean of the column biases, or of the row biases if there are only those.
+            `fit` takes it from the data's mean. Without data it is 0.
     """
 
     rank: int = 15
@@ -80,40 +99,49 @@ class FactorModel(Model):
 
     @abstractmethod
     def _rough_predictor(self, values: Means) -> Means:
-        """Roughly the predictor under which cells have these means."""
+        """Return roughly the predictor under which cells have these means.
+
+        It gives the default `offset` and the kernels' start, so it must be finite for any data.
+        """
 
     @abstractmethod
     def _residual_variance(self, sites: Sites, at: Place, values: Array) -> Array:
-        """For each cell, the variance that the likelihood adds, on the scale of the predictor."""
+        """Return the variance that the likelihood adds to each cell, on the predictor's scale."""
 
     @property
     def _scale(self) -> float:
-        """The predictor's unit."""
+        """The unit of the predictor, in which the hyperpriors are set."""
         return 1.0
 
     @property
     def _biased(self) -> tuple[int, ...]:
+        """The sides that have a bias: `ROWS`, `COLUMNS`, both in that order, or neither."""
         return BIASES[vars(self)["bias"]]
 
     @property
     def _links(self) -> dict[str, Link]:
+        """The model's matrices by name. There is one here, and several in a `Collective`."""
         return {"obs": Link(self, ("scores", "loadings"))}
 
     @property
     def _relevances(self) -> dict[str, str | None]:
-        """For each factor, the site of its precisions, unless they are 1."""
+        """For each factor's site, the site of its precisions, or `None` if they are 1."""
         return {"scores": None, "loadings": "precision"}
 
     def _per_line(self) -> dict[str, int | None]:
-        """Its `noise_precision` and `dispersion`, if any, and the side along which each varies."""
+        """Return the likelihood's own parameters, such as `dispersion`, each with its side.
+
+        The side is `ROWS` or `COLUMNS` for a value per row or per column, and `None` for one value.
+        """
         return {}
 
     def _own_sites(self) -> list[str]:
-        """Those that are neither a factor nor its precision."""
+        """Return the names of the possible sites other than the factors and their precisions."""
         biases = [f"{AXES[side]}_bias{end}" for side in self._biased for end in ("", "_precision")]
         return [*biases, *self._per_line()]
 
     def _bias_mean(self, side: int) -> float:
+        """Return the prior mean of one side's biases: `offset` for the last biased side, else 0."""
         return self.offset if side == self._biased[-1] and self.offset is not None else 0.0
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
@@ -123,7 +151,7 @@ class FactorModel(Model):
 
     @property
     def hyperparameters(self) -> Hyperparameters:
-        """The one field `bias_precision` gives the precision of both the row and column biases."""
+        """The hyperparameters. The one field `bias_precision` fixes that of both kinds of bias."""
         priors = self.hyperpriors()
         fields = {name: vars(self)["bias_precision" if "bias" in name else name] for name in priors}
         given = {name: value for name, value in fields.items() if not isinstance(value, str | None)}
@@ -140,6 +168,11 @@ class FactorModel(Model):
         }
 
     def _own_prior(self, lines: list[dict[str, int]], prefix: str = "") -> Sites:
+        """Declare the biases and the likelihood's own parameters, and return their values.
+
+        `lines` gives the name and size of the row dimension and of the column dimension. Every
+        site's name begins with `prefix`, which tells the views of a `Collective` apart.
+        """
         sites = {}
         for side in self._biased:
             name = f"{AXES[side]}_bias"
@@ -153,18 +186,21 @@ class FactorModel(Model):
         return sites
 
     def _positive(self, name: str, sizes: dict[str, int], prefix: str = "") -> Array:
+        """Return a precision or a dispersion: its given value, or else a new latent site's."""
         given = self.hyperparameters.given()
         return (
             given[name] if name in given else latent(prefix + name, self.hyperpriors()[name], sizes)
         )
 
     def _predictor(self, sites: Sites, at: Place) -> Array:
+        """Return `scores @ loadings` plus the biases at some cells: the paper's ψ."""
         predictor = at.product(sites["scores"], sites["loadings"])
         for side in self._biased:
             predictor += (at.by_row, at.by_column)[side](sites[f"{AXES[side]}_bias"])
         return predictor
 
     def _at_cells(self, name: str, sites: Sites, at: Place) -> Array:
+        """Return a parameter from `_per_line`, given or latent, shaped to broadcast over cells."""
         values, side = {**sites, **self.hyperparameters.given()}[name], self._per_line()[name]
         return (
             values if side is None or not values.ndim else (at.by_row, at.by_column)[side](values)
@@ -177,6 +213,7 @@ class FactorModel(Model):
         return self._declare("obs", self.prior(data.shape), data)
 
     def _declare(self, name: str, sites: Sites, data: Observed) -> Array:
+        """Declare the observed site `name`, under two plates for a grid or one for a list."""
         cells = self.observation(sites, data.at).mask(data.mask > 0)
         if isinstance(data.at, Grid):
             rows, columns = (axis if name == "obs" else f"{name}_{axis}" for axis in AXES)
@@ -193,6 +230,7 @@ class FactorModel(Model):
         return ObservedEncoding()
 
     def for_data(self, X: Matrix) -> Self:
+        """Return the model with `offset` at about the predictor that gives the mean of `X`."""
         if self.offset is not None or not self._biased:
             return self
         return replace(self, offset=float(self._rough_predictor(mean_power(X, 1))))
@@ -202,7 +240,11 @@ class FactorModel(Model):
         return jnp.where(data.mask > 0, cells, 0).sum()
 
     def variance_explained(self, means: dict[str, np.ndarray], X: Matrix) -> np.ndarray:
-        """Each component's mean term against all of them plus what the likelihood adds."""
+        """Return each component's share of the variance of the observed cells, biases aside.
+
+        A component's part is the sum of squares of its term, at the posterior means. The whole is
+        the sum of those parts plus what the likelihood adds, all on the scale of the predictor.
+        """
         sites, data = {n: jnp.asarray(mean, float) for n, mean in means.items()}, self.encode(X)
         by_row = data.totals(0, data.mask * jnp.ones_like(data.values), sites["loadings"].T ** 2)
         terms = np.asarray((by_row * sites["scores"] ** 2).sum(axis=0), float)
@@ -210,7 +252,7 @@ class FactorModel(Model):
         return terms / max(terms.sum() + rest, np.finfo(float).tiny)
 
     def component_sizes(self, draws: dict[str, np.ndarray], constants: Sites) -> np.ndarray:
-        """Mean squares, as in principal components."""
+        """Return the mean square of each component's term in each draw, as PCA measures size."""
         rows, columns = (np.square(draws[name], dtype=float) for name in ("scores", "loadings"))
         return rows.mean(axis=1) * columns.mean(axis=2)
 

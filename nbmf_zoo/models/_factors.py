@@ -1,8 +1,8 @@
 """Klami: Pólya-Gamma augmentations for factor models. The models of one matrix.
 
 The paper's U, V, alpha, tau and r are `scores`, `loadings` transposed, `precision`,
-`noise_precision` and `dispersion`.
-Its ψ is `scores @ loadings` plus the biases: the predictor.
+`noise_precision` and `dispersion`. Its ψ is `scores @ loadings` plus the biases, which is called
+the predictor here.
 """
 
 import math
@@ -35,12 +35,54 @@ _WIDEST_RANGE_IN_FLOAT32 = 1e3
 
 @dataclass(frozen=True)
 class GaussianFactor(FactorModel):
-    """Bayesian principal components; with `noise="column"`, factor analysis (section 2).
+    """Real data with normal factors and noise: Bayesian PCA, or factor analysis.
+
+    This suits measurements of either sign, also when most cells are missing, as ratings are. The
+    factors are identified only up to rotation. For row i, column j and component k:
+
+        scores[i, k]   ~ Normal(0, 1)
+        loadings[k, j] ~ Normal(0, variance = 1 / precision[k])
+        row_bias[i]    ~ Normal(0, variance = 1 / bias_precision)
+        column_bias[j] ~ Normal(offset, variance = 1 / bias_precision)
+        predictor      = scores @ loadings + row_bias[:, None] + column_bias
+        X[i, j]        ~ Normal(predictor[i, j], variance = 1 / noise_precision)
+
+    Only the biases that `bias` names are present, and row biases on their own are centred on
+    `offset`. A hyperparameter that is given is fixed. One that is left out is learned, under these
+    hyperpriors:
+
+        precision[k]    ~ Exponential(rate = 0.01 * scale^2)
+        bias_precision  ~ Exponential(rate = 0.01 * scale^2), one for each kind of bias
+        noise_precision ~ Exponential(rate = 0.001 * scale^2), as many as `noise` says
+
+    The model is from Klami, "Pólya-Gamma augmentations for factor models", section 2. The paper's
+    has no biases.
 
     Attributes:
-        noise: `"shared"` for one noise precision, or `"column"` or `"row"` for one each.
-        scale: The unit of the hyperpriors. `fit` takes it from the data, so that data in other
-            units gives the same fit in those units.
+        rank: A bound on the number of components. A learned `precision` prunes spare ones.
+        noise: `"shared"` to learn one noise precision, which is Bayesian PCA; `"column"` for one
+            per column, which is factor analysis; or `"row"` for one per row.
+        bias: Which of the rows and columns add a bias of their own: `"row"`, `"column"`, `"both"`
+            or `"none"`. `True` means both, and `False` or `None` means none.
+        precision: The precision of the loadings: a number, or one per component.
+        bias_precision: The precision of the biases, as one number for rows and columns alike.
+        noise_precision: The precision of the noise, as one number for all cells whatever `noise`
+            is.
+        offset: The prior mean of the column biases, or of the row biases if there are only those.
+            `fit` takes it from the data's mean. Without data it is 0.
+        scale: The unit of the hyperpriors. `fit` takes the data's deviation, so that data in other
+            units gives the same fit in those units. Without data it is 1.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(40, 2)) @ rng.normal(size=(2, 12)) + rng.normal(0, 0.1, (40, 12))
+        >>> fit = nz.fit(nz.models.GaussianFactor(rank=5), X, progress=False)
+        >>> fit.active_rank  # The three spare components are pruned.
+        2
+        >>> round(float(fit.means["noise_precision"]) ** -0.5, 1)  # The noise's deviation.
+        0.1
     """
 
     noise: str = "shared"
@@ -66,15 +108,21 @@ class GaussianFactor(FactorModel):
         return dist.Normal(self._predictor(sites, at), deviation)
 
     def for_data(self, X: Matrix) -> Self:
+        """Return the model with `offset` and `scale`, where they are left out, taken from `X`."""
         model = super().for_data(X)
         return model if self.scale is not None else replace(model, scale=self._deviation(X))
 
     def needs_float64(self, X: Matrix) -> bool:
+        """Return whether the values are huge or tiny, or vary very little beside their size."""
         size = mean_power(X, 2) ** 0.5
         return size > _WIDEST_RANGE_IN_FLOAT32 * self._deviation(X) or not 1e-6 < (size or 1) < 1e6
 
     def _deviation(self, X: Matrix) -> float:
-        """About the columns' means if they have biases; the data's size if nothing varies."""
+        """Return the root mean square of the observed cells, about their columns' means if biased.
+
+        Without column biases it is taken about 0. If nothing varies, the data's own size is
+        returned, or 1 for all zeros, so that the result can always serve as a unit.
+        """
         centres, size = np.zeros(X.shape[1]), mean_power(X, 2) ** 0.5
 
         def by_column(block: Matrix) -> np.ndarray:
@@ -103,11 +151,14 @@ class GaussianFactor(FactorModel):
 
 @dataclass(frozen=True)
 class LogitModel(FactorModel):
-    """A likelihood `exp(x ψ) / (1 + exp(ψ))^b`, which a Pólya-Gamma variable makes normal (Eq 2).
+    """The base of the factor models whose predictor ψ is a logit.
+
+    Their likelihood has the form `exp(x ψ) / (1 + exp(ψ))^b`, which a Pólya-Gamma variable makes
+    normal in ψ (Eq 2).
 
     Attributes:
         explicit_noise: Whether each cell's logit has normal noise of its own (section 4.2). The
-            declaration integrates that noise out.
+            declaration integrates that noise out. Each subclass declares this field itself.
     """
 
     bias: str | bool | None = "both"
@@ -127,6 +178,7 @@ class LogitModel(FactorModel):
         return {**super().hyperpriors(), **noise}
 
     def _logit_variance(self, sites: Sites, at: Place) -> Array | float:
+        """Return the variance of the explicit noise in each logit, or 0 if there is none."""
         return 1 / self._at_cells("noise_precision", sites, at) if self._noisy else 0
 
     def __post_init__(self) -> None:
@@ -136,7 +188,54 @@ class LogitModel(FactorModel):
 
 @dataclass(frozen=True)
 class LogisticFactor(LogitModel):
-    """Zeros and ones whose log odds are of low rank (section 4)."""
+    """Binary data whose log odds are of low rank: Bayesian logistic PCA.
+
+    This suits binary data when prediction matters more than factors that read as probabilities,
+    since components may raise or lower the odds. The factors are identified only up to rotation.
+    For row i, column j and component k:
+
+        scores[i, k]   ~ Normal(0, 1)
+        loadings[k, j] ~ Normal(0, variance = 1 / precision[k])
+        row_bias[i]    ~ Normal(0, variance = 1 / bias_precision)
+        column_bias[j] ~ Normal(offset, variance = 1 / bias_precision)
+        predictor      = scores @ loadings + row_bias[:, None] + column_bias
+        X[i, j]        ~ Bernoulli(1 / (1 + exp(-predictor[i, j])))
+
+    Only the biases that `bias` names are present, and row biases on their own are centred on
+    `offset`. With `explicit_noise`, each cell's predictor also gets normal noise of the precision
+    `noise_precision`. A hyperparameter that is given is fixed. One that is left out is learned,
+    under these hyperpriors:
+
+        precision[k]    ~ Exponential(rate = 0.01)
+        bias_precision  ~ Exponential(rate = 0.01), one for each kind of bias
+        noise_precision ~ Gamma(shape = 2, rate = 1)
+
+    The model is from Klami, "Pólya-Gamma augmentations for factor models", section 4. The paper's
+    has no biases.
+
+    Attributes:
+        rank: A bound on the number of components. A learned `precision` prunes spare ones.
+        bias: Which of the rows and columns add a bias of their own: `"row"`, `"column"`, `"both"`
+            or `"none"`. `True` means both, and `False` or `None` means none.
+        precision: The precision of the loadings: a number, or one per component.
+        explicit_noise: Whether each cell's predictor has normal noise of its own (section 4.2). The
+            declaration integrates that noise out.
+        bias_precision: The precision of the biases, as one number for rows and columns alike.
+        noise_precision: The precision of the explicit noise. It needs `explicit_noise=True`.
+        offset: The prior mean of the column biases, or of the row biases if there are only those.
+            `fit` takes it from the data's mean. Without data it is 0.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import numpy as np
+        >>> X = np.kron(np.eye(2), np.ones((10, 6)))  # Two blocks of ones.
+        >>> X[0, [0, -1]] = np.nan  # Hide a one and a zero.
+        >>> fit = nz.fit(nz.models.LogisticFactor(rank=2), X, progress=False)
+        >>> fit.predict()[0, [0, -1]].round().values.tolist()
+        [1.0, 0.0]
+        >>> fit.active_rank  # One component of either sign describes both blocks.
+        1
+    """
 
     explicit_noise: bool = False
 
@@ -153,16 +252,65 @@ class LogisticFactor(LogitModel):
         return _log(values + 0.02) - _log(1.02 - values)
 
     def _residual_variance(self, sites: Sites, at: Place, values: Array) -> Array:
+        """Return the variance of the logistic distribution, plus that of any explicit noise."""
         return jnp.full_like(values, math.pi**2 / 3) + self._logit_variance(sites, at)
 
 
 @dataclass(frozen=True)
 class NegBinomialFactor(LogitModel):
-    """Over-dispersed counts, of mean `dispersion * exp(predictor)` (section 4.3).
+    """Over-dispersed counts, whose log mean is of low rank.
+
+    This suits counts that vary more than a Poisson allows, such as sequencing reads. The factors
+    are identified only up to rotation. For row i, column j and component k:
+
+        scores[i, k]   ~ Normal(0, 1)
+        loadings[k, j] ~ Normal(0, variance = 1 / precision[k])
+        row_bias[i]    ~ Normal(0, variance = 1 / bias_precision)
+        column_bias[j] ~ Normal(offset, variance = 1 / bias_precision)
+        predictor      = scores @ loadings + row_bias[:, None] + column_bias
+        X[i, j]        ~ NegativeBinomial(mean = dispersion * exp(predictor[i, j]), dispersion)
+
+    Only the biases that `bias` names are present, and row biases on their own are centred on
+    `offset`. With `explicit_noise`, each cell's predictor also gets normal noise of the precision
+    `noise_precision`. A hyperparameter that is given is fixed. One that is left out is learned,
+    under these hyperpriors:
+
+        precision[k]    ~ Exponential(rate = 0.01)
+        bias_precision  ~ Exponential(rate = 0.01), one for each kind of bias
+        noise_precision ~ Gamma(shape = 2, rate = 1)
+        dispersion      ~ Exponential(rate = 0.1), one per column, one per row or one for all
+
+    There is one exception. A learned dispersion trades against some biases, so their precision is 1
+    unless it is given. They are the biases that are centred on `offset`, and those of the side
+    along which the dispersion varies.
+
+    The model is from Klami, "Pólya-Gamma augmentations for factor models", section 4.3. The paper's
+    has no biases.
 
     Attributes:
-        dispersion: The paper's r: the variance is `mean + mean² / r`. Give `"column"`, `"row"` or
-            `"shared"` to learn it, or a number.
+        rank: A bound on the number of components. A learned `precision` prunes spare ones.
+        bias: Which of the rows and columns add a bias of their own: `"row"`, `"column"`, `"both"`
+            or `"none"`. `True` means both, and `False` or `None` means none.
+        precision: The precision of the loadings: a number, or one per component.
+        dispersion: The paper's r, under which a count's variance is `mean + mean² / r`. Give a
+            number to fix it, or `"column"`, `"row"` or `"shared"` to learn one per column, one per
+            row or one for all.
+        explicit_noise: Whether each cell's predictor has normal noise of its own (section 4.2). The
+            declaration integrates that noise out.
+        bias_precision: The precision of the biases, as one number for rows and columns alike.
+        noise_precision: The precision of the explicit noise. It needs `explicit_noise=True`.
+        offset: The prior mean of the column biases, or of the row biases if there are only those.
+            `fit` takes it from the data's mean. Without data it is 0.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import numpy as np
+        >>> means = np.where(np.kron(np.eye(2), np.ones((10, 6))), 20, 2)  # Two blocks.
+        >>> X = np.random.default_rng(0).negative_binomial(5, 5 / (5 + means))
+        >>> fit = nz.fit(nz.models.NegBinomialFactor(rank=2, dispersion=5), X, progress=False)
+        >>> error = np.abs(fit.predict().values - means).mean()
+        >>> bool(error < np.abs(X - means).mean())  # The fit is nearer the truth than the counts.
+        True
     """
 
     dispersion: str | float = number("column", per=None, choices=tuple(SIDES))
@@ -180,10 +328,11 @@ class NegBinomialFactor(LogitModel):
 
     @property
     def hyperparameters(self) -> Hyperparameters:
-        """A learned dispersion is traded against some biases, whose precision is therefore fixed.
+        """The hyperparameters, with a fixed precision for the biases that a dispersion offsets.
 
-        Were it learned too, those biases could huddle around their prior mean, and drag the
-        dispersion with them.
+        A learned dispersion and those biases trade against each other in the mean. Were their
+        precision learned too, they could huddle around their prior mean and drag the dispersion
+        with them.
         """
         learned, usual = isinstance(self.dispersion, str), super().hyperparameters
         traded = {*self._biased[-1:], self._per_line()["dispersion"]} if learned else set()
@@ -208,10 +357,14 @@ class NegBinomialFactor(LogitModel):
 
     @property
     def _first_dispersion(self) -> float:
+        """The dispersion that `offset` and the kernels' start assume: the given one, or else 3."""
         return 3.0 if isinstance(self.dispersion, str) else self.dispersion
 
     def _residual_variance(self, sites: Sites, at: Place, values: Array) -> Array:
-        """That of a log-normal count with the same mean and variance."""
+        """Return the variance of the log of a log-normal with the count's mean and variance.
+
+        That of any explicit noise is added.
+        """
         relative = 1 / self.mean(sites, at) + 1 / self._at_cells("dispersion", sites, at)
         return jnp.log1p(relative) + self._logit_variance(sites, at)
 

@@ -15,11 +15,24 @@ from nbmf_zoo.models._latent import latent
 class Hyperparameters:
     """What `model.hyperparameters` returns. A declaration and its kernels both read it.
 
+    A hyperparameter that the user gave is fixed. One that was left out is a latent site under its
+    hyperprior, which samplers draw and optimisers fit.
+
     Attributes:
         priors: The hyperprior that each hyperparameter has when it is left out.
         values: The hyperparameters that were given, each as a number or a sequence of numbers.
         per_component: The names of those that have a value for each component.
         rank: The number of components.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> hyper = nz.models.GammaPoisson(rank=2, alpha=0.5).hyperparameters
+        >>> hyper.given()["alpha"].tolist()
+        [0.5, 0.5]
+        >>> sorted(hyper.priors.keys() - hyper.values.keys())  # These will be learned.
+        ['beta', 'gamma']
+        >>> hyper.sizes("beta"), hyper.sizes("gamma")
+        ({'component': 2}, {})
     """
 
     priors: Mapping[str, dist.Distribution]

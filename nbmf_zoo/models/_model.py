@@ -61,6 +61,33 @@ class Model(Numbers, ABC):
         per_token: Whether the row totals are given, so that tokens are scored and not cells.
         independent_rows: Whether the rows are independent given the sites that they share. A
             subclass that redefines `prior` does not inherit `True`, and must state it again.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import numpyro
+        >>> import numpyro.distributions as dist
+        >>> from dataclasses import dataclass
+        >>> from nbmf_zoo.models import latent, number
+        >>> @dataclass(frozen=True)
+        ... class Normals(nz.models.Model):
+        ...     noise: float = number(0.1, per=None)
+        ...
+        ...     def prior(self, shape):
+        ...         of_rows = {"row": shape[0], "component": self.rank}
+        ...         of_columns = {"component": self.rank, "column": shape[1]}
+        ...         return {
+        ...             "scores": latent("scores", dist.Normal(), of_rows),
+        ...             "loadings": latent("loadings", dist.Normal(), of_columns),
+        ...         }
+        ...
+        ...     def observation(self, sites, at):
+        ...         return dist.Normal(at.product(sites["scores"], sites["loadings"]), self.noise)
+        >>> with numpyro.handlers.seed(rng_seed=0):
+        ...     X = Normals(rank=2)(shape=(5, 3))
+        >>> X.shape
+        (5, 3)
+        >>> sorted(nz.methods(Normals(rank=2)))
+        ['map', 'nuts', 'svi']
     """
 
     rank: int
@@ -89,6 +116,7 @@ class Model(Numbers, ABC):
         return {}
 
     def __call__(self, X: object = None, *, shape: tuple[int, int] | None = None) -> Array | None:
+        """Declare the model in NumPyro, and return the cells: those of `X`, or a prior draw."""
         if (X is None) == (shape is None):
             raise TypeError("Pass either the data, model(X), or model(shape=(rows, columns)).")
         data = None if X is None else self._dense(X)
@@ -253,6 +281,7 @@ class Model(Numbers, ABC):
         return self._encoded(X, Encoding())
 
     def _encoded(self, X: Any, encoding: Encoding) -> Any:
+        """Check and encode `X`, unless it is in this encoding's form already."""
         if isinstance(X, encoding.form):
             return X
         # Traced values cannot be checked, and only the dense form can be made from them.

@@ -25,17 +25,46 @@ _PRIOR_TOKENS = 10
 
 @dataclass(frozen=True)
 class DirichletMultinomial(ComponentModel):
-    """Latent Dirichlet allocation, or multinomial PCA (sections IV.C and IV.D).
+    """Counts whose row totals are given: latent Dirichlet allocation, or multinomial PCA.
 
-    Each row's total is taken as given. For prior draws, pass it as `model(shape=..., totals=...)`:
-    a number (10 by default), one per row, or one per row and group.
+    Each row is a mixture of components, and each component is a distribution over the columns. This
+    suits documents, and other counts in which a row's proportions matter and its total does not.
+    With `groups` it suits several categorical variables, each coded as a group of columns. For row
+    i and component k:
+
+        scores[i, :]   ~ Dirichlet(alpha)
+        loadings[k, :] ~ Dirichlet(gamma)
+        X[i, :]        ~ Multinomial(total[i], (scores @ loadings)[i, :])
+
+    With `groups`, the last two lines hold within each group of columns. A hyperparameter that is
+    given is fixed. One that is left out is learned, under these hyperpriors:
+
+        alpha[k] ~ Exponential(mean = 1 / rank)
+        gamma    ~ Exponential(mean = 1 / 2), one number for all the columns
+
+    A multinomial needs its total, so only whole rows or groups may be missing. For prior draws,
+    pass the totals as in `model(shape=..., totals=...)`: a number (10 by default), one per row, or
+    one per row and group.
+
+    This is the Dirichlet-multinomial model of Buntine and Jakulin, "Discrete component analysis",
+    sections IV.C and IV.D.
 
     Attributes:
-        rank: The number K of components.
+        rank: The number of components. Under a small `alpha`, spare ones can empty.
         alpha: The Dirichlet concentration of each row's scores: a number, or one per component.
-        gamma: That of each component's loadings: a number, or one per column.
-        groups: Each column's group. A row then has one multinomial per group, and a group may be
-            missing as a whole.
+        gamma: The Dirichlet concentration of a component's loadings: a number, or one per column.
+        groups: A label for each column that names its group. A row then has one multinomial for
+            each group, and a group may be missing as a whole.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import numpy as np
+        >>> X = np.kron(np.eye(2), np.full((10, 6), 5))  # Two blocks of fives.
+        >>> fit = nz.fit(nz.models.DirichletMultinomial(rank=2), X, "vb", progress=False)
+        >>> sorted(fit.scores[0].values.astype(float).round(1).tolist())  # The row has one topic.
+        [0.0, 1.0]
+        >>> round(float(fit.predict()[0].sum()))  # Predictions keep the row's total.
+        30
     """
 
     alpha: Hyperparameter = number()
@@ -54,6 +83,7 @@ class DirichletMultinomial(ComponentModel):
 
     @property
     def holdout_unit(self) -> str:  # type: ignore[override]
+        """The `by` of `holdout` that suits the model: `"groups"` if it has any, else `"counts"`."""
         return "counts" if self.groups is None else "groups"
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
@@ -68,13 +98,16 @@ class DirichletMultinomial(ComponentModel):
         return Groups(group_numbers(self.groups, columns))
 
     def observation(self, sites: Sites, at: Place) -> dist.Distribution:
-        """Whole rows: the cells of a multinomial are not independent."""
+        """Return the distribution of whole rows, since a multinomial's cells are not independent.
+
+        `at` must therefore be a `Grid` with every column. The sites must include the `totals`.
+        """
         probabilities = at.product(sites["scores"], sites["loadings"])
         groups = self.column_groups(sites["loadings"].shape[1])
         return GroupedMultinomial(at.by_row(sites["totals"])[:, 0], probabilities, groups)
 
     def mean(self, sites: Sites, at: Place) -> Array:
-        """The total times the probability."""
+        """Return each cell's probability times the total of its row, or of its group there."""
         rows, columns = len(sites["scores"]), sites["loadings"].shape[1]
         numbers = jnp.asarray(self.column_groups(columns).numbers)
         totals = sites["totals"][at.by_row(jnp.arange(rows)), at.by_column(numbers)]
@@ -85,7 +118,10 @@ class DirichletMultinomial(ComponentModel):
         return probabilities, jnp.ones_like(probabilities)
 
     def constants(self, data: Sparse) -> Sites:
-        """A missing group gets a total of 1, so that its predictions are probabilities."""
+        """Return the `totals`, by row and group.
+
+        A missing group gets a total of 1, so that its predictions are probabilities.
+        """
         return {"totals": jnp.where(data.seen, data.totals, 1)}
 
     def log_likelihood(self, sites: Sites, data: Sparse) -> Float[Array, ""]:
@@ -95,11 +131,14 @@ class DirichletMultinomial(ComponentModel):
         )
 
     def log_orders(self, data: Sparse) -> Float[Array, "rows groups"]:
-        """The logarithm of each multinomial coefficient."""
+        """Return the logarithm of the multinomial coefficient of each row and group."""
         return gammaln(data.totals + 1) - data.log_factorials
 
     def pointwise_units(self, X: Matrix) -> tuple[Points, Sparse]:
-        """The units of the pointwise log likelihood: each row's groups that have tokens."""
+        """Return the independent observations, each row's groups with tokens, and the encoded data.
+
+        A group is represented by the cell in its first column.
+        """
         data = self.encode(X)
         first = np.unique(self.column_groups(X.shape[1]).numbers, return_index=True)[1]
         rows, groups = np.nonzero(np.asarray(data.totals))
@@ -116,6 +155,7 @@ class DirichletMultinomial(ComponentModel):
         return each[at.rows, numbers[at.columns]]
 
     def check(self, X: Matrix) -> None:
+        """Raise a `DataError` as other models do, and also if a row or group is partly missing."""
         super().check(X)
         groups, missing = self.column_groups(X.shape[1]), X._missing()
         numbers = groups.numbers[missing.columns]

@@ -28,18 +28,52 @@ _SMALLEST_MEAN_SQUARE = 1e-24
 
 @dataclass(frozen=True)
 class SemiNMF(Model):
-    """Sources of either sign, mixed in amounts that are not negative, plus normal noise.
+    """Real data as sources of either sign, mixed in amounts that are not negative, plus noise.
 
-    `fit` sets what is left out from the data's mean square, so that data in other units gives the
-    same fit in those units. Without data, `source_mean` is 0 and the others are 1.
+    This suits spectra and other signals that add up from a few sources but may go below zero. For
+    row i, column j and component k:
+
+        scores[i, k]   ~ Exponential(rate = mixing_rate[k])
+        loadings[k, j] ~ Normal(source_mean[k], variance = source_var[k])
+        noise_var      ~ InverseGamma(shape = noise_shape, scale = noise_scale)
+        X[i, j]        ~ Normal((scores @ loadings)[i, j], variance = noise_var)
+
+    No hyperparameter is learned. `fit` fixes those that are left out from the data's mean square m,
+    so that data in other units gives the same fit in those units:
+
+        mixing_rate = 1
+        source_mean = 0
+        source_var  = m * mixing_rate^2 / (2 * rank)
+        noise_shape = 1
+        noise_scale = m / 1000
+
+    If `source_var` is given and `mixing_rate` is not, the rate is set so that each component's term
+    still has the mean square m / rank. Without data, `source_mean` is 0 and the others are 1.
+
+    The model is from Vilamala, Vellido and Belanche, "Bayesian semi non-negative matrix
+    factorisation".
 
     Attributes:
-        rank: The number K of sources. No prior prunes them: choose it with `select_rank`.
+        rank: The number of sources. No prior prunes them, so choose it with `select_rank`.
         mixing_rate: The rate of the scores' exponential prior: a number, or one per component.
-        source_mean: The mean of the loadings' normal prior, likewise.
-        source_var: Its variance, likewise.
+        source_mean: The mean of the loadings' normal prior: a number, or one per component.
+        source_var: The variance of the loadings' normal prior: a number, or one per component.
         noise_shape: The shape of the inverse Gamma prior of the site `noise_var`.
-        noise_scale: Its scale.
+        noise_scale: The scale of the inverse Gamma prior of the site `noise_var`.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> X = np.outer(rng.exponential(size=20), [2, -1, 1, -2]) + rng.normal(0, 0.1, (20, 4))
+        >>> fit = nz.fit(nz.models.SemiNMF(rank=1), X, progress=False)
+        >>> fit.converged
+        True
+        >>> source = fit.loadings[0]  # The data fixes it up to a positive factor.
+        >>> (source / source[2]).round().values.tolist()
+        [2.0, -1.0, 1.0, -2.0]
+        >>> round(float(fit.means["noise_var"]) ** 0.5, 1)
+        0.1
     """
 
     rank: int = 3
@@ -78,7 +112,11 @@ class SemiNMF(Model):
             )
 
     def for_data(self, X: Matrix) -> Self:
-        """Under the prior, the K terms of a cell then add up to the data's mean square."""
+        """Return the model with every hyperparameter that was left out fixed from `X`.
+
+        They are chosen so that, under the prior, the mean squares of a cell's K terms add up to the
+        data's mean square.
+        """
         square = mean_power(X, 2) or 1.0
         # A term's mean square is 2 / mixing_rate^2 times that of its source.
         each, mean = square / (2 * self.rank), 0.0 if self.source_mean is None else self.source_mean
@@ -97,7 +135,7 @@ class SemiNMF(Model):
 
     @property
     def hyperparameters(self) -> Hyperparameters:
-        """None is learned: one that is left out takes the value for data of unit scale."""
+        """The hyperparameters, all fixed. One still left out takes its value for unit scale."""
         values = {
             name: default if getattr(self, name) is None else getattr(self, name)
             for name, default in (_PER_COMPONENT | _OF_NOISE).items()

@@ -8,13 +8,26 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Support:
-    """A set of values.
+    """The set of values that a model's cells may take, with the words for refusing any other.
+
+    A model names one as its `support`: `BINARY`, `COUNTS`, `POSITIVE`, `REAL`, or one of your own.
+    NaN marks a missing cell, and is never refused.
 
     Attributes:
-        name: One word for the kind of data.
-        rule: What the values must be, to follow "takes only".
-        remedy: How to bring other values into the set.
-        excludes: Which of some finite values lie outside the set.
+        name: One word for the kind of data, such as `"binary"`.
+        rule: What the values must be, as a phrase that follows "takes only" in an error.
+        remedy: How to bring other values into the set, as a sentence without its full stop.
+        excludes: A function that takes an array, and returns a mask of the values outside the set.
+            What it says of NaN is ignored.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import numpy as np
+        >>> support = nz.models.GammaPoisson.support
+        >>> support.rule
+        'whole numbers from 0'
+        >>> support.excludes(np.array([3.0, 0.5, -1.0])).tolist()
+        [False, True, True]
     """
 
     name: str

@@ -50,7 +50,11 @@ CHAINS = {
 
 
 class _ByInstance:
-    """An attribute that the class states, and an instance may change."""
+    """An attribute that has a usual value on the class, and may have another on an instance.
+
+    A property would not do, since the catalogue reads `support` and `default_method` from the
+    class. `own` takes an instance and returns its value, or `False` if it has the `usual` one.
+    """
 
     def __init__(self, usual: object, own: Callable[["TemporalNMF"], object]) -> None:
         self.usual, self.own = usual, own
@@ -60,6 +64,8 @@ class _ByInstance:
 
 
 class _OfChain(Hyperparameters):
+    """The hyperparameters of a chain, whose hyperpriors are mostly log-normal."""
+
     def prior_means(self) -> Sites:
         """Return the median in place of a log-normal's mean, which lies far out in its tail."""
 
@@ -73,15 +79,63 @@ class _OfChain(Hyperparameters):
 
 @dataclass(frozen=True)
 class TemporalNMF(Model):
-    """Rows are time steps, and each component's scores are a Gamma Markov chain.
+    """Counts or power spectra over time, whose scores follow a Gamma Markov chain.
+
+    The rows are evenly spaced time steps, in order. This suits series in which components rise and
+    fall smoothly, and it can fill in missing steps and forecast later ones. For step t, column j
+    and component k:
+
+        scores[t, k]   ~ chain, given h = scores[t - 1, k]
+        loadings[k, :] ~ Dirichlet(gamma)
+        X[t, j]        ~ Poisson or Exponential, with the mean (scores @ loadings)[t, j]
+
+    With every Gamma given by its shape and rate, the chains draw the next score as:
+
+        rate         Gamma(alpha, beta / h)
+        hier_rate    Gamma(alpha_h, beta_h * z), with z ~ Gamma(alpha_z, beta_z * h)
+        shape        Gamma(alpha * h, beta)
+        hier_shape   Gamma(alpha + z, beta), with z ~ Poisson(beta * h)
+        bgar         b * h + Gamma(g, beta), with b ~ Beta(alpha * rho, g), g = alpha * (1 - rho)
+        independent  Gamma(alpha, beta)
+
+    In the first four, the first score is exponential with the mean `scale`, unless the chain has an
+    `initial`. In the last two it is Gamma(alpha, beta). A chain's hyperparameters that are left out
+    are learned for each component, or tied so as to keep the mean from step to step. Here LN(m, s)
+    is the log-normal with median m whose logarithm has the deviation s:
+
+        rate         alpha ~ LN(10, 1.5), beta = alpha
+        hier_rate    alpha_z ~ 2 + LN(20, 1.5), beta_z = alpha_z - 1
+        hier_rate    alpha_h ~ LN(20, 1.5), beta_h = alpha_h
+        shape        alpha ~ LN(10 / scale, 2), beta = alpha
+        hier_shape   alpha ~ LN(1, 1), beta ~ LN(20 / scale, 2)
+        bgar         alpha ~ LN(3, 1), beta ~ LN(3 / scale, 1.5), rho ~ Beta(3, 2)
+        independent  alpha ~ LN(1, 1), beta ~ LN(1 / scale, 1.5)
+
+    The model is from Filstroff, Gouvert, Févotte and Cappé, "A comparative study of Gamma Markov
+    chains for temporal non-negative factorization".
 
     Attributes:
-        rank: The number K of components.
-        chain: A chain, or the name of one whose hyperparameters are all left out: `"rate"`,
-            `"hier_rate"`, `"shape"`, `"hier_shape"`, `"bgar"` or `"independent"`.
+        rank: The number of components.
+        chain: A chain, such as `RateChain(alpha=20)`, or the name of one whose hyperparameters are
+            all left out: `"rate"`, `"hier_rate"`, `"shape"`, `"hier_shape"`, `"bgar"` or
+            `"independent"`.
         likelihood: `"poisson"` for counts, or `"exponential"` for power spectra (Itakura-Saito).
         gamma: The Dirichlet concentration of a component's loadings: a number, or one per column.
-        scale: The size that the hyperpriors expect of a score. `fit` takes it from the data.
+            It is never learned, and the default of 1 makes the prior flat.
+        scale: The size that the priors expect of a score. `fit` takes the data's mean row total
+            divided by the rank. Without data it is 1.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> import numpy as np
+        >>> X = np.outer(np.arange(10, 22), [1.0, 2.0, 3.0, 4.0])  # Counts that grow steadily.
+        >>> X[5] = np.nan  # One step was not observed.
+        >>> fit = nz.fit(nz.models.TemporalNMF(rank=1), X, progress=False)
+        >>> before, hidden, after = fit.predict()[4:7, -1].values.tolist()
+        >>> before < hidden < after
+        True
+        >>> fit.forecast(steps=2).shape
+        (2, 4)
     """
 
     rank: int = 5
@@ -108,7 +162,7 @@ class TemporalNMF(Model):
         return _OfChain(priors, {}, priors.keys(), self.rank)
 
     def _chain_at(self, sites: Sites) -> Any:
-        """The chain with its learned hyperparameters at these values."""
+        """Return the chain with every hyperparameter filled in, the learned ones from `sites`."""
         return self.chain._filled(sites, self._scale)
 
     def prior(self, shape: tuple[int, ...]) -> Sites:
@@ -147,6 +201,7 @@ class TemporalNMF(Model):
         return super().log_likelihood(sites, data)
 
     def check(self, X: Matrix) -> None:
+        """Raise a `DataError` as other models do, and also for uneven or unordered time labels."""
         super().check(X)
         check_gamma(self.gamma, X)
         following(X.rows, 0)
@@ -158,6 +213,7 @@ class TemporalNMF(Model):
             raise DataError("Every value is 0, which the exponential likelihood cannot describe.")
 
     def for_data(self, X: Matrix) -> Self:
+        """Return the model with `scale`, if it is left out, at the mean row total over the rank."""
         if self.scale is not None:
             return self
         total = float(np.nansum(X._stored_values, dtype=float)) or 1.0

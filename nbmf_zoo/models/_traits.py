@@ -6,7 +6,10 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Traits:
-    """What `model.traits` returns. A subclass changes some with `dataclasses.replace`.
+    """The facts about a model that do not depend on the data, as `model.traits` returns them.
+
+    Shared code reads these instead of testing a model's type. To change some in a subclass, define
+    `traits` to return `dataclasses.replace(super().traits, ...)`.
 
     Attributes:
         title: The model's name in messages and reports.
@@ -26,6 +29,13 @@ class Traits:
         function: The user's NumPyro function that the model stands for, if any. Kernels that are
             registered for that function serve the model too.
         differences: For such a function, what sets it apart from the nearest of the zoo's models.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> nz.models.DirichletMultinomial().traits.measure
+        'a probability given the totals of the rows'
+        >>> nz.models.TemporalNMF().traits.independent_rows
+        False
     """
 
     title: str

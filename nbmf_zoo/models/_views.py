@@ -1,4 +1,4 @@
-"""The views of a `Collective`: how each is declared, and their encoded data."""
+"""The views of a `Collective`: the declaration of one, and the mapping that holds them all."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -29,13 +29,27 @@ _Axes = tuple[tuple[str, str, str], ...]
 
 @dataclass(frozen=True)
 class View:
-    """One matrix of a `Collective`.
+    """One matrix of a `Collective`: the entities of its rows and columns, and its likelihood.
+
+    Views that name the same entity share that entity's factors.
 
     Attributes:
-        rows: The name of the entity that its rows are members of, such as `"patient"`.
-        columns: Likewise for its columns.
+        rows: The name of the entity that the rows are members of, such as `"patient"`.
+        columns: The name of the entity that the columns are members of. It must be another.
         likelihood: `"gaussian"`, `"bernoulli"` or `"negative_binomial"`, or a factor model with
-            options, such as `GaussianFactor(noise="column")`. That model's rank is ignored.
+            options, such as `GaussianFactor(noise="column")`. A name is replaced by its model. That
+            model's rank is ignored, and its `precision` must be left out.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> views = {
+        ...     "expression": nz.models.View("patient", "gene"),
+        ...     "response": nz.models.View("patient", "drug", "bernoulli"),
+        ... }
+        >>> type(views["response"].likelihood).__name__
+        'LogisticFactor'
+        >>> nz.models.Collective(5, views).entities
+        ('patient', 'gene', 'drug')
     """
 
     rows: str
@@ -62,7 +76,10 @@ class View:
 
 @jax.tree_util.register_pytree_node_class
 class ViewsByName(Mapping[str, View]):
-    """Hashable, and a JAX tree that keeps its order."""
+    """The views of a `Collective`, as a mapping that can be a field of a model.
+
+    Unlike a dictionary it is hashable, and as a JAX tree it keeps the order of its keys.
+    """
 
     def __init__(self, views: Mapping[str, View]) -> None:
         self._views = dict(views)
@@ -88,6 +105,7 @@ class ViewsByName(Mapping[str, View]):
 
     @classmethod
     def tree_unflatten(cls, axes: _Axes, likelihoods: Iterable[FactorModel]) -> Self:
+        """Rebuild the views without their checks, since the numbers in them may be traced."""
         views = {name: object.__new__(View) for name, *_ in axes}
         for (name, rows, columns), likelihood in zip(axes, likelihoods, strict=True):
             vars(views[name]).update(rows=rows, columns=columns, likelihood=likelihood)
