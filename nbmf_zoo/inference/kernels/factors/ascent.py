@@ -6,25 +6,33 @@ If the objective there is lower than before, the iteration is dropped and the mo
 """
 
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.distributions import expected_tables, mean_of_unit
+from nbmf_zoo.encoded.observed import Observed
+from nbmf_zoo.encoded.views import ObservedViews
 from nbmf_zoo.inference.base.contract import Optimiser
 from nbmf_zoo.inference.base.stochastic import momentum
-from nbmf_zoo.inference.kernels.factors.graph import FactorState, Moments
-from nbmf_zoo.inference.kernels.factors.likelihoods import Quadratic
-from nbmf_zoo.inference.kernels.factors.start import FactorKernel
+from nbmf_zoo.inference.kernels.factors.base import FactorKernel
+from nbmf_zoo.inference.kernels.factors.graph import Belief, FactorState, Moments, Positive
 from nbmf_zoo.models import Model
+
+_Normal = TypeVar("_Normal", Belief, Moments)
 
 
 class Climb(NamedTuple):
-    """The last two points, the objective before the later, and the iterations: kept in a row, and
-    in all.
+    """The state of an ascent.
+
+    Attributes:
+        now: The latest point.
+        before: The point before it, which gives the momentum its direction.
+        objective: The objective as the last iteration that was kept reported it.
+        streak: The number of iterations kept since one was last dropped.
+        iteration: The number of iterations in all.
     """
 
     now: FactorState
@@ -35,29 +43,42 @@ class Climb(NamedTuple):
 
 
 class FactorAscent(FactorKernel[Climb], Optimiser[Climb]):
-    def __init__(self, model: Model, data: Any, *, momentum: bool = True, **settings: Any) -> None:
+    """An optimiser whose step extrapolates the last one, and then calls the subclass's `ascend`.
+
+    Attributes:
+        momentum: Whether to extrapolate. It is an option of the method.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        data: Observed | ObservedViews,
+        *,
+        momentum: bool = True,
+        **settings: Any,
+    ) -> None:
         super().__init__(model, data, **settings)
-        # With it, a transformed row would depend on the others.
-        self.momentum = bool(momentum) and not self.fixed
+        self.momentum = bool(momentum)
 
     @abstractmethod
     def first(self, key: PRNGKeyArray, start: Sites) -> FactorState:
-        """The point at these values of the sites."""
+        """Return the point at these values of the sites."""
 
     @abstractmethod
     def ascend(
-        self, key: PRNGKeyArray, state: FactorState, iteration: Array
-    ) -> tuple[FactorState, Array]:
-        """The next point, and a value of the objective between those of this point and the next."""
+        self, key: PRNGKeyArray, state: FactorState, iteration: Float[Array, ""]
+    ) -> tuple[FactorState, Float[Array, ""]]:
+        """Return the next point, and a value between the objective at `state` and at that point."""
 
     def init(self, key: PRNGKeyArray, start: Sites) -> Climb:
         state = self.first(key, start)
         return Climb(state, state, jnp.array(-jnp.inf), jnp.zeros(()), jnp.zeros(()))
 
     def step(self, key: PRNGKeyArray, state: Climb) -> tuple[Climb, Float[Array, ""]]:
-        weight = momentum(state.streak) * self.momentum
+        # All rows keep or drop an iteration together, which would tie a new row to the others.
+        weight = momentum(state.streak) * (self.momentum and not self.rows_only)
         following, objective = self.ascend(
-            key, beyond(state.now, state.before, weight), state.iteration
+            key, extrapolated(state.now, state.before, weight), state.iteration
         )
         kept = (weight == 0) | (objective >= state.objective)
         now, objective = jax.tree.map(
@@ -65,31 +86,23 @@ class FactorAscent(FactorKernel[Climb], Optimiser[Climb]):
             (following, objective),
             (state.now, state.objective),
         )
-        return Climb(
-            now, state.now, objective, kept * (state.streak + 1), state.iteration + 1
-        ), objective
+        streak = kept * (state.streak + 1)
+        return Climb(now, state.now, objective, streak, state.iteration + 1), objective
 
     def estimate(self, state: Climb) -> Sites:
-        return self.means(state.now)
-
-    def tables(self, key: PRNGKeyArray, state: FactorState, view: str) -> Array:
-        """At the dispersion's geometric mean. At its mean, the bound could fall."""
-        geometric = jnp.exp(self.own(state, view, "dispersion").log)
-        return self.over_counts(view, lambda r, count: expected_tables(count, r), geometric)
-
-    def augment(self, key: PRNGKeyArray, values: Array, trials: Any, logit: Moments) -> Quadratic:
-        """Eq 4."""
-        return Quadratic(trials * mean_of_unit(logit.root_mean_square), values - trials / 2)
-
-    def logit(self, key: PRNGKeyArray, slope: Array, precision: Array) -> Moments:
-        return Moments(slope / precision, 1 / precision)
+        return self.graph.means(state.now)
 
 
-def beyond(now: FactorState, before: FactorState, weight: Array) -> FactorState:
-    def linear(new: Any, old: Any) -> Any:
+def extrapolated(now: FactorState, before: FactorState, weight: Float[Array, ""]) -> FactorState:
+    """Return `now` with its means moved on by `weight` times the step that led there from `before`.
+
+    Precisions and dispersions move on the log scale, so that they stay positive.
+    """
+
+    def linear(new: _Normal, old: _Normal) -> _Normal:
         return new._replace(mean=new.mean + weight * (new.mean - old.mean))
 
-    def geometric(new: Any, old: Any) -> Any:
+    def geometric(new: Positive, old: Positive) -> Positive:
         return new._replace(mean=new.mean * (new.mean / old.mean) ** weight)
 
     return FactorState(

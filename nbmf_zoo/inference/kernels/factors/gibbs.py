@@ -1,23 +1,29 @@
 """Gibbs sampling (sections 2.1, 4.1.1, 4.2.1 and 4.3), with moves along the posterior's ridges."""
 
-from typing import Any
-
 import jax
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import NoisyLogit, sample_polya_gamma, sample_tables
 from nbmf_zoo.inference.base.contract import Sampler
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.factors import ridges
-from nbmf_zoo.inference.kernels.factors.graph import FactorState, Moments, Positive
-from nbmf_zoo.inference.kernels.factors.likelihoods import Quadratic
-from nbmf_zoo.inference.kernels.factors.start import FactorKernel
+from nbmf_zoo.inference.kernels.factors.base import FactorKernel
+from nbmf_zoo.inference.kernels.factors.conditional import Conditional
+from nbmf_zoo.inference.kernels.factors.gammas import draw_gammas, gamma_conditionals
+from nbmf_zoo.inference.kernels.factors.graph import (
+    FactorState,
+    Moments,
+    PerCell,
+    PerLine,
+    Positive,
+)
+from nbmf_zoo.inference.kernels.factors.likelihoods import Likelihood, Quadratic, as_quadratics
 from nbmf_zoo.models import Collective, GaussianFactor, LogisticFactor, NegBinomialFactor
 
 # Given ω, the factors' conditional is narrower than their posterior and leans toward their last
-# values. Overshooting makes up for that. More would slow the mixing of their squares.
+# values. Overshooting makes up for that. A larger value would slow the mixing of their squares.
 _REFLECTION = 0.4
 
 
@@ -26,59 +32,80 @@ _REFLECTION = 0.4
 @register(NegBinomialFactor, "gibbs")
 @register(Collective, "gibbs")
 class FactorGibbs(FactorKernel[FactorState], Sampler[FactorState]):
+    """The paper's Gibbs sampler, for every likelihood.
+
+    A sweep draws the precisions and dispersions, then ω and any explicit logits, and then each
+    entity's vectors. The order matters, since the dispersions' conditional has ω integrated out.
+    The moves from `ridges` and the overrelaxation are not in the paper, and only speed up mixing.
+    """
+
     splits = True
 
     def init(self, key: PRNGKeyArray, start: Sites) -> FactorState:
-        state = self.unpack(start)
-        for i, view in enumerate(self.noisy_views):
+        """Return the state at `start`, with any explicit logits drawn given the data."""
+        state = self.graph.unpack(start)
+        noisy = [one for one in self.likelihoods.values() if one.has_explicit_noise]
+        for i, likelihood in enumerate(noisy):
+            view, cells = likelihood.view, likelihood.cells
             logit = NoisyLogit(
-                self.predictor(state.beliefs, view).mean,
-                self.at_cells(state, view, "noise_precision"),
-                *(
-                    self.cells(view).mask * x
-                    for x in (self.cells(view).values, self.trials(state, view))
-                ),
+                self.graph.predictor(state, view).mean,
+                likelihood.at_cells(state, "noise_precision"),
+                *(cells.mask * x for x in (cells.values, likelihood.trials(state))),
             )
-            state.logits[view] = Moments(
-                logit.sample(self.cells(view).rows.key(jax.random.fold_in(key, i)))
-            )
+            state.logits[view] = Moments(logit.sample(cells.rows.key(jax.random.fold_in(key, i))))
         return state
 
     def step(self, key: PRNGKeyArray, state: FactorState) -> FactorState:
-        keys = jax.random.split(key, 6)
-        predictors = self.predictors(state)
-        # Precisions use the sampled factors: the shortcut of section 2.1 is no valid sampler.
-        drawn = self.draw_positives(keys[0], self.gamma_conditionals(keys[1], state, predictors))
+        graph, likelihoods, keys = self.graph, self.likelihoods, jax.random.split(key, 6)
+        predictors = graph.predictors(state)
+
+        # The precisions use the sampled factors. Section 2.1 suggests their conditional moments
+        # instead, but that is not a valid sampler.
+        gammas = gamma_conditionals(graph, likelihoods, keys[1], state, predictors, draw_tables)
+        drawn = draw_gammas(graph, keys[0], gammas)
         state = state._replace(positives={name: Positive(value) for name, value in drawn.items()})
-        state, predictors = ridges.trade_dispersions(self, keys[2], state, predictors)
-        state, quadratics = self.quadratics(keys[3], state, predictors)
-        for i, entity in enumerate(self.free):
-            own_key = self.members(entity).key(jax.random.fold_in(keys[4], i))
+        state, predictors = ridges.trade_dispersions(likelihoods, keys[2], state, predictors)
+
+        state, quadratics = as_quadratics(
+            likelihoods, keys[3], state, predictors, self.augment, draw_logits
+        )
+
+        for i, entity in enumerate(graph.free):
+            own_key = graph.members(entity).key(jax.random.fold_in(keys[4], i))
             noise = jax.random.normal(own_key, state.beliefs[entity].mean.shape)
-            augmented = any(self.has_logits(view) for view, _ in self.touching(entity))
-            conditional = self.conditional(state, quadratics, entity)
+            augmented = any(likelihoods[view].has_logits for view, _ in graph.touching(entity))
+            conditional = Conditional(graph, state, quadratics, entity)
             state = state.believing(entity, conditional.overrelaxed(noise, augmented * _REFLECTION))
-        return state if self.fixed else ridges.move_factors(self, keys[5], state)
+        return ridges.move_factors(graph, keys[5], state)
 
     def draw(self, key: PRNGKeyArray, state: FactorState) -> Sites:
-        """Given the other factors only the average is wanted, and a conditional mean is steady."""
-        if self.fixed:
-            predictors = self.predictors(state)
-            state, quadratics = self.quadratics(key, state, predictors)
-            for entity in self.free:
-                state = state.believing(entity, self.conditional(state, quadratics, entity).mean())
-        return self.means(state)
+        """Return the sites. New rows get their conditional means in place of their values.
 
-    def tables(self, key: PRNGKeyArray, state: FactorState, view: str) -> Array:
-        cells, dispersions = self.cells(view), self.at_cells(state, view, "dispersion")
-        return cells.sum(
-            self.sides(view)["dispersion"], sample_tables(key, cells.values, dispersions)
-        )
+        `transform` wants only the average over draws, and the means reach it with less noise.
+        """
+        graph = self.graph
+        if self.rows_only:
+            state, quadratics = as_quadratics(
+                self.likelihoods, key, state, graph.predictors(state), self.augment, draw_logits
+            )
+            for entity in graph.free:
+                conditional = Conditional(graph, state, quadratics, entity)
+                state = state.believing(entity, conditional.mean())
+        return graph.means(state)
 
-    def augment(self, key: PRNGKeyArray, values: Array, trials: Any, logit: Moments) -> Quadratic:
+    def augment(
+        self, key: PRNGKeyArray, values: PerCell, trials: PerCell | float, logit: Moments
+    ) -> Quadratic:
+        """Return a draw of `ω ~ PG(b, ψ)` for each cell, with `κ = x − b / 2` (section 4.1.1)."""
         return Quadratic(sample_polya_gamma(key, trials, logit.mean), values - trials / 2)
 
-    def logit(self, key: PRNGKeyArray, slope: Array, precision: Array) -> Moments:
-        return Moments(
-            slope / precision + jax.random.normal(key, slope.shape) * lax.rsqrt(precision)
-        )
+
+def draw_tables(likelihood: Likelihood, key: PRNGKeyArray, state: FactorState) -> PerLine:
+    """Draw each cell's tables from CRT(x, r), and return their sum by dispersion (section 4.3)."""
+    cells, dispersions = likelihood.cells, likelihood.at_cells(state, "dispersion")
+    return cells.sum(likelihood.sides["dispersion"], sample_tables(key, cells.values, dispersions))
+
+
+def draw_logits(key: PRNGKeyArray, slope: PerCell, precision: PerCell) -> Moments:
+    """Return a draw of the explicit logits from their normal conditional (section 4.2.1)."""
+    return Moments(slope / precision + jax.random.normal(key, slope.shape) * lax.rsqrt(precision))

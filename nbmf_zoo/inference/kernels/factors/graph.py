@@ -1,10 +1,18 @@
-"""Entities joined by matrices. A single matrix has two: its rows and its columns.
+"""A factor model as a graph of entities joined by matrices, and the state that lives on it.
 
-Each member of an entity has one vector: its factors, and then its biases. A cell's predictor is
-the dot product of that vector, followed by a 1, with the other side's `design`.
+An entity is a set of members, such as the users or the items, and a view is a matrix between two
+entities (section 4.4). A model of one matrix has the entities `scores` and `loadings`, whose
+members are the rows and the columns, and the view `obs`. A side is `ROWS` or `COLUMNS` of a view.
+
+Each member has one vector: its factors, followed by its bias in each view that gives it one. The
+length of that vector is the entity's width. A cell's predictor, the paper's ψ, is the dot product
+of one member's vector, followed by a 1, with the `design` of the other member.
+
+Pickles name the state's classes by this module, so they keep their place, names and fields.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,112 +23,214 @@ from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.observed import ROWS, Observed
 from nbmf_zoo.encoded.rows import Rows
-from nbmf_zoo.inference.base.contract import State
-from nbmf_zoo.inference.base.row_kernel import RowKernel
-from nbmf_zoo.models import AXES, Link
+from nbmf_zoo.encoded.views import ObservedViews
+from nbmf_zoo.models import (
+    AXES,
+    Collective,
+    GaussianFactor,
+    Link,
+    LogisticFactor,
+    NegBinomialFactor,
+)
+
+NormalFactorModel = GaussianFactor | LogisticFactor | NegBinomialFactor | Collective
+
+# A number for each cell of a view: an array that broadcasts to `Observed.values`, which is a matrix
+# or a list of cells.
+PerCell = Float[Array, "*#cells"]
+# A number for each row, column or component, or a scalar that stands for them all.
+PerLine = Float[Array, "*#lines"]
 
 
 class Belief(NamedTuple):
-    """The vectors of an entity's members: values, or independent normals.
+    """The vectors of an entity's members: plain values, or a normal distribution for each member.
 
     Attributes:
-        spread: `None` for values; the variances; or the covariance matrices, one for all or each.
-        log_volume: Half the log determinant of the covariance of them all.
+        mean: The values, or the means.
+        spread: `None` for values. Otherwise the variances of independent entries (two axes), or
+            covariance matrices (three axes), of which one may stand for all the members.
+        log_volume: Half the log determinant of the joint covariance of all the members. This is
+            their entropy, but for a constant.
     """
 
     mean: Float[Array, "members width"]
-    spread: Array | None = None
-    log_volume: Array | None = None
+    spread: Float[Array, "#members width ..."] | None = None
+    log_volume: Float[Array, ""] | None = None
 
     @property
-    def variances(self) -> Array | float:
+    def variances(self) -> Float[Array, "#members width"] | float:
         if self.spread is None:
             return 0.0
         return self.spread if self.spread.ndim == 2 else jnp.diagonal(self.spread, 0, 1, 2)
 
     def pairs(self) -> Float[Array, "members width width"]:
-        """The expected outer products."""
+        """Return the expected outer product of each member's vector with itself."""
         outer = self.mean[:, :, None] * self.mean[:, None]
         if self.spread is not None and self.spread.ndim == 2:
             return outer + self.spread[..., None] * jnp.eye(self.spread.shape[1])
         return outer if self.spread is None else outer + self.spread
 
-    def mapped(self, selection: np.ndarray, constant: np.ndarray) -> "Belief":
-        """That of `vector @ selection + constant`, where `selection` only moves entries."""
+    def mapped(
+        self, selection: Float[np.ndarray, "width new"], constant: Float[np.ndarray, " new"]
+    ) -> "Belief":
+        """Return the belief about `vector @ selection + constant`.
+
+        `selection` may only move or drop entries, so that independent ones stay independent.
+        """
         chosen, spread = jnp.asarray(selection, self.mean.dtype), self.spread
         if spread is not None:
             spread = matmul(spread if spread.ndim == 2 else matmul(chosen.T, spread), chosen)
         return Belief(matmul(self.mean, chosen) + constant, spread)
 
+    def with_one(self) -> "Belief":
+        """Return the belief about each vector followed by a constant 1."""
+        width = self.mean.shape[1]
+        return self.mapped(np.eye(width, width + 1), np.eye(width + 1)[-1])
+
 
 class Positive(NamedTuple):
-    """A precision or a dispersion: a value, or a Gamma distribution of this mean and `shape`."""
+    """A precision or a dispersion: a plain value, or a Gamma distribution.
 
-    mean: Array
-    shape: Array | None = None
+    Attributes:
+        mean: The value, or the distribution's mean.
+        shape: `None` for a value, and otherwise the distribution's shape parameter.
+    """
+
+    mean: PerLine
+    shape: PerLine | None = None
 
     @property
-    def rate(self) -> Array:
+    def rate(self) -> PerLine:
         return jnp.asarray(self.shape) / self.mean
 
     @property
-    def log(self) -> Array:
+    def log(self) -> PerLine:
         """The expected logarithm."""
         slack = 0 if self.shape is None else digamma(self.shape) - jnp.log(self.shape)
         return jnp.log(self.mean) + slack
 
 
 class Moments(NamedTuple):
-    """A quantity per cell. A value has no `spread`."""
+    """The mean and the variance of a quantity in each cell. A plain value has no `spread`."""
 
-    mean: Array
-    spread: Array | None = None
+    mean: PerCell
+    spread: PerCell | None = None
 
     @property
-    def variance(self) -> Array | float:
+    def variance(self) -> PerCell | float:
         return 0.0 if self.spread is None else self.spread
 
     @property
-    def root_mean_square(self) -> Array:
+    def root_mean_square(self) -> PerCell:
         return jnp.abs(self.mean) if self.spread is None else jnp.sqrt(self.mean**2 + self.spread)
 
 
 class FactorState(NamedTuple):
-    """By factor site, by learned site, and by view with explicit noise."""
+    """Everything that is inferred: values for `gibbs` and `ml`, and distributions for `vb`.
+
+    Attributes:
+        beliefs: The vectors of every entity, held ones included.
+        positives: The precisions and dispersions that are learned, by site.
+        logits: The cells' own logits, for each view with explicit noise (section 4.2).
+    """
 
     beliefs: dict[str, Belief]
     positives: dict[str, Positive]
     logits: dict[str, Moments]
 
     def believing(self, entity: str, belief: Belief) -> "FactorState":
+        """Return a copy in which this entity has a new belief."""
         return self._replace(beliefs={**self.beliefs, entity: belief})
 
 
-class GraphKernel(RowKernel[State]):
-    """An entity goes by the name of its factors' site."""
+@dataclass(frozen=True)
+class Graph:
+    """The entities and views of a model on its data, with the priors of the members' vectors.
 
-    model: Any
+    An entity goes by the name of the site that holds its factors.
+
+    Attributes:
+        model: The model, which declares the entities and the views.
+        data: The observed cells of each view.
+        fixed: The sites that are held, with their values.
+        rows: The rows in hand, which are only some of them on a device or in a stream.
+    """
+
+    model: NormalFactorModel
+    data: Observed | ObservedViews
+    fixed: Sites
+    rows: Rows
 
     @property
     def links(self) -> dict[str, Link]:
+        """Each view's likelihood and its two entities."""
         return self.model._links
 
     @property
+    def relevances(self) -> dict[str, str | None]:
+        """For each entity, the site of its precisions alpha, or `None` if they are all 1."""
+        return self.model._relevances
+
+    @property
     def free(self) -> list[str]:
-        return [entity for entity in self.model._relevances if entity not in self.fixed]
+        """The entities whose vectors are to be updated."""
+        return [entity for entity in self.relevances if entity not in self.fixed]
+
+    @property
+    def held(self) -> list[str]:
+        """The entities whose vectors are in `fixed`."""
+        return [entity for entity in self.relevances if entity in self.fixed]
+
+    @property
+    def known(self) -> Sites:
+        """The values that do not move: the given hyperparameters, and the sites in `fixed`."""
+        return {**self.model.hyperparameters.given(), **self.fixed}
+
+    @property
+    def positives_by_row(self) -> set[str]:
+        """The precisions and dispersions with a value for each row, if only some rows are in hand.
+
+        Such a site differs between devices or blocks, whereas the others are the same everywhere.
+        """
+        return {
+            link.prefix + name
+            for view, link in self.links.items()
+            for name, side in self.sides(view).items()
+            if side == ROWS and self.cells(view).rows.partial
+        }
 
     def cells(self, view: str) -> Observed:
         return self.data.views[view]
 
+    def sides(self, view: str) -> dict[str, int | None]:
+        """Return the side along which a view's `noise_precision` and `dispersion` vary.
+
+        The side is `None` if all cells share one value. A name that the view lacks is left out.
+        """
+        return self.links[view].likelihood._per_line()
+
     def touching(self, entity: str) -> list[tuple[str, int]]:
-        """The views in which it takes part, and on which side."""
+        """Return each view in which the entity takes part, with the side that it is on."""
         links = self.links.items()
         return [
             (view, link.factors.index(entity)) for view, link in links if entity in link.factors
         ]
 
+    def opposite(self, view: str, side: int) -> str:
+        """Return the entity on the other side of the view."""
+        return self.links[view].factors[1 - side]
+
+    def members(self, entity: str) -> Rows:
+        """Return the entity's members in hand, through which to sum over all of them."""
+        view, side = self.touching(entity)[0]
+        return self.cells(view).lines(side)
+
+    def size(self, entity: str) -> Float[Array, ""] | int:
+        """Return the number of the entity's members in the whole data."""
+        return self.members(entity).count
+
     def biases(self, entity: str) -> dict[tuple[str, int], str]:
-        """The sites at the end of its vectors, by view and side."""
+        """Return the sites of the biases that end the entity's vectors, by view and side."""
         return {
             (view, side): f"{self.links[view].prefix}{AXES[side]}_bias"
             for view, side in self.touching(entity)
@@ -128,28 +238,25 @@ class GraphKernel(RowKernel[State]):
         }
 
     def bias_slot(self, view: str, side: int) -> int | None:
-        """Where in the vectors of that side its bias lies."""
+        """Return the index of this view's bias in the vectors of that side, if they have one."""
         places = list(self.biases(self.links[view].factors[side]))
         return self.model.rank + places.index((view, side)) if (view, side) in places else None
 
-    def members(self, entity: str) -> Rows:
-        """Those in hand."""
-        view, side = self.touching(entity)[0]
-        return self.cells(view).lines(side)
-
-    def size(self, entity: str) -> Any:
-        return self.members(entity).count
-
     def positive(self, state: FactorState, name: str | None) -> Positive:
+        """Return a precision or a dispersion, learned or known. `None` gives a 1 per component."""
         if name is None:
             return Positive(jnp.ones(self.model.rank))
         return state.positives[name] if name in state.positives else Positive(self.known[name])
 
-    def precision_slots(self, entity: str) -> list[tuple[str | None, Any]]:
-        """The sites of its vectors' precisions, each with the entries that it governs."""
+    def precision_slots(self, entity: str) -> list[tuple[str | None, slice | int]]:
+        """Return the sites of the entity's prior precisions, each with the entries it governs."""
         rank, biases = self.model.rank, self.biases(entity).values()
         of_biases = [(f"{name}_precision", slot) for slot, name in enumerate(biases, start=rank)]
-        return [(self.model._relevances[entity], slice(rank)), *of_biases]
+        return [(self.relevances[entity], slice(rank)), *of_biases]
+
+    def learns_precision(self, state: FactorState, entity: str) -> bool:
+        """Return whether any of the entity's prior precisions is learned."""
+        return any(name in state.positives for name, _ in self.precision_slots(entity))
 
     def prior_mean(self, entity: str) -> Float[Array, " width"]:
         means = [self.links[view].likelihood._bias_mean(side) for view, side in self.biases(entity)]
@@ -161,14 +268,18 @@ class GraphKernel(RowKernel[State]):
         )
 
     def squares(self, state: FactorState, entity: str) -> Float[Array, " width"]:
-        """Each entry's expected squared distance from its prior mean, summed over the members."""
+        """Return each entry's expected squared distance from its prior mean, over all members."""
         belief = state.beliefs[entity]
         squares = (belief.mean - self.prior_mean(entity)) ** 2 + belief.variances
         return self.members(entity).sum(squares)
 
-    def design(self, beliefs: dict[str, Belief], view: str, side: int) -> Belief:
-        """For each member opposite, what this side's vector and its 1 are multiplied by."""
-        own, other = (beliefs[self.links[view].factors[s]] for s in (side, 1 - side))
+    def design(self, state: FactorState, view: str, side: int) -> Belief:
+        """Return, for each member opposite, what multiplies a vector of this side and its 1.
+
+        The factors meet that member's factors, this side's bias in the view meets a 1, its biases
+        in other views meet a 0, and the final 1 meets that member's bias.
+        """
+        own, other = (state.beliefs[self.links[view].factors[s]] for s in (side, 1 - side))
         width, rank = own.mean.shape[1], self.model.rank
         selection, constant = np.zeros((other.mean.shape[1], width + 1)), np.zeros(width + 1)
         selection[range(rank), range(rank)] = 1
@@ -178,12 +289,14 @@ class GraphKernel(RowKernel[State]):
             selection[slot, width] = 1
         return other.mapped(selection, constant)
 
-    def predictor(self, beliefs: dict[str, Belief], view: str) -> Moments:
-        own, other = (
-            with_one(beliefs[self.links[view].factors[ROWS]]),
-            self.design(beliefs, view, ROWS),
-        )
-        cells = self.cells(view)
+    def predictor(self, state: FactorState, view: str) -> Moments:
+        """Return the mean and the variance of ψ in each cell of a view (section 4.1.2).
+
+        For a row of mean μ and covariance Σ, and a column of mean m and covariance S, the variance
+        is `μ S μᵀ + m Σ mᵀ + tr(Σ S)`. It is computed as one dot product of longer vectors.
+        """
+        own = state.beliefs[self.links[view].factors[ROWS]].with_one()
+        other, cells = self.design(state, view, ROWS), self.cells(view)
         mean = cells.product(ROWS, own.mean, other.mean)
         if own.spread is None or other.spread is None:
             return Moments(mean)
@@ -193,40 +306,45 @@ class GraphKernel(RowKernel[State]):
             left, right = [own.pairs(), own.spread], [other.spread, Belief(other.mean).pairs()]
         return Moments(mean, jnp.maximum(cells.product(ROWS, _joined(left), _joined(right)), 0))
 
+    def predictors(self, state: FactorState) -> dict[str, Moments]:
+        return {view: self.predictor(state, view) for view in self.links}
+
     def vectors(self, entity: str, sites: Sites) -> Float[Array, "members width"]:
+        """Return the entity's vectors, put together from the sites of its factors and biases."""
         biases = (sites[name] for name in self.biases(entity).values())
-        return jnp.column_stack([_by_member(entity, sites[entity]), *biases])
+        return jnp.column_stack([by_member(entity, sites[entity]), *biases])
 
     def unpack(self, start: Sites) -> FactorState:
-        sites = {**start, **self.known}
-        beliefs = {name: Belief(self.vectors(name, sites)) for name in self.model._relevances}
-        learned = [name for name in self.model.hyperpriors() if name not in self.known]
+        """Return a state of plain values, without logits. Known values override `start`."""
+        known = self.known
+        sites = {**start, **known}
+        beliefs = {entity: Belief(self.vectors(entity, sites)) for entity in self.relevances}
+        learned = [name for name in self.model.hyperpriors() if name not in known]
         return FactorState(beliefs, {n: Positive(sites[n]) for n in learned if n in sites}, {})
 
     def pack(self, vectors: dict[str, Array], positives: Sites) -> Sites:
-        sites, rank = dict(positives), self.model.rank
+        """Return the sites: the held ones, `positives`, and those in the free entities' vectors."""
+        sites, rank = {**self.fixed, **positives}, self.model.rank
         for entity in self.free:
-            sites[entity] = _by_member(entity, vectors[entity][:, :rank])
+            sites[entity] = by_member(entity, vectors[entity][:, :rank])
             sites.update(
                 zip(self.biases(entity).values(), vectors[entity][:, rank:].T, strict=True)
             )
         return sites
 
     def means(self, state: FactorState) -> Sites:
+        """Return the state's values or means, by site."""
         return self.pack(
             {entity: belief.mean for entity, belief in state.beliefs.items()},
             {name: positive.mean for name, positive in state.positives.items()},
         )
 
 
-def with_one(belief: Belief) -> Belief:
-    width = belief.mean.shape[1]
-    return belief.mapped(np.eye(width, width + 1), np.eye(width + 1)[-1])
+def by_member(entity: str, factors: Float[Array, "_ _"]) -> Float[Array, "_ _"]:
+    """Turn a factor site into members × components, or back. Only `loadings` is stored turned."""
+    return factors.T if entity == "loadings" else factors
 
 
-def _by_member(site: str, values: Array) -> Array:
-    return values.T if site == "loadings" else values
-
-
-def _joined(parts: list[Array]) -> Array:
+def _joined(parts: list[Array]) -> Float[Array, "members entries"]:
+    """Return each member's parts flattened and end to end."""
     return jnp.hstack([part.reshape(len(part), -1) for part in jnp.broadcast_arrays(*parts)])

@@ -1,58 +1,105 @@
-"""Each likelihood as a precision and a target per cell, and the Gamma conditionals."""
+"""The likelihood of each view, and its reduction to a quadratic in the cells' predictors.
 
-from abc import abstractmethod
-from typing import Any, NamedTuple
+A Gaussian likelihood is such a quadratic already. The Bernoulli and the negative binomial are
+proportional to `exp(x ψ) / (1 + exp(ψ))^b`, which becomes one given a Pólya-Gamma variable ω
+(Eq 2). So the factors have the same update under every likelihood.
+
+Sampling and mean-field inference differ only in whether they draw a variable or take its
+expectation. The functions here are therefore handed that step by the kernel.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 from scipy.special import gammaln
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Cells
-from nbmf_zoo.distributions import log_gamma_ratio, positive_exp
-from nbmf_zoo.encoded.observed import ROWS, Observed
+from nbmf_zoo.distributions import log_gamma_ratio
+from nbmf_zoo.encoded.observed import Observed
 from nbmf_zoo.encoded.sparse import Entries
-from nbmf_zoo.inference.base.contract import State
-from nbmf_zoo.inference.kernels.factors.graph import FactorState, GraphKernel, Moments, Positive
-from nbmf_zoo.models import Model
+from nbmf_zoo.inference.kernels.factors.graph import (
+    FactorState,
+    Graph,
+    Moments,
+    PerCell,
+    PerLine,
+    Positive,
+)
 
 
 class Quadratic(NamedTuple):
     """Each cell adds `slope ψ − precision ψ² / 2` to the log density of its predictor ψ.
 
-    These are the paper's κ and ω, or τ x and τ. Both are 0 for a missing cell.
+    Attributes:
+        precision: The paper's ω, or τ under normal noise.
+        slope: The paper's κ, or τ x under normal noise.
     """
 
-    precision: Array
-    slope: Array
+    precision: PerCell
+    slope: PerCell
+
+
+# From a key, the cells' values x, their trials b and their logits, to ω and κ.
+Augment = Callable[[PRNGKeyArray, Array, Array | float, Moments], Quadratic]
+# From a key, and the slope and precision of the explicit logits' conditional, to those logits.
+UpdateLogits = Callable[[PRNGKeyArray, Array, Array], Moments]
+# From the cells' values x, their trials b and their logits, to a bound like `logit_bound`.
+LogitBound = Callable[[Array, Array | float, Moments], Array]
+# From dispersions and counts, to a term for each pair.
+OfCount = Callable[[Array, Array], Array]
+
+
+def log_one_plus_exp(logit: Moments) -> PerCell:
+    """Return `log(1 + exp(ψ))` for a value, and an upper bound on its expectation otherwise.
+
+    The bound is the one that the best q(ω) gives: `E ψ / 2 + log(2 cosh(η / 2))`, with η² = E ψ².
+    """
+    size = logit.root_mean_square
+    return (logit.mean + size) / 2 + jnp.log1p(jnp.exp(-size))
+
+
+def logit_bound(values: PerCell, trials: PerCell | float, logit: Moments) -> PerCell:
+    """Return `x ψ − b log(1 + exp(ψ))` for a value, and a lower bound on its expectation otherwise.
+
+    It is computed as two terms of the same sign, so that nothing cancels where ψ is large.
+    """
+    ones, zeros = log_one_plus_exp(logit._replace(mean=-logit.mean)), log_one_plus_exp(logit)
+    return -values * ones - (trials - values) * zeros
 
 
 class DistinctCounts(NamedTuple):
-    """The counts of a view, each listed once per dispersion, which spares most Gamma functions.
+    """The non-zero counts of a view, each listed once for each dispersion under which it occurs.
+
+    Counts repeat a great deal, so a sum over this list needs far fewer Gamma functions than a sum
+    over the cells.
 
     Attributes:
-        lines: The dispersion that a count belongs to.
-        times: How often it occurs there.
+        lines: The index of the dispersion that each entry belongs to.
+        counts: Each entry's count.
+        times: How many cells have that count and that dispersion. It is 0 for padding.
+        log_factorials: The sum of `log x!` over the cells.
     """
 
-    lines: Array
-    counts: Array
-    times: Array
-    log_factorials: Array
+    lines: Int[Array, " entries"]
+    counts: Float[Array, " entries"]
+    times: Float[Array, " entries"]
+    log_factorials: Float[Array, ""]
 
     @classmethod
     def of(cls, cells: Observed, side: int | None) -> "DistinctCounts":
+        """List the counts on the host. The dispersion varies along `side`, or is shared."""
         values = np.asarray(cells.values)
         found = np.nonzero(values)
-        lines = (
-            0
-            if side is None
-            else found[side]
-            if values.ndim == 2
-            else np.asarray(cells.at[side])[found]
-        )
+        lines: np.ndarray | int = 0
+        if side is not None:
+            lines = found[side] if values.ndim == 2 else np.asarray(cells.at[side])[found]
+        # As one complex number, a pair of line and count can be sorted and compared at once.
         pairs, times = np.unique(lines + 1j * values[found].astype(float), return_counts=True)
         listed, weights = (
             Entries.of(Cells(pairs.real, times, v), cells.rows.streamed)
@@ -61,191 +108,151 @@ class DistinctCounts(NamedTuple):
         constant = np.asarray((times * gammaln(pairs.imag + 1)).sum(), values.dtype)
         return cls(listed.rows, listed.values, weights.values, jax.device_put(constant))
 
-    def sum(self, of_count: Any, dispersion: Array) -> Array:
-        """`of_count(dispersion, count)`, summed for each dispersion."""
+    def sum(self, of_count: OfCount, dispersion: PerLine) -> PerLine:
+        """Return `of_count(dispersion, count)`, summed over each dispersion's non-zero cells."""
         terms = self.times * of_count(dispersion.ravel()[self.lines], self.counts)
         return jax.ops.segment_sum(terms, self.lines, dispersion.size).reshape(dispersion.shape)
 
 
-class LikelihoodKernel(GraphKernel[State]):
-    """The updates that sampling and mean-field inference share. They differ in the last three
-    methods, which draw or take an expectation.
+@dataclass(frozen=True)
+class Likelihood:
+    """The terms that the cells of one view add to the log density.
+
+    Attributes:
+        graph: The graph that the view is part of.
+        view: The view's name.
+        distinct: The distinct counts of every negative binomial view, by name.
     """
 
-    def __init__(self, model: Model, data: Any, **settings: Any) -> None:
-        super().__init__(model, data, **settings)
-        self.distinct = {
-            view: DistinctCounts.of(self.cells(view), self.sides(view)["dispersion"])
-            for view in self.links
-            if "dispersion" in self.sides(view)
-        }
-
-    def sides(self, view: str) -> dict[str, int | None]:
-        return self.links[view].likelihood._per_line()
-
-    def has_logits(self, view: str) -> bool:
-        return self.links[view].likelihood._has_logits
+    graph: Graph
+    view: str
+    distinct: dict[str, DistinctCounts]
 
     @property
-    def noisy_views(self) -> list[str]:
-        return [v for v in self.links if self.has_logits(v) and "noise_precision" in self.sides(v)]
+    def cells(self) -> Observed:
+        return self.graph.cells(self.view)
 
     @property
-    def by_row(self) -> set[str]:
-        """The precisions and dispersions that go with the rows, where only some are in hand."""
-        return {
-            link.prefix + name
-            for view, link in self.links.items()
-            for name, side in self.sides(view).items()
-            if side == ROWS and self.cells(view).rows.partial
-        }
+    def sides(self) -> dict[str, int | None]:
+        """The side along which `noise_precision` and `dispersion` vary, where the view has them."""
+        return self.graph.sides(self.view)
 
-    def predictors(self, state: FactorState) -> dict[str, Moments]:
-        return {view: self.predictor(state.beliefs, view) for view in self.links}
+    @property
+    def has_logits(self) -> bool:
+        """Whether the cells are Bernoulli or negative binomial, and so need ω."""
+        return self.graph.links[self.view].likelihood._has_logits
 
-    def over_counts(self, view: str, of_count: Any, dispersion: Array) -> Array:
-        """`of_count(dispersion, count)`, summed for each dispersion."""
-        sums = self.distinct[view].sum(of_count, dispersion)
-        return self.cells(view).joined(self.sides(view)["dispersion"], sums)
+    @property
+    def has_explicit_noise(self) -> bool:
+        """Whether each cell has a logit of its own, normal about its predictor (section 4.2)."""
+        return self.has_logits and "noise_precision" in self.sides
 
-    def draw_positives(self, key: PRNGKeyArray, gammas: dict[str, tuple[Array, Array]]) -> Sites:
-        """From their shapes and rates."""
-        own = [name for name in gammas if name in self.by_row]
-        shared = [name for name in gammas if name not in own]
-        logs = self.rows.log_gammas(
-            key, *([gammas[n][0] for n in names] for names in (own, shared))
-        )
-        return {
-            name: positive_exp(log - jnp.log(gammas[name][1]))
-            for name, log in zip(own + shared, logs, strict=True)
-        }
+    def site(self, name: str) -> str:
+        """Return the model's name for this view's `noise_precision` or `dispersion`."""
+        return self.graph.links[self.view].prefix + name
 
-    def own(self, state: FactorState, view: str, name: str) -> Positive:
-        return self.positive(state, self.links[view].prefix + name)
+    def positive(self, state: FactorState, name: str) -> Positive:
+        """Return this view's `noise_precision` or `dispersion`, learned or known."""
+        return self.graph.positive(state, self.site(name))
 
-    def at_cells(self, state: FactorState, view: str, name: str) -> Array:
-        return self.cells(view).spread(self.sides(view)[name], self.own(state, view, name).mean)
+    def at_cells(self, state: FactorState, name: str) -> PerCell:
+        """Return the value or mean of `noise_precision` or `dispersion` in each cell."""
+        return self.cells.spread(self.sides[name], self.positive(state, name).mean)
 
-    def trials(self, state: FactorState, view: str) -> Any:
-        """The paper's b."""
-        if "dispersion" not in self.sides(view):
+    def trials(self, state: FactorState) -> PerCell | float:
+        """Return the paper's b: 1 for a Bernoulli cell, and x + r for a negative binomial one."""
+        if "dispersion" not in self.sides:
             return 1.0
-        return self.cells(view).values + self.at_cells(state, view, "dispersion")
+        return self.cells.values + self.at_cells(state, "dispersion")
 
-    def squared_noise(self, state: FactorState, view: str, predictor: Moments) -> Array:
-        target = state.logits.get(view, Moments(self.cells(view).values))
+    def logit(self, state: FactorState, predictor: Moments) -> Moments:
+        """Return the cells' logits: their own under explicit noise, and otherwise the predictor."""
+        return state.logits.get(self.view, predictor)
+
+    def squared_noise(self, state: FactorState, predictor: Moments) -> PerCell:
+        """Return the expected squared distance of each value, or explicit logit, from ψ."""
+        target = state.logits.get(self.view, Moments(self.cells.values))
         return (target.mean - predictor.mean) ** 2 + target.variance + predictor.variance
 
-    def gamma_conditionals(
-        self, key: PRNGKeyArray, state: FactorState, predictors: dict[str, Moments]
-    ) -> dict[str, tuple[Array, Array]]:
-        """The shape and the rate of each learned site. Given the rest they are independent.
+    def over_counts(self, of_count: OfCount, dispersion: PerLine) -> PerLine:
+        """Return `of_count(dispersion, count)`, summed over each dispersion's non-zero cells.
 
-        The dispersions' have ω integrated out, so ω must come after them.
+        The sum takes in the rows that are not in hand.
         """
-        found: dict[Any, tuple[Any, Any]] = {}
-        for entity in self.free:
-            squares = self.squares(state, entity)
-            for name, slot in self.precision_slots(entity):
-                found[name] = self.size(entity) / 2, squares[slot] / 2
-        for i, (view, predictor) in enumerate(predictors.items()):
-            cells, sides, prefix = self.cells(view), self.sides(view), self.links[view].prefix
-            if (name := f"{prefix}noise_precision") in state.positives:
-                side, squares = sides["noise_precision"], self.squared_noise(state, view, predictor)
-                found[name] = cells.count(side) / 2, cells.sum(side, squares) / 2
-            if (name := f"{prefix}dispersion") in state.positives:
-                softplus = log_one_plus_exp(state.logits.get(view, predictor))
-                tables = self.tables(cells.rows.key(jax.random.fold_in(key, i)), state, view)
-                found[name] = tables, cells.sum(sides["dispersion"], softplus)
-        priors = self.model.hyperpriors()
-        return {
-            name: tuple(
-                jnp.broadcast_arrays(priors[name].concentration + shape, priors[name].rate + rate)
-            )  # type: ignore[misc]
-            for name, (shape, rate) in found.items()
-            if name in state.positives
-        }
+        sums = self.distinct[self.view].sum(of_count, dispersion)
+        return self.cells.joined(self.sides["dispersion"], sums)
 
-    def quadratics(
-        self, key: PRNGKeyArray, state: FactorState, predictors: dict[str, Moments]
-    ) -> tuple[FactorState, dict[str, Quadratic]]:
-        """Update ω and any explicit logits, after which every view is as good as Gaussian."""
-        found, logits = {}, dict(state.logits)
-        for i, (view, predictor) in enumerate(predictors.items()):
-            cells = self.cells(view)
-            keys = jax.random.split(cells.rows.key(jax.random.fold_in(key, i)))
-            if self.has_logits(view):
-                logit = logits.get(view, predictor)
-                precision, slope = self.augment(
-                    keys[0], cells.values, self.trials(state, view), logit
-                )
-            if "noise_precision" in self.sides(view):
-                noise, target = self.at_cells(state, view, "noise_precision"), cells.values
-                if view in logits:
-                    logits[view] = self.logit(
-                        keys[1], slope + noise * predictor.mean, precision + noise
-                    )
-                    target = logits[view].mean
-                precision, slope = noise, noise * target
-            found[view] = Quadratic(cells.mask * precision, cells.mask * slope)
-        return state._replace(logits=logits), found
+    def expected_log_density(
+        self, state: FactorState, predictor: Moments, bound: LogitBound = logit_bound
+    ) -> Float[Array, ""]:
+        """Return the expected log density of the cells and of any explicit logits.
 
-    def expected_log_likelihood(self, state: FactorState, view: str, predictor: Moments) -> Array:
-        """With q(ω) at its best, a lower bound on it; of values, the log likelihood itself."""
-        cells, total = self.cells(view), jnp.zeros(())
-        if "dispersion" in self.sides(view):
-            geometric = jnp.exp(self.own(state, view, "dispersion").log)
-            orders = self.over_counts(view, log_gamma_ratio, geometric)
-            total += cells.over(self.sides(view)["dispersion"], orders)
-            total -= cells.rows.total(self.distinct[view].log_factorials)
-        if self.has_logits(view):
-            logit = state.logits.get(view, predictor)
-            total += cells.sum(
-                None, self.logit_bound(cells.values, self.trials(state, view), logit)
-            )
-        if "noise_precision" in self.sides(view):
-            noise, side = (
-                self.own(state, view, "noise_precision"),
-                self.sides(view)["noise_precision"],
-            )
-            squares = cells.sum(side, self.squared_noise(state, view, predictor))
+        It is exact for plain values and for a Gaussian view. Otherwise it is a lower bound, which
+        takes the terms in the logits from `bound`.
+        """
+        cells, total = self.cells, jnp.zeros(())
+        if "dispersion" in self.sides:
+            geometric = jnp.exp(self.positive(state, "dispersion").log)
+            orders = self.over_counts(log_gamma_ratio, geometric)
+            total += cells.over(self.sides["dispersion"], orders)
+            total -= cells.rows.total(self.distinct[self.view].log_factorials)
+        if self.has_logits:
+            each = bound(cells.values, self.trials(state), self.logit(state, predictor))
+            total += cells.sum(None, each)
+        if "noise_precision" in self.sides:
+            noise, side = self.positive(state, "noise_precision"), self.sides["noise_precision"]
+            squares = cells.sum(side, self.squared_noise(state, predictor))
             normalisers = cells.count(side) * (noise.log - jnp.log(2 * jnp.pi))
             total += cells.over(side, normalisers - noise.mean * squares) / 2
         return total
 
-    def logit_bound(self, values: Array, trials: Any, logit: Moments) -> Array:
-        """`x ψ − b log(1 + exp(ψ))`, as two terms that do not cancel."""
-        ones, zeros = log_one_plus_exp(logit._replace(mean=-logit.mean)), log_one_plus_exp(logit)
-        return -values * ones - (trials - values) * zeros
 
-    def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
-        state, total = self.unpack(sites), jnp.zeros(())
-        for view, link in self.links.items():
-            if view in self.noisy_views:
-                cells = self.cells(view)
-                each = link.likelihood.observation(link.local(sites), cells.at).log_prob(
-                    cells.values
-                )
-                total += cells.sum(None, jnp.where(cells.mask > 0, each, 0))
-            else:
-                predictor = self.predictor(state.beliefs, view)
-                total += self.expected_log_likelihood(state, view, predictor)
-        return total
-
-    @abstractmethod
-    def tables(self, key: PRNGKeyArray, state: FactorState, view: str) -> Array:
-        """For each dispersion, the tables that its counts occupy."""
-
-    @abstractmethod
-    def augment(self, key: PRNGKeyArray, values: Array, trials: Any, logit: Moments) -> Quadratic:
-        """ω and κ."""
-
-    @abstractmethod
-    def logit(self, key: PRNGKeyArray, slope: Array, precision: Array) -> Moments:
-        """The explicit logits, from their normal conditional."""
+def log_likelihood(
+    graph: Graph, likelihoods: dict[str, Likelihood], sites: Sites
+) -> Float[Array, ""]:
+    """Return the log likelihood of all the views at these values of the sites."""
+    state, total = graph.unpack(sites), jnp.zeros(())
+    for view, likelihood in likelihoods.items():
+        if likelihood.has_explicit_noise:
+            # The logits are not among the sites, and the model's declaration integrates them out.
+            link, cells = graph.links[view], likelihood.cells
+            each = link.likelihood.observation(link.local(sites), cells.at).log_prob(cells.values)
+            total += cells.sum(None, jnp.where(cells.mask > 0, each, 0))
+        else:
+            total += likelihood.expected_log_density(state, graph.predictor(state, view))
+    return total
 
 
-def log_one_plus_exp(logit: Moments) -> Array:
-    """Of a value, exactly. Otherwise the bound on its expectation that the best q(ω) gives."""
-    size = logit.root_mean_square
-    return (logit.mean + size) / 2 + jnp.log1p(jnp.exp(-size))
+def as_quadratics(
+    likelihoods: dict[str, Likelihood],
+    key: PRNGKeyArray,
+    state: FactorState,
+    predictors: dict[str, Moments],
+    augment: Augment,
+    update_logits: UpdateLogits,
+) -> tuple[FactorState, dict[str, Quadratic]]:
+    """Update ω and any explicit logits, given which every view is quadratic in its predictor.
+
+    An explicit logit has the precision `ω + τ` and the slope `κ + τ ψ` (section 4.2.1). The
+    factors then see it as they would see the value of a Gaussian cell.
+
+    Returns:
+        The state with its new logits, and each view's quadratic, which is 0 in missing cells.
+    """
+    found, logits = {}, dict(state.logits)
+    for i, (view, predictor) in enumerate(predictors.items()):
+        likelihood = likelihoods[view]
+        cells = likelihood.cells
+        keys = jax.random.split(cells.rows.key(jax.random.fold_in(key, i)))
+        if likelihood.has_logits:
+            logit = likelihood.logit(state, predictor)
+            precision, slope = augment(keys[0], cells.values, likelihood.trials(state), logit)
+        if "noise_precision" in likelihood.sides:
+            noise, target = likelihood.at_cells(state, "noise_precision"), cells.values
+            if view in logits:
+                slope, precision = slope + noise * predictor.mean, precision + noise
+                logits[view] = update_logits(keys[1], slope, precision)
+                target = logits[view].mean
+            precision, slope = noise, noise * target
+        found[view] = Quadratic(cells.mask * precision, cells.mask * slope)
+    return state._replace(logits=logits), found

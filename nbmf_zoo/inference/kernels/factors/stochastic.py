@@ -3,23 +3,33 @@
 Solving them gives the means and variances at which `vb`'s gradient steps would come to rest.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.base.stochastic import Running, Stochastic, blend, momentum
-from nbmf_zoo.inference.kernels.factors.ascent import Climb, beyond
-from nbmf_zoo.inference.kernels.factors.graph import Belief, FactorState, Positive
+from nbmf_zoo.inference.kernels.factors.ascent import Climb, extrapolated
+from nbmf_zoo.inference.kernels.factors.conditional import Conditional
+from nbmf_zoo.inference.kernels.factors.graph import Belief, FactorState, PerLine, Positive
 from nbmf_zoo.inference.kernels.factors.vb import FACTORS_FIRST, FactorisedVb
 from nbmf_zoo.inference.updates.gaussian import precision_root, solve
 from nbmf_zoo.models import GaussianFactor, LogisticFactor, NegBinomialFactor
 
 
 class Columns(NamedTuple):
+    """What is carried from one block of rows to the next. Pickles name this class by its module.
+
+    Attributes:
+        belief: The q of the columns' vectors.
+        positives: The q of each learned precision and dispersion that the rows share.
+        gram: The running average of the cells' part of each column's precision matrix.
+        slope: The running average of the cells' part of each column's slope.
+    """
+
     belief: Belief
     positives: dict[str, Positive]
     gram: Float[Array, "columns width width"]
@@ -30,60 +40,70 @@ class Columns(NamedTuple):
 @register(LogisticFactor, "stochastic_vb")
 @register(NegBinomialFactor, "stochastic_vb")
 class StochasticFactors(Stochastic[Columns]):
+    """Stochastic variational inference for the bound of `FactorisedVb`.
+
+    A step infers the rows of one block, blends what they say into the Gamma parameters and into the
+    columns' normal equations, and solves those equations.
+    """
+
     batch = FactorisedVb
+    vb: FactorisedVb
 
     def first(self, key: PRNGKeyArray, start: Sites) -> Columns:
-        state = self.vb.first(key, start)
+        state, by_row = self.vb.first(key, start), self.vb.graph.positives_by_row
         belief = state.beliefs["loadings"]
-        shared = {name: p for name, p in state.positives.items() if name not in self.vb.by_row}
+        shared = {name: q for name, q in state.positives.items() if name not in by_row}
         return Columns(belief, shared, jnp.zeros_like(belief.pairs()), jnp.zeros_like(belief.mean))
 
     def infer(self, key: PRNGKeyArray, shared: Columns) -> Climb:
-        """From the prior mean, with the momentum that large logits need."""
-        vb = self.vb
-        fresh = vb.first(key, vb.random_start(key) | {"scores": self._no_scores})
-        fresh = fresh.believing("loadings", shared.belief)
+        """Return a state of `vb` in which the block's rows are fitted to the columns.
+
+        The rows start from their prior mean, and move with the momentum that large logits need.
+        """
+        vb, graph = self.vb, self.vb.graph
+        start = vb.random_start(key) | {"scores": jnp.zeros((self.data.shape[0], self.model.rank))}
+        fresh = vb.first(key, start).believing("loadings", shared.belief)
         fresh = fresh._replace(positives=fresh.positives | shared.positives)
 
         def update(
-            i: Any, last: tuple[FactorState, FactorState]
+            i: Int[Array, ""], last_two: tuple[FactorState, FactorState]
         ) -> tuple[FactorState, FactorState]:
-            state = beyond(*last, momentum(i))
-            predictors = vb.predictors(state)
-            if vb.by_row:
-                gammas = vb.gamma_conditionals(key, state, predictors)
-                own = {name: _positive(*gammas[name]) for name in gammas.keys() & vb.by_row}
+            state = extrapolated(*last_two, momentum(i))
+            predictors = graph.predictors(state)
+            if by_row := graph.positives_by_row:
+                gammas = vb.gammas(key, state, predictors)
+                own = {name: _positive(*gammas[name]) for name in gammas.keys() & by_row}
                 state = state._replace(positives=state.positives | own)
             state, quadratics = vb.quadratics(key, state, predictors)
-            scores = vb.conditional(state, quadratics, "scores").factorised()
-            return state.believing("scores", scores), last[0]
+            if "scores" in graph.free:
+                scores = Conditional(graph, state, quadratics, "scores").factorised()
+                state = state.believing("scores", scores)
+            return state, last_two[0]
 
         state, _ = lax.fori_loop(0, self.row_iterations, update, (fresh, fresh))
         return Climb(state, state, *jnp.zeros(3))
 
     def learn(
-        self, key: PRNGKeyArray, state: Running, inferred: Climb, rate: Array
+        self, key: PRNGKeyArray, state: Running, inferred: Climb, rate: Float[Array, ""]
     ) -> tuple[Columns, Float[Array, ""]]:
-        vb, now, positives = self.vb, inferred.now, {}
-        predictors = vb.predictors(now)
-        bound, gammas = vb.bound(now, predictors), vb.gamma_conditionals(key, now, predictors)
-        for name, (mean, shape) in state.shared.positives.items():
-            moved = _positive(*blend((shape, shape / mean), gammas[name], rate))
-            held = name == "precision" and state.steps < FACTORS_FIRST
-            positives[name] = moved._replace(mean=jnp.where(held, mean, moved.mean))
+        vb, graph, shared, now = self.vb, self.vb.graph, state.shared, inferred.now
+        predictors, positives = graph.predictors(now), {}
+        bound, gammas = vb.bound(now, predictors), vb.gammas(key, now, predictors)
+        for name, (mean, shape) in shared.positives.items():
+            moved = _positive(*blend((shape, shape / mean), tuple(gammas[name]), rate))
+            waits = name == "precision" and state.steps < FACTORS_FIRST
+            positives[name] = moved._replace(mean=jnp.where(waits, mean, moved.mean))
+        if "loadings" in graph.held:
+            return shared._replace(positives=positives), bound
         now = now._replace(positives=now.positives | positives)
-        columns = vb.conditional(now, vb.quadratics(key, now, predictors)[1], "loadings")
-        gram, slope = blend(tuple(state.shared[2:]), columns.evidence(), rate)
+        columns = Conditional(graph, now, vb.quadratics(key, now, predictors)[1], "loadings")
+        gram, slope = blend((shared.gram, shared.slope), columns.from_cells(), rate)
         prior = columns.prior_precision
         mean = solve(precision_root(gram, prior), slope + prior * columns.prior_mean)
         variances = 1 / (jnp.diagonal(gram, 0, 1, 2) + prior)
         belief = Belief(mean, variances, jnp.log(variances).sum() / 2)
         return Columns(belief, positives, gram, slope), bound
 
-    @property
-    def _no_scores(self) -> Array:
-        return jnp.zeros((self.data.shape[0], self.model.rank))
 
-
-def _positive(shape: Array, rate: Array) -> Positive:
+def _positive(shape: PerLine, rate: PerLine) -> Positive:
     return Positive(shape / rate, shape)
