@@ -1,3 +1,4 @@
+import dataclasses
 import inspect
 import json
 import os
@@ -85,6 +86,13 @@ def test_every_public_function_and_model_has_an_example():
     wanted = [*filter(inspect.isroutine, public), *nz.models.catalogue().values()]
     wanted += [nz.models.Collective, nz.Fit, nz.Factorizer]
     assert [value.__name__ for value in wanted if ">>> " not in (value.__doc__ or "")] == []
+
+
+@pytest.mark.parametrize("kind", [*nz.models.catalogue().values(), nz.models.Collective])
+def test_a_model_states_its_equations_and_every_field(kind):
+    text = inspect.getdoc(kind)
+    assert re.search(r"^ {4}\S.* ~ ", text, re.M)
+    assert [f.name for f in dataclasses.fields(kind) if f"\n    {f.name}: " not in text] == []
 
 
 def test_the_api_reference_is_current():

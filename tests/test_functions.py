@@ -365,3 +365,11 @@ def test_a_function_with_numpy_arrays_runs_in_one_precision_after_the_other():
     assert wide.dtype == np.float64
     assert density() == narrow == pytest.approx(float(wide))
     assert model_and_data(function, BINARY)[0].fingerprint == model.fingerprint
+
+    def fail_in_float64():
+        with model.in_float64():
+            raise KeyError(density())
+
+    with pytest.raises(KeyError):
+        fail_in_float64()
+    assert density() == narrow
