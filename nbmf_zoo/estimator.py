@@ -112,7 +112,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             online = Online(self._model, settings)
             if hasattr(self, "fit_"):
                 online.take_over(self.fit_, total_rows)
-        self.fit_, self._online = online.learn(rows, total_rows), online
+        self.fit_, self._online = online.learn(rows, total_rows), online  # type: ignore[arg-type]
         return self._described()
 
     def _own_options(self) -> dict[str, Any]:

@@ -31,12 +31,28 @@ def real_data(monkeypatch):
     return nz.datasets.load
 
 
+@pytest.fixture(scope="session")
+def compilations():
+    """A list that grows whenever any thread compiles."""
+    found = []
+
+    def listen(event, duration, **facts):
+        if event.endswith("backend_compile_duration"):
+            found.append(facts)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.jit(lambda: jax.numpy.zeros(()))()
+    assert found
+    return found
+
+
 @pytest.fixture(autouse=True)
-def room_to_compile():
+def room_to_compile(compilations):
     """Each compiled program takes hundreds of memory maps, and Linux aborts a process at 65,530."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+    if compilations and maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
         if zoo := sys.modules.get("zoo"):
             zoo.awkward_fit.cache_clear()
         gc.collect()
+    compilations.clear()

@@ -64,7 +64,9 @@ GAMMA, NORMAL = dist.Gamma(np.array([1.0, 2]), 0.25), dist.Normal(0 * ONES)
 BIASES = {"a": dist.Normal(0, 2 * np.ones((ROWS, 1))), "b": dist.Normal(np.ones(COLUMNS), 2)}
 RECOGNISED = [
     (by_hand(SIMPLEX, BETA, bernoulli), models.BetaDir(K, 2, 3, 0.5)),
-    (by_hand(dist.Uniform(0 * ONES), SIMPLEX, bernoulli, True), models.DirBeta(K, 1, 1, 0.5)),
+    zoo.thorough(
+        by_hand(dist.Uniform(0 * ONES), SIMPLEX, bernoulli, True), models.DirBeta(K, 1, 1, 0.5)
+    ),
     zoo.slow(by_hand(SIMPLEX, SIMPLEX, bernoulli, True), models.DirDir(K, 0.5, 0.5)),
     zoo.slow(
         by_hand(GAMMA, WORDS, lambda p, X: dist.Poisson(p)),
@@ -330,6 +332,8 @@ def test_prior_and_posterior_predictive_draws_and_their_plot():
     plt.close("all")
 
 
+@pytest.mark.thorough
+@pytest.mark.versions
 def test_a_site_keeps_its_draws_under_a_name_that_the_fit_uses_too(tmp_path):
     others = {"predicted": dist.Uniform(5, 6)}
     function = by_hand(
@@ -343,6 +347,8 @@ def test_a_site_keeps_its_draws_under_a_name_that_the_fit_uses_too(tmp_path):
         assert found.idata.posterior["predicted_"].dims[-1] == "probe"
 
 
+@pytest.mark.thorough
+@pytest.mark.versions
 def test_a_function_with_numpy_arrays_runs_in_one_precision_after_the_other():
     groups = np.arange(ROWS) % 2
 

@@ -195,6 +195,7 @@ def test_shares_weigh_each_document_by_its_length():
     )
 
 
+@pytest.mark.thorough
 def test_new_rows_too_long_to_unroll_are_transformed_all_the_same(fit):
     scores = fit.transform(np.asarray(X)[:1] * 100_000)[0]
     assert scores.argmax("component") == fit.scores[0].argmax("component")

@@ -3,6 +3,7 @@
 import os
 import tempfile
 import warnings
+import weakref
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -206,6 +207,7 @@ def _open_parquet(request: Request) -> Stream:
         copy.seek(top * width)
         return np.frombuffer(copy.read((end - top) * width)).reshape(end - top, -1)
 
+    weakref.finalize(read, copy.close)
     rows = labels_of(labels, facts.num_rows, "row")
     return Stream(rows, columns, positional=(labels is None, False), _read=read)
 

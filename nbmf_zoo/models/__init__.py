@@ -13,13 +13,16 @@ from nbmf_zoo.distributions import (
 from nbmf_zoo.encoded.encoding import Encoding
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.models._binary import BetaDir, DirBeta, DirDir
-from nbmf_zoo.models._collective import Collective
 from nbmf_zoo.models._counts import (
     BernoulliPoisson,
     ConditionalGammaPoisson,
     GammaPoisson,
     tokens_are_few as tokens_are_few,
 )
+
+# The catalogue lists the models in the order of these imports.
+# isort: split
+from nbmf_zoo.models._collective import Collective
 from nbmf_zoo.models._factor_model import AXES as AXES, BIASES as BIASES, Link as Link
 from nbmf_zoo.models._factors import GaussianFactor, LogisticFactor, NegBinomialFactor
 from nbmf_zoo.models._hyperparameters import Hyperparameters

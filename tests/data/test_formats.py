@@ -88,7 +88,8 @@ WRITERS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:tenx")
+# Small whole numbers, drawn at random, now and then repeat as the fields of a long table do.
+@pytest.mark.filterwarnings("ignore:tenx", "ignore:.*It looks like a long table")
 @pytest.mark.parametrize("name", WRITERS)
 def test_what_is_written_is_read(name, tmp_path):
     write, labelled, options = WRITERS[name]

@@ -51,6 +51,7 @@ def test_moments_and_laplace_transform(size):
         assert errors(draws, b, c).max() < MOST_ERRORS, (b, c)
 
 
+@pytest.mark.thorough
 def test_mixed_shapes_under_jit_and_vmap():
     b, c = np.array([1, 1, 0.3, 5]), np.array([0, 4, 1, -2.0])
     draw = jax.jit(jax.vmap(lambda key, b, c: PolyaGamma(b, c).sample(key, (50_000,))))
@@ -64,6 +65,7 @@ def test_mixed_shapes_under_jit_and_vmap():
     assert odd[3].mean() == pytest.approx(3 / 4e20, rel=1e-3)
 
 
+@pytest.mark.thorough
 def test_the_distribution_function_above_one_is_within_its_bound():
     """By Fourier inversion. Ten million draws resolve about 4e-4."""
     worst = 0
@@ -89,6 +91,7 @@ def test_the_distribution_function_above_one_is_within_its_bound():
     assert 0 < worst < 5e-5
 
 
+@pytest.mark.thorough
 def test_the_density_and_the_stated_moments():
     with jax.enable_x64():
         for b, c in [(0.1, 0), (1, 2), (2.7, -30), (300, 1)]:

@@ -143,6 +143,7 @@ def test_map_finds_the_mode_in_unconstrained_space():
 
 
 @pytest.mark.parametrize("method", ["collapsed_gibbs", zoo.slow("cvb0"), zoo.slow("vb")])
+@pytest.mark.thorough
 def test_a_large_rank_prunes_itself(method):
     model = BetaDir(100, 1, 1, 0.01)
     assert zoo.quick_fit(model, zoo.planted(model, (60, 90)), method).active_rank == 3

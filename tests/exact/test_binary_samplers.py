@@ -17,7 +17,7 @@ from nbmf_zoo.models import BetaDir, DirBeta, DirDir
 
 both_backends = pytest.mark.parametrize("backend", ["jax", "numba"])
 every_sweep = pytest.mark.parametrize(
-    ("backend", "unused"), [("jax", 0), ("numba", 0), ("numba", LANES)]
+    ("backend", "unused"), [("jax", 0), ("numba", 0), thorough("numba", LANES)]
 )
 
 ALPHA, BETA, GAMMA, ETA = (0.5, 2.0, 0.3), (0.4, 1.0, 1.5), (0.2, 0.6, 1.1), (0.9, 0.3, 0.5)
@@ -69,6 +69,7 @@ def test_dir_dir_matches_the_enumerated_posterior(backend, unused, gamma, eta):
     assert errors_from(dir_dir_posterior(TINY, gamma, eta).moments, found).max() < MOST_ERRORS
 
 
+@pytest.mark.thorough
 def test_learned_hyperparameters_match_quadrature():
     draws = raw_draws(BetaDir(2, odds=0.25), TINY, "collapsed_gibbs", "jax", draws=20_000, thin=5)
     found = np.stack([draws[name].mean(axis=1) for name in ("alpha", "beta", "gamma")], axis=1)

@@ -43,7 +43,6 @@ QUICK = [
     "conditional-missing-collapsed_gibbs-numba",
     "multinomial-groups-collapsed_gibbs-jax",
     "multinomial-wide-collapsed_gibbs-numba",
-    "poisson-missing-gibbs-jax",
     "bernoulli-gibbs-numba",
 ]
 

@@ -91,9 +91,8 @@ def test_chib_matches_brute_force(name, rank):
     assert abs(found.log_evidence - truth) < min(0.1, MOST_ERRORS * found.standard_error + 2e-3)
 
 
-@pytest.mark.parametrize(
-    "name", [name if name == "beta-dir" else zoo.thorough(name) for name in PROBLEMS]
-)
+@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.thorough
 def test_annealing_matches_brute_force(name):
     found, truth = estimate_and_truth(name, 2, "annealing")
     assert found.standard_error < 0.1

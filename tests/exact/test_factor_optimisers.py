@@ -190,6 +190,7 @@ def test_the_bound_is_the_evidence_where_the_approximation_is_exact():
 
 
 @pytest.mark.parametrize("method", ["vb", zoo.slow("vb_full"), zoo.slow("gibbs")])
+@pytest.mark.thorough
 def test_few_observed_cells_are_listed_and_fitted(method):
     rng = np.random.default_rng(0)
     truth = rng.normal(size=(900, 2)) @ rng.normal(size=(2, 700)) + 3

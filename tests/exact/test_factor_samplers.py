@@ -29,7 +29,7 @@ def exact_errors(model, X, **settings):
     ("model", "X"),
     [
         (GAUSSIAN, REAL),
-        (COUNTING, COUNTS),
+        zoo.thorough(COUNTING, COUNTS),
         zoo.thorough(LOGISTIC, BINARY),
         zoo.thorough(GaussianFactor(2, bias=False, precision=1, noise_precision=1), REAL[:, 1:]),
         zoo.thorough(LogisticFactor(2, explicit_noise=True, **GIVEN), BINARY),

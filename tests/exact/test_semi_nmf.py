@@ -92,6 +92,7 @@ def test_each_source_is_drawn_with_its_band():
     plt.close("all")
 
 
+@pytest.mark.thorough
 def test_the_bands_cover_the_noiseless_signal():
     covered = []
     for seed in range(4):

@@ -1,7 +1,6 @@
 import jax
 import numpy as np
 import pytest
-import zoo
 from checks import MOST_ERRORS, errors_from, geweke_errors, raw_draws
 from scipy import special, stats
 
@@ -68,9 +67,8 @@ def exact_errors(chain, **settings):
     return errors_from(truth.mean(axis=0), statistics(draws["scores"], draws["loadings"]), error)
 
 
-@pytest.mark.parametrize(
-    "name", [name if name == "bgar" else zoo.thorough(name) for name in CHAINS]
-)
+@pytest.mark.parametrize("name", CHAINS)
+@pytest.mark.thorough
 def test_the_posterior_under_masks(name):
     assert exact_errors(CHAINS[name]).max() < MOST_ERRORS
 

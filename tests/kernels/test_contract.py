@@ -35,22 +35,6 @@ def fit(case):
     return zoo.awkward_fit(case)
 
 
-@pytest.fixture(scope="module")
-def compilations():
-    """A list that grows whenever any thread compiles."""
-    found = []
-
-    def listen(event, duration, **facts):
-        if event.endswith("backend_compile_duration"):
-            found.append(facts)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    jax.jit(lambda: jax.numpy.zeros(()))()
-    assert found
-    yield found
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def bound(fit, X=None, backend=None):
     kind = nz.inference.lookup(fit.model, fit.method)
     return bind(kind, fit.model, fit.data if X is None else X, backend or fit.settings["backend"])
@@ -88,9 +72,9 @@ def test_the_planted_blocks_are_found(case, fit):
 def test_values_under_a_mask_change_nothing_and_nothing_compiles_again(case, fit, compilations):
     X = zoo.awkward(fit.model).to_numpy()
     masked = np.ma.array(np.where(np.isnan(X), 1, X), mask=np.isnan(X))
-    compilations.clear()
+    before = len(compilations)
     again = refit(case, masked)
-    assert not compilations
+    assert len(compilations) == before
     np.testing.assert_array_equal(again.loadings, fit.loadings)
 
 

@@ -174,6 +174,8 @@ def test_every_device_has_the_same_shared_sites(model, monkeypatch):
 
 
 @pytest.mark.xdist_group("semi-nmf-gibbs")
+@pytest.mark.thorough
+@pytest.mark.versions
 def test_chains_on_devices_are_the_same_chains(monkeypatch):
     used, call = set(), Placement.call
 
@@ -228,7 +230,7 @@ class ColumnMeans(nz.inference.RowKernel, nz.inference.Optimiser):
     splits = True
 
     def init(self, key, start):
-        return {"scores": 0 * start["scores"] + 1, "loadings": start["loadings"]}
+        return start | {"scores": 0 * start["scores"] + 1}
 
     def step(self, key, state):
         values, observed = self.data

@@ -28,6 +28,8 @@ def mcmc(model=MODEL, method="collapsed_gibbs", backend="auto", **settings):
     ("chains", "backend"),
     [zoo.slow("sequential", "numba"), zoo.slow("vectorized", "jax"), ("sequential", "jax")],
 )
+@pytest.mark.thorough
+@pytest.mark.versions
 def test_chains_draw_from_the_exact_posterior(chains, backend):
     run = mcmc(backend=backend, num_samples=2000, num_chains=2, chain_method=chains)
     run.run(jax.random.key(0), TINY)

@@ -187,6 +187,7 @@ def test_beta_dir_follows_a_naive_loop():
     ],
     ids=repr,
 )
+@pytest.mark.thorough
 def test_it_reaches_the_batch_fit(model):
     train, test = nz.holdout(by_class(model), 0.2, seed=0, by=model.holdout_unit)
     batch, fit = zoo.quick_fit(model, train, "vb"), streamed(train, model, draws=200)
@@ -212,7 +213,7 @@ def test_a_file_gives_the_fit_that_memory_gives_and_is_never_read_whole(tmp_path
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("nbmf_zoo.data._stream._ENTRIES_AT_ONCE", 3000)
         patch.setattr("nbmf_zoo.inference.drivers.streaming._ROWS_TO_START", 100)
-        fit = zoo.quick_fit(TOPICS, on_disk, batch_size=100, draws=20)
+        fit = nz.fit(TOPICS, on_disk, batch_size=100, draws=20, progress=False)
         assert fit.idata.posterior.equals(streamed(X).idata.posterior)
         fit.save(tmp_path / "fit.nc")
         in_blocks = fit.transform(on_disk)

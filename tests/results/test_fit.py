@@ -85,6 +85,8 @@ def test_one_new_row_gets_the_scores_that_it_has_among_others(fit):
     np.testing.assert_allclose(fit.transform(X.iloc[[11]]), fit.transform(X)[[11]], atol=0.01)
 
 
+# ArviZ's own plots call this method of xarray.
+@pytest.mark.filterwarnings("ignore:Dataset.to_array is deprecated:FutureWarning")
 def test_arviz_works_on_idata_which_holds_no_draws_by_cells(fit):
     idata = fit.idata
     assert all(not {"row", "column"} <= set(v.dims) for v in idata.posterior.data_vars.values())

@@ -75,6 +75,8 @@ def test_held_out_steps_are_whole_and_apart():
 
 
 @pytest.mark.xdist_group("temporal-nmf-mm-jax")
+@pytest.mark.thorough
+@pytest.mark.versions
 def test_a_forecast_is_what_hidden_last_steps_get():
     model = TemporalNMF(3)
     X = zoo.awkward(model).set_axis(pd.date_range("2020-01-01", periods=20, freq="MS"))

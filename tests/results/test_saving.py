@@ -173,6 +173,8 @@ def test_a_job_beyond_the_memory_is_refused_with_its_size():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap is Linux's")
+@pytest.mark.thorough
+@pytest.mark.versions
 def test_the_command_heeds_a_memory_cap(tmp_path):
     sparse.save_npz(tmp_path / "x.npz", sparse.eye_array(15_000, format="csr"))
     script = (

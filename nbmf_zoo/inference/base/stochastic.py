@@ -65,12 +65,12 @@ class Stochastic(Optimiser[Running], Generic[Shared]):
     ) -> None:
         """`batch_size`, in rows, is listed to make it an option. Only the driver reads it."""
         super().__init__(model, data, **settings)
-        if "scores" in self.fixed:
-            raise ValueError("stochastic_vb infers each block's scores, so it cannot hold them.")
         require_number("row_iterations", row_iterations, Integral, 1)
         require_number("forgetting", forgetting, Real, 0)
         self.row_iterations, self.forgetting = int(row_iterations), float(forgetting)
         self.vb = self.batch(model, data, **settings)
+        if "scores" in self.fixed:
+            raise ValueError("stochastic_vb infers each block's scores, so it cannot hold them.")
 
     @abstractmethod
     def first(self, key: PRNGKeyArray, start: Sites) -> Shared:
