@@ -118,7 +118,9 @@ def geweke(
         key, *keys = jax.random.split(key, 5)
         state = kernel.advance(keys[1], kernel.init(keys[0], sites), 0, sweeps)
         sites = kernel.draw(keys[2], state)
-        return key, sites, forward(keys[3], sites)[1], _statistics(tested, sites, X)
+        # As one vector, since fetching each small array takes longer than a sweep.
+        found = _statistics(tested, sites, X)
+        return key, sites, forward(keys[3], sites)[1], jnp.concatenate([found[n] for n in expected])
 
     (sites, X), key, series = jax.tree.map(lambda values: np.asarray(values)[0], prior), keys[1], []
     masks = jax.tree.map(lambda _: True, X) if observed is None else observed
@@ -127,13 +129,13 @@ def geweke(
         key, sites, X, found = transition(
             bind(kind, tested, seen, backend), key, sites, jax.tree.map(np.asarray, X)
         )
-        series.append(jax.device_get(found))
+        series.append(np.asarray(found))
     errors: dict[str, float] = {}
-    for name, truth in expected.items():
+    ends = np.cumsum([truth.shape[1] for truth in expected.values()])
+    by_name = np.split(np.array(series), ends[:-1], axis=1)
+    for (name, truth), own in zip(expected.items(), by_name, strict=True):
         truth = truth.astype(float)
-        distances = _errors_from(
-            truth.mean(axis=0), [one[name] for one in series], truth.std(axis=0) / _PRIOR_DRAWS**0.5
-        )
+        distances = _errors_from(truth.mean(axis=0), own, truth.std(axis=0) / _PRIOR_DRAWS**0.5)
         errors |= {f"{name}[{i}]": distance for i, distance in enumerate(distances)}
     return GewekeResult(pd.Series(errors, name="errors"))
 

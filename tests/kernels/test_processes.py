@@ -16,7 +16,7 @@ from nbmf_zoo.inference.runs import checkpoint
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.models import BetaDir, Collective, DirichletMultinomial, GaussianFactor, SemiNMF
 
-FIXED = {"max_iter": 20, "tol": 0, "draws": 5}
+FIXED = {"max_iter": 20, "tol": 0}
 TOPICS, CHAIN = DirichletMultinomial(3), {"warmup": 200, "draws": 2000}
 WORDS, SIGNALS = zoo.planted(TOPICS, (23, 12)), zoo.planted(SemiNMF(), (23, 6))
 OWN = slice(9), slice(9, None)

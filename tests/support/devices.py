@@ -18,17 +18,18 @@ def launch(function, folder, devices=1, processes=1):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     where = function.__code__.co_filename, function.__name__, folder, devices, processes, port
-    return [
-        subprocess.Popen(
-            [sys.executable, __file__, *map(str, where), str(index)],
-            stderr=(folder / f"errors{index}").open("w"),
-            env=os.environ | {"JAX_PLATFORMS": "cpu"},
-        )
-        for index in range(processes)
-    ]
+    # A job of several processes can hang when it finds its programs in JAX's cache on disk.
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "0"}
+
+    def start(index):
+        with (folder / f"errors{index}").open("w") as errors:
+            command = [sys.executable, __file__, *map(str, where), str(index)]
+            return subprocess.Popen(command, stderr=errors, env=environment)
+
+    return list(map(start, range(processes)))
 
 
-def run(function, folder, devices=1, processes=1, seconds=900):
+def run(function, folder, devices=1, processes=1, seconds=300):
     """What each process returned."""
     running = launch(function, folder, devices, processes)
     try:
@@ -36,6 +37,7 @@ def run(function, folder, devices=1, processes=1, seconds=900):
     finally:
         for process in running:
             process.kill()
+            process.wait()
     errors = [(folder / f"errors{index}").read_text()[-3000:] for index in range(processes)]
     assert not any(codes), "\n".join(errors)
     return [pickle.loads((folder / f"result{i}").read_bytes()) for i in range(processes)]
