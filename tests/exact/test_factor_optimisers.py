@@ -170,7 +170,6 @@ def test_with_momentum_it_never_falls_and_is_the_bound_of_its_approximation(mode
     # than the 0.92 nats of the smallest constant that could be missing: one normal's log(2π) / 2.
     slack = 0 if isinstance(model, GaussianFactor) else 0.9
     error = MOST_ERRORS * plain.std() / len(plain) ** 0.5
-    print(model, method, plain.mean() - objective[-1], error)
     assert -error < plain.mean() - objective[-1] < slack + error
 
 
