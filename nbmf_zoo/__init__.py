@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from nbmf_zoo.fitting.resolve_model import explain
     from nbmf_zoo.inference import methods
     from nbmf_zoo.reporting.page import report
-    from nbmf_zoo.results import ConvergenceWarning, Fit, load
+    from nbmf_zoo.results import ConvergenceWarning, Fit, load, match
     from nbmf_zoo.selection import bayes_factor, evidence, select_rank
 
 __version__ = "0.1.0"
@@ -63,6 +63,7 @@ __all__ = [
     "holdout",
     "inference",
     "load",
+    "match",
     "methods",
     "models",
     "plot",
@@ -82,6 +83,7 @@ _HOMES = {
     "Factorizer": "estimator",
     "Fit": "results",
     "load": "results",
+    "match": "results",
     "report": "reporting.page",
     "Matrix": "data",
     "as_matrix": "data",

@@ -21,7 +21,7 @@ from nbmf_zoo.results import per_cell, per_token
 
 __all__ = ["Factorizer"]
 
-_OF_FIT = ("chains", "warmup", "draws", "thin", "max_iter", "tol", "backend", "progress")
+_OF_FIT = ("effort", "chains", "warmup", "draws", "thin", "max_iter", "tol", "backend", "progress")
 _ONLINE_DRAWS = 20
 
 
@@ -52,11 +52,15 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         ((2, 4), 2)
     """
 
+    # An estimator that was pickled before this parameter existed does not have it.
+    effort: str | None = None
+
     def __init__(
         self,
         model: Model | None = None,
         method: str | None = None,
         *,
+        effort: str | None = None,
         chains: int | None = None,
         warmup: int | None = None,
         draws: int | None = None,
@@ -74,6 +78,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             random_state,
             options,
         )
+        self.effort = effort
         self.chains, self.warmup, self.draws, self.thin = chains, warmup, draws, thin
         self.max_iter, self.tol, self.backend, self.progress = max_iter, tol, backend, progress
 

@@ -34,6 +34,9 @@ def _as_settings(words: list[str], options: list[str]) -> list[str]:
     found, waiting = [], words[::-1]
     while waiting:
         name, _, value = (word := waiting.pop()).partition("=")
+        # Released scripts may shorten --encoding to this, which also fits --effort.
+        if name == "--e":
+            name, word = "--encoding", word.replace(name, "--encoding", 1)
         own = name == "--help" or any(option.startswith(name) for option in options)
         follows = bool(waiting) and not waiting[-1].startswith("--")
         # With a number after it, this is short for --chains.
@@ -161,6 +164,11 @@ def _add_model(command: argparse.ArgumentParser) -> argparse._ArgumentGroup:
 def _add_run(command: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     run = command.add_argument_group("inference")
     run.add_argument("--method", help="by default, the first that `models` lists")
+    run.add_argument(
+        "--effort",
+        choices=("quick", "normal", "thorough"),
+        help="how many searches to run, and how long to wait for them to agree (normal)",
+    )
     run.add_argument("--chains", type=int, metavar="N", help="a sampler's chains")
     run.add_argument("--warmup", type=int, metavar="N", help="sweeps discarded per chain")
     run.add_argument("--draws", type=int, metavar="N", help="draws kept per chain")

@@ -24,7 +24,8 @@ _READING = (
     "vocabulary",
 )
 _SAMPLED_ROWS = 1000
-_RUN = ("method", "chains", "warmup", "draws", "thin", "max_iter", "tol", "seed", "backend")
+_LENGTHS = ("effort", "chains", "warmup", "draws", "thin", "max_iter", "tol")
+_RUN = ("method", *_LENGTHS, "seed", "backend")
 
 
 def matrix(arguments: Namespace) -> Matrix:

@@ -23,7 +23,7 @@ _ADVICE = {
     "in missing": "with --missing",
     "summary()": "summary.csv",
     "Raise max_iter": "Raise --max-iter",
-    "Raise warmup and thin": "Raise --warmup and --thin",
+    "raise effort, or warmup and thin": "raise --effort, or --warmup and --thin",
     "mesh='rows'": "--split rows",
     "mesh='chains'": "--split chains",
     "transpose it": "add --transpose",

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 
 from rich import progress as bars
@@ -55,8 +55,10 @@ def progress_bar(description: str, total: int, shown: bool) -> Iterator[Callable
         redirect_stdout=False,
     ) as bar:
         task = bar.add_task(description, total=total)
-        yield lambda steps: bar.advance(task, steps)
-        # An optimiser may converge before its limit.
+        # A generator that holds the bar is closed when its caller needs no more rounds.
+        with suppress(GeneratorExit):
+            yield lambda steps: bar.advance(task, steps)
+        # A run may converge before its limit.
         bar.update(task, total=bar.tasks[0].completed)
 
 

@@ -13,15 +13,13 @@ from jax.sharding import Mesh
 
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.fitting.problem import Problem
+from nbmf_zoo.fitting.settings import plan
 from nbmf_zoo.functions.build import is_function
-from nbmf_zoo.inference import Optimiser, lookup, registered
+from nbmf_zoo.inference import registered
 from nbmf_zoo.inference.base.registry import options_of
 from nbmf_zoo.inference.parallel.mesh import Layout, layout_of
 from nbmf_zoo.models import Model
 from nbmf_zoo.results import ConvergenceWarning, Fit
-
-_SAMPLER_DEFAULTS = {"chains": 2, "warmup": 500, "draws": 500, "thin": 1}
-_VARIATIONAL_DRAWS = 200
 
 
 def fit(
@@ -29,6 +27,7 @@ def fit(
     X: object,
     method: str | None = None,
     *,
+    effort: str | None = None,
     chains: int | None = None,
     warmup: int | None = None,
     draws: int | None = None,
@@ -49,10 +48,11 @@ def fit(
 ) -> Fit:
     """Fit a model to a matrix, and return the result with its components aligned and labelled.
 
-    A sampler takes `chains`, `warmup`, `draws` and `thin`. An optimiser takes `max_iter` and `tol`,
-    and `draws` if it is variational. A setting that the method does not take is ignored with a
-    warning. A run that has not converged still returns its result, with a `ConvergenceWarning`
-    unless `tol` is 0.
+    By default a sampler runs four chains until they converge or its budget is spent, and an
+    optimiser keeps the best of four searches. To set the length yourself, give a sampler `warmup`,
+    `draws` or `thin`, and an optimiser `max_iter` or `tol`. A setting that the method does not take
+    is ignored with a warning. A run that has not converged still returns its result, with a
+    `ConvergenceWarning` unless `tol` is 0.
 
     Args:
         model: A model from `nbmf_zoo.models`, one of your own, or a NumPyro function of `X` with
@@ -60,7 +60,11 @@ def fit(
         X: The rows × columns matrix, in any form that `as_matrix` takes, or a `stream`. For a
             `Collective`, a dictionary with a matrix for each view.
         method: One of `methods(model)`; by default the first, and for a `stream`, `stochastic_vb`.
-        chains: A sampler's number of chains (2). They run side by side on the cores.
+        effort: `"quick"`, `"normal"` (the default) or `"thorough"`: how many chains or searches to
+            run, and the budget of sweeps. An optimiser that is given `max_iter` or `tol` and no
+            effort makes a single search.
+        chains: A sampler's number of chains, which run side by side on the cores. By default the
+            effort sets it, and a run of a given length has 2.
         warmup: The sweeps that each chain discards first (500).
         draws: The draws kept per chain (500), or taken from a variational approximation (200).
         thin: The sweeps per kept draw (1).
@@ -107,8 +111,10 @@ def fit(
     # A kernel of the user's may have options of these names.
     if not is_function(model):
         options |= {n: v for n, v in {"rank": rank, "symmetry": symmetry}.items() if v is not None}
+    if effort is not None and _takes_option(model, method, "effort"):
+        options["effort"], effort = effort, None
     layout = Layout()
-    if mesh is not None and _takes_mesh(model, method):
+    if mesh is not None and _takes_option(model, method, "mesh"):
         options["mesh"] = mesh
     else:
         layout = layout_of(mesh)
@@ -118,45 +124,25 @@ def fit(
         with layout.peers.failing_together():
             problem = Problem.of(model, X, method, layout, rank=rank, symmetry=symmetry)
             layout.require(problem.model, problem.method)
-            settings = _settings(problem, {**given, "max_iter": max_iter, "tol": tol})
+            limits = {"max_iter": max_iter, "tol": tol}
+            work = plan(
+                problem.model, problem.method, given | limits, effort, isinstance(start, Mapping)
+            )
             require_number("seed", seed, Integral, 0)
             require_number("memory_budget", memory_budget, Real, 1)
             require_number("checkpoint_every", checkpoint_every, Real, 0)
-        settings |= {"seed": seed, "backend": backend, "options": options}
+        work.settings.update({"seed": seed, "backend": backend, "options": options})
         keeping = None if checkpoint is None else (Path(checkpoint).expanduser(), checkpoint_every)
-        result = problem.solve(settings, start, memory_budget, progress, keeping)
+        result = problem.solve(work, start, memory_budget, progress, keeping)
     if result._storage_note:
         warnings.warn(result._storage_note, stacklevel=2)
-    if not result.converged and settings.get("tol") != 0:
+    if not result.converged and work.settings.get("tol") != 0:
         warnings.warn(result.verdict, ConvergenceWarning, stacklevel=2)
     return result
 
 
-def _takes_mesh(model: object, method: str | None) -> bool:
-    """Return whether the method is a user's kernel with an option of its own named `mesh`."""
+def _takes_option(model: object, method: str | None, option: str) -> bool:
+    """Return whether the method is a user's kernel with an option of its own by this name."""
     owners = {model} if is_function(model) else set(type(model).__mro__)
     kinds = (k for (owner, name), k in registered().items() if owner in owners and name == method)
-    return any("mesh" in options_of(kind) for kind in kinds)
-
-
-def _settings(problem: Problem, given: dict[str, Any]) -> dict[str, Any]:
-    """Return the settings that this kind of kernel takes, checked, with the defaults filled in.
-
-    A setting that is given but does not apply raises a warning.
-    """
-    kind, method = lookup(problem.model, problem.method), problem.method
-    settings: dict[str, Any] = dict(_SAMPLER_DEFAULTS)
-    if issubclass(kind, Optimiser):
-        settings = {"max_iter": kind.max_iter, "tol": kind.tol}
-        if not kind.point_estimate:
-            settings["draws"] = _VARIATIONAL_DRAWS
-    given = {name: value for name, value in given.items() if value is not None}
-    for name, value in given.items():
-        require_number(
-            name, value, Real if name == "tol" else Integral, name not in ("warmup", "tol")
-        )
-    if unused := [name for name in given if name not in settings]:
-        warnings.warn(
-            f"{method!r} ignores {', '.join(unused)}. It takes {', '.join(settings)}.", stacklevel=3
-        )
-    return {name: type(default)(given.get(name, default)) for name, default in settings.items()}
+    return any(option in options_of(kind) for kind in kinds)

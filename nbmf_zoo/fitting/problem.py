@@ -2,22 +2,25 @@
 
 import json
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from nbmf_zoo import __version__
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.data import Stream, is_on_disk, require_memory, require_observed, stream
 from nbmf_zoo.fitting.resolve_model import model_and_data
+from nbmf_zoo.fitting.settings import Plan
 from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Kernel, Sampler, lookup, methods
 from nbmf_zoo.inference.base.registry import bind
 from nbmf_zoo.inference.base.stochastic import STREAMING, Stochastic
-from nbmf_zoo.inference.drivers.job import Job, Run, run_optimiser, run_sampler, run_stream
+from nbmf_zoo.inference.drivers.job import Job, Runs, run_optimiser, run_sampler, run_stream
 from nbmf_zoo.inference.drivers.streaming import Blocks
 from nbmf_zoo.inference.parallel.mesh import Labelled, Layout, apart
 from nbmf_zoo.inference.parallel.placement import Placement
@@ -76,7 +79,7 @@ class Problem:
 
     def solve(
         self,
-        settings: dict[str, Any],
+        work: Plan,
         start: object,
         memory_budget: float,
         progress: bool,
@@ -85,18 +88,18 @@ class Problem:
         """Check the data, run the method, and return the assembled `Fit`.
 
         Args:
-            settings: The checked settings, which the fit records.
+            work: The checked settings, which the fit records, and the plan for its searches.
             start: What the user passed as `start`.
             memory_budget: The bytes that the stored draws may take.
             progress: Whether to show a progress bar.
             checkpoint: The checkpoint's path and the least seconds between its writes, or `None`.
         """
-        kind, peers = lookup(self.model, self.method), self.layout.peers
+        kind, peers, settings = lookup(self.model, self.method), self.layout.peers, work.settings
         if peers.count > 1:
             call = _digests(
                 model=self.model,
                 method=self.method,
-                settings=[settings, memory_budget, jax.enable_x64.value],
+                settings=[list(work), memory_budget, jax.enable_x64.value],
                 start=start,
                 checkpoint=checkpoint is not None,
             )
@@ -108,6 +111,7 @@ class Problem:
             runner, placed = self._place(model, own, whole, settings)
         with jax.enable_x64(wide or kind.float64_state):
             first, each = resolve_start(start, model, whole), bytes_per_draw(model, whole.shape)
+            first, budget = first._replace(trials=work.trials), self._budget(work, model, own)
             room = max(1, int(min(memory_budget, 2**62) // each))
             stored = min(room, settings.get("chains", 1) * settings.get("draws", 1))
             with peers.failing_together():
@@ -117,22 +121,40 @@ class Problem:
                 facts = {"data": own._digest()} | _digests(
                     model=model,
                     method=self.method,
-                    settings=[settings, room, jax.enable_x64.value],
+                    settings=[settings, budget, room, jax.enable_x64.value],
                     start=list(first),
                     release=__version__,
                 )
                 saved = self.layout.checkpoint(checkpoint[0], facts, checkpoint[1])
             title = f"{model.traits.title} {self.method}"
-            run = runner(
-                placed,
-                Job(settings, root_key(settings["seed"]), first, room, title, progress, saved),
+            job = Job(
+                settings, root_key(settings["seed"]), first, room, title, progress, saved, budget
             )
             kept = self.X if isinstance(self.X, Stream) else apart(whole)
-            return assemble(model, self.method, kept, settings, run)
+            with closing(runner(placed, job)) as runs:
+                for run in runs:
+                    made = settings | (run.lengths or {})
+                    fit = assemble(model, self.method, kept, made, run)
+                    if peers.agreed(_is_final(fit, budget)):
+                        return fit
+                    # The next round's draws need the memory.
+                    del fit, run
+        raise AssertionError("The last round of a run is always final.")
+
+    def _budget(self, work: Plan, model: Model, own: Any) -> int:
+        """Return the most sweeps that a chain may make in rounds, or 0 for a run of one length."""
+        if work.rounds is None:
+            return 0
+        kind: Any = lookup(model, self.method)
+        in_blocks = isinstance(own, Stream)
+        size = (own.n_observed, sum(own.shape)) if in_blocks else model.encoding.footprint(own)
+        if self.layout.reads_parts:
+            size = np.sum(self.layout.peers.gather(size), axis=0)
+        return work.rounds.budget(kind.sweep_work(*size, model.rank))
 
     def _place(
         self, model: Model, own: Any, whole: Labelled, settings: dict[str, Any]
-    ) -> tuple[Callable[[Any, Job], Run], Blocks | Placement]:
+    ) -> tuple[Callable[[Any, Job], Runs], Blocks | Placement]:
         """Return the function that runs this kind of kernel, and the placement or blocks for it."""
         kind, options = lookup(model, self.method), settings["options"]
         if issubclass(kind, Stochastic):
@@ -144,6 +166,15 @@ class Problem:
 
         runner = run_sampler if issubclass(kind, Sampler) else run_optimiser
         return runner, self.layout.place(kernel_of, model, own, whole)
+
+
+def _is_final(fit: Fit, budget: int) -> bool:
+    """Return whether a fit should be kept: more sweeps are not needed, or not allowed."""
+    run = fit.settings
+    if not budget or run["warmup"] + run["draws"] * run["thin"] >= budget:
+        return True
+    # More of the same sweeps would not cure divergences.
+    return fit.converged or bool(fit._posterior.divergences)
 
 
 def checked_rows(model: Model, X: Labelled, layout: Layout) -> tuple[Any, Any]:

@@ -4,10 +4,13 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo.core.figures import canvas
-from nbmf_zoo.results import Fit
+from nbmf_zoo.plot._heatmap import MOST_LABELS, label
+from nbmf_zoo.results import Fit, has_stability
 
 Inches = tuple[float, float]
 
@@ -30,8 +33,25 @@ def chosen(fit: Fit, components: Sequence[int] | None) -> np.ndarray:
 
 
 def caption(fit: Fit, component: int) -> str:
-    """Return a component's number and its share of the signal, as in `"0: 35%"`."""
-    return f"{component}: {float(fit.shares[component]):.0%}"
+    """Return a component's number and its share of the signal, as in `"0: 35%"`.
+
+    If some of the searches missed the component, a second line gives its stability.
+    """
+    text, stability = f"{component}: {float(fit.shares[component]):.0%}", fit.stability[component]
+    return (
+        f"{text}\nstability {float(stability):.2g}"
+        if has_stability(fit) and stability < 1
+        else text
+    )
+
+
+def label_components(axis: Axis, fit: Fit, shown: np.ndarray) -> None:
+    """Label an axis with the components' numbers, and each stability that is below 1."""
+    stability = fit.stability.to_numpy() if has_stability(fit) else np.ones(fit.model.rank)
+    names = [f"{k} ({value:.2g})" if value < 1 else str(k) for k, value in enumerate(stability)]
+    marked = bool((stability[shown] < 1).any())
+    title = "component" + " (stability, if below 1)" * marked
+    label(axis, pd.Index(names) if marked else pd.RangeIndex(len(names)), shown, title, MOST_LABELS)
 
 
 def panel_grid(

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo.core.figures import canvas
-from nbmf_zoo.plot._components import caption, chosen, panel_grid
+from nbmf_zoo.plot._components import caption, chosen, label_components, panel_grid
 from nbmf_zoo.plot._heatmap import MOST_LABELS, Groups, colours, grouped, heatmap, label, plain
 from nbmf_zoo.results import Fit
 
@@ -54,7 +54,7 @@ def loadings(
     axes = figure.subplots()
     figure.colorbar(heatmap(axes, values[:, order], colours(values)), label="loading", pad=0.01)
     label(axes.xaxis, fit.data.columns, order, _title("columns", sort), MOST_LABELS)
-    label(axes.yaxis, pd.RangeIndex(fit.model.rank), shown, "component", MOST_LABELS)
+    label_components(axes.yaxis, fit, shown)
     return figure
 
 
@@ -100,7 +100,7 @@ def scores(
     if groups is not None:
         order = by_group(axes, groups, order)
     figure.colorbar(heatmap(axes, values[order], colours(values)), label="score", aspect=40)
-    label(axes.xaxis, pd.RangeIndex(fit.model.rank), shown, "component", MOST_LABELS)
+    label_components(axes.xaxis, fit, shown)
     label(axes.yaxis, fit.data.rows, order, _title("rows", sort and groups is None), MOST_LABELS)
     return figure
 

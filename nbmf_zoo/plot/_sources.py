@@ -81,9 +81,7 @@ def curves(
             label="estimate" if fit.uncertainty == "none" else "mean",
         )
         if fit.uncertainty != "none":
-            band = np.quantile(
-                fit._posterior.flat[site].take(k, 1 + across), fit._tails(level), axis=0
-            )
+            band = np.quantile(fit._best_draws(site, k), fit._tails(level), axis=0)
             axes.fill_between(
                 x, *band, color="#9ecae1", linewidth=0, label=f"{level:.0%} credible band"
             )

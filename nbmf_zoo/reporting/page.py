@@ -67,6 +67,7 @@ def _section(fit: Fit) -> dict[str, Any]:
         {
             "number": k,
             "share": table["share"][k],
+            "stability": table["stability"][k] if "stability" in table else None,
             "r_hat": table["r_hat"][k] if "r_hat" in table else None,
             "columns": leading(fit.data.columns, loadings[k]),
             "rows": leading(fit.data.rows, scores[:, k]),

@@ -7,6 +7,7 @@ from nbmf_zoo.results._convergence import ConvergenceWarning
 from nbmf_zoo.results._export import labelled as labelled
 from nbmf_zoo.results._json import encode as encode
 from nbmf_zoo.results._loading import load
+from nbmf_zoo.results._modes.matching import match
 from nbmf_zoo.results._prior import prior_of as prior_of
 from nbmf_zoo.results._result import Fit
 from nbmf_zoo.results._scoring import (
@@ -14,5 +15,6 @@ from nbmf_zoo.results._scoring import (
     per_token as per_token,
     require_counts as require_counts,
 )
+from nbmf_zoo.results._summary import has_stability as has_stability
 
-__all__ = ["CollectiveFit", "ConvergenceWarning", "Fit", "load"]
+__all__ = ["CollectiveFit", "ConvergenceWarning", "Fit", "load", "match"]

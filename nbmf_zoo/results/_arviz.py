@@ -4,7 +4,6 @@ import warnings
 from importlib.metadata import version
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 
@@ -15,14 +14,6 @@ def container(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Any:
     tree = xr.DataTree.from_dict(groups)
     tree.attrs.update(attrs)
     return tree
-
-
-def effective_draws(draws: np.ndarray) -> np.ndarray:
-    """Return the bulk effective sample size of each quantity in chains × draws × quantities."""
-    dataset = xr.Dataset({"x": (("chain", "draw", "quantity"), draws)})
-    # ArviZ 1.x would take these names from the user's rcParams.
-    options = {} if _is_old() else {"sample_dims": ["chain", "draw"]}
-    return _arviz().ess(dataset, **options)["x"].to_numpy()
 
 
 def _is_old() -> bool:

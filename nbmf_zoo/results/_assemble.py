@@ -9,11 +9,18 @@ from nbmf_zoo.data import Matrix, Stream, Views
 from nbmf_zoo.inference.drivers.job import Run
 from nbmf_zoo.inference.runs.starts import declared_sites
 from nbmf_zoo.models import Model
-from nbmf_zoo.results._align import align_permutations, in_batches, order_by_size, permute
 from nbmf_zoo.results._collective import CollectiveFit
+from nbmf_zoo.results._modes.arranging import arrange
+from nbmf_zoo.results._modes.grouping import (
+    Agreement,
+    Chains,
+    align_into_modes,
+    chain_means,
+    pooled,
+)
+from nbmf_zoo.results._modes.similarity import found_by
 from nbmf_zoo.results._posterior import Posterior
 from nbmf_zoo.results._result import Fit
-from nbmf_zoo.results._rotation import align_rotations, orient
 
 
 def assemble(
@@ -24,7 +31,7 @@ def assemble(
     run: Run,
     arranged: bool = True,
 ) -> Fit:
-    """Align the components of a run's draws in place, take their means, and return the `Fit`.
+    """Align a run's draws in place, take the means of the best mode, and return the `Fit`.
 
     If `arranged`, the components are numbered largest first, and Gaussian factors get a standard
     sign. `partial_fit` turns that off, so that components keep their numbers from call to call.
@@ -48,21 +55,18 @@ def assemble(
                 "hyperparameters, or float64 with jax.enable_x64()."
             )
     posterior = Posterior(records, dims, run.constants)
-    draws, classes = posterior.flat, model.component_classes()
-    means, rotates = run.means, model.symmetry == "rotation"
+    modes: tuple[Chains, ...] = ((0,),)
     # Only a sampler comes without means. An optimiser's draws already share their numbering.
-    if means is None:
-        if rotates:
-            align_rotations(draws, dims, model.traits.factor_sites, classes)
-        else:
-            align_permutations(draws, dims, classes)
-        means = {name: values.mean(axis=0, dtype=float) for name, values in draws.items()}
+    if run.means is None:
+        modes = align_into_modes(model, posterior)
+        searches = chain_means(posterior)
+        means = pooled(searches, modes[0])
+    else:
+        means, searches = run.means, [run.means, *run.rivals]
     if arranged:
-        if rotates:
-            orient(draws, means, dims, model.traits.factor_sites)
-        order = order_by_size(posterior.shares(model).mean(axis=(0, 1)), classes)
-        permute(means, dims, order)
-        for batch in in_batches(draws):
-            permute(batch, dims, order)
+        arrange(model, posterior, means, modes[0])
+    agreement = Agreement(modes, found_by(model, dims, means, searches))
     kind = CollectiveFit if isinstance(X, Views) else Fit
-    return kind(model, method, X, settings, posterior, means, run.objective, run.converged)
+    return kind(
+        model, method, X, settings, posterior, means, run.objective, run.converged, agreement
+    )

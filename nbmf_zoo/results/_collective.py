@@ -24,6 +24,7 @@ from nbmf_zoo.data import (
 )
 from nbmf_zoo.encoded.places import probes
 from nbmf_zoo.results import _export
+from nbmf_zoo.results._modes.grouping import Chains
 from nbmf_zoo.results._posterior import Posterior
 from nbmf_zoo.results._result import Fit, Selection
 
@@ -134,7 +135,9 @@ class CollectiveFit(Fit):
         first = next(iter(named_matrices(X, self.data, every=False)))
         entity = self.model.views[first].rows if entity is None else entity
         new, site = self._with_new_members(X, entity), f"{entity}_factors"
-        factors = self._folded_in(new, entity).flat[site].mean(axis=0, dtype=float)
+        factors = (
+            self._folded_in(new, entity, self._best_chains).flat[site].mean(axis=0, dtype=float)
+        )
         return _export.labelled(factors, (entity, "component"), new, site)
 
     def variance_explained(self) -> pd.DataFrame:
@@ -200,7 +203,9 @@ class CollectiveFit(Fit):
             for site in records.sites.keys() - {"scores", "loadings"}
         } | {"scores": ("row", "component"), "loadings": ("component", "column")}
         parts = Posterior(records, dims), link.local(self._means), self.objective, self._settled
-        return _ViewFit(link.likelihood, self.method, X[name], self.settings, *parts)
+        return _ViewFit(
+            link.likelihood, self.method, X[name], self.settings, *parts, self._agreement
+        )
 
     def _with_new_members(self, given: object, entity: str) -> Views:
         """Return the matrices `given` for new members of `entity`, as data that has every view.
@@ -228,7 +233,9 @@ class CollectiveFit(Fit):
 class _ViewFit(Fit):
     """One view of a `CollectiveFit`. It cannot score new rows, as that takes the whole model."""
 
-    def _folded_in(self, X: Matrix | Views, dim: str = "row") -> Posterior:
+    def _folded_in(
+        self, X: Matrix | Views, dim: str = "row", chains: Chains | None = None
+    ) -> Posterior:
         raise ValueError("New rows need the whole model: use the collective fit's transform.")
 
 

@@ -9,16 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpyro.diagnostics import split_gelman_rubin
+from numpyro.diagnostics import autocovariance, split_gelman_rubin
 from scipy.special import ndtri
 
 from nbmf_zoo.results._posterior import Posterior
 
 LIMIT = 1.1
+FEWEST_EFFECTIVE = 100
 FEWEST_DRAWS = 4
 
 _ENTRIES_PER_FACTOR = 16
 _CELL_QUANTILE = 0.9
+_LONGER = "For a longer run, raise effort, or warmup and thin."
 
 
 class ConvergenceWarning(UserWarning):
@@ -36,9 +38,13 @@ class Watched(NamedTuple):
     draws: np.ndarray
     quantile: float
 
-    def r_hat(self, chains: slice = slice(None)) -> float:
+    def r_hat(self, chains: slice | list[int] = slice(None)) -> float:
         """Return the R-hat of this check, from all the chains or some of them."""
         return float(np.quantile(r_hat(self.draws[chains]), self.quantile, method="higher"))
+
+    def effective_draws(self) -> float:
+        """Return the effective draws of this check, from all the chains together."""
+        return float(np.quantile(effective_draws(self.draws), 1 - self.quantile))
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
@@ -48,16 +54,45 @@ def r_hat(draws: np.ndarray) -> np.ndarray:
     from pandas and NumPyro because every sampled fit needs it, and ArviZ and `scipy.stats` are slow
     to import.
     """
+    normal = _normal_scores(draws)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        found = split_gelman_rubin(normal)
+    return np.where(np.ptp(normal, axis=(0, 1)) == 0, 1, found)
+
+
+def effective_draws(draws: np.ndarray) -> np.ndarray:
+    """Return the bulk effective sample size of each quantity in chains × draws × quantities.
+
+    This is the estimate of Vehtari et al. (2021) that ArviZ gives, made here for the same reason as
+    `r_hat`. The autocorrelations are summed in pairs, for as long as the pairs stay positive.
+    """
+    halves = np.concatenate(np.split(_normal_scores(draws), 2, axis=1))
+    length, size = halves.shape[1], halves[..., 0].size
+    with np.errstate(divide="ignore", invalid="ignore"):
+        lagged = np.nan_to_num(autocovariance(halves, axis=1)).mean(axis=0)
+        spread = lagged[0] + halves.mean(axis=1).var(axis=0, ddof=1)
+        correlations = 1 - (lagged[0] * length / (length - 1) - lagged) / spread
+    correlations[0] = 1
+    count = max((length - 1) // 2, 1)
+    even, odd = correlations[0 : 2 * count : 2], correlations[1 : 2 * count : 2]
+    # The last pair ends the sum if no earlier one does, and only its first term can count.
+    summed = np.cumprod((even + odd)[:-1] > 0, axis=0)
+    end = summed.sum(axis=0), np.arange(draws.shape[-1])
+    rest = np.where((even + odd)[end] >= 0, even[end], np.maximum(even[end], 0))
+    time = 2 * (summed * np.minimum.accumulate(even + odd)[:-1]).sum(axis=0) - 1 + rest
+    constant = np.ptp(halves, axis=(0, 1)) == 0
+    return np.where(constant, size, size / np.maximum(time, 1 / np.log10(size)))
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    """Replace each draw by the normal quantile of its rank among the draws of all the chains."""
     if draws.shape[1] % 2:
-        # The middle draw is in neither half, so it gets no rank.
+        # The middle draw is in neither half of a chain, so it gets no rank.
         draws = np.delete(draws, draws.shape[1] // 2, axis=1)
     pooled = draws.reshape(-1, draws.shape[-1])
     # Tied draws share their mean rank, and NaN ranks above every number.
     ranks = pd.DataFrame(pooled).rank(na_option="bottom").to_numpy()
-    normal = ndtri((ranks - 3 / 8) / (len(pooled) + 1 / 4))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        found = split_gelman_rubin(normal.reshape(draws.shape))
-    return np.where(np.ptp(pooled, axis=0) == 0, 1, found)
+    return ndtri((ranks - 3 / 8) / (len(pooled) + 1 / 4)).reshape(draws.shape)
 
 
 def watched(
@@ -66,29 +101,41 @@ def watched(
     """Return the checks of convergence by name.
 
     There is one for the log likelihood, one for the probed cells, and one for each `active`
-    component. A component is judged on its largest entries in each factor, which are found from the
-    factors' means in `factors`.
+    component, as `component_checks` makes them.
     """
     records = posterior.records
-    found = {
+    return {
         "log likelihood": Watched(records.log_likelihood[..., None], 1.0),
         "predicted cells": Watched(records.predicted, _CELL_QUANTILE),
-    }
-    for k in active:
+    } | component_checks(posterior, factors, active)
+
+
+def component_checks(
+    posterior: Posterior, factors: dict[str, np.ndarray], components: np.ndarray
+) -> dict[str, Watched]:
+    """Return a check for each of these components, by name.
+
+    A component is judged on its largest entries in each factor, which are found from the factors'
+    means in `factors`.
+    """
+    found = {}
+    for k in components:
         entries = []
         for name, mean in factors.items():
             axis = posterior.dims[name].index("component")
             largest = np.argsort(-np.abs(mean.take(k, axis)))[:_ENTRIES_PER_FACTOR]
-            entries.append(np.moveaxis(records.sites[name], 2 + axis, 0)[k][..., largest])
+            entries.append(np.moveaxis(posterior.records.sites[name], 2 + axis, 0)[k][..., largest])
         found[f"component {k}"] = Watched(np.concatenate(entries, axis=-1), 0.5)
     return found
 
 
-def judge(posterior: Posterior, quantities: dict[str, Watched]) -> tuple[bool, str]:
+def judge(
+    posterior: Posterior, quantities: dict[str, Watched], modes: int | None
+) -> tuple[bool, str]:
     """Return whether a sampler has converged, and the reason in plain words.
 
-    Where the chains disagree, the R-hat of each chain alone tells chains that still drift from
-    chains that have settled in different modes. The advice differs between the two.
+    `modes` is the number of groups that the chains fall into. It is `None` for a fit that was made
+    before chains were grouped, which keeps the outcome that R-hat alone gave it.
     """
     chains, draws = posterior.shape
     if draws < FEWEST_DRAWS:
@@ -96,30 +143,61 @@ def judge(posterior: Posterior, quantities: dict[str, Watched]) -> tuple[bool, s
     r_hats = {name: quantity.r_hat() for name, quantity in quantities.items()}
     failing = [name for name, value in r_hats.items() if not value <= LIMIT]
     worst = max(r_hats, key=r_hats.__getitem__)
-    divergences = int(np.sum(posterior.records.diagnostics.get("diverging", 0)))
-    if not failing and divergences:
-        return False, (
-            f"{divergences} of {posterior.size} draws diverged, so the sampler may have missed "
-            "part of the posterior. Raise target_accept_prob, or use a Gibbs method."
+    if failing or (modes or 1) > 1:
+        evidence = (
+            f"R-hat is above {LIMIT} for {len(failing)} of {len(r_hats)} checks, and reaches "
+            f"{r_hats[worst]:.2f} for {_named(worst)}"
         )
-    if not failing:
-        alone = " One chain cannot reveal other modes." if chains == 1 else ""
-        return True, f"Converged: R-hat is at most {r_hats[worst]:.2f}.{alone}"
-    evidence = (
-        f"R-hat is above {LIMIT} for {len(failing)} of {len(r_hats)} checks, and reaches "
-        f"{r_hats[worst]:.2f} for the {worst}"
-    ).replace("the component", "component")
-    on_their_own = [
-        quantities[name].r_hat(slice(c, c + 1)) for name in failing for c in range(chains)
-    ]
-    if chains > 1 and np.median(on_their_own) <= LIMIT:
+        if not failing:
+            evidence = "some chains have a component that the best ones lack"
+        alone = [quantities[name].r_hat([c]) for name in failing for c in range(chains)]
+        steady = chains > 1 and (not failing or bool(np.median(alone) <= LIMIT))
+        return False, _disagreement(evidence, modes, steady)
+    if posterior.divergences:
         return False, (
-            f"The chains are stuck in different modes: {evidence}, though each chain is steady on "
-            "its own. Predictions average over the modes and remain useful. Rely on the components "
-            "with a low r_hat in summary(), and try a lower rank or more chains."
+            f"{posterior.divergences} of {posterior.size} draws diverged, so the sampler may have "
+            "missed part of the posterior. Raise target_accept_prob, or use a Gibbs method."
         )
-    other_cause = ", or sit in different modes" if chains > 1 else ""
-    return False, (
-        f"Not converged: {evidence}. The chains are still drifting{other_cause}. Raise warmup and "
-        "thin, and see summary() for the components that can be relied on."
+    agreed = f"R-hat is at most {r_hats[worst]:.2f}"
+    caveat = " One chain cannot reveal other modes." if chains == 1 else ""
+    if modes is None:
+        return True, f"Converged: {agreed}.{caveat}"
+    sizes = {name: quantity.effective_draws() for name, quantity in quantities.items()}
+    poorest = min(sizes, key=sizes.__getitem__)
+    fewest = int(sizes[poorest])
+    if fewest < FEWEST_EFFECTIVE:
+        return False, (
+            f"Not converged: {agreed}, but there are only {fewest} effective draws of "
+            f"{_named(poorest)}, where {FEWEST_EFFECTIVE} are needed. {_LONGER}"
+        )
+    return True, f"Converged: {agreed}, with at least {fewest} effective draws.{caveat}"
+
+
+def _disagreement(evidence: str, modes: int | None, steady: bool) -> str:
+    """Return the verdict on chains that disagree. `steady` says that each alone passes R-hat."""
+    if modes is None:
+        return (
+            f"Not converged: {evidence}. This fit's means are over all its chains, and may blend "
+            "unlike components. Fit it again to tell them apart."
+        )
+    if modes == 1 and steady:
+        return (
+            f"Not converged: {evidence}. The chains have the same components, but each has settled "
+            "on its own details, so the intervals are rough."
+        )
+    if modes == 1:
+        return f"Not converged: {evidence}. The chains are still drifting. {_LONGER}"
+    shown = (
+        "The components shown are those of the best mode, and predictions average over all. Rely "
+        "on the components with a high stability in summary()."
     )
+    if steady:
+        return f"The chains are stuck in {modes} different modes: {evidence}. {shown}"
+    return (
+        f"Not converged: {evidence}. The chains are still drifting, and lie in {modes} modes. "
+        f"{shown} {_LONGER}"
+    )
+
+
+def _named(check: str) -> str:
+    return check if check.startswith("component") else f"the {check}"

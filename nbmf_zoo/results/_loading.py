@@ -19,6 +19,7 @@ from nbmf_zoo.models import Model
 from nbmf_zoo.results._collective import CollectiveFit
 from nbmf_zoo.results._export import apart
 from nbmf_zoo.results._json import decode
+from nbmf_zoo.results._modes.grouping import Agreement
 from nbmf_zoo.results._posterior import Posterior
 from nbmf_zoo.results._result import Fit
 from nbmf_zoo.results._saving import FORMAT, OWN_GROUP, SPARSE_PARTS
@@ -142,6 +143,7 @@ def _fit(
         means,
         own.get("objective"),
         facts["settled"],
+        Agreement(facts["modes"], np.array(facts["found"], bool)) if "modes" in facts else None,
     )
 
 

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial, wraps
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
@@ -64,6 +65,17 @@ class Posterior:
     def flat(self) -> Arrays:
         """Each site's draws with the chains end to end. These are views, which alignment edits."""
         return {name: v.reshape(-1, *v.shape[2:]) for name, v in self.records.sites.items()}
+
+    @property
+    def divergences(self) -> int:
+        """The number of draws whose trajectory diverged, for a sampler that follows gradients."""
+        return int(np.sum(self.records.diagnostics.get("diverging", 0)))
+
+    def of_chains(self, chains: tuple[int, ...]) -> "Posterior":
+        """Return the draws of some chains: views if they are neighbours, and otherwise copies."""
+        neighbours = chains[-1] - chains[0] == len(chains) - 1
+        at = slice(chains[0], chains[-1] + 1) if neighbours else list(chains)
+        return replace(self, records=jax.tree.map(itemgetter(at), self.records))
 
     def precision(self, wide: bool = False) -> AbstractContextManager:
         """Return a context that turns float64 on if the draws have it, or if `wide` is true."""

@@ -6,7 +6,7 @@ import os
 from collections.abc import Hashable, Iterable
 from functools import cached_property
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -30,9 +30,10 @@ from nbmf_zoo.models import Model
 from nbmf_zoo.results import _arviz, _convergence, _export, _scoring, _summary
 from nbmf_zoo.results._anndata import write_into
 from nbmf_zoo.results._forecast import forecast
+from nbmf_zoo.results._modes.grouping import Agreement, Chains, active_components
+from nbmf_zoo.results._modes.separate import findings, fit_of_mode
 from nbmf_zoo.results._posterior import Posterior
 from nbmf_zoo.results._prior import prior_of
-from nbmf_zoo.results._rotation import steady
 from nbmf_zoo.results._saving import save
 from nbmf_zoo.results._transform import fold_in, in_blocks
 
@@ -42,7 +43,6 @@ if TYPE_CHECKING:
 # Some rows or columns: one label or position, several, a Boolean mask, a slice, or `None` for all.
 Selection = Hashable | Iterable[Hashable] | slice | None
 
-_ACTIVE_SHARE = 0.01
 _TOP_COLUMNS = 5
 _PRIOR_DRAWS = 200
 
@@ -50,11 +50,16 @@ _PRIOR_DRAWS = 200
 class Fit:
     """A fitted model, made by `nbmf_zoo.fit`. Components are aligned and numbered largest first.
 
+    Where a sampler's chains end in different modes, the members that describe components, such as
+    `scores`, `loadings`, `summary` and `transform`, describe the best mode alone. Predictions and
+    `idata` cover all the chains.
+
     Attributes:
         model: The model, with the constants that were taken from the data.
         method: The method's name.
         data: The `Matrix` that was fitted, or a `Stream` if it was not all in memory.
-        settings: The settings that `fit` was given, with the defaults filled in.
+        settings: The settings that `fit` was given, with the defaults filled in. For a sampler that
+            ran in rounds, `warmup` and `thin` are those that it came to.
         objective: An optimiser's objective after each iteration. It is `None` for a sampler.
 
     Examples:
@@ -67,6 +72,9 @@ class Fit:
         ['goal', 'vote']
     """
 
+    # A fit that was saved or pickled before searches were compared has none.
+    _agreement: Agreement | None = None
+
     def __init__(
         self,
         model: Model,
@@ -77,12 +85,14 @@ class Fit:
         means: dict[str, np.ndarray],
         objective: np.ndarray | None,
         settled: bool | None,
+        agreement: Agreement | None = None,
     ) -> None:
         self.model, self.method, self.settings = model, method, settings
         # The kind of data depends on the subclass, and on whether it was streamed.
         self.data: Any = data
         self.objective = objective
         self._posterior, self._means, self._settled = posterior, means, settled
+        self._agreement = agreement
 
     @property
     def means(self) -> dict[str, xr.DataArray]:
@@ -106,7 +116,33 @@ class Fit:
         A component's size is the sum of the absolute values of its term in `scores @ loadings`. For
         Gaussian factors it is the sum of squares, as in principal components.
         """
-        return _export.labelled(self._shares.mean(axis=(0, 1)), ("component",), self.data, "share")
+        shares = self._best_shares.mean(axis=(0, 1))
+        return _export.labelled(shares, ("component",), self.data, "share")
+
+    @property
+    def stability(self) -> xr.DataArray:
+        """For each component, the share of the independent searches that found it.
+
+        A search is one of a sampler's chains, or one of an optimiser's runs. It has found a
+        component if one of its own has a term in `scores @ loadings` at a cosine of at least 0.9 to
+        that component's. After a single search nothing can be said, and the values are NaN.
+        """
+        found = findings(self)
+        shares = found.mean(axis=0) if len(found) > 1 else np.full(found.shape[1], np.nan)
+        return _export.labelled(shares, ("component",), self.data, "stability")
+
+    @property
+    def modes(self) -> list[Self]:
+        """A fit for each group of chains that have the same components, best first.
+
+        The best mode has the highest mean log likelihood, and is the one that `scores` and
+        `loadings` describe. Each fit holds a copy of its chains' draws, and numbers its own
+        components largest first. If all chains agree, or the method is an optimiser, the list
+        holds just this fit.
+        """
+        if self._agreement is None or len(self._agreement.modes) == 1:
+            return [self]
+        return [fit_of_mode(self, chains) for chains in self._agreement.modes]
 
     @property
     def active_rank(self) -> int:
@@ -253,8 +289,9 @@ class Fit:
     def transform(self, X: object) -> xr.DataArray:
         """Return the scores of new rows, holding the loadings and hyperparameters at their means.
 
-        A sampled fit does this for each chain, and averages the results. Many rows are taken in
-        blocks, so `X` may be a `stream`. Its columns are matched with the fit's by label.
+        A sampled fit does this for each chain of the best mode, and averages the results. Many rows
+        are taken in blocks, so `X` may be a `stream`. Its columns are matched with the fit's by
+        label.
 
         Examples:
             >>> import nbmf_zoo as nz
@@ -266,7 +303,9 @@ class Fit:
         """
         data = streamed_if_possible(X)
         scores = [
-            self._folded_in(self._with_own_columns(block)).flat["scores"].mean(axis=0, dtype=float)
+            self._folded_in(self._with_own_columns(block), chains=self._best_chains)
+            .flat["scores"]
+            .mean(axis=0, dtype=float)
             for block in in_blocks(self.model, data)
         ]
         return _export.labelled(np.concatenate(scores), ("row", "component"), data, "scores")
@@ -275,7 +314,8 @@ class Fit:
         """Return a table with a row for each active component.
 
         It gives the component's share, its learned hyperparameters and its top columns. A fit with
-        uncertainty adds a 90% interval for the share, and a sampled fit adds `r_hat` and `ess`.
+        uncertainty adds a 90% interval for the share, and one of several searches adds `stability`.
+        A sampled fit adds `r_hat` and `ess`, which compare all the chains, whatever their modes.
 
         Examples:
             >>> import nbmf_zoo as nz
@@ -441,10 +481,12 @@ class Fit:
         """Return new data as a `Matrix` whose columns are in the order of the fitted ones."""
         return in_column_order(self.data.columns, as_matrix(X))
 
-    def _folded_in(self, X: Matrix | Views, dim: str = "row") -> Posterior:
+    def _folded_in(
+        self, X: Matrix | Views, dim: str = "row", chains: Chains | None = None
+    ) -> Posterior:
         """Return `fold_in` of the new rows `X`, in float64 if they or the draws need it."""
         with self._posterior.precision(self.model.needs_float64(X)):  # type: ignore[arg-type]
-            return fold_in(self, X, dim)
+            return fold_in(self, X, dim, chains)
 
     def _predict_at(
         self, rows: Array | np.ndarray | None, columns: Array | np.ndarray | None
@@ -462,17 +504,26 @@ class Fit:
         return self._posterior.shares(self.model)
 
     @property
+    def _best_chains(self) -> Chains:
+        """The numbers of the chains in the best mode, which the means are over."""
+        everyone = tuple(range(self._posterior.shape[0]))
+        return everyone if self._agreement is None else self._agreement.modes[0]
+
+    @property
+    def _best_shares(self) -> np.ndarray:
+        return self._shares[list(self._best_chains)]
+
+    def _best_draws(self, site: str, component: int) -> np.ndarray:
+        """Return one component of a factor in each draw of the best mode, as draws × entries."""
+        axis = 2 + self._posterior.dims[site].index("component")
+        by_chain = np.moveaxis(self._posterior.records.sites[site], axis, 0)[component]
+        return np.concatenate([by_chain[chain] for chain in self._best_chains])
+
+    @cached_property
     def _active(self) -> np.ndarray:
-        """The numbers of the active components. Gaussian factors must also be more than noise."""
-        large = self._shares.mean(axis=(0, 1)) >= _ACTIVE_SHARE
-        if self.model.symmetry == "rotation":
-            large &= steady(
-                self._posterior.flat,
-                self._means,
-                self._posterior.dims,
-                self.model.traits.factor_sites,
-            )
-        return np.flatnonzero(large)
+        """The numbers of the components that are active in the best mode."""
+        best = self._posterior.of_chains(self._best_chains)
+        return active_components(self.model, best, self._means, self._best_shares)
 
     @cached_property
     def _watched(self) -> dict[str, _convergence.Watched]:

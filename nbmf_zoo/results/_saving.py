@@ -18,7 +18,7 @@ from nbmf_zoo.results._json import encode
 if TYPE_CHECKING:
     from nbmf_zoo.results._result import Fit
 
-FORMAT = 2
+FORMAT = 3
 OWN_GROUP = "nbmf_zoo"
 SPARSE_PARTS = ("data", "indices", "indptr")
 
@@ -50,6 +50,11 @@ def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
             for name, X in views.items()
         },
     }
+    # A fit that came in an earlier format has nothing that needs a later one.
+    number = 2 if len(held) < len(views) else 1
+    if fit._agreement is not None:
+        number = FORMAT
+        manifest |= {"modes": fit._agreement.modes, "found": fit._agreement.found.tolist()}
     text = json.dumps({name: encode(value) for name, value in manifest.items()})
     own = {"manifest": np.frombuffer(text.encode(), np.uint8)}
     own |= {f"mean_{name}": mean for name, mean in fit._means.items()}
@@ -68,8 +73,7 @@ def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
     tree = xr.DataTree.from_dict(groups)
     versions = {"nbmf_zoo": __version__} | {name: version(name) for name in _LIBRARIES}
     tree.attrs = fit._attributes() | {
-        # Releases that know only format 1 still open every fit that holds its data.
-        "nbmf_zoo_format": FORMAT if len(held) < len(views) else 1,
+        "nbmf_zoo_format": number,
         "seed": str(fit.settings["seed"]),
         "versions": json.dumps(versions),
     }

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from nbmf_zoo.results import _arviz, _convergence
+from nbmf_zoo.results import _convergence
+from nbmf_zoo.results._modes.separate import findings
 
 if TYPE_CHECKING:
     from nbmf_zoo.results._result import Fit
@@ -21,8 +22,10 @@ def components(fit: "Fit") -> pd.DataFrame:
     active = fit._active
     table: dict[str, Any] = {"share": fit.shares.to_numpy()[active]}
     if fit.uncertainty != "none":
-        bounds = np.quantile(fit._shares[..., active], [0.05, 0.95], axis=(0, 1))
+        bounds = np.quantile(fit._best_shares[..., active], [0.05, 0.95], axis=(0, 1))
         table.update(zip(("share_5%", "share_95%"), bounds, strict=True))
+    if has_stability(fit):
+        table["stability"] = fit.stability.to_numpy()[active]
     if fit.uncertainty == "sampled":
         own = fit.diagnostics().loc[[f"component {k}" for k in active]]
         table.update({str(name): column.to_numpy() for name, column in own.items()})
@@ -37,21 +40,39 @@ def checks(fit: "Fit") -> pd.DataFrame:
     table = pd.DataFrame(np.nan, list(fit._watched), ["r_hat", "ess"]).rename_axis("check")
     if fit._posterior.shape[1] >= _convergence.FEWEST_DRAWS:
         for name, quantity in fit._watched.items():
-            ess = np.nanquantile(_arviz.effective_draws(quantity.draws), 1 - quantity.quantile)
-            table.loc[name] = quantity.r_hat(), ess
+            table.loc[name] = quantity.r_hat(), quantity.effective_draws()
     return table
 
 
 def notes(fit: "Fit") -> list[str]:
     """Return the sentences of `Fit.notes`: the verdict, and whichever caveats apply."""
-    found = fit.verdict, _CAVEATS.get(fit.uncertainty), storage_note(fit)
+    found = fit.verdict, _stability_note(fit), _CAVEATS.get(fit.uncertainty), storage_note(fit)
     return [note for note in found if note]
+
+
+def has_stability(fit: "Fit") -> bool:
+    """Return whether the fit compared several searches, so that its tables show `stability`."""
+    return fit._agreement is not None and len(fit._agreement.found) > 1
+
+
+def _stability_note(fit: "Fit") -> str | None:
+    """Return a sentence on how many of the components every search found, if there were several."""
+    if not has_stability(fit) or not fit.active_rank:
+        return None
+    found, own = findings(fit)[:, fit._active], fit._posterior.shape[0]
+    everywhere, kind = found.all(axis=0).sum(), "chain" if fit.objective is None else "search"
+    note = f"{everywhere} of {fit.active_rank} components {'was' if everywhere == 1 else 'were'} "
+    note += f"found by every {kind} ({len(found)} were run)."
+    if fit.objective is None and own < len(found):
+        note += f" This is one mode, with the draws of {own} of them."
+    return note
 
 
 def judgement(fit: "Fit") -> tuple[bool, str]:
     """Return whether the fit has converged, and the reason in plain words."""
     if fit.objective is None:
-        return _convergence.judge(fit._posterior, fit._watched)
+        modes = None if fit._agreement is None else len(fit._agreement.modes)
+        return _convergence.judge(fit._posterior, fit._watched, modes)
     if fit._settled:
         return True, f"Converged: the objective had settled by iteration {len(fit.objective)}."
     return False, (

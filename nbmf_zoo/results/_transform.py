@@ -44,12 +44,12 @@ def in_blocks(model: Model, X: Matrix | Stream) -> Iterator[Matrix]:
             yield block[top : top + height] if count > 1 else block
 
 
-def fold_in(fit: "Fit", X: Any, dim: str) -> Posterior:
+def fold_in(fit: "Fit", X: Any, dim: str, chains: tuple[int, ...] | None = None) -> Posterior:
     """Estimate the scores of the new rows `X`, or the factors of an entity's new members.
 
-    For each chain, the sites that lack the dimension `dim`, such as the loadings, are held at that
-    chain's mean while a kernel runs on the sites that have it. An optimiser's fit counts as one
-    chain.
+    For each of these `chains`, by default all, the sites that lack the dimension `dim`, such as the
+    loadings, are held at that chain's mean while a kernel runs on the sites that have it. An
+    optimiser's fit counts as one chain.
 
     Returns:
         A `Posterior` with one draw per chain: the held values, and the means of the new sites.
@@ -60,10 +60,11 @@ def fold_in(fit: "Fit", X: Any, dim: str) -> Posterior:
         fit.settings,
         fit._posterior.dims,
     )
+    posterior = fit._posterior if chains is None else fit._posterior.of_chains(chains)
     means = {name: mean[None] for name, mean in fit._means.items()}
     if fit.uncertainty == "sampled":
         # A mean over chains in different modes would blend components that no chain has.
-        means = {name: v.mean(axis=1) for name, v in fit._posterior.records.sites.items()}
+        means = {name: v.mean(axis=1) for name, v in posterior.records.sites.items()}
     shared = {name: values for name, values in means.items() if dim not in dims[name]}
     # The default method may not suit the new rows, as when their counts are far larger.
     fitted = lookup(model, model.method_for(X) if method == model.default_method else method)
@@ -74,9 +75,7 @@ def fold_in(fit: "Fit", X: Any, dim: str) -> Posterior:
     for stream in range(len(next(iter(shared.values())))):
         fixed = {name: jnp.asarray(values[stream], dtype=float) for name, values in shared.items()}
         kernel = bind(kind, model, data, backend, fixed, **options)
-        found.append(
-            _means(kernel.on_new_rows(fit._posterior.flat), root_key(settings["seed"], stream))
-        )
+        found.append(_means(kernel.on_new_rows(posterior.flat), root_key(settings["seed"], stream)))
     own = {name: np.array([one[name] for one in found]) for name in found[0]}
     sites: Any = {
         name: v[:, None].astype(canonicalize_dtype(float)) for name, v in (shared | own).items()
@@ -89,7 +88,7 @@ def _means(kernel: Kernel, key: PRNGKeyArray) -> Arrays:
     start = Start({}, random=True)
     if isinstance(kernel, Optimiser):
         placement = Placement(kernel)
-        optimum = optimise(placement, key, start, _WINDOWS * kernel.window, 0, lambda _: None)
+        (optimum,) = optimise(placement, key, start, _WINDOWS * kernel.window, 0, lambda _: None)
         return {name: mean.astype(float) for name, mean in means_of(placement, optimum).items()}
     placement = Placement(cast(Sampler, kernel).adapting(_SCHEDULE.lead))
     records = sample(placement, key, start, 1, _SCHEDULE, lambda _: None)

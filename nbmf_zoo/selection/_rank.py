@@ -85,8 +85,8 @@ def select_rank(
         folds: The number of parts, each held out in turn. All ranks see the same ones.
         seed: The random seed.
         progress: Whether to show a progress bar on standard error.
-        **settings: Passed to `fit`, where samplers get `warmup=300` and `draws=200` unless told
-            otherwise, or to `evidence`, which gets `tolerance=1`.
+        **settings: Passed to `fit`, or to `evidence`, which gets `tolerance=1`. Unless they name an
+            `effort`, it is `"quick"`, and samplers get `warmup=300` and `draws=200` by default.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -177,8 +177,9 @@ def _cross_validated(
     """Return the table of held-out scores by rank, and the words for what the scores measure."""
     first = models[0]
     by, settings = first.holdout_unit, {"method": first.method_for(X), **settings}
-    if issubclass(lookup(first, settings["method"]), Sampler):
-        settings = {**_SHORT_RUN, **settings}
+    if settings.get("effort") is None:
+        sampled = issubclass(lookup(first, settings["method"]), Sampler)
+        settings = {**(_SHORT_RUN if sampled else {}), **settings, "effort": "quick"}
     per_token, rows = by == "counts" or first.per_token, []
     for train, test in split_into_folds(X, folds, seed, by, first.traits.holdout_groups):
         if not (

@@ -67,6 +67,8 @@ class Kernel(ABC, Generic[State]):
         float64_state: Whether `fit` runs the kernel in float64. The data is still encoded in the
             caller's precision.
         needs_gradients: Whether the kernel serves only models whose sites are all continuous.
+        takes_consensus: Whether `fit` should run `start` several times for each chain, and hand the
+            consensus of their loadings to `start_from`. The loadings must not be negative.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -82,6 +84,7 @@ class Kernel(ABC, Generic[State]):
     point_estimate: ClassVar[bool] = False
     float64_state: ClassVar[bool] = False
     needs_gradients: ClassVar[bool] = False
+    takes_consensus: ClassVar[bool] = False
     rows_only: bool = False
 
     def __init__(
@@ -106,6 +109,14 @@ class Kernel(ABC, Generic[State]):
         `fit` calls this for `start="auto"`. Override it to begin from a cheap fit to the data.
         """
         return self.random_start(key)
+
+    def start_from(self, key: PRNGKeyArray, loadings: Float[Array, "rank columns"]) -> Sites:
+        """Return starting values around the `loadings` that a search has found.
+
+        `fit` calls this if the class `takes_consensus`. The loadings are medians over several runs,
+        so they may need to be normalised. By default the other sites are `random_start`'s.
+        """
+        return {**self.random_start(key), "loadings": loadings}
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
         """Return starting values that owe nothing to the data, by default a draw from the prior.
@@ -321,6 +332,15 @@ class Sampler(Kernel[State]):
     def diagnostics(self, state: State) -> dict[str, Array]:
         """Return scalars by name, which are stored with each draw in ArviZ's `sample_stats`."""
         return {}
+
+    @classmethod
+    def sweep_work(cls, cells: float, lines: float, rank: int) -> float:
+        """Return the rough cost of a sweep, from which `fit` sets its budget of sweeps.
+
+        The unit is about a nanosecond of one core, and a factor of two does not matter. The
+        arguments are those of `working_bytes`.
+        """
+        return 1e5 + cells * (40 + 2 * rank) + 200 * lines * rank
 
     def adapting(self, warmup: int) -> Self:
         """Return this kernel, told that it may tune itself during its first `warmup` sweeps.

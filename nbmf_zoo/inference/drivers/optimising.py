@@ -16,10 +16,11 @@ from nbmf_zoo.core.progress import Pace
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.core.threads import side_by_side
 from nbmf_zoo.inference.base.contract import Optimiser
+from nbmf_zoo.inference.drivers.beginning import first_state
 from nbmf_zoo.inference.parallel.placement import Placement
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.inference.runs.records import Record, allocate, record, store
-from nbmf_zoo.inference.runs.starts import Keys, Start, begin
+from nbmf_zoo.inference.runs.starts import Keys, Start
 
 # One compiled call makes at most this many iterations, since its history has a fixed length.
 _LONGEST_CALL = 256
@@ -49,18 +50,20 @@ def optimise(
     tol: float,
     advance_bar: Callable[[int], None],
     checkpoint: Checkpoint | None = None,
-) -> Optimum:
-    """Iterate until the objective settles or `max_iter` is reached, and return where it stopped.
+    searches: int = 1,
+) -> list[Optimum]:
+    """Run independent searches in threads, and return where they stopped, the highest first.
 
-    With `tol=0` all the iterations are made, and the kernel's default tolerance decides whether the
-    result counts as converged. Raises `FloatingPointError` if the objective becomes NaN.
+    Each iterates until its objective settles or `max_iter` is reached. With `tol=0` all the
+    iterations are made, and the kernel's default tolerance decides whether the result counts as
+    converged. Raises `FloatingPointError` if an objective becomes NaN.
     """
     saved, kernel = checkpoint or Checkpoint(), placement.kernel
 
-    def run(_: int, stop: Event) -> Optimum:
-        values = placement.send(start.values)
-        state, keys = placement.call(begin, key, 0, values, random=start.random)
-        done, (state, earlier) = saved.resume(0, (placement.stored(state), np.zeros(0)))
+    def run(search: int, stop: Event) -> Optimum:
+        own = start._replace(trials=1) if saved.done(search) else start
+        state, keys = first_state(placement, key, search, own, stop)
+        done, (state, earlier) = saved.resume(search, (placement.stored(state), np.zeros(0)))
         state = placement.restored(state)
         history: list[float] = earlier.tolist()
         advance_bar(done)
@@ -78,11 +81,12 @@ def optimise(
             advance_bar(count)
             require_finite(history)
             if checkpoint:
-                saved.reached(0, len(history), (placement.stored(state), np.array(history)))
+                saved.reached(search, len(history), (placement.stored(state), np.array(history)))
         return Optimum(state, keys, np.array(history), settled(history, window, tol or kernel.tol))
 
     with saved.kept():
-        return side_by_side(run, 1)[0]
+        found = side_by_side(run, searches, placement.threads)
+    return sorted(found, key=lambda optimum: -optimum.objective[-kernel.window :].mean())
 
 
 def draw_from(placement: Placement, optimum: Optimum, draws: int) -> Record:

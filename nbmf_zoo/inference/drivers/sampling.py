@@ -15,10 +15,11 @@ from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.progress import Pace
 from nbmf_zoo.core.threads import side_by_side
 from nbmf_zoo.inference.base.contract import Sampler
+from nbmf_zoo.inference.drivers.beginning import first_state
 from nbmf_zoo.inference.parallel.placement import Placement
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.inference.runs.records import Record, allocate, bytes_per_draw, record, store
-from nbmf_zoo.inference.runs.starts import Keys, Start, begin
+from nbmf_zoo.inference.runs.starts import Keys, Start
 
 # One call hands back at most this many draws, in at most this many bytes.
 _BATCH = 256
@@ -54,6 +55,102 @@ class Schedule(NamedTuple):
         return cls(warmup + (draws - kept * spacing) * thin, spacing * thin, kept)
 
 
+class _Position(NamedTuple):
+    """Where a chain stands: its count of sweeps, its state, and its keys."""
+
+    sweep: int
+    state: PyTree
+    keys: Keys
+
+
+class Chains:
+    """The chains of one run, which `run` advances in threads and can later advance further.
+
+    Each chain advances in short compiled calls, between which the bar moves, the checkpoint is
+    updated and Ctrl-C is heard. The lengths of the calls do not affect the draws.
+    """
+
+    def __init__(
+        self,
+        placement: Placement,
+        key: PRNGKeyArray,
+        start: Start,
+        count: int,
+        advance_bar: Callable[[int], None],
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
+        self._placement, self._key, self._start = placement, key, start
+        self._own, self._count = placement.chains(count), count
+        self._advance_bar, self._checkpoint = advance_bar, checkpoint
+        self._saved, self._lock = checkpoint or Checkpoint(), threading.Lock()
+        self._positions: dict[int, _Position] = {}
+        self._sweeps = 0
+        kernel = placement.kernel
+        each = bytes_per_draw(kernel.model, kernel.data.shape, kernel.fixed)
+        self._batch_size = max(1, min(_BATCH, _BATCH_BYTES // each))
+
+    def furthest_saved(self) -> int:
+        """Return the most sweeps that the checkpoints hold for any chain of any process."""
+        return max(self._placement.gather(max(map(self._saved.done, self._own), default=0)))
+
+    def run(self, schedule: Schedule) -> Record:
+        """Advance the chains to the end of `schedule`, and return the draws that it keeps.
+
+        The records have the leading axes chain and draw. A later schedule must keep only sweeps
+        that come after this one's.
+        """
+        self._advance_bar((self._count - len(self._own)) * (schedule.sweeps - self._sweeps))
+        storage: list[Record] = []
+        with self._saved.kept():
+            job = partial(self._run_chain, schedule, storage)
+            side_by_side(job, len(self._own), self._placement.threads)
+        self._sweeps = schedule.sweeps
+        return self._placement.whole(storage[0] if storage else None)
+
+    def _run_chain(
+        self, schedule: Schedule, storage: list[Record], index: int, stop: threading.Event
+    ) -> None:
+        """Run one chain, and put its draws in the only item of `storage`, which it may create."""
+        if stop.is_set():
+            return
+        chain = self._own[index]
+        with self._lock:
+            here = self._placement.of_chain(chain)
+        sweep, state, keys = self._positions.get(chain) or self._begun(here, chain, stop)
+        run = partial(here.call, _run, keys, batch_size=self._batch_size)
+        # A call of no sweeps gives the shapes of the records.
+        state, batch = run(state, schedule, 0, 0)
+        batch = here.fetch(batch)
+        with self._lock:
+            if not storage:
+                storage.append(allocate(batch, len(self._own), schedule.draws))
+        if chain not in self._positions:
+            sweep, (stored, earlier) = self._saved.resume(chain, (here.stored(state), batch))
+            state, kept = here.restored(stored), schedule.kept_by(sweep)
+            store(storage[0], (index, slice(kept)), earlier, kept)
+            self._advance_bar(sweep)
+        pace = Pace()
+        while sweep < schedule.sweeps and (sweeps := here.peers.paced(pace.iterations, stop)):
+            kept = schedule.kept_by(sweep)
+            batch_end = schedule.lead + (kept + self._batch_size) * schedule.stride
+            end = min(sweep + sweeps, batch_end, schedule.sweeps)
+            with pace.timing(end - sweep):
+                state, batch = jax.block_until_ready(run(state, schedule, sweep, end))
+            if count := schedule.kept_by(end) - kept:
+                store(storage[0], (index, slice(kept, kept + count)), here.fetch(batch), count)
+            self._advance_bar(end - sweep)
+            sweep = end
+            if self._checkpoint:
+                so_far = jax.tree.map(itemgetter((index, slice(kept + count))), storage[0])
+                self._saved.reached(chain, sweep, (here.stored(state), so_far))
+        self._positions[chain] = _Position(sweep, state, keys)
+
+    def _begun(self, here: Placement, chain: int, stop: threading.Event) -> _Position:
+        """Return a chain's first position. One that has been saved needs no search again."""
+        start = self._start._replace(trials=1) if self._saved.done(chain) else self._start
+        return _Position(0, *first_state(here, self._key, chain, start, stop))
+
+
 def sample(
     placement: Placement,
     key: PRNGKeyArray,
@@ -61,56 +158,9 @@ def sample(
     chains: int,
     schedule: Schedule,
     advance_bar: Callable[[int], None],
-    checkpoint: Checkpoint | None = None,
 ) -> Record:
-    """Run the chains in threads, and return their records with the leading axes chain and draw.
-
-    Each chain advances in short compiled calls, between which the bar moves, the checkpoint is
-    updated and Ctrl-C is heard. The lengths of the calls do not affect the draws.
-    """
-    kernel, own = placement.kernel, placement.chains(chains)
-    each = bytes_per_draw(kernel.model, kernel.data.shape, kernel.fixed)
-    batch_size = max(1, min(_BATCH, _BATCH_BYTES // each))
-    lock, saved = threading.Lock(), checkpoint or Checkpoint()
-    storage: list[Record] = []
-    advance_bar((chains - len(own)) * schedule.sweeps)
-
-    def run_chain(index: int, stop: threading.Event) -> None:
-        if stop.is_set():
-            return
-        # The first chain to get here compiles, and the others find the result.
-        with lock:
-            chain = own[index]
-            here = placement.of_chain(chain)
-            state, keys = here.call(begin, key, chain, here.send(start.values), random=start.random)
-            run = partial(here.call, _run, keys, batch_size=batch_size)
-            # A call of no sweeps gives the shapes of the records.
-            state, batch = run(state, schedule, 0, 0)
-            batch = here.fetch(batch)
-            if not storage:
-                storage.append(allocate(batch, len(own), schedule.draws))
-        sweep, (earlier_state, earlier) = saved.resume(chain, (here.stored(state), batch))
-        state, kept = here.restored(earlier_state), schedule.kept_by(sweep)
-        store(storage[0], (index, slice(kept)), earlier, kept)
-        advance_bar(sweep)
-        pace = Pace()
-        while sweep < schedule.sweeps and (sweeps := here.peers.paced(pace.iterations, stop)):
-            kept = schedule.kept_by(sweep)
-            batch_end = schedule.lead + (kept + batch_size) * schedule.stride
-            end = min(sweep + sweeps, batch_end, schedule.sweeps)
-            with pace.timing(end - sweep):
-                state, batch = jax.block_until_ready(run(state, schedule, sweep, end))
-            if count := schedule.kept_by(end) - kept:
-                store(storage[0], (index, slice(kept, kept + count)), here.fetch(batch), count)
-            advance_bar(end - sweep)
-            sweep = end
-            if checkpoint:
-                so_far = jax.tree.map(itemgetter((index, slice(kept + count))), storage[0])
-                saved.reached(chain, sweep, (here.stored(state), so_far))
-
-    with saved.kept():
-        side_by_side(run_chain, len(own), placement.threads)
-    return placement.whole(storage[0] if storage else None)
+    """Run some chains through one schedule, and return their records as `Chains.run` does."""
+    return Chains(placement, key, start, chains, advance_bar).run(schedule)
 
 
 @partial(jax.jit, static_argnames="batch_size")

@@ -1,6 +1,8 @@
 """Where a driver runs a kernel: on one device, or with a chain on each of several."""
 
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import nullcontext
+from threading import RLock
 from typing import Any
 
 import jax
@@ -10,7 +12,10 @@ from jaxtyping import PyTree
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.core.threads import cores
 from nbmf_zoo.inference.base.contract import Kernel
-from nbmf_zoo.inference.parallel.processes import Peers
+from nbmf_zoo.inference.parallel.processes import Peers, Value
+
+# Tracing may run a model under NumPyro's handlers, whose stack all threads share.
+_TRACING = RLock()
 
 
 class Placement:
@@ -31,6 +36,7 @@ class Placement:
         self.kernel: Any = kernel
         self.shape = kernel.data.shape
         self.peers, self.threads = Peers(), cores()
+        self._compiled: set[Hashable] = set()
 
     def chains(self, count: int) -> Sequence[int]:
         """Return the numbers of the chains that this process runs, out of `count` in all."""
@@ -43,9 +49,14 @@ class Placement:
     def call(self, function: Callable, *arguments: PyTree, **static: Hashable) -> PyTree:
         """Return `function(kernel, *arguments, **static)`, computed where the kernel is.
 
-        The function is a compiled one, whose static arguments are passed by keyword.
+        The function is a compiled one, whose static arguments are passed by keyword. Threads may
+        call at once, except that the first call of each kind is made alone.
         """
-        return function(self.kernel, *arguments, **static)
+        kind = function, jax.tree.structure(arguments), *static.items()
+        with nullcontext() if kind in self._compiled else _TRACING:
+            result = function(self.kernel, *arguments, **static)
+        self._compiled.add(kind)
+        return result
 
     def send(self, sites: Sites) -> PyTree:
         """Return values of the whole data's sites in the form that `call` takes as an argument."""
@@ -66,6 +77,10 @@ class Placement:
     def whole(self, fetched: PyTree) -> PyTree:
         """Return fetched sites or records, joined with the rows or chains of other processes."""
         return fetched
+
+    def gather(self, value: Value) -> list[Value]:
+        """Return this `value` as each process of the job has it, however the job is divided."""
+        return self.peers.gather(value)
 
     def constants(self) -> Sites:
         """Return the model's `constants` for the whole data."""
@@ -101,6 +116,9 @@ class ChainsOnDevices(Placement):
             return fetched
         found = [records for records in self._others.gather(fetched) if records is not None]
         return jax.tree.map(lambda *parts: np.concatenate(parts)[self._order], *found)
+
+    def gather(self, value: Value) -> list[Value]:
+        return self._others.gather(value)
 
     def _device(self, chain: int) -> jax.Device:
         return self._devices[chain % len(self._devices)]

@@ -43,6 +43,10 @@ class Checkpoint:
             if path.exists():
                 self._read(path)
 
+    def done(self, chain: int) -> int:
+        """Return the saved count of a chain's steps, which is 0 if nothing of it was saved."""
+        return self._chains[chain][0] if chain in self._chains else 0
+
     def resume(self, chain: int, like: PyTree) -> tuple[int, PyTree]:
         """Return a chain's saved count of steps, and its arrays in the tree structure of `like`.
 

@@ -26,10 +26,12 @@ class Start(NamedTuple):
     Attributes:
         values: Starting values for some of the latent sites, or for none.
         random: Whether the other sites come from `Kernel.random_start`, and not `Kernel.start`.
+        trials: How many results of `Kernel.start` are pooled, if the kernel `takes_consensus`.
     """
 
     values: Sites
     random: bool
+    trials: int = 1
 
 
 class Keys(NamedTuple):
@@ -108,11 +110,17 @@ def begin(
 ) -> tuple[PyTree, Keys]:
     """Return the first state of the chain with this number, and the keys for the rest of its run.
 
-    `values` and `random` are the fields of a `Start`.
+    `values` and `random` are the fields of a `Start`. Values without `random` are the loadings that
+    a search has found.
     """
     start_key, init_key, *keys = jax.random.split(jax.random.fold_in(key, chain), 4)
-    start = kernel.random_start(start_key) if random else kernel.start(start_key)
-    state = kernel.init(init_key, {**start, **values})
+    if random:
+        start = {**kernel.random_start(start_key), **values}
+    elif values:
+        start = kernel.start_from(start_key, values["loadings"])
+    else:
+        start = kernel.start(start_key)
+    state = kernel.init(init_key, dict(start))
     # A weakly typed field would make the first and the later calls compile separately.
     return jax.tree.map(_strongly_typed, state), Keys(*keys)
 

@@ -41,6 +41,11 @@ class Nuts(Unconstrained[HMCState], Sampler[HMCState]):
         self.max_tree_depth = max_tree_depth
         self.warmup = 0
 
+    @classmethod
+    def sweep_work(cls, cells: float, lines: float, rank: int) -> float:
+        """Return the cost of a trajectory, which takes many passes over the data."""
+        return 50 * super().sweep_work(cells, lines, rank)
+
     def adapting(self, warmup: int) -> Self:
         return self.replace(warmup=warmup)
 

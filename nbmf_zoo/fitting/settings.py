@@ -1,0 +1,72 @@
+"""Checking the arguments of `fit` that set the length of a run, and filling in the rest."""
+
+import warnings
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+from nbmf_zoo.core.fields import require_number
+from nbmf_zoo.fitting.effort import FIRST_ROUND, SWEEPS_PER_TRIAL, Effort, effort_named
+from nbmf_zoo.inference import Optimiser, lookup
+from nbmf_zoo.inference.base.stochastic import Stochastic
+from nbmf_zoo.models import Model
+
+_SAMPLER_DEFAULTS = {"chains": 2, "warmup": 500, "draws": 500, "thin": 1}
+_VARIATIONAL_DRAWS = 200
+
+
+class Plan(NamedTuple):
+    """How much work a call of `fit` asks for.
+
+    Attributes:
+        settings: The settings that this kind of kernel takes, with the defaults filled in.
+        trials: The short runs whose consensus starts each chain or search.
+        rounds: The effort within whose budget a sampler goes on until it converges, or `None` if
+            the run has a fixed length.
+    """
+
+    settings: dict[str, Any]
+    trials: int
+    rounds: Effort | None = None
+
+
+def plan(model: Model, method: str, given: dict[str, Any], effort: str | None, own: bool) -> Plan:
+    """Return the plan for a method. A setting that is given but does not apply raises a warning.
+
+    Args:
+        model: The model.
+        method: The name of the method.
+        given: The run's settings by name, with `None` for those that were left out.
+        effort: The name of the effort, or `None` if it was left out.
+        own: Whether the user has given starting values.
+    """
+    kind, level = lookup(model, method), effort_named("normal" if effort is None else effort)
+    defaults: dict[str, Any] = dict(_SAMPLER_DEFAULTS)
+    if issubclass(kind, Optimiser):
+        defaults = {"max_iter": kind.max_iter, "tol": kind.tol}
+        if not kind.point_estimate:
+            defaults["draws"] = _VARIATIONAL_DRAWS
+    given = {name: value for name, value in given.items() if value is not None}
+    for name, value in given.items():
+        require_number(
+            name, value, Real if name == "tol" else Integral, name not in ("warmup", "tol")
+        )
+    if unused := [name for name in given if name not in defaults]:
+        warnings.warn(
+            f"{method!r} ignores {', '.join(unused)}. It takes {', '.join(defaults)}.", stacklevel=3
+        )
+    settings = {name: type(value)(given.get(name, value)) for name, value in defaults.items()}
+    if issubclass(kind, Stochastic):
+        return Plan(settings, 1)
+    if issubclass(kind, Optimiser):
+        if own or (effort is None and given.keys() & {"max_iter", "tol"}):
+            return Plan(settings | {"searches": 1}, 1)
+        # Gaussian factors have few local optima, so a second search is check enough.
+        searches = min(level.searches, 2) if model.symmetry == "rotation" else level.searches
+        return Plan(settings | {"searches": searches}, level.trials)
+    if given.keys() & {"warmup", "draws", "thin"}:
+        # The search is to cost no more than the warm-up that was asked for.
+        return Plan(settings, max(1, min(level.trials, settings["warmup"] // SWEEPS_PER_TRIAL)))
+    if "chains" not in given:
+        thin = FIRST_ROUND // 2 // level.draws
+        settings |= {"chains": level.chains, "draws": level.draws, "thin": thin}
+    return Plan(settings, level.trials, level)

@@ -1,0 +1,26 @@
+"""Taking a chain or a search from its `Start` to its first state, wherever it is placed."""
+
+from threading import Event
+
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+
+from nbmf_zoo.inference.parallel.placement import Placement
+from nbmf_zoo.inference.runs.search import consensus, trial
+from nbmf_zoo.inference.runs.starts import Keys, Start, begin
+
+
+def first_state(
+    here: Placement, key: PRNGKeyArray, chain: int, start: Start, stop: Event
+) -> tuple[PyTree, Keys]:
+    """Return the first state and the keys of this chain, after its search if it is to make one.
+
+    Each short run is one compiled call, and the search is cut short once `stop` is set.
+    """
+    values = start.values
+    if start.trials > 1 and here.kernel.takes_consensus and not start.random:
+        runs = []
+        while not runs or (len(runs) < start.trials and here.peers.paced(1, stop)):
+            runs.append(here.fetch(here.call(trial, key, chain, len(runs)))["loadings"])
+        values = {"loadings": consensus(np.array(runs))}  # type: ignore[dict-item]
+    return here.call(begin, key, chain, here.send(values), random=start.random)

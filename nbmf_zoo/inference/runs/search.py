@@ -1,0 +1,63 @@
+"""The search before a run: several short runs of one chain's own, and their consensus.
+
+A short run often merges two real components or splits one, and each run errs differently. The
+components that most runs share are therefore a better start than any single run's (Kotliar et
+al., 2019). Nothing here is shared between chains, so their agreement still means something.
+"""
+
+import jax
+import numpy as np
+import scipy  # It imports `optimize`, which is slow, on first use.
+from jaxtyping import PRNGKeyArray
+
+from nbmf_zoo.core.precision import in_full_precision
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.inference.base.contract import Kernel
+
+_MOST_ROUNDS = 20
+
+
+@jax.jit
+@in_full_precision
+def trial(kernel: Kernel, key: PRNGKeyArray, chain: int, number: int) -> Sites:
+    """Return the loadings of one short run, whose key follows from the chain and its `number`."""
+    # `begin` splits the chain's key, so the trials take theirs from a key that no chain has.
+    own = jax.random.fold_in(jax.random.fold_in(key, 2**31 - 1), chain)
+    return {"loadings": kernel.start(jax.random.fold_in(own, number))["loadings"]}
+
+
+def consensus(runs: np.ndarray) -> np.ndarray:
+    """Return the components × columns loadings on which some runs of non-negative loadings agree.
+
+    The components of all the runs are clustered by k-means on their square roots, which weighs
+    common and rare columns alike. It is begun from each run in turn, and the tightest clustering
+    gives the result as its medians.
+    """
+    count, rank, columns = runs.shape
+    pool = runs.reshape(-1, columns)
+    roots = np.sqrt(pool, dtype=float)
+    products = roots @ roots.T
+    clusterings = [_clustered(products, np.arange(rank) + run * rank) for run in range(count)]
+    members, _ = min(clusterings, key=lambda found: found[1])
+    return np.array([np.median(pool[own], axis=0) for own in members])
+
+
+def _clustered(products: np.ndarray, seeds: np.ndarray) -> tuple[np.ndarray, float]:
+    """Run k-means from the points `seeds`, given only the inner products between all the points.
+
+    Returns each cluster's members as a mask, and the sum of the squared distances to the centres.
+    """
+    members = np.eye(len(products), dtype=bool)[seeds]
+    for _ in range(_MOST_ROUNDS):
+        weights = members / members.sum(axis=1, keepdims=True)
+        overlaps = weights @ products
+        distances = (overlaps * weights).sum(axis=1, keepdims=True) - 2 * overlaps
+        distances += np.diag(products)
+        nearest = distances.argmin(axis=0)
+        # Each cluster keeps one point of its own, so that none can empty.
+        clusters, points = scipy.optimize.linear_sum_assignment(distances)
+        nearest[points] = clusters
+        members, earlier = nearest == np.arange(len(seeds))[:, None], members
+        if np.array_equal(members, earlier):
+            break
+    return members, float(distances[members].sum())

@@ -1,0 +1,1 @@
+"""Comparing components between chains, searches and fits, and grouping chains into modes."""
