@@ -8,6 +8,7 @@ from scipy import stats
 
 import nbmf_zoo as nz
 from nbmf_zoo.core.keys import root_key
+from nbmf_zoo.inference.kernels.counts import gibbs, hamiltonian
 from nbmf_zoo.inference.kernels.counts.allocation import draw_tally
 from nbmf_zoo.inference.kernels.counts.collapsed_gibbs import ConditionalCollapsed
 from nbmf_zoo.inference.kernels.counts.row_priors import GammaRows, SpikeGammaRows
@@ -101,6 +102,60 @@ def test_both_checks_catch_a_broken_update():
     assert geweke_errors(model, OBSERVED, None, "numba", kind=ForgetsTheSpike).max() > MOST_ERRORS
 
 
+@pytest.fixture
+def travelling(monkeypatch):
+    """Gives a model's direct sampler with a short Hamiltonian move in every sweep, on any data."""
+    monkeypatch.setattr(gibbs, "_HAMILTONIAN_SHARE", 1.0)
+    monkeypatch.setattr(hamiltonian, "_LEAPS", 4)
+
+    def kind(model):
+        class Travelling(nz.inference.lookup(model, "gibbs")):
+            def __init__(self, *arguments, **settings):
+                super().__init__(*arguments, **settings)
+                self.deep = True
+
+        return Travelling
+
+    return kind
+
+
+@pytest.mark.parametrize(
+    ("name", "backend"),
+    [
+        pytest.param("poisson-missing", "numba", marks=pytest.mark.thorough),
+        pytest.param("conditional", "jax", marks=pytest.mark.slow),
+    ],
+)
+def test_the_hamiltonian_move_keeps_the_enumerated_posterior(name, backend, travelling):
+    kind = travelling(PROBLEMS[name][0])
+    assert exact_errors(name, None, backend, kind=kind).max() < MOST_ERRORS
+
+
+@pytest.mark.parametrize(
+    ("model", "backend", "rounds"),
+    [
+        pytest.param(GammaPoisson(2, ALPHA, BETA, 0.5), "jax", 1500, marks=pytest.mark.thorough),
+        pytest.param(LEARNING["poisson-learning"], "jax", 6000, marks=pytest.mark.slow),
+        pytest.param(LEARNING["conditional-learning"], "numba", 6000, marks=pytest.mark.slow),
+    ],
+)
+def test_geweke_with_the_hamiltonian_move(model, backend, rounds, travelling):
+    errors = geweke_errors(model, OBSERVED, None, backend, rounds, travelling(model))
+    assert errors.max() < MOST_ERRORS
+
+
+@pytest.mark.slow
+def test_both_checks_catch_a_hamiltonian_move_without_its_jacobian(travelling, monkeypatch):
+    def without_jacobian(before, after, shape):
+        return 2 * (shape - 1) * jnp.log(jax.nn.softplus(after / 2) / jax.nn.softplus(before / 2))
+
+    monkeypatch.setattr(hamiltonian, "_shape_gain", without_jacobian)
+    model = PROBLEMS["poisson-missing"][0]
+    kind = travelling(model)
+    assert exact_errors("poisson-missing", None, "numba", kind=kind).max() > MOST_ERRORS
+    assert geweke_errors(model, np.ones((2, 3), bool), None, "numba", kind=kind).max() > MOST_ERRORS
+
+
 def test_lemma_1_equal_betas_make_the_two_models_agree():
     poisson, multinomial = GammaPoisson(2, ALPHA, 0.7, GAMMA), PROBLEMS["multinomial"][0]
     exact = posterior(WHOLE, multinomial)
@@ -123,6 +178,20 @@ def test_a_large_count_is_split_by_the_right_multinomial(backend):
     assert not splits[:, 2].any()
     for k in (0, 1, 3):
         assert stats.kstest(splits[:, k], stats.binom(100_000, chances[0, k]).cdf).pvalue > 1e-4
+
+
+def test_components_that_expect_less_than_a_token_get_their_share_of_a_large_count():
+    data = GammaPoisson().encode(np.full((4000, 1), 100))
+    chances = np.array([0.002, 0.7, 0, 0.008, 0.285, 0.005])
+    scores = jnp.tile(chances, (4000, 1))
+    splits = np.asarray(
+        draw_tally(root_key(0), "numba", data.counts, scores, jnp.ones((1, 6))).rows
+    )
+    assert (splits.sum(axis=1) == 100).all()
+    assert not splits[:, 2].any()
+    used, exact = splits[:, chances > 0], stats.binom(100, chances[chances > 0])
+    assert errors_from(exact.mean(), used).max() < MOST_ERRORS
+    assert errors_from(exact.var(), (used - exact.mean()) ** 2).max() < MOST_ERRORS
 
 
 @pytest.mark.parametrize(

@@ -96,6 +96,7 @@ def cases(samplers):
                 ("one-dispersion", NegBinomialFactor(rank, "row", dispersion="shared"), gappy),
                 ("views", SHOP, shop),
                 ("sparse", GammaPoisson(rank), lambda *a: sparse.csr_array(complete(*a))),
+                ("deep", GammaPoisson(rank), lambda *a: 20 * gappy(*a)),
                 ("complete-sources", SemiNMF(2), complete),
             ]
             if method in nz.methods(model)

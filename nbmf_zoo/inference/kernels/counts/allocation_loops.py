@@ -22,6 +22,7 @@ _STRIDE = 16
 _FLOOR = np.float32(floor_of(np.float32))
 _MOST_SINGLE_TOKENS = 64
 _LARGEST_INVERTED = 10
+_FEWEST_FOR_BINOMIAL = 1.0
 
 
 def weigh(
@@ -204,12 +205,30 @@ def _split(
     count: int,
     rng: np.random.Generator,
 ) -> None:
-    """Add a large count to one row's and one word's tally, by a binomial draw per component."""
+    """Add a large count to one row's and one word's tally, by a binomial draw per component.
+
+    The components that expect less than a token are pooled, as most of them get none. What the
+    others leave is shared among them token by token.
+    """
     weights = scores[: len(by_row)].astype(np.float64) * words[: len(by_row)]
-    running = np.cumsum(weights)
+    least = _FEWEST_FOR_BINOMIAL * weights.sum() / count
+    running, pooled = np.empty_like(weights), 0.0
+    for weight in weights:
+        pooled += weight if weight < least else 0.0
+    total = pooled
+    for k in range(len(weights)):
+        total += 0.0 if weights[k] < least else weights[k]
+        running[k] = total
     for k in range(len(weights) - 1, -1, -1):
-        if count > 0:
+        if count > 0 and weights[k] >= least:
             taken = rng.binomial(count, min(weights[k] / running[k], 1.0))
             by_row[k] += taken
             by_word[k] += taken
             count -= taken
+    for _ in range(count):
+        left, chosen = rng.random() * pooled, 0
+        for k in range(len(weights)):
+            if 0 < weights[k] < least and left >= 0:
+                left, chosen = left - weights[k], k
+        by_row[chosen] += 1
+        by_word[chosen] += 1

@@ -19,6 +19,7 @@ from nbmf_zoo.inference.cpu.callback import call_in_place, in_lanes
 from nbmf_zoo.inference.kernels.counts.allocation import EntryBlocks, Tally, floored, in_blocks
 from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
 from nbmf_zoo.inference.kernels.counts.conditionals import Conditionals
+from nbmf_zoo.inference.kernels.counts.pruning import DeepKernel
 from nbmf_zoo.inference.kernels.counts.row_priors import (
     DirichletRows,
     GammaRows,
@@ -240,14 +241,14 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
 
 
 @register(GammaPoisson, "collapsed_gibbs")
-class GammaPoissonCollapsed(CollapsedGibbs):
+class GammaPoissonCollapsed(DeepKernel[TokenState], CollapsedGibbs):
     """The collapsed sampler with Gamma scores."""
 
     row_prior = GammaRows
 
 
 @register(ConditionalGammaPoisson, "collapsed_gibbs")
-class ConditionalCollapsed(CollapsedGibbs):
+class ConditionalCollapsed(DeepKernel[TokenState], CollapsedGibbs):
     """The collapsed sampler with Gamma scores that may be exactly zero."""
 
     row_prior = SpikeGammaRows

@@ -4,6 +4,7 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
@@ -13,6 +14,8 @@ from nbmf_zoo.inference.kernels.counts.allocation import GIVEN, POSITIVE, Tally,
 from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
 from nbmf_zoo.inference.kernels.counts.conditionals import Conditionals
 from nbmf_zoo.inference.kernels.counts.dilution import dilution_bridge
+from nbmf_zoo.inference.kernels.counts.hamiltonian import Factors, Hamiltonian
+from nbmf_zoo.inference.kernels.counts.pruning import DeepKernel
 from nbmf_zoo.inference.kernels.counts.row_priors import (
     DirichletRows,
     GammaRows,
@@ -25,6 +28,9 @@ from nbmf_zoo.models import (
     DirichletMultinomial,
     GammaPoisson,
 )
+
+# The share of the sweeps on deep counts that make a Hamiltonian move.
+_HAMILTONIAN_SHARE = 0.25
 
 
 class GibbsState(NamedTuple):
@@ -67,8 +73,11 @@ class DirectGibbs(ComponentKernel[GibbsState], Sampler[GibbsState]):
     def step(self, key: PRNGKeyArray, state: GibbsState) -> GibbsState:
         hyper_key, factor_key, token_key = jax.random.split(key, 3)
         state = state._replace(hyper=self.conditionals.resample_hyper(hyper_key, state))
-        scores, words = self.conditionals.draw_factors(factor_key, state)
-        return self._with_tokens(token_key, scores, words, state.hyper)
+        return self._with_tokens(token_key, *self.next_factors(factor_key, state), state.hyper)
+
+    def next_factors(self, key: PRNGKeyArray, state: GibbsState) -> Factors:
+        """Return the scores and the words from which the next tokens are drawn."""
+        return self.conditionals.draw_factors(key, state)
 
     def draw(self, key: PRNGKeyArray, state: GibbsState) -> Sites:
         if self.rows_only:
@@ -103,8 +112,27 @@ class DirectGibbs(ComponentKernel[GibbsState], Sampler[GibbsState]):
         return GibbsState(scores, words, hyper, self.joined(tally), imputed)
 
 
+class PoissonGibbs(DeepKernel[GibbsState], DirectGibbs):
+    """The direct sampler for Poisson counts. If they are deep, it also makes Hamiltonian moves.
+
+    It makes none while the loadings are held: a move is accepted for all rows at once, and new rows
+    must not depend on one another.
+    """
+
+    def next_factors(self, key: PRNGKeyArray, state: GibbsState) -> Factors:
+        if not self.deep or "loadings" in self.known:
+            return super().next_factors(key, state)
+        key, turn_key, move_key = jax.random.split(key, 3)
+        factors = super().next_factors(key, state)
+        return lax.cond(
+            jax.random.uniform(turn_key) < _HAMILTONIAN_SHARE,
+            lambda: Hamiltonian(self, state.hyper, factors).move(move_key),
+            lambda: factors,
+        )
+
+
 @register(GammaPoisson, "gibbs")
-class GammaPoissonGibbs(DirectGibbs):
+class GammaPoissonGibbs(PoissonGibbs):
     """The direct sampler with Gamma scores."""
 
     splits = True
@@ -112,7 +140,7 @@ class GammaPoissonGibbs(DirectGibbs):
 
 
 @register(ConditionalGammaPoisson, "gibbs")
-class ConditionalGibbs(DirectGibbs):
+class ConditionalGibbs(PoissonGibbs):
     """The direct sampler with Gamma scores that may be exactly zero."""
 
     splits = True

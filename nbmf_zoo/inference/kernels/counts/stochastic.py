@@ -1,12 +1,13 @@
 """Variational Bayes (Figure 5) on a stream, with a running average of each word's tokens."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.base.stochastic import Running, Stochastic, blend
 from nbmf_zoo.inference.cpu.callback import BACKENDS
@@ -76,6 +77,10 @@ class StochasticGammaPoisson(StochasticComponents):
     """Stochastic variational Bayes with Gamma scores."""
 
     batch = GammaPoissonVb
+
+    def on(self, rows: Rows) -> Self:
+        """Never prune on a block, since a component that it can spare may be needed by another."""
+        return self.replace(vb=self.vb.replace(part=rows, deep=False))
 
 
 @register(DirichletMultinomial, "stochastic_vb")

@@ -14,6 +14,7 @@ from nbmf_zoo.inference.base.contract import Optimiser, deprecated_statistics
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import Tally
 from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
+from nbmf_zoo.inference.kernels.counts.pruning import DeepKernel
 from nbmf_zoo.inference.kernels.counts.simplex import best_on_simplex
 from nbmf_zoo.inference.updates.concentrations import (
     fit_concentration,
@@ -148,7 +149,7 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
 
 
 @register(GammaPoisson, "vb")
-class GammaPoissonVb(Variational):
+class GammaPoissonVb(DeepKernel[VbState], Variational):
     """Variational Bayes with a Gamma q(scores) (Eqs 14 to 16)."""
 
     splits = True
