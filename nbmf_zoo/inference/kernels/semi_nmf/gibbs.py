@@ -20,7 +20,8 @@ from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.inference.base.contract import Block, Bridge, Sampler
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.base.row_kernel import RowKernel
-from nbmf_zoo.inference.kernels.semi_nmf.ridges import rescale, shear
+from nbmf_zoo.inference.kernels.semi_nmf.collinear import along_conjugate_directions
+from nbmf_zoo.inference.kernels.semi_nmf.ridges import rescale, shear, tilt
 from nbmf_zoo.inference.updates.gaussian import precision_root, solve
 from nbmf_zoo.models import Model, SemiNMF
 
@@ -116,7 +117,7 @@ class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
         return SemiNmfState(**{**start, **self.fixed})
 
     def step(self, key: PRNGKeyArray, state: SemiNmfState) -> SemiNmfState:
-        keys = jax.random.split(key, 5)
+        keys = jax.random.split(key, 6)
         if self.rows_only:
             return state._replace(scores=self._draw_scores(keys[0], state))
         if "loadings" not in self.fixed:
@@ -125,7 +126,8 @@ class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
             state = state._replace(scores=self._draw_scores(keys[1], state))
         if self.fixed.keys().isdisjoint({"scores", "loadings"}):
             factors = rescale(keys[2], (state.scores, state.loadings), self.hyper, self.rows)
-            scores, loadings = shear(keys[3], factors, self.hyper, self.rows)
+            factors = shear(keys[3], factors, self.hyper, self.rows)
+            scores, loadings = tilt(keys[5], factors, self.hyper, self.rows)
             state = state._replace(scores=scores, loadings=loadings)
         if "noise_var" not in self.fixed:
             state = state._replace(**self._draw_noise(keys[4], state))
@@ -206,15 +208,17 @@ class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
         return slope - self.hyper["mixing_rate"][k], precision
 
     def _draw_scores(self, key: PRNGKeyArray, state: SemiNmfState) -> Float[Array, "rows rank"]:
-        """Draw the scores from Eq 3, one component at a time and all rows at once."""
-        uniforms = jax.random.uniform(self.rows.key(key), (self.model.rank, self._random_rows))
-        rows = self._of_rows(state)
+        """Draw the scores from Eq 3, one component at a time, and then move them together."""
+        rank, rows = self.model.rank, self._of_rows(state)
+        uniforms = jax.random.uniform(self.rows.key(key), (3 * rank * self._random_rows + 1,))
+        first, uniforms = (uniforms[0] * rank).astype(int), uniforms[1:].reshape(rank, 3, -1)
 
         def draw(k: Int[Array, ""], scores: Float[Array, "rows rank"]) -> Float[Array, "rows rank"]:
             conditional = self._score_conditional(rows, scores, k)
-            return scores.at[:, k].set(positive_normal_from_uniform(uniforms[k], *conditional))
+            return scores.at[:, k].set(positive_normal_from_uniform(uniforms[k, 0], *conditional))
 
-        return lax.fori_loop(0, self.model.rank, draw, state.scores)
+        scores, rate = lax.fori_loop(0, rank, draw, state.scores), self.hyper["mixing_rate"]
+        return along_conjugate_directions(uniforms[:, 1:], first, scores, *rows, rate)
 
     def _draw_loadings(
         self, key: PRNGKeyArray, state: SemiNmfState

@@ -1,7 +1,7 @@
 """Moves that leave `scores @ loadings` unchanged, in directions where Gibbs steps only creep.
 
-The likelihood is constant along these ridges, so the priors alone decide each move. Both moves
-change both factors, and neither is in the paper.
+The likelihood is constant along these ridges, so the priors alone decide each move. Every move
+changes both factors, and none is in the paper.
 """
 
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import positive_normal_from_uniform
 from nbmf_zoo.encoded.rows import Rows
+from nbmf_zoo.inference.kernels.semi_nmf.slices import room, slice_step
 
 # The scores and the loadings. A row of the loadings is a source.
 Factors = tuple[Float[Array, "rows rank"], Float[Array, "rank columns"]]
@@ -61,5 +62,37 @@ def shear(key: PRNGKeyArray, factors: Factors, hyper: Sites, rows: Rows) -> Fact
         t = most - positive_normal_from_uniform(uniforms[k], precision * most - slope, precision)
         moved = jnp.maximum(scores[:, j] - t * scores[:, k], tiny)
         return scores.at[:, j].set(moved), loadings.at[k].add(t * loadings[j])
+
+    return lax.fori_loop(0, rank, move, factors)
+
+
+def tilt(key: PRNGKeyArray, factors: Factors, hyper: Sites, rows: Rows) -> Factors:
+    """Return the factors after each source j has been added to some others and taken from the rest.
+
+    The prior presses the scores of j against zero, so a `shear`, which raises or lowers them all,
+    has very little room. Here they gain t times a random contrast of the other scores, whose sum
+    over the rows is zero. Their prior is then unchanged, and they can go much further. The contrast
+    does not depend on what moves and the Jacobian is 1, so t takes a slice step.
+    """
+    rank = len(factors[1])
+    if rank < 3:
+        return factors
+    uniforms = jax.random.uniform(key, (rank, rank + 2))
+    others, tiny = 1 - jnp.eye(rank), jnp.finfo(uniforms.dtype).tiny
+    contrasts = others * uniforms[:, 2:]
+    contrasts -= others * contrasts.sum(axis=1, keepdims=True) / (rank - 1)
+    # No tilt changes these sums.
+    contrasts /= rows.sum(factors[0])
+
+    def move(j: Int[Array, ""], factors: Factors) -> Factors:
+        scores, loadings = factors
+        direction, weights = (scores * contrasts[j]).sum(axis=1), contrasts[j] / hyper["source_var"]
+        offsets = loadings - hyper["source_mean"][:, None]
+        rise = (weights[:, None] * offsets * loadings[j]).sum()
+        curvature = (weights * contrasts[j]).sum() * (loadings[j] ** 2).sum()
+        back, forth = rows.min(room(scores[:, j, None], direction[:, None] * jnp.array([-1, 1])))
+        t = slice_step(uniforms[j, :2], rise, curvature, back, forth)
+        moved = jnp.maximum(scores[:, j] + t * direction, tiny)
+        return scores.at[:, j].set(moved), loadings - t * jnp.outer(contrasts[j], loadings[j])
 
     return lax.fori_loop(0, rank, move, factors)
