@@ -17,6 +17,7 @@ from nbmf_zoo.data import in_view
 from nbmf_zoo.encoded.encoding import Encoding, ViewsEncoding
 from nbmf_zoo.encoded.places import Grid, Place
 from nbmf_zoo.encoded.views import ObservedViews
+from nbmf_zoo.models._by_instance import ByInstance
 from nbmf_zoo.models._factor_model import RELEVANCE_RATE, FactorModel, Link
 from nbmf_zoo.models._factors import GaussianFactor
 from nbmf_zoo.models._hyperparameters import Hyperparameters
@@ -79,7 +80,10 @@ class Collective(Model):
     standard: Sequence[str] = field(default=(), kw_only=True)
 
     symmetry: ClassVar[str] = "rotation"
-    default_method: ClassVar[str] = "vb"
+    default_method: ClassVar[Any] = ByInstance["Collective"](
+        "vb", lambda m: m._has_logits and "vb_quadrature"
+    )
+    quick_method: ClassVar[str | None] = "vb"
     independent_rows: ClassVar[bool] = True
 
     @classmethod
@@ -161,6 +165,11 @@ class Collective(Model):
     def _axes(self) -> dict[str, tuple[str, str]]:
         """For each view, the entities of its rows and of its columns."""
         return {name: (view.rows, view.columns) for name, view in self.views.items()}
+
+    @property
+    def _has_logits(self) -> bool:
+        """Whether any view is binary or holds counts."""
+        return any(view.likelihood._has_logits for view in self.views.values())
 
     @property
     def _links(self) -> dict[str, Link]:

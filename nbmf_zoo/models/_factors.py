@@ -164,6 +164,8 @@ class LogitModel(FactorModel):
     bias: str | bool | None = "both"
     precision: Hyperparameter = number()
 
+    default_method: ClassVar[str] = "vb_quadrature"
+    quick_method: ClassVar[str | None] = "vb"
     _has_logits: ClassVar[bool] = True
 
     @property

@@ -57,6 +57,7 @@ class Model(Numbers, ABC):
             are aligned over it.
         holdout_unit: The `by` of `holdout` that suits the model.
         default_method: The method that `fit` takes when it is given none.
+        quick_method: A cheaper method to take in its place when speed matters most, or `None`.
         continuous: Whether every latent site has a density, as gradient methods need.
         per_token: Whether the row totals are given, so that tokens are scored and not cells.
         independent_rows: Whether the rows are independent given the sites that they share. A
@@ -97,6 +98,7 @@ class Model(Numbers, ABC):
     symmetry: ClassVar[str] = "permutation"
     holdout_unit: ClassVar[str] = "cells"
     default_method: ClassVar[str] = "nuts"
+    quick_method: ClassVar[str | None] = None
     continuous: ClassVar[bool] = True
     per_token: ClassVar[bool] = False
     independent_rows: ClassVar[bool] = False

@@ -3,7 +3,6 @@
 The paper's V, H and W are the transposes of `X`, `scores` and `loadings`.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -30,6 +29,7 @@ from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.encoding import Encoding, SparseEncoding
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.encoded.sparse import Sparse
+from nbmf_zoo.models._by_instance import ByInstance
 from nbmf_zoo.models._count_likelihood import (
     check_gamma,
     declare_sparse,
@@ -47,20 +47,6 @@ CHAINS = {
     kind.name: kind
     for kind in (RateChain, HierRateChain, ShapeChain, HierShapeChain, BGAR, Independent)
 }
-
-
-class _ByInstance:
-    """An attribute that has a usual value on the class, and may have another on an instance.
-
-    A property would not do, since the catalogue reads `support` and `default_method` from the
-    class. `own` takes an instance and returns its value, or `False` if it has the `usual` one.
-    """
-
-    def __init__(self, usual: object, own: Callable[["TemporalNMF"], object]) -> None:
-        self.usual, self.own = usual, own
-
-    def __get__(self, model: "TemporalNMF | None", kind: type) -> object:
-        return (model is not None and self.own(model)) or self.usual
 
 
 class _OfChain(Hyperparameters):
@@ -146,8 +132,12 @@ class TemporalNMF(Model):
 
     name: ClassVar[str] = "temporal-nmf"
     holdout_unit: ClassVar[str] = "steps"
-    support: ClassVar[Any] = _ByInstance(COUNTS, lambda m: m.likelihood != "poisson" and POSITIVE)
-    default_method: ClassVar[Any] = _ByInstance("mm", lambda m: m._has_counts and "gibbs")
+    support: ClassVar[Any] = ByInstance["TemporalNMF"](
+        COUNTS, lambda m: m.likelihood != "poisson" and POSITIVE
+    )
+    default_method: ClassVar[Any] = ByInstance["TemporalNMF"](
+        "mm", lambda m: m._has_counts and "gibbs"
+    )
 
     @property
     def _scale(self) -> float:

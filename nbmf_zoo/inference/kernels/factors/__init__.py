@@ -1,8 +1,8 @@
 """Kernels for the Gaussian, logistic, negative binomial and collective factor models.
 
 They follow Klami, "Pólya-Gamma augmentations for factor models", to which the numbers of sections
-and equations in this folder refer. Begin with a method: `gibbs`, `vb`, `ml` or `stochastic`. Each
-is put together from these parts:
+and equations in this folder refer. Begin with a method: `gibbs`, `vb`, `quadrature`, `ml` or
+`stochastic`. Each is put together from these parts:
 
 - `graph`: which factors meet in which matrix, their priors, and the state.
 - `likelihoods`: each matrix's likelihood, and its reduction to a quadratic in the predictor.
@@ -13,4 +13,4 @@ is put together from these parts:
 - `base`: the class that builds the graph and the likelihoods from a kernel's model and data.
 """
 
-from nbmf_zoo.inference.kernels.factors import gibbs, ml, stochastic, vb  # noqa: F401  (they register their kernels)
+from nbmf_zoo.inference.kernels.factors import gibbs, ml, quadrature, stochastic, vb  # noqa: F401  (they register their kernels)

@@ -36,10 +36,12 @@ class Conditional:
         if prior is None:
             prior = graph.prior_mean(entity), graph.prior_precision(state, entity)
         self.prior_mean, self.prior_precision = prior
+        self.entity, touching = entity, graph.touching(entity)
         self.belief, self.members = state.beliefs[entity], graph.members(entity)
+        self.designs = {view: graph.design(state, view, side) for view, side in touching}
         self.terms = [
-            (graph.cells(view), side, quadratics[view], graph.design(state, view, side))
-            for view, side in graph.touching(entity)
+            (graph.cells(view), side, quadratics[view], self.designs[view])
+            for view, side in touching
         ]
 
     def from_cells(

@@ -35,6 +35,7 @@ def gamma_conditionals(
     state: FactorState,
     predictors: dict[str, Moments],
     count_tables: CountTables,
+    softplus: Callable[[Moments], Array] = log_one_plus_exp,
 ) -> dict[str, Gamma]:
     """Return the conditional of each learned site. Given the rest, these sites are independent.
 
@@ -43,7 +44,7 @@ def gamma_conditionals(
     - a prior precision: half the number of members, and half their sum of squares;
     - a noise precision: half the number of observed cells, and half their squared errors;
     - a dispersion: the tables that its counts occupy in a Chinese restaurant process, and the sum
-      of `log(1 + exp(ψ))` over its cells.
+      of `log(1 + exp(ψ))` over its cells, which `softplus` gives.
 
     The dispersions' conditional has ω integrated out, so ω must be updated after them.
     """
@@ -61,9 +62,9 @@ def gamma_conditionals(
             side, squares = sides["noise_precision"], likelihood.squared_noise(state, predictor)
             added[name] = cells.count(side) / 2, cells.sum(side, squares) / 2
         if (name := likelihood.site("dispersion")) in state.positives:
-            softplus = log_one_plus_exp(likelihood.logit(state, predictor))
+            exposure = softplus(likelihood.logit(state, predictor))
             tables = count_tables(likelihood, cells.rows.key(jax.random.fold_in(key, i)), state)
-            added[name] = tables, cells.sum(sides["dispersion"], softplus)
+            added[name] = tables, cells.sum(sides["dispersion"], exposure)
     priors = graph.model.hyperpriors()
     return {
         name: Gamma(

@@ -30,6 +30,7 @@ from nbmf_zoo.inference.kernels.factors.likelihoods import (
     Likelihood,
     Quadratic,
     as_quadratics,
+    log_one_plus_exp,
     logit_bound,
 )
 from nbmf_zoo.models import Collective, GaussianFactor, LogisticFactor, NegBinomialFactor
@@ -107,7 +108,9 @@ class FactorisedVb(FactorAscent):
         self, key: PRNGKeyArray, state: FactorState, predictors: dict[str, Moments]
     ) -> dict[str, Gamma]:
         """Return the best q of each learned precision and dispersion (sections 2.2 and 4.3)."""
-        return gamma_conditionals(self.graph, self.likelihoods, key, state, predictors, mean_tables)
+        return gamma_conditionals(
+            self.graph, self.likelihoods, key, state, predictors, mean_tables, self.softplus
+        )
 
     def quadratics(
         self, key: PRNGKeyArray, state: FactorState, predictors: dict[str, Moments]
@@ -144,7 +147,7 @@ class FactorisedVb(FactorAscent):
         gammas = {name: Gamma(jnp.asarray(q.shape), q.rate) for name, q in positives.items()}
         return graph.pack(vectors, draw_gammas(graph, jax.random.fold_in(key, 0), gammas))
 
-    # `FullVb` replaces the next three methods, and `BohningVb` the two after them.
+    # `FullVb` replaces the next three methods, and the other subclasses those after them.
 
     def first_spread(
         self, entity: str, variances: Float[Array, "members width"]
@@ -171,6 +174,10 @@ class FactorisedVb(FactorAscent):
     def logit_bound(self, values: PerCell, trials: PerCell | float, logit: Moments) -> PerCell:
         """Return the expectation of the bound that `augment` gives."""
         return logit_bound(values, trials, logit)
+
+    def softplus(self, logit: Moments) -> PerCell:
+        """Return what stands for `E log(1 + exp(ψ))` in `logit_bound`, for the dispersions."""
+        return log_one_plus_exp(logit)
 
 
 @register(GaussianFactor, "vb_full")
