@@ -81,7 +81,7 @@ class Collective(Model):
 
     symmetry: ClassVar[str] = "rotation"
     default_method: ClassVar[Any] = ByInstance["Collective"](
-        "vb", lambda m: m._has_logits and "vb_quadrature"
+        "vb", lambda m: m._suits_quadrature and "vb_quadrature"
     )
     quick_method: ClassVar[str | None] = "vb"
     independent_rows: ClassVar[bool] = True
@@ -167,9 +167,10 @@ class Collective(Model):
         return {name: (view.rows, view.columns) for name, view in self.views.items()}
 
     @property
-    def _has_logits(self) -> bool:
-        """Whether any view is binary or holds counts."""
-        return any(view.likelihood._has_logits for view in self.views.values())
+    def _suits_quadrature(self) -> bool:
+        """Whether some view is binary or holds counts, and none has explicit noise."""
+        likelihoods = [view.likelihood for view in self.views.values()]
+        return any(x._has_logits for x in likelihoods) and not any(x._noisy for x in likelihoods)
 
     @property
     def _links(self) -> dict[str, Link]:

@@ -114,6 +114,11 @@ class FactorModel(Model):
         return 1.0
 
     @property
+    def _noisy(self) -> bool:
+        """Whether each cell has a logit with explicit noise of its own."""
+        return False
+
+    @property
     def _biased(self) -> tuple[int, ...]:
         """The sides that have a bias: `ROWS`, `COLUMNS`, both in that order, or neither."""
         return BIASES[vars(self)["bias"]]

@@ -7,7 +7,7 @@ the predictor here.
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +21,7 @@ from nbmf_zoo.data import Matrix, mean_power
 from nbmf_zoo.distributions import NegativeBinomial, noisy_bernoulli
 from nbmf_zoo.encoded.observed import COLUMNS
 from nbmf_zoo.encoded.places import Grid, Place
+from nbmf_zoo.models._by_instance import ByInstance
 from nbmf_zoo.models._count_likelihood import large_counts
 from nbmf_zoo.models._factor_model import AXES, NOISE_RATE, SIDES, FactorModel, Means
 from nbmf_zoo.models._hyperparameters import Hyperparameters
@@ -164,7 +165,9 @@ class LogitModel(FactorModel):
     bias: str | bool | None = "both"
     precision: Hyperparameter = number()
 
-    default_method: ClassVar[str] = "vb_quadrature"
+    default_method: ClassVar[Any] = ByInstance["LogitModel"](
+        "vb_quadrature", lambda m: m._noisy and "vb"
+    )
     quick_method: ClassVar[str | None] = "vb"
     _has_logits: ClassVar[bool] = True
 

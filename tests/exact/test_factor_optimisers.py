@@ -14,6 +14,8 @@ from nbmf_zoo.inference.kernels.factors import ml, vb
 from nbmf_zoo.models import GaussianFactor, LogisticFactor, NegBinomialFactor
 
 RANK, STEPS = 2, 13
+NODES, WEIGHTS = special.roots_hermitenorm(6)
+WEIGHTS /= WEIGHTS.sum()
 
 
 def problem(model):
@@ -35,6 +37,7 @@ def naive(model, method, X, first):
     ]
     mean_of = {name: p.mean for name, p in first.positives.items()}
     r_shape = first.positives["dispersion"].shape if "dispersion" in mean_of else None
+    by_quadrature = method == "vb_quadrature"
     explicit = getattr(model, "explicit_noise", False)
     latent = [part.copy() for part in first.logits["obs"]] if explicit else [X, 0 * X]
 
@@ -52,6 +55,8 @@ def naive(model, method, X, first):
         logit, xi = (
             (latent[0], np.sqrt(latent[0] ** 2 + latent[1])) if explicit else (psi, square**0.5)
         )
+        deviation = np.sqrt(np.maximum(square - psi**2, 0))
+        points = psi[..., None] + deviation[..., None] * NODES
         if method != "ml":
             sums = sum(np.diag(whole(1, j)[1]) for j in range(5))
             fitted = (1 + 5 / 2) / (0.01 + sums / 2)
@@ -68,13 +73,16 @@ def naive(model, method, X, first):
             r_shape = 1 + np.nansum(
                 geometric * (special.digamma(geometric + X) - special.digamma(geometric)), 0
             )
-            mean_of["dispersion"] = r_shape / (
-                0.1 + np.nansum(0 * X + logit / 2 + np.log(2 * np.cosh(xi / 2)), 0)
-            )
+            softplus = logit / 2 + np.log(2 * np.cosh(xi / 2))
+            softplus = np.log1p(np.exp(points)) @ WEIGHTS if by_quadrature else softplus
+            mean_of["dispersion"] = r_shape / (0.1 + np.nansum(0 * X + softplus, 0))
         b = 1 if r_shape is None else X + mean_of["dispersion"]
         omega, kappa = b * np.tanh(xi / 2) / (2 * xi), X - b / 2
         if method == "vb_bohning":
             omega, kappa = 1 / 4 + 0 * X, (psi + 4 * (X - special.expit(psi))) / 4
+        if by_quadrature:
+            omega = b * (special.expit(points) @ (WEIGHTS * NODES)) / deviation
+            kappa = X - b * (special.expit(points) @ WEIGHTS) + omega * psi
         if "noise_precision" in mean_of:
             tau = mean_of["noise_precision"]
             latent = (
@@ -93,12 +101,18 @@ def naive(model, method, X, first):
                     m += np.linalg.solve(gram + ml.DAMPING * np.eye(len(m)), slope - gram @ m)
                     continue
                 gram += np.diag([*mean_of["precision"], bias_precision] if side else [1] * RANK)
-                gradient = slope - gram @ m
+                gradient, before = slope - gram @ m, covariances[side][n].copy()
                 covariances[side][n] = np.linalg.inv(
                     gram if method == "vb_full" else np.diag(np.diag(gram))
                 )
                 direction = covariances[side][n] @ gradient
-                m += direction * (gradient @ direction) / max(direction @ gram @ direction, 1e-300)
+                direction *= (gradient @ direction) / max(direction @ gram @ direction, 1e-300)
+                if by_quadrature:
+                    others = [whole(1 - side, i)[0][: len(m)] for i in range(X.shape[1 - side])]
+                    reach = max(np.abs(direction) @ np.abs(others).max(axis=0), 1e-6)
+                    direction *= np.log1p(reach) / reach
+                    covariances[side][n] = np.sqrt(before * covariances[side][n])
+                m += direction
     mean_of.pop("column_bias_precision", None)
     return means[0] @ means[1][:, :-1].T + means[1][:, -1], mean_of
 
@@ -116,7 +130,14 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("model", "method"), CASES)
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        *CASES,
+        (NegBinomialFactor(RANK, "column"), "vb_quadrature"),
+        zoo.slow(LogisticFactor(RANK, "column"), "vb_quadrature"),
+    ],
+)
 def test_against_a_naive_loop(model, method):
     X, start = problem(model)
     first, found, objective = iterates(model, X, method, start, STEPS, momentum=False)

@@ -10,6 +10,8 @@ from nbmf_zoo.inference.kernels.semi_nmf import gibbs
 from nbmf_zoo.models import SemiNMF
 
 MODEL = SemiNMF(2, (1, 2.5), (0.3, -0.2), (1, 0.5), 4, 1)
+# Sources are tilted only where there are at least three.
+THREE = SemiNMF(3, (1, 2.5, 0.7), (0.3, -0.2, 0.6), (1, 0.5, 2), 4, 1)
 OBSERVED = np.arange(12).reshape(3, 4) != 5
 
 same_process = pytest.mark.xdist_group("semi-nmf-gibbs-jax")
@@ -26,7 +28,7 @@ def exact_errors(model, X, **settings):
     [
         (MODEL, SIGNALS),
         zoo.thorough(MODEL, SIGNALS[:, :2]),
-        zoo.thorough(SemiNMF(3, 1, 0.2, 1, 4, 1), SIGNALS),
+        zoo.thorough(THREE, SIGNALS),
     ],
 )
 def test_the_posterior_by_quadrature(model, X):
@@ -35,15 +37,15 @@ def test_the_posterior_by_quadrature(model, X):
 
 @pytest.mark.thorough
 def test_geweke():
-    assert geweke_errors(MODEL, OBSERVED, "gibbs").max() < MOST_ERRORS
+    assert geweke_errors(THREE, OBSERVED, "gibbs").max() < MOST_ERRORS
 
 
 @pytest.mark.thorough
 def test_both_checks_catch_a_broken_update():
     class ForgetsTheRate(gibbs.SemiNmfGibbs):
-        def _score_conditional(self, rows, scores, k):
-            slope, precision = super()._score_conditional(rows, scores, k)
-            return slope + self.hyper["mixing_rate"][k] / 2, precision
+        def _score_conditional(self, state):
+            rows = super()._score_conditional(state)
+            return rows._replace(slope=rows.slope + self.hyper["mixing_rate"] / 2)
 
     assert exact_errors(MODEL, SIGNALS, kind=ForgetsTheRate).max() > MOST_ERRORS
     assert geweke_errors(MODEL, OBSERVED, None, kind=ForgetsTheRate).max() > MOST_ERRORS

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.factors.conditional import Conditional
-from nbmf_zoo.inference.kernels.factors.graph import Belief, Moments, PerCell
+from nbmf_zoo.inference.kernels.factors.graph import Belief, Moments, NormalFactorModel, PerCell
 from nbmf_zoo.inference.kernels.factors.likelihoods import Quadratic
 from nbmf_zoo.inference.kernels.factors.vb import FactorisedVb
 from nbmf_zoo.models import Collective, LogisticFactor, NegBinomialFactor
@@ -37,6 +37,13 @@ class QuadratureVb(FactorisedVb):
     """
 
     splits = True
+
+    @classmethod
+    def refuses(cls, model: NormalFactorModel) -> str | None:  # type: ignore[override]
+        # The cells' own logits would take Newton steps too, with nothing to damp them.
+        if any(link.likelihood._noisy for link in model._links.values()):
+            return "vb_quadrature does not take explicit noise."
+        return super().refuses(model)
 
     def augment(
         self, key: PRNGKeyArray, values: PerCell, trials: PerCell | float, logit: Moments

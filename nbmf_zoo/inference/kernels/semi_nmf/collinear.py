@@ -24,12 +24,13 @@ def along_conjugate_directions(
 ) -> Float[Array, "rows rank"]:
     """Return the scores after a slice step along each of `rank` directions.
 
-    A row's conditional is `exp((slope − rate) @ x − x @ gram @ x / 2)` on x > 0. The directions are
+    A row's conditional is `exp(slope @ x − x @ gram @ x / 2)` on x > 0. The directions are
     the axes, taken in turn from `first`, each made conjugate to those before it by Gram-Schmidt.
     Away from zero, the steps are then independent of one another. Only the last direction changes
     the last score, so a row that is pressed against zero there slides along that face freely.
 
     The directions do not depend on the scores, and so each step leaves the conditional invariant.
+    The prior's `rate` is already part of `slope`, and serves here only in choosing them.
     """
     rank, limits = len(rate), jnp.finfo(scores.dtype)
     rounding = limits.eps * jnp.diagonal(gram, 0, 1, 2)
@@ -38,7 +39,7 @@ def along_conjugate_directions(
         scores, basis = walk
         direction = basis[:, (first + i) % rank]
         bent, squares = (gram * direction[:, None]).sum(axis=2), direction**2
-        rise = ((slope - rate) * direction - scores * bent).sum(axis=1)
+        rise = (slope * direction - scores * bent).sum(axis=1)
         # Where the sources are dependent, rounding could leave the curvature below zero.
         curvature = jnp.maximum((direction * bent).sum(axis=1), (rounding * squares).sum(axis=1))
         back, forth = (room(scores, sign * direction).min(axis=1) for sign in (-1, 1))

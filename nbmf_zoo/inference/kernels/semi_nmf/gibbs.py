@@ -42,7 +42,8 @@ class Regression(NamedTuple):
     """The likelihood of each line's vector x, given the other factor and the noise.
 
     It is proportional to `exp(slope @ x - x @ gram @ x / 2)`. A line is a row with its scores, or a
-    column with its loadings. If no cell is missing, all the lines share one `gram`.
+    column with its loadings. If no cell is missing, all the lines share one `gram`. The
+    scores' exponential prior only changes the slope, so their conditional has this form too.
     """
 
     slope: Float[Array, "size rank"]
@@ -144,7 +145,7 @@ class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
             return dist.Normal((slope + mean / variance) / precision, lax.rsqrt(precision))
 
         def mixing(state: SemiNmfState, k: Int[Array, ""]) -> Quadratic:
-            return self._score_conditional(self._of_rows(state), state.scores, k)
+            return self._score_conditional(state).along(state.scores, k)
 
         def draw_mixing(key: PRNGKeyArray, state: SemiNmfState, k: Int[Array, ""]) -> Sites:
             uniforms = jax.random.uniform(key, (len(state.scores),))
@@ -189,32 +190,24 @@ class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
             gram = matmul(observed.astype(other.dtype), pairs).reshape(-1, rank, rank)
         return Regression(weight * matmul(values, other), weight * gram)
 
-    def _of_rows(self, state: SemiNmfState) -> Regression:
-        """Return the likelihood of each row's scores."""
-        return self._regression(
-            self.data.values, self.data.observed, state.loadings.T, state.noise_var
-        )
+    def _score_conditional(self, state: SemiNmfState) -> Regression:
+        """Return the conditional of each row's scores (Eq 3), a normal truncated at zero."""
+        slope, gram = self._regression(*self.data, state.loadings.T, state.noise_var)
+        return Regression(slope - self.hyper["mixing_rate"], gram)
 
     def _of_columns(self, state: SemiNmfState) -> Regression:
         """Return the likelihood of each column's loadings, from the rows of the whole data."""
         (values, observed), scores = self.data, self.rows.only(state.scores)
         return self.rows.total(self._regression(values.T, observed.T, scores, state.noise_var))
 
-    def _score_conditional(
-        self, rows: Regression, scores: Float[Array, "size rank"], k: Int[Array, ""]
-    ) -> Quadratic:
-        """Return the conditional of every row's score k (Eq 3), a normal truncated at zero."""
-        slope, precision = rows.along(scores, k)
-        return slope - self.hyper["mixing_rate"][k], precision
-
     def _draw_scores(self, key: PRNGKeyArray, state: SemiNmfState) -> Float[Array, "rows rank"]:
         """Draw the scores from Eq 3, one component at a time, and then move them together."""
-        rank, rows = self.model.rank, self._of_rows(state)
+        rank, rows = self.model.rank, self._score_conditional(state)
         uniforms = jax.random.uniform(self.rows.key(key), (3 * rank * self._random_rows + 1,))
         first, uniforms = (uniforms[0] * rank).astype(int), uniforms[1:].reshape(rank, 3, -1)
 
         def draw(k: Int[Array, ""], scores: Float[Array, "rows rank"]) -> Float[Array, "rows rank"]:
-            conditional = self._score_conditional(rows, scores, k)
+            conditional = rows.along(scores, k)
             return scores.at[:, k].set(positive_normal_from_uniform(uniforms[k, 0], *conditional))
 
         scores, rate = lax.fori_loop(0, rank, draw, state.scores), self.hyper["mixing_rate"]
