@@ -1,0 +1,53 @@
+"""The one call into Numba that makes the sweeps and the moves between them."""
+
+import numpy as np
+
+from nbmf_zoo.inference.cpu.splitmix import sweep
+from nbmf_zoo.inference.cpu.variates import chance, new_stream
+from nbmf_zoo.inference.kernels.binary.beta_dir_sweep import sweeps
+from nbmf_zoo.inference.kernels.binary.moves.hyperparameters import draw_gamma, draw_priors
+from nbmf_zoo.inference.kernels.binary.moves.lines import move_lines
+from nbmf_zoo.inference.kernels.binary.moves.split_merge import split_or_merge
+
+
+@sweep
+def sweeps_and_moves(
+    assignments: np.ndarray,
+    rows: np.ndarray,
+    outcomes: np.ndarray,
+    gamma: np.ndarray,
+    prior: np.ndarray,
+    cells: np.ndarray,
+    hyperpriors: np.ndarray,
+    chances: np.ndarray,
+    seeds: np.ndarray,
+) -> None:
+    """Follow each sweep by each move with its own probability, changing five arrays in place.
+
+    Args:
+        assignments: Each cell's component, rows × columns.
+        rows: The counts L, rows × rank.
+        outcomes: The counts of zeros and of ones, rank × columns × 2.
+        gamma: The Dirichlet concentration of each component.
+        prior: Each component's beta and alpha, rank × 2.
+        cells: The data as 0, 1 or -1 for a missing cell, rows × columns.
+        hyperpriors: The Gamma shape and rate for beta, alpha and gamma, 3 × 2. The shape is 0 for
+            one that is not learned.
+        chances: The probabilities of `split_or_merge`, of `move_lines`, and of drawing the
+            hyperparameters.
+        seeds: The seed and the range of sweeps to make, from `sweep_seeds`.
+    """
+    one = seeds.copy()
+    for number in range(seeds[2], seeds[3]):
+        one[2], one[3] = number, number + 1
+        sweeps(assignments, rows, outcomes, cells, gamma, prior, one)
+        stream = new_stream(one)
+        if chance(stream) <= chances[0]:
+            split_or_merge(stream, assignments, rows, outcomes, gamma, prior, cells, hyperpriors)
+        if chance(stream) <= chances[1]:
+            move_lines(stream, assignments, rows, outcomes, gamma, prior, cells)
+        if chance(stream) <= chances[2]:
+            if hyperpriors[2, 0]:
+                draw_gamma(stream, rows, gamma, hyperpriors)
+            if hyperpriors[0, 0] or hyperpriors[1, 0]:
+                draw_priors(stream, outcomes, prior, hyperpriors)
