@@ -123,6 +123,8 @@ def fit(
     with layout.peers.watched(), jax.set_mesh(None) if layout.devices else nullcontext():
         with layout.peers.failing_together():
             problem = Problem.of(model, X, method, layout, rank=rank, symmetry=symmetry)
+            if effort == "quick":
+                problem, options = problem.quickened(method is None, options)
             layout.require(problem.model, problem.method)
             limits = {"max_iter": max_iter, "tol": tol}
             work = plan(

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -76,6 +76,18 @@ class Problem:
             # Processes with different rows must choose the same method, so the data has no say.
             method = model.default_method if layout.reads_parts else model.method_for(X)
         return cls(model, X, method, layout)
+
+    def quickened(
+        self, may_choose: bool, options: dict[str, object]
+    ) -> tuple["Problem", dict[str, object]]:
+        """Return the problem and the method's options under `effort="quick"`.
+
+        If it `may_choose`, the model's `quick_method` takes the place of its default.
+        """
+        method = self.method
+        if may_choose and method == self.model.default_method:
+            method = self.model.quick_method or method
+        return replace(self, method=method), {**lookup(self.model, method).quick_options, **options}
 
     def solve(
         self,

@@ -69,6 +69,7 @@ class Kernel(ABC, Generic[State]):
         needs_gradients: Whether the kernel serves only models whose sites are all continuous.
         takes_consensus: Whether `fit` should run `start` several times for each chain, and hand the
             consensus of their loadings to `start_from`. The loadings must not be negative.
+        quick_options: The method's options under `effort="quick"`, unless the user gives others.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -85,6 +86,7 @@ class Kernel(ABC, Generic[State]):
     float64_state: ClassVar[bool] = False
     needs_gradients: ClassVar[bool] = False
     takes_consensus: ClassVar[bool] = False
+    quick_options: ClassVar[Mapping[str, object]] = {}
     rows_only: bool = False
 
     def __init__(

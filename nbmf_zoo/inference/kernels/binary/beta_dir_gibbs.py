@@ -1,18 +1,28 @@
 """Collapsed Gibbs sampling for Beta-Dir (Algorithm 1)."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import pick
+from nbmf_zoo.encoded.dense import Dense
+from nbmf_zoo.encoded.places import Grid
 from nbmf_zoo.inference.base.collapsed import CollapsedSampler, factor_blocks
 from nbmf_zoo.inference.base.contract import Block, Bridge, Kernel
 from nbmf_zoo.inference.base.registry import register
-from nbmf_zoo.inference.cpu.callback import LANES, as_vectors, call_in_place
+from nbmf_zoo.inference.cpu.callback import (
+    LANES,
+    as_vectors,
+    call_in_place,
+    on_backend,
+    sweep_seeds,
+)
 from nbmf_zoo.inference.kernels.binary.aspects import (
     AspectKernel,
     Counts,
@@ -23,10 +33,14 @@ from nbmf_zoo.inference.kernels.binary.collapsed import CellCounts, sweep_counts
 from nbmf_zoo.inference.kernels.binary.diagonals import from_diagonals, to_diagonals
 from nbmf_zoo.inference.kernels.binary.dilution import dilution_bridge
 from nbmf_zoo.inference.kernels.binary.em_start import em_start
+from nbmf_zoo.inference.kernels.binary.resplit import resplit
 from nbmf_zoo.inference.kernels.binary.responsibilities import count, draw_assignments
 from nbmf_zoo.inference.kernels.binary.rows import RowGibbs
 from nbmf_zoo.inference.updates.concentrations import sample_concentration
 from nbmf_zoo.models import BetaDir, DirBeta
+
+# In JAX, the rows and columns move after one sweep in this many.
+_PERIOD = 4
 
 
 class BetaDirState(NamedTuple):
@@ -42,10 +56,35 @@ class BetaDirState(NamedTuple):
 class BetaDirGibbs(AspectKernel[BetaDirState], CollapsedSampler[BetaDirState]):
     """The collapsed Gibbs sampler of `BetaDir` and `DirBeta`.
 
-    A step draws each cell's component given all the others (Eq 25), and then makes a Metropolis
-    update of each learned hyperparameter. Both factors are integrated out, and only `draw` makes
-    them. So `fixed` may hold hyperparameters, but not a factor.
+    A step draws each cell's component given all the others (Eq 25), and then updates the learned
+    hyperparameters. Both factors are integrated out, and only `draw` makes them. So `fixed` may
+    hold hyperparameters, but not a factor.
+
+    With `moves`, the sweeps alternate with the moves between modes that the folder `moves` holds.
+    Splits and merges are sequential, so the JAX backend makes only those of rows and columns.
     """
+
+    quick_options: ClassVar[Mapping[str, object]] = {"moves": False}
+    # How often a compiled sweep is followed by a split or merge, by a move of the rows and columns,
+    # and by a draw of the hyperparameters. With these the moves cost about twice the sweep.
+    chances: ClassVar[tuple[float, float, float]] = 1.0, 0.25, 0.25
+
+    def __init__(
+        self,
+        model: BetaDir | DirBeta,
+        data: Dense,
+        *,
+        moves: bool = True,
+        fixed: Sites | None = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(model, data, fixed=fixed, backend=backend)
+        self.moves = bool(moves)
+
+    @classmethod
+    def sweep_work(cls, cells: float, lines: float, rank: int) -> float:
+        # The moves visit only the occupied components, which are seldom more than this many.
+        return 5e4 + cells * (30 + 3 * min(rank, 30))
 
     @classmethod
     def for_rows(cls) -> type[Kernel]:
@@ -61,6 +100,58 @@ class BetaDirGibbs(AspectKernel[BetaDirState], CollapsedSampler[BetaDirState]):
         scores, outcomes, priors = self.unpack(start)
         assignments = draw_assignments(key, self.cells, scores, outcomes)
         return BetaDirState(assignments, count(self.cells, assignments, self.model.rank), priors)
+
+    def step(self, key: PRNGKeyArray, state: BetaDirState) -> BetaDirState:
+        return self.advance(key, state, 0, 1) if self.moves else super().step(key, state)
+
+    def advance(
+        self, key: PRNGKeyArray, state: BetaDirState, begin: ArrayLike, end: ArrayLike
+    ) -> BetaDirState:
+        if not self.moves:
+            return super().advance(key, state, begin, end)
+
+        def in_jax(number: Int[Array, ""], state: BetaDirState) -> BetaDirState:
+            sweep_key, hyper_key, own = jax.random.split(jax.random.fold_in(key, number), 3)
+            state = self.between_sweeps(hyper_key, self.jax_sweep(sweep_key, state))
+            return lax.cond(number % _PERIOD == 0, self.jax_lines, lambda _, s: s, own, state)
+
+        return on_backend(
+            self.backend,
+            numba=lambda: self.numba_moves(sweep_seeds(key, begin, end), state),
+            jax=lambda: lax.fori_loop(begin, end, in_jax, state),
+        )
+
+    def jax_lines(self, key: PRNGKeyArray, state: BetaDirState) -> BetaDirState:
+        """Draw the factors, move them by `resplit`, and draw the cells' components afresh."""
+        factor_key, move_key, cell_key = jax.random.split(key, 3)
+        values, observed = self.data
+
+        def chances(sites: Sites) -> Float[Array, "rows columns"]:
+            mean = self.model.mean(sites, Grid())
+            return jnp.where(observed, jnp.where(values == 1, mean, 1 - mean), 1)
+
+        sites = self.draw(factor_key, state)
+        hyper = sites | self.model.hyperparameters.given()
+        return self.init(cell_key, resplit(move_key, sites, hyper, chances))
+
+    def numba_moves(self, seeds: UInt32[Array, "4"], state: BetaDirState) -> BetaDirState:
+        """Make sweeps with the moves between them, and draw the hyperparameters, in one call."""
+        pairs = self.turn(self.model.hyperpriors())
+        hyperpriors = [
+            (pairs[name].concentration, pairs[name].rate) if name in self.learned else (0.0, 1.0)
+            for name in ("beta", "alpha", "gamma")
+        ]
+        rows, outcomes = state.counts
+        assignments, rows, outcomes, priors = call_in_place(
+            f"{__package__}.moves.schedule",
+            "sweeps_and_moves",
+            (state.assignments, rows, jnp.swapaxes(outcomes, 0, 1), state.priors),
+            self.cells,
+            jnp.array(hyperpriors),
+            jnp.array(self.chances),
+            seeds,
+        )
+        return BetaDirState(assignments, Counts(rows, jnp.swapaxes(outcomes, 0, 1)), priors)
 
     def jax_sweep(self, key: PRNGKeyArray, state: BetaDirState) -> BetaDirState:
         """Draw each cell's component from Eq 25, a wrapped diagonal at a time."""
