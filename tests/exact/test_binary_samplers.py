@@ -24,11 +24,16 @@ ALPHA, BETA, GAMMA, ETA = (0.5, 2.0, 0.3), (0.4, 1.0, 1.5), (0.2, 0.6, 1.1), (0.
 
 
 def tiny_moments(model, backend, unused=0, **settings):
-    """Unused components change nothing, but take the rank past that of the vector sweeps."""
+    """Unused components change nothing, but take the rank past that of the vector sweeps.
+
+    Only the sweeps are made. The moves have their own tests.
+    """
     rank, priors = model.rank, {}
     for name in {"alpha", "beta", "gamma", "eta"} & vars(model).keys():
         priors[name] = (*getattr(model, name), *[1e-12 if name in ("gamma", "eta") else 1] * unused)
     model = type(model)(rank + unused, **priors)
+    if isinstance(model, BetaDir):
+        settings["moves"] = False
     draws = raw_draws(model, TINY, "collapsed_gibbs", backend, **settings)
     return moments(draws["scores"][..., :rank], draws["loadings"][:, :rank])
 

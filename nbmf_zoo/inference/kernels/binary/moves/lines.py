@@ -124,16 +124,19 @@ def _propose_loadings(
     prior: np.ndarray,
     used: np.ndarray,
 ) -> None:
-    """Offer all the columns a value from the prior for a random component, several times over."""
-    changes = np.empty(loadings.shape[1])
+    """Offer each column a value from the prior for a random component, several times over.
+
+    The values must be independent. One that the columns shared would tie them to each other.
+    """
+    values, changes = np.empty(loadings.shape[1]), np.empty(loadings.shape[1])
     for _ in range(_PROPOSALS * len(used)):
         j = below(stream, len(used))
-        value = beta(stream, np.float64(prior[used[j], 1]), np.float64(prior[used[j], 0]))
         for n in range(len(changes)):
-            changes[n] = value - loadings[j, n]
+            values[n] = beta(stream, np.float64(prior[used[j], 1]), np.float64(prior[used[j], 0]))
+            changes[n] = values[n] - loadings[j, n]
         _decide(stream, slopes, scores[j], changes)
         for n in range(len(changes)):
-            loadings[j, n] = value if changes[n] else loadings[j, n]
+            loadings[j, n] = values[n] if changes[n] else loadings[j, n]
 
 
 @part
@@ -145,21 +148,22 @@ def _propose_scores(
     gamma: np.ndarray,
     used: np.ndarray,
 ) -> None:
-    """Offer all the rows a split from the prior between two components, several times over."""
-    changes, contrast = np.empty(scores.shape[1]), np.empty(loadings.shape[1])
+    """Offer each row a split from the prior between two components, several times over."""
+    shares, changes = np.empty(scores.shape[1]), np.empty(scores.shape[1])
+    contrast = np.empty(loadings.shape[1])
     for _ in range(_PROPOSALS * len(used)):
         a = below(stream, len(used))
         b = (a + 1 + below(stream, len(used) - 1)) % len(used)
-        share = beta(stream, np.float64(gamma[used[a]]), np.float64(gamma[used[b]]))
         for f in range(len(changes)):
-            changes[f] = share * scores[b, f] - (1 - share) * scores[a, f]
+            shares[f] = beta(stream, np.float64(gamma[used[a]]), np.float64(gamma[used[b]]))
+            changes[f] = shares[f] * scores[b, f] - (1 - shares[f]) * scores[a, f]
         for n in range(len(contrast)):
             contrast[n] = loadings[a, n] - loadings[b, n]
         _decide(stream, slopes, contrast, changes)
         for f in range(len(changes)):
             if changes[f]:
                 total = scores[a, f] + scores[b, f]
-                scores[a, f], scores[b, f] = share * total, (1 - share) * total
+                scores[a, f], scores[b, f] = shares[f] * total, (1 - shares[f]) * total
 
 
 @part
