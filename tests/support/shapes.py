@@ -26,7 +26,7 @@ def install():
         for folder in CHECKED_FOLDERS
         for path in (package / "inference" / folder).rglob("[!_]*.py")
         # Numba cannot compile a function that has been wrapped.
-        if not re.search(r"^@(sweep|inline|njit|numba)", path.read_text("utf-8"), re.M)
+        if not re.search(r"^@(sweep|part|inline|njit|numba)", path.read_text("utf-8"), re.M)
     ]
     jaxtyping.install_import_hook(modules, "shapes.checked")
 
