@@ -113,19 +113,41 @@ def _match_signs(
         np.moveaxis(draws[name], 1 + axis, -1)[...] *= np.where(np.less(overlap, 0), -1, 1)
 
 
+def _moments(posterior: Posterior, means: list[Arrays], site: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return a factor's means and variances in each chain, as chains × components × entries."""
+    axis = 1 + posterior.dims[site].index("component")
+    centres = np.moveaxis([own[site] for own in means], axis, 1)
+    return centres, np.moveaxis([own.var(axis=0) for own in posterior.records.sites[site]], axis, 1)
+
+
+def _overlapping(centres: np.ndarray, variances: np.ndarray, chains: Chains) -> np.ndarray:
+    """Return, by component, whether these chains' means differ by little beside their spread.
+
+    This is R-hat's ratio of variances, each summed over all the entries of a factor. A component's
+    own R-hat is a median, which misses chains that differ widely in a few of its rows or columns.
+    """
+    between = centres[list(chains)].var(axis=0, ddof=1).sum(axis=-1)
+    within = variances[list(chains)].mean(axis=0).sum(axis=-1)
+    return between <= (_convergence.LIMIT**2 - 1) * within
+
+
 def _grouped(model: Model, posterior: Posterior) -> tuple[Chains, ...]:
     """Return the groups of aligned chains in which every two agree on every active component.
 
     Two chains agree on a component if their means of it count as the same. They also agree if its
-    R-hat passes, since the means of a component that the data leaves vague are mostly noise.
+    R-hat passes and its draws overlap, since the means of a component that the data leaves vague
+    are mostly noise.
     """
     count, draws = posterior.shape
     if count == 1:
         return ((0,),)
     means, shares = chain_means(posterior), posterior.shares(model)
     everyone = tuple(range(count))
+    moments = [_moments(posterior, means, name) for name in model.traits.factor_sites]
 
     def mixed(chains: Chains, components: np.ndarray) -> bool:
+        if not all(_overlapping(*factor, chains)[components].all() for factor in moments):
+            return False
         factors = {n: v for n, v in pooled(means, chains).items() if n in model.traits.factor_sites}
         checks = _convergence.component_checks(posterior, factors, components).values()
         return draws >= _convergence.FEWEST_DRAWS and all(
