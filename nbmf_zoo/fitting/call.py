@@ -146,5 +146,6 @@ def fit(
 def _takes_option(model: object, method: str | None, option: str) -> bool:
     """Return whether the method is a user's kernel with an option of its own by this name."""
     owners = {model} if is_function(model) else set(type(model).__mro__)
+    method = method or getattr(model, "default_method", None)
     kinds = (k for (owner, name), k in registered().items() if owner in owners and name == method)
     return any(option in options_of(kind) for kind in kinds)
