@@ -19,6 +19,8 @@ class Effort(NamedTuple):
         trials: The short runs whose consensus starts a chain or a search.
         work: A chain's budget, in the units of `Sampler.sweep_work`.
         most_sweeps: A chain's limit on sweeps, however cheap they are.
+        after_search: The fewest sweeps of a chain that starts from a search, however dear they are.
+            Any other chain makes at least `FIRST_ROUND`.
     """
 
     chains: int
@@ -27,17 +29,19 @@ class Effort(NamedTuple):
     trials: int
     work: float
     most_sweeps: int
+    after_search: int
 
-    def budget(self, work_per_sweep: float) -> int:
-        """Return the most sweeps that a chain may make: a whole number of rounds, at least one."""
-        affordable = min(self.work / work_per_sweep, self.most_sweeps) / FIRST_ROUND
-        return FIRST_ROUND * 2 ** math.floor(math.log2(max(affordable, 1)))
+    def budget(self, work_per_sweep: float, searched: bool = False) -> int:
+        """Return the most sweeps that a chain may make: `FIRST_ROUND` times a power of two."""
+        fewest = self.after_search if searched else FIRST_ROUND
+        affordable = max(min(self.work / work_per_sweep, self.most_sweeps), fewest)
+        return int(FIRST_ROUND * 2.0 ** math.floor(math.log2(affordable / FIRST_ROUND)))
 
 
 EFFORTS = {
-    "quick": Effort(2, 500, 1, 1, 0, FIRST_ROUND),
-    "normal": Effort(4, 250, 4, 8, 2.5e10, 128 * FIRST_ROUND),
-    "thorough": Effort(8, 250, 8, 16, 2e11, 1024 * FIRST_ROUND),
+    "quick": Effort(2, 500, 1, 1, 0, FIRST_ROUND, FIRST_ROUND),
+    "normal": Effort(4, 250, 4, 8, 2.5e10, 128 * FIRST_ROUND, FIRST_ROUND // 4),
+    "thorough": Effort(8, 250, 8, 16, 2e11, 1024 * FIRST_ROUND, FIRST_ROUND),
 }
 
 

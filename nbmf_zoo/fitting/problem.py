@@ -15,7 +15,7 @@ from nbmf_zoo import __version__
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.data import Stream, is_on_disk, require_memory, require_observed, stream
 from nbmf_zoo.fitting.resolve_model import model_and_data
-from nbmf_zoo.fitting.settings import Plan
+from nbmf_zoo.fitting.settings import Plan, shortened
 from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Kernel, Sampler, lookup, methods
 from nbmf_zoo.inference.base.registry import bind
@@ -118,12 +118,14 @@ class Problem:
             peers.require_same(call, "Make the same call in each.")
         own, whole = checked_rows(self.model, self.X, self.layout)
         model = self.model.for_data(whole)
+        budget = self._budget(work, model, own, isinstance(start, str) and start == "auto")
+        settings = shortened(settings, budget)
         wide = jax.enable_x64.value or model.needs_float64(whole)
         with jax.enable_x64(wide):
             runner, placed = self._place(model, own, whole, settings)
         with jax.enable_x64(wide or kind.float64_state):
             first, each = resolve_start(start, model, whole), bytes_per_draw(model, whole.shape)
-            first, budget = first._replace(trials=work.trials), self._budget(work, model, own)
+            first = first._replace(trials=work.trials)
             room = max(1, int(min(memory_budget, 2**62) // each))
             stored = min(room, settings.get("chains", 1) * settings.get("draws", 1))
             with peers.failing_together():
@@ -153,8 +155,11 @@ class Problem:
                     del fit, run
         raise AssertionError("The last round of a run is always final.")
 
-    def _budget(self, work: Plan, model: Model, own: Any) -> int:
-        """Return the most sweeps that a chain may make in rounds, or 0 for a run of one length."""
+    def _budget(self, work: Plan, model: Model, own: Any, automatic: bool) -> int:
+        """Return the most sweeps that a chain may make in rounds, or 0 for a run of one length.
+
+        `automatic` says that the kernel chooses its start, and so may search for one.
+        """
         if work.rounds is None:
             return 0
         kind: Any = lookup(model, self.method)
@@ -162,7 +167,9 @@ class Problem:
         size = (own.n_observed, sum(own.shape)) if in_blocks else model.encoding.footprint(own)
         if self.layout.reads_parts:
             size = np.sum(self.layout.peers.gather(size), axis=0)
-        return work.rounds.budget(kind.sweep_work(*size, model.rank))
+        return work.rounds.budget(
+            kind.sweep_work(*size, model.rank), automatic and kind.takes_consensus
+        )
 
     def _place(
         self, model: Model, own: Any, whole: Labelled, settings: dict[str, Any]

@@ -70,3 +70,10 @@ def plan(model: Model, method: str, given: dict[str, Any], effort: str | None, o
         thin = FIRST_ROUND // 2 // level.draws
         settings |= {"chains": level.chains, "draws": level.draws, "thin": thin}
     return Plan(settings, level.trials, level)
+
+
+def shortened(settings: dict[str, Any], budget: int) -> dict[str, Any]:
+    """Return a sampler's settings with a first round that fits the budget, if there is one."""
+    if not 0 < budget < FIRST_ROUND:
+        return settings
+    return settings | {"warmup": budget // 2, "draws": budget // 2, "thin": 1}

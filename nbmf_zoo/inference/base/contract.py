@@ -67,8 +67,8 @@ class Kernel(ABC, Generic[State]):
         float64_state: Whether `fit` runs the kernel in float64. The data is still encoded in the
             caller's precision.
         needs_gradients: Whether the kernel serves only models whose sites are all continuous.
-        takes_consensus: Whether `fit` should run `start` several times for each chain, and hand the
-            consensus of their loadings to `start_from`. The loadings must not be negative.
+        takes_consensus: Whether `fit` should make several calls of `short_run` for each chain, and
+            hand their consensus to `start_from`. The loadings must not be negative.
         quick_options: The method's options under `effort="quick"`, unless the user gives others.
 
     Examples:
@@ -111,6 +111,10 @@ class Kernel(ABC, Generic[State]):
         `fit` calls this for `start="auto"`. Override it to begin from a cheap fit to the data.
         """
         return self.random_start(key)
+
+    def short_run(self, key: PRNGKeyArray) -> Float[Array, "rank columns"]:
+        """Return the loadings of one cheap fit in a search, by default those of `start`."""
+        return self.start(key)["loadings"]
 
     def start_from(self, key: PRNGKeyArray, loadings: Float[Array, "rank columns"]) -> Sites:
         """Return starting values around the `loadings` that a search has found.

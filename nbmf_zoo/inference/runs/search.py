@@ -23,7 +23,7 @@ def trial(kernel: Kernel, key: PRNGKeyArray, chain: int, number: int) -> Sites:
     """Return the loadings of one short run, whose key follows from the chain and its `number`."""
     # `begin` splits the chain's key, so the trials take theirs from a key that no chain has.
     own = jax.random.fold_in(jax.random.fold_in(key, 2**31 - 1), chain)
-    return {"loadings": kernel.start(jax.random.fold_in(own, number))["loadings"]}
+    return {"loadings": kernel.short_run(jax.random.fold_in(own, number))}
 
 
 def consensus(runs: np.ndarray) -> np.ndarray:

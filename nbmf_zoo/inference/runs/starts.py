@@ -26,7 +26,7 @@ class Start(NamedTuple):
     Attributes:
         values: Starting values for some of the latent sites, or for none.
         random: Whether the other sites come from `Kernel.random_start`, and not `Kernel.start`.
-        trials: How many results of `Kernel.start` are pooled, if the kernel `takes_consensus`.
+        trials: How many results of `Kernel.short_run` are pooled, if the kernel `takes_consensus`.
     """
 
     values: Sites

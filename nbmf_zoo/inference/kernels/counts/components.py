@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import Groups
@@ -19,9 +19,8 @@ from nbmf_zoo.inference.kernels.counts.allocation import (
     expected_tally,
     in_blocks,
 )
+from nbmf_zoo.inference.kernels.counts.em_start import cooled_loadings, plain_start, settled_start
 from nbmf_zoo.models import Model
-
-_EM_ITERATIONS = 50
 
 
 class ComponentKernel(RowKernel[State]):
@@ -38,6 +37,7 @@ class ComponentKernel(RowKernel[State]):
     """
 
     backends: ClassVar[tuple[str, ...]] = BACKENDS
+    takes_consensus: ClassVar[bool] = True
     model: Any
     data: Sparse
     exposure: Float[Array, ""] | float = 1.0
@@ -157,28 +157,13 @@ class ComponentKernel(RowKernel[State]):
         return {"scores": scores, "loadings": words.T, **self.model.hyperparameters.prior_means()}
 
     def start(self, key: PRNGKeyArray) -> Sites:
-        """Run EM from a random start, with the priors as pseudo-counts so no component dies."""
-        scores, words, hyper = self.unpack(self.random_start(key))
-        # A gamma that is yet to be learned should not blur the components in the meantime.
-        smoothing = self.word_prior(hyper) * (0.1 if "gamma" in self.learned else 1)
+        return plain_start(self, key)
 
-        def iteration(
-            _: Int[Array, ""],
-            factors: tuple[Float[Array, "rows rank"], Float[Array, "columns rank"]],
-        ) -> tuple[Float[Array, "rows rank"], Float[Array, "columns rank"]]:
-            scores, words = factors
-            tally, _ = self.expect(scores, words, logs=False)
-            if "loadings" not in self.known:
-                # Missing cells enter by their expected counts.
-                unseen = words * (self.rows.sum(scores) - self.word_exposure(scores))
-                words = self.normalised(tally.words + unseen + smoothing)
-            scores = tally.rows + hyper["alpha"]
-            if self.model.per_token:
-                return scores / scores.sum(axis=1, keepdims=True), words
-            return scores / (hyper["beta"] + self.row_exposure(words)), words
+    def short_run(self, key: PRNGKeyArray) -> Float[Array, "rank columns"]:
+        return cooled_loadings(self, key)
 
-        scores, words = lax.fori_loop(0, _EM_ITERATIONS, iteration, (scores, words))
-        return {"scores": scores, "loadings": words.T, **hyper}
+    def start_from(self, key: PRNGKeyArray, loadings: Float[Array, "rank columns"]) -> Sites:
+        return settled_start(self, key, loadings)
 
     def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
         scores, words = sites["scores"], sites["loadings"].T

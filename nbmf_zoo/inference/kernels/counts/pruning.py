@@ -56,6 +56,9 @@ class DeepKernel(ComponentKernel[State]):
     def start(self, key: PRNGKeyArray) -> Sites:
         return self.pruned(super().start(key))
 
+    def start_from(self, key: PRNGKeyArray, loadings: Float[Array, "rank columns"]) -> Sites:
+        return self.pruned(super().start_from(key, loadings))
+
     def pruned(self, start: Sites) -> Sites:
         """Return `start` refitted, with the scores of its spare components set next to zero.
 

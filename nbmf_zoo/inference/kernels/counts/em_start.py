@@ -1,0 +1,144 @@
+"""The short runs of EM from which the count kernels start.
+
+A search is made of cooled runs. While they are hot, a token is shared among the components by its
+weights raised to a power below 1 (Ueda and Nakano, 1998). The broad components then form first, and
+depend far less on the random start. Plain EM crawls there, so the runs also have momentum.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nbmf_zoo.core.precision import matmul
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.inference.kernels.counts.allocation import Tally
+
+if TYPE_CHECKING:
+    from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
+
+_PLAIN_ITERATIONS = 50
+# The iterations that measure the data's structure, those that cool, and those after a consensus.
+_PROBING, _COOLING, _SETTLING = 15, 60, 30
+# The share of the last change in the logarithms that is made again.
+_MOMENTUM = 0.9
+# Components with the correlation r part at the power 1 / (1 + r). A run's power is that formula at
+# these multiples of the data's typical r, first and last.
+_HOTTEST, _COOLEST = 1.4, 0.6
+# A search's pseudo-counts for scores and loadings, which bound what momentum can do to a logarithm.
+_ROW_COUNT, _WORD_COUNT = 0.1, 0.05
+
+
+class Factors(NamedTuple):
+    """The scores, and the loadings transposed."""
+
+    scores: Float[Array, "rows rank"]
+    words: Float[Array, "columns rank"]
+
+
+def plain_start(kernel: "ComponentKernel", key: PRNGKeyArray) -> Sites:
+    """Run EM from a random start, with the priors as pseudo-counts so that no component dies."""
+    scores, words, hyper = kernel.unpack(kernel.random_start(key))
+    # A gamma that is yet to be learned should not blur the components in the meantime.
+    smoothing = kernel.word_prior(hyper) * (0.1 if "gamma" in kernel.learned else 1)
+
+    def iteration(_: Array, old: Factors) -> Factors:
+        return _updated(kernel, old, kernel.expect(*old, logs=False)[0], hyper, smoothing)
+
+    scores, words = lax.fori_loop(0, _PLAIN_ITERATIONS, iteration, Factors(scores, words))
+    return {"scores": scores, "loadings": words.T, **hyper}
+
+
+def cooled_loadings(kernel: "ComponentKernel", key: PRNGKeyArray) -> Float[Array, "rank columns"]:
+    """Return the loadings of a cooled run from a random start.
+
+    A run that is too hot turns its components into copies of each other, and how hot that is
+    depends on the data. So a few iterations at the power 1 first measure it.
+    """
+    scores, words, hyper = kernel.unpack(kernel.random_start(key))
+
+    def run(lap: Array, last: tuple[Factors, Array]) -> tuple[Factors, Array]:
+        powers = 1 / (1 + last[1] * jnp.array([_HOTTEST, _COOLEST]))
+        count = jnp.where(lap, _COOLING, _PROBING)
+        found, tally = _accelerated(kernel, Factors(scores, words), hyper, powers, count, _MOMENTUM)
+        return found, _typical_correlation(kernel, tally)
+
+    # Both runs are laps of one loop, so that EM is compiled once.
+    return lax.fori_loop(0, 2, run, (Factors(scores, words), jnp.zeros(())))[0].words.T
+
+
+def settled_start(
+    kernel: "ComponentKernel", key: PRNGKeyArray, loadings: Float[Array, "rank columns"]
+) -> Sites:
+    """Return the sites after EM from `loadings`, with a little noise that parts any copies."""
+    scores, noise, hyper = kernel.unpack(kernel.random_start(key))
+    first = Factors(scores, kernel.normalised(loadings.T * noise))
+    (scores, words), _ = _accelerated(kernel, first, hyper, jnp.ones(2), _SETTLING, _MOMENTUM / 2)
+    return {"scores": scores, "loadings": words.T, **hyper}
+
+
+def _updated(
+    kernel: "ComponentKernel",
+    old: Factors,
+    tally: Tally,
+    hyper: Sites,
+    smoothing: Float[Array, "columns 1"] | float,
+) -> Factors:
+    """Return the factors that EM makes of a tally, with alpha and `smoothing` as pseudo-counts."""
+    words = old.words
+    if "loadings" not in kernel.known:
+        # Missing cells enter by their expected counts.
+        unseen = words * (kernel.rows.sum(old.scores) - kernel.word_exposure(old.scores))
+        words = kernel.normalised(tally.words + unseen + smoothing)
+    scores = tally.rows + hyper["alpha"]
+    if kernel.model.per_token:
+        return Factors(scores / scores.sum(axis=1, keepdims=True), words)
+    return Factors(scores / (hyper["beta"] + kernel.row_exposure(words)), words)
+
+
+def _accelerated(
+    kernel: "ComponentKernel",
+    first: Factors,
+    hyper: Sites,
+    powers: Float[Array, "2"],
+    count: Array | int,
+    momentum: float,
+) -> tuple[Factors, Tally]:
+    """Make `count` iterations at powers that run evenly between the two, with momentum.
+
+    Returns the factors, and the tally from which they were made.
+    """
+    hyper = hyper | {"alpha": jnp.asarray(_ROW_COUNT)}
+
+    def iteration(
+        i: Array, carry: tuple[Factors, Factors, Tally]
+    ) -> tuple[Factors, Factors, Tally]:
+        now, before, _ = carry
+        power, logs = powers[0] + (powers[1] - powers[0]) * i / count, jax.tree.map(jnp.log, now)
+        ahead = jax.tree.map(lambda a, b: jnp.exp(power * (a + momentum * (a - b))), logs, before)
+        tally, _ = kernel.expect(*ahead, logs=False)
+        return _updated(kernel, now, tally, hyper, _WORD_COUNT), logs, tally
+
+    blank = Tally(*map(jnp.zeros_like, first))
+    last, _, tally = lax.fori_loop(
+        0, count, iteration, (first, jax.tree.map(jnp.log, first), blank)
+    )
+    return last, tally
+
+
+def _typical_correlation(kernel: "ComponentKernel", tally: Tally) -> Float[Array, ""]:
+    """Return the root mean square of the canonical correlations between a token's row and column.
+
+    They are those of the fitted model, whose squares sum to a trace of two rank × rank matrices.
+    The first is always 1, and is left out.
+    """
+
+    def overlaps(counts: Float[Array, "lines rank"]) -> Float[Array, "rank rank"]:
+        return matmul(counts.T, counts / jnp.maximum(counts.sum(axis=1, keepdims=True), 1))
+
+    sizes = jnp.maximum(tally.words.sum(axis=0), 1)
+    by_row = kernel.rows.total(overlaps(kernel.rows.only(tally.rows)))
+    trace = (by_row / sizes * (overlaps(tally.words) / sizes).T).sum()
+    return jnp.sqrt(jnp.maximum(trace - 1, 0) / max(len(sizes) - 1, 1))
