@@ -24,7 +24,6 @@ from nbmf_zoo.inference.cpu.callback import (
     sweep_seeds,
 )
 from nbmf_zoo.inference.kernels.binary.aspects import (
-    AspectKernel,
     Counts,
     Priors,
     refuse_held_factors,
@@ -32,7 +31,7 @@ from nbmf_zoo.inference.kernels.binary.aspects import (
 from nbmf_zoo.inference.kernels.binary.collapsed import CellCounts, sweep_counts
 from nbmf_zoo.inference.kernels.binary.diagonals import from_diagonals, to_diagonals
 from nbmf_zoo.inference.kernels.binary.dilution import dilution_bridge
-from nbmf_zoo.inference.kernels.binary.em_start import em_start
+from nbmf_zoo.inference.kernels.binary.em_start import EmStarted
 from nbmf_zoo.inference.kernels.binary.resplit import resplit
 from nbmf_zoo.inference.kernels.binary.responsibilities import count, draw_assignments
 from nbmf_zoo.inference.kernels.binary.rows import RowGibbs
@@ -53,7 +52,7 @@ class BetaDirState(NamedTuple):
 
 @register(BetaDir, "collapsed_gibbs")
 @register(DirBeta, "collapsed_gibbs")
-class BetaDirGibbs(AspectKernel[BetaDirState], CollapsedSampler[BetaDirState]):
+class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
     """The collapsed Gibbs sampler of `BetaDir` and `DirBeta`.
 
     A step draws each cell's component given all the others (Eq 25), and then updates the learned
@@ -92,9 +91,6 @@ class BetaDirGibbs(AspectKernel[BetaDirState], CollapsedSampler[BetaDirState]):
 
     def check_fixed(self) -> None:
         refuse_held_factors(self)
-
-    def start(self, key: PRNGKeyArray) -> Sites:
-        return em_start(self, key)
 
     def init(self, key: PRNGKeyArray, start: Sites) -> BetaDirState:
         scores, outcomes, priors = self.unpack(start)

@@ -1,12 +1,15 @@
 """Starting values for the Bayesian methods, from a short run of EM."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, Int8, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.distributions import inside_unit_interval
+from nbmf_zoo.inference.base.contract import State
 from nbmf_zoo.inference.kernels.binary.aspects import (
     AspectKernel,
     Counts,
@@ -23,14 +26,31 @@ _MOST_COMPONENTS = 30
 Factors = tuple[Float[Array, "rows rank"], Float[Array, "columns rank 2"]]
 
 
-def em_start(kernel: AspectKernel, key: PRNGKeyArray) -> Sites:
+class EmStarted(AspectKernel[State]):
+    """A kernel that starts from EM, or from the consensus of several runs of it."""
+
+    takes_consensus: ClassVar[bool] = True
+
+    def start(self, key: PRNGKeyArray) -> Sites:
+        return _fitted(self, self.random_start(key))
+
+    def short_run(self, key: PRNGKeyArray) -> Float[Array, "used columns"]:
+        return self.start(key)["loadings"][:_MOST_COMPONENTS]
+
+    def start_from(self, key: PRNGKeyArray, loadings: Float[Array, "used columns"]) -> Sites:
+        start = self.random_start(key)
+        found = start["loadings"].at[:_MOST_COMPONENTS].set(inside_unit_interval(loadings))
+        return _fitted(self, {**start, "loadings": found})
+
+
+def _fitted(kernel: AspectKernel, start: Sites) -> Sites:
     """Return the sites of an EM fit with a moderate number of components, the rest left empty.
 
     From a random start over very many components, the rows settle on different ones and never find
     each other. From too few, a sampler is slow to open more, since components die more easily than
     they are born.
     """
-    scores, outcomes, priors = kernel.unpack(kernel.random_start(key))
+    scores, outcomes, priors = kernel.unpack(start)
     used = slice(_MOST_COMPONENTS)
     few_scores, few_outcomes = smoothed_em(
         kernel.cells,

@@ -10,12 +10,11 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference.base.contract import Optimiser, deprecated_statistics
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.binary.aspects import (
-    AspectKernel,
     Counts,
     Priors,
     outcome_probabilities,
 )
-from nbmf_zoo.inference.kernels.binary.em_start import em_start
+from nbmf_zoo.inference.kernels.binary.em_start import EmStarted
 from nbmf_zoo.inference.kernels.binary.responsibilities import expect, smallest_weight
 from nbmf_zoo.inference.updates.concentrations import (
     fit_concentration,
@@ -41,7 +40,7 @@ class VbState(NamedTuple):
 
 @register(BetaDir, "vb")
 @register(DirBeta, "vb")
-class BinaryIca(AspectKernel[VbState], Optimiser[VbState]):
+class BinaryIca(EmStarted[VbState], Optimiser[VbState]):
     """Coordinate ascent on the evidence lower bound, plus the log hyperprior of what is learned.
 
     A step fits the learned hyperparameters to the expected counts, sets q(scores) and q(loadings)
@@ -60,9 +59,6 @@ class BinaryIca(AspectKernel[VbState], Optimiser[VbState]):
                     f"This method cannot learn the prior of the {self.turned_name(factor)} while "
                     f"it holds them fixed. Give {needed} to the model, or in fixed."
                 )
-
-    def start(self, key: PRNGKeyArray) -> Sites:
-        return em_start(self, key)
 
     def init(self, key: PRNGKeyArray, start: Sites) -> VbState:
         scores, outcomes, priors = self.unpack(start)
