@@ -3,6 +3,7 @@
 import argparse
 import inspect
 import json
+import types
 from importlib import import_module
 from pathlib import Path
 
@@ -48,6 +49,9 @@ def parameters(value):
     is_error = inspect.isclass(value) and issubclass(value, Exception)
     if is_error or not callable(value):
         return None
+    if isinstance(value, types.GenericAlias):
+        # Python 3.11 finds no signature for an alias such as `dict[str, Array]`.
+        value = value.__call__
     return [
         f"{one.kind.name.lower()} {one.name}{'=' * (one.default is not one.empty)}"
         for one in inspect.signature(value).parameters.values()
