@@ -64,9 +64,9 @@ class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
     """
 
     quick_options: ClassVar[Mapping[str, object]] = {"moves": False}
-    # How often a compiled sweep is followed by a split or merge, by a move of the rows and columns,
-    # and by a draw of the hyperparameters. With these the moves cost about twice the sweep.
-    chances: ClassVar[tuple[float, float, float]] = 1.0, 0.25, 0.25
+    # The mean number, after each compiled sweep, of splits or merges, of moves of the rows and
+    # columns, and of draws of the hyperparameters. Together they cost about as much as the sweep.
+    chances: ClassVar[tuple[float, float, float]] = 2.0, 0.1, 0.15
 
     def __init__(
         self,
@@ -83,7 +83,7 @@ class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
     @classmethod
     def sweep_work(cls, cells: float, lines: float, rank: int) -> float:
         # The moves visit only the occupied components, which are seldom more than this many.
-        return 5e4 + cells * (30 + 3 * min(rank, 30))
+        return 5e4 + cells * (20 + 1.5 * min(rank, 30))
 
     @classmethod
     def for_rows(cls) -> type[Kernel]:

@@ -22,7 +22,7 @@ def sweeps_and_moves(
     chances: np.ndarray,
     seeds: np.ndarray,
 ) -> None:
-    """Follow each sweep by each move with its own probability, changing five arrays in place.
+    """Follow each sweep by a random choice of moves, changing five arrays in place.
 
     Args:
         assignments: Each cell's component, rows × columns.
@@ -33,8 +33,8 @@ def sweeps_and_moves(
         cells: The data as 0, 1 or -1 for a missing cell, rows × columns.
         hyperpriors: The Gamma shape and rate for beta, alpha and gamma, 3 × 2. The shape is 0 for
             one that is not learned.
-        chances: The probabilities of `split_or_merge`, of `move_lines`, and of drawing the
-            hyperparameters.
+        chances: The mean number of calls of `split_or_merge`, and the probabilities of
+            `move_lines` and of drawing the hyperparameters.
         seeds: The seed and the range of sweeps to make, from `sweep_seeds`.
     """
     one = seeds.copy()
@@ -42,7 +42,7 @@ def sweeps_and_moves(
         one[2], one[3] = number, number + 1
         sweeps(assignments, rows, outcomes, cells, gamma, prior, one)
         stream = new_stream(one)
-        if chance(stream) <= chances[0]:
+        for _ in range(int(chances[0] + 1 - chance(stream))):
             split_or_merge(stream, assignments, rows, outcomes, gamma, prior, cells, hyperpriors)
         if chance(stream) <= chances[1]:
             move_lines(stream, assignments, rows, outcomes, gamma, prior, cells)
