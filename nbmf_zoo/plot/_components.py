@@ -45,13 +45,22 @@ def caption(fit: Fit, component: int) -> str:
     )
 
 
-def label_components(axis: Axis, fit: Fit, shown: np.ndarray) -> None:
-    """Label an axis with the components' numbers, and each stability that is below 1."""
-    stability = fit.stability.to_numpy() if has_stability(fit) else np.ones(fit.model.rank)
+def marked_numbers(fit: Fit, shown: np.ndarray) -> tuple[pd.Index, str]:
+    """Return every component's number with its stability if that is below 1, and a title for them.
+
+    If all the `shown` components are stable, the numbers and the title are plain.
+    """
+    stability = fit.stability.to_numpy()
+    if not (has_stability(fit) and (stability[shown] < 1).any()):
+        return pd.RangeIndex(len(stability)), "component"
     names = [f"{k} ({value:.2g})" if value < 1 else str(k) for k, value in enumerate(stability)]
-    marked = bool((stability[shown] < 1).any())
-    title = "component" + " (stability, if below 1)" * marked
-    label(axis, pd.Index(names) if marked else pd.RangeIndex(len(names)), shown, title, MOST_LABELS)
+    return pd.Index(names), "component\n(stability, if below 1)"
+
+
+def label_components(axis: Axis, fit: Fit, shown: np.ndarray) -> None:
+    """Label an axis with the `marked_numbers` of the components that are `shown`."""
+    names, title = marked_numbers(fit, shown)
+    label(axis, names, shown, title, MOST_LABELS)
 
 
 def panel_grid(

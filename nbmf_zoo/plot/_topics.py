@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo.core.figures import canvas
-from nbmf_zoo.plot._components import caption, chosen, panel_grid
+from nbmf_zoo.plot._components import caption, chosen, marked_numbers, panel_grid
 from nbmf_zoo.plot._factors import by_group
 from nbmf_zoo.plot._heatmap import MOST_LABELS, Groups, grouped, label, plain, shrunk
 from nbmf_zoo.results import Fit
@@ -101,7 +101,8 @@ def memberships(
         plt.get_cmap("tab20")(i) for i in (*range(0, 20, 2), *range(1, 20, 2)) if i // 2 != 7
     ]
     tops = np.cumsum(bars[:, shown], axis=1).T
-    layers: list[Any] = list(zip(tops, palette, map(str, shown), strict=False))
+    names, title = marked_numbers(fit, shown)
+    layers: list[Any] = list(zip(tops, palette, map(str, names[shown]), strict=False))
     if len(shown) < scores.shape[1]:
         layers.append((np.ones(len(bars)), "0.85", "other"))
     for top, colour, name in layers:
@@ -110,7 +111,7 @@ def memberships(
     axes.set(xlim=edges[[0, -1]], ylim=(0, 1), ylabel="share of the row")
     label(axes.xaxis, fit.data.rows, order, "rows", MOST_LABELS)
     axes.legend(
-        title="component",
+        title=title,
         loc="upper left",
         bbox_to_anchor=(1, 1),
         ncols=1 + len(shown) // 10,

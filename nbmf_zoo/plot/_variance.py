@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo.core.figures import canvas
-from nbmf_zoo.plot._components import chosen
+from nbmf_zoo.plot._components import chosen, marked_numbers
 from nbmf_zoo.plot._heatmap import plain
 from nbmf_zoo.results import Fit
 
@@ -49,6 +49,7 @@ def variance_explained(
         )
         axes.set(title=f"{title}: {shares.sum():.0%} in all", xlabel="% of variance")
         axes.margins(x=0.22)
-    panels[0].set_yticks(range(len(shown)), shown)
-    panels[0].set(ylabel="component", ylim=(len(shown) - 0.4, -0.6))
+    names, meaning = marked_numbers(fit, shown)
+    panels[0].set_yticks(range(len(shown)), names[shown])
+    panels[0].set(ylabel=meaning, ylim=(len(shown) - 0.4, -0.6))
     return figure
