@@ -161,7 +161,7 @@ class Problem:
         in_blocks = isinstance(own, Stream)
         size = (own.n_observed, sum(own.shape)) if in_blocks else model.encoding.footprint(own)
         if self.layout.reads_parts:
-            size = np.sum(self.layout.peers.gather(size), axis=0)
+            size = np.sum(self.layout.peers.gather(size), axis=0).tolist()
         return work.rounds.budget(kind.sweep_work(*size, model.rank))
 
     def _place(

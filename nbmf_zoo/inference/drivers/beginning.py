@@ -19,7 +19,7 @@ def first_state(
     """
     values = start.values
     if start.trials > 1 and here.kernel.takes_consensus and not start.random:
-        runs = []
+        runs: list[np.ndarray] = []
         while not runs or (len(runs) < start.trials and here.peers.paced(1, stop)):
             runs.append(here.fetch(here.call(trial, key, chain, len(runs)))["loadings"])
         values = {"loadings": consensus(np.array(runs))}  # type: ignore[dict-item]

@@ -116,8 +116,9 @@ def _match_signs(
 def _moments(posterior: Posterior, means: list[Arrays], site: str) -> tuple[np.ndarray, np.ndarray]:
     """Return a factor's means and variances in each chain, as chains × components × entries."""
     axis = 1 + posterior.dims[site].index("component")
-    centres = np.moveaxis([own[site] for own in means], axis, 1)
-    return centres, np.moveaxis([own.var(axis=0) for own in posterior.records.sites[site]], axis, 1)
+    centres = np.array([own[site] for own in means])
+    variances = np.array([own.var(axis=0) for own in posterior.records.sites[site]])
+    return np.moveaxis(centres, axis, 1), np.moveaxis(variances, axis, 1)
 
 
 def _overlapping(centres: np.ndarray, variances: np.ndarray, chains: Chains) -> np.ndarray:

@@ -192,7 +192,8 @@ class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
 
     def _score_conditional(self, state: SemiNmfState) -> Regression:
         """Return the conditional of each row's scores (Eq 3), a normal truncated at zero."""
-        slope, gram = self._regression(*self.data, state.loadings.T, state.noise_var)
+        values, observed = self.data
+        slope, gram = self._regression(values, observed, state.loadings.T, state.noise_var)
         return Regression(slope - self.hyper["mixing_rate"], gram)
 
     def _of_columns(self, state: SemiNmfState) -> Regression:
