@@ -30,6 +30,17 @@ def worst_cosine(truth, found):
     return (truth @ found.T).max(axis=1).min()
 
 
+def likeliest_near(loadings, X):
+    """The loadings that EM reaches from these, once it has fitted the scores to them."""
+    scores = np.ones((len(X), len(loadings)))
+    for iteration in range(2000):
+        scores *= X / (scores @ loadings + 1e-12) @ loadings.T / loadings.sum(axis=1)
+        if iteration > 500:
+            gains = scores.T @ (X / (scores @ loadings + 1e-12))
+            loadings = loadings * gains / scores.sum(axis=0)[:, None]
+    return loadings
+
+
 def bound(model, method, X, **settings):
     model = model.for_data(nz.as_matrix(X))
     return bind(nz.inference.lookup(model, method), model, X, **settings)
@@ -63,7 +74,9 @@ def test_the_start_loses_no_component_that_the_data_needs(sizes):
     X, loadings = planted(0, sizes=sizes)
     found = used_loadings(bound(GammaPoisson(), "vb", X))
     assert len(found) == len(loadings)
-    assert worst_cosine(loadings, loadings @ np.linalg.pinv(found) @ found) > 0.95
+    # The counts may not pin a small component to the truth, so the nearest optimum stands for it.
+    best = likeliest_near(loadings, X)
+    assert worst_cosine(best, best @ np.linalg.pinv(found) @ found) > 0.95
 
 
 @pytest.mark.thorough

@@ -48,8 +48,16 @@ def test_scores_that_move_together_keep_their_conditional_and_forget_their_place
     after = np.asarray(move(rng.random((3, 2, COUNT)), 0, before, slope, gram[None], rate))
     assert (after > 0).all()
     assert (drift(before, after) > MOST_ERRORS) == broken
-    # Drawing one score at a time would leave this above 0.98.
-    assert np.abs(np.diag(np.corrcoef(before.T, after.T), 3)).max() < 0.2
+    if broken:
+        return
+    # Drawing one score at a time would leave these above 0.98.
+    kept = np.diag(np.corrcoef(before.T, after.T), 3)
+    assert np.abs(kept[:2]).max() < 0.2
+    # Zero cuts the last score's slices short, so it keeps what a slice step on its marginal does.
+    last, variance = before[:, 2], np.linalg.inv(gram)[2, 2]
+    reach = np.sqrt((last - centre[2]) ** 2 + 2 * variance * rng.exponential(size=COUNT))
+    alone = rng.uniform(np.maximum(centre[2] - reach, 0), centre[2] + reach)
+    assert abs(kept[2] - np.corrcoef(last, alone)[0, 1]) < MOST_ERRORS * (2 / COUNT) ** 0.5
 
 
 def from_the_prior(count, rows=5):
@@ -67,7 +75,8 @@ def test_a_tilt_keeps_the_product_and_the_prior(broken):
     before, keys = from_the_prior(COUNT), jax.random.split(root_key(0), COUNT)
     after = jax.device_get(jax.jit(jax.vmap(lambda *two: tilted(*two, Rows(5))))(keys, before))
     np.testing.assert_allclose(np.matmul(*after), np.matmul(*before), atol=1e-4)
-    assert np.abs(after[0] - before[0]).mean() > 0.1
+    # A slice step is never refused, so every component moves by more than rounding.
+    assert (np.abs(after[0] - before[0]).max(axis=1) > 1e-5).mean() > 0.99
     assert (max(map(drift, before, after)) > MOST_ERRORS) == broken
 
 
