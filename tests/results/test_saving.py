@@ -41,6 +41,28 @@ def test_files_of_every_format_and_both_arviz_generations_open(saved):
     assert "jax" in json.loads(plain.attrs["versions"])
 
 
+@pytest.mark.parametrize("saved", [p for p in SAVED if p.name > "format3"], ids=lambda p: p.stem)
+def test_files_from_format_3_keep_their_modes_and_stabilities(saved):
+    fit, expected = nz.load(saved), json.loads(saved.with_suffix(".json").read_text())
+    assert (len(expected) > 1) == ("modes" in saved.name)
+    for mode, members in [(fit, expected[0]), *zip(fit.modes, expected, strict=True)]:
+        for name, values in members.items():
+            np.testing.assert_allclose(getattr(mode, name), values, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["format1-arviz0-votes", "format2-arviz1-stream"])
+def test_an_earlier_fit_keeps_its_means_over_all_chains_and_its_format(name, tmp_path):
+    fit = nz.load(SAVED[0].with_stem(name))
+    assert fit.modes == [fit]
+    assert "stability" not in fit.summary()
+    if fit.uncertainty == "sampled":
+        pooled = fit.idata.posterior["loadings"].mean(("chain", "draw"))
+        np.testing.assert_allclose(fit.loadings, pooled, rtol=1e-5)
+    fit.save(tmp_path / "again.nc")
+    with h5py.File(tmp_path / "again.nc") as file:
+        assert file.attrs["nbmf_zoo_format"] == int(name[6])
+
+
 @pytest.mark.slow
 def test_they_transform_in_a_fresh_process():
     script = (

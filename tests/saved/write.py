@@ -1,5 +1,9 @@
-"""Writes the fixtures that are lacking under the installed ArviZ. Never rewrite old ones."""
+"""Writes the fixtures that are lacking under the installed ArviZ. Never rewrite old ones.
 
+A job is run once, in the format of its day. So a new format needs jobs with new names.
+"""
+
+import json
 import warnings
 from importlib.metadata import version
 from pathlib import Path
@@ -10,6 +14,7 @@ from scipy import sparse
 
 import nbmf_zoo as nz
 from nbmf_zoo.models import BGAR, BetaDir, Collective, DirichletMultinomial, TemporalNMF
+from nbmf_zoo.results._saving import FORMAT
 
 warnings.simplefilter("ignore")
 counts = np.arange(20).reshape(5, 4) % 3
@@ -37,15 +42,22 @@ jobs = {
             {"x": counts, "y": votes},
             {},
         ),
+        "modes": (BetaDir(2), votes, {"chains": 4}),
+        "searches": (DirichletMultinomial(2), counts, {"method": "ml"}),
+        "streamed": (DirichletMultinomial(2), nz.stream(counts), {}),
     },
 }[generation := version("arviz")[0]]
 for name, (model, X, settings) in jobs.items():
-    fit = nz.fit(model, X, draws=4, progress=False, **settings)
-    format = 2 if isinstance(X, nz.Stream) else 1
-    path = Path(__file__).with_name(f"format{format}-arviz{generation}-{name}.nc")
-    if path.exists():
+    path = Path(__file__).with_name(f"format{FORMAT}-arviz{generation}-{name}.nc")
+    if any(path.parent.glob(f"format*-arviz{generation}-{name}.nc")):
         continue
+    fit = nz.fit(model, X, draws=4, progress=False, **settings)
     fit.save(path)
     np.savetxt(
         path.with_suffix(".txt"), (fit.view("y") if name == "views" else fit).predict(), "%.6g"
     )
+    modes = [
+        {member: getattr(mode, member).to_numpy().tolist() for member in ("loadings", "stability")}
+        for mode in fit.modes
+    ]
+    path.with_suffix(".json").write_text(json.dumps(modes) + "\n")
