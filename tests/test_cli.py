@@ -11,6 +11,7 @@ import zoo
 
 import nbmf_zoo as nz
 from nbmf_zoo.cli import main
+from nbmf_zoo.fitting.effort import EFFORTS
 
 
 @pytest.fixture
@@ -48,6 +49,25 @@ def test_fit_writes_what_the_library_gives_and_does_not_overwrite(command, tmp_p
     )
     assert main(["forecast", "results"]) == 1
     assert "--model temporal-nmf" in capsys.readouterr().err
+
+
+@pytest.mark.xdist_group("beta-dir-ml")
+def test_effort_sets_the_searches_and_the_summary_has_their_stability(command, capsys):
+    assert main([*command, "--method", "ml", "--effort", "thorough"]) == 0
+    searches = EFFORTS["thorough"].searches
+    assert f"found by every search ({searches} were run)" in capsys.readouterr().out
+    assert pd.read_csv("results/summary.csv")["stability"].between(1 / searches, 1).all()
+    with pytest.raises(SystemExit):
+        main([*command, "--effort", "fast"])
+    assert "--effort: invalid choice" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("words", [["--e", "cp437"], ["--e=cp437"]])
+def test_the_released_abbreviation_of_encoding_is_not_taken_for_effort(command, words, monkeypatch):
+    seen = []
+    monkeypatch.setattr("nbmf_zoo.cli._fit.run", seen.append)
+    assert main([*command, *words]) == 0
+    assert (seen[0].encoding, seen[0].effort) == ("cp437", None)
 
 
 @pytest.mark.slow

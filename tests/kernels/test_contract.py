@@ -97,6 +97,18 @@ def test_another_seed_gives_another_run(case, fit):
     assert not np.array_equal(refit(case, fit.data, seed=1).loadings, fit.loadings)
 
 
+@pytest.mark.thorough
+@once_for_each_algorithm
+def test_several_searches_are_no_worse_than_one_and_share_a_component(case, fit):
+    if fit.settings.get("searches") is None:
+        pytest.skip("a sampler's searches are its chains, and a stream has one")
+    best = refit(case, fit.data, effort="normal")
+    assert best.settings["searches"] > 1
+    assert best.stability.min() >= 1 / best.settings["searches"]
+    assert best.stability.max() > 1 / best.settings["searches"]
+    assert best.objective[-1] > fit.objective[-1] - 0.02 * abs(fit.objective[-1])
+
+
 def test_a_row_with_one_cell_is_less_certain_than_full_rows(fit):
     if fit.uncertainty == "none":
         assert "no uncertainty" in repr(fit)

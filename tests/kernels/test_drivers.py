@@ -115,8 +115,8 @@ print(fit.scores.to_numpy().tobytes().hex())
 @pytest.mark.parametrize(
     ("method", "options", "verdict"),
     [
-        ("count", {}, r"^Not converged: .* still drifting.* Raise warmup"),
-        ("wobble", {"apart": 5.0}, r"^The chains are stuck in different modes: .* steady"),
+        ("count", {}, r"^Not converged: .* still drifting.* raise effort, or warmup"),
+        ("wobble", {"apart": 5.0}, r"^The chains are stuck in \d different modes: .* best mode"),
     ],
 )
 def test_fit_warns_of_drift_and_of_different_modes_and_tells_them_apart(method, options, verdict):

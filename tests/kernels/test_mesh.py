@@ -218,6 +218,17 @@ def test_a_split_fit_takes_a_start_and_a_stream_and_resumes(tmp_path, monkeypatc
     np.testing.assert_allclose(*(f.idata.posterior["predicted"] for f in (resumed, one)), atol=1e-5)
 
 
+@pytest.mark.xdist_group("beta-dir-ml")
+def test_split_searches_are_those_of_one_device():
+    model, settings = BetaDir(3), {"effort": "normal", **FIXED}
+    one, split = (
+        zoo.quick_fit(model, gappy(model), "ml", mesh=m, **settings) for m in (None, "rows")
+    )
+    np.testing.assert_allclose(split.predict(), one.predict(), atol=1e-4)
+    assert not np.isnan(one.stability).any()
+    assert split.stability.equals(one.stability)
+
+
 def test_every_vb_ml_and_uncollapsed_gibbs_kernel_splits():
     wanted = re.compile("vb.*|ml|gibbs")
     kernels = [k for (m, name), k in nz.inference.registered().items() if wanted.fullmatch(name)]

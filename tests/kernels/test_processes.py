@@ -6,12 +6,14 @@ import signal
 import devices
 import numpy as np
 import pytest
+import toys
 import zoo
 from checks import MOST_ERRORS, errors_between
 from scipy import sparse
 
 import nbmf_zoo as nz
 from nbmf_zoo.core import progress
+from nbmf_zoo.fitting.effort import FIRST_ROUND
 from nbmf_zoo.inference.runs import checkpoint
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.models import BetaDir, Collective, DirichletMultinomial, GaussianFactor, SemiNMF
@@ -65,6 +67,22 @@ def test_each_process_has_its_own_rows_and_all_get_the_whole_fit(tmp_path):
         assert "is empty" in one["bad shard"]
         assert "differ in their checkpoint" in one["one checkpoint"]
         assert "differ in their settings" in one["other call"]
+
+
+def in_rounds(index, folder):
+    settings = {"until": FIRST_ROUND, "chains": 3, "mesh": "chains", "checkpoint": folder / "run"}
+    # The second fit resumes from the files of the first.
+    return [toys.fit(**settings).idata.posterior["scores"] for _ in range(2)]
+
+
+@pytest.mark.xdist_group("processes")
+@pytest.mark.thorough
+@pytest.mark.versions
+def test_chains_in_two_processes_make_the_same_rounds_and_resume(tmp_path):
+    alone = toys.fit(until=FIRST_ROUND, chains=3)
+    assert alone.settings["warmup"] == FIRST_ROUND
+    for both in devices.run(in_rounds, tmp_path, processes=2):
+        assert all(scores.equals(alone.idata.posterior["scores"]) for scores in both)
 
 
 def other_kinds(index, folder):

@@ -2,9 +2,9 @@ import arviz as az
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.signal import lfilter
 
-from nbmf_zoo.results._arviz import effective_draws
-from nbmf_zoo.results._convergence import r_hat
+from nbmf_zoo.results._convergence import effective_draws, r_hat
 
 
 @pytest.mark.parametrize("length", [5, 51])
@@ -14,9 +14,16 @@ def test_r_hat_is_arvizs_for_an_odd_number_of_draws(length):
     np.testing.assert_allclose(r_hat(draws), az.rhat(dataset, method="z_scale")["x"])
 
 
-@pytest.mark.skipif("data.sample_dims" not in az.rcParams, reason="A setting of ArviZ 1.x")
-def test_effective_draws_ignore_the_users_sample_dims():
-    draws = np.random.default_rng(0).normal(size=(2, 20, 3))
-    expected = effective_draws(draws)
-    with az.rc_context({"data.sample_dims": ["sample"]}):
-        np.testing.assert_array_equal(effective_draws(draws), expected)
+@pytest.mark.parametrize("length", [4, 5, 9, 50, 251])
+@pytest.mark.parametrize("chains", [1, 4])
+def test_effective_draws_are_arvizs(chains, length):
+    noise = np.random.default_rng(0).normal(size=(chains, length))
+    # The last two are chains that lie apart, and draws with many ties.
+    series = [lfilter([1], [1, -memory], noise) for memory in (0, 0.5, 0.95, 1, -0.7)]
+    draws = np.stack([*series, noise + 3 * np.arange(chains)[:, None], noise.round()], axis=-1)
+    dataset = xr.Dataset({"x": (("chain", "draw", "quantity"), draws)})
+    np.testing.assert_allclose(effective_draws(draws), az.ess(dataset, method="bulk")["x"])
+
+
+def test_every_draw_of_a_constant_is_effective():
+    assert effective_draws(np.ones((2, 20, 1))).tolist() == [40]

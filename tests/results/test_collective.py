@@ -34,7 +34,7 @@ def planted():
 
 @functools.cache
 def fitted(method):
-    return zoo.quick_fit(MODEL, planted()[0], method)
+    return zoo.quick_fit(MODEL, planted()[0], method, effort="normal")
 
 
 @pytest.fixture(params=["vb", zoo.slow("gibbs")])
@@ -62,6 +62,15 @@ def test_shared_and_private_components_are_told_apart(fit):
     widths = [bar.get_width() for bar in nz.plot.variance_explained(fit).axes[1].patches]
     np.testing.assert_allclose(widths, 100 * table["marks"][:3])
     plt.close("all")
+
+
+def test_the_views_share_the_stabilities_and_are_matched_one_at_a_time(fit):
+    assert fit.summary()["stability"].tolist() == [1, 1, 1]
+    genes = fit.view("genes")
+    assert genes.stability.equals(fit.stability)
+    np.testing.assert_allclose(nz.match(genes, genes)["similarity"], 1)
+    with pytest.raises(ValueError, match=r"Pass view\(name\)"):
+        nz.match(fit, fit)
 
 
 def test_a_view_is_predicted_for_samples_that_it_lacks(fit):

@@ -170,7 +170,7 @@ def test_chains_in_different_modes_are_not_aligned_into_agreement():
         BetaDir(3, 1, 1, 1), *map(np.stack, zip(noisy_blocks(), noisy_blocks(1), strict=True))
     )
     assert not fit.converged
-    assert "stuck in different modes" in fit.verdict
+    assert "stuck in 2 different modes" in fit.verdict
 
 
 def test_a_drifting_chain_is_not_blamed_on_modes():

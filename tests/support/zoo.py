@@ -82,8 +82,10 @@ def awkward(model):
 
 
 def quick_fit(model, X, method=None, **settings):
+    """A short run of a sampler, or unless an `effort` is named, one search of an optimiser."""
     kernel = nz.inference.lookup(model, method)
-    short = {"warmup": 150, "draws": 100} if issubclass(kernel, nz.inference.Sampler) else {}
+    sampled = issubclass(kernel, nz.inference.Sampler)
+    short = {"warmup": 150, "draws": 100} if sampled else {"max_iter": kernel.max_iter}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", nz.ConvergenceWarning)
         return nz.fit(model, X, method, **{"progress": False, **short, **settings})
