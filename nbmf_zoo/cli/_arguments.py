@@ -167,7 +167,7 @@ def _add_run(command: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     run.add_argument(
         "--effort",
         choices=("quick", "normal", "thorough"),
-        help="how many searches to run, and how long to wait for them to agree (normal)",
+        help="how many searches to run, and how long to wait for them to agree",
     )
     run.add_argument("--chains", type=int, metavar="N", help="a sampler's chains")
     run.add_argument("--warmup", type=int, metavar="N", help="sweeps discarded per chain")
