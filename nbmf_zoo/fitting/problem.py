@@ -166,10 +166,9 @@ class Problem:
         in_blocks = isinstance(own, Stream)
         size = (own.n_observed, sum(own.shape)) if in_blocks else model.encoding.footprint(own)
         if self.layout.reads_parts:
-            size = np.sum(self.layout.peers.gather(size), axis=0)
-        return work.rounds.budget(
-            kind.sweep_work(*size, model.rank), automatic and kind.takes_consensus
-        )
+            size = np.sum(self.layout.peers.gather(size), axis=0).tolist()
+        searched = automatic and kind.takes_consensus
+        return work.rounds.budget(kind.sweep_work(*size, model.rank), searched)
 
     def _place(
         self, model: Model, own: Any, whole: Labelled, settings: dict[str, Any]
