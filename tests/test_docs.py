@@ -27,8 +27,6 @@ PAGES = [
     ),
 ]
 
-# A known fault: on these pages the chains settle in different modes, as the README's limits say.
-NOT_CONVERGING = {"README.md", "docs/time.md"}
 # What a page says of its results, from the names that its examples leave behind.
 CLAIMS = {
     "README.md": lambda n: n["fit"].log_predictive(n["test"]) > -0.3,
@@ -79,7 +77,7 @@ def test_the_examples_give_fits_that_explain_their_data(page):
     plt.close("all")
     # A constant prediction scores 0 at best, and these data sets all have some structure.
     assert min(map(explained, fits)) > 0.05
-    assert bool(warned) <= (name(page) in NOT_CONVERGING), warned
+    assert warned == []
     assert CLAIMS.get(name(page), bool)(names)
 
 

@@ -8,6 +8,7 @@ import argparse
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import combinations, permutations
 from typing import Any
 
@@ -58,15 +59,12 @@ def shared(loadings: list[np.ndarray]) -> str:
 
 
 def small(seeds: range, names: list[str]) -> Table:
-    yield ["Data", "Model", "Converged", "Seconds", "Sweeps a chain", "Components", "Worst R-hat"]
-    digits = nz.holdout(nz.datasets.load("digits"), 0.25, seed=0)[0]
-    for name, rank in SMALL:
-        if any(part in f"{name}-{rank}" for part in names):
-            X = digits if name == "digits" else nz.datasets.load(name)
-            found, seconds = zip(*fits(BetaDir(rank), X, seeds), strict=True)
+    yield ["Data", "Converged", "Seconds", "Sweeps a chain", "Components", "Worst R-hat"]
+    for name, load in SMALL.items():
+        if any(part in name for part in names):
+            found, seconds = zip(*fits(BetaDir(), load(), seeds), strict=True)
             yield [
-                f"`{name}`",
-                f"`BetaDir({rank})`",
+                name,
                 f"{sum(fit.converged for fit in found)} of {len(found)}",
                 spread(seconds, ".0f"),
                 spread([2 * fit.settings["warmup"] for fit in found], ","),
@@ -75,7 +73,16 @@ def small(seeds: range, names: list[str]) -> Table:
             ]
 
 
-SMALL = [("animals", 30), ("parliament", 30), ("digits", 5), ("digits", 30)]
+def digits(**which: int) -> nz.Matrix:
+    return nz.holdout(nz.datasets.load("digits", **which), 0.25, seed=0)[0]
+
+
+SMALL = {
+    "`animals`": partial(nz.datasets.load, "animals"),
+    "`parliament`": partial(nz.datasets.load, "parliament"),
+    "The demo's 120 digits": partial(digits, classes=4, images=120),
+    "All 1,797 digits": digits,
+}
 
 
 def paper(seeds: range, names: list[str]) -> Table:

@@ -1,6 +1,5 @@
 """`nbmf-zoo demo`: Beta-Dir on binarised digits, scored on held-out pixels."""
 
-import warnings
 from argparse import Namespace
 
 import matplotlib.pyplot as plt
@@ -13,7 +12,7 @@ from nbmf_zoo.data import Matrix, holdout
 from nbmf_zoo.fitting.call import fit
 from nbmf_zoo.models import BetaDir
 from nbmf_zoo.plot import colours
-from nbmf_zoo.results import ConvergenceWarning, Fit
+from nbmf_zoo.results import Fit
 
 _PICTURE = "demo.png"
 _PIXELS = (8, 8)
@@ -21,14 +20,15 @@ _EXAMPLES = 16
 
 
 def run(arguments: Namespace) -> None:
-    X = datasets.load("digits")
+    X = datasets.load("digits", classes=4, images=120)
     train, test = holdout(X, 0.25, seed=0)
-    print(f"Binarised digits: {X.shape[0]:,} images × {X.shape[1]} pixels, a quarter hidden.")
-    warnings.simplefilter("ignore", ConvergenceWarning)
+    print(
+        f"The digits 0 to 3: {X.shape[0]:,} images × {X.shape[1]} pixels, a quarter hidden."
+    )
     with results_folder(arguments.out, [_PICTURE], overwrite=True) as folder:
         result = fit(BetaDir(), train)
-        figure = plt.figure(figsize=(12, 7.5), layout="constrained")
-        top, bottom = np.ravel(figure.subfigures(2, 1, height_ratios=(4.3, 3)))  # type: ignore[arg-type]
+        figure = plt.figure(figsize=(12, 5.8), layout="constrained")
+        top, bottom = np.ravel(figure.subfigures(2, 1, height_ratios=(2.6, 3)))  # type: ignore[arg-type]
         plot.loadings(result, image_shape=_PIXELS, figure=top)
         top.suptitle("The components, each with its share of the ink")
         _examples(bottom, X, result)

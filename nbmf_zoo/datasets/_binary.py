@@ -1,24 +1,32 @@
 """The binary data sets. Those of Lumbreras et al. keep the orientation in which they are stored."""
 
+from numbers import Integral
+
 import numpy as np
 import pandas as pd
 
+from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.data import as_matrix
 from nbmf_zoo.datasets._catalogue import Loaded, dataset
 from nbmf_zoo.datasets._files import locate, r_object
 
 
 @dataset("digits")
-def _digits(binary: bool = True) -> Loaded:
+def _digits(binary: bool = True, classes: int = 10, images: int | None = None) -> Loaded:
     """1,797 handwritten digits × 64 pixels (Alpaydin and Kaynak 1998), from scikit-learn.
 
     A pixel is 1 where at least half of it is inked. `binary=False` gives the counts from 0 to 16.
+    Only the digits below `classes` are kept, and of those only the first `images`.
     """
     from sklearn.datasets import load_digits  # Slow to import.
 
+    require_number("classes", classes, Integral, 1)
+    if images is not None:
+        require_number("images", images, Integral, 1)
     digits = load_digits()
-    values = digits.data >= 8 if binary else digits.data
-    return Loaded(as_matrix(values, columns=digits.feature_names), {"digit": digits.target})
+    kept = np.flatnonzero(digits.target < classes)[:images]
+    values = digits.data[kept] >= 8 if binary else digits.data[kept]
+    return Loaded(as_matrix(values, columns=digits.feature_names), {"digit": digits.target[kept]})
 
 
 @dataset("animals")
