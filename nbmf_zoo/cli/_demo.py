@@ -22,9 +22,7 @@ _EXAMPLES = 16
 def run(arguments: Namespace) -> None:
     X = datasets.load("digits", classes=4, images=120)
     train, test = holdout(X, 0.25, seed=0)
-    print(
-        f"The digits 0 to 3: {X.shape[0]:,} images × {X.shape[1]} pixels, a quarter hidden."
-    )
+    print(f"The digits 0 to 3: {X.shape[0]:,} images × {X.shape[1]} pixels, a quarter hidden.")
     with results_folder(arguments.out, [_PICTURE], overwrite=True) as folder:
         result = fit(BetaDir(), train)
         figure = plt.figure(figsize=(12, 5.8), layout="constrained")

@@ -176,7 +176,10 @@ def _cross_validated(
 ) -> tuple[pd.DataFrame, str]:
     """Return the table of held-out scores by rank, and the words for what the scores measure."""
     first = models[0]
-    by, settings = first.holdout_unit, {"method": first.method_for(X), **settings}
+    by, method = first.holdout_unit, first.method_for(X)
+    if settings.get("effort") in (None, "quick") and method == first.default_method:
+        method = first.quick_method or method
+    settings = {"method": method, **settings}
     if settings.get("effort") is None:
         sampled = issubclass(lookup(first, settings["method"]), Sampler)
         settings = {**(_SHORT_RUN if sampled else {}), **settings, "effort": "quick"}

@@ -106,7 +106,10 @@ def test_several_searches_are_no_worse_than_one_and_share_a_component(case, fit)
     assert best.settings["searches"] > 1
     assert best.stability.min() >= 1 / best.settings["searches"]
     assert best.stability.max() > 1 / best.settings["searches"]
-    assert best.objective[-1] > fit.objective[-1] - 0.02 * abs(fit.objective[-1])
+    # A stochastic method's objective is noisy, so searches are ranked by its mean over a window.
+    window = nz.inference.lookup(fit.model, fit.method).window
+    several, one = (np.mean(each.objective[-window:]) for each in (best, fit))
+    assert several > one - 0.02 * abs(one)
 
 
 def test_a_row_with_one_cell_is_less_certain_than_full_rows(fit):

@@ -41,6 +41,17 @@ def test_the_consensus_outvotes_runs_that_each_err_in_their_own_way():
     assert error(consensus(np.array(runs))) < min(map(error, runs)) < 0.1
 
 
+def test_the_consensus_finds_components_that_no_single_run_has_all_of():
+    rng, true = np.random.default_rng(0), np.kron(np.eye(20), np.full(4, 0.25))
+    runs = np.array([true] * 8)
+    for run in runs:
+        a, b, c = rng.permutation(20)[:3]
+        run[a] = (true[a] + true[b]) / 2
+        run[b], run[c] = (true[c] * np.tile(part, 20) for part in ([2, 1, 1, 0], [0, 1, 1, 2]))
+    found = consensus(runs + rng.uniform(0, 0.01, runs.shape))
+    assert np.abs(found[:, None] - true).max(axis=-1).min(axis=0).max() < 0.05
+
+
 def test_the_consensus_keeps_its_rank_when_components_repeat_or_are_empty():
     run = np.array([[1, 0, 0], [1, 0, 0], [0, 0, 0], [0, 1, 1.0]])
     assert sorted(consensus(np.array([run, run[::-1], run])).tolist()) == sorted(run.tolist())

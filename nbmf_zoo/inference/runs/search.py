@@ -7,7 +7,7 @@ al., 2019). Nothing here is shared between chains, so their agreement still mean
 
 import jax
 import numpy as np
-import scipy  # It imports `optimize`, which is slow, on first use.
+import scipy  # It imports `optimize` and `cluster`, which are slow, on first use.
 from jaxtyping import PRNGKeyArray
 
 from nbmf_zoo.core.precision import in_full_precision
@@ -30,14 +30,19 @@ def consensus(runs: np.ndarray) -> np.ndarray:
     """Return the components × columns loadings on which some runs of non-negative loadings agree.
 
     The components of all the runs are clustered by k-means on their square roots, which weighs
-    common and rare columns alike. It is begun from each run in turn, and the tightest clustering
-    gives the result as its medians.
+    common and rare columns alike. It is begun from each run in turn, and from Ward's clustering in
+    case every run has erred. The tightest result gives the loadings as its medians.
     """
     count, rank, columns = runs.shape
+    if count == 1:
+        return runs[0]
     pool = runs.reshape(-1, columns)
     roots = np.sqrt(pool, dtype=float)
     products = roots @ roots.T
-    clusterings = [_clustered(products, np.arange(rank) + run * rank) for run in range(count)]
+    tree = scipy.cluster.hierarchy.linkage(roots, "ward")
+    labels = scipy.cluster.hierarchy.cut_tree(tree, rank)[:, 0]
+    seeds = [*np.arange(len(pool)).reshape(count, rank), np.unique(labels, return_index=True)[1]]
+    clusterings = [_clustered(products, points) for points in seeds if len(points) == rank]
     members, _ = min(clusterings, key=lambda found: found[1])
     return np.array([np.median(pool[own], axis=0) for own in members])
 
