@@ -56,6 +56,10 @@ reproduce-%: $(VENV)/with-peers
 benchmark-%: $(VENV)/with-peers
 	$(BIN)/python inference/$*/benchmark.py $(ARGS)
 
+# `make measure-repeats ARGS=small` and `make measure-intervals` print the convergence page's tables.
+measure-%: $(VENV)/with-peers
+	$(BIN)/python inference/convergence/$*.py $(ARGS)
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 

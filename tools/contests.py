@@ -86,11 +86,16 @@ def fitting(
     result: Any = None,
     **settings: Any,
 ) -> Job:
-    """The entry for `nz.fit`. The model is given as code, so that its import is timed."""
+    """The entry for `nz.fit`. The model is given as code, so that its import is timed.
+
+    The peers make one run with no search before it, and so does the quick effort.
+    """
     import nbmf_zoo as nz
 
+    settings |= {"effort": "quick", "progress": False}
+
     def run() -> Any:
-        return nz.fit(eval(model, vars(nz.models)), X, method, progress=False, **settings)
+        return nz.fit(eval(model, vars(nz.models)), X, method, **settings)
 
     return Job(run, work if callable(work) else lambda _: work, result or (lambda _: ""))
 

@@ -72,8 +72,9 @@ def command(X: np.ndarray, keeping: bool) -> Job:
     def run() -> None:
         with TemporaryDirectory() as folder:
             np.save(Path(folder) / "X.npy", X)
+            program = Path(sys.executable).with_name("nbmf-zoo")
             subprocess.run(
-                [Path(sys.executable).with_name("nbmf-zoo"), "fit", "X.npy", "--out", "results"],
+                [program, "fit", "X.npy", "--effort", "quick", "--out", "results"],
                 cwd=folder,
                 env=os.environ | {"NBMF_ZOO_CACHE": lasting.name if keeping else folder},
                 capture_output=True,
