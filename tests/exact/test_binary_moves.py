@@ -96,3 +96,14 @@ def test_the_hyperparameters_that_a_move_draws_match_quadrature(kind):
 def test_geweke_on_cells_enough_for_the_small_components_to_be_left_out(kind, model):
     observed = np.arange(72).reshape(9, 8) % 7 != 0
     assert geweke_errors(model, observed, None, "numba", 3000, kind).max() < MOST_ERRORS
+
+
+@pytest.mark.parametrize("backend", ["numba", thorough("jax")])
+def test_cooling_holds_alpha_and_beta_only_in_the_first_part_of_the_warmup(backend):
+    kernel = bind(BetaDirGibbs, BetaDir(3, odds=0.25), TINY, backend).adapting(100)
+    first = kernel.init(root_key(1), kernel.random_start(root_key(2)))
+    advance = jax.jit(lambda state, begin, end: kernel.advance(root_key(0), state, begin, end))
+    cooled = advance(first, 0, 60)
+    assert (cooled.priors.outcomes == first.priors.outcomes).all()
+    assert (cooled.priors.rows != first.priors.rows).all()
+    assert (advance(cooled, 60, 100).priors.outcomes != first.priors.outcomes).all()

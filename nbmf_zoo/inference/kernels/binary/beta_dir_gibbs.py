@@ -1,7 +1,7 @@
 """Collapsed Gibbs sampling for Beta-Dir (Algorithm 1)."""
 
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,8 @@ from nbmf_zoo.models import BetaDir, DirBeta
 
 # In JAX, the rows and columns move after one sweep in this many.
 _PERIOD = 4
+# The sweeps of cooling, which take at most this share of the warm-up.
+_COOLING, _COOLING_SHARE = 300, 0.6
 
 
 class BetaDirState(NamedTuple):
@@ -61,6 +63,10 @@ class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
 
     With `moves`, the sweeps alternate with the moves between modes that the folder `moves` holds.
     Splits and merges are sequential, so the JAX backend makes only those of rows and columns.
+
+    The warm-up then begins by cooling, in which a learned alpha and beta keep their starting
+    values. They would otherwise fall at once, and the sharp loadings that follow would freeze in
+    whichever small components the start happened to have.
     """
 
     quick_options: ClassVar[Mapping[str, object]] = {"moves": False}
@@ -79,6 +85,11 @@ class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
     ) -> None:
         super().__init__(model, data, fixed=fixed, backend=backend)
         self.moves = bool(moves)
+        self.cooling = jnp.zeros(1, jnp.int32)
+
+    def adapting(self, warmup: int) -> Self:
+        sweeps = min(_COOLING, int(_COOLING_SHARE * warmup))
+        return self.replace(cooling=jnp.array([sweeps], jnp.int32))
 
     @classmethod
     def sweep_work(cls, cells: float, lines: float, rank: int) -> float:
@@ -98,7 +109,10 @@ class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
         return BetaDirState(assignments, count(self.cells, assignments, self.model.rank), priors)
 
     def step(self, key: PRNGKeyArray, state: BetaDirState) -> BetaDirState:
-        return self.advance(key, state, 0, 1) if self.moves else super().step(key, state)
+        if not self.moves:
+            return super().step(key, state)
+        # A lone step does not know its number, so it must be one that comes after the cooling.
+        return self.advance(key, state, _COOLING, _COOLING + 1)
 
     def advance(
         self, key: PRNGKeyArray, state: BetaDirState, begin: ArrayLike, end: ArrayLike
@@ -108,7 +122,10 @@ class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
 
         def in_jax(number: Int[Array, ""], state: BetaDirState) -> BetaDirState:
             sweep_key, hyper_key, own = jax.random.split(jax.random.fold_in(key, number), 3)
+            held = state.priors.outcomes
             state = self.between_sweeps(hyper_key, self.jax_sweep(sweep_key, state))
+            outcomes = jnp.where(number < self.cooling[0], held, state.priors.outcomes)
+            state = state._replace(priors=state.priors._replace(outcomes=outcomes))
             return lax.cond(number % _PERIOD == 0, self.jax_lines, lambda _, s: s, own, state)
 
         return on_backend(
@@ -145,6 +162,7 @@ class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
             self.cells,
             jnp.array(hyperpriors),
             jnp.array(self.chances),
+            self.cooling,
             seeds,
         )
         return BetaDirState(assignments, Counts(rows, jnp.swapaxes(outcomes, 0, 1)), priors)

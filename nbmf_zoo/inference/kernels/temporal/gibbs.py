@@ -44,6 +44,11 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState]):
             return "gibbs needs the Poisson likelihood."
         return super().refuses(model)
 
+    @classmethod
+    def sweep_work(cls, cells: float, lines: float, rank: int) -> float:
+        # Each score gets several Metropolis steps, which cost far more than a Gamma draw.
+        return 4e5 + cells * (40 + 2 * rank) + 6000 * lines * rank
+
     def paths(self, hyper: Sites) -> PathSampler:
         """Return the sampler of the scores for the model's chain, at these hyperparameters."""
         kind = next(SAMPLERS[kind] for kind in type(self.model.chain).__mro__ if kind in SAMPLERS)

@@ -20,6 +20,7 @@ def sweeps_and_moves(
     cells: np.ndarray,
     hyperpriors: np.ndarray,
     chances: np.ndarray,
+    cooling: np.ndarray,
     seeds: np.ndarray,
 ) -> None:
     """Follow each sweep by a random choice of moves, changing five arrays in place.
@@ -35,19 +36,21 @@ def sweeps_and_moves(
             one that is not learned.
         chances: The mean number of calls of `split_or_merge`, and the probabilities of
             `move_lines` and of drawing the hyperparameters.
+        cooling: One number, of the first sweeps in which beta and alpha are held.
         seeds: The seed and the range of sweeps to make, from `sweep_seeds`.
     """
-    one = seeds.copy()
+    one, held = seeds.copy(), hyperpriors.copy()
+    held[0, 0] = held[1, 0] = 0
     for number in range(seeds[2], seeds[3]):
         one[2], one[3] = number, number + 1
         sweeps(assignments, rows, outcomes, cells, gamma, prior, one)
-        stream = new_stream(one)
+        stream, learned = new_stream(one), held if number < cooling[0] else hyperpriors
         for _ in range(int(chances[0] + 1 - chance(stream))):
-            split_or_merge(stream, assignments, rows, outcomes, gamma, prior, cells, hyperpriors)
+            split_or_merge(stream, assignments, rows, outcomes, gamma, prior, cells, learned)
         if chance(stream) <= chances[1]:
             move_lines(stream, assignments, rows, outcomes, gamma, prior, cells)
         if chance(stream) <= chances[2]:
-            if hyperpriors[2, 0]:
-                draw_gamma(stream, rows, gamma, hyperpriors)
-            if hyperpriors[0, 0] or hyperpriors[1, 0]:
-                draw_priors(stream, outcomes, prior, hyperpriors)
+            if learned[2, 0]:
+                draw_gamma(stream, rows, gamma, learned)
+            if learned[0, 0] or learned[1, 0]:
+                draw_priors(stream, outcomes, prior, learned)
