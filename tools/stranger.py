@@ -40,9 +40,9 @@ def main() -> None:
             return done.stdout
 
         def fit(name: str, kind: str) -> str:
-            said = run(
-                "nbmf-zoo", "fit", f"{kind}.csv", "--model", name, "--rank", 3, "--out", name
-            )
+            # The demo has already made a fit at the default effort.
+            flags = "--model", name, "--rank", 3, "--effort", "quick", "--out", name
+            said = run("nbmf-zoo", "fit", f"{kind}.csv", *flags)
             if len((folder / name / "scores.csv").read_text().splitlines()) != 31:
                 sys.exit(f"{name} did not write the scores of 30 rows.")
             return said.splitlines()[0]
