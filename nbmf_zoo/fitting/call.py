@@ -139,7 +139,7 @@ def fit(
     if result._storage_note:
         warnings.warn(result._storage_note, stacklevel=2)
     if not result.converged and work.settings.get("tol") != 0:
-        warnings.warn(result.verdict, ConvergenceWarning, stacklevel=2)
+        warnings.warn(result._warning, ConvergenceWarning, stacklevel=2)
     return result
 
 

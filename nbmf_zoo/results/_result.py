@@ -535,5 +535,9 @@ class Fit:
         return _summary.judgement(self)
 
     @property
+    def _warning(self) -> str:
+        return _summary.warning(self)
+
+    @property
     def _storage_note(self) -> str | None:
         return _summary.storage_note(self)

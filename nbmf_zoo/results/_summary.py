@@ -50,6 +50,11 @@ def notes(fit: "Fit") -> list[str]:
     return [note for note in found if note]
 
 
+def warning(fit: "Fit") -> str:
+    """Return the warning for a fit that has not converged: why, and what can still be trusted."""
+    return " ".join(filter(None, [fit.verdict, _stability_note(fit)]))
+
+
 def has_stability(fit: "Fit") -> bool:
     """Return whether the fit compared several searches, so that its tables show `stability`."""
     return fit._agreement is not None and len(fit._agreement.found) > 1

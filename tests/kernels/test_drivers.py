@@ -122,7 +122,8 @@ print(fit.scores.to_numpy().tobytes().hex())
 def test_fit_warns_of_drift_and_of_different_modes_and_tells_them_apart(method, options, verdict):
     with pytest.warns(nz.ConvergenceWarning, match=verdict) as caught:
         fit = nz.fit(Counting(1), X, method, progress=False, **options)
-    assert [str(warning.message) for warning in caught] == [fit.verdict]
+    assert [str(warning.message) for warning in caught] == [" ".join(fit.notes[:2])]
+    assert "found by every chain" in fit.notes[1]
     assert not fit.converged
 
 
