@@ -265,7 +265,7 @@ def test_what_is_not_conjugate_is_refused():
 @functools.cache
 def own_fit():
     X = zoo.awkward(models.LogisticFactor())
-    return nz.fit(with_ages, X, "gibbs_nuts", warmup=200, draws=300, progress=False)
+    return nz.fit(with_ages, X, "gibbs_nuts", warmup=200, draws=300, thin=3, progress=False)
 
 
 @pytest.mark.xdist_group("own-function")

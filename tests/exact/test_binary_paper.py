@@ -32,6 +32,7 @@ def test_the_parliament_fits(real_data, model, settings, paper, within):
     ("name", "peer"),
     [("animals", 0.466), ("parliament", 0.299), ("paleo", 0.099), ("lastfm", 0.148)],
 )
-def test_the_defaults_beat_nbmf_mm(real_data, name, peer):
+@pytest.mark.parametrize("effort", ["quick", pytest.param("normal", marks=pytest.mark.slow)])
+def test_the_defaults_beat_nbmf_mm(real_data, name, peer, effort):
     train, test = nz.holdout(real_data(name), 0.25, seed=0)
-    assert -nz.fit(BetaDir(), train, progress=False).log_predictive(test) < peer
+    assert -nz.fit(BetaDir(), train, effort=effort, progress=False).log_predictive(test) < peer

@@ -16,6 +16,7 @@ from nbmf_zoo.inference.drivers.optimising import _iterate, draw_one
 from nbmf_zoo.inference.drivers.sampling import Schedule, _run
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.inference.runs.starts import begin
+from nbmf_zoo.results import _transform
 
 CASES = list(zoo.cases())
 # For `nuts`, `svi` and `map`, what the drivers decide is tested on the first model alone.
@@ -152,7 +153,11 @@ def test_transform_recovers_the_training_rows_and_moves_nothing(fit):
 
 
 @not_for_each_model
-def test_a_transformed_row_owes_nothing_to_the_others(fit):
+def test_a_transformed_row_owes_nothing_to_the_others(fit, monkeypatch):
+    if isinstance(fit.model, nz.models.BernoulliPoisson):
+        # A run of ones bounds a score only from below, and its sampler wanders slowly up there.
+        longer = _transform._SCHEDULE._replace(lead=2000, stride=200)
+        monkeypatch.setattr(_transform, "_SCHEDULE", longer)
     if fit.method in ("nuts", "svi", "map"):
         pytest.skip("gradient methods share a random stream among the rows")
     if fit.model.holdout_unit == "steps":

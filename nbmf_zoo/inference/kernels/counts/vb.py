@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import digamma
+from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
@@ -52,7 +52,8 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
     maximises, plus the log hyperprior of a learned alpha or beta.
 
     A gamma that is left out is fitted once, to the tokens at the start. Fitted to a point estimate
-    of the loadings, it would grow without end.
+    of the loadings, it would grow without end. Each search thus has a gamma of its own, so the
+    objective then includes the Dirichlet's normaliser, without which the smallest gamma would win.
     """
 
     tol: ClassVar[float] = 1e-5
@@ -114,6 +115,9 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
         bound += self.log_normaliser(state) - self.rows.total((state.counts * logs).sum())
         if "loadings" not in self.known:
             bound += (self.word_prior(state.hyper) * jnp.log(state.words)).sum()
+        if "gamma" in self.learned and "loadings" not in self.known:
+            gamma, sizes = state.hyper["gamma"], self.groups.sum(jnp.ones(len(state.words)))
+            bound += self.model.rank * (gammaln(sizes * gamma) - sizes * gammaln(gamma)).sum()
         for name in (name for name in self.learned if name != "gamma"):
             bound += log_hyperprior(self.model.hyperpriors()[name], state.hyper[name]).sum()
         return state._replace(tally=tally), bound
