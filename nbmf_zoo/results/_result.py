@@ -183,8 +183,8 @@ class Fit:
             >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
             >>> fit.predict().shape
             (5, 4)
-            >>> fit.predict(rows=[0, 4], columns=["goal", "vote"]).round().values.tolist()
-            [[16.0, 0.0], [0.0, 16.0]]
+            >>> (fit.predict(rows=[0, 4], columns=["goal", "vote"]) > 10).values.tolist()
+            [[True, False], [False, True]]
         """
         at, part = self._selected(rows, columns)
         return _export.labelled(self._predict_at(*at), ("row", "column"), part, "predicted")

@@ -39,7 +39,8 @@ def match(fit: Fit, reference: object, *, measure: str = "cosine") -> pd.DataFra
         >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
         >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
         >>> words = {"vote": [2, 0], "law": [1, 0], "goal": [0, 2], "team": [0, 1]}
-        >>> nz.match(fit, pd.DataFrame(words, ["politics", "sport"])).round(2)
+        >>> catalogue = pd.DataFrame(words, ["politics", "sport"])
+        >>> nz.match(fit, catalogue).round(2)  # doctest: +NORMALIZE_WHITESPACE
                     partner  similarity
         component
         0             sport         1.0
