@@ -180,11 +180,12 @@ class Fit:
         Examples:
             >>> import nbmf_zoo as nz
             >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
-            >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
+            >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", draws=2000, progress=False)
             >>> fit.predict().shape
             (5, 4)
-            >>> (fit.predict(rows=[0, 4], columns=["goal", "vote"]) > 10).values.tolist()
-            [[True, False], [False, True]]
+            >>> means = fit.predict(rows=[0, 4], columns=["goal", "vote"])
+            >>> bool(abs(means - [[16, 0], [0, 16]]).max() < 1)
+            True
         """
         at, part = self._selected(rows, columns)
         return _export.labelled(self._predict_at(*at), ("row", "column"), part, "predicted")

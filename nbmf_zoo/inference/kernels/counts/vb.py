@@ -115,9 +115,9 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
         bound += self.log_normaliser(state) - self.rows.total((state.counts * logs).sum())
         if "loadings" not in self.known:
             bound += (self.word_prior(state.hyper) * jnp.log(state.words)).sum()
-        if "gamma" in self.learned and "loadings" not in self.known:
-            gamma, sizes = state.hyper["gamma"], self.groups.sum(jnp.ones(len(state.words)))
-            bound += self.model.rank * (gammaln(sizes * gamma) - sizes * gammaln(gamma)).sum()
+            if "gamma" in self.learned:
+                gamma, sizes = state.hyper["gamma"], self._group_sizes
+                bound += self.model.rank * (gammaln(sizes * gamma) - sizes * gammaln(gamma)).sum()
         for name in (name for name in self.learned if name != "gamma"):
             bound += log_hyperprior(self.model.hyperpriors()[name], state.hyper[name]).sum()
         return state._replace(tally=tally), bound
@@ -128,6 +128,11 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
     @deprecated_statistics
     def statistics(self, state: VbState) -> Float[Array, "columns rank"]:
         return state.tally.words
+
+    @property
+    def _group_sizes(self) -> Float[Array, "..."]:
+        """The number of columns in each group, which is the length of each Dirichlet vector."""
+        return self.groups.sum(jnp.ones(self.data.shape[1]))
 
     def _fit_gamma(
         self, gamma: Float[Array, ""], words: Float[Array, "columns rank"]
@@ -141,7 +146,7 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
         shares = jnp.minimum(words / jnp.maximum(tokens, 1), 1)
         occupied = -jnp.expm1(jnp.maximum(tokens, 1) * jnp.log1p(-shares))
         counts = jnp.where(occupied > 0, words / occupied, 1)
-        prior, sizes = self.model.hyperpriors()["gamma"], self.groups.sum(jnp.ones(len(words)))
+        prior, sizes = self.model.hyperpriors()["gamma"], self._group_sizes
         totals = self.groups.sum(words.T)
 
         def iteration(_: Int[Array, ""], gamma: Float[Array, ""]) -> Float[Array, ""]:
