@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 # The sweeps of a sampler's first round. Each further round doubles the total.
 FIRST_ROUND = 1000
-# A short run of a search costs about as much as this many sweeps.
-SWEEPS_PER_TRIAL = 60
+# A short run of a search costs up to about as much as this many sweeps.
+SWEEPS_PER_TRIAL = 120
 
 
 class Effort(NamedTuple):

@@ -11,7 +11,7 @@ from sklearn.decomposition import NMF
 
 import nbmf_zoo as nz
 from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.inference.base.registry import bind
+from nbmf_zoo.inference.base.registry import bind, lookup
 from nbmf_zoo.inference.kernels.counts.allocation import expected_tally
 from nbmf_zoo.models import DirichletMultinomial, GammaPoisson
 
@@ -229,3 +229,17 @@ def test_statistics_add_up_over_rows():
     np.testing.assert_allclose(
         statistics(slice(2)) + statistics(slice(2, 6)), statistics(slice(6)), rtol=1e-5
     )
+
+
+def test_a_cooled_run_parts_components_that_differ_far_less_than_the_others():
+    rng = np.random.default_rng(0)
+    # Two components have columns of their own, and the other two share theirs.
+    true = np.kron([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 3, 2], [0, 0, 2, 3]], np.ones(10))
+    true[2:, 20:] **= 2
+    true /= true.sum(axis=1, keepdims=True)
+    X = rng.poisson(1000 * true[np.arange(80) % 4])
+    model = DirichletMultinomial(4)
+    kernel = bind(lookup(model, "vb"), model, X)
+    found = np.asarray(jax.jit(kernel.short_run)(jax.random.key(0)), float)
+    # The data fixes only the mixtures that the loadings must span. Two copies would miss by 0.08.
+    assert max(optimize.nnls(found.T, one)[1] for one in true) < 0.01

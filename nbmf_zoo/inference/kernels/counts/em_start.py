@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
@@ -20,13 +20,17 @@ if TYPE_CHECKING:
     from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
 
 _PLAIN_ITERATIONS = 50
-# The iterations that measure the data's structure, those that cool, and those after a consensus.
-_PROBING, _COOLING, _SETTLING = 15, 60, 30
+# The iterations that measure the data's structure, that cool, and that part copies of a component.
+_LAPS = 15, 150, 40
+# The iterations after a consensus.
+_SETTLING = 100
+# Two components are copies if the cosine of the square roots of their loadings is above this.
+_COPIES = 0.99
 # The share of the last change in the logarithms that is made again.
 _MOMENTUM = 0.9
 # Components with the correlation r part at the power 1 / (1 + r). A run's power is that formula at
 # these multiples of the data's typical r, first and last.
-_HOTTEST, _COOLEST = 1.4, 0.6
+_HOTTEST, _COOLEST = 1.6, 0.6
 # A search's pseudo-counts for scores and loadings, which bound what momentum can do to a logarithm.
 _ROW_COUNT, _WORD_COUNT = 0.1, 0.05
 
@@ -36,6 +40,10 @@ class Factors(NamedTuple):
 
     scores: Float[Array, "rows rank"]
     words: Float[Array, "columns rank"]
+
+
+# The number of a cooled run's next lap, and the words and the correlation that the last one found.
+_Lap = tuple[Int[Array, ""], Float[Array, "columns rank"], Float[Array, ""]]
 
 
 def plain_start(kernel: "ComponentKernel", key: PRNGKeyArray) -> Sites:
@@ -55,18 +63,26 @@ def cooled_loadings(kernel: "ComponentKernel", key: PRNGKeyArray) -> Float[Array
     """Return the loadings of a cooled run from a random start.
 
     A run that is too hot turns its components into copies of each other, and how hot that is
-    depends on the data. So a few iterations at the power 1 first measure it.
+    depends on the data. So a few iterations at the power 1 first measure it. Where some components
+    differ far less than others, copies remain all the same, and the run goes on at the power 1 to
+    part them. Each chain would otherwise part them in a way of its own, after the consensus.
     """
     scores, words, hyper = kernel.unpack(kernel.random_start(key))
 
-    def run(lap: Array, last: tuple[Factors, Array]) -> tuple[Factors, Array]:
-        powers = 1 / (1 + last[1] * jnp.array([_HOTTEST, _COOLEST]))
-        count = jnp.where(lap, _COOLING, _PROBING)
-        found, tally = _accelerated(kernel, Factors(scores, words), hyper, powers, count, _MOMENTUM)
-        return found, _typical_correlation(kernel, tally)
+    def run(carry: _Lap) -> _Lap:
+        lap, last, correlation = carry
+        powers = 1 / (1 + (lap == 1) * correlation * jnp.array([_HOTTEST, _COOLEST]))
+        first = Factors(scores, jnp.where(lap == 2, kernel.normalised(last * words), words))
+        found, tally = _accelerated(kernel, first, hyper, powers, jnp.array(_LAPS)[lap], _MOMENTUM)
+        return lap + 1, found.words, _typical_correlation(kernel, tally)
 
-    # Both runs are laps of one loop, so that EM is compiled once.
-    return lax.fori_loop(0, 2, run, (Factors(scores, words), jnp.zeros(())))[0].words.T
+    def unfinished(carry: _Lap) -> Bool[Array, ""]:
+        lap, last, _ = carry
+        roots = jnp.sqrt(last / last.sum(axis=0))
+        return lap < 2 + (jnp.triu(matmul(roots.T, roots), 1).max() > _COPIES)
+
+    # The runs are laps of one loop, so that EM is compiled once.
+    return lax.while_loop(unfinished, run, (jnp.zeros((), int), words, jnp.zeros(())))[1].T
 
 
 def settled_start(
@@ -75,7 +91,7 @@ def settled_start(
     """Return the sites after EM from `loadings`, with a little noise that parts any copies."""
     scores, noise, hyper = kernel.unpack(kernel.random_start(key))
     first = Factors(scores, kernel.normalised(loadings.T * noise))
-    (scores, words), _ = _accelerated(kernel, first, hyper, jnp.ones(2), _SETTLING, _MOMENTUM / 2)
+    (scores, words), _ = _accelerated(kernel, first, hyper, jnp.ones(2), _SETTLING, _MOMENTUM)
     return {"scores": scores, "loadings": words.T, **hyper}
 
 
