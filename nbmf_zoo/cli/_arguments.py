@@ -8,6 +8,10 @@ from pathlib import Path
 from typing import NoReturn
 
 from nbmf_zoo import __version__
+from nbmf_zoo.core.file_formats import FORMATS
+
+# Released scripts may shorten options to these, which later options also begin with.
+_SHORTENED = {"--e": "--encoding", "--dr": "--draws"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,9 +38,8 @@ def _as_settings(words: list[str], options: list[str]) -> list[str]:
     found, waiting = [], words[::-1]
     while waiting:
         name, _, value = (word := waiting.pop()).partition("=")
-        # Released scripts may shorten --encoding to this, which also fits --effort.
-        if name == "--e":
-            name, word = "--encoding", word.replace(name, "--encoding", 1)
+        if name in _SHORTENED:
+            name, word = _SHORTENED[name], word.replace(name, _SHORTENED[name], 1)
         own = name == "--help" or any(option.startswith(name) for option in options)
         follows = bool(waiting) and not waiting[-1].startswith("--")
         # With a number after it, this is short for --chains.
@@ -193,23 +196,27 @@ def _add_file(command: argparse.ArgumentParser) -> None:
     command.add_argument("file", type=Path, metavar="FILE", help="a matrix with samples in rows")
     file = command.add_argument_group("reading the file", "These are detected unless given.")
     file.add_argument("--transpose", action="store_true", help="the samples are the columns")
+    file.add_argument("--format", metavar="KIND", help=", ".join(FORMATS))
     file.add_argument(
-        "--format",
-        metavar="KIND",
-        help="csv, xlsx, parquet, rda, mtx, 10x, npy, npz, h5ad, mat, uci, ldac or text",
+        "--columns",
+        metavar="A,B",
+        action="append",
+        help="the only columns of data, by name or from 0",
     )
+    file.add_argument(
+        "--drop", metavar="A,B", action="append", help="columns or rows to leave out; '' keeps all"
+    )
+    file.add_argument("--skip", type=int, metavar="N", help="the lines above the table")
     file.add_argument("--key", metavar="NAME", help="the sheet, variable or layer")
     file.add_argument("--long", action=either, help="each line gives a row, a column and a value")
-    file.add_argument(
-        "--fields", metavar="ROW,COLUMN,VALUE", help="the same, with other fields beside"
-    )
+    file.add_argument("--fields", metavar="ROW,COLUMN,VALUE", help="the same, by name or from 0")
     file.add_argument(
         "--absent", choices=("zero", "missing"), help="what a cell that is not listed is"
     )
     file.add_argument(
         "--vocabulary", type=Path, metavar="FILE", help="a word per line, for documents"
     )
-    file.add_argument("--delimiter", metavar="CHARACTER", help=r"between cells; \t for a tab")
+    file.add_argument("--delimiter", metavar="TEXT", help=r"between cells; \t for a tab")
     file.add_argument("--encoding", help="such as cp1251")
     file.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     file.add_argument("--header", action=either, help="the first row holds column labels")

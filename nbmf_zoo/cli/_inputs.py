@@ -1,5 +1,6 @@
 """The matrix, the model and the settings that the arguments describe."""
 
+import csv
 import dataclasses
 import sys
 from argparse import Namespace
@@ -22,6 +23,7 @@ _READING = (
     "key",
     "absent",
     "vocabulary",
+    "skip",
 )
 _SAMPLED_ROWS = 1000
 _LENGTHS = ("effort", "chains", "warmup", "draws", "thin", "max_iter", "tol")
@@ -33,13 +35,19 @@ def matrix(arguments: Namespace) -> Matrix:
     options = {name: getattr(arguments, name) for name in _READING}
     options["delimiter"] = "\t" if arguments.delimiter == r"\t" else arguments.delimiter
     long = arguments.fields.split(",") if arguments.fields else arguments.long
-    X = read(arguments.file, long=long, **options)
-    return X.T if arguments.transpose else X
+    for name in ("columns", "drop"):
+        if (given := getattr(arguments, name)) is not None:
+            # A name with a comma in it is quoted, as in a CSV file.
+            options[name] = [one for cells in csv.reader(given) for one in cells]
+    return read(arguments.file, long=long, transpose=arguments.transpose or None, **options)
 
 
 def rows_in_blocks(arguments: Namespace) -> Any:
     """Return a `Stream` of the file, or a `Matrix` if its kind or the options allow no stream."""
-    others = {*_READING, "delimiter", "fields", "long", "transpose"} - {"key", "absent"}
+    others = {*_READING, "delimiter", "fields", "long", "transpose", "columns", "drop"} - {
+        "key",
+        "absent",
+    }
     if arguments.row_labels is None and not any(getattr(arguments, name) for name in others):
         with suppress(ValueError, IsADirectoryError):
             return stream(arguments.file, key=arguments.key, absent=arguments.absent)

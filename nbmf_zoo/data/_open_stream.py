@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import threading
 import warnings
 import weakref
 from collections.abc import Callable, Hashable, Iterable
@@ -13,11 +14,16 @@ from typing import TYPE_CHECKING, Any, Literal, TypeGuard, TypeVar
 import numpy as np
 import pandas as pd
 
+from nbmf_zoo.core.file_formats import FORMATS
 from nbmf_zoo.data._convert import as_matrix, check_shape, labels_of, matrix_of
 from nbmf_zoo.data._errors import DataError, listed, require_absent
-from nbmf_zoo.data._formats.arrays import announced, checked, h5ad_parts
+from nbmf_zoo.data._formats.arrays import announced, checked
+from nbmf_zoo.data._formats.cells import h5ad_parts
+from nbmf_zoo.data._formats.detect import format_of
 from nbmf_zoo.data._formats.frames import from_frame, from_same_fields
-from nbmf_zoo.data._formats.request import Request, damage_reported, optional
+from nbmf_zoo.data._formats.margins import counters, names_a_total
+from nbmf_zoo.data._formats.measurements import joined
+from nbmf_zoo.data._formats.request import Request, damage_reported, is_zipped, optional
 from nbmf_zoo.data._stream import Stream
 
 if TYPE_CHECKING:
@@ -133,28 +139,27 @@ def _of_file(path: Path, key: str | None) -> Stream:
 
     Errors name the file, whether they arise on opening it or on reading rows later.
     """
-    with path.open("rb") as file:
-        head = file.read(8)
-    kind = next((kind for start, kind in _BEGINNINGS.items() if head.startswith(start)), None)
-    request = Request(path, key=key)
+    request, kind = Request(path, key=key), "matrix"
 
     def reported(action: Callable[..., _Result], *arguments: object) -> _Result:
         try:
-            with damage_reported(str(kind)):
+            with damage_reported(kind):
                 return action(*arguments)
         except DataError as error:
             raise type(error)(f"{path.name}: {error}") from None
 
-    if kind is None:
+    kind = reported(format_of, request)
+    if is_zipped(path) or not FORMATS[kind].streams:
+        endings = ", ".join(one.endings[0] for one in FORMATS.values() if one.streams)
         raise DataError(
-            f"{path.name}: Only .npy, .h5ad and Parquet files can be streamed. Convert it, or use "
-            "nbmf_zoo.read."
+            f"{path.name}: Only {endings} files can be streamed, and not gzipped. Convert it, or "
+            "use nbmf_zoo.read."
         )
-    if key is not None and kind != "h5ad":
+    if key is not None and "key" not in FORMATS[kind].options:
         raise DataError(f"{path.name}: It is read as {kind}, to which key does not apply.")
     X = reported(_OPENERS[kind], request)
-    for note in dict.fromkeys(request.notes):
-        warnings.warn(f"{path.name}: {note}", stacklevel=3)
+    if request.notes:
+        warnings.warn(f"{path.name}: {' '.join(dict.fromkeys(request.notes))}", stacklevel=3)
     return replace(X, _read=lambda top, end: reported(X._read, top, end))  # type: ignore[arg-type]
 
 
@@ -189,45 +194,52 @@ def _open_parquet(request: Request) -> Stream:
     height, facts = max(1, _CELLS_AT_ONCE // file.metadata.num_columns), file.metadata
     check_shape((facts.num_rows, facts.num_columns))
     head = next(file.iter_batches(height)).to_pandas()
-    columns = from_frame(request, head).columns
-    labels = _parquet_labels(request, file, head, columns)
+    columns = from_frame(request, head, whole=False).columns
+    if not columns.is_unique:
+        raise DataError(f"Its columns are repeated: {listed(columns[columns.duplicated()])}.")
+    labels = _parquet_labels(request, file, head)
     ends = np.cumsum([facts.row_group(i).num_rows for i in range(facts.num_row_groups)])
     copy, copied = tempfile.TemporaryFile(), set[int]()  # noqa: SIM115  (the stream owns it)
     width = np.dtype(float).itemsize * len(columns)
 
+    # The Parquet file and its copy each have one position, which two threads must not share.
+    lock = threading.Lock()
+
     def read(top: int, end: int) -> np.ndarray:
         first, last = np.searchsorted(ends, [top, end - 1], "right")
-        for group in sorted(set(range(first, last + 1)) - copied):
-            done = int(ends[group - 1]) if group else 0
-            copy.seek(done * width)
-            for batch in file.iter_batches(height, [group]):
-                copy.write(from_same_fields(request, batch.to_pandas()[columns], done).tobytes())
-                done += len(batch)
-            copied.add(group)
-        copy.seek(top * width)
-        return np.frombuffer(copy.read((end - top) * width)).reshape(end - top, -1)
+        with lock:
+            for group in sorted(set(range(first, last + 1)) - copied):
+                done = int(ends[group - 1]) if group else 0
+                copy.seek(done * width)
+                for batch in file.iter_batches(height, [group]):
+                    frame = batch.to_pandas()[columns]
+                    copy.write(from_same_fields(request, frame, done).tobytes())
+                    done += len(batch)
+                copied.add(group)
+            copy.seek(top * width)
+            return np.frombuffer(copy.read((end - top) * width)).reshape(end - top, -1)
 
     weakref.finalize(read, copy.close)
     rows = labels_of(labels, facts.num_rows, "row")
     return Stream(rows, columns, positional=(labels is None, False), _read=read)
 
 
-def _parquet_labels(
-    request: Request, file: "ParquetFile", head: pd.DataFrame, columns: pd.Index
-) -> pd.Index | np.ndarray | None:
+def _parquet_labels(request: Request, file: "ParquetFile", head: pd.DataFrame) -> pd.Index | None:
     """Return all the row labels, or `None` if the file has none.
 
-    They are the stored pandas index, or else the first field if that is not among the numeric
-    `columns`. `head` holds the file's first rows.
+    They are the stored pandas index, or else the fields that labelled `head`, the first rows.
     """
-    if not columns.is_unique:
-        raise DataError(f"Its columns are repeated: {listed(columns[columns.duplicated()])}.")
-    first = [] if head.columns[0] in columns else file.schema_arrow.names[:1]
-    frame = file.read(first, use_pandas_metadata=True).to_pandas()
+    names = [str(head.columns[i]) for i in request.labelling]
+    frame = file.read(names, use_pandas_metadata=True).to_pandas()
+    labels = joined([np.asarray(column) for _, column in frame.items()])
     if len(frame) == file.metadata.num_rows and not frame.index.equals(pd.RangeIndex(len(frame))):
-        return frame.index
-    return np.asarray(frame.iloc[:, 0]) if first and request.row_labels is not False else None
+        labels = frame.index
+    if labels is not None and (names_a_total(labels[-1]) or counters(labels)):  # type: ignore[arg-type]
+        raise DataError(
+            "Its rows include totals or unassigned reads, which a stream cannot set aside. Save it "
+            "without them, or use nbmf_zoo.read."
+        )
+    return labels
 
 
-_BEGINNINGS = {b"\x93NUMPY": "npy", b"\x89HDF": "h5ad", b"PAR1": "parquet"}
 _OPENERS = {"npy": _open_npy, "h5ad": _open_h5ad, "parquet": _open_parquet}

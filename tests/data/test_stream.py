@@ -88,7 +88,7 @@ def late_text(path):
 @pytest.mark.parametrize(
     ("name", "write", "words"),
     [
-        ("x.csv", FRAME.to_csv, "Only .npy, .h5ad and Parquet"),
+        ("x.csv", FRAME.to_csv, "Only .parquet, .npy, .h5ad files"),
         ("x.npy", cut_short, "damaged"),
         ("x.npy", lambda path: np.save(path, VALUES.astype(object)), "could run any code"),
         ("x.npy", lambda path: np.save(path, VALUES[0]), "Expected rows × columns"),

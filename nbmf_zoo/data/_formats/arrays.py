@@ -1,18 +1,18 @@
-"""Readers of NumPy, MATLAB and AnnData files. Nothing is unpickled, as that could run any code."""
+"""Readers of NumPy and MATLAB files. Nothing is unpickled, as that could run any code."""
 
 import re
 import warnings
 import zipfile
 from collections.abc import Callable
 from contextlib import suppress
-from typing import IO, TYPE_CHECKING, Any, TypeVar
+from typing import IO, TYPE_CHECKING, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError
-from nbmf_zoo.data._formats.request import Request, optional
+from nbmf_zoo.data._formats.request import Request
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_memory, require_room_for
 
@@ -72,37 +72,6 @@ def read_mat(request: Request) -> Matrix:
             # SciPy warns that the class of its sparse results will change. Either class will do.
             warnings.simplefilter("ignore", DeprecationWarning)
             return as_matrix(checked(files.loadmat(stream, variable_names=[name])[name]))
-
-
-def read_h5ad(request: Request) -> Matrix:
-    import h5py  # Slow to import.
-
-    with h5py.File(request.path, "r") as file:
-        element, rows, columns = h5ad_parts(request, file)
-        if isinstance(element, h5py.Dataset):
-            require_room_for(element.shape)
-        else:
-            require_room_for(tuple(map(int, element.attrs["shape"])), element["data"].size)
-        values = optional("anndata.io", "anndata").read_elem(element)
-        return as_matrix(checked(values), rows=rows, columns=columns)
-
-
-def h5ad_parts(request: Request, file: "h5py.File") -> tuple[Any, Any, Any]:
-    """Return the unread HDF5 element of the matrix that is asked for, and its two sets of labels.
-
-    The request's `key` names a layer or `"raw"`. Without one, the matrix is `X`.
-    """
-    read_element = optional("anndata.io", "anndata").read_elem
-    found = {"X": file["X"]} if "X" in file else {}
-    found |= dict(file.get("layers", {})) | ({"raw": file["raw/X"]} if "raw/X" in file else {})
-    name = "X" if request.key is None and "X" in found else request.pick(found, "matrix")
-    if request.key is None and len(found) > 1:
-        request.notes.append(f"Read X. For {', '.join(map(repr, list(found)[1:]))}, pass key=.")
-    rows, columns = (
-        read_element(table[table.attrs["_index"]])
-        for table in (file["obs"], file["raw/var" if name == "raw" else "var"])
-    )
-    return found[name], rows, columns
 
 
 def checked(values: _Item) -> _Item:

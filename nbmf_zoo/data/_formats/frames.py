@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from nbmf_zoo.data._convert import as_matrix
-from nbmf_zoo.data._errors import DataError, listed
+from nbmf_zoo.data._errors import DataError
 from nbmf_zoo.data._formats.long import MOST_FIELDS, fields, pivoted, suspect_long
+from nbmf_zoo.data._formats.measurements import Table, measured
 from nbmf_zoo.data._formats.request import Request, optional
-from nbmf_zoo.data._formats.table import IDENTIFIER, column_values, holds_text
+from nbmf_zoo.data._formats.table import IDENTIFIER, column_values, holds_text, lenient
 from nbmf_zoo.data._labels import is_unlabelled
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_room_for
@@ -19,11 +19,11 @@ def read_parquet(request: Request) -> Matrix:
         return from_frame(request, file.read().to_pandas())
 
 
-def from_frame(request: Request, frame: pd.DataFrame) -> Matrix:
+def from_frame(request: Request, frame: pd.DataFrame, whole: bool = True) -> Matrix:
     """Return the matrix in a data frame, which is pivoted if the request says that it is long.
 
-    The row labels are the frame's index, or its first column if that looks like labels. Other
-    columns of text are set aside with a note.
+    The row labels are the frame's index, or its first column if that looks like labels. Unless the
+    frame is the `whole` table, no row is set aside.
     """
     if not frame.size:
         raise DataError("The table is empty.")
@@ -39,24 +39,24 @@ def from_frame(request: Request, frame: pd.DataFrame) -> Matrix:
         )
     if frame.shape[1] <= MOST_FIELDS:
         suspect_long(request, frame.to_numpy(object), frame.shape[1])
-    labels = None if is_unlabelled(frame.index) else frame.index
-    first = frame.iloc[:, 0]
-    if request.row_labels or (
-        request.row_labels is None
-        and labels is None
-        and _are_labels(request, first)
-        and frame.shape[1] > 1
-    ):
-        labels, frame = pd.Index(np.asarray(first)), frame.iloc[:, 1:]
-    textual = [_is_text(request, column) for _, column in frame.items()]
-    if all(textual):
-        raise DataError(f"No column holds numbers: {listed(frame.columns)}.")
-    if any(textual):
-        request.notes.append(
-            f"Set aside the columns that hold text: {listed(frame.columns[textual], 20)}."
-        )
-        frame = frame.loc[:, np.logical_not(textual)]
-    return as_matrix(from_same_fields(request, frame, 0), rows=labels, columns=frame.columns)
+
+    def numbers(i: int) -> np.ndarray:
+        column = frame.iloc[:, i]
+        if column.dtype.kind in "biuf":
+            return _numbers(request, column)
+        return lenient(list(_texts(column)), request.decimal)
+
+    table = Table(
+        frame.columns,  # type: ignore[arg-type]
+        range(frame.shape[1]),
+        np.array([_is_text(request, column) for _, column in frame.items()]),
+        lambda i: np.asarray(frame.iloc[:, i]),
+        numbers,
+        lambda kept: from_same_fields(request, frame.iloc[:, kept], 0),
+        lambda: _are_labels(request, frame.iloc[:, 0]),
+        None if is_unlabelled(frame.index) else frame.index,
+    )
+    return measured(request, table, whole)
 
 
 def from_same_fields(request: Request, frame: pd.DataFrame, skipped: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Readers of long tables, in which each line gives one cell's row, column and value."""
 
+import re
 from collections.abc import Callable, Sequence
 from itertools import combinations
 
@@ -10,9 +11,9 @@ from scipy import sparse
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError, listed, quoted
 from nbmf_zoo.data._formats.delimited import Line
-from nbmf_zoo.data._formats.request import Request
+from nbmf_zoo.data._formats.request import Request, located
 from nbmf_zoo.data._formats.table import column_values
-from nbmf_zoo.data._formats.tokens import is_text
+from nbmf_zoo.data._formats.tokens import is_number, is_text
 from nbmf_zoo.data._matrix import Matrix
 
 # A table with more fields than this is never suspected of being long.
@@ -25,8 +26,13 @@ _HOW = (
 )
 
 
-def fields(request: Request, names: Sequence[object]) -> list[int]:
-    """Return the positions among the field `names` of the row, the column and the value."""
+def fields(
+    request: Request, names: Sequence[object], places: Sequence[int] | None = None
+) -> list[int]:
+    """Return the indices among the first line's cells of the row, the column and the value.
+
+    `places` gives the cells' positions in the file, if empty columns have been left out.
+    """
     if request.absent is None:
         raise DataError(
             "Say what a pair without a line means: pass absent='zero' or absent='missing'."
@@ -34,15 +40,27 @@ def fields(request: Request, names: Sequence[object]) -> list[int]:
     if request.long is True:
         if len(names) != 3:
             raise DataError(
-                f"It has {len(names)} fields: {listed(names, 12)}. Pass long= with the names of "
-                "the "
-                "row, column and value fields."
+                f"It has {len(names)} fields: {listed(names, 12)}. Pass the positions of the row, "
+                "column and value fields, such as long=(0, 1, 2), or the names that a header has."
             )
         return [0, 1, 2]
-    for name in request.long:
-        if name not in names:
-            raise DataError(f"It has no field {name!r}. There are: {listed(names, 12)}.")
-    return [list(names).index(name) for name in request.long]
+    # Without a header, the first line's numbers are data and name nothing.
+    unnamed = request.header is False or not any(is_text(str(name)) for name in names)
+    known = None if unnamed and not request.header and not _are_names(request, names) else names
+    places = range(len(names)) if places is None else places
+    found = []
+    for one in request.long:
+        is_place = not isinstance(one, str) and isinstance(names[0], str)
+        found.append(located([one], None if is_place else known, places, "field")[0])
+    return found
+
+
+def _are_names(request: Request, names: Sequence[object]) -> bool:
+    """Return whether `long` gives cells of the first line, and not all of them are positions."""
+    positions = {str(i) for i in range(len(names))}
+    return (
+        all(one in names for one in request.long) and not set(map(str, request.long)) <= positions
+    )
 
 
 def from_long_lines(request: Request, lines: list[Line], delimiter: str) -> Matrix:
@@ -50,11 +68,14 @@ def from_long_lines(request: Request, lines: list[Line], delimiter: str) -> Matr
     filled = [i for i in range(len(lines[0].cells)) if any(line.cells[i] for line in lines)]
     lines = [Line(n, [cells[i] for i in filled]) for n, cells in lines if any(cells)]
     names = lines[0].cells
-    places, header = fields(request, names), request.header
+    places, header = fields(request, names, filled), request.header
     if header is None:
         last = names[places[2]]
-        header = request.long is not True or (is_text(last) and last not in request.missing)
-        if not header and last.isalpha() and len(last) == 1:
+        by_name = request.long is not True and _are_names(request, names)
+        header = (by_name and not is_number(last)) or (
+            is_text(last) and last not in request.missing
+        )
+        if not header and (by_name or (last.isalpha() and len(last) == 1)):
             raise DataError(
                 f"Line {lines[0].number} ({listed(names)}) may be field names or data. Pass "
                 "header=True or header=False."
@@ -105,14 +126,19 @@ def pivoted(
 def suspect_long(request: Request, records: Sequence[Sequence[object]], width: int) -> None:
     """Add a note if a table that is being read as a matrix looks like a long table.
 
-    The sign is two fields that each repeat a lot, while no pair of their values does. If there are
-    just three fields and the second is text, this raises a `DataError` instead.
+    The sign is two fields that each repeat a lot, while no pair of their values does, or a fourth
+    field of times. If there are just three fields and the second is text, this raises a
+    `DataError` instead.
     """
-    if request.long is False or not 3 <= width <= MOST_FIELDS or len(records) < _FEWEST_LINES:
+    if request.long is False or not 3 <= width <= MOST_FIELDS or len(records) < 2:
+        return
+    # Ratings are often followed by the time at which each was given, in seconds since 1970.
+    timed = width == 4 and all(re.fullmatch(r"\d{9,10}", str(record[3])) for record in records)
+    if len(records) < _FEWEST_LINES and not timed:
         return
     sides = [[str(record[i]) for record in records] for i in range(width - 1)]
     repeating = [side for side in sides if len(set(side)) <= len(records) / 2]
-    if not any(
+    if not timed and not any(
         len(set(zip(*two, strict=True))) == len(records) for two in combinations(repeating, 2)
     ):
         return

@@ -1,4 +1,4 @@
-"""Matrix Market files, and the 10x Genomics folders that hold one."""
+"""The reader of Matrix Market files."""
 
 import io
 import re
@@ -69,28 +69,3 @@ def _parts(text: bytes) -> tuple[bytes, bytes]:
                 "decimal point and only spaces between them."
             )
     return header, body
-
-
-def read_10x(request: Request) -> Matrix:
-    """Return a 10x folder's matrix as it is stored, genes × cells, labelled by its other files."""
-    folder = request.path if request.path.is_dir() else request.path.parent
-
-    def part(*names: str) -> Path:
-        found = [p for name in names for end in ("", ".gz") for p in folder.glob(f"*{name}{end}")]
-        if len({path.name.removesuffix(".gz") for path in found}) != 1:
-            raise DataError(
-                f"A 10x folder holds one {' or '.join(names)}, and this has {len(found)}."
-            )
-        return found[0]
-
-    X = read_mtx(request, part("matrix.mtx"))
-    features, barcodes = (
-        [line.split("\t") for line in content(path).decode("utf-8-sig").splitlines() if line]
-        for path in (part("features.tsv", "genes.tsv"), part("barcodes.tsv"))
-    )
-    request.notes.append(
-        "The rows are genes and the columns cells. To have cells as samples, transpose it."
-    )
-    return as_matrix(
-        X, rows=[f[min(1, len(f) - 1)] for f in features], columns=[b[0] for b in barcodes]
-    )

@@ -2,10 +2,11 @@
 
 import gzip
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib import import_module
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,10 @@ class Request:
 
     Attributes:
         notes: Sentences on what was set aside or assumed. Readers append to this list, and `read`
-            issues each as a warning.
+            issues them as one warning.
+        row_kind: What the rows are, if a reader has found that the samples are the columns.
+        chosen: Whether a reader has applied `columns` and `drop`, as those of tables do.
+        labelling: The positions of the columns from which such a reader took the row labels.
     """
 
     path: Path
@@ -40,7 +44,18 @@ class Request:
     long: Any = None
     absent: Any = None
     vocabulary: Any = None
+    columns: list[Any] | None = None
+    drop: list[Any] | None = None
+    skip: int | None = None
     notes: list[str] = field(default_factory=list)
+    row_kind: str | None = None
+    chosen: bool = False
+    labelling: list[int] = field(default_factory=list)
+
+    @property
+    def guesses(self) -> bool:
+        """Whether numbers may be set aside as no measurements. An empty `drop` forbids that."""
+        return self.drop != []
 
     def pick(self, found: Mapping[str, object], what: str) -> str:
         """Return the name in `found` that `key` gives, or without a key the only name there is.
@@ -60,11 +75,45 @@ class Request:
         return next(iter(found)) if self.key is None else self.key
 
 
+def located(
+    wanted: Sequence[Any], names: Sequence[Any] | None, places: Sequence[int], what: str
+) -> list[int]:
+    """Return the indices of the columns that a user gives by name, or by position in the file.
+
+    Args:
+        wanted: Names, or positions from 0. A position may be text, as on the command line.
+        names: The columns' names, or `None` if they have none. A repeated name gives them all.
+        places: The columns' positions in the file.
+        what: What messages call a column.
+    """
+    if not wanted:
+        return []
+    by_name: dict[str, list[int]] = {}
+    for i, name in enumerate(() if names is None else names):
+        by_name.setdefault(str(name), []).append(i)
+    by_place, found = {str(place): [i] for i, place in enumerate(places)}, []
+    for one in wanted:
+        named, placed = by_name.get(str(one)), by_place.get(str(one))
+        if named and placed and named != placed and isinstance(one, Integral):
+            raise DataError(
+                f"{one} is both the name of a {what} and the position of another. Give names as "
+                f"text, such as '{one}'."
+            )
+        if not (named or placed):
+            known = f"positions 0 to {places[-1]}" if names is None else listed(names, 12)
+            raise DataError(f"It has no {what} {one!r}. There are: {known}.")
+        found += named or placed or []
+    return found
+
+
+def is_zipped(path: Path) -> bool:
+    with path.open("rb") as stream:
+        return stream.read(2) == GZIP
+
+
 def open_bytes(path: Path) -> Any:
     """Return a binary stream of the file's content, which is unzipped if the file is gzipped."""
-    with path.open("rb") as stream:
-        zipped = stream.read(2) == GZIP
-    return gzip.open(path) if zipped else path.open("rb")
+    return gzip.open(path) if is_zipped(path) else path.open("rb")
 
 
 def content(path: Path, most: int | None = None) -> bytes:

@@ -7,9 +7,9 @@ import zipfile
 from typing import TYPE_CHECKING
 
 from nbmf_zoo.data._errors import DataError
-from nbmf_zoo.data._formats.delimited import Line, split_cells
+from nbmf_zoo.data._formats.delimited import Line, split_cells, text_of
 from nbmf_zoo.data._formats.long import from_long_lines, suspect_long
-from nbmf_zoo.data._formats.request import SMALLER, Request, content, optional
+from nbmf_zoo.data._formats.request import SMALLER, Request, optional
 from nbmf_zoo.data._formats.table import interpret, rectangular
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_memory
@@ -21,12 +21,15 @@ _BYTES_PER_CELL = 100
 
 
 def read_delimited(request: Request) -> Matrix:
-    raw = content(request.path)
-    cells = sum(raw.count(mark) for mark in b",;\t|") or raw.count(b" ")
+    return from_lines(request, *split_cells(text_of_cells(request), request.delimiter))
+
+
+def text_of_cells(request: Request) -> str:
+    """Return the file's text, or raise a `DataError` if its cells would not fit in memory."""
+    text = text_of(request, keep_numbers=True)
+    cells = sum(map(text.count, (",", ";", "\t", "|", "::"))) or text.count(" ")
     require_memory(_BYTES_PER_CELL * cells, f"Its {cells:,} cells of text", SMALLER)
-    return _from_lines(
-        request, *split_cells(raw, request.delimiter, request.encoding, request.notes)
-    )
+    return text
 
 
 def read_excel(request: Request) -> Matrix:
@@ -56,13 +59,16 @@ def read_excel(request: Request) -> Matrix:
         rows = [[_text(*both) for both in zip(*pair, strict=True)] for pair in pairs]
     width = max(map(len, rows))
     lines = [
-        Line(n, row + [""] * (width - len(row))) for n, row in enumerate(rows, start=1) if any(row)
+        Line(n, row + [""] * (width - len(row)))
+        for n, row in enumerate(rows, start=1)
+        if any(row) and n > (request.skip or 0)
     ]
-    return _from_lines(request, lines, ",")
+    return from_lines(request, lines, ",")
 
 
-def _from_lines(request: Request, lines: list[Line], delimiter: str) -> Matrix:
-    lines = rectangular(lines, request.notes)
+def from_lines(request: Request, lines: list[Line], delimiter: str) -> Matrix:
+    """Return the matrix in the lines of a table, wide or long. With `skip`, none is a title."""
+    lines = rectangular(lines, request.notes if request.skip is None else None)
     if request.long:
         return from_long_lines(request, lines, delimiter)
     suspect_long(request, [line.cells for line in lines[1:]], len(lines[0].cells))

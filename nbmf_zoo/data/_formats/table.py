@@ -6,14 +6,15 @@ Where the cells can be read in two ways, the reader raises an error that names t
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError, listed
 from nbmf_zoo.data._formats.delimited import Line
+from nbmf_zoo.data._formats.measurements import Table, measured
 from nbmf_zoo.data._formats.request import Request
 from nbmf_zoo.data._formats.tokens import decimal_mark, is_number, is_text, parse
 from nbmf_zoo.data._matrix import Matrix
@@ -23,6 +24,7 @@ IDENTIFIER = re.compile(
     r"(?i:|unnamed: 0|(.*[ _.-])?(id|index)|row|name|label|sample)|.*[a-z]I[Dd]"
 )
 _SHORTEST_RUN = 3
+_LONGEST_TITLE = 60
 
 
 class _Grid(NamedTuple):
@@ -53,42 +55,83 @@ class _Grid(NamedTuple):
         return _Grid(self.codes[1:], self.tokens, self.lines[1:])
 
 
+def _grid_of(lines: list[Line]) -> _Grid:
+    codes, tokens = pd.factorize(np.array([line.cells for line in lines], object).ravel())
+    return _Grid(codes.reshape(len(lines), -1), tokens, np.array([line.number for line in lines]))
+
+
 def interpret(request: Request, lines: list[Line], delimiter: str) -> Matrix:
     """Return the matrix in some lines of equal width, working out any header and row labels.
 
-    Empty columns are dropped. Columns of text and a last row of totals are set aside with a note.
+    Columns that are wholly empty are dropped, and `measured` picks among the others.
     """
-    header, row_labels, notes = request.header, request.row_labels, request.notes
-    codes, tokens = pd.factorize(np.array([line.cells for line in lines], object).ravel())
-    named = _Grid(codes.reshape(len(lines), -1), tokens, np.array([line.number for line in lines]))
-    named = named._replace(codes=named.codes[:, named.where(bool).any(axis=0)])
+    header, no_data = request.header, "There is a header but no data. If that line is data, pass"
+    if len(lines) == 1 and header is not False and sum(map(is_text, lines[0].cells[:9])) > 1:
+        raise DataError(f"{no_data} header=False.")
+    named = _grid_of(lines)
+    places = np.flatnonzero(named.where(bool).any(axis=0))
+    named = named._replace(codes=named.codes[:, places])
     # Labels keep their text, and only values are read with the user's markers blanked.
     grid = named.blanked(request.missing)
 
     names = None
+    if header is None and _names_any(request, named.cells(0)):
+        header = True
     if _has_header(grid) if header is None else header:
         names, grid, named = named.cells(0), grid.without_first_row(), named.without_first_row()
     filled = named.where(bool).any(axis=1)
     if not filled.any():
-        raise DataError("There is a header but no data. If that line is data, pass header=False.")
-    if row_labels is None:
-        row_labels = _has_row_labels(grid._replace(codes=grid.codes[filled]), names)
-    if row_labels or filled.all():
-        grid, named = (_Grid(g.codes[filled], g.tokens, g.lines[filled]) for g in (grid, named))
-    else:
-        notes.append(
-            f"Kept lines with only empty cells as missing rows: {listed(grid.lines[~filled])}."
-        )
+        raise DataError(f"{no_data} header=False.")
+    grid, named = (_Grid(g.codes[filled], g.tokens, g.lines[filled]) for g in (grid, named))
+    titles: list = list(names or range(1, len(places) + 1))
 
-    titles: list = list(names or range(1, grid.codes.shape[1] + 1))
-    kept = _numeric_columns(grid, titles, int(row_labels), notes)
-    numeric = grid._replace(codes=grid.codes[:, kept])
-    values = _values(numeric, [titles[i] for i in kept], delimiter, request.decimal)
-    labels = named.cells(slice(None), 0) if row_labels else None
-    if labels and _ends_in_totals(labels, values):
-        notes.append(f"Set aside line {grid.lines[-1]}, {labels.pop()!r}, which sums the others.")
-        values = values[:-1]
-    return as_matrix(values, rows=labels, columns=[names[i] for i in kept] if names else None)
+    def values(kept: list[int]) -> np.ndarray:
+        numeric = grid._replace(codes=grid.codes[:, kept])
+        return _values(numeric, [titles[i] for i in kept], delimiter, request.decimal)
+
+    X = measured(
+        request,
+        Table(
+            names,
+            places.tolist(),
+            _text_columns(grid),
+            lambda i: named.cells(slice(None), i),
+            lambda i: lenient(grid.cells(slice(None), i), request.decimal),
+            values,
+            lambda: _has_row_labels(grid, names),
+        ),
+    )
+    if filled.all() or not X.positional[0]:
+        return X
+    # Without labels, a row is known by its place, so an empty line must keep its own.
+    empty = [
+        line.number for line, own in zip(lines[-len(filled) :], filled, strict=True) if not own
+    ]
+    request.notes.append(f"Kept lines with only empty cells as missing rows: {listed(empty)}.")
+    spaced = np.full((len(filled), X.shape[1]), np.nan)
+    spaced[filled] = X.values
+    return replace(X, values=spaced, rows=pd.RangeIndex(len(filled)))
+
+
+def _names_any(request: Request, first: list[str]) -> bool:
+    """Return whether `columns` or `drop` gives a cell of the first line, beyond any row label."""
+    given = {
+        one for one in (*(request.columns or ()), *(request.drop or ())) if isinstance(one, str)
+    }
+    return any(map(is_text, given.intersection(first[1:])))
+
+
+def lenient(cells: Sequence[str], decimal: str | None) -> np.ndarray:
+    """Return the cells' numbers, with NaN for any other cell."""
+    codes, tokens = pd.factorize(np.array(cells, object))
+    mark = decimal or decimal_mark(tokens, ",")[0]
+    values = np.array([parse(token, mark) for token in tokens], float)
+    return np.where(np.isinf(values), np.nan, values)[codes]
+
+
+def block_values(request: Request, lines: list[Line], titles: list, delimiter: str) -> np.ndarray:
+    """Return the numbers in lines that should hold nothing else."""
+    return _values(_grid_of(lines).blanked(request.missing), titles, delimiter, request.decimal)
 
 
 def column_values(
@@ -110,9 +153,10 @@ def _column(cells: list[str], lines: Sequence[int], missing: list[str]) -> _Grid
     return _Grid(codes[:, None], tokens, np.asarray(lines)).blanked(missing)
 
 
-def rectangular(lines: list[Line], notes: list[str]) -> list[Line]:
-    """Return the lines of the table itself, all of one width, without any titles above it.
+def rectangular(lines: list[Line], notes: list[str] | None) -> list[Line]:
+    """Return the lines of the table itself, all of one width.
 
+    Titles above it are left out and added to the `notes`. Without those, no line is a title.
     Raises a `DataError` if the file is empty, or a line has too few or too many cells.
     """
     filled = [i for i, line in enumerate(lines) if any(line.cells)]
@@ -120,9 +164,10 @@ def rectangular(lines: list[Line], notes: list[str]) -> list[Line]:
         raise DataError("The file is empty.")
     widths = Counter(len(lines[i].cells) for i in filled)
     width = max(widths, key=lambda w: (widths[w], w))
-    while len(filled) > 1 and _is_title(lines[filled[0]].cells, width):
+    while notes is not None and len(filled) > 1 and _is_title(lines[filled[0]].cells, width):
         title = lines[filled.pop(0)]
-        notes.append(f"Skipped line {title.number}, a title: {' '.join(title.cells).strip()!r}.")
+        shown = " ".join(title.cells).strip()[:_LONGEST_TITLE]
+        notes.append(f"Skipped line {title.number}, a title: {shown!r}.")
     first, *rest = lines[filled[0] : filled[-1] + 1]
     if len(first.cells) == width - 1 and any(line.cells[-1] for line in rest):
         # R writes no name above the row labels.
@@ -191,9 +236,7 @@ def _has_row_labels(grid: _Grid, names: list[str] | None) -> bool:
     data. Five or more rising numbers beside other data leave the question open.
     """
     first = grid.cells(slice(None), 0)
-    if grid.codes.shape[1] == 1:
-        return False
-    if _text_columns(grid)[0] or any(re.fullmatch(r"0\d+", cell) for cell in first):
+    if holds_text(first, []) or any(re.fullmatch(r"0\d+", cell) for cell in first):
         return True
     if (
         names
@@ -211,21 +254,6 @@ def _has_row_labels(grid: _Grid, names: list[str] | None) -> bool:
         f"The first column ({listed(first, 4)}) may be row labels or data. "
         "Pass row_labels=True or row_labels=False."
     )
-
-
-def _numeric_columns(grid: _Grid, titles: list, first: int, notes: list[str]) -> list[int]:
-    """Return the positions, from `first` on, of the columns of numbers, and note the others."""
-    textual = _text_columns(grid)
-    aside = [titles[i] for i in range(first, len(titles)) if textual[i]]
-    kept = [i for i in range(first, len(titles)) if not textual[i]]
-    if not kept:
-        raise DataError(
-            f"No column holds numbers: line {grid.lines[0]} reads {listed(grid.cells(0), 4)}. Pass "
-            "the right delimiter, or recode the values as numbers."
-        )
-    if aside:
-        notes.append(f"Set aside the columns that hold text: {listed(aside, 20)}.")
-    return kept
 
 
 def _values(grid: _Grid, titles: list, delimiter: str, decimal: str | None) -> np.ndarray:
@@ -254,14 +282,6 @@ def _values(grid: _Grid, titles: list, delimiter: str, decimal: str | None) -> n
     )
     refuse(np.isinf(values)[grid.codes], "is infinite. Correct it, or list it in missing.")
     return values[grid.codes]
-
-
-def _ends_in_totals(labels: list[str], values: np.ndarray) -> bool:
-    """Return whether the last row is labelled as a total, and does sum the rows above it."""
-    named = len(labels) > 1 and re.fullmatch(r"(?i)(grand )?(total|sum)s?:?", labels[-1])
-    return bool(named) and np.allclose(
-        np.nansum(values[:-1], axis=0), np.nan_to_num(values[-1]), rtol=1e-3
-    )
 
 
 def _is_missing(token: str) -> bool:

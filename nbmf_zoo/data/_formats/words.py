@@ -12,7 +12,7 @@ from scipy import sparse
 
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError
-from nbmf_zoo.data._formats.delimited import decoded
+from nbmf_zoo.data._formats.delimited import decoded, text_of
 from nbmf_zoo.data._formats.request import Request, content
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_room_for
@@ -29,7 +29,7 @@ def read_uci(request: Request) -> Matrix:
 
     Three lines of sizes are followed by lines of `document word count`, numbered from 1.
     """
-    text = _text(request, request.path)
+    text = _composed(text_of(request))
     if not (header := UCI_HEADER.match(text)):
         raise DataError("A UCI bag of words starts with three lines: documents, words and entries.")
     documents, words, entries = map(int, header.groups())
@@ -52,7 +52,7 @@ def read_uci(request: Request) -> Matrix:
         )
     counts = sparse.csr_array((table[:, 2], table[:, :2].T.astype(int) - 1), (documents, words))
     return as_matrix(
-        counts, columns=_vocabulary(request, request.path.name.replace("docword", "vocab"))
+        counts, columns=vocabulary_of(request, request.path.name.replace("docword", "vocab"))
     )
 
 
@@ -63,7 +63,7 @@ def read_ldac(request: Request) -> Matrix:
     words numbered from 0.
     """
     starts, numbers = [0], []
-    for number, line in enumerate(_lines(_text(request, request.path)), start=1):
+    for number, line in enumerate(_lines(_composed(text_of(request))), start=1):
         parts = line.replace(":", " ").split()
         if not LDAC_LINE.fullmatch(line) or len(parts) != 2 * int(parts[0]) + 1:
             raise DataError(
@@ -73,26 +73,26 @@ def read_ldac(request: Request) -> Matrix:
         starts.append(starts[-1] + int(parts[0]))
     words, counts = np.concatenate(numbers).reshape(-1, 2).T
     stem = request.path.name.partition(".")[0]
-    vocabulary = _vocabulary(request, f"{stem}.vocab", f"{stem}.tokens", "vocab.txt")
+    vocabulary = vocabulary_of(request, f"{stem}.vocab", f"{stem}.tokens", "vocab.txt")
     shape = len(starts) - 1, max(int(words.max(initial=0)) + 1, len(vocabulary or ()))
     require_room_for(shape, len(words))
     return as_matrix(sparse.csr_array((counts, words, starts), shape), columns=vocabulary)
 
 
 def read_text(request: Request) -> Matrix:
-    return count_words(_lines(_text(request, request.path)), vocabulary=_vocabulary(request))
+    return count_words(_lines(_composed(text_of(request))), vocabulary=vocabulary_of(request))
 
 
-def _text(request: Request, path: Path) -> str:
-    """Return a file's text with its accents composed, as a separate one would split its word."""
-    return unicodedata.normalize("NFC", decoded(content(path), request.encoding, request.notes))
+def _composed(text: str) -> str:
+    """Return the text with its accents composed, as a separate one would split its word."""
+    return unicodedata.normalize("NFC", text)
 
 
 def _lines(text: str) -> list[str]:
     return text.rstrip().split("\n")
 
 
-def _vocabulary(request: Request, *beside: str) -> list[str] | None:
+def vocabulary_of(request: Request, *beside: str) -> list[str] | None:
     """Return the words that the request lists, or those in a file with a word per line.
 
     If the request gives neither, the file names `beside` are tried in the data's folder. The result
@@ -106,5 +106,6 @@ def _vocabulary(request: Request, *beside: str) -> list[str] | None:
         if given := next((path for path in paths if path != request.path and path.is_file()), None):
             request.notes.append(f"Took the words from {given.name}.")
     if isinstance(given, str | os.PathLike):
-        return [word.strip() for word in _lines(_text(request, Path(given)))]
+        text = decoded(content(Path(given)), request.encoding, request.notes)
+        return [word.strip() for word in _lines(_composed(text))]
     return None if given is None else list(given)

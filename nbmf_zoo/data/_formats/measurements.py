@@ -1,0 +1,229 @@
+"""Picks a table's labels and measurements, and says what it sets aside. Every table ends here."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from nbmf_zoo.data._convert import as_matrix
+from nbmf_zoo.data._errors import DataError, listed
+from nbmf_zoo.data._formats.annotation import annotating, is_identifier, layout_of
+from nbmf_zoo.data._formats.margins import counters, margins
+from nbmf_zoo.data._formats.request import Request, located
+from nbmf_zoo.data._matrix import Matrix
+
+_TEXT = "the columns that hold text:"
+_MOST_NAMED = 50
+
+
+class Table(NamedTuple):
+    """The columns of a table below its header, whether they came as text or with types.
+
+    Attributes:
+        names: The columns' names, or `None` if there is no header.
+        places: Each column's position in the file, where empty columns count too.
+        textual: Whether each column holds more text than values.
+        cells: A function that gives one column as it was written.
+        numbers: A function that gives one column, with NaN for each cell that is no number.
+        values: A function that gives some columns, or raises a `DataError` at a bad cell.
+        has_labels: A function that guesses whether the first column labels the rows.
+        index: Row labels that the table holds apart from its columns, if it does.
+    """
+
+    names: Sequence[Any] | None
+    places: Sequence[int]
+    textual: np.ndarray
+    cells: Callable[[int], Sequence[Any] | np.ndarray]
+    numbers: Callable[[int], np.ndarray]
+    values: Callable[[list[int]], np.ndarray]
+    has_labels: Callable[[], bool]
+    index: pd.Index | None = None
+
+    def title(self, column: int) -> object:
+        return column + 1 if self.names is None else self.names[column]
+
+
+def measured(request: Request, table: Table, whole: bool = True) -> Matrix:
+    """Return the matrix in a table, and add a note that names everything that was set aside.
+
+    Unless the table is `whole` it is just the first rows of one, and none of those is set aside.
+    """
+    request.chosen = True
+    chosen = None if request.columns is None else _located(table, request.columns)
+    index = table.index if table.index is not None else table.cells(0)
+    rows_too = [one for one in request.drop or () if isinstance(one, str) and one in set(index)]
+    columns_too = [one for one in request.drop or () if one not in rows_too or _has(table, one)]
+    dropped = set(_located(table, columns_too))
+    labelling = _label_columns(request, table, dropped | set(chosen or ()))
+    aside: dict[str, list[object]] = {}
+    kept = [i for i in chosen or () if i not in dropped]
+    if chosen is None:
+        kept = _unnamed(request, table, dropped | set(labelling), aside)
+    if not kept:
+        raise DataError(
+            f"No column holds numbers: the first row reads {listed(_first_row(table), 4)}. Pass "
+            "the right delimiter, or recode the values as numbers."
+            + f" To keep what was set aside, pass columns=. {_sentence(aside)}"
+            * (len(aside) > 1)
+        )
+    values, labels = table.values(kept), joined([table.cells(i) for i in labelling])
+    labels = table.index if labels is None else labels
+    request.labelling = labelling
+    if not labelling and table.index is None and (unknown := set(rows_too) - set(columns_too)):
+        raise DataError(f"It has no column {listed(unknown)}, and no row labels.")
+    if rows_too and labels is not None:
+        stays = ~pd.Index(index).isin(rows_too)
+        values, labels = values[stays], labels[stays]
+    if request.guesses and values.size:
+        ask = request.drop is None
+        if labels is not None and whole:
+            stays = _summed_up(request, values, list(labels), "row", ask, aside)
+            values, labels = values[stays], labels[stays]
+        if chosen is None and table.names is not None:
+            titles = [table.names[i] for i in kept]
+            stays = _summed_up(request, values.T, titles, "column", ask, aside)
+            values, kept = values[:, stays], list(np.compress(stays, kept))
+    if aside:
+        only_text = aside.keys() == {_TEXT}
+        request.notes.append(_sentence(aside) + " To keep them, pass drop=[]." * (not only_text))
+    names = None if table.names is None else pd.Index(table.names, tupleize_cols=False)[kept]
+    return as_matrix(values, rows=labels, columns=names)
+
+
+def joined(columns: list[Sequence[Any] | np.ndarray]) -> pd.Index | None:
+    """Return the labels that one column gives, or several with spaces between their cells."""
+    if len(columns) > 1:
+        return pd.Index([" ".join(map(str, cells)) for cells in zip(*columns, strict=True)])
+    return pd.Index(columns[0]) if columns else None
+
+
+def _has(table: Table, name: object) -> bool:
+    return table.names is not None and name in list(table.names)
+
+
+def _located(table: Table, wanted: Sequence[object]) -> list[int]:
+    return located(wanted, table.names, table.places, "column")
+
+
+def _first_row(table: Table) -> list[object]:
+    return [table.cells(i)[0] for i in range(min(len(table.places), 5))]
+
+
+def _label_columns(request: Request, table: Table, taken: set[int]) -> list[int]:
+    """Return the positions of the columns that label the rows, none of which is `taken`.
+
+    Where the first such column repeats itself, its neighbours are added if that tells rows apart.
+    """
+    if request.row_labels is False:
+        return []
+    layout = layout_of(table.names) if table.names is not None else None
+    if layout and not request.row_labels and layout[1][0] not in taken:
+        candidates = list(layout[1])
+    elif 0 in taken and not request.row_labels:
+        after = next((i for i in range(len(table.places)) if i not in taken), None)
+        is_next = after is not None and table.textual[after] and request.columns is None
+        return [after] if after is not None and is_next and table.index is None else []
+    elif request.row_labels or (table.index is None and _is_labelled(request, table)):
+        after = np.cumprod(table.textual[1:]).sum()
+        candidates = [0, *(i for i in range(1, 1 + after) if i not in taken)]
+    else:
+        return []
+    for count in range(1, len(candidates) + 1):
+        columns = sorted(candidates[:count])
+        if len(set(zip(*map(table.cells, columns), strict=True))) == len(table.cells(0)):
+            if count > 1:
+                titles = listed(map(table.title, columns))
+                request.notes.append(f"Joined the columns {titles} to tell the rows apart.")
+            return columns
+    return candidates[:1]
+
+
+def _is_labelled(request: Request, table: Table) -> bool:
+    """Return whether the first column holds the row labels, or raise a `DataError` if in doubt."""
+    if len(table.places) == 1:
+        return False
+    first = table.numbers(0)
+    distinct = not table.textual[0] and len(set(first[~np.isnan(first)])) == len(first)
+    named = distinct and request.guesses and is_identifier(table.title(0), first)
+    try:
+        if table.has_labels():
+            return True
+    except DataError:
+        if not named and request.columns is None:
+            raise
+        named = True
+    if named:
+        request.notes.append(
+            f"Took the numbers in the column {table.title(0)!r} as row labels. If they are data, "
+            "pass row_labels=False."
+        )
+    elif distinct and request.columns is None and request.drop is None and _stands_out(table):
+        raise DataError(
+            f"The first column ({listed(table.cells(0), 4)}) may be row labels or data. "
+            "Pass row_labels=True or row_labels=False."
+        )
+    return named
+
+
+def _stands_out(table: Table) -> bool:
+    """Return whether the first column has whole numbers far above the next few, as keys have."""
+    first = table.numbers(0)
+    others = [np.abs(np.nan_to_num(table.numbers(i))).max() for i in range(len(table.places))[1:20]]
+    whole = len(first) > 4 and (first == first.round()).all()
+    return bool(whole and max(others) > 0 and first.min() > max(100 * max(others), 1000))
+
+
+def _unnamed(
+    request: Request, table: Table, taken: set[int], aside: dict[str, list[object]]
+) -> list[int]:
+    """Return the columns of measurements among those not `taken`, and add the rest to `aside`."""
+    reasons: dict[int, str] = {}
+    if request.guesses and table.names is not None:
+        reasons = annotating(table.names, table.numbers)
+        if request.row_labels is False and not layout_of(table.names):
+            reasons.pop(0, None)
+        unlabelled = 0 not in taken and table.index is None and request.row_labels is None
+        if unlabelled and len(table.places) > 1 and not any(map(_is_filled, table.cells(0))):
+            reasons[0] = "the empty first column"
+        if reasons.get(1) == "featureCounts's annotation":
+            reasons, request.row_kind = dict.fromkeys(reasons, "the annotation"), "genes"
+    kept = []
+    for i in range(len(table.places)):
+        if i not in taken and (reason := reasons.get(i) or (table.textual[i] and _TEXT)):
+            aside.setdefault(reason, []).append(table.title(i))
+        elif i not in taken:
+            kept.append(i)
+    return kept
+
+
+def _is_filled(cell: Any) -> bool:
+    return not pd.isna(cell) and cell != ""
+
+
+def _summed_up(
+    request: Request,
+    values: np.ndarray,
+    labels: list[object],
+    axis: str,
+    ask: bool,
+    aside: dict[str, list[object]],
+) -> np.ndarray:
+    """Return which rows of `values` are measurements, and add the others to `aside`."""
+    stays = np.ones(len(labels), bool)
+    if (found := counters(labels)) and len(found) < len(labels):
+        aside[f"the {axis}s of unassigned reads"], stays[found] = [labels[i] for i in found], False
+        request.row_kind = "genes" if axis == "row" else request.row_kind
+    left = np.flatnonzero(stays)
+    rest = values if stays.all() else values[left]
+    with np.errstate(all="ignore"):
+        found = left[margins(rest, [labels[i] for i in left], axis, ask)].tolist()
+    if found:
+        aside[f"the {axis}s that sum up the others:"] = [labels[i] for i in found]
+        stays[found] = False
+    return stays
+
+
+def _sentence(aside: dict[str, list[object]]) -> str:
+    parts = (f"{reason} {listed(titles, _MOST_NAMED)}" for reason, titles in aside.items())
+    return f"Set aside {'; '.join(parts)}."
