@@ -19,6 +19,7 @@ Examples:
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
+from nbmf_zoo.core import forks as _forks  # noqa: F401  (it listens for forks)
 from nbmf_zoo.core.old_modules import accept_old_module_names as _accept_old_module_names
 
 if TYPE_CHECKING:

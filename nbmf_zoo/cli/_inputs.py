@@ -8,8 +8,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from nbmf_zoo.cli import _advice
-from nbmf_zoo.data import Matrix, Stream, read, stream
+from nbmf_zoo.data import DataError, Matrix, Stream, read, stream
 from nbmf_zoo.models import Model, catalogue
 from nbmf_zoo.results import CollectiveFit, load
 
@@ -67,6 +69,8 @@ def model(arguments: Namespace, rank: int | None, X: Matrix | Stream) -> Model:
 
     Without `--model`, one that suits `X` is picked, and a note on standard error says why.
     """
+    if isinstance(X, Matrix) and X.n_observed and not np.nan_to_num(X._stored_values).any():
+        raise DataError(f"{arguments.file.name}: Every cell is zero, so there is nothing to fit.")
     name = arguments.model
     if name is None:
         sample = X[:: len(X) // _SAMPLED_ROWS + 1] if isinstance(X, Stream) else X

@@ -59,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         exit code 0
     """
     arguments = parse(argv)
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors != "replace":
         # A label that the terminal cannot show must not end the command.
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():

@@ -1,6 +1,5 @@
 """Writing results into a folder."""
 
-import os
 import sys
 import tempfile
 from argparse import Namespace
@@ -14,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from nbmf_zoo.cli._main import in_flags
+from nbmf_zoo.core.atomic_write import move_onto
 from nbmf_zoo.results import Fit
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def results_folder(folder: Path, names: Iterable[str], overwrite: bool) -> Itera
     ):
         yield Path(scratch)
         for path in Path(scratch).iterdir():
-            os.replace(path, folder / path.name)
+            move_onto(path, folder / path.name)
 
 
 @contextmanager

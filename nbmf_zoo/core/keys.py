@@ -5,12 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from nbmf_zoo.core.forks import require_unforked
+
 
 def root_key(seed: int, stream: int = 0) -> PRNGKeyArray:
     """Return the key from which a run's randomness follows. Each `stream` is independent.
 
     The key is for the Philox generator, which on a CPU compiles and runs faster than JAX's default.
     """
+    require_unforked()
     words = np.random.SeedSequence(seed, spawn_key=(stream,)).generate_state(2)
     return jax.random.wrap_key_data(jax.device_put(words), impl="philox4x32")
 

@@ -1,5 +1,6 @@
 """Running compiled loops in threads, which share the cores since that code releases the GIL."""
 
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -8,12 +9,15 @@ from typing import TypeVar
 
 import jax
 
+from nbmf_zoo.core.cgroups import cpu_quota
+
 Result = TypeVar("Result")
 
 
 def cores() -> int:
-    """Return the number of cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return the number of cores that this process may run on, within any quota of its time."""
+    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(own, cpu_quota()))
 
 
 def side_by_side(

@@ -11,6 +11,7 @@ from nbmf_zoo.data._labels import (
     in_column_order as in_column_order,
     is_unlabelled as is_unlabelled,
     match as match,
+    places_in_order as places_in_order,
     require_groups as require_groups,
     select as select,
 )

@@ -1,12 +1,13 @@
 """Finds rows and columns by their labels, and numbers the groups of columns."""
 
+import warnings
 from collections.abc import Collection, Hashable, Mapping, Set, Sized
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from nbmf_zoo.data._errors import DataError, listed
+from nbmf_zoo.data._errors import DataError, listed, quoted
 from nbmf_zoo.data._matrix import Matrix
 
 
@@ -68,21 +69,71 @@ def select(known: pd.Index, wanted: Any, axis: str) -> np.ndarray:
     """Return the positions among the `known` labels of the rows or columns that a user asks for.
 
     `wanted` is one or more labels, a Boolean mask, a slice of positions, or `None` for all.
-    Integers count as labels if the known labels are integers, and otherwise as positions.
+    Integers count as labels if the known labels are integers, and otherwise as positions. Where
+    the other reading would give other rows, a warning says so.
     """
     everything = np.arange(len(known))
     if wanted is None or isinstance(wanted, slice):
         return everything[wanted or slice(None)]
+    explicit = isinstance(wanted, pd.Index) and known.dtype.kind in "iu"
     wanted = pd.Index(list(wanted) if pd.api.types.is_list_like(wanted) else [wanted])
+    if wanted.dtype.kind in "iu" and not explicit:
+        _warn_if_ambiguous(known, wanted, axis)
     if wanted.dtype.kind == "b" or (wanted.dtype.kind in "iu" and known.dtype.kind not in "iu"):
         try:
             return everything[wanted.to_numpy()]
         except IndexError as error:
-            raise DataError(f"The fit has {len(known)} {axis}s: {error}.") from error
+            advice = " Its labels are not integers, so those count as positions."
+            raise DataError(
+                f"The fit has {len(known)} {axis}s: {error}." + advice * (wanted.dtype.kind != "b")
+            ) from error
     positions, unknown = known.get_indexer_non_unique(wanted.to_flat_index())
     if len(unknown):
         raise DataError(f"The fit has no {axis} {listed(wanted[unknown])}.")
     return positions
+
+
+def _warn_if_ambiguous(known: pd.Index, wanted: pd.Index, axis: str) -> None:
+    """Warn if an integer is the label of one row or column, and the position of another."""
+    if is_unlabelled(known):
+        return
+    numbers = pd.Index(pd.to_numeric(known.astype(str), errors="coerce"))
+    both = wanted[(wanted >= -len(known)) & (wanted < len(known)) & wanted.isin(numbers)]
+    if not len(both := both[numbers[both] != both]):
+        return
+    one = int(both[0])
+    label, other = quoted(known[numbers == one][0]), quoted(known[one])
+    by_position = f"{axis}s=fit.data.{axis}s[[{one}]]"
+    if known.dtype.kind in "iu":
+        taken, by_label = "a label, and not as the position of", f"pandas.Index([{one}])"
+    else:
+        taken, by_label = "a position, which gives", f"[{label}]"
+    warnings.warn(
+        f"{one} was taken as {taken} the {axis} {other}. To be explicit, pass {axis}s={by_label} "
+        f"for the label, or {by_position} for the position.",
+        stacklevel=5,
+    )
+
+
+def places_in_order(names: pd.Index, some: pd.Index) -> np.ndarray | None:
+    """Return where `some` labels lie among the `names`, if their order leaves no doubt of it.
+
+    This tells repeated names apart. A suffix such as `-1`, with which AnnData makes a name unique,
+    is disregarded if it is all that differs.
+    """
+    names, some = names.astype(str), some.astype(str)
+    if len(names) == len(some) and not (names.is_unique and some.is_unique):
+        repeated, unique = (some, names) if names.is_unique else (names, some)
+        stems = unique.str.replace(r"-\d+$", "", regex=True)
+        if ((repeated == unique) | (repeated == stems)).all():
+            return np.arange(len(names))
+
+    def earliest(within: pd.Index, wanted: pd.Index) -> np.ndarray:
+        remaining = enumerate(within)
+        return np.array([next((i for i, name in remaining if name == one), -1) for one in wanted])
+
+    first, last = earliest(names, some), len(names) - 1 - earliest(names[::-1], some[::-1])[::-1]
+    return first if first.min() >= 0 and np.array_equal(first, last) else None
 
 
 def require_groups(groups: object) -> None:

@@ -1,14 +1,12 @@
 """Refuses what cannot fit in memory, before the system would kill the process for trying."""
 
 import sys
-from contextlib import suppress
-from pathlib import Path
 
 import psutil
 
+from nbmf_zoo.core.cgroups import memory_left
 from nbmf_zoo.data._errors import DataError
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 # Requests up to this size are not checked, since measuring the free memory takes a millisecond.
 _ALWAYS_FREE = 2**24
 
@@ -18,12 +16,10 @@ class TooLargeError(DataError, MemoryError):
 
 
 def free_bytes() -> float:
-    """Return the memory left to this process, within the machine, a container and `ulimit`."""
+    """Return the memory left to this process, within the machine, its cgroups and `ulimit`."""
     used = psutil.Process().memory_info()
     room = [psutil.virtual_memory().available + psutil.swap_memory().free]
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            room.append(int(Path(path).read_text()) - used.rss)
+    room.append(memory_left(used.rss))
     if sys.platform == "linux":
         import resource  # Windows has none.
 

@@ -8,6 +8,7 @@ import weakref
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeGuard, TypeVar
 
@@ -24,6 +25,7 @@ from nbmf_zoo.data._formats.frames import from_frame, from_same_fields
 from nbmf_zoo.data._formats.margins import counters, names_a_total
 from nbmf_zoo.data._formats.measurements import joined
 from nbmf_zoo.data._formats.request import Request, damage_reported, is_zipped, optional
+from nbmf_zoo.data._sources import Mapped, Reopened, Sliced
 from nbmf_zoo.data._stream import Stream
 
 if TYPE_CHECKING:
@@ -70,7 +72,7 @@ def stream(
     elif isinstance(source, Stream):
         X = source
     elif isinstance(source, np.memmap):
-        X = _of_array(source)
+        X = replace(_of_array(source), _read=Mapped.of(source))
     elif _is_backed(source):
         X = _of_backed(source)
     else:
@@ -118,7 +120,7 @@ def _of_array(
         labels_of(rows, shape[0], "row"),
         labels_of(columns, shape[1], "column"),
         positional=(rows is None, columns is None),
-        _read=lambda top, end: checked(values[top:end]),
+        _read=Sliced(values),
         _entries=layout and (values.group["data"].size if hasattr(values, "group") else values.nnz),
     )
 
@@ -131,10 +133,11 @@ def _of_backed(adata: Any) -> Stream:
         )
     X = _of_array(matrix_of(adata), adata.obs_names, adata.var_names)
     # `adata.X` is looked up at every read, because that reopens the file if it has been closed.
-    return replace(X, _read=lambda top, end: checked(adata.X[top:end]))
+    opener = partial(_of_file, Path(adata.filename).resolve(), None, quiet=True)
+    return replace(X, _read=Reopened(lambda top, end: checked(adata.X[top:end]), opener, X.shape))
 
 
-def _of_file(path: Path, key: str | None) -> Stream:
+def _of_file(path: Path, key: str | None, quiet: bool = False) -> Stream:
     """Return a stream over a file, whose format is told by its first bytes.
 
     Errors name the file, whether they arise on opening it or on reading rows later.
@@ -158,19 +161,17 @@ def _of_file(path: Path, key: str | None) -> Stream:
     if key is not None and "key" not in FORMATS[kind].options:
         raise DataError(f"{path.name}: It is read as {kind}, to which key does not apply.")
     X = reported(_OPENERS[kind], request)
-    if request.notes:
+    if request.notes and not quiet:
         warnings.warn(f"{path.name}: {' '.join(dict.fromkeys(request.notes))}", stacklevel=3)
-    return replace(X, _read=lambda top, end: reported(X._read, top, end))  # type: ignore[arg-type]
+    opener = partial(_of_file, path.resolve(), key, quiet=True)
+    return replace(X, _read=Reopened(partial(reported, X._read), opener, X.shape))  # type: ignore[arg-type]
 
 
 def _open_npy(request: Request) -> Stream:
     with request.path.open("rb") as file:
         announced(file)
-    mapped, path = np.load(request.path, mmap_mode="r"), request.path.resolve()
-    layout = mapped.dtype, "r", mapped.offset, mapped.shape, "F" if np.isfortran(mapped) else "C"
-    # The file is mapped anew for each read. Under one lasting map, every page that had been read
-    # would count towards the process's memory.
-    return replace(_of_array(mapped), _read=lambda a, b: np.array(np.memmap(path, *layout)[a:b]))  # type: ignore[call-overload]
+    mapped = np.load(request.path, mmap_mode="r")
+    return replace(_of_array(mapped), _read=Mapped.of(mapped))
 
 
 def _open_h5ad(request: Request) -> Stream:

@@ -87,10 +87,6 @@ class Stream(Unread):
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave out the reader, so that a pickle, like a saved fit, keeps the labels only."""
-        return vars(self) | {"_read": None}
-
     def __repr__(self) -> str:
         return "<Stream: {:,} rows × {:,} columns, not in memory>".format(*self.shape)
 

@@ -38,7 +38,7 @@ from nbmf_zoo.distributions._noisy_logits import (
     NoisyLogit as NoisyLogit,
     noisy_bernoulli as noisy_bernoulli,
 )
-from nbmf_zoo.distributions._poisson import sample_poisson as sample_poisson
+from nbmf_zoo.distributions._poisson import Poisson as Poisson, sample_poisson as sample_poisson
 from nbmf_zoo.distributions._polya_gamma import PolyaGamma
 from nbmf_zoo.distributions._polya_gamma_draws import (
     mean_of_unit as mean_of_unit,

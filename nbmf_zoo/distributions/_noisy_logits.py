@@ -14,6 +14,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 from numpyro.distributions import constraints
 
+from nbmf_zoo.distributions._poisson import Poisson
 from nbmf_zoo.distributions._rejection import by_rejection, standard_normal
 from nbmf_zoo.distributions._special import log_gamma_ratio
 
@@ -133,11 +134,12 @@ class NegativeBinomial(dist.Distribution):
         return self.dispersion * jnp.exp(self.logits + spread)
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
-        noise_key, key = jax.random.split(key)
+        noise_key, gamma_key, key = jax.random.split(key, 3)
         logits = jnp.broadcast_to(self.logits, sample_shape + self.batch_shape)
         if self.precision is not None:
             logits += jax.random.normal(noise_key, logits.shape) * lax.rsqrt(self.precision)
-        return dist.NegativeBinomialLogits(self.dispersion, logits).sample(key)
+        gammas = jax.random.gamma(gamma_key, self.dispersion, logits.shape)
+        return Poisson(gammas * jnp.exp(logits)).sample(key)
 
     def log_prob(self, value: Array) -> Array:
         value = jnp.asarray(value, dtype=float)

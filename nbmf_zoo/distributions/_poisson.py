@@ -1,10 +1,26 @@
-"""Poisson draws from any kind of JAX key. `jax.random.poisson` takes only Threefry keys."""
+"""Poisson draws that stay right at large rates, from any kind of JAX key.
+
+`jax.random.poisson` takes only Threefry keys, and weighs its proposals in float32 whatever the
+precision. That inflates the variance by three quarters at a rate of 1e8.
+"""
 
 import jax
 import jax.numpy as jnp
+import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
 from nbmf_zoo.core.keys import poisson_key
+
+# From this rate on, the expansion of the quantile errs less than JAX's sampler does.
+_LARGE = 1000.0
+
+
+class Poisson(dist.Poisson):
+    """NumPyro's Poisson distribution, with the draws of `sample_poisson`."""
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        rate = jnp.broadcast_to(jnp.asarray(self.rate, float), sample_shape + self.batch_shape)
+        return _counts(key, rate).astype(int)
 
 
 def sample_poisson(key: PRNGKeyArray, rate: Array, *, positive: bool = False) -> Array:
@@ -17,4 +33,23 @@ def sample_poisson(key: PRNGKeyArray, rate: Array, *, positive: bool = False) ->
     if positive:
         first = -jnp.log1p(jax.random.uniform(first_key, rate.shape) * jnp.expm1(-rate))
         rate = jnp.maximum(rate - first, 0)
-    return positive + jax.random.poisson(poisson_key(key), rate).astype(rate.dtype)
+    return positive + _counts(key, rate)
+
+
+def large_quantile(rate: Array, normal: Array) -> Array:
+    """Return the real number whose floor is the Poisson quantile at the level of `normal`.
+
+    This is the asymptotic expansion in Giles (2016), up to the term in 1 / rate. The distribution
+    function that it implies is off by less than 1e-7 at a rate of 1,000, and by less above.
+    """
+    root, square = jnp.sqrt(rate), normal**2
+    terms = (2 + square) / 6 - normal * (2 + square) / (72 * root)
+    terms += (-16 + square * (7 + 3 * square)) / (810 * rate)
+    return rate + (root * normal + terms)
+
+
+def _counts(key: PRNGKeyArray, rate: Array) -> Array:
+    large = rate >= _LARGE
+    small = jax.random.poisson(poisson_key(key), jnp.where(large, 0, rate)).astype(rate.dtype)
+    normal = jax.random.normal(jax.random.fold_in(key, 1), rate.shape, rate.dtype)
+    return jnp.where(large, jnp.floor(large_quantile(jnp.maximum(rate, _LARGE), normal)), small)

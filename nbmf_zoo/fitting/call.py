@@ -12,6 +12,7 @@ import jax
 from jax.sharding import Mesh
 
 from nbmf_zoo.core.fields import require_number
+from nbmf_zoo.core.forks import require_unforked
 from nbmf_zoo.fitting.problem import Problem
 from nbmf_zoo.fitting.settings import plan
 from nbmf_zoo.functions.build import is_function
@@ -108,6 +109,7 @@ def fit(
         >>> bool(fit.predict()[0, 0] > 0.5)
         True
     """
+    require_unforked()
     # A kernel of the user's may have options of these names.
     if not is_function(model):
         options |= {n: v for n, v in {"rank": rank, "symmetry": symmetry}.items() if v is not None}

@@ -1,6 +1,7 @@
 """From a checked call of `fit` to its result: the data, the kernel, its placement and its run."""
 
 import json
+import warnings
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -13,8 +14,10 @@ import numpy as np
 
 from nbmf_zoo import __version__
 from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.data import Stream, is_on_disk, require_memory, require_observed, stream
+from nbmf_zoo.data import Matrix, Stream, is_on_disk, require_observed, stream
+from nbmf_zoo.fitting.fingerprint import fingerprint
 from nbmf_zoo.fitting.resolve_model import model_and_data
+from nbmf_zoo.fitting.room import require_room
 from nbmf_zoo.fitting.settings import Plan, shortened
 from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Kernel, Sampler, lookup, methods
@@ -26,7 +29,7 @@ from nbmf_zoo.inference.parallel.mesh import Labelled, Layout, apart
 from nbmf_zoo.inference.parallel.placement import Placement
 from nbmf_zoo.inference.runs.records import bytes_per_draw
 from nbmf_zoo.inference.runs.starts import resolve_start
-from nbmf_zoo.models import Model
+from nbmf_zoo.models import FractionalGammaPoisson, Model
 from nbmf_zoo.results import Fit, assemble, encode
 
 
@@ -71,10 +74,12 @@ class Problem:
             if in_parts or issubclass(lookup(model, method), Stochastic):
                 return cls(model, stream(X), method or model.default_method, layout)
         model, X = model_and_data(model, X, method, rank, symmetry)
-        _require_room(lookup(model, method), model, X, 0)
+        require_room(lookup(model, method), model, X)
         if method is None:
             # Processes with different rows must choose the same method, so the data has no say.
             method = model.default_method if layout.reads_parts else model.method_for(X)
+        if lookup(model, method).takes_fractions:
+            model = FractionalGammaPoisson.if_needed(model, X)
         return cls(model, X, method, layout)
 
     def quickened(
@@ -117,6 +122,7 @@ class Problem:
             )
             peers.require_same(call, "Make the same call in each.")
         own, whole = checked_rows(self.model, self.X, self.layout)
+        _warn_if_all_zero(whole)
         model = self.model.for_data(whole)
         budget = self._budget(work, model, own, isinstance(start, str) and start == "auto")
         settings = shortened(settings, budget)
@@ -129,11 +135,12 @@ class Problem:
             room = max(1, int(min(memory_budget, 2**62) // each))
             stored = min(room, settings.get("chains", 1) * settings.get("draws", 1))
             with peers.failing_together():
-                _require_room(kind, model, own, each * stored)
+                require_room(kind, model, own, work, each * stored)
             saved = None
             if checkpoint:
+                undivided = placed.kernel if type(placed) is Placement else None
                 facts = {"data": own._digest()} | _digests(
-                    model=model,
+                    model=[model, *fingerprint(model, undivided, whole.shape)],
                     method=self.method,
                     settings=[settings, budget, room, jax.enable_x64.value],
                     start=list(first),
@@ -216,17 +223,9 @@ def checked_rows(model: Model, X: Labelled, layout: Layout) -> tuple[Any, Any]:
     return own, whole
 
 
-def _require_room(kind: type[Kernel], model: Model, X: Any, stored: float) -> None:
-    """Raise a `DataError` unless memory can hold the kernel's work and `stored` bytes of draws."""
-    in_blocks = isinstance(X, Stream) or issubclass(kind, Stochastic)
-    cells, lines = (0.0, 0.0) if in_blocks else model.encoding.footprint(X)
-    streaming = " 'stochastic_vb' holds a block at a time." * (STREAMING in methods(model))
-    require_memory(
-        kind.working_bytes(cells, lines, model.rank) + stored,
-        f"{model.traits.title} at rank {model.rank}, holding {cells:,.0f} cells,",
-        "Try a lower rank or memory_budget, or fewer rows or columns. For a sparse matrix, "
-        "BernoulliPoisson and GammaPoisson hold only the cells that are not zero." + streaming,
-    )
+def _warn_if_all_zero(X: Any) -> None:
+    if isinstance(X, Matrix) and not (np.abs(X._stored_values) > 0).any():
+        warnings.warn("Every cell is zero, so the components show only the prior.", stacklevel=4)
 
 
 def _digests(**facts: object) -> dict[str, str]:

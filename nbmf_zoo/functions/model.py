@@ -15,7 +15,7 @@ from numpyro.primitives import Messenger
 
 from nbmf_zoo.core.sites import Sites, latent_values
 from nbmf_zoo.data import Matrix
-from nbmf_zoo.distributions import Transposed
+from nbmf_zoo.distributions import Poisson, Transposed
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.places import Grid, Place
 from nbmf_zoo.functions.float64 import in_float64
@@ -192,7 +192,8 @@ class _Cells(dist.Distribution):
         return self._taken(self.whole.mean)
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
-        return self._taken(self.whole.expand(self.size[: 2 - self.whole.event_dim]).sample(key))
+        whole = Poisson(self.whole.rate) if type(self.whole) is dist.Poisson else self.whole
+        return self._taken(whole.expand(self.size[: 2 - self.whole.event_dim]).sample(key))
 
     def log_prob(self, value: Array) -> Array:
         if self.whole.event_dim:

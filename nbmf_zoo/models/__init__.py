@@ -16,6 +16,7 @@ from nbmf_zoo.models._binary import BetaDir, DirBeta, DirDir
 from nbmf_zoo.models._counts import (
     BernoulliPoisson,
     ConditionalGammaPoisson,
+    FractionalGammaPoisson as FractionalGammaPoisson,
     GammaPoisson,
     tokens_are_few as tokens_are_few,
 )

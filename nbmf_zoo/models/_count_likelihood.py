@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix, as_matrix
+from nbmf_zoo.distributions import Poisson
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.encoded.sparse import Sparse
@@ -62,7 +63,7 @@ def poisson(sites: Sites, at: Place) -> dist.Distribution:
     since they are a different share of the counts from those that were fitted.
     """
     rate = at.product(sites["scores"], sites["loadings"]) * sites.get("exposure", 1)
-    return dist.Poisson(jnp.maximum(rate, jnp.finfo(rate.dtype).tiny))
+    return Poisson(jnp.maximum(rate, jnp.finfo(rate.dtype).tiny))
 
 
 def poisson_log_likelihood(sites: Sites, data: Sparse) -> Float[Array, ""]:

@@ -4,7 +4,7 @@ The paper's w, l and Θ are a row of `X`, a row of `scores`, and `loadings` tran
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
+from nbmf_zoo.core.devices import platform
 from nbmf_zoo.core.fields import Hyperparameter, number
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Matrix, power_sum
@@ -28,7 +29,7 @@ from nbmf_zoo.models._count_likelihood import (
 )
 from nbmf_zoo.models._latent import latent
 from nbmf_zoo.models._model import Model
-from nbmf_zoo.models._support import BINARY, COUNTS, Support
+from nbmf_zoo.models._support import AMOUNTS, BINARY, COUNTS, Support
 
 # Above this many tokens per non-zero cell, visiting cells is far cheaper than visiting tokens.
 _TOKENS_PER_CELL = 30
@@ -99,7 +100,12 @@ class ComponentModel(Model):
         return large_counts(X)
 
     def method_for(self, X: Matrix) -> str:
-        """Return the default method, or `gibbs` if there are too many tokens to visit each."""
+        """Return the default method, or `gibbs` if it would be slow to visit each token in turn.
+
+        That is so if there are many, and always on an accelerator.
+        """
+        if platform() != "cpu":
+            return "gibbs"
         cells = X._nonzero()
         totals = [np.bincount(axis, cells.values, 1).max() for axis in (cells.rows, cells.columns)]
         few = tokens_are_few(cells.values.sum(dtype=float), len(cells.values), max(totals))
@@ -192,6 +198,28 @@ class GammaPoisson(_Poisson):
     gamma: Hyperparameter = number(per="column")
 
     name: ClassVar[str] = "gamma-poisson"
+
+
+@dataclass(frozen=True)
+class FractionalGammaPoisson(GammaPoisson):
+    """What `ml` fits in place of `GammaPoisson` to values that are not whole, such as tf-idf.
+
+    The Poisson log likelihood is then the negative of the generalised Kullback-Leibler divergence,
+    up to a constant. It is no distribution of such values, so no Bayesian method applies.
+    """
+
+    support: ClassVar[Support] = AMOUNTS
+    default_method: ClassVar[str] = "ml"
+
+    @classmethod
+    def if_needed(cls, model: Model, X: Matrix) -> Model:
+        """Return a plain `GammaPoisson` as this class if `X` has fractions, and else as it is."""
+        if type(model) is GammaPoisson and (X._stored_values % 1 > 0).any():
+            return cls(**{field.name: getattr(model, field.name) for field in fields(model)})
+        return model
+
+    def method_for(self, X: Matrix) -> str:
+        return self.default_method
 
 
 @dataclass(frozen=True)

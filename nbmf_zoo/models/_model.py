@@ -15,6 +15,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, PyTree
 
 from nbmf_zoo.core.fields import Numbers
+from nbmf_zoo.core.handler_stack import separate_stacks
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix
 from nbmf_zoo.encoded.dense import Dense
@@ -24,6 +25,9 @@ from nbmf_zoo.models._hyperparameters import Hyperparameters
 from nbmf_zoo.models._latent import latent  # noqa: F401  (older pickles look for it here)
 from nbmf_zoo.models._support import COUNTS, REAL, Support
 from nbmf_zoo.models._traits import Traits
+
+# Models may run under NumPyro's handlers in several threads at once.
+separate_stacks()
 
 _CATALOGUE: dict[str, type["Model"]] = {}
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, SupportsIndex
 
 import numpy as np
 
@@ -25,7 +26,7 @@ class Support:
         >>> import numpy as np
         >>> support = nz.models.GammaPoisson.support
         >>> support.rule
-        'whole numbers from 0'
+        'whole numbers from 0 to 1e15'
         >>> support.excludes(np.array([3.0, 0.5, -1.0])).tolist()
         [False, True, True]
     """
@@ -34,6 +35,11 @@ class Support:
     rule: str
     remedy: str
     excludes: Callable[[np.ndarray], np.ndarray]
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+        """Pickle and copy one of this module's sets by its name, since its function has none."""
+        names = (name for name, value in globals().items() if value is self)
+        return next(names, None) or super().__reduce_ex__(protocol)
 
 
 BINARY = Support(
@@ -44,9 +50,15 @@ BINARY = Support(
 )
 COUNTS = Support(
     "count",
-    "whole numbers from 0",
+    "whole numbers from 0 to 1e15",
     "Pass the raw counts",
-    lambda values: (values < 0) | (values != np.round(values)),
+    lambda values: (values < 0) | (values > 1e15) | (values != np.round(values)),
+)
+AMOUNTS = Support(
+    "amount",
+    "numbers from 0 to 1e15",
+    "Pass counts, or weights such as tf-idf",
+    lambda values: (values < 0) | (values > 1e15),
 )
 POSITIVE = Support(
     "positive",

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo.core.figures import canvas
+from nbmf_zoo.core.fonts import lettered
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.data import require_room_for
 from nbmf_zoo.results import Fit, prior_of
@@ -64,7 +65,7 @@ def predictive_check(fit: Fit, *, prior: bool = False, figure: FigureBase | None
     drawn.legend(
         *axes.get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False
     )
-    return drawn
+    return lettered(drawn)
 
 
 def _summaries(values: np.ma.MaskedArray, kind: str) -> dict[str, np.ndarray]:

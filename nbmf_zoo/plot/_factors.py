@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo.core.figures import canvas
+from nbmf_zoo.core.fonts import lettered
 from nbmf_zoo.plot._components import caption, chosen, label_components, panel_grid
 from nbmf_zoo.plot._heatmap import MOST_LABELS, Groups, colours, grouped, heatmap, label, plain
 from nbmf_zoo.results import Fit
@@ -55,7 +56,7 @@ def loadings(
     figure.colorbar(heatmap(axes, values[:, order], colours(values)), label="loading", pad=0.01)
     label(axes.xaxis, fit.data.columns, order, _title("columns", sort), MOST_LABELS)
     label_components(axes.yaxis, fit, shown)
-    return figure
+    return lettered(figure)
 
 
 def scores(
@@ -102,7 +103,7 @@ def scores(
     figure.colorbar(heatmap(axes, values[order], colours(values)), label="score", aspect=40)
     label_components(axes.xaxis, fit, shown)
     label(axes.yaxis, fit.data.rows, order, _title("rows", sort and groups is None), MOST_LABELS)
-    return figure
+    return lettered(figure)
 
 
 def _title(axis: str, is_sorted: bool) -> str:
@@ -145,4 +146,4 @@ def _images(
         axes.set(xticks=[], yticks=[])
         axes.set_title(caption(fit, k), size="small")
     figure.colorbar(drawn, ax=grid, label="loading", pad=0.01)
-    return figure
+    return lettered(figure)

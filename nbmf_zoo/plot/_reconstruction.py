@@ -5,6 +5,7 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.patches import Patch
 
 from nbmf_zoo.core.figures import canvas
+from nbmf_zoo.core.fonts import lettered
 from nbmf_zoo.data import Matrix
 from nbmf_zoo.plot._components import chosen
 from nbmf_zoo.plot._heatmap import colours, grouped, heatmap, label
@@ -52,7 +53,7 @@ def reconstruction(fit: Fit, *, sort: bool = True, figure: FigureBase | None = N
     if np.isnan(data).any():
         key = Patch(color=scale["cmap"].get_bad(), label="missing")
         panels[0].legend(handles=[key], loc="lower right", bbox_to_anchor=(1, 0.99), frameon=False)
-    return figure
+    return lettered(figure)
 
 
 def _sampled(weights: np.ndarray, sort: bool) -> np.ndarray:

@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo.core.figures import canvas
+from nbmf_zoo.core.fonts import lettered
 from nbmf_zoo.plot._components import caption, chosen
 from nbmf_zoo.plot._heatmap import label
 from nbmf_zoo.results import Fit
@@ -35,7 +36,7 @@ def sources(
         >>> import nbmf_zoo as nz
         >>> import matplotlib.pyplot as plt
         >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
-        >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
+        >>> fit = nz.fit(nz.models.GammaPoisson(2), X, effort="quick", progress=False)
         >>> figure = nz.plot.sources(fit, level=0.8)
         >>> figure.axes[0].get_legend_handles_labels()[1]
         ['mean', '80% credible band']
@@ -73,15 +74,12 @@ def curves(
         axes.axhline(0, color="0.7", linewidth=0.6)
         if hidden is not None and hidden.any():
             axes.plot(x[hidden], values[hidden], "o", mfc="none", color="#e6550d", label="hidden")
-        axes.plot(
-            x,
-            values,
-            color="#08519c",
-            linewidth=1,
-            label="estimate" if fit.uncertainty == "none" else "mean",
-        )
-        if fit.uncertainty != "none":
-            band = np.quantile(fit._best_draws(site, k), fit._tails(level), axis=0)
+        # A variational fit may have a point estimate of one factor.
+        draws = fit._best_draws(site, k)
+        varies = fit.uncertainty != "none" and bool(np.ptp(draws, axis=0).any())
+        axes.plot(x, values, color="#08519c", linewidth=1, label="mean" if varies else "estimate")
+        if varies:
+            band = np.quantile(draws, fit._tails(level), axis=0)
             axes.fill_between(
                 x, *band, color="#9ecae1", linewidth=0, label=f"{level:.0%} credible band"
             )
@@ -93,4 +91,4 @@ def curves(
         label(panels[-1].xaxis, labels, x, f"{title}s", _MOST_LABELS)
     else:
         panels[-1].set_xlabel(labels.name or title)
-    return drawn
+    return lettered(drawn)

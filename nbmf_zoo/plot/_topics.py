@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo.core.figures import canvas
+from nbmf_zoo.core.fonts import lettered
 from nbmf_zoo.plot._components import caption, chosen, marked_numbers, panel_grid
 from nbmf_zoo.plot._factors import by_group
 from nbmf_zoo.plot._heatmap import MOST_LABELS, Groups, grouped, label, plain, shrunk
@@ -59,7 +60,7 @@ def top_words(
         axes.tick_params(labelsize="small")
         axes.locator_params("x", nbins=3)
         axes.set_title(caption(fit, k), size="medium")
-    return figure
+    return lettered(figure)
 
 
 def memberships(
@@ -117,4 +118,4 @@ def memberships(
         ncols=1 + len(shown) // 10,
         frameon=False,
     )
-    return figure
+    return lettered(figure)

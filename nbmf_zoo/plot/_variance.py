@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo.core.figures import canvas
+from nbmf_zoo.core.fonts import lettered
 from nbmf_zoo.plot._components import chosen, marked_numbers
 from nbmf_zoo.plot._heatmap import plain
 from nbmf_zoo.results import Fit
@@ -52,4 +53,4 @@ def variance_explained(
     names, meaning = marked_numbers(fit, shown)
     panels[0].set_yticks(range(len(shown)), names[shown])
     panels[0].set(ylabel=meaning, ylim=(len(shown) - 0.4, -0.6))
-    return figure
+    return lettered(figure)

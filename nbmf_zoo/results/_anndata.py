@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nbmf_zoo.data import Matrix, match
+from nbmf_zoo.data import Matrix, match, places_in_order
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -24,7 +24,12 @@ def write_into(fit: "Fit", adata: "AnnData", key: str) -> None:
         # The fit may be of some cells and genes, such as the variable ones.
         fitted = Matrix(None, fit.data.rows, fit.data.columns, positional=fit.data.positional)
         found.append(np.full((len(names), fit.model.rank), np.nan))
-        found[-1][match(names, fitted, axis, subset=True, owner="AnnData")] = values
+        own, places = fitted._labels[axis], None
+        if names.has_duplicates or own.has_duplicates:
+            places = places_in_order(names, own)
+        if places is None:
+            places = match(names, fitted, axis, subset=True, owner="AnnData")
+        found[-1][places] = values
     adata.obsm[f"X_{key}"], adata.varm[f"{key}_loadings"] = found
     adata.uns[key] = {
         "model": repr(fit.model),

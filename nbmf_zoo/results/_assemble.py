@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from nbmf_zoo.data import Matrix, Stream, Views
+from nbmf_zoo.inference import Optimiser, lookup
 from nbmf_zoo.inference.drivers.job import Run
 from nbmf_zoo.inference.runs.starts import declared_sites
 from nbmf_zoo.models import Model
@@ -67,6 +68,9 @@ def assemble(
         arrange(model, posterior, means, modes[0])
     agreement = Agreement(modes, found_by(model, dims, means, searches))
     kind = CollectiveFit if isinstance(X, Views) else Fit
-    return kind(
+    fit = kind(
         model, method, X, settings, posterior, means, run.objective, run.converged, agreement
     )
+    kernel = lookup(model, method)
+    fit._from_means = issubclass(kernel, Optimiser) and kernel.predicts_from_means(model)
+    return fit

@@ -23,6 +23,7 @@ from nbmf_zoo.data import (
     named_matrices,
 )
 from nbmf_zoo.encoded.places import probes
+from nbmf_zoo.models import GaussianFactor
 from nbmf_zoo.results import _export
 from nbmf_zoo.results._modes.grouping import Chains
 from nbmf_zoo.results._posterior import Posterior
@@ -203,9 +204,13 @@ class CollectiveFit(Fit):
             for site in records.sites.keys() - {"scores", "loadings"}
         } | {"scores": ("row", "component"), "loadings": ("component", "column")}
         parts = Posterior(records, dims), link.local(self._means), self.objective, self._settled
-        return _ViewFit(
+        part = _ViewFit(
             link.likelihood, self.method, X[name], self.settings, *parts, self._agreement
         )
+        # The fit's means are not those of new rows, and a row cannot be independent of itself.
+        own = posterior is self._posterior and len(axes) == 2
+        part._from_means = self._from_means and own and isinstance(link.likelihood, GaussianFactor)
+        return part
 
     def _with_new_members(self, given: object, entity: str) -> Views:
         """Return the matrices `given` for new members of `entity`, as data that has every view.

@@ -134,7 +134,7 @@ def _fit(
     posterior = Posterior(Record(sites, *statistics), dims, constants)
     means = {name: own[f"mean_{name}"] for name in dims}
     kind = Fit if "" in matrices else CollectiveFit
-    return kind(
+    fit = kind(
         model,
         facts["method"],
         X,
@@ -145,6 +145,8 @@ def _fit(
         facts["settled"],
         Agreement(facts["modes"], np.array(facts["found"], bool)) if "modes" in facts else None,
     )
+    fit._from_means = facts.get("from_means", False)
+    return fit
 
 
 def _reunited(labelled: Stream, data: object) -> Stream:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from nbmf_zoo.core.forks import require_unforked
 from nbmf_zoo.core.keys import poisson_key
 from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.sites import Sites
@@ -79,6 +80,7 @@ class Posterior:
 
     def precision(self, wide: bool = False) -> AbstractContextManager:
         """Return a context that turns float64 on if the draws have it, or if `wide` is true."""
+        require_unforked()
         wide |= self._any_site.dtype == np.float64
         return jax.enable_x64(wide or jax.enable_x64.value)
 
@@ -96,6 +98,12 @@ class Posterior:
     def mean(self, model: Model, at: Place) -> np.ndarray:
         """Return the posterior mean of the cells `at` some place."""
         return self.average(_mean, model, at)
+
+    @_in_own_precision
+    def mean_at(self, means: Arrays, model: Model, at: Place) -> np.ndarray:
+        """Return the mean of the cells `at` some place if every site had its value in `means`."""
+        batch = {name: np.asarray(v, self._any_site.dtype)[None] for name, v in means.items()}
+        return np.asarray(_summed(_mean, False, batch, self.constants, (model, at)), float)
 
     @_in_own_precision
     def quantiles(self, model: Model, at: Grid, levels: list[float]) -> np.ndarray:

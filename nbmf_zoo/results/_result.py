@@ -74,6 +74,8 @@ class Fit:
 
     # A fit that was saved or pickled before searches were compared has none.
     _agreement: Agreement | None = None
+    # Whether `predict` multiplies the means. An earlier fit averages its draws, as it always did.
+    _from_means = False
 
     def __init__(
         self,
@@ -175,12 +177,12 @@ class Fit:
         """Return the posterior mean of every cell, or of those in some rows and columns.
 
         `rows` and `columns` take labels, a Boolean mask or a slice. Integers are positions unless
-        the labels are themselves integers.
+        the labels are themselves integers, and a warning tells of one that could be either.
 
         Examples:
             >>> import nbmf_zoo as nz
             >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
-            >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", draws=2000, progress=False)
+            >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
             >>> fit.predict().shape
             (5, 4)
             >>> means = fit.predict(rows=[0, 4], columns=["goal", "vote"])
@@ -493,7 +495,10 @@ class Fit:
         self, rows: Array | np.ndarray | None, columns: Array | np.ndarray | None
     ) -> np.ndarray:
         """Return the posterior means where these positions cross, without labels or checks."""
-        return self._posterior.mean(self.model, Grid(rows, columns))  # type: ignore[arg-type]
+        at = Grid(rows, columns)  # type: ignore[arg-type]
+        if self._from_means:
+            return self._posterior.mean_at(self._means, self.model, at)
+        return self._posterior.mean(self.model, at)
 
     def _mean(self, name: str) -> xr.DataArray:
         values = np.array(self._means[name], dtype=float)

@@ -55,6 +55,7 @@ def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
     if fit._agreement is not None:
         number = FORMAT
         manifest |= {"modes": fit._agreement.modes, "found": fit._agreement.found.tolist()}
+        manifest["from_means"] = fit._from_means
     text = json.dumps({name: encode(value) for name, value in manifest.items()})
     own = {"manifest": np.frombuffer(text.encode(), np.uint8)}
     own |= {f"mean_{name}": mean for name, mean in fit._means.items()}

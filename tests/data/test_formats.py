@@ -1,5 +1,6 @@
 import gzip
 import io
+import json
 import os
 import pickle
 import struct
@@ -15,6 +16,7 @@ import pandas as pd
 import pytest
 import rdata
 import scipy.io
+from damage import read_damaged
 from scipy import sparse
 
 import nbmf_zoo as nz
@@ -57,6 +59,48 @@ def write_new_mat(table, path):
         stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
 
+def write_loom(table, path):
+    with h5py.File(path, "w") as file:
+        file["matrix"] = table.to_numpy()
+        file["row_attrs/Gene"], file["col_attrs/CellID"] = list(table.index), list(table.columns)
+
+
+def write_hdf5(table, path, kind):
+    names = {"10x": "matrix matrix/features/name matrix/barcodes"}.get(
+        kind, "observation/matrix observation/ids sample/ids"
+    )
+    group, rows, columns = names.split()
+    values = (sparse.csc_array if kind == "10x" else sparse.csr_array)(table)
+    with h5py.File(path, "w") as file:
+        file[rows], file[columns] = list(table.index), list(table.columns)
+        for part in ("data", "indices", "indptr"):
+            file[f"{group}/{part}"] = getattr(values, part)
+
+
+def write_biom(table, path):
+    rows, columns = ([{"id": label} for label in axis] for axis in table.axes)
+    data = table.to_numpy().tolist()
+    path.write_text(
+        json.dumps({"matrix_type": "dense", "rows": rows, "columns": columns, "data": data})
+    )
+
+
+def write_gct(table, path):
+    described = pd.concat([pd.Series("na", table.index, name="Description"), table], axis=1)
+    sizes = "#1.2\n{}\t{}\n".format(*table.shape)
+    path.write_text(sizes + described.to_csv(sep="\t", index_label="Name"), "utf-8")
+
+
+def write_series(table, path):
+    text = table.to_csv(sep="\t", index_label="ID_REF", na_rep="null")
+    path.write_text(f"!series_matrix_table_begin\n{text}!series_matrix_table_end\n", "utf-8")
+
+
+def write_colons(table, path):
+    lines = as_long(table).astype(object).itertuples(index=False)
+    path.write_text("".join(f"{r}::{c}::{value}\n" for r, c, value in lines), "utf-8")
+
+
 def as_long(table):
     return table.rename_axis(index="r", columns="c").melt(ignore_index=False).reset_index()
 
@@ -79,6 +123,13 @@ WRITERS = {
     "m.h5ad": (lambda t, p: anndata.AnnData(t).write_h5ad(p), True, {}),
     "m.rda": (lambda t, p: rdata.write_rda(p, {"x": t}), True, {}),
     "tenx": (write_10x, True, {}),
+    "m.h5": (lambda t, p: write_hdf5(t, p, "10x"), True, {}),
+    "m.loom": (write_loom, True, {}),
+    "new.biom": (lambda t, p: write_hdf5(t, p, "biom"), True, {}),
+    "old.biom": (write_biom, True, {}),
+    "m.gct": (write_gct, True, {}),
+    "series.txt": (write_series, True, {}),
+    "colons.csv": (write_colons, True, LONG | {"long": (0, 1, 2)}),
     "m.mtx": (lambda t, p: scipy.io.mmwrite(p, t.to_numpy(), symmetry="general"), False, {}),
     "m.npy": (lambda t, p: np.save(p, t), False, {}),
     "m.npz": (lambda t, p: np.savez(p, X=t, y=[1, 2]), False, {}),
@@ -89,7 +140,9 @@ WRITERS = {
 
 
 # Small whole numbers, drawn at random, now and then repeat as the fields of a long table do.
-@pytest.mark.filterwarnings("ignore:tenx", "ignore:.*It looks like a long table")
+@pytest.mark.filterwarnings(
+    "ignore:.*samples are the columns", "ignore:.*It looks like a long table"
+)
 @pytest.mark.parametrize("name", WRITERS)
 def test_what_is_written_is_read(name, tmp_path):
     write, labelled, options = WRITERS[name]
@@ -114,6 +167,15 @@ def test_a_file_cut_short_is_refused(name, tmp_path):
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
     with pytest.raises(nz.DataError, match=f"{name}: "):
         nz.read(path, **options)
+
+
+@pytest.mark.parametrize("name", [name for name in WRITERS if name != "tenx"])
+def test_damage_gives_a_matrix_or_a_data_error(name, tmp_path):
+    write, _, options = WRITERS[name]
+    write(random_table(2), path := tmp_path / name)
+    content = path.read_bytes()
+    found = [read_damaged(path, content, seed, **options) for seed in range(30)]
+    assert any(isinstance(one, nz.DataError) for one in found)
 
 
 @pytest.fixture

@@ -6,14 +6,16 @@ from jax.extend.random import threefry_2x32
 from numpyro.distributions.transforms import biject_to
 from scipy import special, stats
 
+import nbmf_zoo as nz
 from nbmf_zoo import distributions as nd
 from nbmf_zoo.distributions import _truncated_normal
 from nbmf_zoo.distributions._categorical import pick
 from nbmf_zoo.distributions._grouped import GroupedDirichlet, GroupedMultinomial, Groups
-from nbmf_zoo.distributions._poisson import sample_poisson
+from nbmf_zoo.distributions._poisson import large_quantile, sample_poisson
 from nbmf_zoo.distributions._special import log_gamma_ratio
 from nbmf_zoo.distributions._spike_gamma import SpikeGamma
 from nbmf_zoo.distributions._threefry import counted_uniforms, threefry, words_of
+from nbmf_zoo.encoded.places import Grid
 
 KEY, SIZE, LEVEL = jax.random.key(0), 200_000, 1e-4
 
@@ -170,3 +172,25 @@ def test_the_positive_normal_becomes_exponential_without_precision():
         jax.random.uniform(KEY, (SIZE,)), jnp.array(-3.0), 0.0
     )
     assert fits(draws, stats.expon(scale=1 / 3).cdf)
+
+
+@pytest.mark.parametrize("rate", [1e3, 1e4, 1e6])
+def test_the_expansion_of_the_poisson_quantile_gives_the_distribution_function(rate):
+    counts = np.round(rate + np.sqrt(rate) * np.linspace(-5, 5, 41))
+    with jax.enable_x64(True):
+        # A count is exceeded from the level at which the quantile reaches the next one.
+        normal = stats.norm.ppf(stats.poisson.cdf(counts, rate))
+        reached = np.asarray(large_quantile(np.float64(rate), normal))
+    assert (np.abs(reached - counts - 1) * stats.poisson.pmf(counts, rate)).max() < 1e-7
+
+
+@pytest.mark.parametrize(("rate", "wide"), [(999, False), (1e5, False), (1e8, False), (1e13, True)])
+def test_poisson_draws_have_their_mean_and_variance_at_large_rates(rate, wide):
+    size, key = 100_000, jax.random.key(0)
+    with jax.enable_x64(wide):
+        sites = {"scores": jnp.full((size, 1), float(rate)), "loadings": jnp.ones((1, 1))}
+        cells = nz.models.GammaPoisson(1).observation(sites, Grid())
+        for draws in (cells.sample(key), sample_poisson(key, cells.rate)):
+            standard = (np.asarray(draws, float) - rate) / np.sqrt(rate)
+            assert abs(standard.mean()) < 4 * np.sqrt(1 / size)
+            assert abs(standard.var() - 1) < 4 * np.sqrt(2 / size)

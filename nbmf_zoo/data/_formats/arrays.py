@@ -51,7 +51,8 @@ def read_npz(request: Request) -> Matrix:
             8 * entries, "Its arrays", "If they are not that large, the file is damaged."
         )
         require_room_for(tuple(map(int, np.load(archive.open(members["shape"])))), entries)
-    return as_matrix(checked(sparse.load_npz(request.path)))
+    with request.path.open("rb") as stream:
+        return as_matrix(checked(sparse.load_npz(stream)))
 
 
 def read_mat(request: Request) -> Matrix:

@@ -37,7 +37,7 @@ def from_frame(request: Request, frame: pd.DataFrame, whole: bool = True) -> Mat
             _numbers(request, values),
             lambda i: f"record {i + 1}",
         )
-    if frame.shape[1] <= MOST_FIELDS:
+    if frame.shape[1] <= MOST_FIELDS and frame.index.dtype.kind in "iu":
         suspect_long(request, frame.to_numpy(object), frame.shape[1])
 
     def numbers(i: int) -> np.ndarray:

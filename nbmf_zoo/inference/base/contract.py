@@ -17,7 +17,7 @@ from numpyro import handlers
 from typing_extensions import deprecated
 
 from nbmf_zoo.core.sites import Sites, latent_values
-from nbmf_zoo.models import Model
+from nbmf_zoo.models import FractionalGammaPoisson, Model
 
 State = TypeVar("State")
 _Static = tuple[tuple[str, ...], tuple[tuple[str, int | str], ...]]
@@ -67,6 +67,8 @@ class Kernel(ABC, Generic[State]):
         float64_state: Whether `fit` runs the kernel in float64. The data is still encoded in the
             caller's precision.
         needs_gradients: Whether the kernel serves only models whose sites are all continuous.
+        bytes_per_token: The memory that a chain needs for each unit of a count, if it visits those.
+        takes_fractions: Whether the kernel fits `GammaPoisson` to values that are not whole.
         takes_consensus: Whether `fit` should make several calls of `short_run` for each chain, and
             hand their consensus to `start_from`. The loadings must not be negative.
         quick_options: The method's options under `effort="quick"`, unless the user gives others.
@@ -85,6 +87,8 @@ class Kernel(ABC, Generic[State]):
     point_estimate: ClassVar[bool] = False
     float64_state: ClassVar[bool] = False
     needs_gradients: ClassVar[bool] = False
+    bytes_per_token: ClassVar[float] = 0
+    takes_fractions: ClassVar[bool] = False
     takes_consensus: ClassVar[bool] = False
     quick_options: ClassVar[Mapping[str, object]] = {}
     rows_only: bool = False
@@ -142,6 +146,8 @@ class Kernel(ABC, Generic[State]):
 
         `methods` leaves out a kernel that refuses, and `fit` raises the reason as a `ValueError`.
         """
+        if isinstance(model, FractionalGammaPoisson) and not cls.takes_fractions:
+            return "Values that are not whole have no Poisson probability."
         if cls.needs_gradients and not model.traits.has_gradients:
             named = "".join(f" {name!r}" for name in model.traits.discrete_sites[:1])
             return f"This method cannot move the discrete site{named} of {model.traits.title}."
@@ -387,6 +393,15 @@ class Optimiser(Kernel[State]):
 
         The objective may be that of the old state or of the new one, whichever is cheaper.
         """
+
+    @classmethod
+    def predicts_from_means(cls, model: Model) -> bool:
+        """Return whether a cell's mean is exactly the model's `mean` at the sites' means.
+
+        That holds if it is linear in each of some factors that the approximation keeps independent.
+        `predict` then needs no draws, and has none of their noise.
+        """
+        return False
 
     def estimate(self, state: State) -> Sites:
         """Return each latent site's estimate, or its mean under the variational approximation.

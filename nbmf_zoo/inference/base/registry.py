@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from nbmf_zoo.core.devices import platform
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference.base.contract import Kernel, Optimiser, Sampler
 from nbmf_zoo.models import Model, require_model
@@ -139,12 +140,17 @@ def bind(
     """Return a kernel of the class `kind` for this model and the data `X`, encoded or not.
 
     Raises:
-        ValueError: If the class does not have this backend.
+        ValueError: If the class does not have this backend, or the device cannot run it.
         TypeError: If the class does not take one of the `options`.
     """
     if backend not in ("auto", *kind.backends):
         choices = ", ".join(map(repr, ("auto", *kind.backends)))
         raise ValueError(f"This method has no backend {backend!r}. Choose from: {choices}.")
+    if backend == "numba" and platform() != "cpu":
+        raise ValueError(
+            f"The backend 'numba' runs only on a CPU, and JAX computes on a {platform()}. Use "
+            "backend='auto', or fit inside jax.default_device('cpu')."
+        )
     known = options_of(kind)
     for name in options.keys() - set(known):
         offered = f"Its options are: {', '.join(known)}." if known else "It has no options."

@@ -4,11 +4,16 @@ Its state is one integer, which stays in a register, and a sweep's stream follow
 the sweep's number alone. NumPy's generators would need the interpreter for either.
 """
 
+import hashlib
+import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar
 
 import numba
 import numpy as np
+
+from nbmf_zoo import __version__
 
 Loop = TypeVar("Loop", bound=Callable[..., object])
 
@@ -24,10 +29,27 @@ def sweep(function: Loop) -> Loop:
     The loop releases the GIL, so that chains can run in threads. Its compiled code is kept on disk,
     unless no folder for that can be written.
     """
+    # Numba names the kept code after the function, and checks only that function's own file. With
+    # these in the name, a changed helper or another closure gets code of its own.
+    closed = [cell.cell_contents for cell in function.__closure__ or ()]
+    facts = _sources(function.__module__), [one for one in closed if isinstance(one, int)]
+    function.__qualname__ += "_" + hashlib.sha256(repr(facts).encode()).hexdigest()[:12]
     try:
         return numba.njit(function, nogil=True, cache=True, error_model="numpy")
     except RuntimeError:
         return numba.njit(function, nogil=True, error_model="numpy")
+
+
+def _sources(module: str) -> list[str]:
+    """Return the text of a module of this package, and of all those that it imports from."""
+    root, found, waiting = Path(__file__).parents[3], {}, [module]
+    while waiting:
+        if (name := waiting.pop()) not in found:
+            path = root.joinpath(*name.split("."))
+            path = path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
+            found[name] = path.read_text("utf-8") if path.is_file() else __version__
+            waiting += re.findall(r"^from (nbmf_zoo\.[\w.]+) import", found[name], re.M)
+    return list(found.values())
 
 
 @inline

@@ -14,7 +14,7 @@ from nbmf_zoo.core.threads import cores
 from nbmf_zoo.inference.base.contract import Kernel
 from nbmf_zoo.inference.parallel.processes import Peers, Value
 
-# Tracing may run a model under NumPyro's handlers, whose stack all threads share.
+# Chains that all made a call's first run at once would each trace and compile it.
 _TRACING = RLock()
 
 

@@ -182,10 +182,15 @@ def _mend_philox() -> None:
 
     JAX 0.10 cannot compile its usual form of that operation inside `shard_map`.
     """
-    from jax._src.lax import lax
+    if jax.__version_info__ >= (0, 12):
+        return
     from jax.interpreters import mlir
 
-    if jax.__version_info__ < (0, 12) and (plain := getattr(lax, "_mulhi_impl", None)):
+    try:
+        from jax._src.lax import lax
+    except ImportError:
+        return
+    if plain := getattr(lax, "_mulhi_impl", None):
         mlir.register_lowering(lax.mulhi_p, mlir.lower_fun(plain, multiple_results=False))
 
 

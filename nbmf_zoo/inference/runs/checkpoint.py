@@ -2,6 +2,7 @@
 
 import threading
 import time
+import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -38,6 +39,7 @@ class Checkpoint:
         self._path, self._identity, self._seconds = path, identity or {}, seconds
         self._chains: dict[int, tuple[int, list[Any]]] = {}
         self._lock, self._due, self._changed = threading.Lock(), time.monotonic() + seconds, False
+        self._warned = False
         if path is not None:
             require_writable(path)
             if path.exists():
@@ -69,7 +71,7 @@ class Checkpoint:
         with self._lock:
             self._chains[chain], self._changed = (done, jax.tree.leaves(arrays)), True
             if self._is_due(began := time.monotonic()):
-                self._write(self._path)
+                self._try_to_write(self._path)
                 self._due = time.monotonic() + max(
                     self._seconds, _PATIENCE * (time.monotonic() - began)
                 )
@@ -81,7 +83,20 @@ class Checkpoint:
             yield self
         finally:
             if self._path is not None and self._changed:
-                self._write(self._path)
+                self._try_to_write(self._path)
+
+    def _try_to_write(self, path: Path) -> None:
+        """Write the file, or warn once if that fails. The run is worth more than its checkpoint."""
+        try:
+            self._write(path)
+        except OSError as error:
+            if not self._warned:
+                self._warned = True
+                warnings.warn(
+                    f"The checkpoint {path} could not be written ({error.strerror or error}). The "
+                    "run goes on and will try again, but may not be able to resume from here.",
+                    stacklevel=1,
+                )
 
     def _is_due(self, now: float) -> bool:
         return now >= self._due

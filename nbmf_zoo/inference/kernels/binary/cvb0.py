@@ -22,7 +22,7 @@ from nbmf_zoo.inference.kernels.binary.beta_dir_gibbs import BetaDirGibbs, BetaD
 from nbmf_zoo.inference.kernels.binary.collapsed import CellCounts, sweep_counts
 from nbmf_zoo.inference.kernels.binary.diagonals import to_diagonals
 from nbmf_zoo.inference.kernels.binary.rows import RowCvb0
-from nbmf_zoo.models import BetaDir, DirBeta
+from nbmf_zoo.models import BetaDir, DirBeta, Model
 
 _PILOT_SWEEPS = 200
 _PILOT_AVERAGED = 20
@@ -57,6 +57,10 @@ class Cvb0(AspectKernel[Cvb0State], Optimiser[Cvb0State]):
 
     max_iter: ClassVar[int] = 1000
     tol: ClassVar[float] = 1e-5
+
+    @classmethod
+    def predicts_from_means(cls, model: Model) -> bool:
+        return True
 
     @classmethod
     def working_bytes(cls, cells: float, lines: float, rank: int) -> float:

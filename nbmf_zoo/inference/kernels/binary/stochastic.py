@@ -12,7 +12,7 @@ from nbmf_zoo.inference.base.stochastic import Running, Stochastic, blend, momen
 from nbmf_zoo.inference.kernels.binary.aspects import Counts, Priors, outcome_probabilities, shares
 from nbmf_zoo.inference.kernels.binary.responsibilities import expect, expected_counts
 from nbmf_zoo.inference.kernels.binary.vb import BinaryIca, VbState, expected_logs, weights_of
-from nbmf_zoo.models import BetaDir
+from nbmf_zoo.models import BetaDir, Model
 
 
 class Aspects(NamedTuple):
@@ -36,6 +36,10 @@ class StochasticIca(Stochastic[Aspects]):
     """
 
     batch = BinaryIca
+
+    @classmethod
+    def predicts_from_means(cls, model: Model) -> bool:
+        return True
 
     def first(self, key: PRNGKeyArray, start: Sites) -> Aspects:
         scores, outcomes, priors = self.vb.unpack(start)

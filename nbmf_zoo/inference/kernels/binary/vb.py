@@ -21,7 +21,7 @@ from nbmf_zoo.inference.updates.concentrations import (
     log_evidence,
     log_hyperprior,
 )
-from nbmf_zoo.models import BetaDir, DirBeta
+from nbmf_zoo.models import BetaDir, DirBeta, Model
 
 
 class VbState(NamedTuple):
@@ -49,6 +49,10 @@ class BinaryIca(EmStarted[VbState], Optimiser[VbState]):
     """
 
     splits = True
+
+    @classmethod
+    def predicts_from_means(cls, model: Model) -> bool:
+        return True
 
     def check_fixed(self) -> None:
         # `fit_priors` integrates the factors out, which is wrong for one that is held.

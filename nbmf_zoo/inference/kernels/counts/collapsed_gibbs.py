@@ -89,6 +89,7 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
     """
 
     row_prior: ClassVar[type[RowPrior]]
+    bytes_per_token: ClassVar[float] = 18
 
     def __init__(
         self, model: Model, data: Sparse, *, fixed: Sites | None = None, backend: str = "auto"

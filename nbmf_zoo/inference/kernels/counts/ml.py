@@ -58,6 +58,7 @@ class KlNmf(_Likelihood):
     """
 
     splits = True
+    takes_fractions: ClassVar[bool] = True
 
     def step(self, key: PRNGKeyArray, state: EmState) -> tuple[EmState, Float[Array, ""]]:
         scores, words = state.tally.rows * _reciprocal(self.row_exposure(state.words)), state.words

@@ -13,7 +13,7 @@ from nbmf_zoo.inference.base.stochastic import Running, Stochastic, blend
 from nbmf_zoo.inference.cpu.callback import BACKENDS
 from nbmf_zoo.inference.kernels.counts.allocation import Tally
 from nbmf_zoo.inference.kernels.counts.vb import GammaPoissonVb, MultinomialVb, VbState
-from nbmf_zoo.models import DirichletMultinomial, GammaPoisson
+from nbmf_zoo.models import DirichletMultinomial, GammaPoisson, Model
 
 
 class Topics(NamedTuple):
@@ -36,6 +36,10 @@ class StochasticComponents(Stochastic[Topics]):
     """A step infers a block's rows, blends their statistics into `Topics`, and applies Eq 15."""
 
     backends = BACKENDS
+
+    @classmethod
+    def predicts_from_means(cls, model: Model) -> bool:
+        return True
 
     def first(self, key: PRNGKeyArray, start: Sites) -> Topics:
         state = self.vb.init(key, start)

@@ -22,7 +22,7 @@ from nbmf_zoo.inference.updates.concentrations import (
     log_hyperprior,
     rising_change,
 )
-from nbmf_zoo.models import DirichletMultinomial, GammaPoisson
+from nbmf_zoo.models import DirichletMultinomial, GammaPoisson, Model
 
 _GAMMA_ITERATIONS = 40
 
@@ -57,6 +57,10 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
     """
 
     tol: ClassVar[float] = 1e-5
+
+    @classmethod
+    def predicts_from_means(cls, model: Model) -> bool:
+        return True
 
     @abstractmethod
     def fit_hyper(self, state: VbState) -> Sites:

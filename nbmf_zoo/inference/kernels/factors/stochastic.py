@@ -17,7 +17,7 @@ from nbmf_zoo.inference.kernels.factors.conditional import Conditional
 from nbmf_zoo.inference.kernels.factors.graph import Belief, FactorState, PerLine, Positive
 from nbmf_zoo.inference.kernels.factors.vb import FACTORS_FIRST, FactorisedVb
 from nbmf_zoo.inference.updates.gaussian import precision_root, solve
-from nbmf_zoo.models import GaussianFactor, LogisticFactor, NegBinomialFactor
+from nbmf_zoo.models import GaussianFactor, LogisticFactor, Model, NegBinomialFactor
 
 
 class Columns(NamedTuple):
@@ -48,6 +48,10 @@ class StochasticFactors(Stochastic[Columns]):
 
     batch = FactorisedVb
     vb: FactorisedVb
+
+    @classmethod
+    def predicts_from_means(cls, model: Model) -> bool:
+        return isinstance(model, GaussianFactor)
 
     def first(self, key: PRNGKeyArray, start: Sites) -> Columns:
         state, by_row = self.vb.first(key, start), self.vb.graph.positives_by_row

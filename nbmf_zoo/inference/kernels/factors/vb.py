@@ -33,7 +33,7 @@ from nbmf_zoo.inference.kernels.factors.likelihoods import (
     log_one_plus_exp,
     logit_bound,
 )
-from nbmf_zoo.models import Collective, GaussianFactor, LogisticFactor, NegBinomialFactor
+from nbmf_zoo.models import Collective, GaussianFactor, LogisticFactor, Model, NegBinomialFactor
 
 # The components' precisions keep their means for this many iterations. Fitted to the start, they
 # would prune components before those have found their place.
@@ -61,6 +61,11 @@ class FactorisedVb(FactorAscent):
     splits = True
 
     fixed_variances: Sites | None = None
+
+    @classmethod
+    def predicts_from_means(cls, model: Model) -> bool:
+        # The fit of a `Collective` applies this only to its normal views.
+        return isinstance(model, GaussianFactor | Collective)
 
     def on_new_rows(self, draws: Mapping[str, np.ndarray]) -> Self:
         variances = {name: draws[name].var(axis=0) for name in self.fixed}

@@ -1,0 +1,43 @@
+"""Refusing a fit that would not have the memory that it needs."""
+
+from typing import Any
+
+from nbmf_zoo.core.threads import cores
+from nbmf_zoo.data import Stream, power_sum, require_memory
+from nbmf_zoo.fitting.settings import Plan
+from nbmf_zoo.inference import Kernel, methods
+from nbmf_zoo.inference.base.stochastic import STREAMING, Stochastic
+from nbmf_zoo.models import Model
+
+# Aligning draws and pooling short runs each hold a few tables of all pairs of components.
+_BYTES_PER_PAIR = 16
+
+
+def require_room(
+    kind: type[Kernel], model: Model, X: Any, work: Plan | None = None, stored: float = 0
+) -> None:
+    """Raise a `DataError` unless memory can hold the kernel's work and `stored` bytes of draws.
+
+    Without the plan of the `work`, this checks only what any run of the model would need.
+    """
+    in_blocks = isinstance(X, Stream) or issubclass(kind, Stochastic)
+    cells, lines = (0.0, 0.0) if in_blocks else model.encoding.footprint(X)
+    each, held, pooled, runs = kind.working_bytes(cells, lines, model.rank), "", 1, 1
+    if work is not None:
+        runs = min(work.settings.get("chains", work.settings.get("searches", 1)), cores())
+        pooled = work.trials if kind.takes_consensus else 1
+        if kind.bytes_per_token and not in_blocks:
+            tokens = power_sum(X, 1)
+            each, held = each + kind.bytes_per_token * tokens, f" with {tokens:,.0f} tokens"
+    advice = [
+        "Try a lower rank or memory_budget, or fewer rows or columns.",
+        "The method 'gibbs' holds no tokens." * bool(held),
+        "For a sparse matrix, BernoulliPoisson and GammaPoisson hold only the cells that are not "
+        "zero." * bool(cells > lines * model.rank),
+        f"{STREAMING!r} holds a block at a time." * (STREAMING in methods(model)),
+    ]
+    require_memory(
+        runs * (each + _BYTES_PER_PAIR * float(pooled * model.rank) ** 2) + stored,
+        f"{model.traits.title} at rank {model.rank}, holding {cells:,.0f} cells{held},",
+        " ".join(filter(None, advice)),
+    )
