@@ -11,6 +11,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import nullcontext
+from functools import partial
 from importlib import import_module
 
 from nbmf_zoo.cli._arguments import parse
@@ -63,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A label that the terminal cannot show must not end the command.
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = partial(_show_warning, set())
         try:
             _run(arguments)
         except KeyboardInterrupt:
@@ -117,5 +118,8 @@ def in_flags(text: str) -> str:
     return text
 
 
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"note: {in_flags(str(message))}", file=sys.stderr)
+def _show_warning(shown: set[str], message: Warning | str, *_: object, **__: object) -> None:
+    """Print a warning as a note, unless it is among those that were `shown` before."""
+    if (note := in_flags(str(message))) not in shown:
+        shown.add(note)
+        print(f"note: {note}", file=sys.stderr)

@@ -28,19 +28,19 @@ _TABLE = "decimal", "row_labels", "long"
 _MARKED = "decimal", "delimiter", "encoding", "skip"
 _TEXT_TABLE = *_TABLE, *_MARKED, "header"
 _WORDS = "encoding", "vocabulary", "skip"
-_DELIMITED = "spreadsheets.read_delimited"
+_DELIMITED = "_tables.spreadsheets.read_delimited"
 
 FORMATS = {
     "csv": Format(_DELIMITED, _TEXT_TABLE),
     "xlsx": Format(
-        "spreadsheets.read_excel", (*_TABLE, "header", "key", "skip"), (".xlsx", ".xlsm")
+        "_tables.spreadsheets.read_excel", (*_TABLE, "header", "key", "skip"), (".xlsx", ".xlsm")
     ),
-    "parquet": Format("frames.read_parquet", _TABLE, (".parquet", ".pq"), streams=True),
+    "parquet": Format("_tables.frames.read_parquet", _TABLE, (".parquet", ".pq"), streams=True),
     "rda": Format("r_data.read_r", (*_TABLE, "key"), (".rda", ".rdata", ".rds")),
     "mtx": Format("market.read_mtx"),
     "npy": Format("arrays.read_npy", (), (".npy",), streams=True),
     "npz": Format("arrays.read_npz", ("key",), (".npz",)),
-    "mat": Format("arrays.read_mat", ("key",), (".mat",)),
+    "mat": Format("matlab.read_mat", ("key",), (".mat",)),
     "h5ad": Format("cells.read_h5ad", ("key",), (".h5ad",), streams=True),
     "10x": Format("cells.read_10x", ("key",), rows="genes"),
     "loom": Format("cells.read_loom", ("key",), (".loom",), "genes"),

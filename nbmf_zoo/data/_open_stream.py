@@ -18,12 +18,12 @@ import pandas as pd
 from nbmf_zoo.core.file_formats import FORMATS
 from nbmf_zoo.data._convert import as_matrix, check_shape, labels_of, matrix_of
 from nbmf_zoo.data._errors import DataError, listed, require_absent
+from nbmf_zoo.data._formats._tables.frames import from_frame, from_same_fields
+from nbmf_zoo.data._formats._tables.margins import counters, names_a_total
+from nbmf_zoo.data._formats._tables.measurements import joined
 from nbmf_zoo.data._formats.arrays import announced, checked
 from nbmf_zoo.data._formats.cells import h5ad_parts
 from nbmf_zoo.data._formats.detect import format_of
-from nbmf_zoo.data._formats.frames import from_frame, from_same_fields
-from nbmf_zoo.data._formats.margins import counters, names_a_total
-from nbmf_zoo.data._formats.measurements import joined
 from nbmf_zoo.data._formats.request import Request, damage_reported, is_zipped, optional
 from nbmf_zoo.data._sources import Mapped, Reopened, Sliced
 from nbmf_zoo.data._stream import Stream

@@ -14,10 +14,10 @@ import numpy as np
 from nbmf_zoo.core.file_formats import FORMATS
 from nbmf_zoo.data._convert import check_shape
 from nbmf_zoo.data._errors import DataError, require_absent
+from nbmf_zoo.data._formats._tables.tokens import is_number, parse
 from nbmf_zoo.data._formats.detect import format_of
 from nbmf_zoo.data._formats.orientation import kind_of_rows
 from nbmf_zoo.data._formats.request import Request, damage_reported, located
-from nbmf_zoo.data._formats.tokens import is_number, parse
 from nbmf_zoo.data._matrix import Matrix
 
 # Some columns: one name or position, or several.
@@ -157,7 +157,7 @@ def _read(request: Request, format: str) -> Matrix:
     An option that the format does not take raises a `DataError`, so that it is not silently
     ignored.
     """
-    module, function = FORMATS[format].reader.split(".")
+    module, function = FORMATS[format].reader.rsplit(".", 1)
     reader: Callable[[Request], Matrix] = getattr(
         import_module(f"{__package__}._formats.{module}"), function
     )

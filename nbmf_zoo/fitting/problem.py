@@ -1,7 +1,6 @@
 """From a checked call of `fit` to its result: the data, the kernel, its placement and its run."""
 
 import json
-import warnings
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -14,7 +13,8 @@ import numpy as np
 
 from nbmf_zoo import __version__
 from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.data import Matrix, Stream, is_on_disk, require_observed, stream
+from nbmf_zoo.data import Stream, is_on_disk, require_observed, stream
+from nbmf_zoo.fitting.degenerate import warn_if_degenerate
 from nbmf_zoo.fitting.fingerprint import fingerprint
 from nbmf_zoo.fitting.resolve_model import model_and_data
 from nbmf_zoo.fitting.room import require_room
@@ -122,7 +122,7 @@ class Problem:
             )
             peers.require_same(call, "Make the same call in each.")
         own, whole = checked_rows(self.model, self.X, self.layout)
-        _warn_if_all_zero(whole)
+        warn_if_degenerate(self.model, whole)
         model = self.model.for_data(whole)
         budget = self._budget(work, model, own, isinstance(start, str) and start == "auto")
         settings = shortened(settings, budget)
@@ -221,11 +221,6 @@ def checked_rows(model: Model, X: Labelled, layout: Layout) -> tuple[Any, Any]:
         vars(own)["n_observed"] = observed
     require_observed(whole := layout.whole(model, own))
     return own, whole
-
-
-def _warn_if_all_zero(X: Any) -> None:
-    if isinstance(X, Matrix) and not (np.abs(X._stored_values) > 0).any():
-        warnings.warn("Every cell is zero, so the components show only the prior.", stacklevel=4)
 
 
 def _digests(**facts: object) -> dict[str, str]:

@@ -37,3 +37,13 @@ def test_a_sparse_matrix_of_zeros_in_version_7_3(tmp_path):
     with path.open("r+b") as stream:
         stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
     np.testing.assert_array_equal(nz.read(path), np.zeros((2, 3)))
+
+
+def test_a_part_of_an_unknown_type_is_refused_before_scipy_crashes_on_it(tmp_path):
+    scipy.io.savemat(path := tmp_path / "m.mat", {"X": np.ones((2, 2))})
+    content = bytearray(path.read_bytes())
+    # The four values end the file, after their type and their length.
+    content[-40] = 14
+    path.write_bytes(content)
+    with pytest.raises(nz.DataError, match="no known type"):
+        nz.read(path)

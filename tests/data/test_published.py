@@ -245,6 +245,16 @@ def test_hdf5_is_known_by_its_groups(read, tmp_path, kind):
         assert "samples are the columns" in note
 
 
+def test_a_heap_on_which_hdf5_would_loop_is_refused(read, tmp_path):
+    with h5py.File(tmp_path / "m.loom", "w") as file:
+        file["matrix"], file["row_attrs/Gene"] = VALUES, ROWS
+    content = bytearray((tmp_path / "m.loom").read_bytes())
+    first = content.index(b"GCOL") + 16
+    content[first : first + 16] = bytes(16)
+    with pytest.raises(nz.DataError, match="heaps of texts is damaged"):
+        read("m.loom", bytes(content))
+
+
 def test_10x_samples_that_share_a_folder(read, tmp_path):
     for prefix in ("a", "ab"):
         (tmp_path / f"{prefix}_genes.tsv").write_text(f"e\t{prefix}\n")
@@ -266,6 +276,16 @@ def test_genotypes_and_pairs(read, tmp_path):
         "-1 qid:1 0:4 # x\n+1 qid:1 0:1 1:6.0\n2 qid:2 1:3\n",
     ):
         assert np.asarray(read("m.txt", text)[0]).tolist() == VALUES
+
+
+def test_a_far_feature_number_builds_no_list_of_labels(read):
+    assert isinstance(read("m.svm", "1 1:4\n0 99999:1\n")[0].columns, pd.RangeIndex)
+
+
+def test_a_library_that_runs_out_of_memory_gives_a_data_error(read, monkeypatch):
+    monkeypatch.setattr(json, "loads", lambda _: bytearray(2**62))
+    with pytest.raises(nz.DataError, match="ran out of memory"):
+        read("m.biom", FILES["m.biom"][0])
 
 
 @pytest.mark.parametrize("mark", ["\t", "::"])

@@ -122,5 +122,12 @@ def test_data_that_can_show_nothing_is_not_passed_off(tmp_path, capsys):
     assert "Every cell is zero" in capsys.readouterr().err
     with pytest.warns(UserWarning, match="Every cell is zero"):
         nz.fit(GammaPoisson(2), 0 * COUNTS, "vb", **SHORT)
+    with pytest.warns(UserWarning, match="row 0, column 1 is 99999, over 1,000 times"):
+        nz.fit(
+            GammaPoisson(2),
+            np.where(np.arange(24).reshape(6, 4) == 1, 99999, COUNTS),
+            "vb",
+            **SHORT,
+        )
     with pytest.raises(nz.DataError, match=r"is 1e\+18"):
         nz.fit(GammaPoisson(2), [[1e18, 1], [2, 7]])

@@ -1,5 +1,6 @@
-"""Random damage to files. Run this module with a number of seconds to fuzz the readers."""
+"""Random damage to files. To fuzz the readers: `python damage.py SECONDS FIRST_SEED FILE...`."""
 
+import faulthandler
 import sys
 import tempfile
 import time
@@ -44,15 +45,16 @@ def read_damaged(path, content, seed, **options):
 
 
 if __name__ == "__main__":
-    seconds, *samples = sys.argv[1:]
-    end, seed = time.monotonic() + float(seconds), 0
+    seconds, first, *samples = sys.argv[1:]
+    end, seed = time.monotonic() + float(seconds), int(first)
     with tempfile.TemporaryDirectory() as folder:
         while (began := time.monotonic()) < end:
             sample = Path(samples[(seed := seed + 1) % len(samples)])
+            faulthandler.dump_traceback_later(20, exit=True)
             try:
                 read_damaged(Path(folder, sample.name), sample.read_bytes(), seed)
             except Exception as error:
                 print(sample.name, seed, repr(error), flush=True)
             if time.monotonic() - began > 5:
                 print(sample.name, seed, "was slow", flush=True)
-    print(seed, "files were tried")
+    print(seed - int(first), "files were tried")

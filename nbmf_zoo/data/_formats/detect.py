@@ -113,7 +113,7 @@ def _kind_of_binary(head: bytes, ending: str) -> str:
 
 def _kind_of_hdf5(path: Path) -> str:
     """Return the format of an HDF5 file, which its groups tell whatever its ending."""
-    with opened(path) as file:
+    with opened(path, vetted=False) as file:
         names = set(file)
         marks = {
             "h5ad": {"obs", "var"},

@@ -2,10 +2,10 @@
 
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError, listed
+from nbmf_zoo.data._formats._tables.grid import block_values, rectangular
+from nbmf_zoo.data._formats._tables.spreadsheets import text_of_cells
 from nbmf_zoo.data._formats.delimited import Line, split_cells
 from nbmf_zoo.data._formats.request import Request
-from nbmf_zoo.data._formats.spreadsheets import text_of_cells
-from nbmf_zoo.data._formats.table import block_values, rectangular
 from nbmf_zoo.data._matrix import Matrix
 
 _BEGIN, _END = "!series_matrix_table_begin", "!series_matrix_table_end"

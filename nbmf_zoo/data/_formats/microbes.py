@@ -8,10 +8,10 @@ from scipy import sparse
 
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError
+from nbmf_zoo.data._formats._tables.spreadsheets import from_lines, text_of_cells
 from nbmf_zoo.data._formats.delimited import Line, decoded, split_cells
 from nbmf_zoo.data._formats.hdf5 import HDF5, compressed, labels_in, opened
 from nbmf_zoo.data._formats.request import Request, content
-from nbmf_zoo.data._formats.spreadsheets import from_lines, text_of_cells
 from nbmf_zoo.data._matrix import Matrix
 
 

@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import sparse
 
 from nbmf_zoo.data._convert import as_matrix
+from nbmf_zoo.data._formats._tables.frames import from_frame
 from nbmf_zoo.data._formats.arrays import checked
-from nbmf_zoo.data._formats.frames import from_frame
 from nbmf_zoo.data._formats.r_objects import r_objects
 from nbmf_zoo.data._formats.request import Request
 from nbmf_zoo.data._matrix import Matrix

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from nbmf_zoo.data._errors import DataError, listed
-from nbmf_zoo.data._memory import require_memory
+from nbmf_zoo.data._memory import TooLargeError, require_memory
 
 GZIP = b"\x1f\x8b"
 SMALLER = "Save it as Parquet or in a sparse format, or save a part of it."
@@ -144,8 +144,12 @@ def damage_reported(format: str, advice: str = "") -> Iterator[None]:
     """
     try:
         yield
-    except (DataError, ImportError, MemoryError, PermissionError, FileNotFoundError):
+    except (DataError, ImportError, PermissionError, FileNotFoundError):
         raise
+    except MemoryError as error:
+        raise TooLargeError(
+            f"Reading it ran out of memory. It may be damaged. {SMALLER}"
+        ) from error
     except Exception as error:
         reason = " ".join(str(error).split())[:200] or type(error).__name__
         raise DataError(f"It is damaged, or no {format} file ({reason}).{advice}") from error

@@ -2,6 +2,8 @@
 
 import io
 
+import pandas as pd
+
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._formats.delimited import text_of
 from nbmf_zoo.data._formats.request import Request
@@ -26,4 +28,4 @@ def read_svmlight(request: Request) -> Matrix:
     if words and len(words) > values.shape[1]:
         values.resize(values.shape[0], len(words))
     request.notes.append("Set aside the target that begins each line.")
-    return as_matrix(values, columns=words or range(first, first + values.shape[1]))
+    return as_matrix(values, columns=words or pd.RangeIndex(first, first + values.shape[1]))

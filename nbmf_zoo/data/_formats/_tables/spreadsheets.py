@@ -7,10 +7,10 @@ import zipfile
 from typing import TYPE_CHECKING
 
 from nbmf_zoo.data._errors import DataError
+from nbmf_zoo.data._formats._tables.grid import interpret, rectangular
+from nbmf_zoo.data._formats._tables.long import from_long_lines, suspect_long
 from nbmf_zoo.data._formats.delimited import Line, split_cells, text_of
-from nbmf_zoo.data._formats.long import from_long_lines, suspect_long
 from nbmf_zoo.data._formats.request import SMALLER, Request, optional
-from nbmf_zoo.data._formats.table import interpret, rectangular
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_memory
 

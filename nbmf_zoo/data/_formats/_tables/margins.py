@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nbmf_zoo.data._errors import DataError, quoted
-from nbmf_zoo.data._formats.annotation import plain
+from nbmf_zoo.data._formats._tables.annotation import plain
 
 # The counters that HTSeq and STAR list among their genes.
 _COUNTERS = re.compile(

@@ -8,8 +8,8 @@ import pandas as pd
 
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError, listed
-from nbmf_zoo.data._formats.annotation import annotating, is_identifier, layout_of
-from nbmf_zoo.data._formats.margins import counters, margins
+from nbmf_zoo.data._formats._tables.annotation import annotating, is_identifier, layout_of
+from nbmf_zoo.data._formats._tables.margins import counters, margins
 from nbmf_zoo.data._formats.request import Request, located
 from nbmf_zoo.data._matrix import Matrix
 
@@ -28,7 +28,7 @@ class Table(NamedTuple):
         numbers: A function that gives one column, with NaN for each cell that is no number.
         values: A function that gives some columns, or raises a `DataError` at a bad cell.
         has_labels: A function that guesses whether the first column labels the rows.
-        index: Row labels that the table holds apart from its columns, if it does.
+        labels: Row labels that the table holds apart from its columns, if it does.
     """
 
     names: Sequence[Any] | None
@@ -38,7 +38,7 @@ class Table(NamedTuple):
     numbers: Callable[[int], np.ndarray]
     values: Callable[[list[int]], np.ndarray]
     has_labels: Callable[[], bool]
-    index: pd.Index | None = None
+    labels: pd.Index | None = None
 
     def title(self, column: int) -> object:
         return column + 1 if self.names is None else self.names[column]
@@ -51,7 +51,7 @@ def measured(request: Request, table: Table, whole: bool = True) -> Matrix:
     """
     request.chosen = True
     chosen = None if request.columns is None else _located(table, request.columns)
-    index = table.index if table.index is not None else table.cells(0)
+    index = table.labels if table.labels is not None else table.cells(0)
     rows_too = [one for one in request.drop or () if isinstance(one, str) and one in set(index)]
     columns_too = [one for one in request.drop or () if one not in rows_too or _has(table, one)]
     dropped = set(_located(table, columns_too))
@@ -68,9 +68,9 @@ def measured(request: Request, table: Table, whole: bool = True) -> Matrix:
             * (len(aside) > 1)
         )
     values, labels = table.values(kept), joined([table.cells(i) for i in labelling])
-    labels = table.index if labels is None else labels
+    labels = table.labels if labels is None else labels
     request.labelling = labelling
-    if not labelling and table.index is None and (unknown := set(rows_too) - set(columns_too)):
+    if not labelling and table.labels is None and (unknown := set(rows_too) - set(columns_too)):
         raise DataError(f"It has no column {listed(unknown)}, and no row labels.")
     if rows_too and labels is not None:
         stays = ~pd.Index(index).isin(rows_too)
@@ -123,8 +123,8 @@ def _label_columns(request: Request, table: Table, taken: set[int]) -> list[int]
     elif 0 in taken and not request.row_labels:
         after = next((i for i in range(len(table.places)) if i not in taken), None)
         is_next = after is not None and table.textual[after] and request.columns is None
-        return [after] if after is not None and is_next and table.index is None else []
-    elif request.row_labels or (table.index is None and _is_labelled(request, table)):
+        return [after] if after is not None and is_next and table.labels is None else []
+    elif request.row_labels or (table.labels is None and _is_labelled(request, table)):
         after = np.cumprod(table.textual[1:]).sum()
         candidates = [0, *(i for i in range(1, 1 + after) if i not in taken)]
     else:
@@ -183,7 +183,7 @@ def _unnamed(
         reasons = annotating(table.names, table.numbers)
         if request.row_labels is False and not layout_of(table.names):
             reasons.pop(0, None)
-        unlabelled = 0 not in taken and table.index is None and request.row_labels is None
+        unlabelled = 0 not in taken and table.labels is None and request.row_labels is None
         if unlabelled and len(table.places) > 1 and not any(map(_is_filled, table.cells(0))):
             reasons[0] = "the empty first column"
         if reasons.get(1) == "featureCounts's annotation":

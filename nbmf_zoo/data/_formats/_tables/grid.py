@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from nbmf_zoo.data._errors import DataError, listed
+from nbmf_zoo.data._formats._tables.measurements import Table, measured
+from nbmf_zoo.data._formats._tables.tokens import decimal_mark, is_number, is_text, parse
 from nbmf_zoo.data._formats.delimited import Line
-from nbmf_zoo.data._formats.measurements import Table, measured
 from nbmf_zoo.data._formats.request import Request
-from nbmf_zoo.data._formats.tokens import decimal_mark, is_number, is_text, parse
 from nbmf_zoo.data._matrix import Matrix
 
 # Column names that suggest row labels, such as "", "id", "sample" or "userId".

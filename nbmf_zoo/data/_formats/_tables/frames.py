@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from nbmf_zoo.data._errors import DataError
-from nbmf_zoo.data._formats.long import MOST_FIELDS, fields, pivoted, suspect_long
-from nbmf_zoo.data._formats.measurements import Table, measured
+from nbmf_zoo.data._formats._tables.grid import IDENTIFIER, column_values, holds_text, lenient
+from nbmf_zoo.data._formats._tables.long import MOST_FIELDS, fields, pivoted, suspect_long
+from nbmf_zoo.data._formats._tables.measurements import Table, measured
 from nbmf_zoo.data._formats.request import Request, optional
-from nbmf_zoo.data._formats.table import IDENTIFIER, column_values, holds_text, lenient
 from nbmf_zoo.data._labels import is_unlabelled
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_room_for

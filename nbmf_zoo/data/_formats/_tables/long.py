@@ -10,10 +10,10 @@ from scipy import sparse
 
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError, listed, quoted
+from nbmf_zoo.data._formats._tables.grid import column_values
+from nbmf_zoo.data._formats._tables.tokens import is_number, is_text
 from nbmf_zoo.data._formats.delimited import Line
 from nbmf_zoo.data._formats.request import Request, located
-from nbmf_zoo.data._formats.table import column_values
-from nbmf_zoo.data._formats.tokens import is_number, is_text
 from nbmf_zoo.data._matrix import Matrix
 
 # A table with more fields than this is never suspected of being long.
