@@ -157,6 +157,11 @@ def test_words_that_name_annotation_elsewhere_are_data(read):
     assert (list(X.columns), note) == (words, "")
 
 
+def test_a_total_is_found_where_the_labels_come_last(read):
+    X, note = read("m.csv", "a,b,name\n4,0,p\n1,6,q\n0,3,r\n5,9,Total\n")
+    assert (np.asarray(X).tolist(), "'Total'" in note) == (VALUES, True)
+
+
 def test_a_total_is_known_by_its_arithmetic_alone(read):
     X, note = read("m.csv", "x,a,b,N\np,12,30,42\nq,7,21,28\nr,40,3,43\n")
     assert (list(X.columns), "'N'" in note) == (["a", "b"], True)
@@ -309,6 +314,7 @@ def test_a_long_table_without_a_header_loses_no_line(read, mark):
         (">one\n" + "ACGT" * 9 + "\n", "sequences"),
         ("##fileformat=VCFv4.2\n", "plink --recode"),
         ("name,town\nAnn,Rome\nBo,Oslo\n", "No column holds numbers"),
+        ("# Program:featureCounts\nGeneid\tChr\tStart\n", "no data"),
         (b"BZh91AY&SY\x00\x01\xff", "Unpack"),
         (np.arange(1.0, 400).tobytes(), "not a text file"),
         (b"\x00\xd8\x00\x00" * 99, "not a text file"),

@@ -161,7 +161,9 @@ def _kind_of_pairs(lines: list[str], ending: str) -> str:
 
 def _is_prose(lines: list[str]) -> bool:
     """Return whether the lines are mostly letters, and no delimiter cuts them all into cells."""
-    for mark in ("\t", r"[,;|](?! )", "::"):
+    if any("\t" in line for line in lines):
+        return False
+    for mark in (r"[,;|](?! )", "::"):
         if len(lines) > 1 and all(re.search(mark, line) for line in lines if line):
             return False
     characters = "".join("".join(lines[1:]).split())[:20000]

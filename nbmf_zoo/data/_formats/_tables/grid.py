@@ -101,7 +101,7 @@ def interpret(request: Request, lines: list[Line], delimiter: str) -> Matrix:
             lambda: _has_row_labels(grid, names),
         ),
     )
-    if filled.all() or not X.positional[0]:
+    if filled.all() or not X.positional[0] or len(X) < filled.sum():
         return X
     # Without labels, a row is known by its place, so an empty line must keep its own.
     empty = [

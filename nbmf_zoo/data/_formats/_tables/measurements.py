@@ -77,9 +77,12 @@ def measured(request: Request, table: Table, whole: bool = True) -> Matrix:
         values, labels = values[stays], labels[stays]
     if request.guesses and values.size:
         ask = request.drop is None
-        if labels is not None and whole:
-            stays = _summed_up(request, values, list(labels), "row", ask, aside)
-            values, labels = values[stays], labels[stays]
+        # Without labels, a column of text elsewhere may still name the totals.
+        texts = np.flatnonzero(table.textual)
+        if whole and (labels is not None or len(texts)):
+            titles = list(table.cells(texts[0]) if labels is None else labels)
+            stays = _summed_up(request, values, titles, "row", ask, aside)
+            values, labels = values[stays], None if labels is None else labels[stays]
         if chosen is None and table.names is not None:
             titles = [table.names[i] for i in kept]
             stays = _summed_up(request, values.T, titles, "column", ask, aside)
