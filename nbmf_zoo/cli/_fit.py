@@ -39,7 +39,9 @@ def run(arguments: Namespace) -> None:
     checkpoint = arguments.checkpoint or out / _CHECKPOINT
     # The verdict is printed with the results.
     warnings.simplefilter("ignore", ConvergenceWarning)
+    # One note stands for Matplotlib's warning about each letter.
     warnings.filterwarnings("ignore", "Glyph")
+    warnings.filterwarnings("always", "No installed font")
     # A run that was killed while it wrote its results has left its checkpoint beside them.
     with reserved(out, names, arguments.overwrite or (arguments.resume and checkpoint.exists())):
         _settle(checkpoint, arguments)

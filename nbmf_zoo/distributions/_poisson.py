@@ -39,7 +39,7 @@ def sample_poisson(key: PRNGKeyArray, rate: Array, *, positive: bool = False) ->
 def large_quantile(rate: Array, normal: Array) -> Array:
     """Return the real number whose floor is the Poisson quantile at the level of `normal`.
 
-    This is the asymptotic expansion in Giles (2016), up to the term in 1 / rate. The distribution
+    This is the expansion around the normal quantile, up to the term in 1 / rate. The distribution
     function that it implies is off by less than 1e-7 at a rate of 1,000, and by less above.
     """
     root, square = jnp.sqrt(rate), normal**2

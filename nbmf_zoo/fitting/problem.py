@@ -122,7 +122,6 @@ class Problem:
             )
             peers.require_same(call, "Make the same call in each.")
         own, whole = checked_rows(self.model, self.X, self.layout)
-        warn_if_degenerate(self.model, whole)
         model = self.model.for_data(whole)
         budget = self._budget(work, model, own, isinstance(start, str) and start == "auto")
         settings = shortened(settings, budget)
@@ -136,6 +135,7 @@ class Problem:
             stored = min(room, settings.get("chains", 1) * settings.get("draws", 1))
             with peers.failing_together():
                 require_room(kind, model, own, work, each * stored)
+            warn_if_degenerate(model, whole)
             saved = None
             if checkpoint:
                 undivided = placed.kernel if type(placed) is Placement else None

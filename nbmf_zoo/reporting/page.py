@@ -41,7 +41,9 @@ def report(fit: Fit) -> str:
     )
     with warnings.catch_warnings():
         # A picture's font may lack a label's letters. The tables have them.
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        warnings.filterwarnings(
+            "ignore", "Glyph|No installed font|Matplotlib currently does not support"
+        )
         sections = {name: _section(view) for name, view in views.items()}
         overview = _picture(plot.variance_explained, fit) if len(views) > 1 else None
     page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(

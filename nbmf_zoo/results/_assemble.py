@@ -71,6 +71,6 @@ def assemble(
     fit = kind(
         model, method, X, settings, posterior, means, run.objective, run.converged, agreement
     )
-    kernel = lookup(model, method)
-    fit._from_means = issubclass(kernel, Optimiser) and kernel.predicts_from_means(model)
+    if run.means is not None and issubclass(kernel := lookup(model, method), Optimiser):
+        fit._from_means = kernel.predicts_from_means(model)
     return fit

@@ -3,6 +3,7 @@
 import gzip
 import json
 import warnings
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import sparse
 
 import nbmf_zoo as nz
 from nbmf_zoo.cli import main
+from nbmf_zoo.core.file_formats import FORMATS
 
 VALUES = [[4, 0], [1, 6], [0, 3]]
 ROWS, COLUMNS = ["g1", "g2", "g3"], ["s1", "s2"]
@@ -333,3 +335,11 @@ def test_structured_files_are_never_read_as_documents(read, content, message):
 def test_damage_gives_a_matrix_or_a_data_error(tmp_path, name):
     found = [read_damaged(tmp_path / name, FILES[name][0].encode(), seed) for seed in range(60)]
     assert any(isinstance(one, nz.DataError) for one in found)
+
+
+def test_the_manual_and_the_help_list_every_format(capsys):
+    with pytest.raises(SystemExit):
+        main(["inspect", "--help"])
+    manual = (Path(__file__).parents[2] / "docs" / "data.md").read_text("utf-8")
+    assert ", ".join(FORMATS) in " ".join(capsys.readouterr().out.split())
+    assert [name for name in FORMATS if f"`{name}`" not in manual] == []

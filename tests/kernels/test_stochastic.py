@@ -221,7 +221,10 @@ def test_a_file_gives_the_fit_that_memory_gives_and_is_never_read_whole(tmp_path
     assert max(sizes) <= 100
     np.testing.assert_allclose(in_blocks, fit.transform(X), atol=1e-5)
 
-    assert pickle.loads(pickle.dumps(fit)).scores.equals(fit.scores)
+    object.__setattr__(on_disk, "_read", read)
+    unpickled = pickle.loads(pickle.dumps(fit))
+    assert unpickled.scores.equals(fit.scores)
+    np.testing.assert_array_equal(unpickled.data, X)
     back = nz.load(tmp_path / "fit.nc")
     assert back.predict().identical(fit.predict())
     assert "Components" in nz.report(back)
@@ -241,7 +244,8 @@ def test_the_recorded_quantities_are_those_of_all_the_rows():
     totals = draws.log_likelihood["obs"].sum("cell")
     np.testing.assert_allclose(draws.posterior["total_log_likelihood"], totals, rtol=1e-5)
     probed = draws.posterior["predicted"]
-    cells = fit.predict().to_numpy()[probed.probe_row, probed.probe_column]
+    # `predict` is exact here, while the mean of two draws lies midway between their quantiles.
+    cells = fit.interval().mean("bound").to_numpy()[probed.probe_row, probed.probe_column]
     np.testing.assert_allclose(probed.mean(("chain", "draw")), cells, rtol=1e-4)
 
 
