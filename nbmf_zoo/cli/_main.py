@@ -111,7 +111,7 @@ def in_flags(text: str) -> str:
     text = re.sub(r"\bdrop=\[(.*?)\](?=[ .])", lambda m: f"--drop {m[1] or repr('')}", text)
     text = re.sub(r"\b(header|row_labels|long)=True", r"--\1", text)
     text = re.sub(r"\b(header|row_labels|long)=False", r"--no-\1", text)
-    text = re.sub(r"\b(decimal|absent|format|key)=(?=')", r"--\1 ", text)
+    text = re.sub(r"\b(decimal|absent|format|key|skip)=(?=['\d])", r"--\1 ", text)
     text = re.sub(r"\b(format|key|columns)=(?=[ .]|$)", r"--\1", text)
     for words, flag in _ADVICE.items():
         text = text.replace(words, flag)

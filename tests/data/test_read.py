@@ -82,6 +82,7 @@ def test_a_text_column_is_set_aside_and_reported(read):
             [1, 0],
         ),
         ("a;b\n1,234;5\n", "Line 2, column 'a': '1,234' may have", {"decimal": ","}, [1.234, 5]),
+        ("2,x\n7,0,4,1\n0,0,1,1\n", "pass skip=1", {"skip": 1}, [7, 0, 4, 1]),
         ("1,2,3\n7,0,4\n", "Pass header=True or header=False", {"header": False}, [1, 2, 3]),
         ("1,O,1\n0,1,1\n", "may be column labels or data", {"header": True}, [0, 1, 1]),
         ("t,a\n1,5\n2,5\n3,5\n4,5\n5,5\n", "Pass row_labels=True", {"row_labels": True}, [5]),

@@ -180,6 +180,7 @@ def rectangular(lines: list[Line], notes: list[str] | None) -> list[Line]:
             raise DataError(
                 f"Line {number} has {len(cells)} cells where {width} are expected. Give every line "
                 "the same number, quote text that holds the delimiter, or pass the right delimiter."
+                + f" If it is no part of the table, pass skip={number}." * (number == first.number)
             )
     return [Line(number, (cells + [""] * width)[:width]) for number, cells in (first, *rest)]
 
