@@ -82,8 +82,10 @@ OBSERVED = np.array([[1, 1, 1, 1], [1, 0, 1, 0], [1, 1, 1, 1]], bool)
 @pytest.mark.parametrize(("name", "method", "backend"), list(every_sampler(LEARNING)))
 def test_geweke(name, method, backend):
     totals = {"totals": 2} if LEARNING[name].per_token else {}
-    # Learned shapes mix slowly, and short batches would understate their standard errors.
-    errors = geweke_errors(LEARNING[name], OBSERVED, method, backend, rounds=6000, **totals)
+    # Learned shapes mix slowly, and short batches would understate their standard errors. A
+    # learned rho is slower still.
+    rounds = 18_000 if name == "conditional-learning" else 6000
+    errors = geweke_errors(LEARNING[name], OBSERVED, method, backend, rounds=rounds, **totals)
     assert errors.max() < MOST_ERRORS
 
 

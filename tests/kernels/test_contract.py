@@ -156,7 +156,7 @@ def test_transform_recovers_the_training_rows_and_moves_nothing(fit):
 def test_a_transformed_row_owes_nothing_to_the_others(fit, monkeypatch):
     if isinstance(fit.model, nz.models.BernoulliPoisson):
         # A run of ones bounds a score only from below, and its sampler wanders slowly up there.
-        longer = _transform._SCHEDULE._replace(lead=2000, stride=200)
+        longer = _transform._SCHEDULE._replace(lead=2000, stride=800)
         monkeypatch.setattr(_transform, "_SCHEDULE", longer)
     if fit.method in ("nuts", "svi", "map"):
         pytest.skip("gradient methods share a random stream among the rows")
