@@ -79,7 +79,7 @@ def interpret(request: Request, lines: list[Line], delimiter: str) -> Matrix:
         header = True
     if _has_header(grid) if header is None else header:
         names, grid, named = named.cells(0), grid.without_first_row(), named.without_first_row()
-    filled = named.where(bool).any(axis=1)
+    filled = np.asarray(named.where(bool).any(axis=1))
     if not filled.any():
         raise DataError(f"{no_data} header=False.")
     grid, named = (_Grid(g.codes[filled], g.tokens, g.lines[filled]) for g in (grid, named))
@@ -180,7 +180,8 @@ def rectangular(lines: list[Line], notes: list[str] | None) -> list[Line]:
             raise DataError(
                 f"Line {number} has {len(cells)} cells where {width} are expected. Give every line "
                 "the same number, quote text that holds the delimiter, or pass the right delimiter."
-                + f" If it is no part of the table, pass skip={number}." * (number == first.number)
+                + f" If it is no part of the table, pass skip={number}."
+                * (number == first.number)
             )
     return [Line(number, (cells + [""] * width)[:width]) for number, cells in (first, *rest)]
 
