@@ -9,9 +9,10 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import combinations, permutations
+from itertools import combinations, permutations, product
 from typing import Any
 
+import arviz
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
@@ -184,8 +185,26 @@ def deep(seeds: range, names: list[str]) -> Table:
             yield ["The file", f"`{method}`", spread([f.active_rank for f, _ in found], "d"), ""]
 
 
+def splits(seeds: range, names: list[str]) -> Table:
+    """Compare the count sampler with and without its splits and merges, over 4,000 sweeps."""
+    yield ["Data", "Model", "`moves`", "Components in a draw", "Their effective draws", "Seconds"]
+    rng, posts = np.random.default_rng(0), nz.datasets.load("newsgroups").values[:80]
+    sets = {
+        "Seven planted": rng.poisson(rng.gamma(0.4, 20, (60, 7)) @ rng.dirichlet([0.3] * 40, 7)),
+        "80 posts": posts[:, np.argsort(-posts.sum(axis=0))[:150]],
+    }
+    models, length = (GammaPoisson(), DirichletMultinomial()), {"warmup": 1000, "thin": 6}
+    for (name, X), model, moves in product(sets.items(), models, (False, True)):
+        found, seconds = zip(*fits(model, X, seeds, chains=2, moves=moves, **length), strict=True)
+        sizes = [fit.idata.posterior["scores"].sum("row").values for fit in found]
+        counts = [(size > 0.01 * size.sum(axis=-1, keepdims=True)).sum(axis=-1) for size in sizes]
+        effective = [float(arviz.ess(count.astype(float))) for count in counts]
+        figures = f"{np.mean(counts):.2f}", f"{np.mean(effective):.0f}", f"{np.median(seconds):.1f}"
+        yield [name, f"`{type(model).__name__}`", str(moves), *figures]
+
+
 TABLES: dict[str, Callable[[range, list[str]], Table]] = {
-    table.__name__: table for table in (small, paper, large, peers, deep)
+    table.__name__: table for table in (small, paper, large, peers, deep, splits)
 }
 
 

@@ -236,9 +236,10 @@ def _parquet_labels(request: Request, file: "ParquetFile", head: pd.DataFrame) -
     if len(frame) == file.metadata.num_rows and not frame.index.equals(pd.RangeIndex(len(frame))):
         labels = frame.index
     if labels is not None and (names_a_total(labels[-1]) or counters(labels)):  # type: ignore[arg-type]
-        raise DataError(
-            "Its rows include totals or unassigned reads, which a stream cannot set aside. Save it "
-            "without them, or use nbmf_zoo.read."
+        warnings.warn(
+            "By their labels, the rows include totals or unassigned reads, which a stream cannot "
+            "set aside. If so, save the file without them, or use nbmf_zoo.read.",
+            stacklevel=2,
         )
     return labels
 

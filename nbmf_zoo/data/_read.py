@@ -17,7 +17,7 @@ from nbmf_zoo.data._errors import DataError, require_absent
 from nbmf_zoo.data._formats._tables.tokens import is_number, parse
 from nbmf_zoo.data._formats.detect import format_of
 from nbmf_zoo.data._formats.orientation import kind_of_rows
-from nbmf_zoo.data._formats.request import Request, damage_reported, located
+from nbmf_zoo.data._formats.request import Request, damage_reported, located, rows_and_columns
 from nbmf_zoo.data._matrix import Matrix
 
 # Some columns: one name or position, or several.
@@ -188,9 +188,7 @@ def _read(request: Request, format: str) -> Matrix:
 def _chosen(request: Request, X: Matrix) -> Matrix:
     """Return what `columns` and `drop` leave of a matrix that was not read from a table."""
     names, places = None if X.positional[1] else list(X.columns), range(X.shape[1])
-    drop = request.drop or []
-    of_rows = [one for one in drop if isinstance(one, str) and one in X.rows]
-    of_columns = [one for one in drop if one not in of_rows or one in X.columns]
+    of_rows, of_columns = rows_and_columns(request.drop, X.rows, X.columns)
     dropped = set(located(of_columns, names, places, "column"))
     kept = places if request.columns is None else located(request.columns, names, places, "column")
     X = X[~X.rows.isin(of_rows), np.array([i for i in kept if i not in dropped], int)]

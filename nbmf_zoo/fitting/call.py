@@ -16,8 +16,8 @@ from nbmf_zoo.core.forks import require_unforked
 from nbmf_zoo.fitting.problem import Problem
 from nbmf_zoo.fitting.settings import plan
 from nbmf_zoo.functions.build import is_function
-from nbmf_zoo.inference import registered
-from nbmf_zoo.inference.base.registry import options_of
+from nbmf_zoo.inference import lookup, registered
+from nbmf_zoo.inference.base.registry import options_of, replicas_of
 from nbmf_zoo.inference.parallel.mesh import Layout, layout_of
 from nbmf_zoo.models import Model
 from nbmf_zoo.results import ConvergenceWarning, Fit
@@ -87,7 +87,9 @@ def fit(
         mesh: `"rows"` to split the rows over all devices, `"chains"` to give each device a chain,
             or a `jax.sharding.Mesh` with one axis of either name. Where it splits the rows over
             several processes, each passes its own rows, or all pass the same `stream`.
-        **options: The method's own options, such as `learning_rate` for `svi` and `map`.
+        **options: The method's own options, such as `learning_rate` for `svi` and `map`. The
+            samplers of the binary models, and `gibbs` for counts and `SemiNMF`, take `replicas`:
+            the number of tempered copies in each chain, for small data with several modes.
 
     Returns:
         A `Fit`, whose `scores` are rows × components and whose `loadings` are components ×
@@ -128,6 +130,9 @@ def fit(
             if effort == "quick":
                 problem, options = problem.quickened(method is None, options)
             layout.require(problem.model, problem.method)
+            replicas = replicas_of(lookup(problem.model, problem.method), options) or 1
+            if replicas > 1 and layout.reads_parts:
+                raise ValueError("Replicas cannot be split over rows. Use mesh='chains'.")
             limits = {"max_iter": max_iter, "tol": tol}
             work = plan(
                 problem.model, problem.method, given | limits, effort, isinstance(start, Mapping)

@@ -21,7 +21,7 @@ from nbmf_zoo.fitting.room import require_room
 from nbmf_zoo.fitting.settings import Plan, shortened
 from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Kernel, Sampler, lookup, methods
-from nbmf_zoo.inference.base.registry import bind
+from nbmf_zoo.inference.base.registry import bind, replicas_of
 from nbmf_zoo.inference.base.stochastic import STREAMING, Stochastic
 from nbmf_zoo.inference.drivers.job import Job, Runs, run_optimiser, run_sampler, run_stream
 from nbmf_zoo.inference.drivers.streaming import Blocks
@@ -175,7 +175,11 @@ class Problem:
         if self.layout.reads_parts:
             size = np.sum(self.layout.peers.gather(size), axis=0).tolist()
         searched = automatic and kind.takes_consensus
-        return work.rounds.budget(kind.sweep_work(*size, model.rank), searched)
+        replicas = replicas_of(kind, work.settings["options"]) or 1
+        work_per_sweep = kind.sweep_work(*size, model.rank)
+        if replicas > 1:
+            work_per_sweep *= replicas * kind.tempered_cost
+        return work.rounds.budget(work_per_sweep, searched)
 
     def _place(
         self, model: Model, own: Any, whole: Labelled, settings: dict[str, Any]

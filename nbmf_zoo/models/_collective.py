@@ -196,7 +196,10 @@ class Collective(Model):
             f"{self.views[n].likelihood.traits.measure} for {n!r}" for n in sorted(self.views)
         )
         return replace(
-            super().traits, measure=" and ".join(measures), factor_sites=tuple(self._relevances)
+            super().traits,
+            measure=" and ".join(measures),
+            factor_sites=tuple(self._relevances),
+            linear_mean=True,
         )
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:

@@ -30,6 +30,7 @@ from nbmf_zoo.models._count_likelihood import (
 from nbmf_zoo.models._latent import latent
 from nbmf_zoo.models._model import Model
 from nbmf_zoo.models._support import AMOUNTS, BINARY, COUNTS, Support
+from nbmf_zoo.models._traits import Traits
 
 # Above this many tokens per non-zero cell, visiting cells is far cheaper than visiting tokens.
 _TOKENS_PER_CELL = 30
@@ -210,6 +211,10 @@ class FractionalGammaPoisson(GammaPoisson):
 
     support: ClassVar[Support] = AMOUNTS
     default_method: ClassVar[str] = "ml"
+
+    @property
+    def traits(self) -> Traits:
+        return replace(super().traits, fractional=True)
 
     @classmethod
     def if_needed(cls, model: Model, X: Matrix) -> Model:

@@ -26,6 +26,7 @@ from nbmf_zoo.models._count_likelihood import large_counts
 from nbmf_zoo.models._factor_model import AXES, NOISE_RATE, SIDES, FactorModel, Means
 from nbmf_zoo.models._hyperparameters import Hyperparameters
 from nbmf_zoo.models._support import BINARY, COUNTS, Support
+from nbmf_zoo.models._traits import Traits
 
 # The fixed precision of the biases that trade against a learned dispersion. Under a wider prior, a
 # column with no observed cell would be predicted far too large.
@@ -92,6 +93,10 @@ class GaussianFactor(FactorModel):
     scale: float | None = number(per=None, kw_only=True)
 
     name: ClassVar[str] = "gaussian-factor"
+
+    @property
+    def traits(self) -> Traits:
+        return replace(super().traits, linear_mean=True)
 
     @property
     def _scale(self) -> float:

@@ -26,6 +26,9 @@ class Traits:
             samples or integrates refuses such a model.
         approximate_density: If the declared density is a numerical approximation, the part of the
             model that makes it so. The methods that follow its gradient refuse such a model.
+        fractional: Whether the model applies the Poisson formula to values that are not whole.
+            Only a kernel that `takes_fractions` accepts it.
+        linear_mean: Whether the mean of a real cell is linear in each factor and each bias.
         function: The user's NumPyro function that the model stands for, if any. Kernels that are
             registered for that function serve the model too.
         differences: For such a function, what sets it apart from the nearest of the zoo's models.
@@ -50,3 +53,5 @@ class Traits:
     approximate_density: str = ""
     function: Callable[..., object] | None = None
     differences: str = ""
+    fractional: bool = False
+    linear_mean: bool = False

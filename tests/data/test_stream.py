@@ -76,6 +76,12 @@ def test_a_parquet_row_group_is_not_held_whole(tmp_path, monkeypatch):
     assert pyarrow.total_allocated_bytes() - before < values.nbytes / 2
 
 
+def test_a_last_row_with_the_name_of_a_total_is_streamed_with_a_warning(tmp_path):
+    FRAME.rename(index={FRAME.index[-1]: "all"}).to_parquet(tmp_path / "x.parquet")
+    with pytest.warns(UserWarning, match="include totals"):
+        assert nz.stream(tmp_path / "x.parquet").shape == FRAME.shape
+
+
 def cut_short(path):
     np.save(path, VALUES)
     path.write_bytes(path.read_bytes()[:-9])

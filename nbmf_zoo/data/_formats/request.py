@@ -2,7 +2,7 @@
 
 import gzip
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib import import_module
@@ -73,6 +73,14 @@ class Request:
                 f"It holds no {what} named {self.key!r}. There are: {listed(found, 20)}."
             )
         return next(iter(found)) if self.key is None else self.key
+
+
+def rows_and_columns(
+    drop: Sequence[Any] | None, rows: Container[Any], columns: Container[Any]
+) -> tuple[list[Any], list[Any]]:
+    """Return the entries of `drop` that name rows, and those that are to be found among columns."""
+    of_rows = [one for one in drop or () if isinstance(one, str) and one in rows]
+    return of_rows, [one for one in drop or () if one not in of_rows or one in columns]
 
 
 def located(

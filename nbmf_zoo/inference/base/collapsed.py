@@ -21,6 +21,7 @@ class CollapsedSampler(Sampler[State]):
     """
 
     backends: ClassVar[tuple[str, ...]] = BACKENDS
+    tempered_cost: ClassVar[float] = 16
 
     @abstractmethod
     def jax_sweep(self, key: PRNGKeyArray, state: State) -> State:

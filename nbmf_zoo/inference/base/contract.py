@@ -17,7 +17,7 @@ from numpyro import handlers
 from typing_extensions import deprecated
 
 from nbmf_zoo.core.sites import Sites, latent_values
-from nbmf_zoo.models import FractionalGammaPoisson, Model
+from nbmf_zoo.models import Model
 
 State = TypeVar("State")
 _Static = tuple[tuple[str, ...], tuple[tuple[str, int | str], ...]]
@@ -146,7 +146,7 @@ class Kernel(ABC, Generic[State]):
 
         `methods` leaves out a kernel that refuses, and `fit` raises the reason as a `ValueError`.
         """
-        if isinstance(model, FractionalGammaPoisson) and not cls.takes_fractions:
+        if model.traits.fractional and not cls.takes_fractions:
             return "Values that are not whole have no Poisson probability."
         if cls.needs_gradients and not model.traits.has_gradients:
             named = "".join(f" {name!r}" for name in model.traits.discrete_sites[:1])
@@ -297,6 +297,9 @@ class Sampler(Kernel[State]):
     sites. The other members are optional. The example under `register` is a whole sampler, and
     `testing.geweke` checks one against the model's declaration.
 
+    Attributes:
+        tempered_cost: The rough cost of a step along `tempering`, in sweeps.
+
     Examples:
         >>> import nbmf_zoo as nz
         >>> model = nz.models.BetaDir(2)
@@ -304,6 +307,8 @@ class Sampler(Kernel[State]):
         >>> [name for name, kind in kinds.items() if issubclass(kind, nz.inference.Sampler)]
         ['collapsed_gibbs', 'nuts']
     """
+
+    tempered_cost: ClassVar[float] = 2
 
     @abstractmethod
     def step(self, key: PRNGKeyArray, state: State) -> State:
@@ -340,6 +345,14 @@ class Sampler(Kernel[State]):
     def bridge(self) -> Bridge | None:
         """Return a path from prior to posterior for `evidence` to anneal along, or `None`."""
         return None
+
+    def tempering(self) -> Bridge:
+        """Return the path along which `fit` tempers this sampler if it is given `replicas`.
+
+        Its particles must be the latent sites, and its `step` gets no tuning. A class that does not
+        override this cannot be tempered.
+        """
+        raise TypeError(f"{type(self).__name__} has no path along which to temper.")
 
     def diagnostics(self, state: State) -> dict[str, Array]:
         """Return scalars by name, which are stored with each draw in ArviZ's `sample_stats`."""

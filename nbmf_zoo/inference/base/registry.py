@@ -1,12 +1,15 @@
 """The registry, which records the kernel class behind each method of each model."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from numbers import Integral
 from typing import Any, TypeVar
 
 from nbmf_zoo.core.devices import platform
+from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference.base.contract import Kernel, Optimiser, Sampler
+from nbmf_zoo.inference.base.tempering import Tempered, can_temper
 from nbmf_zoo.models import Model, require_model
 
 KernelClass = TypeVar("KernelClass", bound=type[Kernel])
@@ -139,6 +142,8 @@ def bind(
 ) -> Kernel:
     """Return a kernel of the class `kind` for this model and the data `X`, encoded or not.
 
+    The option `replicas` makes it a tempered one.
+
     Raises:
         ValueError: If the class does not have this backend, or the device cannot run it.
         TypeError: If the class does not take one of the `options`.
@@ -151,11 +156,31 @@ def bind(
             f"The backend 'numba' runs only on a CPU, and JAX computes on a {platform()}. Use "
             "backend='auto', or fit inside jax.default_device('cpu')."
         )
-    known = options_of(kind)
+    known, replicas = options_of(kind), replicas_of(kind, options)
+    if replicas is not None:
+        del options["replicas"]
     for name in options.keys() - set(known):
         offered = f"Its options are: {', '.join(known)}." if known else "It has no options."
         raise TypeError(f"This method takes no argument {name!r}. {offered}")
-    return kind(model, model.encode(X), fixed=fixed, backend=backend, **options)
+    kernel: Any = kind(model, model.encode(X), fixed=fixed, backend=backend, **options)
+    return Tempered(kernel, replicas) if replicas and replicas > 1 else kernel
+
+
+def replicas_of(kind: type[Kernel], options: Mapping[str, Any]) -> int | None:
+    """Return the `replicas` among a method's options, or `None` if they ask for no tempering.
+
+    Raises:
+        TypeError: If the kernel class cannot be tempered.
+    """
+    if "replicas" not in options or "replicas" in options_of(kind):
+        return None
+    if not can_temper(kind):
+        raise TypeError(
+            "This method cannot be tempered, so it takes no argument 'replicas'. Tempering serves "
+            "'collapsed_gibbs' for the binary models, and 'gibbs' for the count models and SemiNMF."
+        )
+    require_number("replicas", options["replicas"], Integral, 1)
+    return int(options["replicas"])
 
 
 def options_of(kind: type[Kernel]) -> list[str]:

@@ -14,6 +14,9 @@ from nbmf_zoo.inference.cpu.splitmix import open_stream, uniform
 # The decorator for the larger functions that a cached loop calls. It may reorder sums.
 part = numba.njit(error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
 
+# Keeps a concentration, and its reciprocal, far from the ends of float32.
+SMALLEST = 1e-12
+
 
 @part
 def new_stream(seeds: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError, listed
 from nbmf_zoo.data._formats._tables.annotation import annotating, is_identifier, layout_of
 from nbmf_zoo.data._formats._tables.margins import counters, margins
-from nbmf_zoo.data._formats.request import Request, located
+from nbmf_zoo.data._formats.request import Request, located, rows_and_columns
 from nbmf_zoo.data._matrix import Matrix
 
 _TEXT = "the columns that hold text:"
@@ -52,8 +52,8 @@ def measured(request: Request, table: Table, whole: bool = True) -> Matrix:
     request.chosen = True
     chosen = None if request.columns is None else _located(table, request.columns)
     index = table.labels if table.labels is not None else table.cells(0)
-    rows_too = [one for one in request.drop or () if isinstance(one, str) and one in set(index)]
-    columns_too = [one for one in request.drop or () if one not in rows_too or _has(table, one)]
+    titles = [] if table.names is None else list(table.names)
+    rows_too, columns_too = rows_and_columns(request.drop, set(index), titles)
     dropped = set(_located(table, columns_too))
     labelling = _label_columns(request, table, dropped | set(chosen or ()))
     aside: dict[str, list[object]] = {}
@@ -99,10 +99,6 @@ def joined(columns: list[Sequence[Any] | np.ndarray]) -> pd.Index | None:
     if len(columns) > 1:
         return pd.Index([" ".join(map(str, cells)) for cells in zip(*columns, strict=True)])
     return pd.Index(columns[0]) if columns else None
-
-
-def _has(table: Table, name: object) -> bool:
-    return table.names is not None and name in list(table.names)
 
 
 def _located(table: Table, wanted: Sequence[object]) -> list[int]:
@@ -184,12 +180,13 @@ def _unnamed(
     reasons: dict[int, str] = {}
     if request.guesses and table.names is not None:
         reasons = annotating(table.names, table.numbers)
-        if request.row_labels is False and not layout_of(table.names):
+        layout = layout_of(table.names)
+        if request.row_labels is False and not layout:
             reasons.pop(0, None)
         unlabelled = 0 not in taken and table.labels is None and request.row_labels is None
         if unlabelled and len(table.places) > 1 and not any(map(_is_filled, table.cells(0))):
             reasons[0] = "the empty first column"
-        if reasons.get(1) == "featureCounts's annotation":
+        if layout and layout[2] == "featureCounts":
             reasons, request.row_kind = dict.fromkeys(reasons, "the annotation"), "genes"
     kept = []
     for i in range(len(table.places)):

@@ -30,7 +30,7 @@ from nbmf_zoo.inference.kernels.binary.aspects import (
 )
 from nbmf_zoo.inference.kernels.binary.collapsed import CellCounts, sweep_counts
 from nbmf_zoo.inference.kernels.binary.diagonals import from_diagonals, to_diagonals
-from nbmf_zoo.inference.kernels.binary.dilution import dilution_bridge
+from nbmf_zoo.inference.kernels.binary.dilution import TEMPERED_SWEEPS, dilution_bridge
 from nbmf_zoo.inference.kernels.binary.em_start import EmStarted
 from nbmf_zoo.inference.kernels.binary.resplit import resplit
 from nbmf_zoo.inference.kernels.binary.responsibilities import count, draw_assignments
@@ -235,6 +235,9 @@ class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
 
     def bridge(self) -> Bridge:
         return dilution_bridge(self)
+
+    def tempering(self) -> Bridge:
+        return dilution_bridge(self, sweeps=TEMPERED_SWEEPS)
 
     def _log_densities(self, state: BetaDirState, sites: Sites) -> Sites:
         """Return the factors' log densities given the assignments (Eqs 26 and 27).

@@ -14,12 +14,17 @@ from nbmf_zoo.inference.base.collapsed import CollapsedSampler
 from nbmf_zoo.inference.base.contract import Bridge
 from nbmf_zoo.inference.kernels.binary.resplit import resplit
 
+# The collapsed sweeps in a replica's step. They cost about as much as the rest of that step.
+TEMPERED_SWEEPS = 8
 
-def dilution_bridge(kernel: CollapsedSampler) -> Bridge:
-    """Return the path along which `evidence` anneals a collapsed sampler of binary data.
+
+def dilution_bridge(kernel: CollapsedSampler, sweeps: int = 0) -> Bridge:
+    """Return the path along which a collapsed sampler of binary data is annealed or tempered.
 
     The coin shows a one about as often as the data does. A step draws which cells are the model's,
     and then their components, the learned hyperparameters and the factors. It ends with `resplit`.
+    With `sweeps`, that many of the sampler's own take the place of the hyperparameters' draw and of
+    `resplit`.
     """
     values, observed = kernel.data
     heads = (values.sum() + 1) / (observed.sum() + 2)
@@ -41,8 +46,10 @@ def dilution_bridge(kernel: CollapsedSampler) -> Bridge:
         model, coin = chances(sites, t)
         own = jax.random.uniform(keys[0], values.shape) * (model + coin) < model
         diluted = kernel.replace(data=kernel.data._replace(observed=observed & own))
-        state = diluted.between_sweeps(keys[2], diluted.init(keys[1], sites))
-        sites = diluted.draw(keys[3], state)
+        state = diluted.init(keys[1], sites)
+        if sweeps:
+            return diluted.draw(keys[3], diluted.advance(keys[2], state, 0, sweeps))
+        sites = diluted.draw(keys[3], diluted.between_sweeps(keys[2], state))
         hyper = sites | kernel.model.hyperparameters.given()
         # At t = 0 a cell is all the coin's, so this makes a missing cell's chance a constant.
         return resplit(keys[4], sites, hyper, lambda s: jnp.add(*chances(s, t * observed)))

@@ -23,7 +23,7 @@ from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.cpu.callback import LANES, as_vectors, call_in_place
 from nbmf_zoo.inference.kernels.binary.aspects import MISSING, cell_codes, refuse_held_factors
 from nbmf_zoo.inference.kernels.binary.diagonals import from_diagonals, scan_diagonals, to_diagonals
-from nbmf_zoo.inference.kernels.binary.dilution import dilution_bridge
+from nbmf_zoo.inference.kernels.binary.dilution import TEMPERED_SWEEPS, dilution_bridge
 from nbmf_zoo.inference.kernels.binary.em_start import dir_dir_start
 from nbmf_zoo.inference.kernels.binary.responsibilities import (
     count_along_rows,
@@ -180,6 +180,9 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
 
     def bridge(self) -> Bridge:
         return dilution_bridge(self)
+
+    def tempering(self) -> Bridge:
+        return dilution_bridge(self, sweeps=TEMPERED_SWEEPS)
 
     @property
     def _known(self) -> Sites:

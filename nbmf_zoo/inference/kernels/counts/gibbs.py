@@ -94,6 +94,9 @@ class DirectGibbs(ComponentKernel[GibbsState], Sampler[GibbsState]):
     def bridge(self) -> Bridge:
         return dilution_bridge(self, GibbsState)
 
+    def tempering(self) -> Bridge:
+        return self.bridge()
+
     def of_token(self, rates: Float[Array, " entries"]) -> Float[Array, " entries"]:
         """Return what each unit of a cell's value adds to the log likelihood, at these rates."""
         return jnp.log(rates)

@@ -51,7 +51,7 @@ class StochasticFactors(Stochastic[Columns]):
 
     @classmethod
     def predicts_from_means(cls, model: Model) -> bool:
-        return isinstance(model, GaussianFactor)
+        return model.traits.linear_mean
 
     def first(self, key: PRNGKeyArray, start: Sites) -> Columns:
         state, by_row = self.vb.first(key, start), self.vb.graph.positives_by_row

@@ -65,7 +65,7 @@ class FactorisedVb(FactorAscent):
     @classmethod
     def predicts_from_means(cls, model: Model) -> bool:
         # The fit of a `Collective` applies this only to its normal views.
-        return isinstance(model, GaussianFactor | Collective)
+        return model.traits.linear_mean
 
     def on_new_rows(self, draws: Mapping[str, np.ndarray]) -> Self:
         variances = {name: draws[name].var(axis=0) for name in self.fixed}

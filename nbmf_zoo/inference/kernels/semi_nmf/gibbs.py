@@ -174,6 +174,9 @@ class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
 
         return Bridge(lambda sites, t: t * self.log_likelihood(sites), step)
 
+    def tempering(self) -> Bridge:
+        return self.bridge()
+
     def _regression(
         self,
         values: Float[Array, "size cells"],

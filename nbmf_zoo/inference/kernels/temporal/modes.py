@@ -5,6 +5,7 @@ the odd ones. Steps after the last observed one are left out, since their joint 
 below their mean.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
@@ -35,7 +36,7 @@ Candidates = list[dict[str, ArrayLike]]
 _Search = tuple[ByStep, ByStep, ByStep, Bool[Array, ""] | bool, Int[Array, ""] | int]
 
 
-class Mode(Generic[ChainType]):
+class Mode(ABC, Generic[ChainType]):
     """The update of the scores under one kind of chain.
 
     Row n of the auxiliary variables lies between steps n − 1 and n. They are `None` for a chain
@@ -67,13 +68,13 @@ class Mode(Generic[ChainType]):
         """
 
     @staticmethod
+    @abstractmethod
     def candidates(chain: ChainType, level: Float[Array, " rank"]) -> Candidates:
         """Return the hyperparameters to choose among, loosest first, for mean scores `level`."""
-        raise NotImplementedError
 
+    @abstractmethod
     def best(self, scores: ByStep, auxiliary: ByStep | None, data: Surrogate) -> ByStep:
         """Return each step's best value, given the other steps and the auxiliary variables."""
-        raise NotImplementedError
 
     def first_auxiliary(self, scores: ByStep) -> ByStep | None:
         """Return auxiliary variables to start from, which suit these scores."""
@@ -123,13 +124,14 @@ class IndependentMode(Mode[Independent]):
         shapes = (1.0, 1.3, 2.0, 5.0) if chain.alpha is None else [jnp.asarray(chain.alpha)]
         return [{"alpha": alpha, "beta": alpha / level} for alpha in shapes]
 
+    def best(self, scores: ByStep, auxiliary: ByStep | None, data: Surrogate) -> ByStep:
+        gain, cost = data.gain + self.chain.alpha - 1, data.cost + self.chain.beta
+        return data._replace(gain=gain, cost=cost).best()
+
     def update(
         self, scores: ByStep, auxiliary: ByStep | None, data: Surrogate
     ) -> tuple[ByStep, ByStep | None]:
-        best = data._replace(
-            gain=data.gain + self.chain.alpha - 1, cost=data.cost + self.chain.beta
-        ).best()
-        return jnp.maximum(best, self.floor), None
+        return jnp.maximum(self.best(scores, auxiliary, data), self.floor), None
 
     def completed(self, scores: ByStep) -> ByStep:
         """Return the scores with the hidden steps interpolated, as no chain predicts them."""

@@ -8,10 +8,7 @@ import math
 
 import numpy as np
 
-from nbmf_zoo.inference.cpu.variates import log_beta, log_gamma, part, tables
-
-# Keeps a concentration, and its reciprocal, far from the ends of float32.
-SMALLEST = 1e-12
+from nbmf_zoo.inference.cpu.variates import SMALLEST, log_beta, log_gamma, part, tables
 
 
 @part
