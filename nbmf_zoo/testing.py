@@ -14,10 +14,12 @@ from numpy.typing import ArrayLike
 from numpyro import handlers
 
 from nbmf_zoo.core.sites import Sites, latent_values
+from nbmf_zoo.data import as_matrix
 from nbmf_zoo.fitting.resolve_model import model_and_data
 from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Sampler, lookup
 from nbmf_zoo.inference.base.registry import bind
+from nbmf_zoo.inference.parallel.padding import Padding
 from nbmf_zoo.models import Model
 
 __all__ = ["GewekeResult", "geweke"]
@@ -113,11 +115,15 @@ def geweke(
     )
     expected = jax.device_get(jax.jit(jax.vmap(partial(_statistics, tested)))(*prior))
 
+    # The kernel is tested on padded data wherever `fit` would give it that.
+    padding, bound = Padding.of(kind, tested, shape), partial(bind, kind, tested, backend=backend)
+
     @jax.jit
     def transition(kernel: Sampler, key: PRNGKeyArray, sites: Sites, X: PyTree) -> tuple[Any, ...]:
         key, *keys = jax.random.split(key, 5)
-        state = kernel.advance(keys[1], kernel.init(keys[0], sites), 0, sweeps)
-        sites = kernel.draw(keys[2], state)
+        state = kernel.init(keys[0], padding.filled(sites) if padding else sites)
+        sites = kernel.draw(keys[2], kernel.advance(keys[1], state, 0, sweeps))
+        sites = padding.cut(sites) if padding else sites
         # As one vector, since fetching each small array takes longer than a sweep.
         found = _statistics(tested, sites, X)
         return key, sites, forward(keys[3], sites)[1], jnp.concatenate([found[n] for n in expected])
@@ -126,9 +132,8 @@ def geweke(
     masks = jax.tree.map(lambda _: True, X) if observed is None else observed
     for _ in range(rounds):
         seen = jax.tree.map(lambda mask, values: np.where(mask, values, np.nan), masks, X)
-        key, sites, X, found = transition(
-            bind(kind, tested, seen, backend), key, sites, jax.tree.map(np.asarray, X)
-        )
+        kernel = padding.kernel(bound, tested, as_matrix(seen)) if padding else bound(seen)
+        key, sites, X, found = transition(kernel, key, sites, jax.tree.map(np.asarray, X))
         series.append(np.asarray(found))
     errors: dict[str, float] = {}
     ends = np.cumsum([truth.shape[1] for truth in expected.values()])

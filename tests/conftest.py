@@ -10,6 +10,7 @@ import pytest
 import shapes
 
 import nbmf_zoo as nz
+from nbmf_zoo.core.programs import program
 from nbmf_zoo.datasets import _files
 
 shapes.install()
@@ -46,12 +47,20 @@ def compilations():
     return found
 
 
+@pytest.fixture
+def programs():
+    """A function that returns the keys of the programs in memory, of which there are none yet."""
+    program.forget()
+    return lambda: set(program._LOADED)
+
+
 @pytest.fixture(autouse=True)
 def room_to_compile(compilations):
     """Each compiled program takes hundreds of memory maps, and Linux aborts a process at 65,530."""
     maps = Path("/proc/self/maps")
     if compilations and maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
+        program.forget()
         if zoo := sys.modules.get("zoo"):
             zoo.awkward_fit.cache_clear()
         gc.collect()

@@ -12,7 +12,6 @@ from functools import partial
 from itertools import combinations, permutations, product
 from typing import Any
 
-import arviz
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
@@ -186,21 +185,22 @@ def deep(seeds: range, names: list[str]) -> Table:
 
 
 def splits(seeds: range, names: list[str]) -> Table:
-    """Compare the count sampler with and without its splits and merges, over 4,000 sweeps."""
-    yield ["Data", "Model", "`moves`", "Components in a draw", "Their effective draws", "Seconds"]
-    rng, posts = np.random.default_rng(0), nz.datasets.load("newsgroups").values[:80]
-    sets = {
-        "Seven planted": rng.poisson(rng.gamma(0.4, 20, (60, 7)) @ rng.dirichlet([0.3] * 40, 7)),
-        "80 posts": posts[:, np.argsort(-posts.sum(axis=0))[:150]],
-    }
-    models, length = (GammaPoisson(), DirichletMultinomial()), {"warmup": 1000, "thin": 6}
-    for (name, X), model, moves in product(sets.items(), models, (False, True)):
-        found, seconds = zip(*fits(model, X, seeds, chains=2, moves=moves, **length), strict=True)
-        sizes = [fit.idata.posterior["scores"].sum("row").values for fit in found]
-        counts = [(size > 0.01 * size.sum(axis=-1, keepdims=True)).sum(axis=-1) for size in sizes]
-        effective = [float(arviz.ess(count.astype(float))) for count in counts]
-        figures = f"{np.mean(counts):.2f}", f"{np.mean(effective):.0f}", f"{np.median(seconds):.1f}"
-        yield [name, f"`{type(model).__name__}`", str(moves), *figures]
+    """Compare the count sampler with and without its splits and merges, over 1,000 sweeps."""
+    yield ["Hyperparameters", "`moves`", "Converged", "Modes", "Components", "Seconds"]
+    rng = np.random.default_rng(1)
+    X = rng.poisson(rng.gamma(0.3, 100, (100, 5)) @ rng.dirichlet(np.full(200, 0.1), 5))
+    models = {"Given": DirichletMultinomial(12, 0.05, 0.1), "Learned": DirichletMultinomial(12)}
+    for (name, model), moves in product(models.items(), (False, True)):
+        settings = {"chains": 4, "draws": 250, "thin": 2, "moves": moves}
+        found, seconds = zip(*fits(model, X, seeds, **settings), strict=True)
+        yield [
+            name,
+            f"`{moves}`",
+            f"{sum(fit.converged for fit in found)} of {len(found)}",
+            spread([len(fit.modes) for fit in found], "d"),
+            spread([fit.active_rank for fit in found], "d"),
+            f"{np.median(seconds):.1f}",
+        ]
 
 
 TABLES: dict[str, Callable[[range, list[str]], Table]] = {

@@ -15,7 +15,6 @@ from functools import partial
 from importlib import import_module
 
 from nbmf_zoo.cli._arguments import parse
-from nbmf_zoo.core.compile_cache import keep_compiled_code
 
 _INTERRUPTED = 130
 # Phrases in the library's messages, and what a user of the command should read in their place.
@@ -83,7 +82,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: Namespace) -> None:
     """Import the subcommand's module, such as `_select_rank`, and call its `run` on the device."""
-    keep_compiled_code()
     command = import_module(f"{__package__}._{arguments.command.replace('-', '_')}")
     device = getattr(arguments, "device", None)
     with import_module(f"{__package__}._device").on_device(device) if device else nullcontext():

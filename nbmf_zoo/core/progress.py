@@ -4,12 +4,15 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
-from rich import progress as bars
-from rich.console import Console
+if TYPE_CHECKING:
+    from rich.console import Console
 
 _SECONDS_PER_CALL = 0.2
 _GROWTH = 4
+# An item for each compilation that is under way, in any thread.
+_COMPILING: list[None] = []
 
 
 class Pace:
@@ -34,6 +37,23 @@ class Pace:
 
 
 @contextmanager
+def compiling() -> Iterator[None]:
+    """Make every progress bar say, for the length of this block, that code is being compiled."""
+    _COMPILING.append(None)
+    try:
+        yield
+    finally:
+        _COMPILING.pop()
+
+
+class _Activity:
+    """The words at the end of a bar, which Rich formats afresh whenever it draws the bar."""
+
+    def __str__(self) -> str:
+        return "compiling" if _COMPILING else ""
+
+
+@contextmanager
 def progress_bar(description: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
     """Show a bar with the time remaining, and yield a function that advances it by some steps.
 
@@ -43,6 +63,8 @@ def progress_bar(description: str, total: int, shown: bool) -> Iterator[Callable
     if not shown:
         yield lambda steps: None
         return
+    from rich import progress as bars
+
     with bars.Progress(
         bars.TextColumn("{task.description}"),
         bars.BarColumn(),
@@ -50,11 +72,12 @@ def progress_bar(description: str, total: int, shown: bool) -> Iterator[Callable
         bars.TimeElapsedColumn(),
         bars.TextColumn("remaining"),
         bars.TimeRemainingColumn(),
+        bars.TextColumn("{task.fields[activity]}"),
         console=_console(),
         refresh_per_second=4,
         redirect_stdout=False,
     ) as bar:
-        task = bar.add_task(description, total=total)
+        task = bar.add_task(description, total=total, activity=_Activity())
         # A generator that holds the bar is closed when its caller needs no more rounds.
         with suppress(GeneratorExit):
             yield lambda steps: bar.advance(task, steps)
@@ -62,7 +85,9 @@ def progress_bar(description: str, total: int, shown: bool) -> Iterator[Callable
         bar.update(task, total=bar.tasks[0].completed)
 
 
-def _console() -> Console:
+def _console() -> "Console":
+    from rich.console import Console
+
     console = Console(stderr=True)
     if console.is_jupyter and not find_spec("ipywidgets"):
         # Rich would warn, and show no bar. A notebook can redraw one line of text.

@@ -19,6 +19,13 @@ def padded_rows(arrays: PyTree, height: int) -> PyTree:
     return jax.tree.map(padded, arrays)
 
 
+def padded_to(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return an array with zeros added along each axis, up to this shape."""
+    if values.shape == shape:
+        return values
+    return np.pad(values, [(0, to - size) for size, to in zip(values.shape, shape, strict=True)])
+
+
 class Dense(NamedTuple):
     """Every cell of a matrix, with a mask of those that are observed.
 
@@ -35,10 +42,14 @@ class Dense(NamedTuple):
         return self.values.shape
 
     @classmethod
-    def of(cls, X: "Matrix | Array") -> "Dense":
-        """Encode a labelled matrix, or a JAX array that may be traced. NaN marks a missing cell."""
+    def of(cls, X: "Matrix | Array", shape: tuple[int, ...] | None = None) -> "Dense":
+        """Encode a labelled matrix, or a JAX array that may be traced. NaN marks a missing cell.
+
+        A labelled matrix may be padded with missing cells to a larger `shape`.
+        """
         # NumPy is used where it can be, since each eager JAX operation is compiled on its own.
         xp = np if isinstance(X, Matrix) else jnp
         values = xp.asarray(X, dtype=jax.dtypes.canonicalize_dtype(float))
         observed = ~xp.isnan(values)
-        return jax.device_put(cls(xp.where(observed, values, 0), observed))
+        parts = xp.where(observed, values, 0), observed
+        return jax.device_put(cls._make(padded_to(one, shape or one.shape) for one in parts))

@@ -60,6 +60,10 @@ class Encoding:
         """
         return padded_rows(Dense.of(X), rows.height)
 
+    def _encode_padded(self, X: Matrix, rows: Rows, columns: Rows) -> Any:
+        """Encode the whole data, padded with empty lines to the heights of `rows` and `columns`."""
+        return Dense.of(X, (rows.height, columns.height))
+
     def rows_of(self, X: Matrix, taken: slice) -> Any:
         """Return the labelled data of some consecutive rows."""
         return X[taken]
@@ -91,6 +95,9 @@ class SparseEncoding(Encoding):
     def encode_part(self, X: Matrix, whole: Matrix | Stream, rows: Rows) -> Sparse:
         return Sparse.of(X, self.groups(X.shape[1]), whole, rows)
 
+    def _encode_padded(self, X: Matrix, rows: Rows, columns: Rows) -> Sparse:
+        return Sparse.of(X, self.groups(X.shape[1]), rows=rows, width=columns.height)
+
     def footprint(self, X: Matrix) -> tuple[float, float]:
         unstored = float(X.shape[0]) * X.shape[1] - X._stored_values.size
         cells = np.count_nonzero(X._stored_values) + unstored * (X.absent == "missing")
@@ -108,8 +115,15 @@ class ObservedEncoding(Encoding):
     def encode_part(self, X: Matrix, whole: Matrix | Stream, rows: Rows) -> Observed:
         return Observed.of(X, whole, rows)
 
+    def _encode_padded(self, X: Matrix, rows: Rows, columns: Rows) -> Observed:
+        return Observed.of(X, rows=rows, columns=columns)
+
     def footprint(self, X: Matrix) -> tuple[float, float]:
         return (X.n_observed, sum(X.shape)) if Observed.lists(X) else super().footprint(X)
+
+
+# The encodings that can pad both sides. A user's subclass may encode in a way of its own.
+PADDING = Encoding, SparseEncoding, ObservedEncoding
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.data import Matrix, Stream
-from nbmf_zoo.encoded.dense import padded_rows
+from nbmf_zoo.encoded.dense import padded_to
 from nbmf_zoo.encoded.places import Grid, Place, Points
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.encoded.sparse import Entries
@@ -42,7 +42,8 @@ class Observed:
         at: Where the cells lie: the whole `Grid`, or some `Points`.
         counts: The number of observed cells in hand in each row, and in each column.
         rows: The rows in hand.
-        shape: The numbers of rows in hand, with any padding, and of columns.
+        columns: The columns, which like the rows may be followed by padding.
+        shape: The numbers of rows in hand and of columns, with any padding.
     """
 
     values: Array
@@ -50,6 +51,7 @@ class Observed:
     at: Place
     counts: tuple[Array, Array]
     rows: Rows
+    columns: Rows
     shape: tuple[int, int] = field(metadata={"static": True})
 
     @staticmethod
@@ -62,17 +64,22 @@ class Observed:
 
     @classmethod
     def of(
-        cls, X: Matrix, whole: Matrix | Stream | None = None, rows: Rows | None = None
+        cls,
+        X: Matrix,
+        whole: Matrix | Stream | None = None,
+        rows: Rows | None = None,
+        columns: Rows | None = None,
     ) -> "Observed":
         """Encode `X`, which may be the part `rows` of the larger data `whole`.
 
         The whole then decides between a grid and a list, so that all parts have the same structure.
         """
         whole, rows = X if whole is None else whole, rows or Rows(len(X))
-        dtype = jax.dtypes.canonicalize_dtype(float)
+        columns = columns or Rows(X.shape[1])
+        shape, dtype = (rows.height, columns.height), jax.dtypes.canonicalize_dtype(float)
         fields: Any
         if cls.lists(whole):
-            entries = Entries.of(cells := X._observed(), rows.streamed)
+            entries = Entries.of(cells := X._observed(), rows._steps)
             counts = [np.bincount(cells[side], minlength=X.shape[side]) for side in (ROWS, COLUMNS)]
             mask = np.arange(len(entries.values)) < len(cells.values)
             fields = entries.values, mask.astype(dtype), entries.at
@@ -80,11 +87,11 @@ class Observed:
             values = np.asarray(X, dtype)
             mask = ~np.isnan(values)
             counts = [mask.sum(axis=1), mask.sum(axis=0)]
-            values, mask = padded_rows((np.where(mask, values, 0), mask), rows.height)
+            values, mask = padded_to(np.where(mask, values, 0), shape), padded_to(mask, shape)
             complete = whole.n_observed == math.prod(whole.shape)
             fields = values, (mask[:1, :1] if complete else mask).astype(dtype), Grid()
-        lines: Any = padded_rows(counts[0], rows.height).astype(dtype), counts[1].astype(dtype)
-        return jax.device_put(cls(*fields, lines, rows, (rows.height, X.shape[1])))  # type: ignore[call-arg]
+        lines: Any = tuple(padded_to(counts[i], (shape[i],)).astype(dtype) for i in (ROWS, COLUMNS))
+        return jax.device_put(cls(*fields, lines, rows, columns, shape))  # type: ignore[call-arg]
 
     @property
     def views(self) -> dict[str, "Observed"]:
@@ -96,7 +103,7 @@ class Observed:
 
         Columns are never split, so all of them are in hand. `None` gives a single line.
         """
-        return self.rows if side == ROWS else Rows(1 if side is None else self.shape[side])
+        return Rows(1) if side is None else (self.rows, self.columns)[side]
 
     def spread(self, side: int | None, values: Array) -> Array:
         """Shape a value for each row, for each column or for all (`None`) to fit the cells."""
@@ -155,7 +162,7 @@ class Observed:
         so that all the lines have the same weights, the result has one line for all.
         """
         if side == ROWS:
-            return self._totals(side, weights, other)
+            return self._totals(side, weights, self.columns.only(other))
         return self.rows.total(self._totals(side, weights, self.rows.only(other)))
 
     def _totals(self, side: int, weights: Array, other: Array) -> Array:

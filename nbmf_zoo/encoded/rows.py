@@ -1,7 +1,7 @@
 """The rows that a kernel has in hand: all of them, a device's share, or a streamed block.
 
 A kernel that reaches other rows only through the methods of `Rows` runs unchanged on any of the
-three. `Rows` itself is the first case, and `Share` and `Batch` are the other two.
+three. `Rows` and `Padded` are the first case, and `Share` and `Batch` are the other two.
 """
 
 from dataclasses import dataclass, field
@@ -54,10 +54,15 @@ class Rows:
     streamed: ClassVar[bool] = False
 
     @property
+    def _steps(self) -> int:
+        """The `steps` of `padded_length` for lists of these rows' cells."""
+        return 4 if self.streamed else 32
+
+    @property
     def count(self) -> Any:
         """The number of rows in the whole data, without padding. Use it in place of `len(scores)`.
 
-        For a streamed block it is a traced number: how many rows the block stands for.
+        It may be a traced number. For a streamed block it is how many rows the block stands for.
         """
         return self.height
 
@@ -134,23 +139,52 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class _Some(Rows):
-    """Some of the data's rows, followed by padding.
+class _Masked(Rows):
+    """Rows that are followed by padding.
 
     Attributes:
         real: For each row in hand, whether it is one of the data's and not padding.
-        first: The position of the first row in the whole data. No other part has the same, so it is
-            what gives this part its own random keys.
     """
 
     real: Any
-    first: Any
-
-    partial: ClassVar[bool] = True
 
     def only(self, values: Array, otherwise: float = 0) -> Array:
         real = self.real.reshape(-1, *[1] * (values.ndim - 1))
         return jnp.where(real, values, jnp.asarray(otherwise, values.dtype))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Padded(_Masked):
+    """All the rows of the data, or all its columns, padded to a size that other data shares.
+
+    Attributes:
+        steps: The `steps` of `padded_length` for the data's lists of cells.
+    """
+
+    steps: int = field(metadata={"static": True})
+
+    @property
+    def _steps(self) -> int:
+        return self.steps
+
+    @property
+    def count(self) -> Array:
+        return self.real.sum().astype(float)
+
+
+@dataclass(frozen=True)
+class _Some(_Masked):
+    """Some of the data's rows, followed by padding.
+
+    Attributes:
+        first: The position of the first row in the whole data. No other part has the same, so it is
+            what gives this part its own random keys.
+    """
+
+    first: Any
+
+    partial: ClassVar[bool] = True
 
     def key(self, key: PRNGKeyArray) -> PRNGKeyArray:
         return jax.random.fold_in(key, self.first)

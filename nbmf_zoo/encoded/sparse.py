@@ -11,23 +11,10 @@ from jaxtyping import Array, Float, Int
 from scipy.special import gammaln
 
 from nbmf_zoo.data import Cells, Matrix, Stream
+from nbmf_zoo.encoded.buckets import padded_length
 from nbmf_zoo.encoded.dense import padded_rows
 from nbmf_zoo.encoded.places import Points
 from nbmf_zoo.encoded.rows import Rows
-
-_SHORTEST = 64
-_LENGTHS_PER_DOUBLING = 32
-
-
-def padded_length(size: int, coarse: bool = False) -> int:
-    """Return the length to which a list of `size` cells is padded.
-
-    Lists of about one size get the same length, and so share compiled code. A long list grows by 6%
-    at most. The blocks of a stream differ more and ask for `coarse` rounding, which adds half at
-    most. Every length is a multiple of 64.
-    """
-    step = max(_SHORTEST, 2 ** int(size).bit_length() // (4 if coarse else _LENGTHS_PER_DOUBLING))
-    return max(1, -(-int(size) // step)) * step
 
 
 class Entries(NamedTuple):
@@ -49,9 +36,10 @@ class Entries(NamedTuple):
         return Points(self.rows, self.columns)
 
     @classmethod
-    def of(cls, cells: Cells, coarse: bool = False) -> "Entries":
-        """Return the cells on the device, padded to their `padded_length`."""
-        spare = (0, padded_length(len(cells.values), coarse) - len(cells.values))
+    def of(cls, cells: Cells, steps: int = 32, least: int = 0) -> "Entries":
+        """Return the cells on the device, padded to their `padded_length` or to `least`."""
+        size = len(cells.values)
+        spare = 0, (least if least >= max(size, 1) else padded_length(size, steps)) - size
         last_row = cells.rows[-1] if len(cells.rows) else 0
         rows = np.pad(cells.rows.astype(np.int32), spare, constant_values=last_row)
         values = cells.values.astype(jax.dtypes.canonicalize_dtype(float))
@@ -73,7 +61,7 @@ class Sparse:
         totals: For each row, the sum over each group of columns.
         seen: For each row, whether each group has an observed cell.
         log_factorials: The sum of `log(count!)` for each row and group.
-        shape: The numbers of rows, with any padding, and of columns.
+        shape: The numbers of rows and of columns, with any padding.
     """
 
     counts: Entries
@@ -90,6 +78,7 @@ class Sparse:
         groups: np.ndarray,
         whole: Matrix | Stream | None = None,
         rows: Rows | None = None,
+        width: int | None = None,
     ) -> "Sparse":
         """Encode a matrix of counts, or one part of a larger one.
 
@@ -99,6 +88,7 @@ class Sparse:
             whole: The data of which `X` is a part, if it is one. If that has a missing cell, every
                 part gets a list of missing cells, so that all parts have the same structure.
             rows: The share or block that `X` is, which gives the height to pad to.
+            width: The number of columns with any padding.
         """
         counts, missing, rows = X._nonzero(), X._missing(), rows or Rows(len(X))
         has_gaps = len(missing.values) or (
@@ -118,9 +108,11 @@ class Sparse:
             by_group(counts, gammaln(counts.values + 1.0)),
         )
         totals, seen, log_factorials = jax.device_put(padded_rows(tables, rows.height))
-        gaps = Entries.of(missing, rows.streamed) if has_gaps else None
-        shape = rows.height, X.shape[1]
-        return cls(Entries.of(counts, rows.streamed), gaps, totals, seen, log_factorials, shape)
+        gaps = Entries.of(missing, rows._steps) if has_gaps else None
+        shape = rows.height, width or X.shape[1]
+        # Under the coarsest padding the list has room for every cell, so its length is fixed.
+        listed = Entries.of(counts, rows._steps, 0 if rows._steps else math.prod(shape))
+        return cls(listed, gaps, totals, seen, log_factorials, shape)
 
     def observed_sum(self, scores: Array, loadings: Array) -> Float[Array, ""]:
         """Return the sum of `scores @ loadings` over the observed cells, without visiting zeros."""

@@ -15,6 +15,7 @@ from nbmf_zoo import __version__
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.data import Stream, is_on_disk, require_observed, stream
 from nbmf_zoo.fitting.degenerate import warn_if_degenerate
+from nbmf_zoo.fitting.effort import FIRST_ROUND
 from nbmf_zoo.fitting.fingerprint import fingerprint
 from nbmf_zoo.fitting.resolve_model import model_and_data
 from nbmf_zoo.fitting.room import require_room
@@ -26,6 +27,7 @@ from nbmf_zoo.inference.base.stochastic import STREAMING, Stochastic
 from nbmf_zoo.inference.drivers.job import Job, Runs, run_optimiser, run_sampler, run_stream
 from nbmf_zoo.inference.drivers.streaming import Blocks
 from nbmf_zoo.inference.parallel.mesh import Labelled, Layout, apart
+from nbmf_zoo.inference.parallel.padding import Padding
 from nbmf_zoo.inference.parallel.placement import Placement
 from nbmf_zoo.inference.runs.records import bytes_per_draw
 from nbmf_zoo.inference.runs.starts import resolve_start
@@ -127,7 +129,7 @@ class Problem:
         settings = shortened(settings, budget)
         wide = jax.enable_x64.value or model.needs_float64(whole)
         with jax.enable_x64(wide):
-            runner, placed = self._place(model, own, whole, settings)
+            runner, placed = self._place(model, own, whole, settings, budget)
         with jax.enable_x64(wide or kind.float64_state):
             first, each = resolve_start(start, model, whole), bytes_per_draw(model, whole.shape)
             first = first._replace(trials=work.trials)
@@ -139,8 +141,9 @@ class Problem:
             saved = None
             if checkpoint:
                 undivided = placed.kernel if type(placed) is Placement else None
+                held = undivided.data.shape if undivided else whole.shape
                 facts = {"data": own._digest()} | _digests(
-                    model=[model, *fingerprint(model, undivided, whole.shape)],
+                    model=[model, held, *fingerprint(model, undivided, held)],
                     method=self.method,
                     settings=[settings, budget, room, jax.enable_x64.value],
                     start=list(first),
@@ -182,7 +185,7 @@ class Problem:
         return work.rounds.budget(work_per_sweep, searched)
 
     def _place(
-        self, model: Model, own: Any, whole: Labelled, settings: dict[str, Any]
+        self, model: Model, own: Any, whole: Labelled, settings: dict[str, Any], budget: int
     ) -> tuple[Callable[[Any, Job], Runs], Blocks | Placement]:
         """Return the function that runs this kind of kernel, and the placement or blocks for it."""
         kind, options = lookup(model, self.method), settings["options"]
@@ -194,7 +197,11 @@ class Problem:
             return kernel.adapting(settings["warmup"]) if isinstance(kernel, Sampler) else kernel
 
         runner = run_sampler if issubclass(kind, Sampler) else run_optimiser
-        return runner, self.layout.place(kernel_of, model, own, whole)
+        padding = None
+        if (replicas_of(kind, options) or 1) == 1:
+            sweeps = settings.get("warmup", 0) + settings.get("draws", 0) * settings.get("thin", 0)
+            padding = Padding.of(kind, model, whole.shape, brief=max(sweeps, budget) <= FIRST_ROUND)
+        return runner, self.layout.place(kernel_of, model, own, whole, padding)
 
 
 def _is_final(fit: Fit, budget: int) -> bool:

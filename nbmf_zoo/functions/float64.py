@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import jax
 from jaxtyping import Array
 
+from nbmf_zoo.core.programs.program import forget
 from nbmf_zoo.functions.traces import log_term, somewhere
 
 
@@ -33,6 +34,7 @@ def _drop_stale_arrays(program: Callable[[], object]) -> None:
         # Garbage may be all that holds the copies, and collecting it spares the compiled code.
         gc.collect()
         if _has_stale_arrays(program):
+            forget()
             jax.clear_caches()
             gc.collect()
 

@@ -19,7 +19,7 @@ from nbmf_zoo.core.handler_stack import separate_stacks
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix
 from nbmf_zoo.encoded.dense import Dense
-from nbmf_zoo.encoded.encoding import Encoding
+from nbmf_zoo.encoded.encoding import PADDING, Encoding
 from nbmf_zoo.encoded.places import Grid, Place, Points, probes
 from nbmf_zoo.models._hyperparameters import Hyperparameters
 from nbmf_zoo.models._latent import latent  # noqa: F401  (older pickles look for it here)
@@ -281,6 +281,16 @@ class Model(Numbers, ABC):
     def variance_explained(self, means: dict[str, np.ndarray], X: Matrix) -> np.ndarray:
         """Return each component's share of the variance of `X`. Only Gaussian factors have one."""
         raise ValueError(f"This is for Gaussian factors. For {self.traits.title}, see shares.")
+
+    @property
+    def _padded_sides(self) -> tuple[str, ...]:
+        """The sides of the data that may be padded. A value for each column pins the columns."""
+        kind, fields = type(self), dataclasses.fields(self)
+        if kind.probed_means is not Model.probed_means or type(self.encoding) not in PADDING:
+            return ()
+        by_column = [getattr(self, f.name) for f in fields if f.metadata.get("per") == "column"]
+        pinned = self.traits.holdout_groups is not None or any(map(np.ndim, by_column))
+        return ("row",) if pinned else ("row", "column")
 
     def _dense(self, X: object) -> Dense:
         """Return every cell of `X`, which a declaration with a site for each cell needs."""

@@ -8,7 +8,6 @@ after alignment.
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpyro.diagnostics import autocovariance, split_gelman_rubin
 from scipy.special import ndtri
 
@@ -51,7 +50,7 @@ def r_hat(draws: np.ndarray) -> np.ndarray:
     """Return the rank-normalised split R-hat of each quantity in chains × draws × quantities.
 
     This is ArviZ's `method="z_scale"`, except that a constant quantity gets 1. It is put together
-    from pandas and NumPyro because every sampled fit needs it, and ArviZ and `scipy.stats` are slow
+    from NumPy and NumPyro because every sampled fit needs it, and ArviZ and `scipy.stats` are slow
     to import.
     """
     normal = _normal_scores(draws)
@@ -89,10 +88,17 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     if draws.shape[1] % 2:
         # The middle draw is in neither half of a chain, so it gets no rank.
         draws = np.delete(draws, draws.shape[1] // 2, axis=1)
-    pooled = draws.reshape(-1, draws.shape[-1])
+    pooled = np.ascontiguousarray(draws.reshape(-1, draws.shape[-1]).T)
+    size, order = pooled.shape[1], np.argsort(pooled, axis=1)
+    ordered, places = np.take_along_axis(pooled, order, axis=1), np.arange(size)
     # Tied draws share their mean rank, and NaN ranks above every number.
-    ranks = pd.DataFrame(pooled).rank(na_option="bottom").to_numpy()
-    return ndtri((ranks - 3 / 8) / (len(pooled) + 1 / 4)).reshape(draws.shape)
+    steps = (ordered[:, 1:] != ordered[:, :-1]) & ~np.isnan(ordered[:, :-1])
+    first = np.maximum.accumulate(np.pad(steps, ((0, 0), (1, 0))) * places, axis=1)
+    from_end = np.maximum.accumulate(np.pad(steps[:, ::-1], ((0, 0), (1, 0))) * places, axis=1)
+    by_half_rank = ndtri((np.arange(2 * size - 1) / 2 + 5 / 8) / (size + 1 / 4))
+    scores = np.empty(pooled.shape)
+    np.put_along_axis(scores, order, by_half_rank[first + size - 1 - from_end[:, ::-1]], axis=1)
+    return scores.T.reshape(draws.shape)
 
 
 def watched(

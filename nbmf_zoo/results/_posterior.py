@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from functools import partial, wraps
+from functools import wraps
 from operator import itemgetter
 from typing import Any, TypeVar
 
@@ -16,6 +16,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from nbmf_zoo.core.forks import require_unforked
 from nbmf_zoo.core.keys import poisson_key
 from nbmf_zoo.core.precision import in_full_precision
+from nbmf_zoo.core.programs.program import Program
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.places import Grid, Place, Points
 from nbmf_zoo.models import Model
@@ -103,7 +104,7 @@ class Posterior:
     def mean_at(self, means: Arrays, model: Model, at: Place) -> np.ndarray:
         """Return the mean of the cells `at` some place if every site had its value in `means`."""
         batch = {name: np.asarray(v, self._any_site.dtype)[None] for name, v in means.items()}
-        return np.asarray(_summed(_mean, False, batch, self.constants, (model, at)), float)
+        return np.asarray(_summed(batch, self.constants, (model, at), of_draw=_mean), float)
 
     @_in_own_precision
     def quantiles(self, model: Model, at: Grid, levels: list[float]) -> np.ndarray:
@@ -134,7 +135,8 @@ class Posterior:
         """
         arguments, total = jax.device_put(arguments), -np.inf if logs else 0.0
         for batch in self._batches():
-            part = np.asarray(_summed(of_draw, logs, batch, self.constants, arguments), float)
+            summed = _summed(batch, self.constants, arguments, of_draw=of_draw, logs=logs)
+            part = np.asarray(summed, float)
             total = np.logaddexp(total, part) if logs else total + part  # type: ignore[assignment]
         return np.asarray(total - np.log(self.size) if logs else total / self.size)
 
@@ -179,10 +181,10 @@ class Posterior:
             yield {name: values[first : first + count] for name, values in flat.items()}
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@Program
 @in_full_precision
 def _summed(
-    of_draw: Callable, logs: bool, batch: Sites, constants: Sites, arguments: tuple
+    batch: Sites, constants: Sites, arguments: tuple, *, of_draw: Callable, logs: bool = False
 ) -> Array:
     """Return the sum of `of_draw` over a batch of draws, or with `logs` its log-sum-exp.
 
@@ -202,7 +204,7 @@ def _mean(sites: Sites, model: Model, at: Place) -> Array:
     return model.mean(sites, at)
 
 
-@jax.jit
+@Program
 @in_full_precision
 def _means(batch: Sites, constants: Sites, model: Model, at: Place) -> Array:
     return lax.map(lambda sites: model.mean(constants | sites, at), batch)
@@ -212,13 +214,13 @@ def _log_probabilities(sites: Sites, model: Model, at: Points, values: Array) ->
     return model.observation(sites, at).log_prob(values)
 
 
-@jax.jit
+@Program
 @in_full_precision
 def _log_points(sites: Sites, model: Model, at: Points, observed: PyTree) -> Array:
     return model.pointwise_log_likelihood(sites, at, observed)
 
 
-@jax.jit
+@Program
 @in_full_precision
 def _simulated(sites: Sites, model: Model, key: PRNGKeyArray, draw: int) -> Array:
     return model.observation(sites, Grid()).sample(poisson_key(jax.random.fold_in(key, draw)))

@@ -1,6 +1,5 @@
 """Drawing from a fit's prior, for prior predictive checks."""
 
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -10,6 +9,7 @@ from numpyro import handlers
 
 from nbmf_zoo.core.keys import poisson_key, root_key
 from nbmf_zoo.core.precision import in_full_precision
+from nbmf_zoo.core.programs.program import Program
 from nbmf_zoo.core.sites import Sites, latent_values
 from nbmf_zoo.inference.runs.records import Record
 from nbmf_zoo.inference.runs.starts import declared_sites
@@ -28,13 +28,12 @@ def prior_of(fit: "Fit", draws: int) -> Posterior:
     shape, key = tuple(fit.data.shape), root_key(fit.settings["seed"], stream=3)
     dims = {name: tuple(sizes) for name, sizes in declared_sites(fit.model, shape).items()}
     with fit._posterior.precision():
-        sites: Any = {
-            n: np.asarray(v)[None] for n, v in _draw(fit.model, key, shape, draws).items()
-        }
+        drawn = _draw(fit.model, key, shape=shape, draws=draws)
+    sites: Any = {name: np.asarray(values)[None] for name, values in drawn.items()}
     return Posterior(Record(sites, None, None, {}), dims, fit._posterior.constants)  # type: ignore[arg-type]
 
 
-@partial(jax.jit, static_argnames=("shape", "draws"))
+@Program
 @in_full_precision
 def _draw(model: Model, key: PRNGKeyArray, shape: tuple[int, ...], draws: int) -> Sites:
     def one(key: PRNGKeyArray) -> Sites:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from nbmf_zoo.inference import Kernel, Optimiser, Sampler, lookup
 from nbmf_zoo.inference.base.registry import bind, options_of
 from nbmf_zoo.inference.drivers.optimising import means_of, optimise
 from nbmf_zoo.inference.drivers.sampling import Schedule, sample
+from nbmf_zoo.inference.parallel.padding import Padding
 from nbmf_zoo.inference.parallel.placement import Placement
 from nbmf_zoo.inference.runs.records import Record
 from nbmf_zoo.inference.runs.starts import Start
@@ -71,11 +73,16 @@ def fold_in(fit: "Fit", X: Any, dim: str, chains: tuple[int, ...] | None = None)
     kind = fitted.for_rows() or lookup(model, "nuts" if issubclass(fitted, Sampler) else "map")
     backend = settings["backend"] if settings["backend"] in kind.backends else "auto"
     options = {k: v for k, v in settings["options"].items() if k in options_of(kind)}
-    data, found = model.encode(X), []
+    padding, found = Padding.of(kind, model, X.shape, columns=False), []
+    if padding:
+        model.check(X)
+    data = X if padding else model.encode(X)
     for stream in range(len(next(iter(shared.values())))):
         fixed = {name: jnp.asarray(values[stream], dtype=float) for name, values in shared.items()}
-        kernel = bind(kind, model, data, backend, fixed, **options)
-        found.append(_means(kernel.on_new_rows(posterior.flat), root_key(settings["seed"], stream)))
+        bound = partial(bind, kind, model, backend=backend, fixed=fixed, **options)
+        kernel = padding.kernel(bound, model, X) if padding else bound(data)
+        key = root_key(settings["seed"], stream)
+        found.append(_means(kernel.on_new_rows(posterior.flat), padding, key))
     own = {name: np.array([one[name] for one in found]) for name in found[0]}
     sites: Any = {
         name: v[:, None].astype(canonicalize_dtype(float)) for name, v in (shared | own).items()
@@ -83,14 +90,14 @@ def fold_in(fit: "Fit", X: Any, dim: str, chains: tuple[int, ...] | None = None)
     return Posterior(Record(sites, None, None, {}), dims)  # type: ignore[arg-type]
 
 
-def _means(kernel: Kernel, key: PRNGKeyArray) -> Arrays:
+def _means(kernel: Kernel, padding: Padding | None, key: PRNGKeyArray) -> Arrays:
     """Run a kernel briefly from a random start, and return the means of the sites that it moves."""
     start = Start({}, random=True)
     if isinstance(kernel, Optimiser):
-        placement = Placement(kernel)
+        placement = Placement(kernel, padding)
         (optimum,) = optimise(placement, key, start, _WINDOWS * kernel.window, 0, lambda _: None)
         return {name: mean.astype(float) for name, mean in means_of(placement, optimum).items()}
-    placement = Placement(cast(Sampler, kernel).adapting(_SCHEDULE.lead))
+    placement = Placement(cast(Sampler, kernel).adapting(_SCHEDULE.lead), padding)
     records = sample(placement, key, start, 1, _SCHEDULE, lambda _: None)
     return {
         name: np.asarray(draws).mean(axis=(0, 1), dtype=float)

@@ -22,6 +22,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from nbmf_zoo.core.precision import in_full_precision
+from nbmf_zoo.core.programs.program import Program
 from nbmf_zoo.core.progress import Pace, progress_bar
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference.base.contract import Bridge
@@ -136,7 +137,7 @@ def _doubt(latest: Run, earlier: Run) -> str | None:
 
 def _pilot(kernel: Bridged, key: PRNGKeyArray, size: int) -> tuple[list[float], list[PyTree]]:
     """Make a short adaptive run, and return the knots and the kernel's tuning for each leg."""
-    islands, knots, tunings = _from_prior(kernel, key, size), [0.0], list[PyTree]()
+    islands, knots, tunings = _from_prior(kernel, key, size=size), [0.0], list[PyTree]()
     while knots[-1] < 1:
         following, tuning = _look_ahead(kernel, islands.particles, knots[-1])
         knots.append(float(following) if len(knots) < _MOST_KNOTS else 1.0)
@@ -156,7 +157,7 @@ def _run(
     advance_bar: Callable[[int], None],
 ) -> Run:
     """Anneal fresh islands of `size` particles from the prior, in `steps` steps per leg."""
-    islands, pace = _from_prior(kernel, key, size), Pace()
+    islands, pace = _from_prior(kernel, key, size=size), Pace()
     for leg, (ends, tuning) in enumerate(zip(pairwise(knots), tunings, strict=True), start=1):
         done = 0
         while done < steps:
@@ -168,8 +169,13 @@ def _run(
                 jax.block_until_ready(islands)
             advance_bar(count)
             done += count
-    logs = np.asarray(jax.jit(Island.log_evidence)(islands))
+    logs = np.asarray(_log_evidence(islands))
     return Run(float(logs.mean()), float(logs.var(ddof=1)), steps)
+
+
+@Program
+def _log_evidence(islands: Island) -> Array:
+    return islands.log_evidence()
 
 
 def _log_likelihoods(
@@ -188,7 +194,7 @@ def _apart(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda values: values.reshape(ISLANDS, -1, *values.shape[1:]), tree)
 
 
-@partial(jax.jit, static_argnames="size")
+@Program
 @in_full_precision
 def _from_prior(kernel: Bridged, key: PRNGKeyArray, size: int) -> Island:
     keys = jax.random.split(jax.random.fold_in(key, 0), ISLANDS * size)
@@ -196,7 +202,7 @@ def _from_prior(kernel: Bridged, key: PRNGKeyArray, size: int) -> Island:
     return _apart(Island(particles, _log_likelihoods(kernel, particles, 0.0)))
 
 
-@jax.jit
+@Program
 @in_full_precision
 def _look_ahead(kernel: Bridged, particles: PyTree, t: Array) -> tuple[Array, PyTree]:
     """Return the knot that follows `t`, and the kernel's tuning for the leg that leads to it.
@@ -226,7 +232,7 @@ def _resampled(island: Island, uniform: Array) -> Island:
     )
 
 
-@jax.jit
+@Program
 @in_full_precision
 def _cross(
     kernel: Bridged,

@@ -17,15 +17,15 @@ MODEL = BetaDir(3, ALPHA, BETA, GAMMA)
 
 
 class Splitting(BetaDirGibbs):
-    chances = 1.0, 0.0, 0.1
+    chances, _pads = (1.0, 0.0, 0.1), True
 
 
 class MovingLines(BetaDirGibbs):
-    chances = 0.0, 1.0, 0.1
+    chances, _pads = (0.0, 1.0, 0.1), True
 
 
 class DrawingPriors(BetaDirGibbs):
-    chances = 0.0, 0.0, 1.0
+    chances, _pads = (0.0, 0.0, 1.0), True
 
 
 class OnlyJaxLines(BetaDirGibbs):

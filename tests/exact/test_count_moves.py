@@ -20,7 +20,10 @@ def only_moves(model, tilt=1):
     """The model's sampler without its sweeps. A `tilt` gives the move a wrong beta."""
 
     class OnlyMoves(nz.inference.lookup(model, "collapsed_gibbs")):
-        attempts = 6.0
+        attempts, _pads = 6.0, True
+
+        def __init__(self, model, data, **settings):
+            super().__init__(model, data, moves=True, **settings)
 
         def numba_sweeps(self, seeds, state):
             return state

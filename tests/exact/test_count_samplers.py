@@ -112,6 +112,8 @@ def travelling(monkeypatch):
 
     def kind(model):
         class Travelling(nz.inference.lookup(model, "gibbs")):
+            _pads = True
+
             def __init__(self, *arguments, **settings):
                 super().__init__(*arguments, **settings)
                 self.deep = True

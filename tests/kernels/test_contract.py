@@ -185,9 +185,9 @@ def test_the_kernel_exports_for_accelerators_in_full_precision(fit):
     @jax.jit
     def whole_loop(leaves):
         kernel = structure.unflatten(leaves)
-        state, keys = begin(kernel, root_key(0), 0, {}, False)
+        state, keys = begin(kernel, root_key(0), 0, {}, random=False)
         if fit.uncertainty == "sampled":
-            return jax.tree.leaves(_run(kernel, keys, state, Schedule(1, 1, 2), 0, 3, 2))
+            return jax.tree.leaves(_run(kernel, keys, state, Schedule(1, 1, 2), 0, 3, batch_size=2))
         state, objective = _iterate(kernel, keys, state, 0, 3)
         return objective, jax.tree.leaves(draw_one(kernel, keys.draws, state, 0))
 

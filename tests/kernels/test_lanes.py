@@ -32,10 +32,7 @@ def test_a_lone_token_takes_each_component_by_its_prior():
     assert errors_from(alpha / alpha.sum(), scores).max() < MOST_ERRORS
 
 
-@pytest.mark.parametrize("in_place", [True, False])
-def test_the_expected_tokens_are_those_by_hand(in_place, monkeypatch):
-    if not in_place:
-        monkeypatch.setattr("nbmf_zoo.inference.cpu.callback.buffer_callback", None)
+def test_the_expected_tokens_are_those_by_hand():
     rng = np.random.default_rng(0)
     X = rng.poisson(2, (9, 50)) * (np.arange(9) % 4 > 0)[:, None]
     scores, words, gains = (rng.random((n, RANK), np.float32) for n in (9, 50, 9))
@@ -78,7 +75,7 @@ def test_drawn_tokens_have_the_right_number_and_shares(count):
 def test_a_vector_sweep_visits_every_cell_and_keeps_the_counts(model):
     X = np.random.default_rng(0).choice([0, 1, np.nan], (21, 5))
     kernel = bind(nz.inference.lookup(model, "collapsed_gibbs"), model, X, "numba")
-    state, step = begin(kernel, root_key(0), 0, {}, True)[0], jax.jit(kernel.step)
+    state, step = begin(kernel, root_key(0), 0, {}, random=True)[0], jax.jit(kernel.step)
     first, moved = state[0], np.zeros(X.shape, bool)
     for sweep in range(20):
         state = step(root_key(sweep), state)

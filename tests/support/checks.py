@@ -11,8 +11,8 @@ import nbmf_zoo as nz
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.inference.base.registry import bind
 from nbmf_zoo.inference.drivers.sampling import Schedule, sample
-from nbmf_zoo.inference.parallel.mesh import layout_of
-from nbmf_zoo.inference.parallel.placement import Placement
+from nbmf_zoo.inference.parallel.mesh import Layout, layout_of
+from nbmf_zoo.inference.parallel.padding import Padding
 from nbmf_zoo.inference.parallel.split_rows import on_each
 from nbmf_zoo.inference.runs.starts import Start, begin
 
@@ -26,12 +26,15 @@ def moments(scores, loadings):
 
 
 def raw_draws(model, X, method, backend="auto", draws=10_000, thin=2, kind=None, **options):
-    """One chain's sites as the kernel gives them, not aligned."""
-    kernel = bind(kind or nz.inference.lookup(model, method), model, X, backend, **options)
-    schedule = Schedule(500, thin, draws)
-    run = sample(
-        Placement(kernel.adapting(500)), root_key(0), Start({}, True), 1, schedule, lambda _: None
-    )
+    """One chain's sites as the kernel gives them, not aligned. The data is padded as in `fit`."""
+    kind, X = kind or nz.inference.lookup(model, method), model.encoding.prepare(X)
+    padding = None if options.keys() & {"fixed", "replicas"} else Padding.of(kind, model, X.shape)
+
+    def bound(data):
+        return bind(kind, model, data, backend, **options).adapting(500)
+
+    placed, schedule = Layout().place(bound, model, X, X, padding), Schedule(500, thin, draws)
+    run = sample(placed, root_key(0), Start({}, True), 1, schedule, lambda _: None)
     return {name: values[0].astype(float) for name, values in run.sites.items()}
 
 

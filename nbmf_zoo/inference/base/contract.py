@@ -17,6 +17,8 @@ from numpyro import handlers
 from typing_extensions import deprecated
 
 from nbmf_zoo.core.sites import Sites, latent_values
+from nbmf_zoo.encoded.places import Points
+from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.models import Model
 
 State = TypeVar("State")
@@ -92,6 +94,10 @@ class Kernel(ABC, Generic[State]):
     takes_consensus: ClassVar[bool] = False
     quick_options: ClassVar[Mapping[str, object]] = {}
     rows_only: bool = False
+    # Whether the class itself, and not a subclass, may be given data by `_padded`.
+    _pads: ClassVar[bool] = False
+    # On padded data, the cells whose means are recorded.
+    _probes: Points | None = None
 
     def __init__(
         self, model: Model, data: Any, *, fixed: Sites | None = None, backend: str = "auto"
@@ -209,6 +215,10 @@ class Kernel(ABC, Generic[State]):
         kernel = copy.copy(self)
         vars(kernel).update(attributes)
         return kernel
+
+    def _padded(self, rows: Rows, columns: Rows, probes: Points) -> Self:
+        """Return a copy that knows which lines are padding, and which cells to probe."""
+        return self.replace(_probes=probes)
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

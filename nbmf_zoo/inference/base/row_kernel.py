@@ -1,10 +1,11 @@
 """The base of kernels that can work on some of the rows: new ones, a device's share, or a block."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from jaxtyping import Array, Float
 
 from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.encoded.places import Points
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.inference.base.contract import Kernel, State
 
@@ -37,11 +38,20 @@ class RowKernel(Kernel[State]):
 
     splits: ClassVar[bool] = False
     part: Rows | None = None
+    _padded_columns: Rows | None = None
 
     @property
     def rows(self) -> Rows:
         """The rows in hand, through which to sum over the rows of the whole data."""
         return self.part or Rows(self.data.shape[0])
+
+    @property
+    def _columns(self) -> Rows:
+        """The columns, through which to sum over those that are not padding."""
+        return self._padded_columns or Rows(self.data.shape[1])
+
+    def _padded(self, rows: Rows, columns: Rows, probes: Points) -> Self:
+        return super()._padded(rows, columns, probes).replace(part=rows, _padded_columns=columns)
 
     @property
     def known(self) -> Sites:

@@ -1,20 +1,14 @@
 """Calling a Numba sweep from inside compiled JAX code, on a CPU only."""
 
-from collections.abc import Callable, Sequence
-from importlib import import_module
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Shaped, UInt32
 
-try:
-    from jax.experimental.buffer_callback import buffer_callback
-except ImportError:
-    # JAX plans to replace this function. Without it, `call_in_place` copies the arrays.
-    buffer_callback = None  # type: ignore[assignment]
+from nbmf_zoo.core.programs.host_loops import call_on_host, traced_for_cpu
 
 BACKENDS = ("jax", "numba")
 # The number of float32 values in one vector register.
@@ -27,8 +21,10 @@ def on_backend(backend: str, *, numba: Callable[[], Result], jax: Callable[[], R
     """Return the result of the implementation that `backend` names.
 
     `"auto"` takes `numba` when the program is compiled for a CPU, and `jax` for any other device.
-    Both are then traced, so their results must have the same shapes and dtypes.
+    Both may then be traced, so their results must have the same shapes and dtypes.
     """
+    if backend == "auto" and traced_for_cpu.get():
+        return numba()
     if backend == "auto":
         return lax.platform_dependent(cpu=numba, default=jax)
     return numba() if backend == "numba" else jax()
@@ -47,26 +43,9 @@ def call_in_place(module: str, function: str, changed: PyTree, *read: ArrayLike)
         changed: A tree of the arrays that the loop writes to. Its leaves are the first arguments.
         *read: The remaining arguments, which the loop must not change.
     """
-    compiled = getattr(import_module(module), function)
     leaves, structure = jax.tree.flatten(changed)
     narrow = [_narrowed(jnp.asarray(value)) for value in (*leaves, *read)]
-    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in narrow[: len(leaves)]]
-
-    def on_buffers(_: object, results: Sequence[ArrayLike], *arguments: ArrayLike) -> None:
-        compiled(*map(np.ascontiguousarray, (*results, *arguments[len(results) :])))
-
-    def on_copies(*arguments: Array) -> list[np.ndarray]:
-        results = [np.array(value, order="C") for value in arguments[: len(shapes)]]
-        on_buffers(None, results, *arguments)
-        return results
-
-    if buffer_callback is None:
-        results = jax.pure_callback(on_copies, shapes, *narrow, vmap_method="sequential")
-    else:
-        same = {i: i for i in range(len(shapes))}
-        results = buffer_callback(
-            on_buffers, shapes, vmap_method="sequential", input_output_aliases=same
-        )(*narrow)
+    results = call_on_host(module, function, narrow, len(leaves))
     widened = [result.astype(leaf.dtype) for result, leaf in zip(results, leaves, strict=True)]
     return jax.tree.unflatten(structure, widened)
 

@@ -18,9 +18,19 @@ def first_state(
     Each short run is one compiled call, and the search is cut short once `stop` is set.
     """
     values = start.values
-    if start.trials > 1 and here.kernel.takes_consensus and not start.random:
+    if _searches(here, start):
         runs: list[np.ndarray] = []
         while not runs or (len(runs) < start.trials and here.peers.paced(1, stop)):
             runs.append(here.fetch(here.call(trial, key, chain, len(runs)))["loadings"])
         values = {"loadings": consensus(np.array(runs))}  # type: ignore[dict-item]
     return here.call(begin, key, chain, here.send(values), random=start.random)
+
+
+def foreseen_state(here: Placement, key: PRNGKeyArray, start: Start) -> tuple[PyTree, Keys]:
+    """Begin to compile what `first_state` calls, and return the shapes of its result."""
+    values = here.foresee(trial, key, 0, 0) if _searches(here, start) else here.send(start.values)
+    return here.foresee(begin, key, 0, values, random=start.random)
+
+
+def _searches(here: Placement, start: Start) -> bool:
+    return start.trials > 1 and here.kernel.takes_consensus and not start.random

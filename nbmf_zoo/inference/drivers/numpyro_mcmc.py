@@ -117,7 +117,7 @@ class _Adapter(MCMCKernel):
             )
 
         def one(key: PRNGKeyArray, values: Sites) -> AdapterState:
-            inner, keys = begin(sampler, key, 0, values, bool(values))
+            inner, keys = begin(sampler, key, 0, values, random=bool(values))
             return _observe(sampler, keys.sweeps, inner)
 
         state = (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, init_params or {})

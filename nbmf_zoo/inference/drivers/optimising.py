@@ -12,11 +12,12 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from nbmf_zoo.core.precision import in_full_precision
+from nbmf_zoo.core.programs.program import Program
 from nbmf_zoo.core.progress import Pace
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.core.threads import side_by_side
 from nbmf_zoo.inference.base.contract import Optimiser
-from nbmf_zoo.inference.drivers.beginning import first_state
+from nbmf_zoo.inference.drivers.beginning import first_state, foreseen_state
 from nbmf_zoo.inference.parallel.placement import Placement
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.inference.runs.records import Record, allocate, record, store
@@ -59,6 +60,11 @@ def optimise(
     converged. Raises `FloatingPointError` if an objective becomes NaN.
     """
     saved, kernel = checkpoint or Checkpoint(), placement.kernel
+    if placement.foresees:
+        state, keys = foreseen_state(placement, key, start)
+        placement.foresee(_iterate, keys, state, 0, 0)
+        placement.foresee(draw_one, keys.draws, state, 0)
+        placement.foresee(estimate, state)
 
     def run(search: int, stop: Event) -> Optimum:
         own = start._replace(trials=1) if saved.done(search) else start
@@ -122,7 +128,7 @@ def require_finite(history: list[float]) -> None:
         )
 
 
-@jax.jit
+@Program
 @in_full_precision
 def estimate(kernel: Optimiser, state: PyTree) -> Sites:
     return kernel.estimate(state)
@@ -140,7 +146,7 @@ def settled(history: list[float], window: int, tol: float) -> bool:
     return bool(abs(later - earlier) <= tol * window * max(abs(later), 1))
 
 
-@jax.jit
+@Program
 @in_full_precision
 def _iterate(
     kernel: Optimiser, keys: Keys, state: PyTree, done: int, count: int
@@ -157,7 +163,7 @@ def _iterate(
     return lax.fori_loop(0, count, iteration, (state, jnp.zeros(_LONGEST_CALL)))
 
 
-@jax.jit
+@Program
 @in_full_precision
 def draw_one(kernel: Optimiser, key: PRNGKeyArray, state: PyTree, index: int) -> Record:
     """Return the draw numbered `index` from the approximation, as a batch of one record."""

@@ -12,10 +12,11 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from nbmf_zoo.core.precision import in_full_precision
+from nbmf_zoo.core.programs.program import Program
 from nbmf_zoo.core.progress import Pace
 from nbmf_zoo.core.threads import side_by_side
 from nbmf_zoo.inference.base.contract import Sampler
-from nbmf_zoo.inference.drivers.beginning import first_state
+from nbmf_zoo.inference.drivers.beginning import first_state, foreseen_state
 from nbmf_zoo.inference.parallel.placement import Placement
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.inference.runs.records import Record, allocate, bytes_per_draw, record, store
@@ -101,6 +102,9 @@ class Chains:
         """
         self._advance_bar((self._count - len(self._own)) * (schedule.sweeps - self._sweeps))
         storage: list[Record] = []
+        if self._placement.foresees and not self._positions:
+            state, keys = foreseen_state(self._placement, self._key, self._start)
+            self._placement.foresee(_run, keys, state, schedule, 0, 0, batch_size=self._batch_size)
         with self._saved.kept():
             job = partial(self._run_chain, schedule, storage)
             side_by_side(job, len(self._own), self._placement.threads)
@@ -163,7 +167,7 @@ def sample(
     return Chains(placement, key, start, chains, advance_bar).run(schedule)
 
 
-@partial(jax.jit, static_argnames="batch_size")
+@Program
 @in_full_precision
 def _run(
     kernel: Sampler,

@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.precision import in_full_precision
+from nbmf_zoo.core.programs.program import Program
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.core.threads import side_by_side
 from nbmf_zoo.data import Matrix, Stream, stream as as_stream
@@ -101,7 +102,7 @@ class Blocks:
         by_row = row_axes(self.model, self.X.shape)
         values = {name: value for name, value in start.values.items() if name not in by_row}
         sample = np.sort(np.concatenate(self.shuffled(0)[-self._first_blocks :]))
-        return begin(self.kernel(sample), key, 0, values, start.random)
+        return begin(self.kernel(sample), key, 0, values, random=start.random)
 
     def steps(
         self, key: PRNGKeyArray, state: Running, epoch: int, first: int, total: float
@@ -217,13 +218,13 @@ def stream(
         return side_by_side(run, 1)[0]
 
 
-@jax.jit
+@Program
 @in_full_precision
 def _step(kernel: Stochastic, key: PRNGKeyArray, state: Running) -> tuple[Running, Array]:
     return kernel.step(key, state)
 
 
-@jax.jit
+@Program
 @in_full_precision
 def _infer(kernel: Stochastic, key: PRNGKeyArray, state: Running) -> tuple[PyTree, Sites]:
     return kernel.infer(key, state.shared), kernel.model.constants(kernel.data)

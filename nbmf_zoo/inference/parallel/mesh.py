@@ -13,6 +13,7 @@ from nbmf_zoo.data import DataError, Matrix, Scattered, Stream, Views
 from nbmf_zoo.inference.base.contract import Encoded, Kernel, Sampler
 from nbmf_zoo.inference.base.registry import lookup, methods
 from nbmf_zoo.inference.base.row_kernel import can_split
+from nbmf_zoo.inference.parallel.padding import Padding
 from nbmf_zoo.inference.parallel.placement import ChainsOnDevices, Placement
 from nbmf_zoo.inference.parallel.processes import JointCheckpoint, Peers
 from nbmf_zoo.inference.parallel.split_rows import RowsOnDevices
@@ -64,9 +65,19 @@ class Layout:
         """
         return own
 
-    def place(self, bind: Bind, model: Model, own: Labelled, whole: Labelled) -> Placement:
-        """Make the kernel with `bind`, and return it placed on the devices for a driver to run."""
-        return Placement(bind(own))
+    def place(
+        self,
+        bind: Bind,
+        model: Model,
+        own: Labelled,
+        whole: Labelled,
+        padding: Padding | None = None,
+    ) -> Placement:
+        """Make the kernel with `bind`, and return it placed on the devices for a driver to run.
+
+        The `padding` applies unless the rows are split.
+        """
+        return Placement(padding.kernel(bind, model, own) if padding else bind(own), padding)
 
     def checkpoint(self, path: Path, identity: dict[str, str], seconds: float) -> Checkpoint:
         """Return this process's checkpoint. Where there are several, each has its own files."""
@@ -85,8 +96,16 @@ class ByChain(Layout):
             self.peers.require_same({"data": own._digest()}, "Every chain needs all the rows.")
         return own
 
-    def place(self, bind: Bind, model: Model, own: Labelled, whole: Labelled) -> Placement:
-        return ChainsOnDevices(bind(own), self.devices, self.peers)
+    def place(
+        self,
+        bind: Bind,
+        model: Model,
+        own: Labelled,
+        whole: Labelled,
+        padding: Padding | None = None,
+    ) -> Placement:
+        kernel = padding.kernel(bind, model, own) if padding else bind(own)
+        return ChainsOnDevices(kernel, padding, self.devices, self.peers)
 
     def checkpoint(self, path: Path, identity: dict[str, str], seconds: float) -> Checkpoint:
         if self.peers.count > 1:
@@ -141,7 +160,14 @@ class ByRow(Layout):
         labels: pd.Index = next(iter(split.values())).rows
         return Views(own.matrices | split, own.labels | {dim: labels})  # type: ignore[arg-type]
 
-    def place(self, bind: Bind, model: Model, own: Labelled, whole: Labelled) -> Placement:
+    def place(
+        self,
+        bind: Bind,
+        model: Model,
+        own: Labelled,
+        whole: Labelled,
+        padding: Padding | None = None,
+    ) -> Placement:
         return RowsOnDevices(bind, model, (own, whole), self.devices, self.peers)
 
     def checkpoint(self, path: Path, identity: dict[str, str], seconds: float) -> Checkpoint:

@@ -9,9 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from nbmf_zoo.core.programs.program import Program
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.core.threads import cores
 from nbmf_zoo.inference.base.contract import Kernel
+from nbmf_zoo.inference.parallel.padding import Padding
 from nbmf_zoo.inference.parallel.processes import Peers, Value
 
 # Chains that all made a call's first run at once would each trace and compile it.
@@ -26,15 +28,16 @@ class Placement:
 
     Attributes:
         kernel: The kernel. Where rows are split, it is that of this process's first device.
-        shape: The shape of the whole data.
+        padding: How the kernel's data is padded, if it is.
+        shape: The shape of the whole data, without padding.
         peers: The processes that must make every call together.
         threads: The number of calls that may run at once.
     """
 
-    def __init__(self, kernel: Kernel) -> None:
+    def __init__(self, kernel: Kernel, padding: Padding | None = None) -> None:
         # Each driver knows which kind of kernel it has been given.
         self.kernel: Any = kernel
-        self.shape = kernel.data.shape
+        self.padding, self.shape = padding, padding.shape if padding else kernel.data.shape
         self.peers, self.threads = Peers(), cores()
         self._compiled: set[Hashable] = set()
 
@@ -58,13 +61,26 @@ class Placement:
         self._compiled.add(kind)
         return result
 
+    def foresee(self, program: Program, *arguments: PyTree, **static: Hashable) -> PyTree:
+        """Begin to compile a later `call`, and return the shapes of its result.
+
+        Only a placement that `foresees` may be asked.
+        """
+        return program.foresee(self.kernel, *arguments, **static)
+
+    @property
+    def foresees(self) -> bool:
+        """Whether programs can be compiled ahead of their calls, as on the default device alone."""
+        return type(self) is Placement and jax.default_device.value is None
+
     def send(self, sites: Sites) -> PyTree:
         """Return values of the whole data's sites in the form that `call` takes as an argument."""
-        return sites
+        return self.padding.filled(sites) if self.padding else sites
 
     def fetch(self, result: PyTree) -> PyTree:
         """Return a result of `call` as NumPy arrays. Sites by row have this process's rows."""
-        return jax.tree.map(np.asarray, result)
+        fetched = jax.tree.map(np.asarray, result)
+        return self.padding.cut(fetched) if self.padding else fetched
 
     def stored(self, state: PyTree) -> PyTree:
         """Return a state from `call` in the form that a checkpoint keeps."""
@@ -84,7 +100,10 @@ class Placement:
 
     def constants(self) -> Sites:
         """Return the model's `constants` for the whole data."""
-        return self.kernel.model.constants(self.kernel.data)
+        found = self.kernel.model.constants(self.kernel.data)
+        if not self.padding:
+            return found
+        return {name: np.asarray(by_row)[: self.shape[0]] for name, by_row in found.items()}  # type: ignore[misc]
 
 
 class ChainsOnDevices(Placement):
@@ -94,8 +113,10 @@ class ChainsOnDevices(Placement):
     chains back in the order that `chains` has noted.
     """
 
-    def __init__(self, kernel: Kernel, devices: Sequence[jax.Device], others: Peers) -> None:
-        super().__init__(kernel)
+    def __init__(
+        self, kernel: Kernel, padding: Padding | None, devices: Sequence[jax.Device], others: Peers
+    ) -> None:
+        super().__init__(kernel, padding)
         self._devices, self._others = devices, others
         self._copies: dict[jax.Device, Placement] = {}
         self.threads = max(self.threads, len(devices))
@@ -108,7 +129,7 @@ class ChainsOnDevices(Placement):
     def of_chain(self, chain: int) -> Placement:
         device = self._device(chain)
         if device not in self._copies:
-            self._copies[device] = _OnDevice(self.kernel, device)
+            self._copies[device] = _OnDevice(self.kernel, self.padding, device)
         return self._copies[device]
 
     def whole(self, fetched: PyTree) -> PyTree:
@@ -127,12 +148,12 @@ class ChainsOnDevices(Placement):
 class _OnDevice(Placement):
     """A copy of a kernel on one given device."""
 
-    def __init__(self, kernel: Kernel, device: jax.Device) -> None:
-        super().__init__(jax.device_put(kernel, device))
+    def __init__(self, kernel: Kernel, padding: Padding | None, device: jax.Device) -> None:
+        super().__init__(jax.device_put(kernel, device), padding)
         self._device = device
 
     def restored(self, stored: PyTree) -> PyTree:
         return jax.device_put(stored, self._device)
 
     def send(self, sites: Sites) -> Sites:
-        return jax.device_put(sites, self._device)
+        return jax.device_put(super().send(sites), self._device)

@@ -58,7 +58,7 @@ class RowsOnDevices(Placement):
         peers: Peers,
     ) -> None:
         _mend_philox()
-        (own, whole), self.peers, self.shape = data, peers, data[1].shape
+        (own, whole), self.peers, self.shape, self.padding = data, peers, data[1].shape, None
         # Two calls at once could meet their all-reduces in different orders.
         self.threads, self._mesh = 1, Mesh(np.array(devices), (AXIS,))
         self._devices, self._axes = self._mesh.local_devices, row_axes(model, whole.shape)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Container
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nbmf_zoo.core.precision import in_full_precision
+from nbmf_zoo.core.programs.program import Program
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.places import PROBES
 from nbmf_zoo.inference.base.contract import Kernel
@@ -37,10 +37,13 @@ class Record(NamedTuple):
 def record(kernel: Kernel, sites: Sites, diagnostics: dict[str, Array]) -> Record:
     """Return the record of one draw of the sites. Those in `kernel.fixed` are left out of it."""
     everything = {**kernel.model.constants(kernel.data), **kernel.fixed, **sites}
+    model, probed = kernel.model, kernel._probes
     return Record(
         {name: value for name, value in sites.items() if name not in kernel.fixed},
         kernel.log_likelihood(everything),
-        kernel.model.probed_means(everything, kernel.data.shape),
+        model.mean(everything, probed)
+        if probed
+        else model.probed_means(everything, kernel.data.shape),
         diagnostics,
     )
 
@@ -52,13 +55,13 @@ def with_probes(records: Record, model: Model, shape: tuple[int, ...], constants
     """
     leading, constants = records.log_likelihood.shape, jax.device_put(constants)
     means = [
-        np.asarray(_probed(model, constants | {n: v[at] for n, v in records.sites.items()}, shape))
+        _probed(model, constants | {n: v[at] for n, v in records.sites.items()}, shape=shape)
         for at in np.ndindex(leading)
     ]
-    return records._replace(predicted=np.reshape(means, (*leading, -1)))  # type: ignore[arg-type]
+    return records._replace(predicted=np.reshape(jax.device_get(means), (*leading, -1)))  # type: ignore[arg-type]
 
 
-@partial(jax.jit, static_argnames="shape")
+@Program
 @in_full_precision
 def _probed(model: Model, sites: Sites, shape: tuple[int, ...]) -> Array:
     return model.probed_means(sites, shape)

@@ -1,7 +1,7 @@
 """The start of a run: checking a user's starting values, and making a chain's first state."""
 
 from collections.abc import Mapping
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ from numpyro.distributions import constraints
 
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.core.precision import in_full_precision
+from nbmf_zoo.core.programs.program import Program
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Matrix, as_matrix, match
 from nbmf_zoo.inference.base.contract import Kernel
@@ -103,7 +104,7 @@ def resolve_start(start: object, model: Model, X: Matrix) -> Start:
     return Start(values, True)
 
 
-@partial(jax.jit, static_argnames="random")
+@Program
 @in_full_precision
 def begin(
     kernel: Kernel, key: PRNGKeyArray, chain: int, values: Sites, random: bool

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int8, PRNGKeyArray
 
+from nbmf_zoo.core.keys import two_uniforms
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import normalised
 from nbmf_zoo.encoded.dense import Dense
@@ -105,7 +106,7 @@ class AspectKernel(RowKernel[State]):
 
         Only the data's own rows are ever split, and for `DirBeta` those are the second of the two.
         """
-        sides = self.rows, Rows(self.data.shape[1])
+        sides = self.rows, self._columns
         return sides[::-1] if self.transposed else sides
 
     def joined(self, counts: Counts) -> Counts:
@@ -189,7 +190,7 @@ class AspectKernel(RowKernel[State]):
         """Return the sites, with both factors drawn given the counts (Eqs 26 and 27)."""
         mixed = [counts.rows + priors.rows]
         other = list(jnp.unstack(counts.outcomes + priors.outcomes, axis=-1))
-        if self.transposed and self.part:
+        if self.transposed and self.rows.partial:
             # Here the Beta factor is split over devices, and the Dirichlet one is shared.
             zeros, ones, rows = self.rows.log_gammas(key, other, mixed)
         else:
@@ -202,9 +203,8 @@ def jittered(
     key: PRNGKeyArray, shape: tuple[int, ...], rank: int, spread: float = _SPREAD
 ) -> Sites:
     """Return nearly even scores and loadings near a half, under which cells pick at random."""
-    # One draw, cut in two, compiles faster than two.
-    noise = 0.5 + spread * jax.random.uniform(key, (sum(shape), rank), minval=-1)
-    return {"scores": shares(noise[: shape[0]]), "loadings": noise[shape[0] :].T}
+    of_rows, of_columns = (0.5 + spread * one for one in two_uniforms(key, shape, rank))
+    return {"scores": shares(of_rows), "loadings": of_columns.T}
 
 
 def outcome_probabilities(loadings: Float[Array, "rank columns"]) -> Float[Array, "columns rank 2"]:

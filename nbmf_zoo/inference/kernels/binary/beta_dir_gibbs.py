@@ -69,6 +69,7 @@ class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
     whichever small components the start happened to have.
     """
 
+    _pads = True
     quick_options: ClassVar[Mapping[str, object]] = {"moves": False}
     # The mean number, after each compiled sweep, of splits or merges, of moves of the rows and
     # columns, and of draws of the hyperparameters. Together they cost about as much as the sweep.

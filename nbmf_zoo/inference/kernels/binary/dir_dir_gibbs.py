@@ -84,6 +84,8 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
     `fixed` may hold a concentration, but not a factor.
     """
 
+    _pads = True
+
     def __init__(
         self, model: DirDir, data: Dense, *, fixed: Sites | None = None, backend: str = "auto"
     ) -> None:

@@ -88,7 +88,7 @@ class _ScoresKernel(RowKernel[RowState]):
             return _moved(counts, values, self.spread(assignments)), assignments
 
         empty = (jnp.zeros_like(start["scores"]),) * 2
-        counts, assignments = lax.scan(visit, empty, self._columns(key))
+        counts, assignments = lax.scan(visit, empty, self._by_column(key))
         return RowState(assignments, *counts)
 
     def sweep(self, key: PRNGKeyArray, state: RowState) -> RowState:
@@ -100,11 +100,11 @@ class _ScoresKernel(RowKernel[RowState]):
             new = self.assign(uniform, self._weights(self._mean_scores(*counts), loadings, values))
             return _moved(counts, values, self.spread(new)), new
 
-        columns = (state.assignments, *self._columns(key))
+        columns = (state.assignments, *self._by_column(key))
         counts, assignments = lax.scan(visit, (state.zeros, state.ones), columns)
         return RowState(assignments, *counts)
 
-    def _columns(
+    def _by_column(
         self, key: PRNGKeyArray
     ) -> tuple[Float[Array, " columns"], Int8[Array, "columns rows"], Float[Array, "columns rank"]]:
         """Return what a sweep reads for each column: one uniform, its cells and its loadings."""
@@ -135,6 +135,8 @@ class _ScoresKernel(RowKernel[RowState]):
 class RowGibbs(_ScoresKernel, Sampler[RowState]):
     """A step draws each cell's component given those of the other cells in its row."""
 
+    _pads = True
+
     def assign(
         self, uniform: Float[Array, ""], weights: Float[Array, "rows rank"]
     ) -> Int[Array, " rows"]:
@@ -159,6 +161,8 @@ class RowCvb0(_ScoresKernel, Optimiser[RowState]):
 
     The objective is the log likelihood at the mean of the scores.
     """
+
+    _pads = True
 
     def assign(
         self, uniform: Float[Array, ""], weights: Float[Array, "rows rank"]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,10 @@ from jaxtyping import Array, Float, Int, Integer, PRNGKeyArray
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError
 from nbmf_zoo.distributions import category_type, pick
-from nbmf_zoo.encoded.sparse import Entries, Sparse, padded_length
+from nbmf_zoo.encoded.buckets import padded_length
+from nbmf_zoo.encoded.places import Points
+from nbmf_zoo.encoded.rows import Rows
+from nbmf_zoo.encoded.sparse import Entries, Sparse
 from nbmf_zoo.inference.base.collapsed import CollapsedSampler
 from nbmf_zoo.inference.base.contract import Block, deprecated_statistics
 from nbmf_zoo.inference.base.registry import register
@@ -86,7 +89,8 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
     moves them.
 
     With `moves`, the compiled CPU sweeps of small data alternate with splits and merges. Those need
-    free loadings, and no Poisson cell that is missing.
+    free loadings, and no Poisson cell that is missing. By default they are made only if alpha is
+    given, since a learned alpha opens and closes components as quickly without them.
 
     Attributes:
         row_prior: The prior of a row's scores, which each model's subclass names.
@@ -107,7 +111,7 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
         model: Model,
         data: Sparse,
         *,
-        moves: bool = True,
+        moves: bool | None = None,
         fixed: Sites | None = None,
         backend: str = "auto",
     ) -> None:
@@ -123,7 +127,14 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
             )
         self.length = padded_length(int(tokens))
         free = self.missing is None and "loadings" not in self.known and backend != "jax"
+        moves = "alpha" in self.known if moves is None else moves
         self.moves = bool(moves and free and tokens <= _MOST_TOKENS_TO_SPLIT)
+
+    def _padded(self, rows: Rows, columns: Rows, probes: Points) -> Self:
+        tokens = int(np.asarray(self.data.counts.values).sum(dtype=float))
+        least = 0 if rows._steps else 2 * len(self.data.counts.values)
+        length = padded_length(max(tokens, least), rows._steps)
+        return super()._padded(rows, columns, probes).replace(length=length)
 
     @property
     def conditionals(self) -> Conditionals:
@@ -235,6 +246,7 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
             jnp.asarray(self.groups.numbers),
             jnp.array(hyperpriors),
             jnp.array([self.attempts]),
+            jnp.array([self.rows.count], int),
             seeds,
         )
         new = {"alpha": alpha, "beta": further[:, 0]}
@@ -291,6 +303,7 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
 class GammaPoissonCollapsed(CollapsedGibbs, DeepKernel[TokenState]):
     """The collapsed sampler with Gamma scores."""
 
+    _pads = True
     row_prior = GammaRows
 
 
@@ -298,6 +311,7 @@ class GammaPoissonCollapsed(CollapsedGibbs, DeepKernel[TokenState]):
 class ConditionalCollapsed(CollapsedGibbs, DeepKernel[TokenState]):
     """The collapsed sampler with Gamma scores that may be exactly zero."""
 
+    _pads = True
     row_prior = SpikeGammaRows
 
 
@@ -305,4 +319,5 @@ class ConditionalCollapsed(CollapsedGibbs, DeepKernel[TokenState]):
 class MultinomialCollapsed(CollapsedGibbs):
     """The collapsed sampler with Dirichlet scores, as in latent Dirichlet allocation."""
 
+    _pads = True
     row_prior = DirichletRows

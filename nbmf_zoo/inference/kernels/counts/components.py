@@ -2,11 +2,11 @@
 
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nbmf_zoo.core.keys import two_uniforms
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import Groups
 from nbmf_zoo.encoded.sparse import Entries, Sparse
@@ -17,6 +17,7 @@ from nbmf_zoo.inference.kernels.counts.allocation import (
     EntryBlocks,
     Tally,
     expected_tally,
+    floor_of,
     in_blocks,
 )
 from nbmf_zoo.inference.kernels.counts.em_start import cooled_loadings, plain_start, settled_start
@@ -79,7 +80,8 @@ class ComponentKernel(RowKernel[State]):
     ) -> tuple[Float[Array, "rows rank"], Float[Array, "columns rank"], Sites]:
         """Return the scores, words and hyperparameters in `start`, or their values if known."""
         sites = {**start, **self.known}
-        return sites["scores"], sites["loadings"].T, {n: sites[n] for n in self.model.hyperpriors()}
+        hyper = {name: sites[name] for name in self.model.hyperpriors()}
+        return sites["scores"], self.unpadded(sites["loadings"].T), hyper
 
     def pack(
         self, scores: Float[Array, "rows rank"], words: Float[Array, "columns rank"], hyper: Sites
@@ -90,11 +92,21 @@ class ComponentKernel(RowKernel[State]):
 
     def normalised(self, words: Float[Array, "columns rank"]) -> Float[Array, "columns rank"]:
         """Return the words scaled to sum to 1 in each group. A group of zeros becomes uniform."""
-        return self.groups.shares(words.T + jnp.finfo(words.dtype).tiny).T
+        weights = self._columns.only(words + jnp.finfo(words.dtype).tiny)
+        return self.unpadded(self.groups.shares(weights.T).T)
+
+    def unpadded(self, words: Float[Array, "columns rank"]) -> Float[Array, "columns rank"]:
+        """Return the words with those of padded columns too small to count, but not zero."""
+        return self._columns.only(words, floor_of(words.dtype))
+
+    @property
+    def group_sizes(self) -> Float[Array, " groups"]:
+        """The number of columns in each group, which is the length of each Dirichlet vector."""
+        return self.groups.sum(self._columns.only(jnp.ones(self.data.shape[1])))
 
     def word_prior(self, hyper: Sites) -> Float[Array, "columns 1"]:
-        """Return the Dirichlet concentration gamma of each column, shaped to add to a tally."""
-        return hyper["gamma"][..., None] * jnp.ones((self.data.shape[1], 1))
+        """Return the Dirichlet concentration gamma of each column, or 0 for one of padding."""
+        return self._columns.only(hyper["gamma"][..., None] * jnp.ones((self.data.shape[1], 1)))
 
     def expect(
         self,
@@ -149,11 +161,12 @@ class ComponentKernel(RowKernel[State]):
         # New rows get no noise: the held loadings leave no symmetry to break, and no row's result
         # should depend on its place among the others.
         spread = 0 if self.rows_only else 0.5
-        noise = 1 + spread * jax.random.uniform(key, (rows + columns, self.model.rank), minval=-1)
-        scores = self.rows.own(noise[:rows] / noise[:rows].sum(axis=1, keepdims=True))
+        drawn = two_uniforms(key, (rows, columns), self.model.rank)
+        of_rows, of_columns = (1 + spread * one for one in drawn)
+        scores = self.rows.own(of_rows / of_rows.sum(axis=1, keepdims=True))
         if not self.model.per_token:
             scores *= self.data.totals + 1
-        words = self.normalised(noise[rows:])
+        words = self.normalised(of_columns)
         return {"scores": scores, "loadings": words.T, **self.model.hyperparameters.prior_means()}
 
     def start(self, key: PRNGKeyArray) -> Sites:

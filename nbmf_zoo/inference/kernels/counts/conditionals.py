@@ -57,8 +57,9 @@ class Conditionals:
             (logs,), words = kernel.rows.log_gammas(key, [shapes], []), kernel.known["loadings"].T
         else:
             of_words = state.tally.plus(state.imputed).words + kernel.word_prior(state.hyper)
-            logs, word_logs = kernel.rows.log_gammas(key, [shapes], [of_words])
-            words = kernel.groups.softmax(word_logs.T).T
+            only = kernel._columns.only
+            logs, word_logs = kernel.rows.log_gammas(key, [shapes], [only(of_words, 1)])
+            words = kernel.groups.softmax(only(word_logs, -jnp.inf).T).T
         prior = self.row_prior(state.hyper, kernel.row_exposure(words))
         return prior.scores(kernel.rows.key(spike_key), logs, state.tally.rows), words
 
@@ -112,7 +113,7 @@ class Conditionals:
         groups, hyperprior = self.kernel.groups, self.kernel.model.hyperpriors()["gamma"]
         step_key, accept_key = jax.random.split(key)
         new = gamma * jnp.exp(2 * jax.random.normal(step_key) / jnp.sqrt(1 + (tokens > 0).sum()))
-        sizes = groups.sum(jnp.ones(len(tokens)))
+        sizes = self.kernel.group_sizes
         gain = rising_change(tokens, gamma, new).sum()
         gain -= rising_change(groups.sum(tokens.T), sizes * gamma, sizes * new).sum()
         gain += log_hyperprior(hyperprior, new) - log_hyperprior(hyperprior, gamma)

@@ -69,15 +69,18 @@ class Hamiltonian:
 
     def move(self, key: PRNGKeyArray) -> Factors:
         """Return the factors at the end of a trajectory, or the old ones if that is refused."""
-        rows, (scores, words) = self.kernel.rows, self.factors
+        rows, columns, (scores, words) = self.kernel.rows, self.kernel._columns, self.factors
         row_key, word_key, chance_key = jax.random.split(key, 3)
         normals = jax.random.normal(word_key, (len(words) + 1, words.shape[1]))
-        momenta = self.moving * jax.random.normal(rows.key(row_key), scores.shape), normals[1:]
+        momenta = (
+            self.moving * jax.random.normal(rows.key(row_key), scores.shape),
+            columns.only(normals[1:]),
+        )
         mass = self._usual_mass(scores) * jnp.exp(_MASS_SPREAD * normals[0])
         positions = _position(scores * (self.hyper["beta"] + 1)), _position(words * mass)
         length, hurdle = jax.random.uniform(chance_key, (2,))
-        size = (rows.count + len(words)) * words.shape[1]
-        step = (0.3 + 0.7 * length) * min(_STEP * size**-0.25, 1.0)
+        size = (rows.count + columns.count) * words.shape[1]
+        step = (0.3 + 0.7 * length) * jnp.minimum(_STEP * size**-0.25, 1.0)
 
         def added(to: Factors, rates: Factors, time: Float[Array, ""]) -> Factors:
             return to[0] + time * rates[0], to[1] + time * rates[1]
@@ -104,7 +107,8 @@ class Hamiltonian:
         of_words = tally.words + kernel.word_prior(self.hyper)
         of_words -= words * kernel.word_exposure(scores)
         of_words -= words * (of_words.sum(axis=0) + pull)
-        return self.moving * _force(positions[0], of_scores), _force(positions[1], of_words)
+        on_words = kernel._columns.only(_force(positions[1], of_words))
+        return self.moving * _force(positions[0], of_scores), on_words
 
     def gain(self, before: Factors, after: Factors) -> Float[Array, ""]:
         """Return the change in the positions' log density.

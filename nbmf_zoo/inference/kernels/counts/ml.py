@@ -57,7 +57,7 @@ class KlNmf(_Likelihood):
     tally by row.
     """
 
-    splits = True
+    splits = _pads = True
     takes_fractions: ClassVar[bool] = True
 
     def step(self, key: PRNGKeyArray, state: EmState) -> tuple[EmState, Float[Array, ""]]:
@@ -84,7 +84,7 @@ class KlNmf(_Likelihood):
             scores = _filled(scores, self.data.seen, self.rows)
         if self.missing is not None and "loadings" not in self.known:
             seen = self.word_exposure(jnp.ones((len(scores), 1))) > 0.5
-            words = _filled(words, seen, Rows(len(words)))
+            words = _filled(words, seen, self._columns)
             scores, words = scores * words.sum(axis=0), self.normalised(words)
         return super().estimate(state._replace(scores=scores, words=words))
 
@@ -98,7 +98,7 @@ class Plsi(_Likelihood):
     `tempering`.
     """
 
-    splits = True
+    splits = _pads = True
 
     def __init__(
         self,

@@ -35,14 +35,16 @@ def splits_and_merges(
     groups: np.ndarray,
     hyperpriors: np.ndarray,
     attempts: np.ndarray,
+    height: np.ndarray,
     seeds: np.ndarray,
 ) -> None:
     """Propose `attempts[0]` splits or merges on average, changing the first five arrays in place.
 
     `rows`, `columns` and `values` are the cells, in the order of their rows. `gamma` and `groups`
     have each column's concentration and group, and `hyperpriors` is that of `proposed_values`.
+    Any rows after the first `height[0]` are padding.
     """
-    stream = new_stream(seeds)
+    stream, by_row = new_stream(seeds), by_row[: height[0]]
     for _ in range(int(attempts[0] + 1 - chance(stream))):
         a, b, splits, odds = chosen_pair(stream, by_row)
         if a == b:

@@ -100,7 +100,7 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
         state = state._replace(hyper=self.fit_hyper(state))
         if "loadings" not in self.known:
             gain = state.tally.words + self.word_prior(state.hyper)
-            words = self.best_words(gain, self.word_cost(state))
+            words = self.unpadded(self.best_words(gain, self.word_cost(state)))
             state = state._replace(words=words, exposure=self.row_exposure(words))
         return self.share_tokens(state)
 
@@ -120,7 +120,7 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
         if "loadings" not in self.known:
             bound += (self.word_prior(state.hyper) * jnp.log(state.words)).sum()
             if "gamma" in self.learned:
-                gamma, sizes = state.hyper["gamma"], self._group_sizes
+                gamma, sizes = state.hyper["gamma"], self.group_sizes
                 bound += self.model.rank * (gammaln(sizes * gamma) - sizes * gammaln(gamma)).sum()
         for name in (name for name in self.learned if name != "gamma"):
             bound += log_hyperprior(self.model.hyperpriors()[name], state.hyper[name]).sum()
@@ -132,11 +132,6 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
     @deprecated_statistics
     def statistics(self, state: VbState) -> Float[Array, "columns rank"]:
         return state.tally.words
-
-    @property
-    def _group_sizes(self) -> Float[Array, "..."]:
-        """The number of columns in each group, which is the length of each Dirichlet vector."""
-        return self.groups.sum(jnp.ones(self.data.shape[1]))
 
     def _fit_gamma(
         self, gamma: Float[Array, ""], words: Float[Array, "columns rank"]
@@ -150,7 +145,7 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
         shares = jnp.minimum(words / jnp.maximum(tokens, 1), 1)
         occupied = -jnp.expm1(jnp.maximum(tokens, 1) * jnp.log1p(-shares))
         counts = jnp.where(occupied > 0, words / occupied, 1)
-        prior, sizes = self.model.hyperpriors()["gamma"], self._group_sizes
+        prior, sizes = self.model.hyperpriors()["gamma"], self.group_sizes
         totals = self.groups.sum(words.T)
 
         def iteration(_: Int[Array, ""], gamma: Float[Array, ""]) -> Float[Array, ""]:
@@ -165,7 +160,7 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
 class GammaPoissonVb(DeepKernel[VbState], Variational):
     """Variational Bayes with a Gamma q(scores) (Eqs 14 to 16)."""
 
-    splits = True
+    splits = _pads = True
 
     def fit_hyper(self, state: VbState) -> Sites:
         """Make a fixed-point step on alpha and on beta, where it does not lower the bound."""
@@ -221,7 +216,7 @@ class GammaPoissonVb(DeepKernel[VbState], Variational):
 class MultinomialVb(Variational):
     """Variational Bayes with a Dirichlet q(scores) (Eqs 18 and 19)."""
 
-    splits = True
+    splits = _pads = True
 
     def fit_hyper(self, state: VbState) -> Sites:
         if "alpha" not in self.learned:

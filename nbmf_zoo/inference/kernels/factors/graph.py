@@ -199,6 +199,14 @@ class Graph:
             if side == ROWS and self.cells(view).rows.partial
         }
 
+    def total(self, name: str, terms: PerLine) -> Float[Array, ""]:
+        """Return the sum of a term for each entry of a precision or dispersion, without padding."""
+        for view, link in self.links.items():
+            for site, side in self.sides(view).items():
+                if link.prefix + site == name:
+                    return self.cells(view).over(side, terms)
+        return terms.sum()
+
     def cells(self, view: str) -> Observed:
         return self.data.views[view]
 

@@ -102,8 +102,7 @@ class DistinctCounts(NamedTuple):
         # As one complex number, a pair of line and count can be sorted and compared at once.
         pairs, times = np.unique(lines + 1j * values[found].astype(float), return_counts=True)
         listed, weights = (
-            Entries.of(Cells(pairs.real, times, v), cells.rows.streamed)
-            for v in (pairs.imag, times)
+            Entries.of(Cells(pairs.real, times, v), cells.rows._steps) for v in (pairs.imag, times)
         )
         constant = np.asarray((times * gammaln(pairs.imag + 1)).sum(), values.dtype)
         return cls(listed.rows, listed.values, weights.values, jax.device_put(constant))

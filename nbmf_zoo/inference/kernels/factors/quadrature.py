@@ -36,7 +36,7 @@ class QuadratureVb(FactorisedVb):
     That makes each update a Newton step, which can overshoot, and so it is damped.
     """
 
-    splits = True
+    splits = _pads = True
 
     @classmethod
     def refuses(cls, model: NormalFactorModel) -> str | None:  # type: ignore[override]

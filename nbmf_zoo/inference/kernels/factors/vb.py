@@ -58,7 +58,7 @@ class FactorisedVb(FactorAscent):
             loadings are uncertain.
     """
 
-    splits = True
+    splits = _pads = True
 
     fixed_variances: Sites | None = None
 
@@ -140,7 +140,7 @@ class FactorisedVb(FactorAscent):
         hyperpriors = self.model.hyperpriors()
         for name, belief in state.positives.items():
             each = _gamma_divergence(belief, hyperpriors[name])
-            terms.append(-(self.rows.sum(each) if name in graph.positives_by_row else each.sum()))
+            terms.append(-graph.total(name, each))
         return jnp.stack(terms).sum()
 
     def draw(self, key: PRNGKeyArray, state: Climb) -> Sites:
@@ -194,7 +194,7 @@ class FullVb(FactorisedVb):
     An iteration is that of `FactorisedVb`, but solves for each member's mean exactly.
     """
 
-    splits = True
+    splits = _pads = True
 
     def first_spread(
         self, entity: str, variances: Float[Array, "members width"]
@@ -221,7 +221,7 @@ class BohningVb(FactorisedVb):
     misprints its target, which is `ψ + 4 (x − logistic(ψ))`.
     """
 
-    splits = True
+    splits = _pads = True
 
     max_iter: ClassVar[int] = 4000
 

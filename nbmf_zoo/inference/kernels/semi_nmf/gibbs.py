@@ -1,6 +1,7 @@
 """Gibbs sampling for semi-NMF (Algorithm 1), with moves along the ridges of its posterior."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,8 @@ from nbmf_zoo.distributions import (
     sample_gamma,
 )
 from nbmf_zoo.encoded.dense import Dense
+from nbmf_zoo.encoded.places import Points
+from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.inference.base.contract import Block, Bridge, Sampler
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.base.row_kernel import RowKernel
@@ -65,14 +68,24 @@ class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
 
     Attributes:
         power: The power to which the likelihood is raised. It is 1, except along the bridge.
+        moves: Whether to make the two moves that collinear sources need: `tilt`, and the steps
+            along conjugate directions.
         complete: Whether no cell is missing, so that all lines share one Gram matrix.
     """
 
+    _pads = True
     power: Real[Array, ""] | float = 1.0
     splits = True
+    quick_options: ClassVar[Mapping[str, object]] = {"moves": False}
 
     def __init__(
-        self, model: Model, data: Dense, *, fixed: Sites | None = None, backend: str = "auto"
+        self,
+        model: Model,
+        data: Dense,
+        *,
+        moves: bool = True,
+        fixed: Sites | None = None,
+        backend: str = "auto",
     ) -> None:
         super().__init__(model, data, fixed=fixed, backend=backend)
         if unknown := sorted(self.fixed.keys() - set(SemiNmfState._fields)):
@@ -80,7 +93,12 @@ class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
                 f"fixed names {unknown[0]!r}, but the latent sites are "
                 f"{', '.join(SemiNmfState._fields)}. Give a hyperparameter to the model instead."
             )
-        self.complete = bool(np.all(data.observed))
+        self.complete, self.moves = bool(np.all(data.observed)), bool(moves)
+
+    def _padded(self, rows: Rows, columns: Rows, probes: Points) -> Self:
+        """Return the padded kernel, whose loadings are zero in the columns of padding."""
+        complete = bool(np.count_nonzero(self.data.observed) == rows.count * columns.count)
+        return super()._padded(rows, columns, probes).replace(complete=complete)
 
     @property
     def hyper(self) -> Sites:
@@ -115,7 +133,8 @@ class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
         }
 
     def init(self, key: PRNGKeyArray, start: Sites) -> SemiNmfState:
-        return SemiNmfState(**{**start, **self.fixed})
+        state = SemiNmfState(**{**start, **self.fixed})
+        return state._replace(loadings=self._columns.only(state.loadings.T).T)
 
     def step(self, key: PRNGKeyArray, state: SemiNmfState) -> SemiNmfState:
         keys = jax.random.split(key, 6)
@@ -126,9 +145,13 @@ class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
         if "scores" not in self.fixed:
             state = state._replace(scores=self._draw_scores(keys[1], state))
         if self.fixed.keys().isdisjoint({"scores", "loadings"}):
-            factors = rescale(keys[2], (state.scores, state.loadings), self.hyper, self.rows)
+            factors = rescale(
+                keys[2], (state.scores, state.loadings), self.hyper, self.rows, self._columns
+            )
             factors = shear(keys[3], factors, self.hyper, self.rows)
-            scores, loadings = tilt(keys[5], factors, self.hyper, self.rows)
+            scores, loadings = (
+                tilt(keys[5], factors, self.hyper, self.rows) if self.moves else factors
+            )
             state = state._replace(scores=scores, loadings=loadings)
         if "noise_var" not in self.fixed:
             state = state._replace(**self._draw_noise(keys[4], state))
@@ -215,6 +238,8 @@ class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
             return scores.at[:, k].set(positive_normal_from_uniform(uniforms[k, 0], *conditional))
 
         scores, rate = lax.fori_loop(0, rank, draw, state.scores), self.hyper["mixing_rate"]
+        if not self.moves:
+            return scores
         return along_conjugate_directions(uniforms[:, 1:], first, scores, *rows, rate)
 
     def _draw_loadings(
@@ -227,7 +252,7 @@ class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
         hyper, (slope, gram) = self.hyper, self._of_columns(state)
         root = precision_root(gram, 1 / hyper["source_var"])
         slope += hyper["source_mean"] / hyper["source_var"]
-        return solve(root, slope, jax.random.normal(key, slope.shape)).T
+        return self._columns.only(solve(root, slope, jax.random.normal(key, slope.shape))).T
 
     def _noise_conditional(self, state: SemiNmfState) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """Return the shape and the scale of the noise variance's inverse Gamma (Eq 4)."""

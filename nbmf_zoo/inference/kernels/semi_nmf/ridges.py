@@ -18,13 +18,15 @@ from nbmf_zoo.inference.kernels.semi_nmf.slices import room, slice_step
 Factors = tuple[Float[Array, "rows rank"], Float[Array, "rank columns"]]
 
 
-def rescale(key: PRNGKeyArray, factors: Factors, hyper: Sites, rows: Rows) -> Factors:
+def rescale(
+    key: PRNGKeyArray, factors: Factors, hyper: Sites, rows: Rows, columns: Rows
+) -> Factors:
     """Return the factors after a Metropolis step on the scale of each source.
 
     The proposal multiplies the source by e^t and divides its scores by e^t, for a normal t.
     """
     scores, loadings = factors
-    sums, (rank, columns) = rows.sum(scores), loadings.shape
+    sums, rank = rows.sum(scores), len(loadings)
     step_key, accept_key = jax.random.split(key)
 
     def log_density(t: Float[Array, " rank"]) -> Float[Array, " rank"]:
@@ -32,9 +34,9 @@ def rescale(key: PRNGKeyArray, factors: Factors, hyper: Sites, rows: Rows) -> Fa
         offsets = jnp.exp(t)[:, None] * loadings - hyper["source_mean"][:, None]
         of_sources = (offsets**2).sum(axis=1) / (2 * hyper["source_var"])
         of_scores = hyper["mixing_rate"] * jnp.exp(-t) * sums
-        return (columns - rows.count) * t - of_sources - of_scores
+        return (columns.count - rows.count) * t - of_sources - of_scores
 
-    t = 2.4 * jax.random.normal(step_key, (rank,)) / (rows.count + 2 * columns) ** 0.5
+    t = 2.4 * jax.random.normal(step_key, (rank,)) / (rows.count + 2 * columns.count) ** 0.5
     taken = log_density(t) - log_density(0 * t) > -jax.random.exponential(accept_key, (rank,))
     scale = jnp.exp(jnp.where(taken, t, 0))
     return scores / scale, loadings * scale[:, None]

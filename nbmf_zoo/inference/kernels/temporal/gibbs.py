@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro.distributions.transforms import biject_to
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.distributions import positive_exp, sample_dirichlet
+from nbmf_zoo.distributions import normalised, positive_exp, sample_log_gamma
 from nbmf_zoo.inference.base.contract import Sampler
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import POISSON, draw_tally
@@ -36,7 +36,10 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState]):
     """A step draws the tokens, the loadings, the learned hyperparameters, and then the paths.
 
     The tokens are the counts split among the components. They are not kept in the state.
+    Rows of padding are hidden steps at the end, which no draw continues into.
     """
+
+    _pads = True
 
     @classmethod
     def refuses(cls, model: TemporalNMF) -> str | None:  # type: ignore[override]
@@ -57,7 +60,8 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState]):
     def init(self, key: PRNGKeyArray, start: Sites) -> TemporalState:
         sites = start | self.fixed
         hyper = {name: sites[name] for name in self.model.hyperpriors()}
-        return TemporalState(self.paths(hyper).enter(sites), sites["loadings"], hyper)
+        loadings = self.unpadded(sites["loadings"])
+        return TemporalState(self.paths(hyper).enter(sites), loadings, hyper)
 
     def step(self, key: PRNGKeyArray, state: TemporalState) -> TemporalState:
         keys, (path, loadings, hyper) = jax.random.split(key, 5), state
@@ -70,7 +74,9 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState]):
                 words += draw_tally(
                     keys[1], self.backend, self.data.missing, *factors, POISSON
                 ).words
-            loadings = sample_dirichlet(keys[2], words.T + self.gamma)
+            only = self._columns.only
+            logs = sample_log_gamma(keys[2], only(words + self.gamma[:, None], 1).T)
+            loadings = normalised(only(logs.T, -jnp.inf).T)
         if self.learned:
             hyper = self._draw_hyper(keys[3], hyper, path)
         path = self.paths(hyper).sweep(keys[4], path, Evidence(tally.rows, self.exposure(loadings)))
@@ -79,7 +85,8 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState]):
     def draw(self, key: PRNGKeyArray, state: TemporalState) -> Sites:
         """Return the sites, with the steps after the last observed one drawn from the chain."""
         keys, paths = jax.random.split(key), self.paths(state.hyper)
-        path = paths.continued(keys[0], state.path, paths.live.sum(), len(self.seen))
+        end = jnp.asarray(self.rows.count, int)
+        path = paths.continued(keys[0], state.path, paths.live.sum(), end)
         sites = {"scores": positive_exp(path.logs), "loadings": state.loadings, **state.hyper}
         return sites | paths.other_sites(keys[1], path)
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from nbmf_zoo.core.keys import two_uniforms
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Cells
@@ -132,6 +133,10 @@ class TemporalKernel(RowKernel[State]):
         """The concentration of the loadings' Dirichlet prior, for each column."""
         return self.model._loading_prior(self.data.shape[1]).concentration
 
+    def unpadded(self, loadings: Float[Array, "rank columns"]) -> Float[Array, "rank columns"]:
+        """Return the loadings with those of padded columns at their floor."""
+        return self._columns.only(loadings.T, FLOOR).T
+
     def exposure(self, loadings: Float[Array, "rank columns"]) -> ByStep:
         """Return how much of each component's loadings lies in each step's observed cells."""
         whole = self.seen[:, None] * jnp.ones(self.model.rank)
@@ -203,13 +208,11 @@ class TemporalKernel(RowKernel[State]):
         return self.of_scores(sites["scores"], sites["loadings"])[1]
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
-        (rows, columns), rank = self.data.shape, self.model.rank
         # New rows get no noise, since the held loadings leave no symmetry to break.
-        noise = 1 + (0 if self.rows_only else 0.5) * jax.random.uniform(
-            key, (rank, rows + columns), minval=-1
-        )
-        loadings = noise[:, rows:] / noise[:, rows:].sum(axis=1, keepdims=True)
-        scores = self.model._scale * noise[:, :rows].T
+        drawn = two_uniforms(key, self.data.shape, self.model.rank)
+        of_rows, of_columns = (1 + (0 if self.rows_only else 0.5) * one for one in drawn)
+        loadings = self.unpadded((of_columns / self._columns.sum(of_columns)).T)
+        scores = self.model._scale * of_rows
         return {"scores": scores, "loadings": loadings, **self.model.hyperparameters.prior_means()}
 
     def start(self, key: PRNGKeyArray) -> Sites:
@@ -226,7 +229,8 @@ class TemporalKernel(RowKernel[State]):
         ) -> tuple[ByStep, Float[Array, "rank columns"]]:
             gain, cost, barrier = self.of_scores(*factors, logs=False)[0]
             scores = best_positive(gain + 0.01, cost + 0.01 / self.model._scale, barrier)
-            return scores, self.better_loadings(scores, factors[1], jnp.full_like(self.gamma, 0.01))
+            smoothing = self._columns.only(jnp.full_like(self.gamma, 0.01))
+            return scores, self.better_loadings(scores, factors[1], smoothing)
 
         factors = lax.fori_loop(
             0, _START_ITERATIONS, iteration, (sites["scores"], sites["loadings"])

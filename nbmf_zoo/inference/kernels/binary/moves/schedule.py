@@ -39,6 +39,11 @@ def sweeps_and_moves(
         cooling: One number, of the first sweeps in which beta and alpha are held.
         seeds: The seed and the range of sweeps to make, from `sweep_seeds`.
     """
+    # Rows of padding would cost the moves as much as real ones.
+    height = len(cells)
+    while height > 1 and cells[height - 1].max() < 0:
+        height -= 1
+    assignments, rows, cells = assignments[:height], rows[:height], cells[:height]
     one, held = seeds.copy(), hyperpriors.copy()
     held[0, 0] = held[1, 0] = 0
     for number in range(seeds[2], seeds[3]):

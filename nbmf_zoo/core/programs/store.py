@@ -1,0 +1,83 @@
+"""The folder in which compiled programs are kept. No fault of the disk reaches the caller.
+
+A file is written under another name and then renamed, so processes need no lock. It begins with the
+hash of its name and the rest, so a damaged one is never loaded. The least recently used go first.
+"""
+
+import hashlib
+import os
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import jax
+from platformdirs import user_cache_path
+
+MOST_BYTES = 2**29
+_SUFFIX = ".program"
+
+
+def is_on() -> bool:
+    """Return whether programs are to be kept, which either of two switches can forbid."""
+    wanted = os.environ.get("NBMF_ZOO_KEEP_COMPILED", "1").lower() not in ("0", "false", "no")
+    return wanted and jax.config.jax_enable_compilation_cache
+
+
+def read(name: str) -> bytes | None:
+    """Return what was written under this name, or `None` if it is absent or damaged."""
+    try:
+        path = _folder() / (name + _SUFFIX)
+        content = path.read_bytes()
+    except OSError:
+        return None
+    with suppress(OSError):
+        path.touch()
+    return content[32:] if content[:32] == _checksum(name, content[32:]) else None
+
+
+def write(name: str, content: bytes) -> None:
+    """Keep `content` under this name if the disk allows, and stay within `MOST_BYTES`."""
+    with suppress(OSError):
+        folder = _folder()
+        # A draft has the suffix too, so that one left by a killed process is deleted in its turn.
+        handle, draft = tempfile.mkstemp(_SUFFIX, "draft-", folder)
+        try:
+            with open(handle, "wb") as file:
+                file.write(_checksum(name, content) + content)
+            os.replace(draft, folder / (name + _SUFFIX))
+        finally:
+            Path(draft).unlink(missing_ok=True)
+        _trim(folder)
+
+
+def _checksum(name: str, content: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + content).digest()
+
+
+def _folder() -> Path:
+    """Return the folder, made if need be. Raises `OSError` if it cannot be had or trusted."""
+    try:
+        cache = Path(os.environ.get("NBMF_ZOO_CACHE") or user_cache_path("nbmf_zoo")).expanduser()
+    except RuntimeError as error:
+        raise OSError("There is no home folder.") from error
+    folder = cache / "compiled"
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    facts = folder.stat()
+    # Loading a program runs it, so nobody else may be able to put one there.
+    if hasattr(os, "getuid") and (facts.st_uid not in (os.getuid(), 0) or facts.st_mode & 0o022):
+        raise PermissionError(f"Others can write to {folder}.")
+    return folder
+
+
+def _trim(folder: Path) -> None:
+    files = []
+    for path in folder.glob("*" + _SUFFIX):
+        # Another process may be trimming too.
+        with suppress(FileNotFoundError):
+            facts = path.stat()
+            files.append((facts.st_mtime, facts.st_size, path))
+    total = 0
+    for _, size, path in sorted(files, reverse=True):
+        total += size
+        if total > MOST_BYTES:
+            path.unlink(missing_ok=True)

@@ -1,0 +1,108 @@
+"""Padding a matrix with rows and columns that take no part, so that its programs serve other data.
+
+A kernel that `_pads` leaves those lines out of every sum, so it samples or optimises exactly what
+it would without them. Its sites have the padded shapes, and are cut back on their way to the host.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.data import Matrix
+from nbmf_zoo.encoded.buckets import is_small, padded_shape
+from nbmf_zoo.encoded.places import PROBES, Points, probes
+from nbmf_zoo.encoded.rows import Padded
+from nbmf_zoo.inference.base.contract import Encoded, Kernel
+from nbmf_zoo.inference.runs.records import Record
+from nbmf_zoo.inference.runs.starts import declared_sites
+from nbmf_zoo.models import Model
+
+
+@dataclass(frozen=True)
+class Padding:
+    """The shapes of a matrix and of its sites, before and after padding.
+
+    Attributes:
+        shape: The shape of the data.
+        padded: The shape on which the kernel works.
+        steps: The `steps` of `padded_length` for the data's lists of cells.
+        sites: For each latent site, its shape before and after.
+    """
+
+    shape: tuple[int, ...]
+    padded: tuple[int, ...]
+    steps: int
+    sites: dict[str, tuple[tuple[int, ...], tuple[int, ...]]]
+
+    @classmethod
+    def of(
+        cls,
+        kind: type[Kernel],
+        model: Model,
+        shape: tuple[int, ...],
+        *,
+        brief: bool = True,
+        columns: bool = True,
+    ) -> "Padding | None":
+        """Return the padding for a job, or `None` if its kernel or its model allows none.
+
+        Args:
+            kind: The kernel's class. A subclass does not inherit `_pads`.
+            model: The model.
+            shape: The shape of the data.
+            brief: Whether the run is short enough for small data to be padded coarsely.
+            columns: Whether the columns may be padded as well as the rows.
+        """
+        if not (vars(kind).get("_pads") and (sides := model._padded_sides)):
+            return None
+        padded = padded_shape(shape, brief)
+        if not (columns and "column" in sides):
+            padded = padded[0], shape[1]
+        steps = (0 if brief else 4) if is_small(shape) else 32
+        before, after = (declared_sites(model, one) for one in (shape, padded))
+        sites = {n: (tuple(before[n].values()), tuple(after[n].values())) for n in before}
+        return cls(tuple(shape), padded, steps, sites)
+
+    def kernel(self, bind: Callable[[Encoded], Kernel], model: Model, X: Matrix) -> Kernel:
+        """Return the kernel that `bind` makes, on the padded form of data that has been checked."""
+        rows, columns, probed = _lines(self.shape, self.padded, self.steps)
+        return bind(model.encoding._encode_padded(X, rows, columns))._padded(rows, columns, probed)
+
+    def filled(self, sites: Sites) -> Sites:
+        """Return values of the sites with their last row or column repeated over the padding."""
+
+        def one(name: str, value: Any) -> Any:
+            widths = [(0, after - before) for before, after in zip(*self.sites[name], strict=True)]
+            xp = jnp if isinstance(value, jax.core.Tracer) else np
+            return xp.pad(value, widths, "edge") if widths else value
+
+        return {name: one(name, value) for name, value in sites.items()}
+
+    def cut(self, result: PyTree) -> PyTree:
+        """Return sites or records, which may have leading axes, without their padding."""
+        if isinstance(result, Record):
+            probed = result.predicted[..., : len(probes(self.shape).rows)]
+            return result._replace(sites=self.cut(result.sites), predicted=probed)
+        if not isinstance(result, dict):
+            return result
+        kept = {name: tuple(map(slice, before)) for name, (before, _) in self.sites.items()}
+        return {name: value[..., *kept.get(name, ())] for name, value in result.items()}
+
+
+@lru_cache(maxsize=16)
+def _lines(
+    shape: tuple[int, ...], padded: tuple[int, ...], steps: int
+) -> tuple[Padded, Padded, Points]:
+    """Return the rows, the columns and the probed cells. They hold NumPy arrays, for any device."""
+    rows, columns = (
+        Padded(height, np.arange(height) < size, steps)
+        for size, height in zip(shape, padded, strict=True)
+    )
+    return rows, columns, Points(*(np.resize(at, PROBES).astype(np.int32) for at in probes(shape)))  # type: ignore[arg-type]

@@ -1,0 +1,113 @@
+"""Padding changes no result, and lets data of about one size share its programs."""
+
+import warnings
+
+import numpy as np
+import pytest
+import zoo
+
+import nbmf_zoo as nz
+from nbmf_zoo.encoded.buckets import padded_length, padded_shape
+from nbmf_zoo.inference.parallel.padding import Padding
+from nbmf_zoo.models import (
+    BetaDir,
+    DirBeta,
+    DirichletMultinomial,
+    GammaPoisson,
+    GaussianFactor,
+    LogisticFactor,
+    NegBinomialFactor,
+    SemiNMF,
+)
+
+
+def data(model, shape, gaps=0.0, depth=3):
+    rng = np.random.default_rng(shape)
+    means = rng.dirichlet([0.5] * 3, shape[0]) @ rng.beta(0.5, 0.5, (3, shape[1]))
+    X = {
+        "binary": rng.random(shape) < means,
+        "real": rng.normal(3 * means, 0.3),
+    }.get(model.support.name, rng.poisson(depth * means))
+    return np.where(rng.random(shape) < gaps, np.nan, X)
+
+
+def fitted(model, X, method, **settings):
+    with warnings.catch_warnings(action="ignore", category=nz.ConvergenceWarning):
+        return nz.fit(model, X, method, progress=False, **settings)
+
+
+@pytest.mark.parametrize(
+    ("model", "method", "kind"),
+    [
+        (DirBeta(3), "vb", {"gaps": 0.1}),
+        (GammaPoisson(3), "vb", {"gaps": 0.1}),
+        (GaussianFactor(3, noise="column", bias="both"), "vb", {}),
+        zoo.thorough(GammaPoisson(3), "vb", {"depth": 100}),
+        zoo.thorough(GammaPoisson(3), "ml", {"gaps": 0.1}),
+        zoo.thorough(DirichletMultinomial(3), "vb", {}),
+        zoo.thorough(GaussianFactor(3, noise="row"), "vb_full", {"gaps": 0.1}),
+        zoo.thorough(LogisticFactor(3), "vb_quadrature", {}),
+        zoo.thorough(NegBinomialFactor(3, bias="both"), "vb", {}),
+    ],
+    ids=lambda value: getattr(value, "name", str(value)),
+)
+def test_an_optimiser_ends_where_it_would_without_padding(model, method, kind, monkeypatch):
+    X = data(model, (19, 11), **kind)
+    padded = fitted(model, X, method, max_iter=15, tol=0)
+    monkeypatch.setattr(Padding, "of", lambda *_, **__: None)
+    plain = fitted(model, X, method, max_iter=15, tol=0)
+    np.testing.assert_allclose(padded.objective, plain.objective, rtol=1e-4)
+    for name in ("scores", "loadings"):
+        np.testing.assert_allclose(*(getattr(fit, name) for fit in (padded, plain)), 1e-2, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        (BetaDir(3), "collapsed_gibbs"),
+        (GaussianFactor(3), "vb"),
+        zoo.thorough(DirichletMultinomial(3), "collapsed_gibbs"),
+        zoo.thorough(NegBinomialFactor(3), "gibbs"),
+        zoo.thorough(SemiNMF(3), "gibbs"),
+    ],
+    ids=lambda value: getattr(value, "name", value),
+)
+def test_data_of_about_one_size_needs_no_other_program(model, method, programs):
+    length = {"max_iter": 5} if method == "vb" else {"warmup": 5, "draws": 5}
+    first = fitted(model, X := data(model, (27, 14)), method, **length)
+    first.transform(X[:5])
+    before = programs()
+    second = fitted(model, data(model, (22, 15)), method, **length)
+    assert first.transform(X[:7]).shape == (7, 3)
+    assert programs() <= before
+    assert (second.scores.shape, second.loadings.shape) == ((22, 3), (3, 15))
+
+
+def test_the_recorded_cells_and_likelihood_are_those_of_the_data():
+    model, X = SemiNMF(2), data(SemiNMF(2), (5, 3))
+    fit = fitted(model, X, "gibbs", warmup=5, draws=5)
+    records = fit._posterior.records
+    means = records.sites["scores"] @ records.sites["loadings"]
+    np.testing.assert_allclose(records.predicted, means.reshape(2, 5, 15), atol=1e-5)
+    variance = records.sites["noise_var"][..., None, None]
+    logs = -((X - means) ** 2 / variance + np.log(2 * np.pi * variance)).sum(axis=(2, 3)) / 2
+    np.testing.assert_allclose(records.log_likelihood, logs, rtol=1e-4)
+
+
+def test_a_value_for_each_column_keeps_the_columns_as_they_are():
+    for model in GammaPoisson(2, gamma=(1, 2, 3)), DirichletMultinomial(2, groups=list("aab")):
+        assert Padding.of(nz.inference.lookup(model), model, (5, 3)).padded == (8, 3)
+
+
+def test_a_subclass_of_a_kernel_gets_its_data_unpadded():
+    class Mine(nz.inference.lookup(BetaDir(2))):
+        pass
+
+    assert Padding.of(Mine, BetaDir(2), (5, 3)) is None
+
+
+def test_large_data_grows_by_less_than_a_tenth():
+    for rows in (257, 1025, 4097, 100_003):
+        for columns in (3, 33, 129, 257, 20_001):
+            assert 1 <= np.prod(padded_shape((rows, columns), True)) / (rows * columns) < 1.1
+        assert 1 <= padded_length(rows * 16) / (rows * 16) < 1.1
