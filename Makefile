@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # Python 3.11 gets ArviZ 0.23 and JAX 0.10; later ones get ArviZ 1.x and JAX 0.12.
 CONSTRAINTS := constraints/$(if $(filter 3.11,$(VERSION)),oldest,newest).txt
 
-.PHONY: demo test test-thorough test-oldest test-slow test-docs lint notebooks wheel api benchmark
+.PHONY: demo test test-thorough test-oldest test-slow test-docs lint notebooks wheel api benchmark waiting
 
 demo: $(VENV)/with-core
 	$(BIN)/nbmf-zoo demo
@@ -37,6 +37,10 @@ api: $(VENV)/with-dev
 
 benchmark: $(VENV)/with-peers
 	$(BIN)/python tools/contests.py $(ARGS)
+
+# Prints the table of docs/compiling.md.
+waiting: $(VENV)/with-core
+	$(BIN)/python tools/waiting.py $(ARGS)
 
 lint: $(VENV)/with-dev
 	$(BIN)/ruff check

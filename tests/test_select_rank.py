@@ -36,11 +36,12 @@ def test_the_folds_do_not_follow_the_noise_of_data_from_the_same_seed():
     assert all(0.4 < np.nanmean(test) < 0.6 for _, test in folds(X, 2, 0, "cells"))
 
 
-def test_the_table_is_the_mean_and_error_of_the_folds_by_hand():
+def test_the_table_is_the_mean_and_error_of_the_folds_by_hand(capsys):
     X = zoo.planted(GammaPoisson(), (30, 12))
     # With priors: maximum likelihood gives a held-out token in an empty cell no chance at all.
     model = GammaPoisson(3, 0.5, 0.1, 0.5)
-    choice = nz.select_rank(model, X, [3, 2], method="vb", folds=3, progress=False)
+    choice = nz.select_rank(model, X, [3, 2], method="vb", folds=3)
+    assert f"Rank 2: {choice.table['score'][2]:.5g} ± " in capsys.readouterr().err
     scores = [
         -np.log(zoo.quick_fit(model, train, "vb").perplexity(test))
         for train, test in folds(nz.as_matrix(X), 3, 0, "counts")

@@ -18,6 +18,7 @@ from collections.abc import Callable, Iterator
 from importlib.metadata import version
 from pathlib import Path
 from statistics import median
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -150,17 +151,29 @@ def run(*families: str) -> None:
 
 
 def _outcome(entry: Entry, cores: int) -> Outcome:
-    everywhere, began = os.sched_getaffinity(0), time.time()
+    everywhere = os.sched_getaffinity(0)
     os.sched_setaffinity(0, sorted(everywhere)[:cores])
+    with TemporaryDirectory() as cache:
+        done, began = _process(entry, cache)
+        # A side that has kept programs is timed again, as a user's next run would be.
+        if any(Path(cache).rglob("*.program")):
+            done, began = _process(entry, cache)
+    os.sched_setaffinity(0, everywhere)
+    steady, ended, *rest = pickle.loads(done)
+    return Outcome(steady, ended - began, *rest)
+
+
+def _process(entry: Entry, cache: str) -> tuple[bytes, float]:
+    """Run an entry in a new process, and return its answer and the time at which it began."""
+    began = time.time()
     done = subprocess.run(
         [sys.executable, __file__, "--entry"],
         input=pickle.dumps(entry.call),
         stdout=subprocess.PIPE,
+        env=os.environ | {"NBMF_ZOO_CACHE": cache},
         check=True,
     )
-    os.sched_setaffinity(0, everywhere)
-    steady, ended, *rest = pickle.loads(done.stdout)
-    return Outcome(steady, ended - began, *rest)
+    return done.stdout, began
 
 
 def _enter() -> None:

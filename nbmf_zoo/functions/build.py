@@ -13,6 +13,7 @@ from jaxtyping import Array
 from numpyro.distributions import constraints
 
 from nbmf_zoo.core.fields import require_choice
+from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import Sites, latent_values
 from nbmf_zoo.data import Matrix
 from nbmf_zoo.encoded.dense import Dense
@@ -136,7 +137,7 @@ def _with_symmetry(model: FunctionModel, trace: Trace, symmetry: str | None) -> 
     sites: Any = jax.device_get(latent_values(trace))
     data, rank = Dense.of(model.program.X), model.rank
 
-    @jax.jit
+    @Compiled
     def densities(sites: Sites) -> tuple[Array, Array | int]:
         at = traced(model.program, sites)
         return sum_observed(at, data), sum(log_term(at[name]) for name in sites)

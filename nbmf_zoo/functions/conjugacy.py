@@ -12,6 +12,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
 from nbmf_zoo.core.precision import matmul
+from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import Sites, latent_values
 from nbmf_zoo.distributions import NoisyLogit
 from nbmf_zoo.encoded.dense import Dense
@@ -99,7 +100,7 @@ def obstacle(program: Program, trace: Trace) -> str | None:
             log_term(s) for s in trace.values() if not s["is_observed"]
         )
 
-    @jax.jit
+    @Compiled
     def changes(key: PRNGKeyArray) -> tuple[Array, Array]:
         here, other = (somewhere(program, one) for one in jax.random.split(key))
         moved, form = {name: other[name]["value"] for name in FACTORS}, NormalFactors.of(here, data)

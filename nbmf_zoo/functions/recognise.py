@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import latent_values
 from nbmf_zoo.data import DataError
 from nbmf_zoo.encoded.dense import Dense
@@ -88,7 +89,7 @@ def _compare(candidate: Model, program: Program, reading: Reading) -> None:
         raise MismatchError(f"that would refuse the data ({error})") from None
     data, constants = Dense.of(X), candidate.constants(candidate.encode(X))
 
-    @jax.jit
+    @Compiled
     def both(key: PRNGKeyArray, reach: float) -> dict[str, tuple[Array, Array]]:
         ours = somewhere(partial(candidate.prior, X.shape), key, reach)
         sites = latent_values(ours)

@@ -1,9 +1,10 @@
 """Buntine and Jakulin: Discrete component analysis. The multinomial model of section IV."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -122,7 +123,9 @@ class DirichletMultinomial(ComponentModel):
 
         A missing group gets a total of 1, so that its predictions are probabilities.
         """
-        return {"totals": jnp.where(data.seen, data.totals, 1)}
+        # Outside compiled code NumPy is used, since JAX would compile this for each shape.
+        where: Callable = jnp.where if isinstance(data.totals, jax.core.Tracer) else np.where
+        return {"totals": where(data.seen, data.totals, 1)}
 
     def log_likelihood(self, sites: Sites, data: Sparse) -> Float[Array, ""]:
         return (

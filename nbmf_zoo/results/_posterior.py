@@ -16,7 +16,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from nbmf_zoo.core.forks import require_unforked
 from nbmf_zoo.core.keys import poisson_key
 from nbmf_zoo.core.precision import in_full_precision
-from nbmf_zoo.core.programs.program import Program
+from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.places import Grid, Place, Points
 from nbmf_zoo.models import Model
@@ -181,7 +181,7 @@ class Posterior:
             yield {name: values[first : first + count] for name, values in flat.items()}
 
 
-@Program
+@Compiled
 @in_full_precision
 def _summed(
     batch: Sites, constants: Sites, arguments: tuple, *, of_draw: Callable, logs: bool = False
@@ -204,7 +204,7 @@ def _mean(sites: Sites, model: Model, at: Place) -> Array:
     return model.mean(sites, at)
 
 
-@Program
+@Compiled
 @in_full_precision
 def _means(batch: Sites, constants: Sites, model: Model, at: Place) -> Array:
     return lax.map(lambda sites: model.mean(constants | sites, at), batch)
@@ -214,13 +214,13 @@ def _log_probabilities(sites: Sites, model: Model, at: Points, values: Array) ->
     return model.observation(sites, at).log_prob(values)
 
 
-@Program
+@Compiled
 @in_full_precision
 def _log_points(sites: Sites, model: Model, at: Points, observed: PyTree) -> Array:
     return model.pointwise_log_likelihood(sites, at, observed)
 
 
-@Program
+@Compiled
 @in_full_precision
 def _simulated(sites: Sites, model: Model, key: PRNGKeyArray, draw: int) -> Array:
     return model.observation(sites, Grid()).sample(poisson_key(jax.random.fold_in(key, draw)))

@@ -9,7 +9,7 @@ from numpyro import handlers
 
 from nbmf_zoo.core.keys import poisson_key, root_key
 from nbmf_zoo.core.precision import in_full_precision
-from nbmf_zoo.core.programs.program import Program
+from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import Sites, latent_values
 from nbmf_zoo.inference.runs.records import Record
 from nbmf_zoo.inference.runs.starts import declared_sites
@@ -33,7 +33,7 @@ def prior_of(fit: "Fit", draws: int) -> Posterior:
     return Posterior(Record(sites, None, None, {}), dims, fit._posterior.constants)  # type: ignore[arg-type]
 
 
-@Program
+@Compiled
 @in_full_precision
 def _draw(model: Model, key: PRNGKeyArray, shape: tuple[int, ...], draws: int) -> Sites:
     def one(key: PRNGKeyArray) -> Sites:

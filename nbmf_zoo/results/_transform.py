@@ -79,7 +79,7 @@ def fold_in(fit: "Fit", X: Any, dim: str, chains: tuple[int, ...] | None = None)
     data = X if padding else model.encode(X)
     for stream in range(len(next(iter(shared.values())))):
         fixed = {name: jnp.asarray(values[stream], dtype=float) for name, values in shared.items()}
-        bound = partial(bind, kind, model, backend=backend, fixed=fixed, **options)
+        bound = partial(bind, kind, model, **{"backend": backend, "fixed": fixed} | options)
         kernel = padding.kernel(bound, model, X) if padding else bound(data)
         key = root_key(settings["seed"], stream)
         found.append(_means(kernel.on_new_rows(posterior.flat), padding, key))

@@ -22,7 +22,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from nbmf_zoo.core.precision import in_full_precision
-from nbmf_zoo.core.programs.program import Program
+from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.progress import Pace, progress_bar
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference.base.contract import Bridge
@@ -173,7 +173,7 @@ def _run(
     return Run(float(logs.mean()), float(logs.var(ddof=1)), steps)
 
 
-@Program
+@Compiled
 def _log_evidence(islands: Island) -> Array:
     return islands.log_evidence()
 
@@ -194,7 +194,7 @@ def _apart(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda values: values.reshape(ISLANDS, -1, *values.shape[1:]), tree)
 
 
-@Program
+@Compiled
 @in_full_precision
 def _from_prior(kernel: Bridged, key: PRNGKeyArray, size: int) -> Island:
     keys = jax.random.split(jax.random.fold_in(key, 0), ISLANDS * size)
@@ -202,7 +202,7 @@ def _from_prior(kernel: Bridged, key: PRNGKeyArray, size: int) -> Island:
     return _apart(Island(particles, _log_likelihoods(kernel, particles, 0.0)))
 
 
-@Program
+@Compiled
 @in_full_precision
 def _look_ahead(kernel: Bridged, particles: PyTree, t: Array) -> tuple[Array, PyTree]:
     """Return the knot that follows `t`, and the kernel's tuning for the leg that leads to it.
@@ -232,7 +232,7 @@ def _resampled(island: Island, uniform: Array) -> Island:
     )
 
 
-@Program
+@Compiled
 @in_full_precision
 def _cross(
     kernel: Bridged,

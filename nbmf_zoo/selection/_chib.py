@@ -23,7 +23,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 from numpyro.infer.util import log_density
 
 from nbmf_zoo.core.precision import in_full_precision
-from nbmf_zoo.core.programs.program import Program
+from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference import Block, Sampler
 from nbmf_zoo.inference.runs.starts import declared_sites
@@ -148,14 +148,14 @@ def _labellings(classes: np.ndarray) -> Int[np.ndarray, "labellings rank"]:
     ]
 
 
-@Program
+@Compiled
 @in_full_precision
 def _first_sites(kernel: Sampler, key: PRNGKeyArray) -> Sites:
     starts = jax.vmap(kernel.random_start)(jax.random.split(key, _CHAINS))
     return {name: starts[name] for name in declared_sites(kernel.model, kernel.data.shape)}
 
 
-@Program
+@Compiled
 @in_full_precision
 def _run(
     kernel: Sampler,
@@ -229,7 +229,7 @@ def _run(
     return jax.vmap(partial(lax.scan, sweep), out_axes=(0, 1))(sites, keys)
 
 
-@Program
+@Compiled
 @in_full_precision
 def _log_joint(kernel: Sampler, point: Sites) -> Array:
     log_prior, _ = log_density(kernel.model.prior, (kernel.data.shape,), {}, point)

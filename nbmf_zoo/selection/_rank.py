@@ -1,12 +1,13 @@
 """Choosing the number of components, by cross-validation or by the evidence."""
 
 import math
+import sys
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from inspect import signature
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -64,6 +65,17 @@ class RankChoice:
         return "\n".join([f"Score: {self.unit}.", table, verdict, *self.notes])
 
 
+class _Tally(NamedTuple):
+    """Reports the progress of a comparison: each fit on the bar, and each rank above the bar."""
+
+    advance: Callable[[int], None]
+    shown: bool
+
+    def announce(self, rank: int, score: float, error: float) -> None:
+        if self.shown:
+            print(f"Rank {rank}: {score:.5g} ± {error:.2g}", file=sys.stderr, flush=True)
+
+
 def select_rank(
     model: Model | Callable[..., Any],
     X: object,
@@ -84,7 +96,7 @@ def select_rank(
         criterion: `"heldout"` for cross-validation in the model's `holdout_unit`, or `"evidence"`.
         folds: The number of parts, each held out in turn. All ranks see the same ones.
         seed: The random seed.
-        progress: Whether to show a progress bar on standard error.
+        progress: Whether to show a progress bar, and each rank's score, on standard error.
         **settings: Passed to `fit`, or to `evidence`, which gets `tolerance=1`. Unless they name an
             `effort`, it is `"quick"`, and samplers get `warmup=300` and `draws=200` by default.
 
@@ -118,10 +130,11 @@ def select_rank(
     with progress_bar(title, total, progress) as advance_bar, warnings.catch_warnings():
         # The table reports convergence, so the single fits need not warn.
         warnings.simplefilter("ignore", ConvergenceWarning)
+        tally = _Tally(advance_bar, progress)
         if by_folds:
-            table, unit = _cross_validated(models, data, folds, seed, settings, advance_bar)
+            table, unit = _cross_validated(models, data, folds, seed, settings, tally)
         else:
-            table, unit = _by_evidence(models, data, seed, settings, advance_bar), "log evidence"
+            table, unit = _by_evidence(models, data, seed, settings, tally), "log evidence"
     best = int(table["score"].idxmax())
     margin = table["standard_error"][best]
     if not by_folds:
@@ -172,7 +185,7 @@ def _cross_validated(
     folds: int,
     seed: int,
     settings: dict[str, Any],
-    advance_bar: Callable[[int], None],
+    tally: _Tally,
 ) -> tuple[pd.DataFrame, str]:
     """Return the table of held-out scores by rank, and the words for what the scores measure."""
     first = models[0]
@@ -184,16 +197,20 @@ def _cross_validated(
         sampled = issubclass(lookup(first, settings["method"]), Sampler)
         settings = {**(_SHORT_RUN if sampled else {}), **settings, "effort": "quick"}
     per_token, rows = by == "counts" or first.per_token, []
-    for train, test in split_into_folds(X, folds, seed, by, first.traits.holdout_groups):
-        if not (
-            len(test._nonzero().values) if per_token else first.encoding.prepare(test).n_observed
-        ):
-            raise DataError(f"There is too little data for {folds} folds: one is empty. Use fewer.")
-        for model in models:
+    prepare = first.encoding.prepare
+    for model in models:
+        for train, test in split_into_folds(X, folds, seed, by, first.traits.holdout_groups):
+            held = len(test._nonzero().values) if per_token else prepare(test).n_observed
+            if not held:
+                raise DataError(
+                    f"There is too little data for {folds} folds: one is empty. Use fewer."
+                )
             result = fit(model, train, seed=seed, progress=False, **settings)
             score = -math.log(result.perplexity(test)) if per_token else result.log_predictive(test)
             rows.append((model.rank, score, result.active_rank, result.converged))
-            advance_bar(1)
+            tally.advance(1)
+        scores = pd.Series([row[1] for row in rows[-folds:]])
+        tally.announce(model.rank, scores.mean(), scores.sem())
     table = (
         pd.DataFrame(rows, columns=["rank", "score", "active_rank", "converged"])
         .groupby("rank")
@@ -212,7 +229,7 @@ def _by_evidence(
     X: Matrix,
     seed: int,
     settings: dict[str, Any],
-    advance_bar: Callable[[int], None],
+    tally: _Tally,
 ) -> pd.DataFrame:
     """Return the table of log evidences by rank."""
     rows, settings = [], {"tolerance": _EVIDENCE_TOLERANCE, **settings}
@@ -224,7 +241,8 @@ def _by_evidence(
         rows.append(
             (model.rank, found.log_evidence, found.standard_error, found.method, found.trusted)
         )
-        advance_bar(1)
+        tally.advance(1)
+        tally.announce(model.rank, found.log_evidence, found.standard_error)
     return pd.DataFrame(
         rows, columns=["rank", "score", "standard_error", "method", "trusted"]
     ).set_index("rank")

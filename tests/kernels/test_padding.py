@@ -42,6 +42,7 @@ def fitted(model, X, method, **settings):
         (DirBeta(3), "vb", {"gaps": 0.1}),
         (GammaPoisson(3), "vb", {"gaps": 0.1}),
         (GaussianFactor(3, noise="column", bias="both"), "vb", {}),
+        zoo.thorough(BetaDir(3), "ml", {}),
         zoo.thorough(GammaPoisson(3), "vb", {"depth": 100}),
         zoo.thorough(GammaPoisson(3), "ml", {"gaps": 0.1}),
         zoo.thorough(DirichletMultinomial(3), "vb", {}),

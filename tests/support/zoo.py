@@ -86,6 +86,9 @@ def quick_fit(model, X, method=None, **settings):
     kernel = nz.inference.lookup(model, method)
     sampled = issubclass(kernel, nz.inference.Sampler)
     short = {"warmup": 150, "draws": 100} if sampled else {"max_iter": kernel.max_iter}
+    if method == "nuts":
+        # Sparse priors drive NUTS to its longest trajectories, which the contract does not need.
+        short["max_tree_depth"] = 7
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", nz.ConvergenceWarning)
         return nz.fit(model, X, method, **{"progress": False, **short, **settings})

@@ -1,5 +1,5 @@
 """Compiled programs that outlive the process.
 
-`program.Program` takes the place of `jax.jit` for the package's larger functions. `identity` says
+`program.Compiled` takes the place of `jax.jit` for the package's larger functions. `identity` says
 when two programs are the same, and `store` keeps them on disk. No setting of JAX's is changed.
 """

@@ -15,6 +15,7 @@ from contextvars import ContextVar
 from ctypes import POINTER, Structure, c_char_p, c_int, c_int64, c_size_t, c_uint32, c_void_p
 from functools import cache, lru_cache, partial
 from importlib import import_module
+from typing import Any
 
 import jax
 import numpy as np
@@ -29,7 +30,7 @@ _TARGET = "nbmf_zoo_loop"
 # The oldest version of the interface that any supported JAX has. Later ones accept it.
 _VERSION = 0, 3
 _METADATA_EXTENSION, _INTERNAL_ERROR = 1, 13
-_HEAD = [("size", c_size_t), ("extension", c_void_p)]
+_HEAD: list[Any] = [("size", c_size_t), ("extension", c_void_p)]
 
 
 class _Version(Structure):

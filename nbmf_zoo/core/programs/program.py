@@ -18,9 +18,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.experimental import serialize_executable
-from jax.stages import Compiled, Lowered
+from jax.stages import Compiled as Code, Lowered
 from jax.tree_util import PyTreeDef
-from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from nbmf_zoo.core.programs import identity, store
@@ -33,7 +32,7 @@ MOST_IN_MEMORY = 48
 _KNOWN_CALLS = re.compile(r"nbmf_zoo_loop|lapack_\w+|cpu_\w+_ffi|cu\w+|hip\w+|Sharding")
 
 # The shape of an array, its dtype, and whether that is weak.
-_Kind = tuple[tuple[int, ...], DTypeLike, bool]
+_Kind = tuple[tuple[int, ...], Hashable, bool]
 
 
 class _Loaded(NamedTuple):
@@ -45,7 +44,7 @@ class _Loaded(NamedTuple):
         kinds: The shapes and types of that result's leaves.
     """
 
-    code: Future[Compiled]
+    code: Future[Code]
     results: PyTreeDef
     kinds: list[_Kind]
 
@@ -56,7 +55,7 @@ _TRACING, _REMEMBERING = threading.RLock(), threading.Lock()
 _THIS_THREAD = threading.local()
 
 
-class Program:
+class Compiled:
     """Decorates a function of JAX trees. Its keyword arguments are compiled in.
 
     Within other compiled code, on other devices than the default and while JAX is being debugged,
@@ -183,7 +182,7 @@ def _note_cache_hit(event: str, **_: object) -> None:
 jax.monitoring.register_event_listener(_note_cache_hit)
 
 
-def _compiled(lowered: Lowered, name: str | None, beside: tuple) -> Compiled:
+def _compiled(lowered: Lowered, name: str | None, beside: tuple) -> Code:
     """Compile a program, and keep it on disk with the facts `beside` it if it has a name."""
     _THIS_THREAD.served = False
     with compiling():
@@ -200,15 +199,17 @@ def _read(name: str | None) -> _Loaded | None:
     """Return the program that is kept under this name, or `None` if it cannot be had."""
     if not name or not (content := store.read(name)):
         return None
-    code: Future[Compiled] = Future()
+    code: Future[Code] = Future()
     try:
-        results, kinds, calls, serialised = pickle.loads(content)
+        results, kinds, calls, (machine_code, taken, given) = pickle.loads(content)
         register_handler()
         if any(call.startswith("lapack") for call in calls):
             _load_lapack()
         devices = jax.local_devices()[:1]
         code.set_result(
-            serialize_executable.deserialize_and_load(*serialised, execution_devices=devices)
+            serialize_executable.deserialize_and_load(
+                machine_code, taken, given, execution_devices=devices
+            )
         )
     except Exception:
         # Whatever went wrong, compiling again mends it.

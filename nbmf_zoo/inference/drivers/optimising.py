@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from nbmf_zoo.core.precision import in_full_precision
-from nbmf_zoo.core.programs.program import Program
+from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.progress import Pace
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.core.threads import side_by_side
@@ -128,7 +128,7 @@ def require_finite(history: list[float]) -> None:
         )
 
 
-@Program
+@Compiled
 @in_full_precision
 def estimate(kernel: Optimiser, state: PyTree) -> Sites:
     return kernel.estimate(state)
@@ -146,7 +146,7 @@ def settled(history: list[float], window: int, tol: float) -> bool:
     return bool(abs(later - earlier) <= tol * window * max(abs(later), 1))
 
 
-@Program
+@Compiled
 @in_full_precision
 def _iterate(
     kernel: Optimiser, keys: Keys, state: PyTree, done: int, count: int
@@ -163,7 +163,7 @@ def _iterate(
     return lax.fori_loop(0, count, iteration, (state, jnp.zeros(_LONGEST_CALL)))
 
 
-@Program
+@Compiled
 @in_full_precision
 def draw_one(kernel: Optimiser, key: PRNGKeyArray, state: PyTree, index: int) -> Record:
     """Return the draw numbered `index` from the approximation, as a batch of one record."""

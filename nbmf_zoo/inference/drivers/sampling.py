@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from nbmf_zoo.core.precision import in_full_precision
-from nbmf_zoo.core.programs.program import Program
+from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.progress import Pace
 from nbmf_zoo.core.threads import side_by_side
 from nbmf_zoo.inference.base.contract import Sampler
@@ -167,7 +167,7 @@ def sample(
     return Chains(placement, key, start, chains, advance_bar).run(schedule)
 
 
-@Program
+@Compiled
 @in_full_precision
 def _run(
     kernel: Sampler,

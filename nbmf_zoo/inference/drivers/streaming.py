@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.precision import in_full_precision
-from nbmf_zoo.core.programs.program import Program
+from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.core.threads import side_by_side
 from nbmf_zoo.data import Matrix, Stream, stream as as_stream
@@ -218,13 +218,13 @@ def stream(
         return side_by_side(run, 1)[0]
 
 
-@Program
+@Compiled
 @in_full_precision
 def _step(kernel: Stochastic, key: PRNGKeyArray, state: Running) -> tuple[Running, Array]:
     return kernel.step(key, state)
 
 
-@Program
+@Compiled
 @in_full_precision
 def _infer(kernel: Stochastic, key: PRNGKeyArray, state: Running) -> tuple[PyTree, Sites]:
     return kernel.infer(key, state.shared), kernel.model.constants(kernel.data)

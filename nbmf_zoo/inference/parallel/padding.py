@@ -15,7 +15,6 @@ import numpy as np
 from jaxtyping import PyTree
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import Matrix
 from nbmf_zoo.encoded.buckets import is_small, padded_shape
 from nbmf_zoo.encoded.places import PROBES, Points, probes
 from nbmf_zoo.encoded.rows import Padded
@@ -70,7 +69,7 @@ class Padding:
         sites = {n: (tuple(before[n].values()), tuple(after[n].values())) for n in before}
         return cls(tuple(shape), padded, steps, sites)
 
-    def kernel(self, bind: Callable[[Encoded], Kernel], model: Model, X: Matrix) -> Kernel:
+    def kernel(self, bind: Callable[[Encoded], Kernel], model: Model, X: Any) -> Kernel:
         """Return the kernel that `bind` makes, on the padded form of data that has been checked."""
         rows, columns, probed = _lines(self.shape, self.padded, self.steps)
         return bind(model.encoding._encode_padded(X, rows, columns))._padded(rows, columns, probed)

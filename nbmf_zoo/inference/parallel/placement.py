@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from nbmf_zoo.core.programs.program import Program
+from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.core.threads import cores
 from nbmf_zoo.inference.base.contract import Kernel
@@ -61,7 +61,7 @@ class Placement:
         self._compiled.add(kind)
         return result
 
-    def foresee(self, program: Program, *arguments: PyTree, **static: Hashable) -> PyTree:
+    def foresee(self, program: Compiled, *arguments: PyTree, **static: Hashable) -> PyTree:
         """Begin to compile a later `call`, and return the shapes of its result.
 
         Only a placement that `foresees` may be asked.

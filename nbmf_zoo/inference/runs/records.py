@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nbmf_zoo.core.precision import in_full_precision
-from nbmf_zoo.core.programs.program import Program
+from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.places import PROBES
 from nbmf_zoo.inference.base.contract import Kernel
@@ -61,7 +61,7 @@ def with_probes(records: Record, model: Model, shape: tuple[int, ...], constants
     return records._replace(predicted=np.reshape(jax.device_get(means), (*leading, -1)))  # type: ignore[arg-type]
 
 
-@Program
+@Compiled
 @in_full_precision
 def _probed(model: Model, sites: Sites, shape: tuple[int, ...]) -> Array:
     return model.probed_means(sites, shape)

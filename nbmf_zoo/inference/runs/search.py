@@ -11,14 +11,14 @@ import scipy  # It imports `optimize` and `cluster`, which are slow, on first us
 from jaxtyping import PRNGKeyArray
 
 from nbmf_zoo.core.precision import in_full_precision
-from nbmf_zoo.core.programs.program import Program
+from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference.base.contract import Kernel
 
 _MOST_ROUNDS = 20
 
 
-@Program
+@Compiled
 @in_full_precision
 def trial(kernel: Kernel, key: PRNGKeyArray, chain: int, number: int) -> Sites:
     """Return the loadings of one short run, whose key follows from the chain and its `number`."""

@@ -14,7 +14,7 @@ from numpyro.distributions import constraints
 
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.core.precision import in_full_precision
-from nbmf_zoo.core.programs.program import Program
+from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Matrix, as_matrix, match
 from nbmf_zoo.inference.base.contract import Kernel
@@ -104,7 +104,7 @@ def resolve_start(start: object, model: Model, X: Matrix) -> Start:
     return Start(values, True)
 
 
-@Program
+@Compiled
 @in_full_precision
 def begin(
     kernel: Kernel, key: PRNGKeyArray, chain: int, values: Sites, random: bool

@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
@@ -86,11 +87,11 @@ class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
     ) -> None:
         super().__init__(model, data, fixed=fixed, backend=backend)
         self.moves = bool(moves)
-        self.cooling = jnp.zeros(1, jnp.int32)
+        self.cooling = np.zeros(1, np.int32)
 
     def adapting(self, warmup: int) -> Self:
         sweeps = min(_COOLING, int(_COOLING_SHARE * warmup))
-        return self.replace(cooling=jnp.array([sweeps], jnp.int32))
+        return self.replace(cooling=np.array([sweeps], np.int32))
 
     @classmethod
     def sweep_work(cls, cells: float, lines: float, rank: int) -> float:

@@ -1,0 +1,206 @@
+"""Compiled programs are kept on disk, are never stale, and need no disk to work."""
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import nbmf_zoo as nz
+from nbmf_zoo.core import progress
+from nbmf_zoo.core.programs import host_loops, identity, program, store
+from nbmf_zoo.core.programs.program import Compiled
+
+# It prints what it had to trace or compile, and a result. One fit calls Numba, and one LAPACK.
+FITS = """
+import sys, warnings, jax, numpy as np, nbmf_zoo as nz
+fit, settings, events = nz.fit, dict(jax.config.values), []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **facts: events.append(facts.get("fun_name"))
+)
+warnings.simplefilter("ignore", nz.ConvergenceWarning)
+X = np.random.default_rng(0).poisson(2, (13, 7))[: int(sys.argv[1])]
+fits = [
+    fit(model, X, method, max_iter=3, progress=False)
+    for model, method in [(nz.models.GammaPoisson(2), "ml"), (nz.models.GaussianFactor(2), "vb")]
+]
+assert settings == {name: jax.config.values[name] for name in settings}
+print(sum("_iterate" in str(name) for name in events), [one.objective[-1] for one in fits])
+"""
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """An empty cache of our own. JAX's is out of the way, as it is for most users."""
+    monkeypatch.setenv("NBMF_ZOO_CACHE", str(tmp_path))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    program.forget()
+    return tmp_path / "compiled"
+
+
+def in_new_process(rows=13, **environment):
+    command = [sys.executable, "-c", FITS, str(rows)]
+    printed = subprocess.check_output(command, env=os.environ | environment, text=True)
+    events, result = printed.split(maxsplit=1)
+    return int(events), result
+
+
+def adding(constants):
+    """A user's function with an array compiled in, large enough for JAX to hold it apart."""
+    constants = np.asarray(constants, np.float32) + np.zeros(1000, np.float32)
+    return float(Compiled(lambda x: (x + constants).mean())(1.0))
+
+
+@pytest.mark.thorough
+@pytest.mark.versions
+def test_a_new_process_neither_traces_nor_compiles_for_data_of_about_that_size(folder):
+    with ThreadPoolExecutor() as pool:
+        (events, result), (_, twin) = pool.map(in_new_process, [13, 13])
+    assert events > 0
+    assert twin == result
+    assert in_new_process(PYTHONHASHSEED="5") == (0, result)
+    assert in_new_process(rows=11)[0] == 0
+
+
+@pytest.mark.thorough
+@pytest.mark.versions
+def test_code_from_jaxs_own_cache_is_not_kept_in_a_broken_form(folder, tmp_path):
+    jaxs = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    result = in_new_process(NBMF_ZOO_KEEP_COMPILED="0", **jaxs)[1]
+    assert [in_new_process(**jaxs)[1] for _ in range(2)] == [result] * 2
+
+
+def test_a_users_function_is_found_by_its_text_and_its_constants(folder, compilations):
+    assert adding(value := np.random.default_rng().random()) == pytest.approx(1 + value)
+    before = len(compilations)
+    assert adding(value) == pytest.approx(1 + value)
+    assert len(compilations) == before
+    assert adding(value + 1) == pytest.approx(2 + value)
+
+
+def test_a_program_that_calls_python_is_not_kept(folder):
+    def twice(x):
+        return jax.pure_callback(lambda value: 2 * value, jax.typeof(x), x)
+
+    assert Compiled(twice)(jnp.ones(2)).tolist() == [2, 2]
+    assert not list(folder.glob("*"))
+
+
+def test_only_the_packages_own_classes_are_named_without_tracing():
+    class Mine(nz.models.BetaDir):
+        pass
+
+    def name(model):
+        return identity.name_by_structure(jax.tree.structure(model))
+
+    models = nz.models.BetaDir(2), nz.models.BetaDir(3), nz.models.BetaDir(2, alpha=1)
+    assert len(set(map(name, models)) - {None}) == 3
+    assert name(nz.models.BetaDir(2, alpha=5)) == name(models[2])
+    assert name(Mine(2)) is None
+
+
+def test_the_name_follows_the_source_the_machine_and_the_settings(monkeypatch):
+    names = [identity.name_by_structure(1)]
+    with jax.enable_x64():
+        names.append(identity.name_by_structure(1))
+    for attribute, value in {"_SOURCE": "edited", "_machine": lambda: "another"}.items():
+        monkeypatch.setattr(identity, attribute, value)
+        names.append(identity.name_by_structure(1))
+    assert len(set(names)) == 4
+
+
+@pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:-1] + b"!"])
+def test_a_damaged_file_is_passed_over(folder, damage):
+    store.write("one", b"content")
+    assert store.read("one") == b"content"
+    (path,) = folder.iterdir()
+    path.write_bytes(damage(path.read_bytes()))
+    assert store.read("one") is None
+
+
+def test_a_whole_file_that_is_no_program_is_compiled_again(folder):
+    assert adding(value := np.random.default_rng().random()) == pytest.approx(1 + value)
+    (path,) = folder.iterdir()
+    store.write(path.stem, b"no program")
+    assert adding(value) == pytest.approx(1 + value)
+
+
+def test_a_folder_that_cannot_be_made_or_a_full_disk_does_no_harm(folder, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    folder.touch()
+    assert adding(1) == 2
+    folder.unlink()
+    monkeypatch.setattr(os, "replace", full)
+    store.write("one", b"content")
+    assert not list(folder.iterdir())
+
+
+def test_a_folder_that_others_can_write_to_is_not_trusted(folder):
+    store.write("one", b"content")
+    folder.chmod(0o777)
+    assert store.read("one") is None
+
+
+def test_the_least_recently_used_files_go_first(folder, monkeypatch):
+    monkeypatch.setattr(store, "MOST_BYTES", 2 * 132)
+    for age, name in enumerate("ab"):
+        store.write(name, bytes(100))
+        os.utime(folder / f"{name}.program", (age, age))
+    store.read("a")
+    store.write("c", bytes(100))
+    assert {path.stem for path in folder.iterdir()} == {"a", "c"}
+
+
+def test_the_cache_can_be_turned_off(folder, monkeypatch):
+    monkeypatch.setenv("NBMF_ZOO_KEEP_COMPILED", "0")
+    assert adding(1) == 2
+    assert not folder.exists()
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="it counts Linux's memory maps")
+def test_many_programs_do_not_use_up_the_memory_maps(folder, monkeypatch):
+    monkeypatch.setattr(program, "MOST_IN_MEMORY", 2)
+    function, maps = Compiled(lambda x: jnp.sort(jnp.sin(x)).cumsum()), []
+    for size in range(2, 32):
+        function(np.ones(size, np.float32)).block_until_ready()
+        maps.append(Path("/proc/self/maps").read_text().count(" r-xp "))
+    assert maps[-1] - maps[9] < 10
+
+
+def doubles_in_place(values, fails):
+    if fails[0]:
+        raise ValueError("as it was told to")
+    values *= 2
+
+
+def test_a_host_loop_changes_only_its_result_and_its_errors_are_raised(monkeypatch):
+    monkeypatch.setitem(sys.modules, "loops_under_test", sys.modules[__name__])
+
+    @jax.jit
+    def call(*arrays):
+        return host_loops.call_on_host("loops_under_test", "doubles_in_place", arrays, 1)[0]
+
+    values = jnp.arange(6.0).reshape(2, 3)
+    np.testing.assert_array_equal(call(values, jnp.zeros(1)), 2 * np.arange(6).reshape(2, 3))
+    np.testing.assert_array_equal(values, np.arange(6).reshape(2, 3))
+    with pytest.raises(Exception, match="as it was told to"):
+        call(values, jnp.ones(1)).block_until_ready()
+
+
+def test_the_bar_says_when_code_is_being_compiled(capsys):
+    with progress.compiling(), progress.progress_bar("Fit", 1, True):
+        pass
+    assert "compiling" in capsys.readouterr().err
+    with progress.progress_bar("Fit", 1, True):
+        pass
+    assert "compiling" not in capsys.readouterr().err
