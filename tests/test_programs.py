@@ -86,6 +86,10 @@ def test_a_users_function_is_found_by_its_text_and_its_constants(folder, compila
     assert adding(value + 1) == pytest.approx(2 + value)
 
 
+def test_functions_of_one_text_that_use_different_arguments_are_told_apart(folder):
+    assert [Compiled(lambda *pair, i=i: -pair[i])(1.0, 2.0) for i in range(2)] == [-1, -2]
+
+
 def test_a_program_that_calls_python_is_not_kept(folder):
     def twice(x):
         return jax.pure_callback(lambda value: 2 * value, jax.typeof(x), x)

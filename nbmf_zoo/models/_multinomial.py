@@ -1,6 +1,6 @@
 """Buntine and Jakulin: Discrete component analysis. The multinomial model of section IV."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -124,8 +124,8 @@ class DirichletMultinomial(ComponentModel):
         A missing group gets a total of 1, so that its predictions are probabilities.
         """
         # Outside compiled code NumPy is used, since JAX would compile this for each shape.
-        where: Callable = jnp.where if isinstance(data.totals, jax.core.Tracer) else np.where
-        return {"totals": where(data.seen, data.totals, 1)}
+        xp = jnp if isinstance(data.totals, jax.core.Tracer) else np
+        return {"totals": xp.where(data.seen, data.totals, 1)}
 
     def log_likelihood(self, sites: Sites, data: Sparse) -> Float[Array, ""]:
         return (

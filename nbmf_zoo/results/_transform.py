@@ -1,7 +1,7 @@
 """Scores for new rows, with everything that rows share held at its fitted mean."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
@@ -79,7 +79,7 @@ def fold_in(fit: "Fit", X: Any, dim: str, chains: tuple[int, ...] | None = None)
     data = X if padding else model.encode(X)
     for stream in range(len(next(iter(shared.values())))):
         fixed = {name: jnp.asarray(values[stream], dtype=float) for name, values in shared.items()}
-        bound = partial(bind, kind, model, **{"backend": backend, "fixed": fixed} | options)
+        bound: Callable = partial(bind, kind, model, backend=backend, fixed=fixed, **options)
         kernel = padding.kernel(bound, model, X) if padding else bound(data)
         key = root_key(settings["seed"], stream)
         found.append(_means(kernel.on_new_rows(posterior.flat), padding, key))

@@ -17,6 +17,7 @@ from functools import cache
 from importlib import metadata
 from pathlib import Path
 from types import FunctionType
+from typing import Any
 
 import jax
 import numpy as np
@@ -62,12 +63,14 @@ def name_by_structure(*facts: object) -> str | None:
 
 def name_by_text(lowered: Lowered) -> str | None:
     """Return the name of a traced program, or `None` if JAX does not show all of it."""
-    # Newer versions of JAX keep large constants out of the text.
-    constants = getattr(getattr(lowered, "_lowering", None), "const_args", None)
-    if constants is None and jax.config.values.get("jax_use_simplified_jaxpr_constants"):
+    # The text leaves out the arguments that are not used, and in newer versions large constants.
+    inner: Any = getattr(lowered, "_lowering", None)
+    try:
+        constants, used = inner.const_args, sorted(inner.compile_args["kept_var_idx"])
+    except (AttributeError, KeyError):
         return None
-    digest = hashlib.sha256(lowered.as_text().encode())
-    for constant in constants or ():
+    digest = hashlib.sha256(repr((lowered.as_text(), used, lowered.args_info)).encode())
+    for constant in constants:
         if jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
             return None
         digest.update(np.asarray(constant).tobytes())

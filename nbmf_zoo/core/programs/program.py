@@ -118,8 +118,8 @@ class Compiled:
 
         flat.__name__ = self._function.__name__
         with compiling():
-            lower = jax.jit(flat, keep_unused=True).lower
-            lowered = copy_context().run(lower, *_placeholders(map(_kind_of, leaves)))
+            shapes = _placeholders(map(_kind_of, leaves))
+            lowered = copy_context().run(jax.jit(flat).lower, *shapes)
         kinds, text = list(map(_kind_of, lowered.out_info)), lowered.as_text()
         calls = set(re.findall(r"custom_call @\"?([\w.]+)", text))
         results = found[0] if name else None
