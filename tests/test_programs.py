@@ -40,7 +40,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("NBMF_ZOO_CACHE", str(tmp_path))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     program.forget()
-    return tmp_path / "compiled"
+    return tmp_path / "programs"
 
 
 def in_new_process(rows=13, **environment):

@@ -60,7 +60,7 @@ def main() -> None:
         with ThreadPoolExecutor(2) as pool:
             for said in pool.map(lambda line: fit(*line.split()[:2]), listed):
                 print(said, flush=True)
-        if not any(folder.glob("cache/compiled/*.program")):
+        if not any(folder.glob("cache/programs/*.program")):
             sys.exit("The command kept no compiled code.")
 
 

@@ -6,14 +6,12 @@ from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 
-import matplotlib.pyplot as plt
-
 from nbmf_zoo import plot
 from nbmf_zoo.cli import _inputs
 from nbmf_zoo.cli._outputs import describe, reserved, results_folder, write_table
 from nbmf_zoo.fitting.call import fit
 from nbmf_zoo.inference.base.stochastic import STREAMING
-from nbmf_zoo.reporting.page import report
+from nbmf_zoo.reporting.page import Pictures, page_of
 from nbmf_zoo.results import ConvergenceWarning
 
 _FIT, _REPORT, _CHECKPOINT = "fit.nc", "report.html", "checkpoint.npz"
@@ -54,13 +52,13 @@ def run(arguments: Namespace) -> None:
             raise
         result.save(out / _FIT)
     with results_folder(out, [], overwrite=True) as folder:
-        (folder / _REPORT).write_text(report(result), "utf-8")
+        pictures = Pictures(dpi=130)
+        # The files come first, since the page silences the note about a missing font.
+        for name, draw in _PICTURES.items():
+            (folder / name).write_bytes(pictures.png(draw, result))
+        (folder / _REPORT).write_text(page_of(result, pictures), "utf-8")
         for name, table in _TABLES.items():
             write_table(table(result), folder / name)
-        for name, draw in _PICTURES.items():
-            figure = draw(result)
-            figure.savefig(folder / name, dpi=130)
-            plt.close(figure)
     checkpoint.unlink(missing_ok=True)
     print(f"{describe(result)}\n\nWrote {', '.join(names)} to {out}")
 

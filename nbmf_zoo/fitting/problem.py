@@ -22,7 +22,7 @@ from nbmf_zoo.fitting.room import require_room
 from nbmf_zoo.fitting.settings import Plan, shortened
 from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Kernel, Sampler, lookup, methods
-from nbmf_zoo.inference.base.registry import bind, replicas_of
+from nbmf_zoo.inference.base.registry import bind, options_of, replicas_of
 from nbmf_zoo.inference.base.stochastic import STREAMING, Stochastic
 from nbmf_zoo.inference.drivers.job import Job, Runs, run_optimiser, run_sampler, run_stream
 from nbmf_zoo.inference.drivers.streaming import Blocks
@@ -94,7 +94,10 @@ class Problem:
         method = self.method
         if may_choose and method == self.model.default_method:
             method = self.model.quick_method or method
-        return replace(self, method=method), {**lookup(self.model, method).quick_options, **options}
+        kind = lookup(self.model, method)
+        # A subclass inherits `quick_options`, but its own `__init__` may not take them.
+        quick = {name: v for name, v in kind.quick_options.items() if name in options_of(kind)}
+        return replace(self, method=method), quick | options
 
     def solve(
         self,

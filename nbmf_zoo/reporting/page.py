@@ -35,6 +35,30 @@ def report(fit: Fit) -> str:
         >>> "GammaPoisson fitted by vb" in page, "data:image/png" in page
         (True, True)
     """
+    return page_of(fit, Pictures(dpi=100))
+
+
+class Pictures:
+    """Draws pictures as PNG files of one resolution, and each only once."""
+
+    def __init__(self, dpi: int) -> None:
+        self._dpi, self._drawn = dpi, dict[tuple[Callable, int], tuple[Fit, bytes]]()
+
+    def png(self, draw: Callable[[Fit], Figure], fit: Fit) -> bytes:
+        if (draw, id(fit)) not in self._drawn:
+            figure, stream = draw(fit), io.BytesIO()
+            figure.savefig(stream, format="png", dpi=self._dpi)
+            plt.close(figure)
+            # The fit is held, so that no other object can take its id.
+            self._drawn[draw, id(fit)] = fit, stream.getvalue()
+        return self._drawn[draw, id(fit)][1]
+
+    def url(self, draw: Callable[[Fit], Figure], fit: Fit) -> str:
+        return f"data:image/png;base64,{base64.b64encode(self.png(draw, fit)).decode()}"
+
+
+def page_of(fit: Fit, pictures: Pictures) -> str:
+    """Return the text of `report`, with pictures that the caller may also want as files."""
     template = files("nbmf_zoo.reporting").joinpath("page.html").read_text("utf-8")
     views = (
         {name: fit.view(name) for name in fit.data} if isinstance(fit, CollectiveFit) else {"": fit}
@@ -44,8 +68,8 @@ def report(fit: Fit) -> str:
         warnings.filterwarnings(
             "ignore", "Glyph|No installed font|Matplotlib currently does not support"
         )
-        sections = {name: _section(view) for name, view in views.items()}
-        overview = _picture(plot.variance_explained, fit) if len(views) > 1 else None
+        sections = {name: _section(view, pictures) for name, view in views.items()}
+        overview = pictures.url(plot.variance_explained, fit) if len(views) > 1 else None
     page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
         template
     )
@@ -55,7 +79,7 @@ def report(fit: Fit) -> str:
     )
 
 
-def _section(fit: Fit) -> dict[str, Any]:
+def _section(fit: Fit, pictures: Pictures) -> dict[str, Any]:
     """Return the template's values for one matrix: its components, errors and pictures."""
     table, scores, loadings = fit.summary(), fit.scores.to_numpy(), fit.loadings.to_numpy()
 
@@ -85,11 +109,13 @@ def _section(fit: Fit) -> dict[str, Any]:
     return {
         "components": components,
         "errors": _errors(fit) if has_cells else None,
-        "loadings": _picture(
+        "loadings": pictures.url(
             plot.loadings if loadings.shape[1] <= 300 or loadings.min() < 0 else _top_columns, fit
         ),
-        "scores": _picture(plot.activations if fit.model.holdout_unit == "steps" else of_rows, fit),
-        "reconstruction": _picture(plot.reconstruction, fit) if has_cells else None,
+        "scores": pictures.url(
+            plot.activations if fit.model.holdout_unit == "steps" else of_rows, fit
+        ),
+        "reconstruction": pictures.url(plot.reconstruction, fit) if has_cells else None,
     }
 
 
@@ -121,11 +147,3 @@ def _errors(fit: Fit) -> dict[str, Any] | None:
         "cells": int(seen.sum()),
         "gain": 1 - (own / baseline) ** 2 if baseline else 0,
     }
-
-
-def _picture(draw: Callable[[Fit], Figure], fit: Fit) -> str:
-    """Draw a figure, close it, and return it as a PNG in a data URL."""
-    figure, stream = draw(fit), io.BytesIO()
-    figure.savefig(stream, format="png", dpi=100)
-    plt.close(figure)
-    return f"data:image/png;base64,{base64.b64encode(stream.getvalue()).decode()}"

@@ -10,11 +10,13 @@ from jaxtyping import Array
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix, match, require_observed
+from nbmf_zoo.encoded.buckets import padded_length
 from nbmf_zoo.encoded.places import Points
 from nbmf_zoo.models import COUNTS, Model
 from nbmf_zoo.results._posterior import Posterior
 
 _CELLS_AT_ONCE = 2**22
+_SHORT_LIST = 2**14
 
 
 def per_cell(posterior: Posterior, model: Model, fitted: Matrix, test: Matrix) -> float:
@@ -37,8 +39,9 @@ def per_cell(posterior: Posterior, model: Model, fitted: Matrix, test: Matrix) -
     total = 0.0
     for top in range(0, len(test), height):
         cells = test[top : top + height]._observed()
-        at = Points(rows[top + cells.rows], columns[cells.columns])
-        total += posterior.log_predictive(model, at, cells.values).sum()
+        if size := len(cells.values):
+            at = Points(_padded(rows[top + cells.rows]), _padded(columns[cells.columns]))
+            total += posterior.log_predictive(model, at, _padded(cells.values))[:size].sum()
     return float(total / test.n_observed)
 
 
@@ -57,8 +60,8 @@ def per_token(posterior: Posterior, model: Model, fitted: Matrix, test: Matrix) 
     cells = test._nonzero()
     if not len(cells.values):
         raise DataError("The test data has no tokens: every count is zero or missing.")
-    at = Points(rows[cells.rows], columns[cells.columns])
-    rates, totals = posterior.average(_token_rates, model, at)
+    at = Points(_padded(rows[cells.rows]), _padded(columns[cells.columns]))
+    rates, totals = posterior.average(_token_rates, model, at)[:, : len(cells.values)]
     tiny = np.finfo(np.float32).tiny
     logs = np.log(np.maximum(rates / np.maximum(totals, tiny), tiny))
     return float(np.average(logs, weights=cells.values))
@@ -81,6 +84,12 @@ def _places(model: Model, fitted: Matrix, test: Matrix) -> tuple[np.ndarray, np.
         match(fitted.rows, test, "row", subset=True),
         match(fitted.columns, test, "column", subset=True),
     )
+
+
+def _padded(values: np.ndarray) -> Any:
+    """Return a list with its last value repeated, so that folds of one split share a program."""
+    length = padded_length(len(values), 2 if len(values) < _SHORT_LIST else 32)
+    return np.pad(values, (0, length - len(values)), "edge")
 
 
 def _token_rates(sites: Sites, model: Model, at: Points) -> Array:

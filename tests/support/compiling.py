@@ -17,7 +17,7 @@ def pytest_configure():
     if jax.__version_info__ >= (0, 12):
         flags.append("--xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE")
     os.environ.setdefault("XLA_FLAGS", " ".join(flags))
-    os.environ["NBMF_ZOO_CACHE"] = str(KEPT.with_name("programs"))
+    os.environ["NBMF_ZOO_CACHE"] = str(KEPT.parent)
     # A program is filed under a hash of its text, the flags and the versions, so none goes stale.
     settings = {
         "jax_compilation_cache_dir": str(KEPT),

@@ -60,7 +60,7 @@ def _folder() -> Path:
         cache = Path(os.environ.get("NBMF_ZOO_CACHE") or user_cache_path("nbmf_zoo")).expanduser()
     except RuntimeError as error:
         raise OSError("There is no home folder.") from error
-    folder = cache / "compiled"
+    folder = cache / "programs"
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     facts = folder.stat()
     # Loading a program runs it, so nobody else may be able to put one there.

@@ -46,7 +46,7 @@ class RowKernel(Kernel[State]):
         return self.part or Rows(self.data.shape[0])
 
     @property
-    def _columns(self) -> Rows:
+    def _real_columns(self) -> Rows:
         """The columns, through which to sum over those that are not padding."""
         return self._padded_columns or Rows(self.data.shape[1])
 

@@ -106,7 +106,7 @@ class AspectKernel(RowKernel[State]):
 
         Only the data's own rows are ever split, and for `DirBeta` those are the second of the two.
         """
-        sides = self.rows, self._columns
+        sides = self.rows, self._real_columns
         return sides[::-1] if self.transposed else sides
 
     def joined(self, counts: Counts) -> Counts:

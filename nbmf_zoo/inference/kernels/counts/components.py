@@ -92,21 +92,23 @@ class ComponentKernel(RowKernel[State]):
 
     def normalised(self, words: Float[Array, "columns rank"]) -> Float[Array, "columns rank"]:
         """Return the words scaled to sum to 1 in each group. A group of zeros becomes uniform."""
-        weights = self._columns.only(words + jnp.finfo(words.dtype).tiny)
+        weights = self._real_columns.only(words + jnp.finfo(words.dtype).tiny)
         return self.unpadded(self.groups.shares(weights.T).T)
 
     def unpadded(self, words: Float[Array, "columns rank"]) -> Float[Array, "columns rank"]:
         """Return the words with those of padded columns too small to count, but not zero."""
-        return self._columns.only(words, floor_of(words.dtype))
+        return self._real_columns.only(words, floor_of(words.dtype))
 
     @property
     def group_sizes(self) -> Float[Array, " groups"]:
         """The number of columns in each group, which is the length of each Dirichlet vector."""
-        return self.groups.sum(self._columns.only(jnp.ones(self.data.shape[1])))
+        return self.groups.sum(self._real_columns.only(jnp.ones(self.data.shape[1])))
 
     def word_prior(self, hyper: Sites) -> Float[Array, "columns 1"]:
         """Return the Dirichlet concentration gamma of each column, or 0 for one of padding."""
-        return self._columns.only(hyper["gamma"][..., None] * jnp.ones((self.data.shape[1], 1)))
+        return self._real_columns.only(
+            hyper["gamma"][..., None] * jnp.ones((self.data.shape[1], 1))
+        )
 
     def expect(
         self,

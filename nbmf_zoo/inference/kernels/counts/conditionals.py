@@ -57,7 +57,7 @@ class Conditionals:
             (logs,), words = kernel.rows.log_gammas(key, [shapes], []), kernel.known["loadings"].T
         else:
             of_words = state.tally.plus(state.imputed).words + kernel.word_prior(state.hyper)
-            only = kernel._columns.only
+            only = kernel._real_columns.only
             logs, word_logs = kernel.rows.log_gammas(key, [shapes], [only(of_words, 1)])
             words = kernel.groups.softmax(only(word_logs, -jnp.inf).T).T
         prior = self.row_prior(state.hyper, kernel.row_exposure(words))

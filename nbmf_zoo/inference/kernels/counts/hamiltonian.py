@@ -69,7 +69,7 @@ class Hamiltonian:
 
     def move(self, key: PRNGKeyArray) -> Factors:
         """Return the factors at the end of a trajectory, or the old ones if that is refused."""
-        rows, columns, (scores, words) = self.kernel.rows, self.kernel._columns, self.factors
+        rows, columns, (scores, words) = self.kernel.rows, self.kernel._real_columns, self.factors
         row_key, word_key, chance_key = jax.random.split(key, 3)
         normals = jax.random.normal(word_key, (len(words) + 1, words.shape[1]))
         momenta = (
@@ -107,7 +107,7 @@ class Hamiltonian:
         of_words = tally.words + kernel.word_prior(self.hyper)
         of_words -= words * kernel.word_exposure(scores)
         of_words -= words * (of_words.sum(axis=0) + pull)
-        on_words = kernel._columns.only(_force(positions[1], of_words))
+        on_words = kernel._real_columns.only(_force(positions[1], of_words))
         return self.moving * _force(positions[0], of_scores), on_words
 
     def gain(self, before: Factors, after: Factors) -> Float[Array, ""]:

@@ -84,7 +84,7 @@ class KlNmf(_Likelihood):
             scores = _filled(scores, self.data.seen, self.rows)
         if self.missing is not None and "loadings" not in self.known:
             seen = self.word_exposure(jnp.ones((len(scores), 1))) > 0.5
-            words = _filled(words, seen, self._columns)
+            words = _filled(words, seen, self._real_columns)
             scores, words = scores * words.sum(axis=0), self.normalised(words)
         return super().estimate(state._replace(scores=scores, words=words))
 

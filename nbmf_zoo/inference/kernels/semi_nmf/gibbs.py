@@ -134,7 +134,7 @@ class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
 
     def init(self, key: PRNGKeyArray, start: Sites) -> SemiNmfState:
         state = SemiNmfState(**{**start, **self.fixed})
-        return state._replace(loadings=self._columns.only(state.loadings.T).T)
+        return state._replace(loadings=self._real_columns.only(state.loadings.T).T)
 
     def step(self, key: PRNGKeyArray, state: SemiNmfState) -> SemiNmfState:
         keys = jax.random.split(key, 6)
@@ -146,7 +146,7 @@ class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
             state = state._replace(scores=self._draw_scores(keys[1], state))
         if self.fixed.keys().isdisjoint({"scores", "loadings"}):
             factors = rescale(
-                keys[2], (state.scores, state.loadings), self.hyper, self.rows, self._columns
+                keys[2], (state.scores, state.loadings), self.hyper, self.rows, self._real_columns
             )
             factors = shear(keys[3], factors, self.hyper, self.rows)
             scores, loadings = (
@@ -252,7 +252,7 @@ class SemiNmfGibbs(RowKernel[SemiNmfState], Sampler[SemiNmfState]):
         hyper, (slope, gram) = self.hyper, self._of_columns(state)
         root = precision_root(gram, 1 / hyper["source_var"])
         slope += hyper["source_mean"] / hyper["source_var"]
-        return self._columns.only(solve(root, slope, jax.random.normal(key, slope.shape))).T
+        return self._real_columns.only(solve(root, slope, jax.random.normal(key, slope.shape))).T
 
     def _noise_conditional(self, state: SemiNmfState) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """Return the shape and the scale of the noise variance's inverse Gamma (Eq 4)."""

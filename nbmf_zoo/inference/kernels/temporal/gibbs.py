@@ -74,7 +74,7 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState]):
                 words += draw_tally(
                     keys[1], self.backend, self.data.missing, *factors, POISSON
                 ).words
-            only = self._columns.only
+            only = self._real_columns.only
             logs = sample_log_gamma(keys[2], only(words + self.gamma[:, None], 1).T)
             loadings = normalised(only(logs.T, -jnp.inf).T)
         if self.learned:

@@ -135,7 +135,7 @@ class TemporalKernel(RowKernel[State]):
 
     def unpadded(self, loadings: Float[Array, "rank columns"]) -> Float[Array, "rank columns"]:
         """Return the loadings with those of padded columns at their floor."""
-        return self._columns.only(loadings.T, FLOOR).T
+        return self._real_columns.only(loadings.T, FLOOR).T
 
     def exposure(self, loadings: Float[Array, "rank columns"]) -> ByStep:
         """Return how much of each component's loadings lies in each step's observed cells."""
@@ -211,7 +211,7 @@ class TemporalKernel(RowKernel[State]):
         # New rows get no noise, since the held loadings leave no symmetry to break.
         drawn = two_uniforms(key, self.data.shape, self.model.rank)
         of_rows, of_columns = (1 + (0 if self.rows_only else 0.5) * one for one in drawn)
-        loadings = self.unpadded((of_columns / self._columns.sum(of_columns)).T)
+        loadings = self.unpadded((of_columns / self._real_columns.sum(of_columns)).T)
         scores = self.model._scale * of_rows
         return {"scores": scores, "loadings": loadings, **self.model.hyperparameters.prior_means()}
 
@@ -229,7 +229,7 @@ class TemporalKernel(RowKernel[State]):
         ) -> tuple[ByStep, Float[Array, "rank columns"]]:
             gain, cost, barrier = self.of_scores(*factors, logs=False)[0]
             scores = best_positive(gain + 0.01, cost + 0.01 / self.model._scale, barrier)
-            smoothing = self._columns.only(jnp.full_like(self.gamma, 0.01))
+            smoothing = self._real_columns.only(jnp.full_like(self.gamma, 0.01))
             return scores, self.better_loadings(scores, factors[1], smoothing)
 
         factors = lax.fori_loop(
