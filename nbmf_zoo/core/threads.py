@@ -22,7 +22,7 @@ def cores() -> int:
 
 def in_background(job: Callable[[], Result]) -> Future[Result]:
     """Begin `job()` in a thread of its own, and return its future result."""
-    pool = ThreadPoolExecutor(1)
+    pool = ThreadPoolExecutor(1, "background")
     try:
         return pool.submit(job)
     finally:

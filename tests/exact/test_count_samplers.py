@@ -79,7 +79,17 @@ LEARNING = {
 OBSERVED = np.array([[1, 1, 1, 1], [1, 0, 1, 0], [1, 1, 1, 1]], bool)
 
 
-@pytest.mark.parametrize(("name", "method", "backend"), list(every_sampler(LEARNING)))
+def on_alternate_backends(cases):
+    """The backends share the hyperparameters' updates, so CI gives each sampler one of them."""
+    for number, case in enumerate(cases):
+        model, method, backend = number // 4, number // 2 % 2, number % 2
+        in_ci = not case.marks or (model + method + backend) % 2
+        yield case if in_ci else pytest.param(*case.values, id=case.id, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "backend"), list(on_alternate_backends(every_sampler(LEARNING)))
+)
 def test_geweke(name, method, backend):
     totals = {"totals": 2} if LEARNING[name].per_token else {}
     # Learned shapes mix slowly, and short batches would understate their standard errors. A

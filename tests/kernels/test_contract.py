@@ -16,7 +16,6 @@ from nbmf_zoo.inference.drivers.optimising import _iterate, draw_one
 from nbmf_zoo.inference.drivers.sampling import Schedule, _run
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.inference.runs.starts import begin
-from nbmf_zoo.results import _transform
 
 CASES = list(zoo.cases())
 # For `nuts`, `svi` and `map`, what the drivers decide is tested on the first model alone.
@@ -153,11 +152,7 @@ def test_transform_recovers_the_training_rows_and_moves_nothing(fit):
 
 
 @not_for_each_model
-def test_a_transformed_row_owes_nothing_to_the_others(fit, monkeypatch):
-    if isinstance(fit.model, nz.models.BernoulliPoisson):
-        # A run of ones bounds a score only from below, and its sampler wanders slowly up there.
-        longer = _transform._SCHEDULE._replace(lead=2000, stride=800)
-        monkeypatch.setattr(_transform, "_SCHEDULE", longer)
+def test_a_transformed_row_owes_nothing_to_the_others(fit):
     if fit.method in ("nuts", "svi", "map"):
         pytest.skip("gradient methods share a random stream among the rows")
     if fit.model.holdout_unit == "steps":
@@ -168,6 +163,9 @@ def test_a_transformed_row_owes_nothing_to_the_others(fit, monkeypatch):
     others[9:] = np.roll(X[9:], 1, axis=0)[:, ::-1]
     others[13] = X[12]
     alone, among = fit.transform(others)[13].to_numpy(), fit.transform(X)[12].to_numpy()
+    if isinstance(fit.model, nz.models.BernoulliPoisson):
+        # A run of ones bounds a score only from below, so the data settles only the probabilities.
+        alone, among = (-np.expm1(-row @ fit.loadings.to_numpy()) for row in (alone, among))
     # Direct Gibbs has one random stream for all the rows, and so Monte Carlo error.
     assert (
         np.abs(alone - among).sum() < (0.1 if fit.method == "gibbs" else 0.005) * abs(among).sum()
