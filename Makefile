@@ -17,9 +17,10 @@ test: $(VENV)/with-dev
 test-thorough: $(VENV)/with-dev
 	$(BIN)/pytest -n auto --dist loadgroup -m 'thorough and not slow' $(ARGS)
 
-# What the generation of JAX, ArviZ and pandas can change. The mathematics in tests/exact cannot.
+# What the generation of JAX, ArviZ and pandas can change. The mathematics cannot.
 test-oldest: $(VENV)/with-dev
 	$(BIN)/pytest -n auto --dist loadgroup --ignore tests/exact \
+		--ignore-glob '*/test_held_*' --ignore tests/kernels/test_stochastic.py \
 		-m 'not (slow or examples) and (versions or not thorough)' $(ARGS)
 
 test-slow: $(VENV)/with-dev

@@ -172,7 +172,7 @@ def test_bayes_factors_need_the_same_data_and_measure():
             nz.bayes_factor(result(GammaPoisson(), 2), result(other, 0))
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_two_estimates_agree_on_a_middle_sized_semi_nmf():
     rng = np.random.default_rng(0)
     X = rng.normal(rng.exponential(size=(20, 2)) @ rng.normal(size=(2, 15)), 0.5)

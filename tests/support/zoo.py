@@ -23,8 +23,8 @@ def cases():
     """Every (model, method, backend), grouped so that each compiles in one process only.
 
     Compiling is most of the cost. So the quick suite runs each algorithm once, on the backend
-    that a CPU would take. The thorough suite adds every hand-written kernel of every model on the
-    JAX backend, which is the code that a GPU runs. The slow suite has the rest.
+    that a CPU would take. The thorough suite adds every hand-written kernel class once on the JAX
+    backend, which is the code that a GPU runs. The slow suite has the rest.
     """
     seen = set()
     for kind in MODELS:
@@ -34,9 +34,10 @@ def cases():
                 name = f"{kind.name}-{method}-{backend}"
                 marks = [pytest.mark.xdist_group(name)]
                 if kernel.step in seen and kernel.init in seen:
-                    in_ci = backend == "jax" and method not in GENERIC
+                    is_new = (kernel, backend) not in seen
+                    in_ci = is_new and backend == "jax" and method not in GENERIC
                     marks.append(pytest.mark.thorough if in_ci else pytest.mark.slow)
-                seen.update([kernel.step, kernel.init])
+                seen.update([kernel.step, kernel.init, (kernel, backend)])
                 yield pytest.param((kind(RANK), method, backend), id=name, marks=marks)
 
 
