@@ -87,10 +87,11 @@ def test_the_posterior_under_masks(name):
     ids=lambda chain: chain.name,
 )
 def test_geweke(chain):
+    # With no chain to tie the steps, the learned scale wanders slowly, and short batches would
+    # understate its standard error.
+    model, rounds = TemporalNMF(2, chain), 12_000 if chain.name == "independent" else 3000
     with jax.enable_x64():
-        assert (
-            geweke_errors(TemporalNMF(2, chain), OBSERVED, "gibbs", rounds=3000).max() < MOST_ERRORS
-        )
+        assert geweke_errors(model, OBSERVED, "gibbs", rounds=rounds).max() < MOST_ERRORS
 
 
 @pytest.mark.thorough
