@@ -52,7 +52,7 @@ def run(arguments: Namespace) -> None:
             raise
         result.save(out / _FIT)
     with results_folder(out, [], overwrite=True) as folder:
-        pictures = Pictures(dpi=130)
+        pictures = Pictures()
         # The files come first, since the page silences the note about a missing font.
         for name, draw in _PICTURES.items():
             (folder / name).write_bytes(pictures.png(draw, result))

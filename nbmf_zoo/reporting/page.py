@@ -19,6 +19,7 @@ from nbmf_zoo.results import CollectiveFit, Fit
 
 _MOST_LINES = 2000
 _LEADING = 6
+_DOTS_PER_INCH = 130
 
 
 def report(fit: Fit) -> str:
@@ -35,19 +36,19 @@ def report(fit: Fit) -> str:
         >>> "GammaPoisson fitted by vb" in page, "data:image/png" in page
         (True, True)
     """
-    return page_of(fit, Pictures(dpi=100))
+    return page_of(fit, Pictures())
 
 
 class Pictures:
-    """Draws pictures as PNG files of one resolution, and each only once."""
+    """Draws pictures as PNG files, and each only once."""
 
-    def __init__(self, dpi: int) -> None:
-        self._dpi, self._drawn = dpi, dict[tuple[Callable, int], tuple[Fit, bytes]]()
+    def __init__(self) -> None:
+        self._drawn: dict[tuple[Callable, int], tuple[Fit, bytes]] = {}
 
     def png(self, draw: Callable[[Fit], Figure], fit: Fit) -> bytes:
         if (draw, id(fit)) not in self._drawn:
             figure, stream = draw(fit), io.BytesIO()
-            figure.savefig(stream, format="png", dpi=self._dpi)
+            figure.savefig(stream, format="png", dpi=_DOTS_PER_INCH)
             plt.close(figure)
             # The fit is held, so that no other object can take its id.
             self._drawn[draw, id(fit)] = fit, stream.getvalue()
