@@ -1,6 +1,6 @@
 """`make waiting`: how long a short fit of a small matrix takes, as a user waits for it.
 
-Each figure is the median of a few runs, in units of the time of `python -c "import numpyro"`.
+Each figure is in units of the time of `python -c "import numpyro"`.
 Arguments keep only the rows that contain one of them.
 """
 
@@ -8,7 +8,6 @@ import os
 import subprocess
 import sys
 import time
-from statistics import median
 from tempfile import TemporaryDirectory
 
 CASES = [
@@ -23,7 +22,6 @@ CASES = [
     ("LogisticFactor", "gibbs"),
     ("TemporalNMF", "gibbs"),
 ]
-REPEATS = 3
 
 # Fits each shape in turn, and prints the seconds of the last fit.
 SCRIPT = """
@@ -69,8 +67,7 @@ def main() -> None:
     print("| Model | Method | First process | New process | Same process |\n" + "| --- " * 5 + "|")
     for model, method in CASES:
         if any(text in f"{model} {method}" for text in sys.argv[1:] or [""]):
-            runs = zip(*(waits(model, method) for _ in range(REPEATS)), strict=True)
-            figures = " | ".join(f"{median(run):.2g}" for run in runs)
+            figures = " | ".join(f"{wait:.2g}" for wait in waits(model, method))
             print(f"| `{model}` | `{method}` | {figures} |", flush=True)
 
 
