@@ -165,4 +165,5 @@ def _view(address: int | None, shape: list[int], dtype: str) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if not size:
         return np.empty(shape, dtype)
-    return np.frombuffer((ctypes.c_char * size).from_address(address or 0), dtype).reshape(shape)
+    memory: Any = (ctypes.c_char * size).from_address(address or 0)
+    return np.frombuffer(memory, dtype).reshape(shape)

@@ -28,6 +28,7 @@ from nbmf_zoo.core.progress import compiling
 from nbmf_zoo.core.threads import in_background
 
 MOST_IN_MEMORY = 48
+_DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
 # A program that calls anything else may refer to objects of this process, and so is not kept.
 _KNOWN_CALLS = re.compile(r"nbmf_zoo_loop|lapack_\w+|cpu_\w+_ffi|cu\w+|hip\w+|Sharding")
 
@@ -149,8 +150,8 @@ def _recalled(key: Hashable) -> _Loaded | None:
 
 def _is_plain(leaves: list) -> bool:
     """Return whether a call is an ordinary one, with concrete arrays on the first device."""
-    config, device = jax.config, jax.local_devices()[0]
-    if config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs:
+    device = jax.local_devices()[0]
+    if any(getattr(jax.config, name) for name in _DEBUGGING):
         return False
     if jax.process_count() > 1 or not jax.sharding.get_abstract_mesh().empty:
         return False

@@ -20,7 +20,7 @@ _SUFFIX = ".program"
 def is_on() -> bool:
     """Return whether programs are to be kept, which either of two switches can forbid."""
     wanted = os.environ.get("NBMF_ZOO_KEEP_COMPILED", "1").lower() not in ("0", "false", "no")
-    return wanted and jax.config.jax_enable_compilation_cache
+    return wanted and jax.config.values["jax_enable_compilation_cache"]
 
 
 def read(name: str) -> bytes | None:
