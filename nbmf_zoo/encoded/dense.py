@@ -14,7 +14,7 @@ def padded_rows(arrays: PyTree, height: int) -> PyTree:
     """Return a tree of NumPy arrays: those given, with rows of zeros added up to `height`."""
 
     def padded(values: np.ndarray | Array) -> np.ndarray:
-        return np.pad(values, [(0, height - len(values))] + [(0, 0)] * (values.ndim - 1))
+        return padded_to(np.asarray(values), (height, *values.shape[1:]))
 
     return jax.tree.map(padded, arrays)
 

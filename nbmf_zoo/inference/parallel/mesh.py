@@ -104,7 +104,7 @@ class ByChain(Layout):
         whole: Labelled,
         padding: Padding | None = None,
     ) -> Placement:
-        kernel = padding.kernel(bind, model, own) if padding else bind(own)
+        kernel = super().place(bind, model, own, whole, padding).kernel
         return ChainsOnDevices(kernel, padding, self.devices, self.peers)
 
     def checkpoint(self, path: Path, identity: dict[str, str], seconds: float) -> Checkpoint:
