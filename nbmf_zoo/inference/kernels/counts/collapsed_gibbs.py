@@ -39,7 +39,7 @@ from nbmf_zoo.models import (
     tokens_are_few,
 )
 
-# Above this many tokens a split or a merge is hardly ever accepted, and none is proposed.
+# Each proposal of a split or a merge scans all the tokens, so none is made above this many.
 _MOST_TOKENS_TO_SPLIT = 200_000
 
 # The tokens of each component by row, by word and by group of words.
