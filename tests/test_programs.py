@@ -121,6 +121,12 @@ def test_the_name_follows_the_source_the_machine_and_the_settings(monkeypatch):
     assert len(set(names)) == 4
 
 
+def test_a_setting_of_the_logistic_function_is_not_taken_for_one_of_logging():
+    named = dict(identity.settings())
+    assert all(name in named for name in jax.config.values if "logistic" in name)
+    assert "jax_log_compiles" not in named
+
+
 @pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:-1] + b"!"])
 def test_a_damaged_file_is_passed_over(folder, damage):
     store.write("one", b"content")

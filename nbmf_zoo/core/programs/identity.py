@@ -29,7 +29,7 @@ from nbmf_zoo.core.threads import cores
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "numpyro", "optax", "scipy")
 # JAX's settings with these words in their names have no effect on the compiled code.
-_IDLE_SETTINGS = ("cache", "_log", "dump", "traceback", "default_device")
+_IDLE_SETTINGS = ("cache", "_log_", "logging", "dump", "traceback", "default_device")
 
 
 class _ForeignError(Exception):
