@@ -16,10 +16,10 @@ Examples:
     True
 """
 
-from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 from nbmf_zoo.core import forks as _forks  # noqa: F401  (it listens for forks)
+from nbmf_zoo.core.imports import import_quickly as _import_module
 from nbmf_zoo.core.old_modules import accept_old_module_names as _accept_old_module_names
 
 if TYPE_CHECKING:

@@ -13,11 +13,12 @@ from sklearn.utils.validation import check_is_fitted, check_non_negative, valida
 
 from nbmf_zoo.data import Matrix, Stream, as_matrix, holdout, is_on_disk, stream
 from nbmf_zoo.fitting.call import fit
+from nbmf_zoo.fitting.extras import Extras
 from nbmf_zoo.fitting.partial_fit import Online
 from nbmf_zoo.inference import methods
 from nbmf_zoo.inference.base.stochastic import STREAMING
 from nbmf_zoo.models import COUNTS, REAL, GaussianFactor, Model
-from nbmf_zoo.results import per_cell, per_token
+from nbmf_zoo.results import has_named_rows, per_cell, per_token, with_own_covariates
 
 __all__ = ["Factorizer"]
 
@@ -35,7 +36,8 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         model: A model of one matrix. By default it is `GaussianFactor()`.
         method: One of `methods(model)`.
         random_state: A seed or a `RandomState`.
-        options: Further keywords for `nbmf_zoo.fit`.
+        options: Further keywords for `nbmf_zoo.fit`. A table of `covariates` may also have a line
+            for each row that is to be transformed or scored, which is found by its label.
 
     Attributes:
         fit_: The `Fit`, with its uncertainty and diagnostics.
@@ -114,11 +116,23 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         if online is None:
             settings: Any = {"draws": self.draws or _ONLINE_DRAWS, "seed": self._seed()}
             settings |= {"backend": self.backend, "options": self._own_options()}
-            online = Online(self._model, settings)
+            online = Online(self._anchored(rows), settings)
             if hasattr(self, "fit_"):
                 online.take_over(self.fit_, total_rows)
         self.fit_, self._online = online.learn(rows, total_rows), online  # type: ignore[arg-type]
         return self._described()
+
+    def _anchored(self, rows: Matrix | Stream) -> Model:
+        """Return the model for `partial_fit`, with any known or seeded components in `options`."""
+        extras = Extras(*map((self.options or {}).get, Extras._fields))
+        if extras.covariates is not None:
+            raise ValueError("partial_fit takes no covariates. Call fit, which takes a stream too.")
+        return extras.added_to(self._model, rows)[0]
+
+    def _new_rows(self, X: object) -> Any:
+        """Return rows to score. If they have labels, those find their covariates in `options`."""
+        rows, table = self._matrix(X, reset=False), (self.options or {}).get("covariates")
+        return with_own_covariates(self.fit_, rows, table if has_named_rows(rows) else None)
 
     def _own_options(self) -> dict[str, Any]:
         """Return the entries of `options` that are for the method, and not arguments of `fit`."""
@@ -131,7 +145,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def _described(self) -> Self:
         """Set scikit-learn's fitted attributes from `fit_`, and return this estimator."""
-        self.components_, self._n_features_out = self.fit_.loadings.to_numpy(), self._model.rank
+        self.components_, self._n_features_out = self.fit_.loadings.to_numpy(), self.fit_.model.rank
         run, history = self.fit_.settings, self.fit_.objective
         self.n_iter_ = (
             run["warmup"] + run["draws"] * run["thin"] if history is None else len(history)
@@ -141,7 +155,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def transform(self, X: object) -> np.ndarray:
         """Return the scores of the rows of `X`, given the fitted loadings."""
         check_is_fitted(self)
-        rows = self._matrix(X, reset=False)
+        rows = self._new_rows(X)
         # In float32, a row's last digits would depend on how many others come with it.
         with self.fit_.model.in_float64():
             return self.fit_.transform(rows).to_numpy()
@@ -154,7 +168,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         check_is_fitted(self)
         model = self.fit_.model
         groups = model.traits.holdout_groups
-        given, hidden = holdout(self._matrix(X, reset=False), by=model.holdout_unit, groups=groups)
+        given, hidden = holdout(self._new_rows(X), by=model.holdout_unit, groups=groups)
         score = per_token if model.per_token else per_cell
         return score(self.fit_._folded_in(given), model, given, hidden)
 

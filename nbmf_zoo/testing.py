@@ -1,7 +1,7 @@
 """Checking a sampler against its model's declaration."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -92,7 +92,7 @@ def geweke(
         sweeps: The number of the kernel's sweeps in each round.
         seed: The random seed.
         backend: The kernel's implementation, as for `fit`.
-        **declared: Further keywords of the declaration, such as a multinomial's `totals`.
+        **declared: Further keywords of the declaration, such as `totals` or `covariates`.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -116,7 +116,7 @@ def geweke(
     expected = jax.device_get(jax.jit(jax.vmap(partial(_statistics, tested)))(*prior))
 
     # The kernel is tested on padded data wherever `fit` would give it that.
-    padding, bound = Padding.of(kind, tested, shape), partial(bind, kind, tested, backend=backend)
+    padding, bound = Padding.of(kind, tested, shape), partial(bind, kind, backend=backend)
 
     @jax.jit
     def transition(kernel: Sampler, key: PRNGKeyArray, sites: Sites, X: PyTree) -> tuple[Any, ...]:
@@ -132,7 +132,9 @@ def geweke(
     masks = jax.tree.map(lambda _: True, X) if observed is None else observed
     for _ in range(rounds):
         seen = jax.tree.map(lambda mask, values: np.where(mask, values, np.nan), masks, X)
-        kernel = padding.kernel(bound, tested, as_matrix(seen)) if padding else bound(seen)
+        if "covariates" in declared:
+            seen = replace(as_matrix(seen), covariates=np.asarray(declared["covariates"], float))
+        kernel = padding.kernel(bound, as_matrix(seen)) if padding else bound(tested, seen)
         key, sites, X, found = transition(kernel, key, sites, jax.tree.map(np.asarray, X))
         series.append(np.asarray(found))
     errors: dict[str, float] = {}

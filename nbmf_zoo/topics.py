@@ -15,7 +15,7 @@ from nbmf_zoo.encoded.places import Grid
 from nbmf_zoo.encoded.sparse import Entries
 from nbmf_zoo.inference.kernels.counts.allocation import expected_tally
 from nbmf_zoo.models import Model
-from nbmf_zoo.results import Fit, labelled, require_counts
+from nbmf_zoo.results import Fit, labelled, named, require_counts
 
 __all__ = ["coherence", "expected_words", "query_log_likelihood", "top_words"]
 
@@ -37,7 +37,7 @@ def top_words(fit: Fit, n: int = 10, *, relevance: float = 1.0) -> pd.DataFrame:
         [['goal', 'team'], ['vote', 'law']]
     """
     words = np.asarray(fit.data.columns)[top_columns(fit, n, relevance)]
-    return pd.DataFrame(words).rename_axis(index="component", columns="place")
+    return pd.DataFrame(words, fit._component_index).rename_axis(columns="place")
 
 
 def coherence(fit: Fit, n: int = 10, *, reference: object = None) -> xr.DataArray:
@@ -72,7 +72,7 @@ def coherence(fit: Fit, n: int = 10, *, reference: object = None) -> xr.DataArra
         with np.errstate(divide="ignore", invalid="ignore"):
             information = np.log(both / apart) / -np.log(both)
         scores.append(np.select([both == 0, both == 1], [-1, 1], information).mean())
-    return labelled(np.array(scores), ("component",), fit.data, "coherence")
+    return fit._labelled(np.array(scores), ("component",), "coherence")
 
 
 def expected_words(fit: Fit, X: object = None) -> xr.DataArray:
@@ -96,7 +96,7 @@ def expected_words(fit: Fit, X: object = None) -> xr.DataArray:
     data = as_matrix(fit.data) if X is None else fit._with_own_columns(X)
     posterior = fit._posterior if X is None else fit._folded_in(data)
     counts = posterior.average(_tokens_by_row, Entries.of(data._nonzero()))
-    return labelled(counts, ("row", "component"), data, "expected_words")
+    return named(labelled(counts, ("row", "component"), data, "expected_words"), fit.model)
 
 
 def query_log_likelihood(fit: Fit, query: object, **options: Any) -> xr.DataArray:

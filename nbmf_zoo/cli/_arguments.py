@@ -5,13 +5,19 @@ import re
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from nbmf_zoo import __version__
 from nbmf_zoo.core.file_formats import FORMATS
 
 # Released scripts may shorten options to these, which later options also begin with.
-_SHORTENED = {"--e": "--encoding", "--dr": "--draws"}
+_SHORTENED = {
+    "--e": "--encoding",
+    "--dr": "--draws",
+    "--k": "--key",
+    "--ro": "--row-labels",
+    "--see": "--seed",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -73,6 +79,10 @@ def _parser() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentPa
     fit.add_argument("--overwrite", action="store_true", help="replace results that are there")
     model = _add_model(fit)
     model.add_argument("--rank", type=int, metavar="K", help="the number of components, at most")
+    model.add_argument(
+        "--rotate", choices=("varimax", "quartimax"), help="turn Gaussian factors, to name them"
+    )
+    _add_knowledge(fit)
     keeping = fit.add_argument_group("a long run", "Its progress is kept in the results' folder.")
     keeping.add_argument("--resume", action="store_true", help="go on with a run that was stopped")
     keeping.add_argument("--checkpoint", type=Path, metavar="PATH", help="another place for it")
@@ -105,6 +115,31 @@ def _parser() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentPa
     return parser, commands.choices
 
 
+def _add_knowledge(fit: argparse.ArgumentParser) -> None:
+    known = fit.add_argument_group("what is known beforehand")
+    known.add_argument(
+        "--known", type=Path, metavar="FILE", help="components to hold: a table, or a saved fit"
+    )
+    known.add_argument("--new", type=int, metavar="N", help="free components beside those (0)")
+    known.add_argument(
+        "--seeds",
+        action="append",
+        metavar="NAME=A,B",
+        help="a component that leans to these columns; may be repeated",
+    )
+    _add_covariates(known)
+    known.add_argument("--terms", metavar="A,B", help="the only covariates to take from that file")
+
+
+def _add_covariates(command: argparse._ActionsContainer) -> None:
+    command.add_argument(
+        "--covariates",
+        type=Path,
+        metavar="FILE",
+        help="a table with each row's label, and its numbers or categories",
+    )
+
+
 def _add_uses(commands: argparse._SubParsersAction) -> None:
     """Add the subcommands that start from a saved fit."""
 
@@ -118,16 +153,38 @@ def _add_uses(commands: argparse._SubParsersAction) -> None:
         _add_device(command)
         return command
 
-    _add_file(use("transform", "give the scores of new rows"))
+    transform = use("transform", "give the scores of new rows")
+    _add_covariates(transform)
+    _add_file(transform)
     predict = use("predict", "give the fitted mean of cells, the missing ones too")
-    for axis in ("row", "column"):
-        predict.add_argument(
-            f"--{axis}",
-            action="append",
-            default=[],
-            metavar="LABEL",
-            help="only this one; may be repeated",
+    recommend = use("recommend", "give the best columns that rows do not yet have")
+    one: Any = {"action": "append", "default": [], "metavar": "LABEL"}
+    for command, axis in ((predict, "row"), (predict, "column"), (recommend, "row")):
+        command.add_argument(f"--{axis}", help="only this one; may be repeated", **one)
+    predict.add_argument("--c", "--co", dest="column", help=argparse.SUPPRESS, **one)
+    for command in (predict, recommend):
+        command.add_argument(
+            "--given", type=Path, metavar="FILE", help="new rows, with the columns that they have"
         )
+        _add_covariates(command)
+    recommend.add_argument("-n", type=int, default=10, help="how many for each row (10)")
+    recommend.add_argument(
+        "--exclude",
+        choices=("auto", "observed", "nonzero", "none"),
+        default="auto",
+        help="the cells to leave out",
+    )
+    compare = use("compare", "say how the components differ between groups of rows")
+    compare.add_argument(
+        "groups", type=Path, metavar="FILE", help="a table with each row's label and group"
+    )
+    compare.add_argument("--by", metavar="COLUMN", help="its column of groups, if it has several")
+    compare.add_argument(
+        "--reference", metavar="GROUP", help="the group to compare the others with"
+    )
+    compare.add_argument(
+        "--proportions", action="store_true", help="compare shares of each row, not scores"
+    )
     forecast = use("forecast", "give the rows that come next, from a temporal fit")
     forecast.add_argument("--steps", type=int, default=1, metavar="N", help="how many (1)")
     for command in (predict, forecast):

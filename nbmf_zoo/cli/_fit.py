@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from nbmf_zoo import plot
-from nbmf_zoo.cli import _inputs
+from nbmf_zoo.cli import _inputs, _knowledge
 from nbmf_zoo.cli._outputs import describe, reserved, results_folder, write_table
 from nbmf_zoo.fitting.call import fit
 from nbmf_zoo.inference.base.stochastic import STREAMING
@@ -20,6 +20,7 @@ _TABLES = {
     "loadings.csv": lambda result: result.loadings.to_pandas(),
     "summary.csv": lambda result: result.summary(),
 }
+_EFFECTS = {"effects.csv": lambda result: result.effects.to_pandas()}
 _PICTURES: dict[str, Callable] = {
     "scores.png": plot.scores,
     "loadings.png": plot.loadings,
@@ -30,10 +31,13 @@ _PICTURES: dict[str, Callable] = {
 def run(arguments: Namespace) -> None:
     reader = _inputs.rows_in_blocks if arguments.method == STREAMING else _inputs.matrix
     X, out = reader(arguments), arguments.out
-    model, names = (
-        _inputs.model(arguments, arguments.rank, X),
-        [_FIT, _REPORT, *_TABLES, *_PICTURES],
-    )
+    model, extras = _inputs.model(arguments, arguments.rank, X), _knowledge.for_fit(arguments, X)
+    if arguments.rotate and model.symmetry != "rotation":
+        raise ValueError(f"--rotate is for Gaussian factors, and not for {model.traits.title}.")
+    if arguments.known and arguments.rank:
+        raise ValueError("With --known, give the number of further components as --new.")
+    tables = _TABLES | (_EFFECTS if arguments.covariates else {})
+    names = [_FIT, _REPORT, *tables, *_PICTURES]
     checkpoint = arguments.checkpoint or out / _CHECKPOINT
     # The verdict is printed with the results.
     warnings.simplefilter("ignore", ConvergenceWarning)
@@ -45,11 +49,14 @@ def run(arguments: Namespace) -> None:
         _settle(checkpoint, arguments)
         keeping = {"checkpoint": checkpoint, "checkpoint_every": arguments.checkpoint_every}
         try:
-            result = fit(model, X, mesh=arguments.split, **keeping, **_inputs.settings(arguments))
+            result = fit(
+                model, X, mesh=arguments.split, **keeping, **extras, **_inputs.settings(arguments)
+            )
         except KeyboardInterrupt:
             if checkpoint.exists():
                 print("To go on from here, repeat the command with --resume.", file=sys.stderr)
             raise
+        result = result.rotated(arguments.rotate) if arguments.rotate else result
         result.save(out / _FIT)
     with results_folder(out, [], overwrite=True) as folder:
         pictures = Pictures()
@@ -57,7 +64,7 @@ def run(arguments: Namespace) -> None:
         for name, draw in _PICTURES.items():
             (folder / name).write_bytes(pictures.png(draw, result))
         (folder / _REPORT).write_text(page_of(result, pictures), "utf-8")
-        for name, table in _TABLES.items():
+        for name, table in tables.items():
             write_table(table(result), folder / name)
     checkpoint.unlink(missing_ok=True)
     print(f"{describe(result)}\n\nWrote {', '.join(names)} to {out}")

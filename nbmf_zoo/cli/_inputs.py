@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from nbmf_zoo.cli import _advice
+from nbmf_zoo.cli import _advice, _knowledge
 from nbmf_zoo.data import DataError, Matrix, Stream, read, stream
 from nbmf_zoo.models import Model, catalogue
 from nbmf_zoo.results import CollectiveFit, load
@@ -74,7 +75,7 @@ def model(arguments: Namespace, rank: int | None, X: Matrix | Stream) -> Model:
     name = arguments.model
     if name is None:
         sample = X[:: len(X) // _SAMPLED_ROWS + 1] if isinstance(X, Stream) else X
-        name, reason = _advice.pick(sample)
+        name, reason = _advice.pick(sample, trying=True, wanting=_wanted(arguments))
         print(f"note: Using {name}, since {reason}. --model chooses another.", file=sys.stderr)
     kind, given = model_class(name), dict[str, Any]()
     for setting in arguments.set:
@@ -83,7 +84,7 @@ def model(arguments: Namespace, rank: int | None, X: Matrix | Stream) -> Model:
             raise ValueError(f"Cannot use --set {setting}. Write NAME=VALUE.")
         values = [_value(part) for part in text.split(",")]
         given[field] = values[0] if len(values) == 1 else values
-    known = [field.name for field in dataclasses.fields(kind) if field.name != "rank"]
+    known = [field.name for field in options_of(kind) if field.name != "rank"]
     own = {field: given.pop(field) for field in known if field in given}
     found = kind(**own, **({} if rank is None else {"rank": rank}))
     # A part of the model, such as its chain, has hyperparameters too.
@@ -100,6 +101,16 @@ def model(arguments: Namespace, rank: int | None, X: Matrix | Stream) -> Model:
     return found
 
 
+def options_of(kind: type[Model]) -> list[dataclasses.Field]:
+    """Return the fields of a model that a user can set, without those that only `fit` sets."""
+    return [f for f in dataclasses.fields(kind) if not {"optional", "traced"} <= f.metadata.keys()]
+
+
+def _wanted(arguments: Namespace) -> str:
+    """Return which of `"known"`, `"seeds"` and `"covariates"` the model must take, if any."""
+    return next((n for n in ("covariates", "seeds", "known") if getattr(arguments, n, None)), "")
+
+
 def fit_path(arguments: Namespace) -> Path:
     return arguments.fit / "fit.nc" if arguments.fit.is_dir() else arguments.fit
 
@@ -112,6 +123,29 @@ def saved_fit(arguments: Namespace) -> Any:
             "This is a fit of several matrices. Use it from Python, with nbmf_zoo.load."
         )
     return fit
+
+
+def new_rows(arguments: Namespace) -> dict[str, Any]:
+    """Return the keywords `given` and `covariates` for `--given`, or none without it."""
+    if arguments.given is None:
+        if arguments.covariates:
+            raise ValueError("--covariates are those of new rows, so name their file with --given.")
+        return {}
+    X = read(arguments.given)
+    return {"given": X, "covariates": _knowledge.covariates(arguments, X)}
+
+
+def named(labels: pd.Index, wanted: list[str], axis: str) -> np.ndarray | None:
+    """Return a mask of the `wanted` labels, or `None`, which stands for all, if none is named.
+
+    The labels are compared as text, since that is what arguments are. Raises `DataError` for one
+    that the fit does not have.
+    """
+    texts = labels.astype(str)
+    for text in wanted:
+        if text not in texts:
+            raise DataError(f"The fit has no {axis} {text!r}.")
+    return np.asarray(texts.isin(wanted)) if wanted else None
 
 
 def settings(arguments: Namespace) -> dict[str, Any]:

@@ -3,6 +3,8 @@
 Nothing heavy is imported before the arguments are known, so that `--help` is quick.
 """
 
+import atexit
+import gc
 import io
 import os
 import re
@@ -15,6 +17,7 @@ from functools import partial
 from importlib import import_module
 
 from nbmf_zoo.cli._arguments import parse
+from nbmf_zoo.core.imports import import_quickly
 
 _INTERRUPTED = 130
 # Phrases in the library's messages, and what a user of the command should read in their place.
@@ -27,6 +30,9 @@ _ADVICE = {
     "mesh='rows'": "--split rows",
     "mesh='chains'": "--split chains",
     "transpose it": "add --transpose",
+    "with new=1": "with --new 1",
+    "The model's standardize=False": "--standardize false",
+    "rows' as covariates": "rows' with --covariates",
     "Use TemporalNMF": "Fit with --model temporal-nmf",
     "use nbmf_zoo.load": "give it to transform, predict, forecast or report",
     "To read a matrix, use nbmf_zoo.read.": "Give the fit.nc that `fit` wrote.",
@@ -59,6 +65,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         exit code 0
     """
     arguments = parse(argv)
+    if argv is None:
+        # The process is the command's own, and need not spend a second on collecting as it ends.
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors != "replace":
         # A label that the terminal cannot show must not end the command.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -82,7 +91,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: Namespace) -> None:
     """Import the subcommand's module, such as `_select_rank`, and call its `run` on the device."""
-    command = import_module(f"{__package__}._{arguments.command.replace('-', '_')}")
+    command = import_quickly(f"{__package__}._{arguments.command.replace('-', '_')}")
+    if matplotlib := sys.modules.get("matplotlib"):
+        matplotlib.use("agg")
     device = getattr(arguments, "device", None)
     with import_module(f"{__package__}._device").on_device(device) if device else nullcontext():
         command.run(arguments)

@@ -1,6 +1,5 @@
 """`nbmf-zoo models`: list the models, or print one model's options from its docstring."""
 
-import dataclasses
 import inspect
 import textwrap
 from argparse import Namespace
@@ -20,7 +19,7 @@ def run(arguments: Namespace) -> None:
     kind = _inputs.model_class(arguments.name)
     summary = (inspect.getdoc(kind) or "").partition("Attributes:")[0].strip()
     print(f"{summary}\n\nMethods: {', '.join(methods(kind))}\n\nOptions:")
-    for field in dataclasses.fields(kind):
+    for field in _inputs.options_of(kind):
         default = "" if field.default is None else f" (default: {field.default})"
         print(f"  --{field.name.replace('_', '-')}{default}")
         print(textwrap.indent(textwrap.fill(_meaning(kind, field.name), 88), " " * 6))

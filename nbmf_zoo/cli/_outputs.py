@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import matplotlib
 import numpy as np
 import pandas as pd
 
@@ -20,8 +19,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _ROWS_PRINTED = 12
-
-matplotlib.use("agg")
 
 
 @contextmanager

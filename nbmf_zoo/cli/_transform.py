@@ -2,10 +2,11 @@
 
 from argparse import Namespace
 
-from nbmf_zoo.cli import _inputs
+from nbmf_zoo.cli import _inputs, _knowledge
 from nbmf_zoo.cli._outputs import table_destination
 
 
 def run(arguments: Namespace) -> None:
     with table_destination(arguments) as write:
-        write(_inputs.saved_fit(arguments).transform(_inputs.rows_in_blocks(arguments)).to_pandas())
+        fit, X = _inputs.saved_fit(arguments), _inputs.rows_in_blocks(arguments)
+        write(fit.transform(X, covariates=_knowledge.covariates(arguments, X)).to_pandas())

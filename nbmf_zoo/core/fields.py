@@ -74,6 +74,16 @@ def nested(default: object = None) -> Any:
     return dataclasses.field(default=default, metadata={"traced": True})
 
 
+def optional(*, traced: bool = True, by_column: bool = False) -> Any:
+    """Declare a keyword field that is mostly `None`, and is then left out of a saved model.
+
+    It is never shown in the model's `repr`. With `by_column`, its value has numbers for each
+    column, and so the columns cannot be padded.
+    """
+    metadata = {"optional": True, "by_column": by_column} | ({"traced": True} if traced else {})
+    return dataclasses.field(default=None, kw_only=True, repr=False, metadata=metadata)
+
+
 @dataclasses.dataclass(frozen=True)
 class Numbers:
     """The base of models and chains, which registers each subclass as a JAX tree.
@@ -117,6 +127,22 @@ class Numbers:
         model = object.__new__(cls)
         vars(model).update(zip(static[0], numbers, strict=True), **dict(static[1]))
         return model
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Arrays(Numbers):
+    """The base of a model's parts that hold NumPy arrays. They compare and hash by content."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Arrays) and self._content() == other._content()
+
+    def __hash__(self) -> int:
+        return hash(self._content())
+
+    def _content(self) -> tuple[object, ...]:
+        values = (getattr(self, field.name) for field in dataclasses.fields(self))
+        parts = ((v.shape, v.tobytes()) if isinstance(v, np.ndarray) else v for v in values)
+        return type(self), *parts
 
 
 def require_number(name: str, value: object, kind: type, least: int) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from nbmf_zoo.core.forks import require_unforked
+from nbmf_zoo.core.philox import PHILOX
 
 
 def root_key(seed: int, stream: int = 0) -> PRNGKeyArray:
@@ -15,7 +16,7 @@ def root_key(seed: int, stream: int = 0) -> PRNGKeyArray:
     """
     require_unforked()
     words = np.random.SeedSequence(seed, spawn_key=(stream,)).generate_state(2)
-    return jax.random.wrap_key_data(jax.device_put(words), impl="philox4x32")
+    return jax.random.wrap_key_data(jax.device_put(words), impl=PHILOX)
 
 
 def poisson_key(key: PRNGKeyArray) -> PRNGKeyArray:

@@ -2,8 +2,10 @@
 
 import math
 import os
+import time
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from functools import lru_cache
 from threading import Event
 from typing import TypeVar
 
@@ -17,7 +19,13 @@ Result = TypeVar("Result")
 def cores() -> int:
     """Return the number of cores that this process may run on, within any quota of its time."""
     own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return math.ceil(min(own, cpu_quota()))
+    return math.ceil(min(own, _quota_in(int(time.monotonic()))))
+
+
+@lru_cache(maxsize=1)
+def _quota_in(second: int) -> float:
+    """Read the quota once a second at most, since that takes longer than a small sweep."""
+    return cpu_quota()
 
 
 def in_background(job: Callable[[], Result]) -> Future[Result]:

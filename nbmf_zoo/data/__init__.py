@@ -3,6 +3,7 @@
 # Names that are not in `__all__` are re-exported for the package's other folders, and not public.
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError, listed as listed, quoted as quoted
+from nbmf_zoo.data._formats._tables.by_row import read_by_row as read_by_row
 from nbmf_zoo.data._formats.arrays import checked as checked
 from nbmf_zoo.data._formats.r_objects import r_objects as r_objects
 from nbmf_zoo.data._holdout import folds as folds, holdout

@@ -2,7 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from nbmf_zoo.data._errors import DataError, quoted, require_absent
+from nbmf_zoo.data._errors import DataError, listed, quoted, require_absent
+from nbmf_zoo.data._long import ABSENT_NEEDED, doubt_if_long, pivot_frame
 from nbmf_zoo.data._matrix import Key, Matrix
 from nbmf_zoo.data._memory import require_room_for
 
@@ -33,6 +34,8 @@ def as_matrix(
     rows: Iterable[Hashable] | None = None,
     columns: Iterable[Hashable] | None = None,
     absent: Literal["zero", "missing"] | None = None,
+    long: bool | Sequence[Hashable] | None = None,
+    layer: str | None = None,
 ) -> Matrix:
     """Check `X`, and copy it into a labelled matrix.
 
@@ -43,7 +46,11 @@ def as_matrix(
         rows: Row labels, in place of those that `X` has.
         columns: Column labels, in place of those that `X` has.
         absent: For sparse input, whether an entry that is not stored is `"zero"` (the default) or
-            `"missing"`.
+            `"missing"`. For a long table, it must say what a pair without a line is.
+        long: Whether a data frame has a line for each cell, with its row, column and value. If it
+            has other fields too, give those three by name or position. The labels keep their type.
+            By default a frame that looks long gets a warning.
+        layer: For an `AnnData`, the layer to take in place of its `X`, or `"raw"` for its `raw`.
 
     Returns:
         A `Matrix`, which is sparse if `X` is. If `X` is already one and no option is given, it is
@@ -59,7 +66,19 @@ def as_matrix(
         <Matrix: 2 rows × 2 columns, dense, 25.0% missing>
         >>> list(X.columns)
         ['tax', 'trade']
+        >>> import pandas as pd
+        >>> ratings = pd.DataFrame({"user": [7, 7, 9], "film": ["Up", "Big", "Up"], "stars": 4})
+        >>> nz.as_matrix(ratings, long=True, absent="missing").to_frame()
+            Up  Big
+        7  4.0  4.0
+        9  4.0  NaN
     """
+    if layer is not None:
+        X = _layer_of(X, layer)
+    if long is not None and long is not False:
+        X = _pivoted(X, long, absent)
+    elif long is None and isinstance(X, pd.DataFrame):
+        doubt_if_long(X)
     if isinstance(X, Unread):
         X = X[:]
     if isinstance(X, Matrix):
@@ -87,6 +106,30 @@ def as_matrix(
     )
     matrix._refuse(np.isinf, "Replace it with a finite number, or with NaN if it is missing.")
     return matrix
+
+
+def _pivoted(table: Any, long: object, absent: str | None) -> Matrix:
+    """Return a long table as an unchecked sparse matrix."""
+    if hasattr(table, "get_columns"):
+        table = pd.DataFrame({column.name: column.to_numpy() for column in table.get_columns()})
+    if not isinstance(table, pd.DataFrame):
+        raise DataError(f"long is for a data frame, not a {type(table).__name__}.")
+    if absent is None:
+        raise DataError(ABSENT_NEEDED)
+    return Matrix(*pivot_frame(table, long))
+
+
+def _layer_of(adata: Any, layer: str) -> Matrix:
+    """Return one layer of an AnnData, with its labels."""
+    if not hasattr(adata, "layers"):
+        raise DataError(f"layer is for an AnnData, not a {type(adata).__name__}.")
+    names = [name for name in adata.layers if name is not None]
+    if layer in names:
+        return as_matrix(adata.layers[layer], rows=adata.obs_names, columns=adata.var_names)
+    if layer == "raw" and adata.raw is not None:
+        return as_matrix(adata.raw.X[:], rows=adata.obs_names, columns=adata.raw.var_names)
+    known = listed([*names, *["raw"] * (adata.raw is not None)]) or "none"
+    raise DataError(f"This AnnData has no layer {quoted(layer)}. It has: {known}.")
 
 
 def _unwrap(X: Any) -> tuple[Any, Any, Any]:
@@ -129,7 +172,7 @@ def matrix_of(adata: "AnnData") -> Any:
     with suppress(KeyError):
         if (values := adata.X) is not None:
             return values
-    raise DataError("This AnnData has no X. Pass one of its layers.")
+    raise DataError("This AnnData has no X. Name one of its layers, with as_matrix(layer=...).")
 
 
 def _frame_values(frame: pd.DataFrame) -> np.ndarray | sparse.coo_matrix:

@@ -65,17 +65,18 @@ def match(
     return known.get_indexer_for(given)
 
 
-def select(known: pd.Index, wanted: Any, axis: str) -> np.ndarray:
+def select(known: pd.Index, wanted: Any, axis: str, identifiers: bool = False) -> np.ndarray:
     """Return the positions among the `known` labels of the rows or columns that a user asks for.
 
     `wanted` is one or more labels, a Boolean mask, a slice of positions, or `None` for all.
     Integers count as labels if the known labels are integers, and otherwise as positions. Where
-    the other reading would give other rows, a warning says so.
+    the other reading would give other rows, a warning says so, unless integer labels are expected
+    as `identifiers`.
     """
     everything = np.arange(len(known))
     if wanted is None or isinstance(wanted, slice):
         return everything[wanted or slice(None)]
-    explicit = isinstance(wanted, pd.Index) and known.dtype.kind in "iu"
+    explicit = (identifiers or isinstance(wanted, pd.Index)) and known.dtype.kind in "iu"
     wanted = pd.Index(list(wanted) if pd.api.types.is_list_like(wanted) else [wanted])
     if wanted.dtype.kind in "iu" and not explicit:
         _warn_if_ambiguous(known, wanted, axis)

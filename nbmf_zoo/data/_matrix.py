@@ -44,6 +44,8 @@ class Matrix:
         exposure: The share of some original counts that these are, as `holdout` sets it.
         positional: For the rows and for the columns, whether the input had no labels. Such an axis
             is matched to a fit's by position.
+        covariates: In a fit's data, the terms that its covariates give each row, or `None`. They
+            stay with the rows through indexing and `holdout`.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -61,6 +63,7 @@ class Matrix:
     absent: Literal["zero", "missing"] = "zero"
     exposure: float = 1.0
     positional: tuple[bool, bool] = (False, False)
+    covariates: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -79,6 +82,7 @@ class Matrix:
             rows=self.columns,
             columns=self.rows,
             positional=self.positional[::-1],
+            covariates=None,
         )
 
     @property
@@ -123,6 +127,7 @@ class Matrix:
             rows=self.rows[rows],
             columns=self.columns[columns],
             positional=(self.positional[0] and whole[0], self.positional[1] and whole[1]),
+            covariates=None if self.covariates is None else self.covariates[rows],
         )
 
     def __len__(self) -> int:
@@ -165,6 +170,7 @@ class Matrix:
         """Return a hash of the shape and the cells, which is the same however they are stored."""
         few = 2 * self.n_observed < self.shape[0] * self.shape[1]
         parts = self.shape, *(self._observed() if few else (*self._nonzero(), *self._missing()[:2]))
+        parts += () if self.covariates is None else (self.covariates,)
         return hashlib.sha256(b"".join(np.asarray(p, float).tobytes() for p in parts)).hexdigest()
 
     def _densified(self) -> "Matrix":

@@ -24,7 +24,7 @@ class Stream(Unread):
     """A matrix that is read a block of rows at a time. Make one with `stream`.
 
     Indexing reads some rows into a `Matrix`, and `as_matrix` reads them all. The attributes `rows`,
-    `columns`, `absent`, `exposure` and `positional` mean what they do in a `Matrix`.
+    `columns`, `absent`, `exposure`, `positional` and `covariates` are as in a `Matrix`.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -44,6 +44,7 @@ class Stream(Unread):
     _read: Callable[[int, int], Any] | None = None
     # How many entries a sparse source stores, or `None` for a dense one.
     _entries: int | None = None
+    covariates: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -78,7 +79,8 @@ class Stream(Unread):
         X = as_matrix(values, rows=self.rows[rows], columns=self.columns, absent=self.absent)
         whole = len(rows) == len(self) and len(runs) == 1
         positional = self.positional[0] and whole, self.positional[1]
-        X = replace(X, exposure=self.exposure, positional=positional)
+        covariates = None if self.covariates is None else self.covariates[rows]
+        X = replace(X, exposure=self.exposure, positional=positional, covariates=covariates)
         return X[:, *columns] if columns else X
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:

@@ -60,6 +60,13 @@ def _pbmc_facs() -> Loaded:
     )
 
 
+@dataset("breast21")
+def _breast21() -> Loaded:
+    """21 breast cancer genomes × 96 kinds of substitution (Nik-Zainal et al. 2012)."""
+    table = pd.read_csv(locate("signatures/breast21.txt"), sep="\t", index_col=0)
+    return Loaded(as_matrix(table.T))
+
+
 @dataset("reuters", "reuters21578")
 def _reuters(split: str = "train") -> Loaded:
     """Reuters-21578 stories × words, ModApte split (Reuters, Carnegie Group, D. Lewis).

@@ -33,6 +33,7 @@ from nbmf_zoo.distributions._grouped import (
     GroupedMultinomial as GroupedMultinomial,
     Groups as Groups,
 )
+from nbmf_zoo.distributions._known_rows import BelowKnownRows as BelowKnownRows
 from nbmf_zoo.distributions._noisy_logits import (
     NegativeBinomial as NegativeBinomial,
     NoisyLogit as NoisyLogit,

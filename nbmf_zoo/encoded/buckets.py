@@ -5,6 +5,8 @@ import math
 # A matrix with no side above this is small: its fit takes about as long as compiling does.
 _SMALL_SIDE = 128
 _SHORTEST_SIDE, _SHORTEST_LIST = 4, 64
+# Above these many cells or components, the sweeps of spare components cost more than compiling.
+_MOST_CELLS_TO_PAD_RANK, _LARGEST_PADDED_RANK = 200_000, 16
 
 
 def is_small(shape: tuple[int, ...]) -> bool:
@@ -27,6 +29,13 @@ def padded_shape(shape: tuple[int, ...], brief: bool) -> tuple[int, ...]:
         return -(-size // step) * step
 
     return tuple(map(padded, shape))
+
+
+def padded_rank(rank: int, cells: float) -> int | None:
+    """Return the rank whose programs a short fit shares, 4, 8 or 16, or else `None`."""
+    if cells > _MOST_CELLS_TO_PAD_RANK or rank > _LARGEST_PADDED_RANK:
+        return None
+    return max(_SHORTEST_SIDE, 2 ** (rank - 1).bit_length())
 
 
 def padded_length(size: int, steps: int = 32) -> int:

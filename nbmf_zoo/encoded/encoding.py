@@ -104,6 +104,29 @@ class SparseEncoding(Encoding):
         return cells, sum(X.shape)
 
 
+class AsStoredEncoding(Encoding):
+    """Holds a sparse matrix without missing cells by its non-zeros, and any other data whole."""
+
+    form: ClassVar[Any] = Dense | Sparse
+
+    def encode(self, X: Matrix) -> Any:
+        return self._for(X).encode(X)
+
+    def encode_part(self, X: Matrix, whole: Matrix | Stream, rows: Rows) -> Any:
+        return self._for(whole).encode_part(X, whole, rows)
+
+    def _encode_padded(self, X: Matrix, rows: Rows, columns: Rows) -> Any:
+        return self._for(X)._encode_padded(X, rows, columns)
+
+    def footprint(self, X: Matrix) -> tuple[float, float]:
+        return self._for(X).footprint(X)
+
+    @staticmethod
+    def _for(X: Matrix | Stream) -> Encoding:
+        complete = X.is_sparse and X.n_observed == X.shape[0] * X.shape[1]
+        return SparseEncoding() if complete else Encoding()
+
+
 class ObservedEncoding(Encoding):
     """Holds the observed cells: as a list where they are few, and otherwise under a mask."""
 
@@ -123,7 +146,7 @@ class ObservedEncoding(Encoding):
 
 
 # The encodings that can pad both sides. A user's subclass may encode in a way of its own.
-PADDING = Encoding, SparseEncoding, ObservedEncoding
+PADDING = Encoding, SparseEncoding, AsStoredEncoding, ObservedEncoding
 
 
 @dataclass(frozen=True)

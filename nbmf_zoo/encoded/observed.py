@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.data import Matrix, Stream
-from nbmf_zoo.encoded.dense import padded_to
+from nbmf_zoo.encoded.dense import padded_rows, padded_to
 from nbmf_zoo.encoded.places import Grid, Place, Points
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.encoded.sparse import Entries
@@ -44,6 +44,7 @@ class Observed:
         rows: The rows in hand.
         columns: The columns, which like the rows may be followed by padding.
         shape: The numbers of rows in hand and of columns, with any padding.
+        covariates: The terms of each row in hand, if the data has any.
     """
 
     values: Array
@@ -53,6 +54,7 @@ class Observed:
     rows: Rows
     columns: Rows
     shape: tuple[int, int] = field(metadata={"static": True})
+    covariates: Array | None = None
 
     @staticmethod
     def lists(X: Matrix | Stream) -> bool:
@@ -91,7 +93,8 @@ class Observed:
             complete = whole.n_observed == math.prod(whole.shape)
             fields = values, (mask[:1, :1] if complete else mask).astype(dtype), Grid()
         lines: Any = tuple(padded_to(counts[i], (shape[i],)).astype(dtype) for i in (ROWS, COLUMNS))
-        return jax.device_put(cls(*fields, lines, rows, columns, shape))  # type: ignore[call-arg]
+        terms = None if X.covariates is None else padded_rows(X.covariates.astype(dtype), shape[0])
+        return jax.device_put(cls(*fields, lines, rows, columns, shape, terms))  # type: ignore[call-arg]
 
     @property
     def views(self) -> dict[str, "Observed"]:

@@ -105,7 +105,7 @@ class Sparse:
         tables = (
             by_group(counts, counts.values),
             by_group(missing, missing.values) < sizes,
-            by_group(counts, gammaln(counts.values + 1.0)),
+            by_group(counts, gammaln(np.abs(counts.values) + 1.0)),
         )
         totals, seen, log_factorials = jax.device_put(padded_rows(tables, rows.height))
         gaps = Entries.of(missing, rows._steps) if has_gaps else None

@@ -1,9 +1,12 @@
 """`fit`: from a model and data to a result, by any method."""
 
+import dataclasses
+import inspect
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextlib import nullcontext
+from difflib import get_close_matches
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -13,10 +16,11 @@ from jax.sharding import Mesh
 
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.forks import require_unforked
+from nbmf_zoo.fitting.extras import Extras
 from nbmf_zoo.fitting.problem import Problem
 from nbmf_zoo.fitting.settings import plan
 from nbmf_zoo.functions.build import is_function
-from nbmf_zoo.inference import lookup, registered
+from nbmf_zoo.inference import Kernel, lookup, registered
 from nbmf_zoo.inference.base.registry import options_of, replicas_of
 from nbmf_zoo.inference.parallel.mesh import Layout, layout_of
 from nbmf_zoo.models import Model
@@ -45,6 +49,10 @@ def fit(
     rank: int | None = None,
     symmetry: str | None = None,
     mesh: str | Mesh | None = None,
+    known: object = None,
+    new: int | None = None,
+    seeds: Mapping[Hashable, Iterable[Hashable]] | None = None,
+    covariates: object = None,
     **options: object,
 ) -> Fit:
     """Fit a model to a matrix, and return the result with its components aligned and labelled.
@@ -87,6 +95,14 @@ def fit(
         mesh: `"rows"` to split the rows over all devices, `"chains"` to give each device a chain,
             or a `jax.sharding.Mesh` with one axis of either name. Where it splits the rows over
             several processes, each passes its own rows, or all pass the same `stream`.
+        known: Components to hold fixed, as a components × columns table or a `Fit`. Its columns
+            are matched with the data's by label, and its row labels name the components.
+        new: The number of free components beside the known and seeded ones, in place of the
+            model's rank. With `known` it is 0 by default.
+        seeds: For a model of counts, some columns for each of some named components, as in
+            `{"sport": ["goal", "team"]}`. A component starts from its seeds, and leans toward them.
+        covariates: For the Gaussian, logistic and negative binomial factors, a table of numbers or
+            categories by row, matched by label. `Fit.effects` has what they do to each column.
         **options: The method's own options, such as `learning_rate` for `svi` and `map`. The
             samplers of the binary models, and `gibbs` for counts and `SemiNMF`, take `replicas`:
             the number of tempered copies in each chain, for small data with several modes.
@@ -117,6 +133,10 @@ def fit(
         options |= {n: v for n, v in {"rank": rank, "symmetry": symmetry}.items() if v is not None}
     if effort is not None and _takes_option(model, method, "effort"):
         options["effort"], effort = effort, None
+    extras: dict[str, Any] = {"known": known, "new": new, "seeds": seeds, "covariates": covariates}
+    for name, value in list(extras.items()):
+        if value is not None and _takes_option(model, method, name):
+            options[name] = extras.pop(name)
     layout = Layout()
     if mesh is not None and _takes_option(model, method, "mesh"):
         options["mesh"] = mesh
@@ -126,7 +146,8 @@ def fit(
     # A mesh that the caller has set would clash with the layout's own.
     with layout.peers.watched(), jax.set_mesh(None) if layout.devices else nullcontext():
         with layout.peers.failing_together():
-            problem = Problem.of(model, X, method, layout, rank=rank, symmetry=symmetry)
+            problem = Problem.of(model, X, method, layout, Extras(**extras), rank, symmetry)
+            _require_options(lookup(problem.model, problem.method), problem, options)
             if effort == "quick":
                 problem, options = problem.quickened(method is None, options)
             layout.require(problem.model, problem.method)
@@ -148,6 +169,27 @@ def fit(
     if not result.converged and work.settings.get("tol") != 0:
         warnings.warn(result._warning, ConvergenceWarning, stacklevel=2)
     return result
+
+
+def _require_options(kind: type[Kernel], problem: Problem, options: Mapping[str, Any]) -> None:
+    """Raise a `TypeError` for a keyword that neither `fit` nor the method takes."""
+    own = options_of(kind)
+    held = options.get("fixed")
+    if held is not None and not (
+        isinstance(held, Mapping) and held.keys().isdisjoint(problem.model.traits.factor_sites)
+    ):
+        raise TypeError(
+            "fit cannot hold a factor in fixed. Pass components to hold as known, as a components "
+            "× columns table, and give a hyperparameter to the model."
+        )
+    for name in sorted(options.keys() - {*own, "replicas", "fixed"}):
+        fields = [field.name for field in dataclasses.fields(problem.model)]
+        near = get_close_matches(name, [*list(inspect.signature(fit).parameters)[:-1], *own], 1)
+        hint = f" Did you mean {near[0]!r}?" if near and near[0] != name else ""
+        if name in fields:
+            hint = f" It belongs to the model: {problem.model.traits.title}({name}=...)."
+        offered = f"Its options are: {', '.join(own)}." if own else "It has no options."
+        raise TypeError(f"This method takes no argument {name!r}. {offered}{hint}")
 
 
 def _takes_option(model: object, method: str | None, option: str) -> bool:

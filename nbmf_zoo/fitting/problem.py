@@ -1,8 +1,9 @@
 """From a checked call of `fit` to its result: the data, the kernel, its placement and its run."""
 
 import json
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from hashlib import sha256
 from pathlib import Path
@@ -14,8 +15,10 @@ import numpy as np
 from nbmf_zoo import __version__
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.data import Stream, is_on_disk, require_observed, stream
+from nbmf_zoo.encoded.buckets import padded_rank
 from nbmf_zoo.fitting.degenerate import warn_if_degenerate
 from nbmf_zoo.fitting.effort import FIRST_ROUND
+from nbmf_zoo.fitting.extras import Extras
 from nbmf_zoo.fitting.fingerprint import fingerprint
 from nbmf_zoo.fitting.resolve_model import model_and_data
 from nbmf_zoo.fitting.room import require_room
@@ -33,6 +36,21 @@ from nbmf_zoo.inference.runs.records import bytes_per_draw
 from nbmf_zoo.inference.runs.starts import resolve_start
 from nbmf_zoo.models import FractionalGammaPoisson, Model
 from nbmf_zoo.results import Fit, assemble, encode
+
+_AMONG_RANKS = ContextVar("among_ranks", default=False)
+
+
+@contextmanager
+def among_ranks(sharing: bool = True) -> Iterator[None]:
+    """Within this context, brief fits of small data share their programs with nearby ranks.
+
+    It is for `effort="quick"` alone, since searches and the moves between modes take no padding.
+    """
+    token = _AMONG_RANKS.set(sharing)
+    try:
+        yield
+    finally:
+        _AMONG_RANKS.reset(token)
 
 
 @dataclass
@@ -58,7 +76,7 @@ class Problem:
         X: object,
         method: str | None,
         layout: Layout,
-        *,
+        extras: Extras,
         rank: int | None = None,
         symmetry: str | None = None,
     ) -> "Problem":
@@ -74,8 +92,9 @@ class Problem:
                 layout.reads_parts and isinstance(X, Stream) and model.encoding.row_dim == "row"
             )
             if in_parts or issubclass(lookup(model, method), Stochastic):
-                return cls(model, stream(X), method or model.default_method, layout)
-        model, X = model_and_data(model, X, method, rank, symmetry)
+                model, X = extras.added_to(model, stream(X))
+                return cls(model, X, method or model.default_method, layout)
+        model, X = extras.added_to(*model_and_data(model, X, method, rank, symmetry))
         require_room(lookup(model, method), model, X)
         if method is None:
             # Processes with different rows must choose the same method, so the data has no say.
@@ -127,7 +146,7 @@ class Problem:
             )
             peers.require_same(call, "Make the same call in each.")
         own, whole = checked_rows(self.model, self.X, self.layout)
-        model = self.model.for_data(whole)
+        model = (self.model if kind.takes_extras else self.model._plain()).for_data(whole)
         budget = self._budget(work, model, own, isinstance(start, str) and start == "auto")
         settings = shortened(settings, budget)
         wide = jax.enable_x64.value or model.needs_float64(whole)
@@ -195,7 +214,7 @@ class Problem:
         if issubclass(kind, Stochastic):
             return run_stream, Blocks(kind, model, own, settings)
 
-        def kernel_of(data: object) -> Kernel:
+        def kernel_of(model: Model, data: object) -> Kernel:
             kernel = bind(kind, model, data, settings["backend"], **options)
             return kernel.adapting(settings["warmup"]) if isinstance(kernel, Sampler) else kernel
 
@@ -203,7 +222,10 @@ class Problem:
         padding = None
         if (replicas_of(kind, options) or 1) == 1:
             sweeps = settings.get("warmup", 0) + settings.get("draws", 0) * settings.get("thin", 0)
-            padding = Padding.of(kind, model, whole.shape, brief=max(sweeps, budget) <= FIRST_ROUND)
+            brief, rank = max(sweeps, budget) <= FIRST_ROUND, None
+            if brief and _AMONG_RANKS.get():
+                rank = padded_rank(model.rank, model.encoding.footprint(own)[0])
+            padding = Padding.of(kind, model, whole.shape, brief=brief, rank=rank)
         return runner, self.layout.place(kernel_of, model, own, whole, padding)
 
 

@@ -4,7 +4,7 @@ A guess reads the hyperparameters from the function's trace, and raises `Mismatc
 family or a shape rules the model out. `recognise` then compares the two densities.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -61,9 +61,18 @@ def _multinomial(build: Build, reading: Reading) -> Model:
 def _semi_nmf(build: Build, reading: Reading) -> Model:
     _, rate = reading.factor("scores", dist.Gamma)
     mean, deviation = reading.factor("loadings", dist.Normal)
+    return build(reading.rank, rate, mean, np.square(deviation), *_noise_prior(reading))
+
+
+def _gaussian_nmf(build: Build, reading: Reading) -> Model:
+    rates = [reading.factor(name, dist.Gamma)[1] for name in ("scores", "loadings")]
+    return build(reading.rank, *rates, *_noise_prior(reading))
+
+
+def _noise_prior(reading: Reading) -> Sequence[float]:
     if not (noise := reading.other("noise_var", dist.InverseGamma, ())):
         raise MismatchError("it has no InverseGamma site for the variance of the noise")
-    return build(reading.rank, rate, mean, np.square(deviation), *noise)
+    return noise
 
 
 def _normal_factors(build: Build, reading: Reading, **likelihood: Callable[[], float]) -> Model:
@@ -123,6 +132,7 @@ _GUESSES: dict[type, Callable[[Build, Reading], Model]] = {
     models.BernoulliPoisson: _gamma_scores,
     models.DirichletMultinomial: _multinomial,
     models.SemiNMF: _semi_nmf,
+    models.GaussianNMF: _gaussian_nmf,
     models.GaussianFactor: _gaussian,
     models.LogisticFactor: _normal_factors,
     models.NegBinomialFactor: _negative_binomial,

@@ -10,7 +10,15 @@ from nbmf_zoo.inference.base.contract import Block, Bridge, Kernel, Optimiser, S
 from nbmf_zoo.inference.base.registry import lookup, methods, register, registered
 from nbmf_zoo.inference.base.row_kernel import RowKernel
 from nbmf_zoo.inference.drivers.numpyro_mcmc import kernel
-from nbmf_zoo.inference.kernels import binary, counts, factors, generic, semi_nmf, temporal  # noqa: F401  (they register their kernels)
+from nbmf_zoo.inference.kernels import (  # noqa: F401  (they register their kernels)
+    binary,
+    counts,
+    factors,
+    gaussian_nmf,
+    generic,
+    semi_nmf,
+    temporal,
+)
 from nbmf_zoo.inference.kernels.generic.gibbs_nuts import conjugate
 
 __all__ = [

@@ -10,8 +10,10 @@ from nbmf_zoo.distributions import (
     RateChain,
     ShapeChain,
 )
+from nbmf_zoo.encoded.covariates import Terms as Terms
 from nbmf_zoo.encoded.encoding import Encoding
 from nbmf_zoo.encoded.places import Place
+from nbmf_zoo.models._anchors import AnchoredModel as AnchoredModel, Anchors as Anchors
 from nbmf_zoo.models._binary import BetaDir, DirBeta, DirDir
 from nbmf_zoo.models._counts import (
     BernoulliPoisson,
@@ -23,9 +25,16 @@ from nbmf_zoo.models._counts import (
 
 # The catalogue lists the models in the order of these imports.
 # isort: split
+from nbmf_zoo.encoded.units import Units as Units
 from nbmf_zoo.models._collective import Collective
-from nbmf_zoo.models._factor_model import AXES as AXES, BIASES as BIASES, Link as Link
+from nbmf_zoo.models._factor_model import (
+    AXES as AXES,
+    BIASES as BIASES,
+    FactorModel as FactorModel,
+    Link as Link,
+)
 from nbmf_zoo.models._factors import GaussianFactor, LogisticFactor, NegBinomialFactor
+from nbmf_zoo.models._gaussian_nmf import GaussianNMF
 from nbmf_zoo.models._hyperparameters import Hyperparameters
 from nbmf_zoo.models._latent import latent
 from nbmf_zoo.models._model import Model, catalogue, require_model as require_model
@@ -52,6 +61,7 @@ __all__ = [
     "Encoding",
     "GammaPoisson",
     "GaussianFactor",
+    "GaussianNMF",
     "HierRateChain",
     "HierShapeChain",
     "Hyperparameters",

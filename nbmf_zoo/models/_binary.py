@@ -5,9 +5,10 @@ Every cell is Bernoulli with probability `scores @ loadings` (Eq 11). The paper'
 """
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
 
@@ -16,6 +17,8 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Matrix, power_sum
 from nbmf_zoo.distributions import Transposed, inside_unit_interval
 from nbmf_zoo.encoded.places import Place
+from nbmf_zoo.models._anchors import AnchoredModel
+from nbmf_zoo.models._by_instance import ByInstance
 from nbmf_zoo.models._latent import latent
 from nbmf_zoo.models._model import Model
 from nbmf_zoo.models._support import BINARY, Support
@@ -35,7 +38,7 @@ class _MeanParameterized(Model):
 
     def _concentration_prior(self) -> dist.Gamma:
         """Return a hyperprior whose mean is the paper's 1/K, at which unused components empty."""
-        return dist.Gamma(1.0, float(self.rank))
+        return dist.Gamma(1.0, self._components.count)
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ class _WithBeta(_MeanParameterized):
 
 
 @dataclass(frozen=True)
-class BetaDir(_WithBeta):
+class BetaDir(_WithBeta, AnchoredModel):
     """Binary data in which each row is a mixture of components.
 
     A component gives every column a probability of being 1. This suits votes, presences and
@@ -98,6 +101,7 @@ class BetaDir(_WithBeta):
             component.
         odds: The ratio of ones to zeros on which a learned `alpha` and `beta` are centred. `fit`
             takes it from the data. Without data it is 1.
+        anchors: The known components, which `fit` sets from `known`.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -114,6 +118,9 @@ class BetaDir(_WithBeta):
     gamma: Hyperparameter = number()
 
     name: ClassVar[str] = "beta-dir"
+    default_method: ClassVar[Any] = ByInstance["BetaDir"](
+        "collapsed_gibbs", lambda m: m._anchors.held and "gibbs"
+    )
     independent_rows: ClassVar[bool] = True
     _mixed: ClassVar[str] = "row"
 
@@ -124,13 +131,17 @@ class BetaDir(_WithBeta):
         rows, columns = shape
         hyper = self.hyperparameters.declare()
         memberships = dist.Dirichlet(hyper["gamma"])
-        probabilities = dist.Beta(hyper["alpha"][:, None], hyper["beta"][:, None])
+        free = slice(self._anchors.held, None), None
+        probabilities = dist.Beta(hyper["alpha"][free], hyper["beta"][free])
         return {
             "scores": latent("scores", memberships, {"row": rows, "component": self.rank}),
-            "loadings": latent(
-                "loadings", probabilities, {"component": self.rank, "column": columns}
-            ),
+            "loadings": self._anchors.declare(probabilities, self.rank, columns),
         }
+
+    def _as_known(self, catalogue: Matrix) -> np.ndarray:
+        advice = "A known component of BetaDir gives each column a probability, from 0 to 1."
+        catalogue._refuse(lambda values: (values < 0) | (values > 1), advice)
+        return super()._as_known(catalogue)
 
 
 @dataclass(frozen=True)

@@ -285,7 +285,7 @@ class Collective(Model):
 
     def for_data(self, X: Any) -> Self:
         views = {
-            name: replace(view, likelihood=view.likelihood.for_data(X[name]))
+            name: replace(view, likelihood=view.likelihood._plain().for_data(X[name]))
             for name, view in self.views.items()
         }
         return replace(self, views=views)

@@ -15,11 +15,13 @@ from jaxtyping import Array, Float
 from nbmf_zoo.core.devices import platform
 from nbmf_zoo.core.fields import Hyperparameter, number
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import Matrix, power_sum
+from nbmf_zoo.data import DataError, Matrix, power_sum, quoted
 from nbmf_zoo.distributions import GroupedDirichlet, Groups, SpikeGamma, inside_unit_interval
 from nbmf_zoo.encoded.encoding import Encoding, SparseEncoding
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.encoded.sparse import Sparse
+from nbmf_zoo.models._anchors import AnchoredModel
+from nbmf_zoo.models._by_instance import ByInstance
 from nbmf_zoo.models._count_likelihood import (
     check_gamma,
     declare_sparse,
@@ -53,7 +55,7 @@ def tokens_are_few(tokens: float, cells: int, largest_total: float) -> bool:
 
 
 @dataclass(frozen=True)
-class ComponentModel(Model):
+class ComponentModel(AnchoredModel):
     """What the paper's models share: each component is a distribution over the columns.
 
     A subclass gives the prior of the scores and the likelihood, and has a field `gamma`.
@@ -63,7 +65,10 @@ class ComponentModel(Model):
 
     support: ClassVar[Support] = COUNTS
     holdout_unit: ClassVar[str] = "counts"
-    default_method: ClassVar[str] = "collapsed_gibbs"
+    default_method: ClassVar[Any] = ByInstance["ComponentModel"](
+        "collapsed_gibbs", lambda m: m._anchors.held and "gibbs"
+    )
+    takes_seeds: ClassVar[bool] = True
     independent_rows: ClassVar[bool] = True
 
     @abstractmethod
@@ -77,13 +82,27 @@ class ComponentModel(Model):
     def prior(self, shape: tuple[int, ...]) -> Sites:
         rows, columns = shape
         hyper = self.hyperparameters.declare()
-        words = GroupedDirichlet(hyper["gamma"] * jnp.ones(columns), self.column_groups(columns))
+        anchors, gamma = self._anchors, hyper["gamma"] * jnp.ones(columns)
+        if anchors.seeds is not None:
+            gamma = (gamma[:, None] + anchors.pseudo_counts(self.rank)).T[anchors.held :]
+        words = GroupedDirichlet(gamma, self.column_groups(columns))
         return {
             "scores": latent(
                 "scores", self.score_prior(hyper), {"row": rows, "component": self.rank}
             ),
-            "loadings": latent("loadings", words, {"component": self.rank, "column": columns}),
+            "loadings": anchors.declare(words, self.rank, columns),
         }
+
+    def _as_known(self, catalogue: Matrix) -> np.ndarray:
+        """Return the components scaled to sum to 1, within each group of columns."""
+        catalogue._refuse(lambda v: v < 0, "A known component of counts cannot be negative.")
+        values, groups = np.asarray(catalogue, float), self.column_groups(catalogue.shape[1])
+        sums = np.stack([np.bincount(groups.numbers, row) for row in values])
+        if not sums.all():
+            name = quoted(catalogue.rows[sums.min(axis=1).argmin()])
+            where = "a whole group of" if groups.size > 1 else "all"
+            raise DataError(f"The known component {name} is zero in {where} the data's columns.")
+        return values / sums[:, groups.numbers]
 
     def __call__(self, X: object = None, **settings: Any) -> Array | None:
         declared = declare_sparse(self, X)
@@ -96,6 +115,13 @@ class ComponentModel(Model):
     def check(self, X: Matrix) -> None:
         super().check(X)
         check_gamma(vars(self)["gamma"], X)
+        if self._anchors.held == self.rank:
+            cells = X._nonzero()
+            if len(lost := cells.columns[~self._anchors.known.any(axis=0)[cells.columns]]):
+                raise DataError(
+                    f"The column {quoted(X.columns[lost[0]])} has counts, but is zero in every "
+                    "known component. Drop that column, or add a free component with new=1."
+                )
 
     def needs_float64(self, X: Matrix) -> bool:
         return large_counts(X)
@@ -122,7 +148,7 @@ class ComponentModel(Model):
         The mean of `alpha` is 1/K, which lets components empty, and that of `gamma` is Jeffreys'
         1/2.
         """
-        return {"alpha": dist.Gamma(1.0, float(self.rank)), "gamma": dist.Gamma(1.0, 2.0)}
+        return {"alpha": dist.Gamma(1.0, self._components.count), "gamma": dist.Gamma(1.0, 2.0)}
 
 
 @dataclass(frozen=True)
@@ -184,6 +210,7 @@ class GammaPoisson(_Poisson):
         gamma: The Dirichlet concentration of a component's loadings: a number, or one per column.
         scale: The row total that the hyperprior of `beta` expects. `fit` takes the data's mean row
             total. Without data it is 1.
+        anchors: The known and seeded components, which `fit` sets from `known` and `seeds`.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -259,6 +286,7 @@ class ConditionalGammaPoisson(_Poisson):
         gamma: The Dirichlet concentration of a component's loadings: a number, or one per column.
         scale: The row total that the hyperprior of `beta` expects. `fit` takes the data's mean row
             total. Without data it is 1.
+        anchors: The known and seeded components, which `fit` sets from `known` and `seeds`.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -315,6 +343,7 @@ class BernoulliPoisson(_Poisson):
         gamma: The Dirichlet concentration of a component's loadings: a number, or one per column.
         scale: The row total that the hyperprior of `beta` expects. `fit` takes the data's mean row
             total. Without data it is 1.
+        anchors: The known and seeded components, which `fit` sets from `known` and `seeds`.
 
     Examples:
         >>> import nbmf_zoo as nz

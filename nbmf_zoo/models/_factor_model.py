@@ -10,11 +10,12 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from nbmf_zoo.core.fields import number, require_choice
+from nbmf_zoo.core.fields import number, optional, require_choice
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import Matrix, mean_power
+from nbmf_zoo.data import DataError, Matrix, mean_power
+from nbmf_zoo.encoded.covariates import Terms
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.encoding import Encoding, ObservedEncoding
 from nbmf_zoo.encoded.observed import COLUMNS, ROWS, Observed
@@ -22,6 +23,7 @@ from nbmf_zoo.encoded.places import Grid, Place
 from nbmf_zoo.models._hyperparameters import Hyperparameters
 from nbmf_zoo.models._latent import latent
 from nbmf_zoo.models._model import Model
+from nbmf_zoo.models._traits import Traits
 
 Means = TypeVar("Means", float, Array)
 
@@ -31,6 +33,8 @@ AXES = ("row", "column")
 
 # From the option `bias` to the sides that have one.
 BIASES = {"none": (), "row": (ROWS,), "column": (COLUMNS,), "both": (ROWS, COLUMNS)}
+# `GaussianFactor` chooses by the data. Until it has seen any, the columns have biases.
+_WITH_AUTO = BIASES | {"auto": (COLUMNS,)}
 # Rates of the precisions' exponential priors, as shares of the squared scale. They are about the
 # variance to which an unused component, and the noise of exact data, can fall.
 RELEVANCE_RATE, NOISE_RATE = 1e-2, 1e-3
@@ -85,12 +89,14 @@ class FactorModel(Model):
         noise_precision: The precision of the normal noise, where the model has any.
         offset: The prior mean of the column biases, or of the row biases if there are only those.
             `fit` takes it from the data's mean. Without data it is 0.
+        terms: The terms of a regression on the rows, which `fit` sets from `covariates`.
     """
 
     rank: int = 15
     bias_precision: float | None = number(per=None, kw_only=True)
     noise_precision: float | None = number(per=None, kw_only=True)
     offset: float | None = number(per=None, kind="real", kw_only=True)
+    terms: Terms | None = optional()
 
     symmetry: ClassVar[str] = "rotation"
     default_method: ClassVar[str] = "vb"
@@ -109,6 +115,20 @@ class FactorModel(Model):
         """Return the variance that the likelihood adds to each cell, on the predictor's scale."""
 
     @property
+    def traits(self) -> Traits:
+        if self.terms is None:
+            return super().traits
+        return replace(super().traits, extras="covariates", labels={"term": self.terms.names})
+
+    def _standardised(self, data: Observed) -> Observed:
+        """Return the data on the scale of the predictor, which is how the kernels take it."""
+        return data
+
+    def _log_jacobian(self, data: Observed) -> Array | float:
+        """Return what `_standardised` takes from the log likelihood of the data."""
+        return 0.0
+
+    @property
     def _scale(self) -> float:
         """The unit of the predictor, in which the hyperpriors are set."""
         return 1.0
@@ -121,7 +141,7 @@ class FactorModel(Model):
     @property
     def _biased(self) -> tuple[int, ...]:
         """The sides that have a bias: `ROWS`, `COLUMNS`, both in that order, or neither."""
-        return BIASES[vars(self)["bias"]]
+        return _WITH_AUTO[vars(self)["bias"]]
 
     @property
     def _links(self) -> dict[str, Link]:
@@ -152,13 +172,18 @@ class FactorModel(Model):
     def hyperpriors(self) -> dict[str, dist.Distribution]:
         rate = RELEVANCE_RATE * self._scale**2
         biases = [f"{AXES[side]}_bias_precision" for side in self._biased]
-        return {name: dist.Gamma(1.0, rate) for name in ["precision", *biases]}
+        priors = {name: dist.Gamma(1.0, rate) for name in ["precision", *biases]}
+        if self.terms is not None:
+            priors["effect_precision"] = dist.Gamma(1.0, rate / self.terms.deviations**2)
+        return priors
 
     @property
     def hyperparameters(self) -> Hyperparameters:
         """The hyperparameters. The one field `bias_precision` fixes that of both kinds of bias."""
         priors = self.hyperpriors()
-        fields = {name: vars(self)["bias_precision" if "bias" in name else name] for name in priors}
+        fields = {
+            name: vars(self).get("bias_precision" if "bias" in name else name) for name in priors
+        }
         given = {name: value for name, value in fields.items() if not isinstance(value, str | None)}
         return Hyperparameters(priors, given, ["precision"], self.rank)
 
@@ -170,7 +195,16 @@ class FactorModel(Model):
             "scores": latent("scores", dist.Normal(), {"row": rows, "component": self.rank}),
             "loadings": latent("loadings", spread, {"component": self.rank, "column": columns}),
             **self._own_prior([{"row": rows}, {"column": columns}]),
+            **self._effect_prior(columns),
         }
+
+    def _effect_prior(self, columns: int) -> Sites:
+        """Declare the effect of each term on each column, with a learned precision for the term."""
+        if self.terms is None:
+            return {}
+        terms = {"term": len(self.terms.names)}
+        spread = dist.Normal(0, lax.rsqrt(self._positive("effect_precision", terms))[:, None])
+        return {"effects": latent("effects", spread, terms | {"column": columns})}
 
     def _own_prior(self, lines: list[dict[str, int]], prefix: str = "") -> Sites:
         """Declare the biases and the likelihood's own parameters, and return their values.
@@ -198,8 +232,10 @@ class FactorModel(Model):
         )
 
     def _predictor(self, sites: Sites, at: Place) -> Array:
-        """Return `scores @ loadings` plus the biases at some cells: the paper's ψ."""
+        """Return `scores @ loadings` plus biases and effects at some cells: the paper's ψ."""
         predictor = at.product(sites["scores"], sites["loadings"])
+        if self.terms is not None:
+            predictor += at.product(sites["covariates"], sites["effects"])
         for side in self._biased:
             predictor += (at.by_row, at.by_column)[side](sites[f"{AXES[side]}_bias"])
         return predictor
@@ -211,11 +247,33 @@ class FactorModel(Model):
             values if side is None or not values.ndim else (at.by_row, at.by_column)[side](values)
         )
 
-    def __call__(self, X: object = None, *, shape: tuple[int, int] | None = None) -> Array | None:
+    def __call__(
+        self,
+        X: object = None,
+        *,
+        shape: tuple[int, int] | None = None,
+        covariates: ArrayLike | None = None,
+    ) -> Array | None:
+        """Declare the model in NumPyro. `covariates` gives the rows' terms if `X` has none."""
+        given = {} if covariates is None else {"covariates": jnp.asarray(covariates, float)}
         if X is None or shape is not None or isinstance(X, Dense | jax.core.Tracer):
-            return super().__call__(X, shape=shape)
+            if self.terms is not None and not given:
+                raise TypeError("This model has terms, so pass their values as covariates.")
+            return self._declare_grid(X, shape, given)
+        if given:
+            X = replace(self.encoding.prepare(X), covariates=np.asarray(covariates, float))
         data = self.encode(X)
-        return self._declare("obs", self.prior(data.shape), data)
+        return self._declare("obs", self.prior(data.shape) | self.constants(data), data)
+
+    def constants(self, data: Observed) -> Sites:
+        """Return the rows' `covariates`, if the model has terms."""
+        return {} if self.terms is None else {"covariates": data.covariates}  # type: ignore[dict-item]
+
+    def check(self, X: Matrix) -> None:
+        super().check(X)
+        width = None if X.covariates is None else X.covariates.shape[1]
+        if self.terms is not None and width != len(self.terms.names):
+            raise DataError("The model has covariates, so pass those of these rows as covariates.")
 
     def _declare(self, name: str, sites: Sites, data: Observed) -> Array:
         """Declare the observed site `name`, under two plates for a grid or one for a list."""
@@ -241,7 +299,7 @@ class FactorModel(Model):
         return replace(self, offset=float(self._rough_predictor(mean_power(X, 1))))
 
     def log_likelihood(self, sites: Sites, data: Observed) -> Float[Array, ""]:
-        cells = self.observation(sites, data.at).log_prob(data.values)
+        cells = self.observation(sites | self.constants(data), data.at).log_prob(data.values)
         return jnp.where(data.mask > 0, cells, 0).sum()
 
     def variance_explained(self, means: dict[str, np.ndarray], X: Matrix) -> np.ndarray:
@@ -251,6 +309,7 @@ class FactorModel(Model):
         the sum of those parts plus what the likelihood adds, all on the scale of the predictor.
         """
         sites, data = {n: jnp.asarray(mean, float) for n, mean in means.items()}, self.encode(X)
+        sites, data = sites | self.constants(data), self._standardised(data)
         by_row = data.totals(0, data.mask * jnp.ones_like(data.values), sites["loadings"].T ** 2)
         terms = np.asarray((by_row * sites["scores"] ** 2).sum(axis=0), float)
         rest = float(data.sum(None, self._residual_variance(sites, data.at, data.values)))
@@ -266,6 +325,6 @@ class FactorModel(Model):
         bias = vars(self)["bias"]
         if isinstance(bias, bool | None):
             object.__setattr__(self, "bias", "both" if bias else "none")
-        require_choice("bias", vars(self)["bias"], BIASES)
+        require_choice("bias", vars(self)["bias"], BIASES if self._has_logits else _WITH_AUTO)
         if self.noise_precision is not None and "noise_precision" not in self._per_line():
             raise ValueError("noise_precision needs explicit_noise=True.")

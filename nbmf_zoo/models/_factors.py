@@ -9,18 +9,20 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array
 
-from nbmf_zoo.core.fields import Hyperparameter, number, require_choice
+from nbmf_zoo.core.fields import Hyperparameter, number, optional, require_choice
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import Matrix, mean_power
+from nbmf_zoo.data import DataError, Matrix, mean_power
 from nbmf_zoo.distributions import NegativeBinomial, noisy_bernoulli
-from nbmf_zoo.encoded.observed import COLUMNS
+from nbmf_zoo.encoded.observed import COLUMNS, Observed
 from nbmf_zoo.encoded.places import Grid, Place
+from nbmf_zoo.encoded.units import ColumnMoments, Units
 from nbmf_zoo.models._by_instance import ByInstance
 from nbmf_zoo.models._count_likelihood import large_counts
 from nbmf_zoo.models._factor_model import AXES, NOISE_RATE, SIDES, FactorModel, Means
@@ -57,23 +59,32 @@ class GaussianFactor(FactorModel):
         bias_precision  ~ Exponential(rate = 0.01 * scale^2), one for each kind of bias
         noise_precision ~ Exponential(rate = 0.001 * scale^2), as many as `noise` says
 
+    A standardised model applies all this to each column less its mean, over its deviation. Its
+    loadings, biases and noise are then in deviations, and its predictions in the data's units.
+
     The model is from Klami, "Pólya-Gamma augmentations for factor models", section 2. The paper's
     has no biases.
 
     Attributes:
         rank: A bound on the number of components. A learned `precision` prunes spare ones.
         noise: `"shared"` to learn one noise precision, which is Bayesian PCA; `"column"` for one
-            per column, which is factor analysis; or `"row"` for one per row.
+            per column, which is factor analysis; or `"row"` for one per row. `"auto"` is
+            `"column"` for a standardised model, and otherwise `"shared"`.
         bias: Which of the rows and columns add a bias of their own: `"row"`, `"column"`, `"both"`
-            or `"none"`. `True` means both, and `False` or `None` means none.
+            or `"none"`. `True` means both, and `False` or `None` means none. `"auto"` is `"both"`
+            where most cells are missing, as ratings are, and otherwise `"column"`.
         precision: The precision of the loadings: a number, or one per component.
         bias_precision: The precision of the biases, as one number for rows and columns alike.
         noise_precision: The precision of the noise, as one number for all cells whatever `noise`
             is.
         offset: The prior mean of the column biases, or of the row biases if there are only those.
             `fit` takes it from the data's mean. Without data it is 0.
+        terms: The terms of a regression on the rows, which `fit` sets from `covariates`.
         scale: The unit of the hyperpriors. `fit` takes the data's deviation, so that data in other
             units gives the same fit in those units. Without data it is 1.
+        standardize: Whether each column gets a centre and a unit of its own. By default `fit` does
+            that if the columns differ widely in scale, unless another option speaks against it.
+        units: Those centres and units, which `fit` takes from the data.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -87,23 +98,27 @@ class GaussianFactor(FactorModel):
         0.1
     """
 
-    noise: str = "shared"
-    bias: str | bool | None = "column"
+    noise: str = "auto"
+    bias: str | bool | None = "auto"
     precision: Hyperparameter = number()
     scale: float | None = number(per=None, kw_only=True)
+    standardize: bool | None = optional(traced=False)
+    units: Units | None = optional(by_column=True)
 
     name: ClassVar[str] = "gaussian-factor"
 
     @property
     def traits(self) -> Traits:
-        return replace(super().traits, linear_mean=True)
+        usual = super().traits
+        extras = usual.extras or "standardised columns" * (self.units is not None)
+        return replace(usual, linear_mean=True, extras=extras)
 
     @property
     def _scale(self) -> float:
         return 1.0 if self.scale is None else self.scale
 
     def _per_line(self) -> dict[str, int | None]:
-        return {"noise_precision": SIDES[self.noise] if self.noise_precision is None else None}
+        return {"noise_precision": SIDES.get(self.noise) if self.noise_precision is None else None}
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
         noise = dist.Gamma(1.0, NOISE_RATE * self._scale**2)
@@ -111,37 +126,87 @@ class GaussianFactor(FactorModel):
 
     def observation(self, sites: Sites, at: Place) -> dist.Distribution:
         deviation = lax.rsqrt(self._at_cells("noise_precision", sites, at))
-        return dist.Normal(self._predictor(sites, at), deviation)
+        if self.units is None:
+            return dist.Normal(self._predictor(sites, at), deviation)
+        centre, unit = self._units_at(at)
+        return dist.Normal(centre + unit * self._predictor(sites, at), unit * deviation)
+
+    def _units_at(self, at: Place) -> tuple[Array, Array]:
+        """Return the centre and the unit of some cells of a standardised model."""
+        units: Any = self.units
+        centres, deviations = jnp.asarray(units.centres), jnp.asarray(units.deviations)
+        return at.by_column(centres), at.by_column(deviations)
+
+    def _standardised(self, data: Observed) -> Observed:
+        if self.units is None:
+            return data
+        # Outside compiled code NumPy is used, since JAX would compile each operation on its own.
+        xp = jnp if isinstance(data.values, jax.core.Tracer) else np
+        columns: Any = slice(None) if data.at.columns is None else xp.asarray(data.at.columns)
+        values = xp.asarray(data.values) - xp.asarray(self.units.centres)[columns]
+        values *= xp.asarray(data.mask) / xp.asarray(self.units.deviations)[columns]
+        return replace(data, values=jax.device_put(values.astype(data.values.dtype)))
+
+    def _log_jacobian(self, data: Observed) -> Array | float:
+        if self.units is None:
+            return 0.0
+        return -(data.count(COLUMNS) * jnp.log(self.units.deviations)).sum()
+
+    def check(self, X: Matrix) -> None:
+        super().check(X)
+        if self.units is not None and (known := len(self.units.centres)) != X.shape[1]:
+            raise DataError(f"The model has units for {known} columns, and the data {X.shape[1]}.")
 
     def for_data(self, X: Matrix) -> Self:
-        """Return the model with `offset` and `scale`, where they are left out, taken from `X`."""
-        model = super().for_data(X)
-        return model if self.scale is not None else replace(model, scale=self._deviation(X))
+        """Return the model with its `"auto"` choices, and the constants left out, set from `X`."""
+        model, is_table = self, 2 * X.n_observed >= X.shape[0] * X.shape[1]
+        moments = ColumnMoments.of(X) if self.scale is None or self.standardize else None
+        if moments and self.units is None and self._wants_units(X, moments, is_table):
+            scale, offset = self.scale or 1.0, self.offset or 0.0
+            model = replace(self, units=moments.units(), scale=scale, offset=offset)
+        plain, chosen = model.units is None, dict[str, Any]()
+        if self.noise == "auto":
+            chosen["noise"] = "shared" if plain else "column"
+        if self.bias == "auto":
+            chosen["bias"] = "both" if plain and not is_table else "column"
+        model = super(GaussianFactor, replace(model, **chosen)).for_data(X)
+        return model if model.scale else replace(model, scale=model._deviation(X, moments))
+
+    def _plain(self) -> Self:
+        noise = "shared" if self.noise == "auto" else self.noise
+        bias = "column" if self.bias == "auto" else self.bias
+        model = replace(self, noise=noise, bias=bias)
+        return replace(model, standardize=bool(self.standardize)) if noise == "column" else model
+
+    def _wants_units(self, X: Matrix, moments: ColumnMoments, is_table: bool) -> bool:
+        """Return whether to standardise. A number given in the data's units speaks against it."""
+        if self.standardize is not None:
+            return self.standardize
+        given = self.precision, self.bias_precision, self.noise_precision, self.offset, self.scale
+        usual = self.noise in ("auto", "column") and self.bias in ("auto", "column")
+        usual &= type(self).observation is GaussianFactor.observation
+        usual &= is_table and not X.is_sparse and all(value is None for value in given)
+        return usual and moments.are_mixed
 
     def needs_float64(self, X: Matrix) -> bool:
         """Return whether the values are huge or tiny, or vary very little beside their size."""
+        if self.units is not None:
+            centres, deviations = np.abs(self.units.centres), self.units.deviations
+            wide = centres > _WIDEST_RANGE_IN_FLOAT32 * deviations
+            return bool((wide | (np.abs(np.log10(deviations)) > 6)).any())
         size = mean_power(X, 2) ** 0.5
         return size > _WIDEST_RANGE_IN_FLOAT32 * self._deviation(X) or not 1e-6 < (size or 1) < 1e6
 
-    def _deviation(self, X: Matrix) -> float:
+    def _deviation(self, X: Matrix, moments: ColumnMoments | None = None) -> float:
         """Return the root mean square of the observed cells, about their columns' means if biased.
 
         Without column biases it is taken about 0. If nothing varies, the data's own size is
         returned, or 1 for all zeros, so that the result can always serve as a unit.
         """
-        centres, size = np.zeros(X.shape[1]), mean_power(X, 2) ** 0.5
-
-        def by_column(block: Matrix) -> np.ndarray:
-            cells = block._observed()
-            values = cells.values - centres[cells.columns]
-            sums = (np.bincount(cells.columns, w, len(centres)) for w in (None, values, values**2))
-            return np.stack(list(sums))
-
-        counts, sums, squares = X._summed(by_column)
-        if COLUMNS in self._biased:
-            centres += sums / np.maximum(counts, 1)
-            squares = X._summed(by_column)[2]
-        deviation = math.sqrt(squares.sum() / max(counts.sum(), 1))
+        counts, means, squares = moments or ColumnMoments.of(X)
+        whole, cells = squares + counts * means**2, max(counts.sum(), 1)
+        size = math.sqrt(whole.sum() / cells)
+        deviation = math.sqrt(squares.sum() / cells) if COLUMNS in self._biased else size
         return deviation if deviation > 1e-12 * size else size or 1.0
 
     def _rough_predictor(self, values: Means) -> Means:
@@ -151,7 +216,9 @@ class GaussianFactor(FactorModel):
         return (values - self._predictor(sites, at)) ** 2
 
     def __post_init__(self) -> None:
-        require_choice("noise", self.noise, SIDES)
+        require_choice("noise", self.noise, [*SIDES, "auto"])
+        if self.standardize is not None:
+            require_choice("standardize", self.standardize, (False, True))
         super().__post_init__()
 
 
@@ -234,6 +301,7 @@ class LogisticFactor(LogitModel):
         noise_precision: The precision of the explicit noise. It needs `explicit_noise=True`.
         offset: The prior mean of the column biases, or of the row biases if there are only those.
             `fit` takes it from the data's mean. Without data it is 0.
+        terms: The terms of a regression on the rows, which `fit` sets from `covariates`.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -311,6 +379,7 @@ class NegBinomialFactor(LogitModel):
         noise_precision: The precision of the explicit noise. It needs `explicit_noise=True`.
         offset: The prior mean of the column biases, or of the row biases if there are only those.
             `fit` takes it from the data's mean. Without data it is 0.
+        terms: The terms of a regression on the rows, which `fit` sets from `covariates`.
 
     Examples:
         >>> import nbmf_zoo as nz

@@ -61,7 +61,8 @@ class Hyperparameters:
     def prior_means(self) -> Sites:
         """Return the mean of each hyperprior in the shape of its site, as a kernel's start."""
         return {
-            name: jnp.full(self._shape(name), prior.mean) for name, prior in self.priors.items()
+            name: jnp.full(self._shape(name) or prior.batch_shape, prior.mean)
+            for name, prior in self.priors.items()
         }
 
     def sizes(self, name: str) -> dict[str, int]:

@@ -1,5 +1,6 @@
 """`Model`: the interface between a declaration and the code that fits it."""
 
+import copy
 import dataclasses
 import inspect
 from abc import ABC, abstractmethod
@@ -18,6 +19,7 @@ from nbmf_zoo.core.fields import Numbers
 from nbmf_zoo.core.handler_stack import separate_stacks
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix
+from nbmf_zoo.encoded.components import Components
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.encoding import PADDING, Encoding
 from nbmf_zoo.encoded.places import Grid, Place, Points, probes
@@ -123,11 +125,15 @@ class Model(Numbers, ABC):
 
     def __call__(self, X: object = None, *, shape: tuple[int, int] | None = None) -> Array | None:
         """Declare the model in NumPyro, and return the cells: those of `X`, or a prior draw."""
+        return self._declare_grid(X, shape, {})
+
+    def _declare_grid(self, X: object, shape: tuple[int, int] | None, constants: Sites) -> Array:
+        """Declare the latent sites, and `obs` with an entry for every cell."""
         if (X is None) == (shape is None):
             raise TypeError("Pass either the data, model(X), or model(shape=(rows, columns)).")
         data = None if X is None else self._dense(X)
         rows, columns = shape or data.shape  # type: ignore[union-attr]
-        cells = self.observation(self.prior((rows, columns)), Grid())
+        cells = self.observation(self.prior((rows, columns)) | constants, Grid())
         with numpyro.plate("row", rows, dim=-2), numpyro.plate("column", columns, dim=-1):
             if data is None:
                 return numpyro.sample("obs", cells)
@@ -290,7 +296,29 @@ class Model(Numbers, ABC):
             return ()
         by_column = [getattr(self, f.name) for f in fields if f.metadata.get("per") == "column"]
         pinned = self.traits.holdout_groups is not None or any(map(np.ndim, by_column))
+        pinned |= any(getattr(self, f.name) for f in fields if f.metadata.get("by_column"))
         return ("row",) if pinned else ("row", "column")
+
+    @property
+    def _components(self) -> Components:
+        """The components. Some are padding only in a model from `_padded_to`."""
+        return Components(self.rank, vars(self).get("_used"))
+
+    def _plain(self) -> Self:
+        """Return the model with any choice that would add `extras` by the data settled as no."""
+        return self
+
+    def _padded_to(self, rank: int) -> Self:
+        """Return a copy for a kernel that `_pads_rank`, with components of padding up to `rank`."""
+        model = copy.copy(self)
+        vars(model).update(rank=rank, _used=float(self.rank))
+        return model
+
+    def _flatten(self) -> tuple[list[object], Any]:
+        numbers, (names, others) = super()._flatten()
+        if "_used" not in vars(self):
+            return numbers, (names, others)
+        return [*numbers, vars(self)["_used"]], ((*names, "_used"), others)
 
     def _dense(self, X: object) -> Dense:
         """Return every cell of `X`, which a declaration with a site for each cell needs."""
@@ -301,7 +329,9 @@ class Model(Numbers, ABC):
         if isinstance(X, encoding.form):
             return X
         # Traced values cannot be checked, and only the dense form can be made from them.
-        if not (isinstance(X, jax.core.Tracer) and encoding.form is Dense):
+        if isinstance(X, jax.core.Tracer) and issubclass(Dense, encoding.form):
+            encoding = encoding if encoding.form is Dense else Encoding()
+        else:
             self.check(X := encoding.prepare(X))
         with jax.ensure_compile_time_eval():
             return encoding.encode(X)

@@ -56,6 +56,7 @@ class DirichletMultinomial(ComponentModel):
         gamma: The Dirichlet concentration of a component's loadings: a number, or one per column.
         groups: A label for each column that names its group. A row then has one multinomial for
             each group, and a group may be missing as a whole.
+        anchors: The known and seeded components, which `fit` sets from `known` and `seeds`.
 
     Examples:
         >>> import nbmf_zoo as nz

@@ -3,7 +3,8 @@
 The paper's X, H and S are the transposes of `X`, `scores` and `loadings`.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -12,22 +13,12 @@ import numpyro.distributions as dist
 
 from nbmf_zoo.core.fields import Hyperparameter, number
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import DataError, Matrix, mean_power
-from nbmf_zoo.encoded.places import Place
-from nbmf_zoo.models._hyperparameters import Hyperparameters
-from nbmf_zoo.models._latent import latent
-from nbmf_zoo.models._model import Model
-
-# The values of the hyperparameters that are left out, when there is no data to take them from.
-_PER_COMPONENT = {"mixing_rate": 1.0, "source_mean": 0.0, "source_var": 1.0}
-_OF_NOISE = {"noise_shape": 1.0, "noise_scale": 1.0}
-# The noise prior's scale as a share of the data's mean square: small enough to be outweighed.
-_NOISE_SHARE = 1e-3
-_SMALLEST_MEAN_SQUARE = 1e-24
+from nbmf_zoo.data import Matrix, mean_power
+from nbmf_zoo.models._mixture import Mixture
 
 
 @dataclass(frozen=True)
-class SemiNMF(Model):
+class SemiNMF(Mixture):
     """Real data as sources of either sign, mixed in amounts that are not negative, plus noise.
 
     This suits spectra and other signals that add up from a few sources but may go below zero. For
@@ -60,6 +51,7 @@ class SemiNMF(Model):
         source_var: The variance of the loadings' normal prior: a number, or one per component.
         noise_shape: The shape of the inverse Gamma prior of the site `noise_var`.
         noise_scale: The scale of the inverse Gamma prior of the site `noise_var`.
+        anchors: The known components, which `fit` sets from `known`.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -76,7 +68,6 @@ class SemiNMF(Model):
         0.1
     """
 
-    rank: int = 3
     mixing_rate: Hyperparameter = number()
     source_mean: Hyperparameter = number(kind="real")
     source_var: Hyperparameter = number()
@@ -84,32 +75,14 @@ class SemiNMF(Model):
     noise_scale: float | None = number(per=None)
 
     name: ClassVar[str] = "semi-nmf"
-    default_method: ClassVar[str] = "gibbs"
-    independent_rows: ClassVar[bool] = True
+    _unit_values: ClassVar[Mapping[str, float]] = {
+        "mixing_rate": 1.0,
+        "source_mean": 0.0,
+        "source_var": 1.0,
+    }
 
-    def prior(self, shape: tuple[int, ...]) -> Sites:
-        rows, columns = shape
-        hyper = self.hyperparameters.declare()
-        mixing = dist.Exponential(hyper["mixing_rate"])
-        sources = dist.Normal(hyper["source_mean"][:, None], jnp.sqrt(hyper["source_var"])[:, None])
-        noise = dist.InverseGamma(hyper["noise_shape"], hyper["noise_scale"])
-        return {
-            "scores": latent("scores", mixing, {"row": rows, "component": self.rank}),
-            "loadings": latent("loadings", sources, {"component": self.rank, "column": columns}),
-            "noise_var": latent("noise_var", noise, {}),
-        }
-
-    def observation(self, sites: Sites, at: Place) -> dist.Distribution:
-        return dist.Normal(
-            at.product(sites["scores"], sites["loadings"]), jnp.sqrt(sites["noise_var"])
-        )
-
-    def check(self, X: Matrix) -> None:
-        super().check(X)
-        if 0 < mean_power(X, 2) < _SMALLEST_MEAN_SQUARE:
-            raise DataError(
-                "The values are too small for their squares to fit in float32. Rescale them."
-            )
+    def _source_prior(self, hyper: Sites, free: tuple[slice, None]) -> dist.Distribution:
+        return dist.Normal(hyper["source_mean"][free], jnp.sqrt(hyper["source_var"])[free])
 
     def for_data(self, X: Matrix) -> Self:
         """Return the model with every hyperparameter that was left out fixed from `X`.
@@ -124,20 +97,8 @@ class SemiNMF(Model):
         if rate is None:
             given = self.source_var is not None
             rate = np.sqrt((np.add(self.source_var, np.square(mean))) / each) if given else 1.0  # type: ignore[arg-type]
-        return replace(
-            self,
-            mixing_rate=rate,
-            source_mean=mean,
-            source_var=self.source_var or each * np.square(rate),
-            noise_shape=self.noise_shape or 1.0,
-            noise_scale=self.noise_scale or _NOISE_SHARE * square,
+        variance = self.source_var or each * np.square(rate)
+        rate = self.mixing_rate or self._rates_beside_known(rate, square)
+        return self._with_noise_prior(
+            square, mixing_rate=rate, source_mean=mean, source_var=variance
         )
-
-    @property
-    def hyperparameters(self) -> Hyperparameters:
-        """The hyperparameters, all fixed. One still left out takes its value for unit scale."""
-        values = {
-            name: default if getattr(self, name) is None else getattr(self, name)
-            for name, default in (_PER_COMPONENT | _OF_NOISE).items()
-        }
-        return Hyperparameters({}, values, _PER_COMPONENT, self.rank)

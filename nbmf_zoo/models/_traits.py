@@ -32,6 +32,9 @@ class Traits:
         function: The user's NumPyro function that the model stands for, if any. Kernels that are
             registered for that function serve the model too.
         differences: For such a function, what sets it apart from the nearest of the zoo's models.
+        extras: What `fit` has added to the model, such as `"covariates"`, if anything. Only a
+            kernel that `takes_extras` accepts it.
+        labels: The labels of dimensions that the data does not have, such as named components.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -55,3 +58,5 @@ class Traits:
     differences: str = ""
     fractional: bool = False
     linear_mean: bool = False
+    extras: str = ""
+    labels: Mapping[str, tuple[Hashable, ...]] = field(default_factory=dict)

@@ -22,7 +22,9 @@ def chosen(fit: Fit, components: Sequence[int] | None) -> np.ndarray:
     """
     if components is None:
         return fit._active if fit.active_rank else np.arange(fit.model.rank)
-    shown = np.atleast_1d(components)
+    shown, names = np.atleast_1d(components), fit._component_index
+    if shown.dtype.kind in "UO" and np.isin(shown, names).all():
+        return names.get_indexer(shown)
     if (
         not shown.size
         or shown.dtype.kind not in "iu"
@@ -33,11 +35,12 @@ def chosen(fit: Fit, components: Sequence[int] | None) -> np.ndarray:
 
 
 def caption(fit: Fit, component: int) -> str:
-    """Return a component's number and its share of the signal, as in `"0: 35%"`.
+    """Return a component's name or number and its share of the signal, as in `"0: 35%"`.
 
     If some of the searches missed the component, a second line gives its stability.
     """
-    text, stability = f"{component}: {float(fit.shares[component]):.0%}", fit.stability[component]
+    name, stability = fit._component_index[component], fit.stability[component]
+    text = f"{name}: {float(fit.shares[component]):.0%}"
     return (
         f"{text}\nstability {float(stability):.2g}"
         if has_stability(fit) and stability < 1
@@ -52,8 +55,9 @@ def marked_numbers(fit: Fit, shown: np.ndarray) -> tuple[pd.Index, str]:
     """
     stability = fit.stability.to_numpy()
     if not (has_stability(fit) and (stability[shown] < 1).any()):
-        return pd.RangeIndex(len(stability)), "component"
-    names = [f"{k} ({value:.2g})" if value < 1 else str(k) for k, value in enumerate(stability)]
+        return fit._component_index, "component"
+    pairs = zip(fit._component_index, stability, strict=True)
+    names = [f"{name} ({value:.2g})" if value < 1 else str(name) for name, value in pairs]
     return pd.Index(names), "component\n(stability, if below 1)"
 
 

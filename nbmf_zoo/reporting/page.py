@@ -10,12 +10,11 @@ from typing import Any
 import jinja2
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 
 from nbmf_zoo import __version__, plot
 from nbmf_zoo.data import Stream
-from nbmf_zoo.results import CollectiveFit, Fit
+from nbmf_zoo.results import CollectiveFit, Fit, described
 
 _MOST_LINES = 2000
 _LEADING = 6
@@ -84,22 +83,22 @@ def _section(fit: Fit, pictures: Pictures) -> dict[str, Any]:
     """Return the template's values for one matrix: its components, errors and pictures."""
     table, scores, loadings = fit.summary(), fit.scores.to_numpy(), fit.loadings.to_numpy()
 
-    def leading(labels: pd.Index, weights: np.ndarray) -> list[str]:
-        order = np.argsort(-np.abs(weights), kind="stable")[:_LEADING]
-        return [
-            f"{labels[i]}{' (−)' * bool(weights[i] < 0)}".replace(" 00:00:00", "") for i in order
-        ]
+    def leading_rows(k: int) -> list[str]:
+        order = np.argsort(-np.abs(scores[:, k]), kind="stable")[:_LEADING]
+        return described(fit.data.rows, scores[:, k], order)
 
     components = [
         {
-            "number": k,
-            "share": table["share"][k],
-            "stability": table["stability"][k] if "stability" in table else None,
-            "r_hat": table["r_hat"][k] if "r_hat" in table else None,
-            "columns": leading(fit.data.columns, loadings[k]),
-            "rows": leading(fit.data.rows, scores[:, k]),
+            "number": name,
+            "share": line["share"],
+            "stability": line.get("stability"),
+            "r_hat": line.get("r_hat"),
+            "columns": columns,
+            "rows": leading_rows(k),
         }
-        for k in table.index
+        for k, (name, line), columns in zip(
+            fit._active, table.iterrows(), fit._telling(fit._active, _LEADING), strict=True
+        )
     ]
     of_rows: Any = (
         plot.scores

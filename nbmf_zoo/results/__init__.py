@@ -4,10 +4,10 @@ from nbmf_zoo.results._align import align_permutations as align_permutations
 from nbmf_zoo.results._assemble import assemble as assemble
 from nbmf_zoo.results._collective import CollectiveFit
 from nbmf_zoo.results._convergence import ConvergenceWarning
-from nbmf_zoo.results._export import labelled as labelled
+from nbmf_zoo.results._export import labelled as labelled, named as named
 from nbmf_zoo.results._json import encode as encode
 from nbmf_zoo.results._loading import load
-from nbmf_zoo.results._modes.matching import match
+from nbmf_zoo.results._modes.matching import active_loadings as active_loadings, match
 from nbmf_zoo.results._prior import prior_of as prior_of
 from nbmf_zoo.results._result import Fit
 from nbmf_zoo.results._scoring import (
@@ -16,5 +16,10 @@ from nbmf_zoo.results._scoring import (
     require_counts as require_counts,
 )
 from nbmf_zoo.results._summary import has_stability as has_stability
+from nbmf_zoo.results._uses.new_rows import (
+    has_named_rows as has_named_rows,
+    with_own_covariates as with_own_covariates,
+)
+from nbmf_zoo.results._uses.telling import described as described
 
 __all__ = ["CollectiveFit", "ConvergenceWarning", "Fit", "load", "match"]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nbmf_zoo.data import Matrix, match, places_in_order
+from nbmf_zoo.results._uses.proportions import has_proportions
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -16,11 +17,15 @@ def write_into(fit: "Fit", adata: "AnnData", key: str) -> None:
     """Store the scores, the loadings and a description of the fit, for `Fit.to_anndata`."""
     if not all(hasattr(adata, part) for part in ("obsm", "varm", "uns")):
         raise TypeError(f"Pass an AnnData, not a {type(adata).__name__}.")
+    tables = {
+        ("obsm", f"X_{key}"): fit.scores.to_numpy(),
+        ("varm", f"{key}_loadings"): fit.loadings.to_numpy().T,
+    }
+    if has_proportions(fit):
+        tables["obsm", f"X_{key}_proportions"] = fit.proportions.to_numpy()
     found = []
-    for names, axis, values in [
-        (adata.obs_names, "row", fit.scores),
-        (adata.var_names, "column", fit.loadings.T),
-    ]:
+    for (part, _), values in tables.items():
+        names, axis = (adata.obs_names, "row") if part == "obsm" else (adata.var_names, "column")
         # The fit may be of some cells and genes, such as the variable ones.
         fitted = Matrix(None, fit.data.rows, fit.data.columns, positional=fit.data.positional)
         found.append(np.full((len(names), fit.model.rank), np.nan))
@@ -30,10 +35,12 @@ def write_into(fit: "Fit", adata: "AnnData", key: str) -> None:
         if places is None:
             places = match(names, fitted, axis, subset=True, owner="AnnData")
         found[-1][places] = values
-    adata.obsm[f"X_{key}"], adata.varm[f"{key}_loadings"] = found
+    for (part, name), values in zip(tables, found, strict=True):
+        getattr(adata, part)[name] = values
     adata.uns[key] = {
         "model": repr(fit.model),
         "method": fit.method,
+        "components": np.array(fit._component_index.astype(str), object),
         "shares": fit.shares.to_numpy(),
         "verdict": fit.verdict,
     }

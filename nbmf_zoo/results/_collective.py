@@ -74,7 +74,7 @@ class CollectiveFit(Fit):
         """Return one view as the fit of a single matrix, for its `scores`, `loadings` and plots."""
         return self._views[self._require_view(name)]
 
-    def predict(
+    def predict(  # type: ignore[override]
         self,
         rows: Selection = None,
         columns: Selection = None,
@@ -125,7 +125,7 @@ class CollectiveFit(Fit):
     def perplexity(self, test: object, *, given: object = None) -> float:
         raise ValueError("Perplexity is for one view of counts: use view(name).perplexity.")
 
-    def transform(self, X: object, entity: str | None = None) -> xr.DataArray:
+    def transform(self, X: object, entity: str | None = None) -> xr.DataArray:  # type: ignore[override]
         """Return the factors of new members of an entity, with all else held at its mean.
 
         Args:
@@ -141,6 +141,20 @@ class CollectiveFit(Fit):
         )
         return _export.labelled(factors, (entity, "component"), new, site)
 
+    def recommend(self, *arguments: Any, view: str | None = None, **options: Any) -> pd.DataFrame:
+        """Return `Fit.recommend` for the cells of one `view`, which must be named."""
+        return self.view(self._require_view(view)).recommend(*arguments, **options)
+
+    def compare(self, groups: object, *, view: str | None = None, **options: Any) -> pd.DataFrame:
+        """Return `Fit.compare` for groups of the rows of a `view`, by default the first."""
+        return self.view(view or next(iter(self.data))).compare(groups, **options)
+
+    def rotated(self, criterion: str = "varimax") -> "CollectiveFit":
+        raise ValueError(
+            "The priors have already set a Collective's shared and private components apart. To "
+            "turn those of one view, use view(name).rotated."
+        )
+
     def variance_explained(self) -> pd.DataFrame:
         tables = {name: part.variance_explained()["obs"] for name, part in self._views.items()}
         return pd.DataFrame(tables).rename_axis(columns="view")
@@ -155,10 +169,13 @@ class CollectiveFit(Fit):
         return ", ".join("{} ({:,} × {:,})".format(name, *X.shape) for name, X in self.data.items())
 
     def _descriptions(self, active: np.ndarray) -> dict[str, Any]:
-        return {
-            f"of_{name}": shares.to_numpy()[active]
-            for name, shares in self.variance_explained().items()
-        }
+        explained = self.variance_explained().iloc[active]
+        found = {f"of_{name}": shares.to_numpy() for name, shares in explained.items()}
+        if self._agreement is None:
+            return found
+        telling = {name: part._telling(active, 3) for name, part in self._views.items()}
+        leading = enumerate(explained.idxmax(axis=1))
+        return found | {"top_columns": [f"{v}: {', '.join(telling[v][k])}" for k, v in leading]}
 
     def _groups(self, log_likelihood: bool, key: PRNGKeyArray | None) -> dict[str, xr.Dataset]:
         predicted = _export.labelled(

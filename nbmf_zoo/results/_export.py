@@ -1,8 +1,10 @@
 """Turning a fit's draws into ArviZ's groups, with named dimensions and the user's labels."""
 
 from collections.abc import Container
+from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from jaxtyping import PRNGKeyArray
 
@@ -10,6 +12,8 @@ from nbmf_zoo.data import Matrix, Stream, Views, as_matrix
 from nbmf_zoo.encoded.places import Points, probes
 from nbmf_zoo.models import Model
 from nbmf_zoo.results._posterior import Posterior
+
+Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
 _DRAWS = ("chain", "draw")
 
@@ -24,6 +28,14 @@ def labelled(
         for dim, size in zip(dims, values.shape, strict=True)
     }
     return xr.DataArray(values, coords, dims, name)
+
+
+def named(values: Labelled, model: Model) -> Labelled:
+    """Return an array or a dataset with the model's names on its components and terms."""
+    labels = model.traits.labels.items()
+    return values.assign_coords(
+        {d: np.asarray(pd.Index(list(v))) for d, v in labels if d in values.dims}
+    )
 
 
 def site_arrays(posterior: Posterior, X: Matrix | Stream | Views) -> list[xr.DataArray]:

@@ -43,7 +43,10 @@ def encode(value: object) -> Any:
         return {"function": encode(list(facts))}
     if isinstance(value, Numbers | View):
         fields = {
-            f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value) if f.init
+            f.name: encode(own)
+            for f in dataclasses.fields(value)
+            if f.init
+            and ((own := getattr(value, f.name)) is not None or "optional" not in f.metadata)
         }
         return {"object": [_class_name(type(value)), fields]}
     if isinstance(value, Mapping):

@@ -105,6 +105,7 @@ def _fit(
         rows, columns = (
             labels[axis] for axis in (model._axes[name] if name else ("row", "column"))
         )
+        stored["covariates"] = own.get("covariates")
         if (is_sparse := stored.pop("sparse")) is None:
             given = data if data is None or not name else data[name]
             return _reunited(Stream(rows, columns, **stored), given)

@@ -18,6 +18,7 @@ from nbmf_zoo.core.keys import poisson_key
 from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.encoded.buckets import padded_length
 from nbmf_zoo.encoded.places import Grid, Place, Points
 from nbmf_zoo.models import Model
 from nbmf_zoo.results._align import Arrays, Dimensions
@@ -120,6 +121,17 @@ class Posterior:
             means = [_means(batch, self.constants, model, block) for batch in self._batches()]
             blocks.append(np.quantile(np.concatenate(means), levels, axis=0))
         return np.concatenate(blocks, axis=1)
+
+    @_in_own_precision
+    def quantiles_at(self, model: Model, at: Points, levels: list[float]) -> np.ndarray:
+        """Return `quantiles` for a list of cells, as levels × cells."""
+        count = len(at.rows)
+        length, blocks = min(padded_length(count, 0), max(1, _VALUES_AT_ONCE // self.size)), []
+        for first in range(0, count, length):
+            block = Points._make(np.resize(axis[first : first + length], length) for axis in at)
+            means = [_means(batch, self.constants, model, block) for batch in self._batches()]
+            blocks.append(np.quantile(np.concatenate(means), levels, axis=0))
+        return np.concatenate(blocks, axis=1)[:, :count]
 
     def log_predictive(self, model: Model, at: Points, values: np.ndarray) -> np.ndarray:
         """Return, for each cell, the log of its value's probability averaged over the draws."""

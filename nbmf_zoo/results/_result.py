@@ -36,6 +36,10 @@ from nbmf_zoo.results._posterior import Posterior
 from nbmf_zoo.results._prior import prior_of
 from nbmf_zoo.results._saving import save
 from nbmf_zoo.results._transform import fold_in, in_blocks
+from nbmf_zoo.results._uses import comparing, recommending, rotating
+from nbmf_zoo.results._uses.new_rows import at_all_columns, with_own_covariates
+from nbmf_zoo.results._uses.proportions import as_proportions
+from nbmf_zoo.results._uses.telling import described, telling_columns
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -112,6 +116,27 @@ class Fit:
         return self._mean("loadings")
 
     @property
+    def proportions(self) -> xr.DataArray:
+        """Each component's share of each row, rows × components, for scores that are not negative.
+
+        Unlike the scores of a Poisson model, these do not grow with a row's total.
+        """
+        shares = as_proportions(self, self.scores.to_numpy())
+        return self._labelled(shares, ("row", "component"), "proportions")
+
+    @property
+    def effects(self) -> xr.DataArray:
+        """The posterior mean of what each term of the covariates adds to each column's predictor.
+
+        It is terms × columns, per unit of a number, or against the first level of a category. The
+        site `effects` of `idata` has the draws, which for a standardised model are in deviations.
+        """
+        if "effects" not in self._means:
+            raise AttributeError("This fit has no effects, since it was given no covariates.")
+        units = getattr(self.model, "units", None)
+        return self._mean("effects") * (1 if units is None else units.deviations)
+
+    @property
     def shares(self) -> xr.DataArray:
         """Each component's share of the fitted signal, averaged over the draws.
 
@@ -119,7 +144,7 @@ class Fit:
         Gaussian factors it is the sum of squares, as in principal components.
         """
         shares = self._best_shares.mean(axis=(0, 1))
-        return _export.labelled(shares, ("component",), self.data, "share")
+        return self._labelled(shares, ("component",), "share")
 
     @property
     def stability(self) -> xr.DataArray:
@@ -131,7 +156,7 @@ class Fit:
         """
         found = findings(self)
         shares = found.mean(axis=0) if len(found) > 1 else np.full(found.shape[1], np.nan)
-        return _export.labelled(shares, ("component",), self.data, "stability")
+        return self._labelled(shares, ("component",), "stability")
 
     @property
     def modes(self) -> list[Self]:
@@ -173,11 +198,22 @@ class Fit:
         """The verdict on convergence, followed by any caveats about the draws, as sentences."""
         return _summary.notes(self)
 
-    def predict(self, rows: Selection = None, columns: Selection = None) -> xr.DataArray:
+    def predict(
+        self,
+        rows: Selection = None,
+        columns: Selection = None,
+        *,
+        given: Any = None,
+        covariates: object = None,
+    ) -> xr.DataArray:
         """Return the posterior mean of every cell, or of those in some rows and columns.
 
         `rows` and `columns` take labels, a Boolean mask or a slice. Integers are positions unless
         the labels are themselves integers, and a warning tells of one that could be either.
+
+        With `given`, the cells are those of new rows, predicted from the cells that they have. It
+        is a table with any of the fit's columns, or for one row a Series or a dictionary. A column
+        that is left out is missing, or for a multinomial zero. `covariates` are as in `transform`.
 
         Examples:
             >>> import nbmf_zoo as nz
@@ -189,6 +225,8 @@ class Fit:
             >>> bool(abs(means - [[16, 0], [0, 16]]).max() < 1)
             True
         """
+        if given is not None or covariates is not None:
+            return self._of_new_rows(given, covariates).predict(rows, columns)
         at, part = self._selected(rows, columns)
         return _export.labelled(self._predict_at(*at), ("row", "column"), part, "predicted")
 
@@ -216,6 +254,11 @@ class Fit:
         bounds = self._posterior.quantiles(self.model, at, levels)
         found = _export.labelled(bounds, ("bound", "row", "column"), part, "interval")
         return found.assign_coords(bound=["lower", "upper"])
+
+    # Each of these has a module of its own, which documents it.
+    recommend = recommending.recommend
+    compare = comparing.compare
+    rotated = rotating.rotated
 
     def forecast(self, steps: int = 1, level: float = 0.9) -> xr.DataArray:
         """Return the expected values of the next `steps` rows, for a model of time steps.
@@ -283,18 +326,18 @@ class Fit:
         """
         data, posterior = self.data, self._posterior
         if given is not None:
-            data = self._with_own_columns(given)
+            data = with_own_covariates(self, self._with_own_columns(given), None)
             posterior = self._folded_in(data)
         return math.exp(
             -_scoring.per_token(posterior, self.model.for_new_rows(data), data, as_matrix(test))
         )
 
-    def transform(self, X: object) -> xr.DataArray:
+    def transform(self, X: object, *, covariates: object = None) -> xr.DataArray:
         """Return the scores of new rows, holding the loadings and hyperparameters at their means.
 
         A sampled fit does this for each chain of the best mode, and averages the results. Many rows
         are taken in blocks, so `X` may be a `stream`. Its columns are matched with the fit's by
-        label.
+        label. A fit with `covariates` needs those of the new rows, unless it knows their labels.
 
         Examples:
             >>> import nbmf_zoo as nz
@@ -304,21 +347,23 @@ class Fit:
             >>> fit.transform(new).values.argmax(axis=1).tolist()
             [1, 0]
         """
-        data = streamed_if_possible(X)
+        data = with_own_covariates(self, streamed_if_possible(X), covariates)
         scores = [
             self._folded_in(self._with_own_columns(block), chains=self._best_chains)
             .flat["scores"]
             .mean(axis=0, dtype=float)
             for block in in_blocks(self.model, data)
         ]
-        return _export.labelled(np.concatenate(scores), ("row", "component"), data, "scores")
+        found = _export.labelled(np.concatenate(scores), ("row", "component"), data, "scores")
+        return _export.named(found, self.model)
 
     def summary(self) -> pd.DataFrame:
         """Return a table with a row for each active component.
 
-        It gives the component's share, its learned hyperparameters and its top columns. A fit with
-        uncertainty adds a 90% interval for the share, and one of several searches adds `stability`.
-        A sampled fit adds `r_hat` and `ess`, which compare all the chains, whatever their modes.
+        It gives the component's share, its learned hyperparameters, and as `top_columns` those
+        that set it apart from the others. A fit with uncertainty adds a 90% interval for the share,
+        and one of several searches adds `stability`. A sampled fit adds `r_hat` and `ess`, which
+        compare all the chains, whatever their modes.
 
         Examples:
             >>> import nbmf_zoo as nz
@@ -383,7 +428,8 @@ class Fit:
         groups = self._groups(log_likelihood, key)
         if prior_predictive:
             prior, key = prior_of(self, _PRIOR_DRAWS), root_key(self.settings["seed"], stream=5)
-            groups["prior"] = _export.dataset(_export.site_arrays(prior, self.data))
+            drawn = _export.dataset(_export.site_arrays(prior, self.data))
+            groups["prior"] = _export.named(drawn, self.model)
             cells = self._cell_groups(prior, False, key)
             groups |= {"prior_predictive": cells.pop("posterior_predictive"), **cells}
         groups = {
@@ -413,7 +459,8 @@ class Fit:
         """Put the scores in `adata.obsm["X_KEY"]`, and the loadings in `varm["KEY_loadings"]`.
 
         They are matched by label, and are NaN for cells and genes that were not fitted.
-        `adata.uns[key]` gets the model, the method, the shares and the verdict.
+        Where there are `proportions`, they go in `obsm["X_KEY_proportions"]`. `adata.uns[key]` gets
+        the model, the method, the components' names and shares, and the verdict.
         """
         write_into(self, adata, key)
 
@@ -446,13 +493,38 @@ class Fit:
 
     def _descriptions(self, active: np.ndarray) -> dict[str, Any]:
         """Return the last columns of `summary`, which describe the `active` components."""
-        top = np.argsort(-np.abs(self._means["loadings"][active]), kind="stable")[:, :_TOP_COLUMNS]
-        return {"top_columns": [", ".join(map(str, self.data.columns[best])) for best in top]}
+        loadings, labels = self._means["loadings"][active], self.data.columns
+        if self._agreement is None:
+            # A fit of release 0.1.0 keeps the summary that it had.
+            top = np.argsort(-np.abs(loadings), kind="stable")[:, :_TOP_COLUMNS]
+            return {"top_columns": [", ".join(map(str, labels[best])) for best in top]}
+        return {"top_columns": [", ".join(own) for own in self._telling(active, _TOP_COLUMNS)]}
+
+    def _telling(self, active: np.ndarray, count: int) -> list[list[str]]:
+        """Return, for each of these components, up to `count` columns that set it apart."""
+        loadings = self._means["loadings"][active]
+        found = telling_columns(loadings, self.model.symmetry == "rotation", count)
+        return [described(self.data.columns, *pair) for pair in zip(loadings, found, strict=True)]
+
+    @property
+    def _component_index(self) -> pd.Index:
+        """The name of each component, which is its number unless some are known or seeded."""
+        names = self.model.traits.labels.get("component", np.arange(self.model.rank))
+        return pd.Index(names, name="component", tupleize_cols=False)
+
+    def _of_new_rows(self, given: object, covariates: object, listing: bool = False) -> "Fit":
+        """Return a fit that serves only to predict the cells of these rows."""
+        if given is None:
+            raise ValueError("covariates are those of new rows, so pass their cells as given.")
+        X = with_own_covariates(self, at_all_columns(self, given, listing), covariates)
+        model, posterior = self.model.for_new_rows(X), self._folded_in(X)
+        return Fit(model, self.method, X, self.settings, posterior, {}, None, None)
 
     def _groups(self, log_likelihood: bool, key: PRNGKeyArray | None) -> dict[str, xr.Dataset]:
         """Return ArviZ's groups by name. Given a `key`, they include the posterior predictive."""
         posterior, X = self._posterior, self.data
         groups = _export.draw_groups(posterior, X, _export.probed(posterior, X))
+        groups["posterior"] = _export.named(groups["posterior"], self.model)
         return groups | self._cell_groups(posterior, log_likelihood, key)
 
     def _cell_groups(
@@ -502,7 +574,10 @@ class Fit:
 
     def _mean(self, name: str) -> xr.DataArray:
         values = np.array(self._means[name], dtype=float)
-        return _export.labelled(values, self._posterior.dims[name], self.data, name)
+        return self._labelled(values, self._posterior.dims[name], name)
+
+    def _labelled(self, values: np.ndarray, dims: tuple[str, ...], name: str) -> xr.DataArray:
+        return _export.named(_export.labelled(values, dims, self.data, name), self.model)
 
     @cached_property
     def _shares(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Writing a fit as netCDF. docs/saving.md describes the format."""
 
+import dataclasses
 import json
 import os
 from collections.abc import Mapping
@@ -18,7 +19,7 @@ from nbmf_zoo.results._json import encode
 if TYPE_CHECKING:
     from nbmf_zoo.results._result import Fit
 
-FORMAT = 3
+FORMAT = 4
 OWN_GROUP = "nbmf_zoo"
 SPARSE_PARTS = ("data", "indices", "indptr")
 
@@ -53,7 +54,7 @@ def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
     # A fit that came in an earlier format has nothing that needs a later one.
     number = 2 if len(held) < len(views) else 1
     if fit._agreement is not None:
-        number = FORMAT
+        number = FORMAT if _needs_format_4(fit) else 3
         manifest |= {"modes": fit._agreement.modes, "found": fit._agreement.found.tolist()}
         manifest["from_means"] = fit._from_means
     text = json.dumps({name: encode(value) for name, value in manifest.items()})
@@ -65,6 +66,8 @@ def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
         own |= {
             f"csr_{part}_{name}": getattr(X.values, part) for part in SPARSE_PARTS if X.is_sparse
         }
+    if (covariates := getattr(fit.data, "covariates", None)) is not None:
+        own["covariates"] = covariates
     if fit.objective is not None:
         own["objective"] = fit.objective
     groups = {name: _storable(group) for name, group in fit._groups(False, None).items()}
@@ -88,6 +91,12 @@ def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
     }
     with replacing(Path(path).expanduser()) as scratch:
         tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+
+
+def _needs_format_4(fit: "Fit") -> bool:
+    """Return whether the model has a field that is saved only when it is set."""
+    names = (f.name for f in dataclasses.fields(fit.model) if "optional" in f.metadata)
+    return any(getattr(fit.model, name) is not None for name in names)
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:

@@ -15,6 +15,11 @@ _CAVEATS = {
     "none": "This is a point estimate: it has no uncertainty.",
     "variational": "The draws come from an approximation, which understates uncertainty.",
 }
+_STANDARDISED = (
+    "Each column was given its own scale and noise, so the loadings are in its standard "
+    "deviations. Predictions are in the data's units. "
+    "The model's standardize=False turns this off."
+)
 
 
 def components(fit: "Fit") -> pd.DataFrame:
@@ -32,7 +37,7 @@ def components(fit: "Fit") -> pd.DataFrame:
     for name, mean in fit._means.items():
         if fit._posterior.dims[name] == ("component",):
             table[name] = mean[active]
-    return pd.DataFrame(table | fit._descriptions(active), pd.Index(active, name="component"))
+    return pd.DataFrame(table | fit._descriptions(active), fit._component_index[active])
 
 
 def checks(fit: "Fit") -> pd.DataFrame:
@@ -47,7 +52,8 @@ def checks(fit: "Fit") -> pd.DataFrame:
 def notes(fit: "Fit") -> list[str]:
     """Return the sentences of `Fit.notes`: the verdict, and whichever caveats apply."""
     found = fit.verdict, _stability_note(fit), _CAVEATS.get(fit.uncertainty), storage_note(fit)
-    return [note for note in found if note]
+    standardised = _STANDARDISED * (getattr(fit.model, "units", None) is not None)
+    return [note for note in (*found, standardised) if note]
 
 
 def warning(fit: "Fit") -> str:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -79,25 +79,28 @@ def fold_in(fit: "Fit", X: Any, dim: str, chains: tuple[int, ...] | None = None)
     data = X if padding else model.encode(X)
     for stream in range(len(next(iter(shared.values())))):
         fixed = {name: jnp.asarray(values[stream], dtype=float) for name, values in shared.items()}
-        bound: Callable = partial(bind, kind, model, backend=backend, fixed=fixed, **options)
-        kernel = padding.kernel(bound, model, X) if padding else bound(data)
-        key = root_key(settings["seed"], stream)
-        found.append(_means(kernel.on_new_rows(posterior.flat), padding, key))
+        bound: Callable = partial(bind, kind, backend=backend, fixed=fixed, **options)
+        kernel = padding.kernel(bound, X) if padding else bound(model, data)
+        placement = _placed(kernel.on_new_rows(posterior.flat), padding)
+        found.append(_means(placement, root_key(settings["seed"], stream)))
     own = {name: np.array([one[name] for one in found]) for name in found[0]}
     sites: Any = {
         name: v[:, None].astype(canonicalize_dtype(float)) for name, v in (shared | own).items()
     }
-    return Posterior(Record(sites, None, None, {}), dims)  # type: ignore[arg-type]
+    return Posterior(Record(sites, None, None, {}), dims, placement.constants())  # type: ignore[arg-type]
 
 
-def _means(kernel: Kernel, padding: Padding | None, key: PRNGKeyArray) -> Arrays:
+def _placed(kernel: Kernel, padding: Padding | None) -> Placement:
+    adapted = kernel.adapting(_SCHEDULE.lead) if isinstance(kernel, Sampler) else kernel
+    return Placement(adapted, padding)
+
+
+def _means(placement: Placement, key: PRNGKeyArray) -> Arrays:
     """Run a kernel briefly from a random start, and return the means of the sites that it moves."""
     start = Start({}, random=True)
-    if isinstance(kernel, Optimiser):
-        placement = Placement(kernel, padding)
+    if isinstance(kernel := placement.kernel, Optimiser):
         (optimum,) = optimise(placement, key, start, _WINDOWS * kernel.window, 0, lambda _: None)
         return {name: mean.astype(float) for name, mean in means_of(placement, optimum).items()}
-    placement = Placement(cast(Sampler, kernel).adapting(_SCHEDULE.lead), padding)
     records = sample(placement, key, start, 1, _SCHEDULE, lambda _: None)
     return {
         name: np.asarray(draws).mean(axis=(0, 1), dtype=float)

@@ -16,12 +16,14 @@ from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.progress import progress_bar
 from nbmf_zoo.data import DataError, Matrix, as_matrix, folds as split_into_folds, require_observed
 from nbmf_zoo.fitting.call import fit
+from nbmf_zoo.fitting.problem import among_ranks
 from nbmf_zoo.fitting.resolve_model import model_and_data
 from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Sampler, lookup
 from nbmf_zoo.models import Model, require_model
 from nbmf_zoo.results import ConvergenceWarning
 from nbmf_zoo.selection._evidence import evidence
+from nbmf_zoo.selection._spares import with_spare_components
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, FigureBase
@@ -114,6 +116,11 @@ def select_rank(
         unknown := settings.keys() - signature(evidence).parameters.keys()
     ):
         raise ValueError(f"The criterion 'evidence' does not take {', '.join(sorted(unknown))}.")
+    if settings.keys() & {"known", "new"}:
+        raise ValueError(
+            "With known components, new sets the rank. Compare its values by holdout and "
+            "log_predictive."
+        )
     if "checkpoint" in settings:
         raise ValueError("A checkpoint is for one fit, and select_rank makes many.")
     require_number("folds", folds, Integral, 2)
@@ -198,6 +205,7 @@ def _cross_validated(
         settings = {**(_SHORT_RUN if sampled else {}), **settings, "effort": "quick"}
     per_token, rows = by == "counts" or first.per_token, []
     prepare = first.encoding.prepare
+    sharing = settings["effort"] == "quick" and "moves" not in settings and len(models) > 1
     for model in models:
         for train, test in split_into_folds(X, folds, seed, by, first.traits.holdout_groups):
             held = len(test._nonzero().values) if per_token else prepare(test).n_observed
@@ -205,8 +213,10 @@ def _cross_validated(
                 raise DataError(
                     f"There is too little data for {folds} folds: one is empty. Use fewer."
                 )
-            result = fit(model, train, seed=seed, progress=False, **settings)
-            score = -math.log(result.perplexity(test)) if per_token else result.log_predictive(test)
+            with among_ranks(sharing):
+                result = fit(model, train, seed=seed, progress=False, **settings)
+            scored = with_spare_components(result) if sharing else result
+            score = -math.log(scored.perplexity(test)) if per_token else scored.log_predictive(test)
             rows.append((model.rank, score, result.active_rank, result.converged))
             tally.advance(1)
         scores = pd.Series([row[1] for row in rows[-folds:]])

@@ -17,6 +17,7 @@ from numpyro import handlers
 from typing_extensions import deprecated
 
 from nbmf_zoo.core.sites import Sites, latent_values
+from nbmf_zoo.encoded.components import Components
 from nbmf_zoo.encoded.places import Points
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.models import Model
@@ -73,6 +74,8 @@ class Kernel(ABC, Generic[State]):
         takes_fractions: Whether the kernel fits `GammaPoisson` to values that are not whole.
         takes_consensus: Whether `fit` should make several calls of `short_run` for each chain, and
             hand their consensus to `start_from`. The loadings must not be negative.
+        takes_extras: Whether the kernel allows for the known components, seeds, covariates or
+            units that `fit` can add to the models it is registered for.
         quick_options: The method's options under `effort="quick"`, unless the user gives others.
 
     Examples:
@@ -92,10 +95,13 @@ class Kernel(ABC, Generic[State]):
     bytes_per_token: ClassVar[float] = 0
     takes_fractions: ClassVar[bool] = False
     takes_consensus: ClassVar[bool] = False
+    takes_extras: ClassVar[bool] = False
     quick_options: ClassVar[Mapping[str, object]] = {}
     rows_only: bool = False
     # Whether the class itself, and not a subclass, may be given data by `_padded`.
     _pads: ClassVar[bool] = False
+    # Whether it may likewise be given a model with components of padding.
+    _pads_rank: ClassVar[bool] = False
     # On padded data, the cells whose means are recorded.
     _probes: Points | None = None
 
@@ -154,6 +160,8 @@ class Kernel(ABC, Generic[State]):
         """
         if model.traits.fractional and not cls.takes_fractions:
             return "Values that are not whole have no Poisson probability."
+        if model.traits.extras and not cls.takes_extras:
+            return f"This method takes no {model.traits.extras}."
         if cls.needs_gradients and not model.traits.has_gradients:
             named = "".join(f" {name!r}" for name in model.traits.discrete_sites[:1])
             return f"This method cannot move the discrete site{named} of {model.traits.title}."
@@ -215,6 +223,11 @@ class Kernel(ABC, Generic[State]):
         kernel = copy.copy(self)
         vars(kernel).update(attributes)
         return kernel
+
+    @property
+    def _components(self) -> Components:
+        """The components, through which to leave out those that are padding."""
+        return self.model._components
 
     def _padded(self, rows: Rows, columns: Rows, probes: Points) -> Self:
         """Return a copy that knows which lines are padding, and which cells to probe."""
@@ -288,7 +301,7 @@ class Bridge(NamedTuple):
         >>> import jax.numpy as jnp
         >>> model = nz.models.SemiNMF(1)
         >>> sampler = nz.inference.lookup(model, "gibbs")(model, model.encode([[1, 2], [3, 5]]))
-        >>> sites = dict(scores=jnp.ones((2, 1)), loadings=jnp.ones((1, 2)), noise_var=jnp.ones(2))
+        >>> sites = dict(scores=jnp.ones((2, 1)), loadings=jnp.ones((1, 2)), noise_var=jnp.ones(()))
         >>> bridge = sampler.bridge()
         >>> bool(bridge.log_likelihood(bridge.enter(sites), 0.0) == 0)
         True
@@ -315,7 +328,7 @@ class Sampler(Kernel[State]):
         >>> model = nz.models.BetaDir(2)
         >>> kinds = {name: nz.inference.lookup(model, name) for name in nz.methods(model)}
         >>> [name for name, kind in kinds.items() if issubclass(kind, nz.inference.Sampler)]
-        ['collapsed_gibbs', 'nuts']
+        ['collapsed_gibbs', 'gibbs', 'nuts']
     """
 
     tempered_cost: ClassVar[float] = 2

@@ -7,6 +7,7 @@ the sweep's number alone. NumPy's generators would need the interpreter for eith
 import hashlib
 import re
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import TypeVar
 
@@ -42,14 +43,21 @@ def sweep(function: Loop) -> Loop:
 
 def _sources(module: str) -> list[str]:
     """Return the text of a module of this package, and of all those that it imports from."""
-    root, found, waiting = Path(__file__).parents[3], {}, [module]
+    found, waiting = {}, [module]
     while waiting:
         if (name := waiting.pop()) not in found:
-            path = root.joinpath(*name.split("."))
-            path = path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
-            found[name] = path.read_text("utf-8") if path.is_file() else __version__
-            waiting += re.findall(r"^from (nbmf_zoo\.[\w.]+) import", found[name], re.M)
+            found[name], imported = _source(name)
+            waiting += imported
     return list(found.values())
+
+
+@cache
+def _source(module: str) -> tuple[str, list[str]]:
+    """Return the text of a module of this package, and the names of those it imports from."""
+    path = Path(__file__).parents[3].joinpath(*module.split("."))
+    path = path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
+    text = path.read_text("utf-8") if path.is_file() else __version__
+    return text, re.findall(r"^from (nbmf_zoo\.[\w.]+) import", text, re.M)
 
 
 @inline

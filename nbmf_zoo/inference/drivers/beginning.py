@@ -22,7 +22,8 @@ def first_state(
         runs: list[np.ndarray] = []
         while not runs or (len(runs) < start.trials and here.peers.paced(1, stop)):
             runs.append(here.fetch(here.call(trial, key, chain, len(runs)))["loadings"])
-        values = {"loadings": consensus(np.array(runs))}  # type: ignore[dict-item]
+        named = "component" in here.kernel.model.traits.labels
+        values = {"loadings": consensus(np.array(runs), named)}  # type: ignore[dict-item]
     return here.call(begin, key, chain, here.send(values), random=start.random)
 
 

@@ -21,7 +21,7 @@ from nbmf_zoo.inference.drivers.beginning import first_state, foreseen_state
 from nbmf_zoo.inference.parallel.placement import Placement
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.inference.runs.records import Record, allocate, record, store
-from nbmf_zoo.inference.runs.starts import Keys, Start
+from nbmf_zoo.inference.runs.starts import Keys, Start, strongly_typed
 
 # One compiled call makes at most this many iterations, since its history has a fixed length.
 _LONGEST_CALL = 256
@@ -160,7 +160,8 @@ def _iterate(
         state, objective = kernel.step(jax.random.fold_in(keys.sweeps, done + i), carry[0])
         return state, carry[1].at[i].set(objective)
 
-    return lax.fori_loop(0, count, iteration, (state, jnp.zeros(_LONGEST_CALL)))
+    last = lax.fori_loop(0, count, iteration, (state, jnp.zeros(_LONGEST_CALL)))
+    return jax.tree.map(strongly_typed, last)
 
 
 @Compiled

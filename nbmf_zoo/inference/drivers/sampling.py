@@ -20,7 +20,7 @@ from nbmf_zoo.inference.drivers.beginning import first_state, foreseen_state
 from nbmf_zoo.inference.parallel.placement import Placement
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.inference.runs.records import Record, allocate, bytes_per_draw, record, store
-from nbmf_zoo.inference.runs.starts import Keys, Start
+from nbmf_zoo.inference.runs.starts import Keys, Start, strongly_typed
 
 # One call hands back at most this many draws, in at most this many bytes.
 _BATCH = 256
@@ -202,4 +202,5 @@ def _run(
     blank = jax.tree.map(jnp.zeros_like, keep.eval_shape(begun, state))
     batch = jax.tree.map(lambda one: jnp.zeros((batch_size, *one.shape), one.dtype), blank)
     carry = (begun, jnp.zeros_like(begun), state, batch)
-    return lax.while_loop(lambda carry: carry[0] < end, to_next_draw, carry)[2:]
+    last = lax.while_loop(lambda carry: carry[0] < end, to_next_draw, carry)
+    return jax.tree.map(strongly_typed, last[2:])

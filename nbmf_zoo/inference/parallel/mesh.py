@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +22,8 @@ from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.models import Model
 
 Labelled = Matrix | Stream | Views
-# A function that makes the job's kernel from data, which may be encoded already.
-Bind = Callable[[Labelled | Encoded], Kernel]
+# A function that makes the job's kernel from a model and data, which may be encoded already.
+Bind = Callable[[Model, Labelled | Encoded], Kernel]
 
 
 class Layout:
@@ -77,7 +78,7 @@ class Layout:
 
         The `padding` applies unless the rows are split.
         """
-        return Placement(padding.kernel(bind, model, own) if padding else bind(own), padding)
+        return Placement(padding.kernel(bind, own) if padding else bind(model, own), padding)
 
     def checkpoint(self, path: Path, identity: dict[str, str], seconds: float) -> Checkpoint:
         """Return this process's checkpoint. Where there are several, each has its own files."""
@@ -168,7 +169,7 @@ class ByRow(Layout):
         whole: Labelled,
         padding: Padding | None = None,
     ) -> Placement:
-        return RowsOnDevices(bind, model, (own, whole), self.devices, self.peers)
+        return RowsOnDevices(partial(bind, model), model, (own, whole), self.devices, self.peers)
 
     def checkpoint(self, path: Path, identity: dict[str, str], seconds: float) -> Checkpoint:
         identity = identity | {"mesh": str([device.process_index for device in self.devices])}

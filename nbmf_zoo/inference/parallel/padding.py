@@ -1,7 +1,8 @@
-"""Padding a matrix with rows and columns that take no part, so that its programs serve other data.
+"""Padding a job with lines and components that take no part, so that its programs serve other jobs.
 
-A kernel that `_pads` leaves those lines out of every sum, so it samples or optimises exactly what
-it would without them. Its sites have the padded shapes, and are cut back on their way to the host.
+A kernel that `_pads` leaves those rows and columns out of every sum, and one that `_pads_rank` does
+so for the components. It then samples or optimises exactly what it would without them. Its sites
+have the padded shapes, and are cut back on their way to the host.
 """
 
 from collections.abc import Callable
@@ -33,12 +34,14 @@ class Padding:
         padded: The shape on which the kernel works.
         steps: The `steps` of `padded_length` for the data's lists of cells.
         sites: For each latent site, its shape before and after.
+        model: The model for the kernel, with any components of padding.
     """
 
     shape: tuple[int, ...]
     padded: tuple[int, ...]
     steps: int
     sites: dict[str, tuple[tuple[int, ...], tuple[int, ...]]]
+    model: Model
 
     @classmethod
     def of(
@@ -49,6 +52,7 @@ class Padding:
         *,
         brief: bool = True,
         columns: bool = True,
+        rank: int | None = None,
     ) -> "Padding | None":
         """Return the padding for a job, or `None` if its kernel or its model allows none.
 
@@ -58,24 +62,31 @@ class Padding:
             shape: The shape of the data.
             brief: Whether the run is short enough for small data to be padded coarsely.
             columns: Whether the columns may be padded as well as the rows.
+            rank: The rank to pad to, if the kernel can.
         """
-        if not (vars(kind).get("_pads") and (sides := model._padded_sides)):
+        sides, inner = model._padded_sides, model
+        alike = not (model._per_component() or "component" in model.traits.labels)
+        if rank and sides and alike and vars(kind).get("_pads_rank"):
+            inner = model._padded_to(rank)
+        sides = sides if vars(kind).get("_pads") else ()
+        if not sides and inner is model:
             return None
-        padded = padded_shape(shape, brief)
+        padded = padded_shape(shape, brief) if sides else tuple(shape)
         if not (columns and "column" in sides):
             padded = padded[0], shape[1]
         steps = (0 if brief else 4) if is_small(shape) else 32
-        before, after = (declared_sites(model, one) for one in (shape, padded))
+        before, after = declared_sites(model, shape), declared_sites(inner, padded)
         sites = {n: (tuple(before[n].values()), tuple(after[n].values())) for n in before}
-        return cls(tuple(shape), padded, steps, sites)
+        return cls(tuple(shape), padded, steps, sites, inner)
 
-    def kernel(self, bind: Callable[[Encoded], Kernel], model: Model, X: Any) -> Kernel:
+    def kernel(self, bind: Callable[[Model, Encoded], Kernel], X: Any) -> Kernel:
         """Return the kernel that `bind` makes, on the padded form of data that has been checked."""
         rows, columns, probed = _lines(self.shape, self.padded, self.steps)
-        return bind(model.encoding._encode_padded(X, rows, columns))._padded(rows, columns, probed)
+        data = self.model.encoding._encode_padded(X, rows, columns)
+        return bind(self.model, data)._padded(rows, columns, probed)
 
     def filled(self, sites: Sites) -> Sites:
-        """Return values of the sites with their last row or column repeated over the padding."""
+        """Return the sites with their last line or component repeated over the padding."""
 
         def one(name: str, value: Any) -> Any:
             widths = [(0, after - before) for before, after in zip(*self.sites[name], strict=True)]

@@ -27,12 +27,13 @@ def trial(kernel: Kernel, key: PRNGKeyArray, chain: int, number: int) -> Sites:
     return {"loadings": kernel.short_run(jax.random.fold_in(own, number))}
 
 
-def consensus(runs: np.ndarray) -> np.ndarray:
+def consensus(runs: np.ndarray, named: bool = False) -> np.ndarray:
     """Return the components × columns loadings on which some runs of non-negative loadings agree.
 
     The components of all the runs are clustered by k-means on their square roots, which weighs
     common and rare columns alike. It is begun from each run in turn, and from Ward's clustering in
-    case every run has erred. The tightest result gives the loadings as its medians.
+    case every run has erred. The tightest result gives the loadings as its medians. If
+    some components are `named`, and so tied to their places, the order is that of the first run.
     """
     count, rank, columns = runs.shape
     if count == 1:
@@ -45,6 +46,9 @@ def consensus(runs: np.ndarray) -> np.ndarray:
     seeds = [*np.arange(len(pool)).reshape(count, rank), np.unique(labels, return_index=True)[1]]
     clusterings = [_clustered(products, points) for points in seeds if len(points) == rank]
     members, _ = min(clusterings, key=lambda found: found[1])
+    if named:
+        overlaps = products[:rank] @ (members / members.sum(axis=1, keepdims=True)).T
+        members = members[scipy.optimize.linear_sum_assignment(overlaps, maximize=True)[1]]
     return np.array([np.median(pool[own], axis=0) for own in members])
 
 

@@ -122,11 +122,11 @@ def begin(
     else:
         start = kernel.start(start_key)
     state = kernel.init(init_key, dict(start))
-    # A weakly typed field would make the first and the later calls compile separately.
-    return jax.tree.map(_strongly_typed, state), Keys(*keys)
+    return jax.tree.map(strongly_typed, state), Keys(*keys)
 
 
-def _strongly_typed(leaf: ArrayLike) -> Array:
+def strongly_typed(leaf: ArrayLike) -> Array:
+    """Return a state's field without a weak type, for which the next call would compile anew."""
     array = jnp.asarray(leaf)
     return array.astype(array.dtype) if jax.typeof(array).weak_type else array
 

@@ -50,8 +50,8 @@ def match(fit: Fit, reference: object, *, measure: str = "cosine") -> pd.DataFra
         raise ValueError(f"measure must be {' or '.join(map(repr, _MEASURES))}, not {measure!r}.")
     if not isinstance(fit, Fit):
         raise TypeError(f"The first argument must be a Fit, not {type(fit).__name__}.")
-    own = _active_loadings(fit)
-    table = as_matrix(_active_loadings(reference) if isinstance(reference, Fit) else reference)
+    own = active_loadings(fit)
+    table = as_matrix(active_loadings(reference) if isinstance(reference, Fit) else reference)
     if table.shape[1] != own.shape[1] and table.shape[0] == own.shape[1]:
         raise DataError("The reference must be components × columns. Pass its transpose.")
     first, second = own.to_numpy(), np.asarray(in_column_order(fit.data.columns, table), float)
@@ -67,8 +67,8 @@ def match(fit: Fit, reference: object, *, measure: str = "cosine") -> pd.DataFra
     return pd.DataFrame(pairs, own.index[ours]).reindex(own.index)
 
 
-def _active_loadings(fit: Fit) -> pd.DataFrame:
+def active_loadings(fit: Fit) -> pd.DataFrame:
     if isinstance(fit, CollectiveFit):
         raise ValueError("A Collective has loadings for each view. Pass view(name).")
-    components = pd.Index(fit._active, name="component")
+    components = fit._component_index[fit._active]
     return pd.DataFrame(fit._means["loadings"][fit._active], components, fit.data.columns)

@@ -5,10 +5,11 @@ import pandas as pd
 
 from nbmf_zoo.data._errors import DataError
 from nbmf_zoo.data._formats._tables.grid import IDENTIFIER, column_values, holds_text, lenient
-from nbmf_zoo.data._formats._tables.long import MOST_FIELDS, fields, pivoted, suspect_long
+from nbmf_zoo.data._formats._tables.long import fields, pivoted, suspect_long
 from nbmf_zoo.data._formats._tables.measurements import Table, measured
 from nbmf_zoo.data._formats.request import Request, optional
 from nbmf_zoo.data._labels import is_unlabelled
+from nbmf_zoo.data._long import MOST_FIELDS
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_room_for
 

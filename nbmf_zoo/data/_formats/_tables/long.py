@@ -5,19 +5,15 @@ from collections.abc import Callable, Sequence
 from itertools import combinations
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
 from nbmf_zoo.data._convert import as_matrix
-from nbmf_zoo.data._errors import DataError, listed, quoted
+from nbmf_zoo.data._errors import DataError, listed
 from nbmf_zoo.data._formats._tables.grid import column_values
 from nbmf_zoo.data._formats._tables.tokens import is_number, is_text
 from nbmf_zoo.data._formats.delimited import Line
 from nbmf_zoo.data._formats.request import Request, located
+from nbmf_zoo.data._long import ABSENT_NEEDED, MOST_FIELDS, pivot
 from nbmf_zoo.data._matrix import Matrix
-
-# A table with more fields than this is never suspected of being long.
-MOST_FIELDS = 6
 
 _FEWEST_LINES = 6
 _HOW = (
@@ -34,9 +30,7 @@ def fields(
     `places` gives the cells' positions in the file, if empty columns have been left out.
     """
     if request.absent is None:
-        raise DataError(
-            "Say what a pair without a line means: pass absent='zero' or absent='missing'."
-        )
+        raise DataError(ABSENT_NEEDED)
     if request.long is True:
         if len(names) != 3:
             raise DataError(
@@ -95,31 +89,8 @@ def pivoted(
     values: np.ndarray,
     place: Callable[[int], str],
 ) -> Matrix:
-    """Return the sparse matrix that has a cell for each record's row, column and value.
-
-    Rows and columns come in the order of their first appearance. An empty label or a repeated cell
-    raises a `DataError`, in which `place(i)` names record `i`, as in "line 7".
-    """
-    (i, row_labels), (j, column_labels) = (pd.factorize(pd.Index(side)) for side in (rows, columns))
-    for codes, labels in ((i, row_labels), (j, column_labels)):
-        if len(
-            unnamed := np.flatnonzero(
-                (codes < 0) | np.isin(codes, np.flatnonzero(labels.astype(str) == ""))
-            )
-        ):
-            raise DataError(
-                f"At {place(unnamed[0])} a label is empty. Fill it in, or drop the line."
-            )
-    pairs = pd.Index(i.astype(np.int64) * len(column_labels) + j)
-    if pairs.has_duplicates:
-        second = int(pairs.duplicated().argmax())
-        first = int((pairs == pairs[second]).argmax())
-        raise DataError(
-            f"Row {quoted(row_labels[i[second]])}, column {quoted(column_labels[j[second]])} is "
-            "given "
-            f"twice, at {place(first)} and {place(second)}. Keep one, or sum or average them first."
-        )
-    stored = sparse.csr_array((values, (i, j)), (len(row_labels), len(column_labels)))
+    """Return the matrix that has a cell for each record. `place(i)` names record `i` in errors."""
+    stored, row_labels, column_labels = pivot(rows, columns, values, place)
     return as_matrix(stored, rows=row_labels, columns=column_labels, absent=request.absent)
 
 

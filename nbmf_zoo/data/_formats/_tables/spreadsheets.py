@@ -33,7 +33,12 @@ def text_of_cells(request: Request) -> str:
 
 
 def read_excel(request: Request) -> Matrix:
-    """Return the matrix on one sheet, whose cells are read as the text of a CSV file would be.
+    """Return the matrix on one sheet, whose cells are read as the text of a CSV file would be."""
+    return from_lines(request, lines_of_sheet(request), ",")
+
+
+def lines_of_sheet(request: Request) -> list[Line]:
+    """Return the lines of one sheet that are not empty, with the text that each cell shows.
 
     The workbook is opened twice, for its values and for its formulas, so that a formula that was
     never calculated is not taken for an empty cell.
@@ -58,12 +63,11 @@ def read_excel(request: Request) -> Matrix:
         pairs = zip(books[0][name].iter_rows(), books[1][name].iter_rows(), strict=True)
         rows = [[_text(*both) for both in zip(*pair, strict=True)] for pair in pairs]
     width = max(map(len, rows))
-    lines = [
+    return [
         Line(n, row + [""] * (width - len(row)))
         for n, row in enumerate(rows, start=1)
         if any(row) and n > (request.skip or 0)
     ]
-    return from_lines(request, lines, ",")
 
 
 def from_lines(request: Request, lines: list[Line], delimiter: str) -> Matrix:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int8, PRNGKeyArray
 from nbmf_zoo.core.keys import two_uniforms
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import normalised
+from nbmf_zoo.encoded.components import NO_WEIGHT, Components
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.inference.base.contract import Kernel, State
@@ -111,6 +112,7 @@ class AspectKernel(RowKernel[State]):
 
     def joined(self, counts: Counts) -> Counts:
         """Return the counts of the whole data, given those of the cells in hand."""
+        counts = without_spares(counts, self._components)
         return Counts(self.sides[1].total(counts.rows), self.sides[0].total(counts.outcomes))
 
     def turned_name(self, name: str) -> str:
@@ -166,8 +168,9 @@ class AspectKernel(RowKernel[State]):
     ) -> tuple[Float[Array, "rows rank"], Float[Array, "columns rank 2"], Priors]:
         """Return the scores, the outcomes and the priors in `start`. Known values override it."""
         sites = {**self.turn(start), **self.known}
-        priors = Priors(sites["gamma"], jnp.stack([sites["beta"], sites["alpha"]], axis=-1))
-        return sites["scores"], outcome_probabilities(sites["loadings"]), priors
+        only, pairs = self._components.only, jnp.stack([sites["beta"], sites["alpha"]], axis=-1)
+        priors = Priors(only(sites["gamma"], NO_WEIGHT), pairs)
+        return only(sites["scores"]), outcome_probabilities(sites["loadings"]), priors
 
     def pack(
         self,
@@ -197,6 +200,11 @@ class AspectKernel(RowKernel[State]):
             rows, zeros, ones = self.rows.log_gammas(key, mixed, other)
         outcomes = jnp.moveaxis(normalised(jnp.stack([zeros, ones]), axis=0), 0, -1)
         return self.pack(normalised(rows), outcomes, priors)
+
+
+def without_spares(counts: Counts, components: Components) -> Counts:
+    """Return the counts without the little that the floors give to components of padding."""
+    return Counts(components.only(counts.rows), components.only(counts.outcomes.mT).mT)
 
 
 def jittered(

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import pick
+from nbmf_zoo.encoded.components import NO_WEIGHT
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.places import Grid
 from nbmf_zoo.inference.base.collapsed import CollapsedSampler, factor_blocks
@@ -25,6 +26,7 @@ from nbmf_zoo.inference.cpu.callback import (
     sweep_seeds,
 )
 from nbmf_zoo.inference.kernels.binary.aspects import (
+    AspectKernel,
     Counts,
     Priors,
     refuse_held_factors,
@@ -70,7 +72,7 @@ class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
     whichever small components the start happened to have.
     """
 
-    _pads = True
+    _pads = _pads_rank = True
     quick_options: ClassVar[Mapping[str, object]] = {"moves": False}
     # The mean number, after each compiled sweep, of splits or merges, of moves of the rows and
     # columns, and of draws of the hyperparameters. Together they cost about as much as the sweep.
@@ -86,7 +88,7 @@ class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
         backend: str = "auto",
     ) -> None:
         super().__init__(model, data, fixed=fixed, backend=backend)
-        self.moves = bool(moves)
+        self.moves = bool(moves) and not self._components.padded
         self.cooling = np.zeros(1, np.int32)
 
     def adapting(self, warmup: int) -> Self:
@@ -217,15 +219,7 @@ class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
         return not self.learned
 
     def between_sweeps(self, key: PRNGKeyArray, state: BetaDirState) -> BetaDirState:
-        row_key, outcome_key = jax.random.split(key)
-        (rows, outcomes), counts = state.priors, state.counts
-        if "gamma" in self.learned:
-            rows = sample_concentration(row_key, rows, counts.rows, self.row_hyperprior)
-        if self.learned - {"gamma"}:
-            outcomes = sample_concentration(
-                outcome_key, outcomes, counts.outcomes, *self.outcome_hyperprior
-            )
-        return state._replace(priors=Priors(rows, outcomes))
+        return state._replace(priors=drawn_priors(self, key, state.counts, state.priors))
 
     def draw(self, key: PRNGKeyArray, state: BetaDirState) -> Sites:
         return self.fixed | self.draw_factors(key, state.counts, state.priors)
@@ -251,3 +245,16 @@ class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
         scores = dist.Dirichlet(state.counts.rows + state.priors.rows).log_prob(sites["scores"])
         loadings = dist.Beta(ones, zeros).log_prob(sites["loadings"].T)
         return self.turn({"scores": scores, "loadings": loadings.sum(axis=0)})
+
+
+def drawn_priors(kernel: AspectKernel, key: PRNGKeyArray, counts: Counts, priors: Priors) -> Priors:
+    """Return the priors after Metropolis steps on the learned ones, with no factor given."""
+    (row_key, outcome_key), (rows, outcomes) = jax.random.split(key), priors
+    if "gamma" in kernel.learned:
+        rows = sample_concentration(row_key, rows, counts.rows, kernel.row_hyperprior)
+        rows = kernel._components.only(rows, NO_WEIGHT)
+    if kernel.learned - {"gamma"}:
+        outcomes = sample_concentration(
+            outcome_key, outcomes, counts.outcomes, *kernel.outcome_hyperprior
+        )
+    return Priors(rows, outcomes)

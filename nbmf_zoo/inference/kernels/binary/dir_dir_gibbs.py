@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int, Int8, PRNGKeyArray, UInt32
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import category_type, normalised, pick, sample_log_gammas
+from nbmf_zoo.encoded.components import NO_WEIGHT
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.inference.base.collapsed import CollapsedSampler, factor_blocks
 from nbmf_zoo.inference.base.contract import Block, Bridge, Kernel
@@ -84,7 +85,7 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
     `fixed` may hold a concentration, but not a factor.
     """
 
-    _pads = True
+    _pads = _pads_rank = True
 
     def __init__(
         self, model: DirDir, data: Dense, *, fixed: Sites | None = None, backend: str = "auto"
@@ -107,23 +108,27 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
 
     def start(self, key: PRNGKeyArray) -> Sites:
         """Return an EM fit. From a random start, all rows sometimes get stuck in one component."""
-        factors = dir_dir_start(key, cell_codes(self.data), self.model.rank)
+        factors = dir_dir_start(key, cell_codes(self.data), self._components)
         return {**factors, **self.model.hyperparameters.prior_means()}
 
     def init(self, key: PRNGKeyArray, start: Sites) -> DirDirState:
         sites, cells, rank = start | self._known, cell_codes(self.data), self.model.rank
-        floor = smallest_weight(sites["scores"])
-        scores, loadings = (jnp.maximum(sites[name], floor) for name in ("scores", "loadings"))
+        floor, only = smallest_weight(sites["scores"]), self._components.only
+        scores, words = (
+            only(jnp.maximum(f, floor)) for f in (sites["scores"], sites["loadings"].T)
+        )
         uniforms = jax.random.uniform(key, (*cells.shape, 2))
         picks = lax.map(
-            lambda row: draw_picks(row[0], row[1], row[2], loadings.T),
+            lambda row: draw_picks(row[0], row[1], row[2], words),
             (uniforms, cells, scores),
             batch_size=rows_at_once(cells, rank),
         )
         z, c = jnp.unstack(picks, axis=-1)
         rows = count_along_rows(z, cells != MISSING, rank)
         columns = count_along_rows(c.T, cells.T != MISSING, rank)
-        return DirDirState(z, c, rows, columns, sites["gamma"], sites["eta"])
+        return DirDirState(
+            z, c, rows, columns, *(only(sites[n], NO_WEIGHT) for n in ("gamma", "eta"))
+        )
 
     def jax_sweep(self, key: PRNGKeyArray, state: DirDirState) -> DirDirState:
         """Draw each cell's two picks, a wrapped diagonal at a time."""
@@ -171,7 +176,7 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
             name: sample_concentration(k, getattr(state, name), counts[name], hyperpriors[name])
             for name, k in zip(self._learned, jax.random.split(key), strict=False)
         }
-        return state._replace(**drawn)
+        return state._replace(**{n: self._components.only(v, NO_WEIGHT) for n, v in drawn.items()})
 
     def draw(self, key: PRNGKeyArray, state: DirDirState) -> Sites:
         learned = {name: getattr(state, name) for name in self._learned}

@@ -1,6 +1,7 @@
 """Starting values for the Bayesian methods, from a short run of EM."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float, Int, Int8, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import inside_unit_interval
+from nbmf_zoo.encoded.components import Components
 from nbmf_zoo.inference.base.contract import State
 from nbmf_zoo.inference.kernels.binary.aspects import (
     AspectKernel,
@@ -16,6 +18,7 @@ from nbmf_zoo.inference.kernels.binary.aspects import (
     jittered,
     outcome_probabilities,
     shares,
+    without_spares,
 )
 from nbmf_zoo.inference.kernels.binary.responsibilities import expected_counts
 
@@ -35,12 +38,17 @@ class EmStarted(AspectKernel[State]):
         return _fitted(self, self.random_start(key))
 
     def short_run(self, key: PRNGKeyArray) -> Float[Array, "used columns"]:
-        return self.start(key)["loadings"][:_MOST_COMPONENTS]
+        return self.start(key)["loadings"][_used(self)]
 
     def start_from(self, key: PRNGKeyArray, loadings: Float[Array, "used columns"]) -> Sites:
         start = self.random_start(key)
-        found = start["loadings"].at[:_MOST_COMPONENTS].set(inside_unit_interval(loadings))
+        found = start["loadings"].at[_used(self)].set(inside_unit_interval(loadings))
         return _fitted(self, {**start, "loadings": found})
+
+
+def _used(kernel: AspectKernel) -> slice:
+    """Return the components that EM fits: all if some are named, and else a moderate number."""
+    return slice(None if "component" in kernel.model.traits.labels else _MOST_COMPONENTS)
 
 
 def _fitted(kernel: AspectKernel, start: Sites) -> Sites:
@@ -51,7 +59,7 @@ def _fitted(kernel: AspectKernel, start: Sites) -> Sites:
     they are born.
     """
     scores, outcomes, priors = kernel.unpack(start)
-    used = slice(_MOST_COMPONENTS)
+    used = _used(kernel)
     few_scores, few_outcomes = smoothed_em(
         kernel.cells,
         shares(scores[:, used]),
@@ -64,17 +72,21 @@ def _fitted(kernel: AspectKernel, start: Sites) -> Sites:
     return kernel.pack(scores, outcomes.at[:, used].set(few_outcomes), priors)
 
 
-def dir_dir_start(key: PRNGKeyArray, cells: Int8[Array, "rows columns"], rank: int) -> Sites:
+def dir_dir_start(
+    key: PRNGKeyArray, cells: Int8[Array, "rows columns"], components: Components
+) -> Sites:
     """Return starting factors for `DirDir`: an EM fit of Beta-Dir with each column normalised.
 
     Components beyond those that EM fits get no scores. They share what a column's loadings lack of
     a sum of 1, or a small weight where the loadings lack nothing.
     """
+    rank, unpadded = components.width, partial(without_spares, components=components)
     used = min(rank, _MOST_COMPONENTS)
     start = jittered(key, cells.shape, used)
     outcomes = outcome_probabilities(start["loadings"])
-    scores, outcomes = smoothed_em(cells, start["scores"], outcomes, 1 / rank, 0.5)
-    few = outcomes[..., 1]
+    prior = components.only(jnp.ones(used) / components.count)
+    scores, outcomes = smoothed_em(cells, start["scores"], outcomes, prior, 0.5, unpadded)
+    few = components.only(outcomes[..., 1])
     spare = jnp.maximum(1 - few.sum(axis=1, keepdims=True), 0.05) / max(rank - used, 1)
     loadings = jnp.concatenate([few, jnp.repeat(spare, rank - used, axis=1)], axis=1)
     return {"scores": jnp.pad(scores, [(0, 0), (0, rank - used)]), "loadings": shares(loadings).T}

@@ -48,7 +48,7 @@ class BinaryIca(EmStarted[VbState], Optimiser[VbState]):
     q. The hyperparameters of that factor's prior must then be given or held too.
     """
 
-    splits = _pads = True
+    splits = _pads = _pads_rank = True
 
     @classmethod
     def predicts_from_means(cls, model: Model) -> bool:
@@ -110,7 +110,8 @@ class BinaryIca(EmStarted[VbState], Optimiser[VbState]):
         """
         (rows, outcomes), (mixed, other) = priors, self.sides
         if "gamma" in self.learned:
-            rows = fit_concentration(rows, counts.rows, self.row_hyperprior, total=mixed.total)
+            real = self._components.real
+            rows = fit_concentration(rows, counts.rows, self.row_hyperprior, real, mixed.total)
         if self.learned - {"gamma"}:
             outcomes = fit_concentration(
                 outcomes, counts.outcomes, *self.outcome_hyperprior, other.total
@@ -118,10 +119,10 @@ class BinaryIca(EmStarted[VbState], Optimiser[VbState]):
         return Priors(rows, outcomes)
 
     def _log_hyperprior(self, priors: Priors) -> Float[Array, ""]:
-        hyperprior, learned = self.outcome_hyperprior
-        density = (learned * log_hyperprior(hyperprior, priors.outcomes)).sum()
+        (hyperprior, learned), only = self.outcome_hyperprior, self._components.only
+        density = only((learned * log_hyperprior(hyperprior, priors.outcomes)).T).sum()
         if "gamma" in self.learned:
-            density += log_hyperprior(self.row_hyperprior, priors.rows).sum()
+            density += only(log_hyperprior(self.row_hyperprior, priors.rows)).sum()
         return density
 
 

@@ -106,6 +106,12 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
     quick_options: ClassVar[Mapping[str, object]] = {"moves": False}
     attempts: ClassVar[float] = 2.0
 
+    @classmethod
+    def refuses(cls, model: Model) -> str | None:
+        if model.traits.extras == "known components":
+            return "This method integrates the loadings out, so it takes no known components."
+        return super().refuses(model)
+
     def __init__(
         self,
         model: Model,
@@ -128,6 +134,7 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
         self.length = padded_length(int(tokens))
         free = self.missing is None and "loadings" not in self.known and backend != "jax"
         moves = "alpha" in self.known if moves is None else moves
+        moves = moves and not (self._components.padded or self.model.anchors)
         self.moves = bool(moves and free and tokens <= _MOST_TOKENS_TO_SPLIT)
 
     def _padded(self, rows: Rows, columns: Rows, probes: Points) -> Self:
@@ -242,7 +249,7 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
             "splits_and_merges",
             (state.assignments, state.tally, hyper["alpha"], further),
             *self.data.counts,
-            self.word_prior(hyper)[:, 0],
+            self.smoothing(hyper)[:, 0],
             jnp.asarray(self.groups.numbers),
             jnp.array(hyperpriors),
             jnp.array([self.attempts]),
@@ -280,8 +287,9 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
         return 0.0 if self.rows_only else float(np.finfo(np.float32).tiny)
 
     def _counts_and_weights(self, state: TokenState) -> tuple[Tally, Weights]:
-        """Return what a sweep reads: the counts with the imputed tokens added, and the weights."""
-        counts, gamma = state.tally.plus(state.imputed), self.word_prior(state.hyper)[:, 0]
+        """Return what a sweep reads: the counts with imputed tokens and seeds, and the weights."""
+        counts, gamma = state.tally.plus(state.imputed), self.smoothing(state.hyper)[:, 0]
+        counts = counts._replace(words=counts.words + self.seeded)
         exposure = jnp.ones((1, self.model.rank))
         if "loadings" in self.known:
             counts, gamma = Tally(counts.rows, floored(self.known["loadings"].T)), 0 * gamma
@@ -293,7 +301,8 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
     def _swept(
         self, state: TokenState, assignments: Integer[Array, " tokens"], counts: Tally
     ) -> TokenState:
-        """Return the state after a sweep, with the imputed tokens taken off its counts again."""
+        """Return the state after a sweep, with imputed tokens and seeds taken off its counts."""
+        counts = counts._replace(words=counts.words - self.seeded)
         if state.imputed is not None:
             counts = Tally(counts.rows - state.imputed.rows, counts.words - state.imputed.words)
         return state._replace(assignments=assignments, tally=counts)
@@ -303,7 +312,7 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
 class GammaPoissonCollapsed(CollapsedGibbs, DeepKernel[TokenState]):
     """The collapsed sampler with Gamma scores."""
 
-    _pads = True
+    _pads = _pads_rank = True
     row_prior = GammaRows
 
 
@@ -311,7 +320,7 @@ class GammaPoissonCollapsed(CollapsedGibbs, DeepKernel[TokenState]):
 class ConditionalCollapsed(CollapsedGibbs, DeepKernel[TokenState]):
     """The collapsed sampler with Gamma scores that may be exactly zero."""
 
-    _pads = True
+    _pads = _pads_rank = True
     row_prior = SpikeGammaRows
 
 
@@ -319,5 +328,5 @@ class ConditionalCollapsed(CollapsedGibbs, DeepKernel[TokenState]):
 class MultinomialCollapsed(CollapsedGibbs):
     """The collapsed sampler with Dirichlet scores, as in latent Dirichlet allocation."""
 
-    _pads = True
+    _pads = _pads_rank = True
     row_prior = DirichletRows

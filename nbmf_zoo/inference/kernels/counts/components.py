@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nbmf_zoo.core.keys import two_uniforms
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import Groups
+from nbmf_zoo.encoded.components import NO_WEIGHT
 from nbmf_zoo.encoded.sparse import Entries, Sparse
 from nbmf_zoo.inference.base.contract import State
 from nbmf_zoo.inference.base.row_kernel import RowKernel
@@ -21,7 +22,7 @@ from nbmf_zoo.inference.kernels.counts.allocation import (
     in_blocks,
 )
 from nbmf_zoo.inference.kernels.counts.em_start import cooled_loadings, plain_start, settled_start
-from nbmf_zoo.models import Model
+from nbmf_zoo.models import Anchors, Model
 
 
 class ComponentKernel(RowKernel[State]):
@@ -39,6 +40,7 @@ class ComponentKernel(RowKernel[State]):
 
     backends: ClassVar[tuple[str, ...]] = BACKENDS
     takes_consensus: ClassVar[bool] = True
+    takes_extras: ClassVar[bool] = True
     model: Any
     data: Sparse
     exposure: Float[Array, ""] | float = 1.0
@@ -51,6 +53,23 @@ class ComponentKernel(RowKernel[State]):
             raise ValueError(
                 "This method cannot hold 'scores' fixed, only the loadings and the hyperparameters."
             )
+        if self.model.anchors and "loadings" in self.fixed and "gamma" in self.learned:
+            raise ValueError("With known or seeded components, fixed loadings need a fixed gamma.")
+
+    @property
+    def anchors(self) -> Anchors:
+        """The components that are known or seeded."""
+        return self.model._anchors
+
+    @property
+    def seeded(self) -> Float[Array, "columns rank"] | float:
+        """What the seeds add to the concentration of each column in each component."""
+        return self.anchors.pseudo_counts(self.model.rank)
+
+    def inferred(self, values: Float[Array, "*lines rank"]) -> Float[Array, "*lines rank"]:
+        """Return terms by component, with those of known components and of padding set to zero."""
+        values = self._components.only(values)
+        return values * self.anchors.moving(self.model.rank) if self.anchors.held else values
 
     @property
     def groups(self) -> Groups:
@@ -81,7 +100,12 @@ class ComponentKernel(RowKernel[State]):
         """Return the scores, words and hyperparameters in `start`, or their values if known."""
         sites = {**start, **self.known}
         hyper = {name: sites[name] for name in self.model.hyperpriors()}
-        return sites["scores"], self.unpadded(sites["loadings"].T), hyper
+        scores = self._components.only(sites["scores"])
+        return scores, self.unpadded(sites["loadings"].T), self.without_spares(hyper)
+
+    def without_spares(self, hyper: Sites) -> Sites:
+        """Return the hyperparameters, with an alpha that gives no token to any padding."""
+        return hyper | {"alpha": self._components.only(hyper["alpha"], NO_WEIGHT)}
 
     def pack(
         self, scores: Float[Array, "rows rank"], words: Float[Array, "columns rank"], hyper: Sites
@@ -96,15 +120,22 @@ class ComponentKernel(RowKernel[State]):
         return self.unpadded(self.groups.shares(weights.T).T)
 
     def unpadded(self, words: Float[Array, "columns rank"]) -> Float[Array, "columns rank"]:
-        """Return the words with those of padded columns too small to count, but not zero."""
-        return self._real_columns.only(words, floor_of(words.dtype))
+        """Return the words with the known ones in place, and those of padding next to zero."""
+        floor = floor_of(words.dtype)
+        if self.anchors.held:
+            words = jnp.maximum(self.anchors.hold(words), floor)
+        return self._real_columns.only(words, floor)
 
     @property
     def group_sizes(self) -> Float[Array, " groups"]:
         """The number of columns in each group, which is the length of each Dirichlet vector."""
         return self.groups.sum(self._real_columns.only(jnp.ones(self.data.shape[1])))
 
-    def word_prior(self, hyper: Sites) -> Float[Array, "columns 1"]:
+    def word_prior(self, hyper: Sites) -> Float[Array, "columns #rank"]:
+        """Return the Dirichlet concentration of each column in each component."""
+        return self.smoothing(hyper) + self.seeded
+
+    def smoothing(self, hyper: Sites) -> Float[Array, "columns 1"]:
         """Return the Dirichlet concentration gamma of each column, or 0 for one of padding."""
         return self._real_columns.only(
             hyper["gamma"][..., None] * jnp.ones((self.data.shape[1], 1))
@@ -131,6 +162,7 @@ class ComponentKernel(RowKernel[State]):
             logs=logs,
             gains=gains,
         )
+        tally = Tally._make(map(self._components.only, tally))
         return self.joined(tally) if by_word else tally, self.rows.total(total)
 
     def joined(self, tally: Tally) -> Tally:
@@ -165,9 +197,14 @@ class ComponentKernel(RowKernel[State]):
         spread = 0 if self.rows_only else 0.5
         drawn = two_uniforms(key, (rows, columns), self.model.rank)
         of_rows, of_columns = (1 + spread * one for one in drawn)
+        of_rows = self._components.only(of_rows)
         scores = self.rows.own(of_rows / of_rows.sum(axis=1, keepdims=True))
         if not self.model.per_token:
             scores *= self.data.totals + 1
+        # A seeded component starts with half of its weight on its seeds.
+        of_columns += (
+            columns * self.seeded / jnp.maximum(jnp.atleast_2d(self.seeded).sum(axis=0), 1)
+        )
         words = self.normalised(of_columns)
         return {"scores": scores, "loadings": words.T, **self.model.hyperparameters.prior_means()}
 
@@ -205,12 +242,18 @@ def without(
 
     `size` is the number of rows. For sums by column, swap the rows and columns of `missing`.
     """
+    # Where all is missing, rounding must not leave a negative amount.
+    return jnp.maximum(totals - summed_by_row(missing, factor, size), 0)
+
+
+def summed_by_row(
+    entries: Entries, factor: Float[Array, "columns rank"], size: int
+) -> Float[Array, "rows rank"]:
+    """Return the product with `factor` of the sparse matrix of `size` rows that has `entries`."""
 
     def add(
         sums: Float[Array, "rows rank"], block: EntryBlocks
     ) -> tuple[Float[Array, "rows rank"], None]:
         return sums.at[block.rows].add(block.values[:, None] * factor[block.columns]), None
 
-    hidden = lax.scan(add, jnp.zeros((size, factor.shape[1])), in_blocks(missing))[0]
-    # Where all is missing, rounding must not leave a negative amount.
-    return jnp.maximum(totals - hidden, 0)
+    return lax.scan(add, jnp.zeros((size, factor.shape[1])), in_blocks(entries))[0]

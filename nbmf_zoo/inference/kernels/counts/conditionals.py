@@ -59,7 +59,7 @@ class Conditionals:
             of_words = state.tally.plus(state.imputed).words + kernel.word_prior(state.hyper)
             only = kernel._real_columns.only
             logs, word_logs = kernel.rows.log_gammas(key, [shapes], [only(of_words, 1)])
-            words = kernel.groups.softmax(only(word_logs, -jnp.inf).T).T
+            words = kernel.anchors.hold(kernel.groups.softmax(only(word_logs, -jnp.inf).T).T)
         prior = self.row_prior(state.hyper, kernel.row_exposure(words))
         return prior.scores(kernel.rows.key(spike_key), logs, state.tally.rows), words
 
@@ -104,7 +104,7 @@ class Conditionals:
                 tally = tally.plus(self._missing_tally(kernel.rows.key(missing_key), *factors))
             prior = self.row_prior(hyper, kernel.exposure)
             hyper.update(prior.resample(row_key, tally.rows, of_rows, kernel.rows))
-        return hyper
+        return kernel.without_spares(hyper)
 
     def gamma_given_tokens(
         self, key: PRNGKeyArray, gamma: Float[Array, ""], tokens: Float[Array, "columns rank"]
@@ -112,10 +112,17 @@ class Conditionals:
         """Make a Metropolis step on the loadings' concentration, with the loadings summed out."""
         groups, hyperprior = self.kernel.groups, self.kernel.model.hyperpriors()["gamma"]
         step_key, accept_key = jax.random.split(key)
+        tokens, sizes = self.kernel.inferred(tokens), self.kernel.group_sizes
         new = gamma * jnp.exp(2 * jax.random.normal(step_key) / jnp.sqrt(1 + (tokens > 0).sum()))
-        sizes = self.kernel.group_sizes
-        gain = rising_change(tokens, gamma, new).sum()
-        gain -= rising_change(groups.sum(tokens.T), sizes * gamma, sizes * new).sum()
+
+        def change(tokens: Float[Array, "columns rank"]) -> Float[Array, ""]:
+            of_totals = rising_change(groups.sum(tokens.T), sizes * gamma, sizes * new).sum()
+            return rising_change(tokens, gamma, new).sum() - of_totals
+
+        gain = change(tokens + self.kernel.seeded)
+        if self.kernel.anchors.seeds is not None:
+            # The seeds' pseudo-counts belong to the prior, and are no evidence.
+            gain -= change(jnp.asarray(self.kernel.seeded))
         gain += log_hyperprior(hyperprior, new) - log_hyperprior(hyperprior, gamma)
         return jnp.where(gain > -jax.random.exponential(accept_key), new, gamma)
 
@@ -134,6 +141,8 @@ class Conditionals:
 
     def blocks(self) -> tuple[Block, ...]:
         """Return a Gibbs block for each factor. Given all the tokens, the two are independent."""
+        if self.kernel.anchors.held:
+            return ()
 
         def conditionals(state: Tallied) -> dict[str, dist.Distribution]:
             tally = state.tally.plus(state.imputed)

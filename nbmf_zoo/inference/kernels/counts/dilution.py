@@ -23,9 +23,9 @@ def dilution_bridge(kernel: "DirectGibbs", state_of: "type[GibbsState]") -> Brid
     """Return the bridge for this sampler, whose states are of the class `state_of`."""
     data, counts = kernel.data, kernel.data.counts
     # The baseline is the product of the margins.
-    by_word = kernel.normalised(
-        jnp.zeros((data.shape[1], 1)).at[counts.columns, 0].add(counts.values)
-    )
+    margin = jnp.zeros(data.shape[1]).at[counts.columns].add(counts.values)
+    margin = kernel._real_columns.only(margin + jnp.finfo(margin.dtype).tiny)
+    by_word = kernel.groups.shares(margin)[:, None]
     by_row = jnp.ones((data.shape[0], 1)) if kernel.model.per_token else data.totals
 
     def with_baseline(

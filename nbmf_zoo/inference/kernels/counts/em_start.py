@@ -50,7 +50,7 @@ def plain_start(kernel: "ComponentKernel", key: PRNGKeyArray) -> Sites:
     """Run EM from a random start, with the priors as pseudo-counts so that no component dies."""
     scores, words, hyper = kernel.unpack(kernel.random_start(key))
     # A gamma that is yet to be learned should not blur the components in the meantime.
-    smoothing = kernel.word_prior(hyper) * (0.1 if "gamma" in kernel.learned else 1)
+    smoothing = kernel.smoothing(hyper) * (0.1 if "gamma" in kernel.learned else 1)
 
     def iteration(_: Array, old: Factors) -> Factors:
         return _updated(kernel, old, kernel.expect(*old, logs=False)[0], hyper, smoothing)
@@ -79,7 +79,7 @@ def cooled_loadings(kernel: "ComponentKernel", key: PRNGKeyArray) -> Float[Array
     def unfinished(carry: _Lap) -> Bool[Array, ""]:
         lap, last, _ = carry
         roots = jnp.sqrt(last / last.sum(axis=0))
-        return lap < 2 + (jnp.triu(matmul(roots.T, roots), 1).max() > _COPIES)
+        return lap < 2 + (kernel.inferred(jnp.triu(matmul(roots.T, roots), 1)).max() > _COPIES)
 
     # The runs are laps of one loop, so that EM is compiled once.
     return lax.while_loop(unfinished, run, (jnp.zeros((), int), words, jnp.zeros(())))[1].T
@@ -107,7 +107,7 @@ def _updated(
     if "loadings" not in kernel.known:
         # Missing cells enter by their expected counts.
         unseen = words * (kernel.rows.sum(old.scores) - kernel.word_exposure(old.scores))
-        words = kernel.normalised(tally.words + unseen + smoothing)
+        words = kernel.normalised(tally.words + unseen + smoothing + kernel.seeded)
     scores = tally.rows + hyper["alpha"]
     if kernel.model.per_token:
         return Factors(scores / scores.sum(axis=1, keepdims=True), words)

@@ -138,7 +138,7 @@ class PoissonGibbs(DeepKernel[GibbsState], DirectGibbs):
 class GammaPoissonGibbs(PoissonGibbs):
     """The direct sampler with Gamma scores."""
 
-    splits = _pads = True
+    splits = _pads = _pads_rank = True
     row_prior = GammaRows
 
 
@@ -146,7 +146,7 @@ class GammaPoissonGibbs(PoissonGibbs):
 class ConditionalGibbs(PoissonGibbs):
     """The direct sampler with Gamma scores that may be exactly zero."""
 
-    splits = _pads = True
+    splits = _pads = _pads_rank = True
     row_prior = SpikeGammaRows
 
 
@@ -154,7 +154,7 @@ class ConditionalGibbs(PoissonGibbs):
 class MultinomialGibbs(DirectGibbs):
     """The direct sampler with Dirichlet scores."""
 
-    splits = _pads = True
+    splits = _pads = _pads_rank = True
     row_prior = DirichletRows
 
 
@@ -166,7 +166,7 @@ class BernoulliPoissonGibbs(DirectGibbs):
     splitting it.
     """
 
-    splits = _pads = True
+    splits = _pads = _pads_rank = True
     row_prior = GammaRows
     cell_count = POSITIVE
 

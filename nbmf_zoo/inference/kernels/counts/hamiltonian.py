@@ -7,7 +7,8 @@ one component to another until one of them is empty.
 It works on *amounts*, which are on the scale of tokens: each score times `beta + 1`, and each
 loading times a *mass* of its component. The mass is an auxiliary variable, drawn near the
 component's number of tokens. An amount is `softplus(position / 2)²`. Given the tokens, every
-position then has a spread of 1 or more, so one step size serves all data and nothing is tuned.
+position then has a spread of 1 or more, so one step size serves all data and nothing is tuned. The
+loadings of a known component stay where they are, and have no mass.
 """
 
 from typing import NamedTuple
@@ -65,7 +66,8 @@ class Hamiltonian:
 
     def __init__(self, kernel: ComponentKernel, hyper: Sites, factors: Factors) -> None:
         self.kernel, self.hyper, self.factors = kernel, hyper, factors
-        self.moving: Bool[Array, "rows rank"] = kernel.rows.only(factors[0]) > 0
+        scores = kernel._components.only(kernel.rows.only(factors[0]))
+        self.moving: Bool[Array, "rows rank"] = scores > 0
 
     def move(self, key: PRNGKeyArray) -> Factors:
         """Return the factors at the end of a trajectory, or the old ones if that is refused."""
@@ -74,7 +76,7 @@ class Hamiltonian:
         normals = jax.random.normal(word_key, (len(words) + 1, words.shape[1]))
         momenta = (
             self.moving * jax.random.normal(rows.key(row_key), scores.shape),
-            columns.only(normals[1:]),
+            self.kernel.inferred(columns.only(normals[1:])),
         )
         mass = self._usual_mass(scores) * jnp.exp(_MASS_SPREAD * normals[0])
         positions = _position(scores * (self.hyper["beta"] + 1)), _position(words * mass)
@@ -100,14 +102,15 @@ class Hamiltonian:
     def forces(self, positions: Factors) -> Factors:
         """Return the gradient of the positions' log density."""
         kernel, point = self.kernel, self._at(positions)
-        scores, words, pull = point.scores, point.words, point.excess / _MASS_SPREAD
+        scores, words = point.scores, point.words
+        pull = kernel.inferred(point.excess) / _MASS_SPREAD
         tally, _ = kernel.expect(scores, words, logs=False)
         rates = self.hyper["beta"] + kernel.row_exposure(words) - pull / point.usual_mass
         of_scores = tally.rows + self.hyper["alpha"] - scores * rates
         of_words = tally.words + kernel.word_prior(self.hyper)
         of_words -= words * kernel.word_exposure(scores)
         of_words -= words * (of_words.sum(axis=0) + pull)
-        on_words = kernel._real_columns.only(_force(positions[1], of_words))
+        on_words = kernel.inferred(kernel._real_columns.only(_force(positions[1], of_words)))
         return self.moving * _force(positions[0], of_scores), on_words
 
     def gain(self, before: Factors, after: Factors) -> Float[Array, ""]:
@@ -121,7 +124,8 @@ class Hamiltonian:
         of_rows -= added * (hyper["beta"] + new.words.sum(axis=0))
         of_rows -= old.scores * (new.words - old.words).sum(axis=0)
         shared = _shape_gain(before[1], after[1], gamma).sum(axis=0)
-        shared -= gamma.sum() * jnp.log(new.mass / old.mass) + (new.excess**2 - old.excess**2) / 2
+        shared -= gamma.sum(axis=0) * jnp.log(new.mass / old.mass)
+        shared = kernel.inferred(shared - (new.excess**2 - old.excess**2) / 2)
 
         def rates(cells: Entries, point: _Point) -> Float[Array, " entries"]:
             found = cells.at.product(point.scores, point.words.T)
@@ -136,13 +140,14 @@ class Hamiltonian:
     def _usual_mass(self, scores: Float[Array, "rows rank"]) -> Float[Array, " rank"]:
         """Return each component's expected tokens and pseudo-counts, plus the least mass."""
         kernel = self.kernel
-        return kernel.rows.sum(scores) + kernel.word_prior(self.hyper).sum() + _LEAST_MASS
+        return kernel.rows.sum(scores) + kernel.word_prior(self.hyper).sum(axis=0) + _LEAST_MASS
 
     def _at(self, positions: Factors) -> _Point:
         of_rows, of_words = (jax.nn.softplus(position / 2) ** 2 for position in positions)
         tiny, mass = jnp.finfo(of_rows.dtype).tiny, of_words.sum(axis=0)
         scores = self.moving * jnp.maximum(of_rows / (self.hyper["beta"] + 1), tiny)
-        return _Point(scores, jnp.maximum(of_words / mass, tiny), mass, self._usual_mass(scores))
+        words = jnp.maximum(self.kernel.anchors.hold(of_words / mass), tiny)
+        return _Point(scores, words, mass, self._usual_mass(scores))
 
 
 def _position(amount: Float[Array, "lines rank"]) -> Float[Array, "lines rank"]:

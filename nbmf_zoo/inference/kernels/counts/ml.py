@@ -63,7 +63,7 @@ class KlNmf(_Likelihood):
     def step(self, key: PRNGKeyArray, state: EmState) -> tuple[EmState, Float[Array, ""]]:
         scores, words = state.tally.rows * _reciprocal(self.row_exposure(state.words)), state.words
         if "loadings" not in self.known:
-            words = state.tally.words * _reciprocal(self.word_exposure(scores))
+            words = self.anchors.hold(state.tally.words * _reciprocal(self.word_exposure(scores)))
         return self._at(scores, words)
 
     def _at(
@@ -84,7 +84,7 @@ class KlNmf(_Likelihood):
             scores = _filled(scores, self.data.seen, self.rows)
         if self.missing is not None and "loadings" not in self.known:
             seen = self.word_exposure(jnp.ones((len(scores), 1))) > 0.5
-            words = _filled(words, seen, self._real_columns)
+            words = self.anchors.hold(_filled(words, seen, self._real_columns))
             scores, words = scores * words.sum(axis=0), self.normalised(words)
         return super().estimate(state._replace(scores=scores, words=words))
 

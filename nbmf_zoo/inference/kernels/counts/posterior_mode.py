@@ -40,6 +40,7 @@ class GammaPoissonMap(ComponentKernel[MmState], Optimiser[MmState]):
     """
 
     tol: ClassVar[float] = 1e-5
+    takes_fractions: ClassVar[bool] = True
     splits = True
 
     def init(self, key: PRNGKeyArray, start: Sites) -> MmState:
@@ -63,10 +64,9 @@ class GammaPoissonMap(ComponentKernel[MmState], Optimiser[MmState]):
         scores = jnp.maximum(mode, FLOOR)
         log_prior = self.rows.sum(self.model.score_prior(hyper).log_prob(scores)).sum()
         if "loadings" not in self.known:
-            words = self._better_words(state, self.word_exposure(scores))
-            log_prior += (
-                GroupedDirichlet(self.word_prior(hyper).T, self.groups).log_prob(words.T).sum()
-            )
+            words = self.unpadded(self._better_words(state, self.word_exposure(scores)))
+            prior = GroupedDirichlet(self.word_prior(hyper).T, self.groups)
+            log_prior += self.inferred(prior.log_prob(words.T)).sum()
         tally, logs = self.expect(scores, words)
         objective = logs + self.other_terms(scores, words) + log_prior
         return MmState(scores, words, hyper, tally), objective

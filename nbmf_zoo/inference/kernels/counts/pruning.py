@@ -107,7 +107,7 @@ def _search(
         best = jax.tree.map(lambda new, old: jnp.where(spare, new, old), trial, best)
         return best, (refused | deleted) & ~spare
 
-    whole = _Candidate(scores, words, jnp.ones(rank, bool), jnp.full((), jnp.inf, scores.dtype))
+    whole = _Candidate(scores, words, kernel._components.real, jnp.full((), jnp.inf, scores.dtype))
     return lax.while_loop(unfinished, attempt, (whole, jnp.zeros(rank, bool)))[0]
 
 
@@ -120,7 +120,7 @@ def _refitted(kernel: ComponentKernel, candidate: _Candidate) -> _Candidate:
         totals = kernel.rows.sum(old.scores)
         # Missing cells enter by their expected counts.
         unseen = old.words * (totals - kernel.word_exposure(old.scores))
-        words = kernel.normalised(tally.words + unseen + _SMOOTHING)
+        words = kernel.normalised(tally.words + unseen + _SMOOTHING + kernel.seeded)
         # With this rate, a row that is wholly missing takes the mean of the others.
         rate = _SMOOTHING / (totals / kernel.rows.count + _SMOOTHING)
         scores = (tally.rows + _SMOOTHING) / (kernel.row_exposure(words) + rate)

@@ -36,6 +36,7 @@ class StochasticComponents(Stochastic[Topics]):
     """A step infers a block's rows, blends their statistics into `Topics`, and applies Eq 15."""
 
     backends = BACKENDS
+    takes_extras = True
 
     @classmethod
     def predicts_from_means(cls, model: Model) -> bool:
@@ -72,7 +73,7 @@ class StochasticComponents(Stochastic[Topics]):
         hyper, tokens, cost = blend(tuple(state.shared[1:]), found, rate)
         words = state.shared.words
         if "loadings" not in self.fixed:
-            words = vb.best_words(tokens + vb.word_prior(hyper), cost)
+            words = vb.unpadded(vb.best_words(tokens + vb.word_prior(hyper), cost))
         return Topics(words, hyper, tokens, cost), bound
 
 

@@ -92,12 +92,12 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
         scores, words, hyper = self.unpack(start)
         tally, _ = self.expect(scores, words, logs=False)
         if "gamma" in self.learned:
-            hyper["gamma"] = self._fit_gamma(hyper["gamma"], tally.words)
+            hyper["gamma"] = self._fit_gamma(hyper["gamma"], self.inferred(tally.words))
         return VbState(tally.rows, self.row_exposure(words), words, hyper, tally)
 
     def step(self, key: PRNGKeyArray, state: VbState) -> tuple[VbState, Float[Array, ""]]:
         state = state._replace(counts=state.tally.rows)
-        state = state._replace(hyper=self.fit_hyper(state))
+        state = state._replace(hyper=self.without_spares(self.fit_hyper(state)))
         if "loadings" not in self.known:
             gain = state.tally.words + self.word_prior(state.hyper)
             words = self.unpadded(self.best_words(gain, self.word_cost(state)))
@@ -114,16 +114,19 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
 
     def share_tokens(self, state: VbState) -> tuple[VbState, Float[Array, ""]]:
         """Return the state with the best q(tokens), and the objective there."""
-        logs = self.log_weights(state)
+        logs, components = self.log_weights(state), self._components
         tally, bound = self.expect(jnp.exp(logs), state.words)
         bound += self.log_normaliser(state) - self.rows.total((state.counts * logs).sum())
         if "loadings" not in self.known:
-            bound += (self.word_prior(state.hyper) * jnp.log(state.words)).sum()
+            prior = self.word_prior(state.hyper)
+            each = (prior * jnp.log(state.words)).sum(axis=0)
             if "gamma" in self.learned:
-                gamma, sizes = state.hyper["gamma"], self.group_sizes
-                bound += self.model.rank * (gammaln(sizes * gamma) - sizes * gammaln(gamma)).sum()
+                each += gammaln(self.groups.sum(prior.T)).sum(axis=1)
+                each -= self._real_columns.sum(gammaln(prior))
+            bound += self.inferred(each).sum()
         for name in (name for name in self.learned if name != "gamma"):
-            bound += log_hyperprior(self.model.hyperpriors()[name], state.hyper[name]).sum()
+            hyperprior = self.model.hyperpriors()[name]
+            bound += components.only(log_hyperprior(hyperprior, state.hyper[name])).sum()
         return state._replace(tally=tally), bound
 
     def estimate(self, state: VbState) -> Sites:
@@ -160,7 +163,7 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
 class GammaPoissonVb(DeepKernel[VbState], Variational):
     """Variational Bayes with a Gamma q(scores) (Eqs 14 to 16)."""
 
-    splits = _pads = True
+    splits = _pads = _pads_rank = True
 
     def fit_hyper(self, state: VbState) -> Sites:
         """Make a fixed-point step on alpha and on beta, where it does not lower the bound."""
@@ -216,13 +219,13 @@ class GammaPoissonVb(DeepKernel[VbState], Variational):
 class MultinomialVb(Variational):
     """Variational Bayes with a Dirichlet q(scores) (Eqs 18 and 19)."""
 
-    splits = _pads = True
+    splits = _pads = _pads_rank = True
 
     def fit_hyper(self, state: VbState) -> Sites:
         if "alpha" not in self.learned:
             return state.hyper
-        prior = self.model.hyperpriors()["alpha"]
-        alpha = fit_concentration(state.hyper["alpha"], state.counts, prior, total=self.rows.total)
+        prior, real = self.model.hyperpriors()["alpha"], self._components.real
+        alpha = fit_concentration(state.hyper["alpha"], state.counts, prior, real, self.rows.total)
         return {**state.hyper, "alpha": alpha}
 
     def expected_log(self, state: VbState) -> Float[Array, "rows rank"]:

@@ -1,6 +1,6 @@
 """The base class that connects a factor kernel's model and data to the parts in this folder."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -16,7 +16,7 @@ from nbmf_zoo.inference.kernels.factors.likelihoods import (
     log_likelihood,
 )
 from nbmf_zoo.inference.kernels.factors.start import principal_start, random_start
-from nbmf_zoo.models import Model
+from nbmf_zoo.models import FactorModel, Model
 
 
 class FactorKernel(RowKernel[State]):
@@ -32,9 +32,12 @@ class FactorKernel(RowKernel[State]):
     """
 
     model: NormalFactorModel
+    takes_extras: ClassVar[bool] = True
 
     def __init__(self, model: Model, data: Observed | ObservedViews, **settings: Any) -> None:
         super().__init__(model, data, **settings)
+        if isinstance(self.model, FactorModel) and isinstance(data, Observed):
+            self.data = self.model._standardised(data)
         graph = self.graph
         _require_holdable(graph)
         self.distinct = {
@@ -69,7 +72,7 @@ class FactorKernel(RowKernel[State]):
 def _require_holdable(graph: Graph) -> None:
     """Raise a `ValueError` if the updates could not hold exactly the sites in `fixed`."""
     for entity in graph.relevances:
-        together = [entity, *graph.biases(entity).values()]
+        together = [entity, *graph.biases(entity).values(), *graph.effects(entity)]
         held = [name for name in together if name in graph.fixed]
         if held and held != together:
             raise ValueError(

@@ -38,6 +38,7 @@ class Conditional:
         self.prior_mean, self.prior_precision = prior
         self.entity, touching = entity, graph.touching(entity)
         self.belief, self.members = state.beliefs[entity], graph.members(entity)
+        self.constants = graph.constants(*touching[0])
         self.designs = {view: graph.design(state, view, side) for view, side in touching}
         self.terms = [
             (graph.cells(view), side, quadratics[view], self.designs[view])
@@ -52,13 +53,14 @@ class Conditional:
         If all members' cells have the same precisions, one matrix stands for them all.
         """
         width = self.belief.mean.shape[1]
-        gram, slope = jnp.zeros((1, width, width + 1)), jnp.zeros(())
+        length = width + self.constants.shape[1]
+        gram, slope = jnp.zeros((1, width, length)), jnp.zeros(())
         for cells, side, quadratic, design in self.terms:
             pairs = design.pairs()[:, :width].reshape(len(design.mean), -1)
-            gram += cells.totals(side, quadratic.precision, pairs).reshape(-1, width, width + 1)
+            gram += cells.totals(side, quadratic.precision, pairs).reshape(-1, width, length)
             slope += cells.totals(side, quadratic.slope, design.mean[:, :width])
-        # The last column comes from the biases opposite, which are offsets in this regression.
-        return gram[..., :width], slope - gram[..., width]
+        # The last columns come from the biases and effects opposite, which are offsets here.
+        return gram[..., :width], slope - (gram[..., width:] * self.constants[:, None]).sum(axis=2)
 
     def root_and_slope(
         self,
@@ -108,7 +110,9 @@ class Conditional:
         # These collect `alpha + Σ ω s²` and `Σ ω μ²`.
         diagonal, of_means = self.prior_precision, jnp.zeros(())
         for cells, side, (precision, slope), design in self.terms:
-            predictor = cells.product(side, self.belief.with_one().mean, design.mean)
+            predictor = cells.product(
+                side, self.belief.followed_by(self.constants).mean, design.mean
+            )
             residual, other = slope - precision * predictor, design.mean[:, :width]
             sums = cells.totals(side, precision, jnp.c_[design.spread[:, :width], other**2])  # type: ignore[index]
             gradient += cells.totals(side, residual, other) - sums[:, :width] * mean

@@ -39,7 +39,7 @@ class FactorGibbs(FactorKernel[FactorState], Sampler[FactorState]):
     The moves from `ridges` and the overrelaxation are not in the paper, and only speed up mixing.
     """
 
-    splits = _pads = True
+    splits = _pads = _pads_rank = True
 
     def init(self, key: PRNGKeyArray, start: Sites) -> FactorState:
         """Return the state at `start`, with any explicit logits drawn given the data."""

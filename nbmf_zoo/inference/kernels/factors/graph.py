@@ -4,9 +4,10 @@ An entity is a set of members, such as the users or the items, and a view is a m
 entities (section 4.4). A model of one matrix has the entities `scores` and `loadings`, whose
 members are the rows and the columns, and the view `obs`. A side is `ROWS` or `COLUMNS` of a view.
 
-Each member has one vector: its factors, followed by its bias in each view that gives it one. The
-length of that vector is the entity's width. A cell's predictor, the paper's ψ, is the dot product
-of one member's vector, followed by a 1, with the `design` of the other member.
+Each member has one vector: its factors, followed by its bias in each view that gives it one, and
+for a column by the effects of any covariates. The length of that vector is the entity's width. A
+cell's predictor, the paper's ψ, is the dot product of one member's vector, followed by its
+`constants`, with the `design` of the other member.
 
 Pickles name the state's classes by this module, so they keep their place, names and fields.
 """
@@ -21,6 +22,7 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.encoded.components import Components
 from nbmf_zoo.encoded.observed import ROWS, Observed
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.encoded.views import ObservedViews
@@ -71,7 +73,7 @@ class Belief(NamedTuple):
         return outer if self.spread is None else outer + self.spread
 
     def mapped(
-        self, selection: Float[np.ndarray, "width new"], constant: Float[np.ndarray, " new"]
+        self, selection: Float[np.ndarray, "width new"], constant: Float[Array, "#members new"]
     ) -> "Belief":
         """Return the belief about `vector @ selection + constant`.
 
@@ -82,10 +84,20 @@ class Belief(NamedTuple):
             spread = matmul(spread if spread.ndim == 2 else matmul(chosen.T, spread), chosen)
         return Belief(matmul(self.mean, chosen) + constant, spread)
 
-    def with_one(self) -> "Belief":
-        """Return the belief about each vector followed by a constant 1."""
-        width = self.mean.shape[1]
-        return self.mapped(np.eye(width, width + 1), np.eye(width + 1)[-1])
+    def only(self, components: Components) -> "Belief":
+        """Return the belief with the entries of any components of padding set to zero."""
+        if not components.padded:
+            return self
+        kept = components.among(self.mean.shape[1])
+        spread = self.spread
+        if spread is not None:
+            spread = spread * (kept if spread.ndim == 2 else jnp.outer(kept, kept))
+        return Belief(self.mean * kept, spread)
+
+    def followed_by(self, constants: Float[Array, "#members extra"]) -> "Belief":
+        """Return the belief about each vector followed by some known numbers."""
+        width, extra = self.mean.shape[1], constants.shape[1]
+        return self.mapped(np.eye(width, width + extra), jnp.pad(constants, [(0, 0), (width, 0)]))
 
 
 class Positive(NamedTuple):
@@ -250,6 +262,26 @@ class Graph:
         places = list(self.biases(self.links[view].factors[side]))
         return self.model.rank + places.index((view, side)) if (view, side) in places else None
 
+    @property
+    def terms(self) -> int:
+        """The number of terms that covariates add to the predictor."""
+        return len(self.model.traits.labels.get("term", ()))
+
+    def effects(self, entity: str) -> dict[str, slice]:
+        """Return the site `effects` with the entries that it fills, if the entity has them."""
+        if not self.terms or entity != "loadings":
+            return {}
+        first = self.model.rank + len(self.biases(entity))
+        return {"effects": slice(first, first + self.terms)}
+
+    def constants(self, view: str, side: int) -> Float[Array, "#members extra"]:
+        """Return the known numbers that follow a side's vectors: a 1, and a row's covariates."""
+        if not self.terms or side != ROWS:
+            return jnp.ones((1, 1))
+        return jnp.pad(
+            jnp.asarray(self.cells(view).covariates), [(0, 0), (1, 0)], constant_values=1
+        )
+
     def positive(self, state: FactorState, name: str | None) -> Positive:
         """Return a precision or a dispersion, learned or known. `None` gives a 1 per component."""
         if name is None:
@@ -260,7 +292,8 @@ class Graph:
         """Return the sites of the entity's prior precisions, each with the entries it governs."""
         rank, biases = self.model.rank, self.biases(entity).values()
         of_biases = [(f"{name}_precision", slot) for slot, name in enumerate(biases, start=rank)]
-        return [(self.relevances[entity], slice(rank)), *of_biases]
+        of_effects = [("effect_precision", slots) for slots in self.effects(entity).values()]
+        return [(self.relevances[entity], slice(rank)), *of_biases, *of_effects]
 
     def learns_precision(self, state: FactorState, entity: str) -> bool:
         """Return whether any of the entity's prior precisions is learned."""
@@ -268,7 +301,9 @@ class Graph:
 
     def prior_mean(self, entity: str) -> Float[Array, " width"]:
         means = [self.links[view].likelihood._bias_mean(side) for view, side in self.biases(entity)]
-        return jnp.hstack([jnp.zeros(self.model.rank), *means])
+        return jnp.hstack(
+            [jnp.zeros(self.model.rank), *means, *[0.0] * (self.terms * len(self.effects(entity)))]
+        )
 
     def prior_precision(self, state: FactorState, entity: str) -> Float[Array, " width"]:
         return jnp.hstack(
@@ -282,20 +317,27 @@ class Graph:
         return self.members(entity).sum(squares)
 
     def design(self, state: FactorState, view: str, side: int) -> Belief:
-        """Return, for each member opposite, what multiplies a vector of this side and its 1.
+        """Return, for each member opposite, what multiplies this side's vector and constants.
 
         The factors meet that member's factors, this side's bias in the view meets a 1, its biases
-        in other views meet a 0, and the final 1 meets that member's bias.
+        in other views meet a 0, and the constant 1 meets that member's bias. Effects and covariates
+        meet each other. Components of padding meet a 0, and so leave the others alone.
         """
-        own, other = (state.beliefs[self.links[view].factors[s]] for s in (side, 1 - side))
-        width, rank = own.mean.shape[1], self.model.rank
-        selection, constant = np.zeros((other.mean.shape[1], width + 1)), np.zeros(width + 1)
-        selection[range(rank), range(rank)] = 1
+        own, other = (self.links[view].factors[s] for s in (side, 1 - side))
+        belief, width = state.beliefs[other], state.beliefs[own].mean.shape[1]
+        length = width + self.constants(view, side).shape[1]
+        selection, ones = np.zeros((belief.mean.shape[1], length)), np.zeros(length)
+        selection[range(self.model.rank), range(self.model.rank)] = 1
         if (slot := self.bias_slot(view, side)) is not None:
-            constant[slot] = 1
+            ones[slot] = 1
         if (slot := self.bias_slot(view, 1 - side)) is not None:
             selection[slot, width] = 1
-        return other.mapped(selection, constant)
+        constant = jnp.asarray(ones, float)[None]
+        for slots in self.effects(other).values():
+            selection[slots, width + 1 :] = np.eye(self.terms)
+        for slots in self.effects(own).values():
+            constant += jnp.pad(self.constants(view, ROWS)[:, 1:], [(0, 0), (slots.start, 1)])
+        return belief.only(self.model._components).mapped(selection, constant)
 
     def predictor(self, state: FactorState, view: str) -> Moments:
         """Return the mean and the variance of ψ in each cell of a view (section 4.1.2).
@@ -303,7 +345,7 @@ class Graph:
         For a row of mean μ and covariance Σ, and a column of mean m and covariance S, the variance
         is `μ S μᵀ + m Σ mᵀ + tr(Σ S)`. It is computed as one dot product of longer vectors.
         """
-        own = state.beliefs[self.links[view].factors[ROWS]].with_one()
+        own = state.beliefs[self.links[view].factors[ROWS]].followed_by(self.constants(view, ROWS))
         other, cells = self.design(state, view, ROWS), self.cells(view)
         mean = cells.product(ROWS, own.mean, other.mean)
         if own.spread is None or other.spread is None:
@@ -320,7 +362,8 @@ class Graph:
     def vectors(self, entity: str, sites: Sites) -> Float[Array, "members width"]:
         """Return the entity's vectors, put together from the sites of its factors and biases."""
         biases = (sites[name] for name in self.biases(entity).values())
-        return jnp.column_stack([by_member(entity, sites[entity]), *biases])
+        effects = (sites[name].T for name in self.effects(entity))
+        return jnp.column_stack([by_member(entity, sites[entity]), *biases, *effects])
 
     def unpack(self, start: Sites) -> FactorState:
         """Return a state of plain values, without logits. Known values override `start`."""
@@ -334,10 +377,12 @@ class Graph:
         """Return the sites: the held ones, `positives`, and those in the free entities' vectors."""
         sites, rank = {**self.fixed, **positives}, self.model.rank
         for entity in self.free:
-            sites[entity] = by_member(entity, vectors[entity][:, :rank])
-            sites.update(
-                zip(self.biases(entity).values(), vectors[entity][:, rank:].T, strict=True)
+            sites[entity] = by_member(
+                entity, self.model._components.only(vectors[entity][:, :rank])
             )
+            for slot, name in enumerate(self.biases(entity).values(), start=rank):
+                sites[name] = vectors[entity][:, slot]
+            sites |= {name: vectors[entity][:, at].T for name, at in self.effects(entity).items()}
         return sites
 
     def means(self, state: FactorState) -> Sites:

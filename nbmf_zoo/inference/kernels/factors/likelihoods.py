@@ -189,7 +189,8 @@ class Likelihood:
         It is exact for plain values and for a Gaussian view. Otherwise it is a lower bound, which
         takes the terms in the logits from `bound`.
         """
-        cells, total = self.cells, jnp.zeros(())
+        cells, model = self.cells, self.graph.links[self.view].likelihood
+        total = jnp.zeros(()) + model._log_jacobian(cells)
         if "dispersion" in self.sides:
             geometric = jnp.exp(self.positive(state, "dispersion").log)
             orders = self.over_counts(log_gamma_ratio, geometric)
@@ -215,7 +216,10 @@ def log_likelihood(
         if likelihood.has_explicit_noise:
             # The logits are not among the sites, and the model's declaration integrates them out.
             link, cells = graph.links[view], likelihood.cells
-            each = link.likelihood.observation(link.local(sites), cells.at).log_prob(cells.values)
+            own = link.local(sites) | link.likelihood.constants(cells)
+            if graph.terms:
+                own["effects"] = sites["effects"]
+            each = link.likelihood.observation(own, cells.at).log_prob(cells.values)
             total += cells.sum(None, jnp.where(cells.mask > 0, each, 0))
         else:
             total += likelihood.expected_log_density(state, graph.predictor(state, view))

@@ -36,7 +36,7 @@ class QuadratureVb(FactorisedVb):
     That makes each update a Newton step, which can overshoot, and so it is damped.
     """
 
-    splits = _pads = True
+    splits = _pads = _pads_rank = True
 
     @classmethod
     def refuses(cls, model: NormalFactorModel) -> str | None:  # type: ignore[override]
@@ -79,7 +79,7 @@ class QuadratureVb(FactorisedVb):
         old, new = conditional.belief, conditional.factorised()
         step = new.mean - old.mean
         reaches = [
-            (jnp.abs(step) * self._largest(view, side, conditional.designs[view])).sum(axis=1)
+            (jnp.abs(step) * self._largest(view, side, conditional)).sum(axis=1)
             for view, side in self.graph.touching(conditional.entity)
             if self.likelihoods[view].has_logits
         ]
@@ -90,9 +90,10 @@ class QuadratureVb(FactorisedVb):
         log_volume = conditional.members.sum(jnp.log(variances)).sum() / 2
         return Belief(old.mean + (jnp.log1p(reach) / reach)[:, None] * step, variances, log_volume)
 
-    def _largest(self, view: str, side: int, design: Belief) -> Float[Array, " width"]:
+    def _largest(self, view: str, side: int, conditional: Conditional) -> Float[Array, " width"]:
         """Return the most by which each entry of this side's vectors is multiplied in any cell."""
-        return -self.graph.cells(view).lines(1 - side).min(-jnp.abs(design.mean[:, :-1]))
+        design = conditional.designs[view].mean[:, : conditional.belief.mean.shape[1]]
+        return -self.graph.cells(view).lines(1 - side).min(-jnp.abs(design))
 
 
 def _chances(logit: PerCell) -> tuple[PerCell, PerCell]:

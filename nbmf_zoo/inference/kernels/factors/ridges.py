@@ -34,6 +34,8 @@ def move_factors(graph: Graph, key: PRNGKeyArray, state: FactorState) -> FactorS
     for entity, shift_key in zip(graph.free, keys[2:], strict=True):
         if _can_shift(graph, entity):
             state = _shift(graph, shift_key, state, entity)
+    if graph.terms and not graph.held:
+        state = _shift_along_terms(graph, jax.random.fold_in(key, len(keys)), state)
     return state
 
 
@@ -78,7 +80,7 @@ def _shear(
     The loop works on Gram matrices and collects one map for each sign, so that the factors
     themselves are multiplied only once.
     """
-    rank, eye = graph.model.rank, jnp.eye(graph.model.rank)
+    rank, eye, real = graph.model.rank, jnp.eye(graph.model.rank), graph.model._components.real
     factors = {entity: state.beliefs[entity].mean[:, :rank] for entity in signs}
     grams = {e: _products(graph.members(e), values, values) for e, values in factors.items()}
     priors = {entity: graph.prior_precision(state, entity)[:rank] for entity in signs}
@@ -90,8 +92,9 @@ def _shear(
             precision += eye * prior * gram[k, k] if sign > 0 else prior[k] * gram
             slope += -prior * gram[k] if sign > 0 else prior[k] * gram[k]
         # Entry k of t must be 0, so it is cut loose from the others, and its draw is discarded.
-        others = 1 - eye[k]
-        precision = precision * jnp.outer(others, others) + eye * eye[k]
+        # So are those of any padding, which must not mix with the model's own components.
+        others = (1 - eye[k]) * real * real[k]
+        precision = precision * jnp.outer(others, others) + jnp.diag(1 - others)
         t = others * _draw_normal(jax.random.fold_in(key, k), precision, slope * others)
         return {
             1: maps[1] + jnp.outer(maps[1][:, k], t),
@@ -149,17 +152,20 @@ def _can_shift(graph: Graph, entity: str) -> bool:
 def _shift(graph: Graph, key: PRNGKeyArray, state: FactorState, entity: str) -> FactorState:
     """Return the state with one vector t added to every member's, drawn from its conditional.
 
-    The biases opposite make up for it, so only their priors and the entity's own bear on t.
+    The biases opposite make up for it, so only their priors and the entity's own bear on t. The
+    effects of covariates stay as they are, since no bias could make up for them.
     """
     vectors, prior = state.beliefs[entity].mean, graph.prior_precision(state, entity)
-    precision = graph.size(entity) * jnp.diag(prior)
-    slope = prior * graph.members(entity).sum(graph.prior_mean(entity) - vectors)
+    width = graph.model.rank + len(graph.biases(entity))
+    precision = graph.size(entity) * jnp.diag(prior[:width])
+    slope = (prior * graph.members(entity).sum(graph.prior_mean(entity) - vectors))[:width]
     opposite = []
     for view, side in graph.touching(entity):
         other, slot = graph.opposite(view, side), graph.bias_slot(view, 1 - side)
         design = graph.design(state, view, side).mean
         weight = graph.prior_precision(state, other)[slot]
-        design, bias = design[:, :-1], design[:, -1] - graph.prior_mean(other)[slot]
+        bias = design[:, vectors.shape[1]] - graph.prior_mean(other)[slot]
+        design = design[:, :width]
         precision += weight * _products(graph.members(other), design, design)
         slope += weight * _products(graph.members(other), bias, design)
         opposite.append((other, slot, design))
@@ -167,7 +173,33 @@ def _shift(graph: Graph, key: PRNGKeyArray, state: FactorState, entity: str) -> 
     for other, slot, design in opposite:
         moved = state.beliefs[other].mean.at[:, slot].add(-matmul(design, t))
         state = state.believing(other, Belief(moved))
-    return state.believing(entity, Belief(vectors + t))
+    return state.believing(entity, Belief(vectors.at[:, :width].add(t)))
+
+
+def _shift_along_terms(graph: Graph, key: PRNGKeyArray, state: FactorState) -> FactorState:
+    """Return the state after, for each term, the rows' vectors have gained that term times some t.
+
+    The term's effects make up for it, so t has a normal conditional under the priors. Without this
+    move, what a component and a covariate both could explain would pass between them very slowly.
+    """
+    rows, columns = graph.members("scores"), graph.members("loadings")
+    slots, terms = graph.effects("loadings")["effects"], graph.constants("obs", ROWS)[:, 1:]
+    vectors, of_columns = (state.beliefs[entity].mean for entity in ("scores", "loadings"))
+    design = graph.design(state, "obs", ROWS).mean[:, : vectors.shape[1]]
+    prior, gram = graph.prior_precision(state, "scores"), _products(columns, design, design)
+    weights = graph.prior_precision(state, "loadings")[slots]
+
+    def along(k: Int[Array, ""], both: tuple[Array, Array]) -> tuple[Array, Array]:
+        (vectors, effects), term = both, terms[:, k]
+        precision = rows.sum(term**2) * jnp.diag(prior) + weights[k] * gram
+        slope = prior * _products(rows, term, graph.prior_mean("scores") - vectors)
+        slope += weights[k] * _products(columns, effects[:, k], design)
+        t = _draw_normal(jax.random.fold_in(key, k), precision, slope)
+        return vectors + jnp.outer(term, t), effects.at[:, k].add(-matmul(design, t))
+
+    vectors, effects = lax.fori_loop(0, graph.terms, along, (vectors, of_columns[:, slots]))
+    state = state.believing("loadings", Belief(of_columns.at[:, slots].set(effects)))
+    return state.believing("scores", Belief(vectors))
 
 
 def trade_dispersions(

@@ -7,7 +7,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.encoded.observed import COLUMNS, ROWS
 from nbmf_zoo.inference.kernels.factors.graph import Graph, PerCell, by_member
+from nbmf_zoo.inference.updates.gaussian import precision_root, solve
 from nbmf_zoo.models import AXES
 
 _POWER_ITERATIONS = 6
@@ -24,9 +26,8 @@ def random_start(graph: Graph, key: PRNGKeyArray, jitter: bool = True) -> Sites:
         members = graph.members(entity)
         noise = jax.random.normal(jax.random.fold_in(key, i), (members.drawn, graph.model.rank))
         factors = members.own(noise) * _unit(graph, entity) * (0.5 if jitter else 0)
-        vectors[entity] = graph.prior_mean(entity) + jnp.pad(
-            factors, [(0, 0), (0, len(graph.biases(entity)))]
-        )
+        means = graph.prior_mean(entity)
+        vectors[entity] = means + jnp.pad(factors, [(0, 0), (0, len(means) - graph.model.rank)])
     return graph.pack(vectors, _first_positives(graph))
 
 
@@ -74,19 +75,34 @@ def _first_positives(graph: Graph) -> Sites:
         for name, along in graph.sides(view).items():
             value = link.likelihood._first_dispersion if name == "dispersion" else precision  # type: ignore[attr-defined]
             found[link.prefix + name] = jnp.zeros(() if along is None else shape[along]) + value
+    if graph.terms:
+        found["effect_precision"] = 0.01 * graph.model.hyperpriors()["effect_precision"].mean
     known = graph.known
     return {name: value for name, value in found.items() if name not in known}
 
 
 def _biases_and_residuals(graph: Graph, view: str) -> tuple[Sites, PerCell]:
-    """Return the lines' means of a rough predictor as biases, and what they leave in each cell."""
+    """Return the lines' means of a rough predictor as biases, any effects, and what is left."""
     link, cells, biases = graph.links[view], graph.cells(view), {}
     rest = link.likelihood._rough_predictor(cells.values)
     for side in reversed(link.likelihood._biased):
         centre = link.likelihood._bias_mean(side)
         bias = centre + cells.sum(side, rest - centre) / jnp.maximum(cells.count(side), 1)
         biases[f"{link.prefix}{AXES[side]}_bias"], rest = bias, rest - cells.spread(side, bias)
+    if graph.terms:
+        biases["effects"] = (effects := _least_squares(graph, cells.mask * rest)).T
+        rest -= cells.product(ROWS, jnp.asarray(cells.covariates), effects)
     return biases, cells.mask * rest
+
+
+def _least_squares(graph: Graph, residuals: PerCell) -> Float[Array, "columns terms"]:
+    """Return each column's regression on the covariates, with a ridge worth one row."""
+    cells, count = graph.cells("obs"), graph.terms
+    terms, mask = jnp.asarray(cells.covariates), cells.mask * jnp.ones_like(cells.values)
+    pairs = (terms[:, :, None] * terms[:, None]).reshape(len(terms), -1)
+    gram = cells.totals(COLUMNS, mask, pairs).reshape(-1, count, count)
+    ridge = graph.links["obs"].likelihood.terms.deviations ** 2  # type: ignore[union-attr]
+    return solve(precision_root(gram, ridge), cells.totals(COLUMNS, residuals, terms))
 
 
 def _views_to_placed(graph: Graph, entity: str, placed: dict[str, Array]) -> list[tuple[str, int]]:

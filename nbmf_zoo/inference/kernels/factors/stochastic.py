@@ -47,6 +47,7 @@ class StochasticFactors(Stochastic[Columns]):
     """
 
     batch = FactorisedVb
+    takes_extras = True
     vb: FactorisedVb
 
     @classmethod

@@ -36,7 +36,8 @@ from nbmf_zoo.inference.kernels.factors.likelihoods import (
 from nbmf_zoo.models import Collective, GaussianFactor, LogisticFactor, Model, NegBinomialFactor
 
 # The components' precisions keep their means for this many iterations. Fitted to the start, they
-# would prune components before those have found their place.
+# would prune components before those have found their place. Those of padding keep them always, so
+# that they add only a constant to the bound.
 FACTORS_FIRST = 10
 # The factors' first variances are this share of their prior variances. Explicit logits get it too.
 _FIRST_VARIANCE = 0.01
@@ -58,7 +59,7 @@ class FactorisedVb(FactorAscent):
             loadings are uncertain.
     """
 
-    splits = _pads = True
+    splits = _pads = _pads_rank = True
 
     fixed_variances: Sites | None = None
 
@@ -81,7 +82,10 @@ class FactorisedVb(FactorAscent):
                 mean = predictors[view].mean
                 state.logits[view] = Moments(mean, jnp.full_like(mean, _FIRST_VARIANCE))
         for entity, (mean, *_) in state.beliefs.items():
-            variances = _FIRST_VARIANCE / graph.prior_precision(state, entity)
+            # Components of padding start at their prior, where they will stay.
+            real = self._components.among(mean.shape[1])
+            share, mean = jnp.where(real, _FIRST_VARIANCE, 1), mean * real
+            variances = share / graph.prior_precision(state, entity)
             log_volume = graph.size(entity) * jnp.log(variances).sum() / 2
             variances = jnp.broadcast_to(variances * (entity in graph.free), mean.shape)
             if self.fixed_variances and entity in graph.held:
@@ -99,7 +103,8 @@ class FactorisedVb(FactorAscent):
         graph = self.graph
         predictors, positives = graph.predictors(state), dict(state.positives)
         for name, (shape, rate) in self.gammas(key, state, predictors).items():
-            waits = name in graph.relevances.values() and iteration < FACTORS_FIRST
+            early = (iteration < FACTORS_FIRST) | ~self._components.real
+            waits = name in graph.relevances.values() and early
             positives[name] = Positive(jnp.where(waits, positives[name].mean, shape / rate), shape)
         state, quadratics = self.quadratics(key, state._replace(positives=positives), predictors)
         # The bound is taken here, while the predictors are still those of the state.
@@ -194,7 +199,7 @@ class FullVb(FactorisedVb):
     An iteration is that of `FactorisedVb`, but solves for each member's mean exactly.
     """
 
-    splits = _pads = True
+    splits = _pads = _pads_rank = True
 
     def first_spread(
         self, entity: str, variances: Float[Array, "members width"]
@@ -221,7 +226,7 @@ class BohningVb(FactorisedVb):
     misprints its target, which is `ψ + 4 (x − logistic(ψ))`.
     """
 
-    splits = _pads = True
+    splits = _pads = _pads_rank = True
 
     max_iter: ClassVar[int] = 4000
 

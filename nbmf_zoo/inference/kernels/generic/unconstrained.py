@@ -26,6 +26,7 @@ class Unconstrained(RowKernel[State]):
     """
 
     needs_gradients: ClassVar[bool] = True
+    takes_extras: ClassVar[bool] = True
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
         """Return sites whose position is near the origin.

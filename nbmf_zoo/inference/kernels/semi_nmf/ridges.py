@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import positive_normal_from_uniform
+from nbmf_zoo.encoded.components import Components
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.inference.kernels.semi_nmf.slices import room, slice_step
 
@@ -19,9 +20,9 @@ Factors = tuple[Float[Array, "rows rank"], Float[Array, "rank columns"]]
 
 
 def rescale(
-    key: PRNGKeyArray, factors: Factors, hyper: Sites, rows: Rows, columns: Rows
+    key: PRNGKeyArray, factors: Factors, hyper: Sites, rows: Rows, columns: Rows, held: int = 0
 ) -> Factors:
-    """Return the factors after a Metropolis step on the scale of each source.
+    """Return the factors after a Metropolis step on the scale of each source but the first `held`.
 
     The proposal multiplies the source by e^t and divides its scores by e^t, for a normal t.
     """
@@ -31,27 +32,41 @@ def rescale(
 
     def log_density(t: Float[Array, " rank"]) -> Float[Array, " rank"]:
         """Return each component's log prior after the move, with the log Jacobian."""
-        offsets = jnp.exp(t)[:, None] * loadings - hyper["source_mean"][:, None]
-        of_sources = (offsets**2).sum(axis=1) / (2 * hyper["source_var"])
+        of_sources = _source_energy(jnp.exp(t)[:, None] * loadings, hyper)
         of_scores = hyper["mixing_rate"] * jnp.exp(-t) * sums
         return (columns.count - rows.count) * t - of_sources - of_scores
 
     t = 2.4 * jax.random.normal(step_key, (rank,)) / (rows.count + 2 * columns.count) ** 0.5
     taken = log_density(t) - log_density(0 * t) > -jax.random.exponential(accept_key, (rank,))
-    scale = jnp.exp(jnp.where(taken, t, 0))
+    scale = jnp.exp(jnp.where(taken & (jnp.arange(rank) >= held), t, 0))
     return scores / scale, loadings * scale[:, None]
 
 
-def shear(key: PRNGKeyArray, factors: Factors, hyper: Sites, rows: Rows) -> Factors:
-    """Return the factors after each source k has had t times a partner source j added to it.
+def _source_energy(loadings: Float[Array, "rank columns"], hyper: Sites) -> Float[Array, " rank"]:
+    """Return each source's negative log prior but for a constant, be it exponential or normal."""
+    if "source_rate" in hyper:
+        return hyper["source_rate"] * loadings.sum(axis=1)
+    offsets = loadings - hyper["source_mean"][:, None]
+    return (offsets**2).sum(axis=1) / (2 * hyper["source_var"])
+
+
+def shear(
+    key: PRNGKeyArray,
+    factors: Factors,
+    hyper: Sites,
+    rows: Rows,
+    components: Components,
+    held: int = 0,
+) -> Factors:
+    """Return the factors after each free source k has had t times a partner j added to it.
 
     The scores of j lose t times those of k, which keeps the product. The map has unit Jacobian, so
     the conditional of t is normal, cut off where a score reaches zero, and t is drawn from it.
     """
-    rank = len(factors[1])
-    if rank == 1:
+    if components.width == 1:
         return factors
-    uniforms = jax.random.uniform(key, (rank + 1,))
+    uniforms = jax.random.uniform(key, (components.width + 1,))
+    rank = jnp.asarray(components.count, int)
     offset, tiny = 1 + (uniforms[-1] * (rank - 1)).astype(int), jnp.finfo(uniforms.dtype).tiny
 
     def move(k: Int[Array, ""], factors: Factors) -> Factors:
@@ -65,7 +80,7 @@ def shear(key: PRNGKeyArray, factors: Factors, hyper: Sites, rows: Rows) -> Fact
         moved = jnp.maximum(scores[:, j] - t * scores[:, k], tiny)
         return scores.at[:, j].set(moved), loadings.at[k].add(t * loadings[j])
 
-    return lax.fori_loop(0, rank, move, factors)
+    return lax.fori_loop(held, rank * (rank > 1), move, factors)
 
 
 def tilt(key: PRNGKeyArray, factors: Factors, hyper: Sites, rows: Rows) -> Factors:

@@ -3,6 +3,7 @@
 import copy
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -50,6 +51,7 @@ class TemporalMap(TemporalKernel[MapState], Optimiser[MapState]):
         ValueError: If the hyperparameters are such that there is no mode.
     """
 
+    _pads_rank = True
     tol: ClassVar[float] = 1e-6
 
     @classmethod
@@ -115,7 +117,11 @@ class TemporalMap(TemporalKernel[MapState], Optimiser[MapState]):
 
     def step(self, key: PRNGKeyArray, state: MapState) -> tuple[MapState, Float[Array, ""]]:
         mode = self.mode(state.hyper)
-        scores, auxiliary = mode.update(state.scores, state.auxiliary, state.surrogate)
+        # Components of padding stay as they are, and so add only a constant to the objective.
+        before = state.scores, state.auxiliary
+        scores, auxiliary = jax.tree.map(
+            self._components.only, mode.update(*before, state.surrogate), before
+        )
         loadings = self.better_loadings(scores, state.loadings, self.gamma - 1)
         surrogate, objective = self.of_scores(scores, loadings)
         objective += mode.log_density(scores, auxiliary)
@@ -129,7 +135,7 @@ class TemporalMap(TemporalKernel[MapState], Optimiser[MapState]):
 
     def estimate(self, state: MapState) -> Sites:
         mode = self.mode(state.hyper)
-        scores, loadings = mode.completed(state.scores), state.loadings
+        scores, loadings = self._components.only(mode.completed(state.scores)), state.loadings
         if "loadings" not in self.fixed:
             # A column that was never observed has no mode to speak of, and gets the others' mean.
             seen = self.seen_columns

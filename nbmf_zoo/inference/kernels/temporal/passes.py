@@ -150,6 +150,7 @@ class TemporalKernel(RowKernel[State]):
 
         Without `logs`, the pass may skip the logarithms, and the log likelihood is not to be used.
         """
+        scores = self._components.only(scores)
         if not self.poisson:
             inverse, ratio, total = self._itakura_saito(scores, loadings)
             cost, barrier = (matmul(cells, loadings.T) for cells in (inverse, ratio))
@@ -182,6 +183,15 @@ class TemporalKernel(RowKernel[State]):
         """
         if "loadings" in self.fixed:
             return loadings
+        only = self._components.only
+        return only(self._best_loadings(only(scores), loadings, prior).T, loadings.T).T
+
+    def _best_loadings(
+        self,
+        scores: ByStep,
+        loadings: Float[Array, "rank columns"],
+        prior: Float[Array, " columns"],
+    ) -> Float[Array, "rank columns"]:
         if not self.poisson:
             cost, barrier = (
                 matmul(scores.T, cells) for cells in self._itakura_saito(scores, loadings)[:2]
@@ -229,6 +239,7 @@ class TemporalKernel(RowKernel[State]):
         ) -> tuple[ByStep, Float[Array, "rank columns"]]:
             gain, cost, barrier = self.of_scores(*factors, logs=False)[0]
             scores = best_positive(gain + 0.01, cost + 0.01 / self.model._scale, barrier)
+            scores = self._components.only(scores, self.model._scale)
             smoothing = self._real_columns.only(jnp.full_like(self.gamma, 0.01))
             return scores, self.better_loadings(scores, factors[1], smoothing)
 

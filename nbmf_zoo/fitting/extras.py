@@ -1,0 +1,144 @@
+"""Adding to a model what `fit` was told beforehand: known components, seeds and covariates."""
+
+import warnings
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from nbmf_zoo.core.fields import require_number
+from nbmf_zoo.data import DataError, Matrix, as_matrix, is_unlabelled, listed, match, quoted
+from nbmf_zoo.encoded.covariates import Terms, as_table, with_covariates
+from nbmf_zoo.models import AnchoredModel, Anchors, FactorModel, Model
+from nbmf_zoo.results import Fit, active_loadings
+
+# A seed adds this share of its column's total count to its component's prior, and at least 1.
+_SEED_SHARE = 0.1
+_WITH_KNOWN = "the count models, BetaDir, SemiNMF and GaussianNMF"
+
+
+class Extras(NamedTuple):
+    """The arguments of `fit` that add to the model, each `None` if it was left out."""
+
+    known: Any = None
+    new: int | None = None
+    seeds: Mapping[Hashable, Iterable[Hashable]] | None = None
+    covariates: Any = None
+
+    def added_to(self, model: Model, X: Any) -> tuple[Model, Any]:
+        """Return the model that declares them, and the data with any covariates of its rows.
+
+        Raises:
+            ValueError: If the model cannot take one of them. The message says why.
+            DataError: If they do not go with the data.
+        """
+        if self.known is not None or self.seeds is not None:
+            model = self._anchored(model, X)
+        elif self.new is not None:
+            raise ValueError("new counts the components beside those in known or seeds. Pass one.")
+        if self.covariates is None:
+            return model, X
+        if not isinstance(model, FactorModel) or _is_redeclared(model, "prior", "observation"):
+            raise ValueError(f"{model.traits.title} takes no covariates. {_why_no_terms(model)}")
+        terms = Terms.of(table := as_table(self.covariates))
+        return replace(model, terms=terms), with_covariates(X, terms, table)
+
+    def _anchored(self, model: Model, X: Matrix) -> Model:
+        if not isinstance(model, AnchoredModel) or _is_redeclared(model, "prior"):
+            raise ValueError(
+                f"{model.traits.title} takes no known or seeded components. "
+                f"{_why_no_anchors(model)} Known ones suit {_WITH_KNOWN}."
+            )
+        if self.seeds is not None and not model.takes_seeds:
+            raise ValueError(
+                f"{model.traits.title} takes no seeds, which add to a Dirichlet prior over the "
+                "columns. They suit the count models. Pass whole components as known instead."
+            )
+        names, known, seeds = list[Hashable](), None, None
+        if self.known is not None:
+            catalogue = _catalogue(self.known, X)
+            names, known = catalogue.rows.tolist(), model._as_known(catalogue)
+        if self.seeds is not None:
+            seeds = _pseudo_counts(self.seeds, X)
+            names += list(self.seeds)
+        if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
+            raise DataError(f"Several components are named {listed(repeated)}. Rename them.")
+        if self.new is not None:
+            require_number("new", self.new, Integral, 0)
+        by_model = self.new is None and known is None
+        rank = model.rank if by_model else len(names) + (self.new or 0)
+        return replace(model, rank=rank, anchors=Anchors(tuple(names), known, seeds))
+
+
+def _is_redeclared(model: Model, *parts: str) -> bool:
+    """Return whether a user's class has its own declaration, which would not read the extras."""
+    return any(not getattr(type(model), p).__module__.startswith("nbmf_zoo.") for p in parts)
+
+
+def _why_no_anchors(model: Model) -> str:
+    if _is_redeclared(model, "prior") or model.traits.function:
+        return "Its declaration is your own, so write the known loadings into that."
+    if model.symmetry == "rotation":
+        return (
+            "Its components are defined only up to rotation, so a known one would not stand apart."
+        )
+    if model.holdout_unit == "steps":
+        return "Its kernels cannot hold some loadings and move others. Fit's transform holds all."
+    return "Its loadings sum to 1 over the components, so one cannot be held while others move."
+
+
+def _why_no_terms(model: Model) -> str:
+    if _is_redeclared(model, "prior", "observation") or model.traits.function:
+        return "Its declaration is your own, so write the regression into that."
+    if model.symmetry == "rotation":
+        return "Add them as a view of their own."
+    return (
+        "Its mean is a sum of parts, which an effect of either sign could take out of range. Use "
+        "GaussianFactor, LogisticFactor or NegBinomialFactor, or compare groups with Fit.compare."
+    )
+
+
+def _catalogue(known: object, X: Matrix) -> Matrix:
+    """Return the known components at the data's columns, in their order."""
+    table = as_matrix(active_loadings(known) if isinstance(known, Fit) else known, long=False)
+    labelled = not (is_unlabelled(X.columns) or is_unlabelled(table.rows))
+    turned = X.columns.isin(table.rows).all() and not X.columns.isin(table.columns).all()
+    if turned if labelled else table.shape[1] != X.shape[1] == len(table):
+        raise DataError("known must be components × columns. Pass its transpose.")
+    if len(lacking := X.columns.difference(table.columns, sort=False)) and not (
+        is_unlabelled(X.columns) or is_unlabelled(table.columns)
+    ):
+        raise DataError(
+            f"The known components lack the data's columns {listed(lacking)}. Drop those from the "
+            "data, or add them to known."
+        )
+    table = table[:, match(table.columns, X, "column", subset=True, owner="catalogue")]
+    if table.n_observed < table.shape[0] * table.shape[1]:
+        gap = table._missing()
+        raise DataError(f"known is missing at {table._name(gap.rows[0], gap.columns[0])}.")
+    return table
+
+
+def _pseudo_counts(seeds: object, X: Matrix) -> np.ndarray:
+    """Return what each seeded component's prior adds to each column. They are whole numbers."""
+    if not (isinstance(seeds, Mapping) and seeds):
+        raise ValueError("seeds must give some columns by name, as in {'sport': ['goal', 'team']}.")
+
+    def totals(block: Matrix) -> np.ndarray:
+        cells = block._nonzero()
+        return np.bincount(cells.columns, cells.values, X.shape[1])
+
+    weights, found = np.maximum(np.round(_SEED_SHARE * X._summed(totals)), 1), []
+    for name, columns in seeds.items():
+        wanted = pd.Index(list(columns) if pd.api.types.is_list_like(columns) else [columns])
+        if not (chosen := X.columns.isin(wanted)).any():
+            raise DataError(f"The data has none of the columns that seed {quoted(name)}.")
+        if len(unknown := wanted.difference(X.columns, sort=False)):
+            warnings.warn(
+                f"The data lacks these seeds of {quoted(name)}: {listed(unknown)}.", stacklevel=6
+            )
+        found.append(chosen * weights)
+    return np.array(found)

@@ -1,0 +1,82 @@
+"""The base of the kernels for sources that are mixed in non-negative amounts, in normal noise."""
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.encoded.dense import Dense
+from nbmf_zoo.encoded.places import Points
+from nbmf_zoo.encoded.rows import Rows
+from nbmf_zoo.encoded.sparse import Sparse
+from nbmf_zoo.inference.base.contract import State
+from nbmf_zoo.inference.base.row_kernel import RowKernel
+from nbmf_zoo.inference.kernels.semi_nmf.regressions import Regressions
+from nbmf_zoo.models import Model
+
+
+class SemiNmfState(NamedTuple):
+    """The latent sites. The paper's H and S are the transposes of the scores and the loadings."""
+
+    scores: Float[Array, "rows rank"]
+    loadings: Float[Array, "rank columns"]
+    noise_var: Float[Array, ""]
+
+
+class MixtureKernel(RowKernel[State]):
+    """A kernel for `SemiNMF` or `GaussianNMF`. `fixed` may hold any of the latent sites.
+
+    Attributes:
+        complete: Whether no cell is missing, so that all lines share one Gram matrix.
+    """
+
+    model: Any
+    takes_extras: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        model: Model,
+        data: Dense | Sparse,
+        *,
+        fixed: Sites | None = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(model, data, fixed=fixed, backend=backend)
+        if unknown := sorted(self.fixed.keys() - set(SemiNmfState._fields)):
+            raise ValueError(
+                f"fixed names {unknown[0]!r}, but the latent sites are "
+                f"{', '.join(SemiNmfState._fields)}. Give a hyperparameter to the model instead."
+            )
+        self.complete = isinstance(data, Sparse) or bool(np.all(data.observed))
+
+    def _padded(self, rows: Rows, columns: Rows, probes: Points) -> Self:
+        """Return the padded kernel, whose loadings are zero in any padding."""
+        cells = rows.count * columns.count
+        complete = self.complete or bool(np.count_nonzero(self.data.observed) == cells)
+        return super()._padded(rows, columns, probes).replace(complete=complete)
+
+    @property
+    def hyper(self) -> Sites:
+        """The hyperparameters, none of which is learned."""
+        return self.model.hyperparameters.declare()
+
+    @property
+    def regressions(self) -> Regressions:
+        """The sums over the cells."""
+        return Regressions(self.data, self.complete, self.rows, self._real_columns, self.backend)
+
+    @property
+    def held(self) -> int:
+        """The number of known sources, which come first."""
+        return self.model._anchors.held
+
+    def unpadded(self, words: Float[Array, "columns rank"]) -> Float[Array, "columns rank"]:
+        """Return transposed loadings with the known sources in place, and zeros in any padding."""
+        return self._components.only(self._real_columns.only(self.model._anchors.hold(words)))
+
+    def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
+        cells, variance = self.regressions, sites["noise_var"]
+        error = cells.squared_error(sites["scores"], sites["loadings"].T)
+        return -(cells.count * jnp.log(2 * jnp.pi * variance) + error / variance) / 2

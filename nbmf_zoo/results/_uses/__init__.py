@@ -1,0 +1,1 @@
+"""What analysts ask of a fit: comparisons, recommendations, rotations and telling columns."""

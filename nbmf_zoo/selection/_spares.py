@@ -1,0 +1,31 @@
+"""Scoring the fits of nearby ranks with one compiled program."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from nbmf_zoo.encoded.buckets import padded_rank
+from nbmf_zoo.inference import lookup
+from nbmf_zoo.results import Fit
+
+
+def with_spare_components(fit: Fit) -> Fit:
+    """Return a copy that serves only to score held-out data, with components of zeros added.
+
+    The fit itself comes back if its method would not have shared its own programs either.
+    """
+    rank = padded_rank(fit.model.rank, fit.model.encoding.footprint(fit.data)[0])
+    kind, posterior = lookup(fit.model, fit.method), fit._posterior
+    if not (rank and vars(kind).get("_pads_rank") and fit.model._padded_sides):
+        return fit
+
+    def padded(name: str, draws: np.ndarray) -> np.ndarray:
+        dims = "chain", "draw", *posterior.dims[name]
+        return np.pad(draws, [(0, (rank - fit.model.rank) * (dim == "component")) for dim in dims])
+
+    sites = {name: padded(name, draws) for name, draws in posterior.records.sites.items()}
+    wide = copy.copy(fit)
+    wide.model = fit.model._padded_to(rank)
+    wide._posterior = replace(posterior, records=posterior.records._replace(sites=sites))
+    return wide
