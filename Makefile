@@ -17,10 +17,13 @@ test: $(VENV)/with-dev
 test-thorough: $(VENV)/with-dev
 	$(BIN)/pytest -n auto --dist loadgroup -m 'thorough and not slow' $(ARGS)
 
-# What the generation of JAX, ArviZ and pandas can change. The mathematics cannot.
+# What the generation of JAX, ArviZ and pandas can change. The mathematics cannot. Of the kernels'
+# contract it runs one sampler and one optimiser, and traces the rest.
 test-oldest: $(VENV)/with-dev
 	$(BIN)/pytest -n auto --dist loadgroup --ignore tests/exact \
 		--ignore-glob '*/test_held_*' --ignore tests/kernels/test_stochastic.py \
+		--ignore tests/kernels/test_padding.py \
+		-k 'not test_contract.py or exports or gamma-poisson-collapsed or gaussian-factor-vb-jax' \
 		-m 'not (slow or examples) and (versions or not thorough)' $(ARGS)
 
 test-slow: $(VENV)/with-dev
@@ -64,6 +67,10 @@ benchmark-%: $(VENV)/with-peers
 # `make measure-repeats ARGS=small` and `make measure-intervals` print the convergence page's tables.
 measure-%: $(VENV)/with-peers
 	$(BIN)/python inference/convergence/$*.py $(ARGS)
+
+# `make accuracy-tables` and `make accuracy-known ARGS=COSMIC.txt` print the manual's tables.
+accuracy-%: $(VENV)/with-peers
+	$(BIN)/python inference/accuracy/$*.py $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -20,7 +20,7 @@ import toys
 from numpyro import handlers
 
 import nbmf_zoo as nz
-from nbmf_zoo.core import cgroups, devices
+from nbmf_zoo.core import cgroups, devices, threads
 from nbmf_zoo.core.threads import cores
 from nbmf_zoo.data import _memory
 from nbmf_zoo.inference.cpu import splitmix
@@ -196,6 +196,7 @@ def test_the_limits_of_an_outer_cgroup_bind(files, tmp_path, monkeypatch):
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(cgroups, "_MEMBERSHIP", tmp_path / "self")
     monkeypatch.setattr(cgroups, "_MOUNT", tmp_path)
+    monkeypatch.setattr(threads, "_quota_in", threads._quota_in.__wrapped__)
     assert (cgroups.memory_left(100), cgroups.cpu_quota(), cores()) == (600, 0.5, 1)
 
 

@@ -7,6 +7,7 @@ from scipy import sparse
 
 import nbmf_zoo as nz
 from nbmf_zoo.data._holdout import folds
+from nbmf_zoo.fitting.problem import among_ranks
 from nbmf_zoo.models import (
     BernoulliPoisson,
     BetaDir,
@@ -42,10 +43,11 @@ def test_the_table_is_the_mean_and_error_of_the_folds_by_hand(capsys):
     model = GammaPoisson(3, 0.5, 0.1, 0.5)
     choice = nz.select_rank(model, X, [3, 2], method="vb", folds=3)
     assert f"Rank 2: {choice.table['score'][2]:.5g} ± " in capsys.readouterr().err
-    scores = [
-        -np.log(zoo.quick_fit(model, train, "vb").perplexity(test))
-        for train, test in folds(nz.as_matrix(X), 3, 0, "counts")
-    ]
+    with among_ranks():
+        scores = [
+            -np.log(zoo.quick_fit(model, train, "vb").perplexity(test))
+            for train, test in folds(nz.as_matrix(X), 3, 0, "counts")
+        ]
     row = choice.table.loc[3]
     assert (row["score"], row["standard_error"]) == pytest.approx(
         (np.mean(scores), np.std(scores, ddof=1) / 3**0.5)

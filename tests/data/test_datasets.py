@@ -31,6 +31,7 @@ SHAPES = {
     "newsgroups": (11_314, 5000),
     "reuters": (9603, 11_336),
     "pbmc_facs": (3774, 16_791),
+    "breast21": (21, 96),
 }
 
 

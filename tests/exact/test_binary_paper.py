@@ -13,6 +13,7 @@ pytestmark = [
 GIBBS = {"chains": 1, "warmup": 4000, "draws": 1000}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "settings", "paper", "within"),
     [
@@ -30,7 +31,12 @@ def test_the_parliament_fits(real_data, model, settings, paper, within):
 # nbmf-mm's loss at its best rank, as models/binary-nmf/reproduce.py measures it.
 @pytest.mark.parametrize(
     ("name", "peer"),
-    [("animals", 0.466), ("parliament", 0.299), ("paleo", 0.099), ("lastfm", 0.148)],
+    [
+        ("animals", 0.466),
+        ("parliament", 0.299),
+        pytest.param("paleo", 0.099, marks=pytest.mark.slow),
+        pytest.param("lastfm", 0.148, marks=pytest.mark.slow),
+    ],
 )
 @pytest.mark.parametrize("effort", ["quick", pytest.param("normal", marks=pytest.mark.slow)])
 def test_the_defaults_beat_nbmf_mm(real_data, name, peer, effort):

@@ -108,7 +108,7 @@ def test_learned_hyperparameters_are_integrated_out():
     assert abs(found.log_evidence - truth) < MOST_ERRORS * found.standard_error
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_chib_counts_the_labellings_that_its_chains_never_visit():
     model, X = BetaDir(3, 1, 1, 0.1), np.kron(np.eye(3), np.ones((6, 6)))
     with_term = nz.evidence(model, X, "chib", progress=False)
@@ -146,7 +146,7 @@ def test_any_declared_model_can_be_annealed():
         nz.evidence(Normals(1), [row], "chib")
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_chib_is_set_aside_when_its_ordinates_collapse():
     model = BetaDir(2, 1, 1, 1)
     X = np.random.default_rng(0).random((40, 40)) < 0.5

@@ -40,6 +40,12 @@ def bound(fit, X=None, backend=None):
     return bind(kind, fit.model, fit.data if X is None else X, backend or fit.settings["backend"])
 
 
+def searches(model, method, backend):
+    """Whether it is an optimiser that searches. A sampler has chains, and a stream one search."""
+    is_sampler = issubclass(nz.inference.lookup(model, method), nz.inference.Sampler)
+    return not is_sampler and method != "stochastic_vb"
+
+
 def refit(case, X, **settings):
     return zoo.quick_fit(case[0], X, case[1], backend=case[2], **settings)
 
@@ -98,10 +104,8 @@ def test_another_seed_gives_another_run(case, fit):
 
 
 @pytest.mark.thorough
-@once_for_each_algorithm
+@pytest.mark.parametrize("case", [c for c in CASES if zoo.is_quick(c) and searches(*c.values[0])])
 def test_several_searches_are_no_worse_than_one_and_share_a_component(case, fit):
-    if fit.settings.get("searches") is None:
-        pytest.skip("a sampler's searches are its chains, and a stream has one")
     best = refit(case, fit.data, effort="normal")
     assert best.settings["searches"] > 1
     assert best.stability.min() >= 1 / best.settings["searches"]

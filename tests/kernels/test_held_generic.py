@@ -31,4 +31,4 @@ def test_numpyro_gets_the_held_sites_among_the_draws():
 def test_a_stream_refuses_to_hold_the_scores():
     model, fixed = nz.models.BetaDir(1, 1, 1, 1), {"scores": np.ones((2, 1))}
     with pytest.raises(ValueError, match="cannot hold them"):
-        nz.fit(model, X, "stochastic_vb", fixed=fixed)
+        bind(nz.inference.lookup(model, "stochastic_vb"), model, X, fixed=fixed)

@@ -233,7 +233,10 @@ def test_every_vb_ml_and_uncollapsed_gibbs_kernel_splits():
     wanted = re.compile("vb.*|ml|gibbs")
     kernels = [k for (m, name), k in nz.inference.registered().items() if wanted.fullmatch(name)]
     own = [kind for kind in kernels if kind.__module__.startswith("nbmf_zoo")]
-    assert [kind.__name__ for kind in own if not can_split(kind)] == ["TemporalGibbs"]
+    assert [kind.__name__ for kind in own if not can_split(kind)] == [
+        "DirectGibbs",
+        "TemporalGibbs",
+    ]
 
 
 class ColumnMeans(nz.inference.RowKernel, nz.inference.Optimiser):

@@ -80,7 +80,7 @@ def test_thinning_resuming_and_arviz():
 
 
 def test_misuse_is_explained():
-    with pytest.raises(ValueError, match=r"is an optimiser.*collapsed_gibbs, nuts"):
+    with pytest.raises(ValueError, match=r"is an optimiser.*collapsed_gibbs, gibbs, nuts"):
         nz.inference.kernel(MODEL, "vb")
     with pytest.raises(nz.DataError, match="row 0, column 1 is 2"):
         mcmc().run(jax.random.key(0), np.array([[1, 2]]))

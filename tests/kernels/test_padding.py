@@ -1,23 +1,30 @@
 """Padding changes no result, and lets data of about one size share its programs."""
 
 import warnings
+from collections import Counter
+from functools import partial
 
+import checks
 import numpy as np
 import pytest
 import zoo
 
 import nbmf_zoo as nz
 from nbmf_zoo.encoded.buckets import padded_length, padded_shape
+from nbmf_zoo.fitting.problem import among_ranks
 from nbmf_zoo.inference.parallel.padding import Padding
 from nbmf_zoo.models import (
     BetaDir,
     DirBeta,
+    DirDir,
     DirichletMultinomial,
     GammaPoisson,
     GaussianFactor,
+    GaussianNMF,
     LogisticFactor,
     NegBinomialFactor,
     SemiNMF,
+    TemporalNMF,
 )
 
 
@@ -82,6 +89,56 @@ def test_data_of_about_one_size_needs_no_other_program(model, method, programs):
     assert first.transform(X[:7]).shape == (7, 3)
     assert programs() <= before
     assert (second.scores.shape, second.loadings.shape) == ((22, 3), (3, 15))
+
+
+@pytest.mark.parametrize(
+    ("model", "method", "kind"),
+    [
+        (GammaPoisson(2), "vb", {"gaps": 0.1}),
+        zoo.thorough(DirBeta(2), "vb", {"gaps": 0.1}),
+        zoo.thorough(DirichletMultinomial(2), "vb", {}),
+        zoo.thorough(LogisticFactor(2), "vb_quadrature", {}),
+        zoo.thorough(GaussianFactor(2), "vb_full", {"gaps": 0.1}),
+        zoo.thorough(TemporalNMF(2, "hier_rate"), "mm", {"gaps": 0.1}),
+    ],
+    ids=lambda value: getattr(value, "name", str(value)),
+)
+def test_components_of_padding_change_no_step_of_an_optimiser(model, method, kind):
+    X, rng = data(model, (19, 11), **kind), np.random.default_rng(0)
+    start = {"scores": rng.dirichlet([3, 3], 19), "loadings": rng.dirichlet([3, 3], 11).T}
+    plain = fitted(model, X, method, max_iter=15, tol=0, start=start)
+    with among_ranks():
+        padded = fitted(model, X, method, max_iter=15, tol=0, start=start)
+    # The objective may differ by a constant, once the first iteration has settled the padding.
+    np.testing.assert_allclose(*(np.diff(f.objective[1:]) for f in (padded, plain)), 1e-2, 1e-2)
+    for name, mean in plain.means.items():
+        np.testing.assert_allclose(padded.means[name], mean, 1e-2, 1e-3)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        (BetaDir(2, alpha=1.5, beta=1.0), "collapsed_gibbs"),
+        (DirDir(2, eta=1.0), "collapsed_gibbs"),
+        (DirichletMultinomial(2), "collapsed_gibbs"),
+        (GammaPoisson(2, beta=0.5, gamma=1.0), "gibbs"),
+        (SemiNMF(2, noise_shape=3.0, noise_scale=6.0), "gibbs"),
+        (GaussianNMF(2, noise_shape=3.0, noise_scale=6.0), "gibbs"),
+        (GaussianFactor(2, precision=2.0, noise_precision=0.5, bias_precision=1.0), "gibbs"),
+    ],
+    ids=lambda value: getattr(value, "name", value),
+)
+def test_a_sampler_passes_gewekes_test_beside_components_of_padding(model, method, monkeypatch):
+    monkeypatch.setattr(Padding, "of", partial(Padding.of, rank=4))
+    assert Padding.of(nz.inference.lookup(model, method), model, (3, 4)).model.rank == 4
+    assert checks.geweke_errors(model, np.ones((3, 4), bool), method).max() < checks.MOST_ERRORS
+
+
+def test_seven_ranks_share_two_sets_of_programs(programs):
+    choice = nz.select_rank(BetaDir(), zoo.planted(BetaDir(), (30, 15)), folds=2, progress=False)
+    assert set(Counter(facts[0] for facts, _ in programs()).values()) == {2}
+    assert choice.simplest == 3
 
 
 def test_the_recorded_cells_and_likelihood_are_those_of_the_data():

@@ -19,7 +19,9 @@ def pools(monkeypatch):
     monkeypatch.setitem(
         EFFORTS, "normal", EFFORTS["normal"]._replace(chains=3, searches=3, trials=5, work=0)
     )
-    monkeypatch.setattr(beginning, "consensus", lambda runs: found.append(runs) or consensus(runs))
+    monkeypatch.setattr(
+        beginning, "consensus", lambda runs, named: found.append(runs) or consensus(runs, named)
+    )
     return found
 
 

@@ -111,7 +111,7 @@ def test_kl_nmf_takes_fractions_and_nothing_else_does(tmp_path):
     np.testing.assert_allclose(fit.predict(), X, atol=1e-5)
     np.testing.assert_allclose(fit.transform(2 * X), 2 * fit.scores, rtol=1e-4)
     fit.save(tmp_path / "fit.nc")
-    assert nz.methods(nz.load(tmp_path / "fit.nc").model) == ["ml"]
+    assert nz.methods(nz.load(tmp_path / "fit.nc").model) == ["ml", "mm"]
     with pytest.raises(nz.DataError, match="only whole numbers"):
         nz.fit(GammaPoisson(1), X, "vb")
 

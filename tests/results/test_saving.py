@@ -50,6 +50,17 @@ def test_files_from_format_3_keep_their_modes_and_stabilities(saved):
             np.testing.assert_allclose(getattr(mode, name), values, rtol=1e-6)
 
 
+def test_files_of_format_4_keep_what_was_known_beforehand():
+    known, adjusted, scaled = (
+        nz.load(SAVED[0].with_stem(f"format4-arviz1-{name}"))
+        for name in ("known", "covariates", "units")
+    )
+    assert list(known.loadings.indexes["component"]) == ["rising", "seeded", "new 1"]
+    np.testing.assert_allclose(known.loadings[0], [0.1, 0.2, 0.3, 0.4], rtol=1e-6)
+    assert list(adjusted.effects.indexes["term"]) == ["age", "party[b]"]
+    np.testing.assert_allclose(scaled.model.units.deviations, np.std(scaled.data.values, axis=0))
+
+
 @pytest.mark.parametrize("name", ["format1-arviz0-votes", "format2-arviz1-stream"])
 def test_an_earlier_fit_keeps_its_means_over_all_chains_and_its_format(name, tmp_path):
     fit = nz.load(SAVED[0].with_stem(name))

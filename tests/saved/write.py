@@ -13,7 +13,15 @@ import pandas as pd
 from scipy import sparse
 
 import nbmf_zoo as nz
-from nbmf_zoo.models import BGAR, BetaDir, Collective, DirichletMultinomial, TemporalNMF
+from nbmf_zoo.models import (
+    BGAR,
+    BetaDir,
+    Collective,
+    DirichletMultinomial,
+    GaussianFactor,
+    LogisticFactor,
+    TemporalNMF,
+)
 from nbmf_zoo.results._saving import FORMAT
 
 warnings.simplefilter("ignore")
@@ -21,6 +29,8 @@ counts = np.arange(20).reshape(5, 4) % 3
 votes = pd.DataFrame(counts > 0, ["007", "Zoë", "Zoë", "東京", "NA"], list("abcd"), float)
 votes.iloc[1, 2] = np.nan
 months = pd.date_range("2020-01-01", periods=5, freq="MS")
+catalogue = pd.DataFrame([[0.1, 0.2, 0.3, 0.4]], ["rising"])
+traits = pd.DataFrame({"age": [30, 41, 52, 63, 35], "party": list("ababb")})
 jobs = {
     "0": {
         "votes": (BetaDir(2), votes, {}),
@@ -45,6 +55,13 @@ jobs = {
         "modes": (BetaDir(2), votes, {"chains": 4}),
         "searches": (DirichletMultinomial(2), counts, {"method": "ml"}),
         "streamed": (DirichletMultinomial(2), nz.stream(counts), {}),
+        "known": (
+            DirichletMultinomial(),
+            counts,
+            {"method": "vb", "known": catalogue, "seeds": {"seeded": [0]}, "new": 1},
+        ),
+        "covariates": (LogisticFactor(2), votes, {"method": "vb", "covariates": traits}),
+        "units": (GaussianFactor(2), counts * [1, 2, 3, 500], {}),
     },
 }[generation := version("arviz")[0]]
 for name, (model, X, settings) in jobs.items():

@@ -3,8 +3,10 @@
 import math
 import re
 from functools import partial
+from unittest import mock
 
 import jax
+import jaxtyping
 import numpy as np
 
 import nbmf_zoo as nz
@@ -30,7 +32,7 @@ def raw_draws(model, X, method, backend="auto", draws=10_000, thin=2, kind=None,
     kind, X = kind or nz.inference.lookup(model, method), model.encoding.prepare(X)
     padding = None if options.keys() & {"fixed", "replicas"} else Padding.of(kind, model, X.shape)
 
-    def bound(data):
+    def bound(model, data):
         return bind(kind, model, data, backend, **options).adapting(500)
 
     placed, schedule = Layout().place(bound, model, X, X, padding), Schedule(500, thin, draws)
@@ -40,7 +42,10 @@ def raw_draws(model, X, method, backend="auto", draws=10_000, thin=2, kind=None,
 
 def geweke_errors(model, observed, method, backend="auto", rounds=1500, kind=None, **declared):
     settings = {"shape": np.shape(observed), "rounds": rounds, "backend": backend, **declared}
-    return nz.testing.geweke(model, kind or method, observed=observed, **settings).errors.to_numpy()
+    # Each round makes a kernel, and checking its annotations again would take longer than a sweep.
+    with mock.patch.object(jaxtyping.config, "jaxtyping_disable", True):
+        found = nz.testing.geweke(model, kind or method, observed=observed, **settings)
+    return found.errors.to_numpy()
 
 
 def iterates(model, X, method, start, count, **options):
@@ -78,7 +83,7 @@ def exchanged_bytes(model, X, method, mesh):
     """The size of the collective operations in the compiled program of one split iteration."""
     X = model.encoding.prepare(X)
     model = model.for_data(X)
-    kernel_of = partial(bind, nz.inference.lookup(model, method), model)
+    kernel_of = partial(bind, nz.inference.lookup(model, method))
     placed = layout_of(mesh).place(kernel_of, model, X, X)
     first = partial(on_each, begin, mesh, (("random", True),), placed._stacked, root_key(0), 0, {})
     arguments = placed._stacked, root_key(0), jax.eval_shape(first)[0]

@@ -1,5 +1,6 @@
 """Posteriors of tiny factor models, by quasi-Monte Carlo quadrature over the prior."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,8 @@ def posterior(X, model):
 
 
 def weighted_prior(X, model, seed):
+    if model.bias == "auto":
+        model = replace(model, bias="column")
     columns, sites = iter(stats.qmc.Sobol(36, seed=seed).random(POINTS).T + 2e-10), {}
     gaussian, scale = isinstance(model, GaussianFactor), getattr(model, "scale", None) or 1
 
