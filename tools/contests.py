@@ -22,7 +22,7 @@ from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import numpy as np
-from measure import timed
+from measure import as_installed, timed
 
 ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "benchmarks.md"
@@ -101,7 +101,7 @@ def fitting(
     return Job(run, work if callable(work) else lambda _: work, result or (lambda _: ""))
 
 
-def sampling(model: str, X: Any, method: str) -> Job:
+def sampling(model: str, X: Any, method: str, **more: Any) -> Job:
     """Its work is effective draws: ArviZ's bulk estimate, the median over 64 predicted cells."""
 
     def effective_draws(fit: Any) -> float:
@@ -110,7 +110,8 @@ def sampling(model: str, X: Any, method: str) -> Job:
     def said(fit: Any) -> str:
         return f"{effective_draws(fit):.0f} effective"
 
-    return fitting(model, X, method, effective_draws, said, chains=1, warmup=WARMUP, draws=DRAWS)
+    length = {"chains": 1, "warmup": WARMUP, "draws": DRAWS}
+    return fitting(model, X, method, effective_draws, said, **length, **more)
 
 
 def median_ess(draws: np.ndarray) -> float:
@@ -120,11 +121,11 @@ def median_ess(draws: np.ndarray) -> float:
     return float(az.ess(xr.Dataset({"x": (("chain", "draw", "n"), draws)}))["x"].median())
 
 
-def against_nuts(model: str, X: Any, data: str, *methods: str) -> Iterator[Contest]:
-    nuts = Entry(sampling, model, X, "nuts")
+def against_nuts(model: str, X: Any, data: str, *methods: str, **more: Any) -> Iterator[Contest]:
+    nuts = Entry(sampling, model, X, "nuts", **more)
     for method in methods:
         work = f"`{model}` by `{method}`, on {data}"
-        yield Contest(work, Entry(sampling, model, X, method), "NUTS", nuts)
+        yield Contest(work, Entry(sampling, model, X, method, **more), "NUTS", nuts)
 
 
 def wanted(name: str) -> bool:
@@ -135,6 +136,7 @@ def wanted(name: str) -> bool:
 
 def run(*families: str) -> None:
     """Replace these families' rows of the table."""
+    as_installed()
     for family in families:
         outcomes: dict[tuple[Entry, int], Outcome] = {}
         script = runpy.run_path(str(ROOT / "inference" / family / "benchmark.py"))

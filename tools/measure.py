@@ -1,5 +1,6 @@
 """Timing, memory and fresh processes, for the benchmarks."""
 
+import compileall
 import multiprocessing
 import os
 import re
@@ -9,6 +10,11 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
+
+
+def as_installed() -> None:
+    """Compile the package's bytecode, as pip does, so that no timed process has to."""
+    compileall.compile_dir(Path(__file__).parents[1] / "nbmf_zoo", quiet=1)
 
 
 def timed(job: Callable[[], Any]) -> tuple[float, Any]:

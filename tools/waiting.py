@@ -10,6 +10,8 @@ import sys
 import time
 from tempfile import TemporaryDirectory
 
+from measure import as_installed
+
 CASES = [
     ("BetaDir", "collapsed_gibbs"),
     ("BetaDir", "vb"),
@@ -64,6 +66,7 @@ def waits(model: str, method: str) -> tuple[float, float, float]:
 
 
 def main() -> None:
+    as_installed()
     print("| Model | Method | First process | New process | Same process |\n" + "| --- " * 5 + "|")
     for model, method in CASES:
         if any(text in f"{model} {method}" for text in sys.argv[1:] or [""]):

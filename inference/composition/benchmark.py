@@ -11,10 +11,12 @@ from scipy.special import expit
 
 sys.path.append(str(Path(__file__).parents[2] / "tools"))
 
-from contests import Contest, Entry, Job, median_ess, run
+from contests import Contest, Entry, Job, against_nuts, fitting, median_ess, run
 
 ROWS, COLUMNS, RANK, WARMUP, DRAWS = 500, 100, 5, 200, 400
 COVARIATES = np.random.default_rng(2).normal(size=(ROWS, 2))
+# `fit` centres covariates, so all sides declare the same predictor only if these are centred.
+COVARIATES -= COVARIATES.mean(axis=0)
 
 
 def declare(X: Any, binary: bool) -> None:
@@ -52,19 +54,30 @@ def sampler(X: np.ndarray, binary: bool, composed: bool) -> Job:
         mcmc.run(key, X)
         return jax.device_get(mcmc.get_samples())
 
-    def of_cells(draws: Any) -> float:
-        i, j = np.random.default_rng(1).integers((ROWS, COLUMNS), size=(200, 2)).T
-        left = np.concatenate(
-            [draws["scores"][:, i], np.tile(COVARIATES[i], (DRAWS, 1, 1))], axis=2
-        )
-        right = np.concatenate([draws["loadings"], draws["effects"]], axis=1)[..., j]
-        return median_ess(np.einsum("dnk,dkn->dn", left, right)[None])
+    return Job(draw, of_cells, effective)
 
-    def result(draws: Any) -> str:
-        effects = median_ess(draws["effects"].reshape(1, DRAWS, -1))
-        return f"{of_cells(draws):.0f} effective; {effects:.0f} of the effects"
 
-    return Job(draw, of_cells, result)
+def conjugate(X: np.ndarray, binary: bool) -> Job:
+    """The sampler of `covariates`. Unlike the others, it is timed with its start and warm-up."""
+    model = f"{'Logistic' if binary else 'Gaussian'}Factor({RANK}, bias='none')"
+    job = fitting(model, X, "gibbs", covariates=COVARIATES, chains=1, warmup=WARMUP, draws=DRAWS)
+
+    def draw() -> Any:
+        return {name: site.to_numpy()[0] for name, site in job.run().idata.posterior.items()}
+
+    return Job(draw, of_cells, effective)
+
+
+def of_cells(draws: Any) -> float:
+    i, j = np.random.default_rng(1).integers((ROWS, COLUMNS), size=(200, 2)).T
+    left = np.concatenate([draws["scores"][:, i], np.tile(COVARIATES[i], (DRAWS, 1, 1))], axis=2)
+    right = np.concatenate([draws["loadings"], draws["effects"]], axis=1)[..., j]
+    return median_ess(np.einsum("dnk,dkn->dn", left, right)[None])
+
+
+def effective(draws: Any) -> str:
+    effects = median_ess(draws["effects"].reshape(1, DRAWS, -1))
+    return f"{of_cells(draws):.0f} effective; {effects:.0f} of the effects"
 
 
 def contests() -> Iterator[Contest]:
@@ -78,6 +91,10 @@ def contests() -> Iterator[Contest]:
     for kind, X in sets.items():
         ours, theirs = (Entry(sampler, X, kind == "logistic", way) for way in (True, False))
         yield Contest(f"`HMCGibbs`, {kind} factors with covariates", ours, "NUTS alone", theirs)
+        ours = Entry(conjugate, X, kind == "logistic")
+        yield Contest(f"`gibbs` with `covariates`, {kind} factors", ours, "NUTS alone", theirs)
+        model, data = f"{kind.title()}Factor({RANK})", "500 × 100 with two `covariates`"
+        yield from against_nuts(model, X, data, "gibbs", covariates=COVARIATES)
 
 
 if __name__ == "__main__":
