@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_ndtr
 
-from nbmf_zoo.data import DataError, Matrix, as_times, following, holdout
-from nbmf_zoo.encoded.units import ColumnMoments
+from nbmf_zoo.data import DataError, Matrix, as_times, column_moments, following, holdout
 from nbmf_zoo.fitting.call import fit
 from nbmf_zoo.models import BINARY, COUNTS, REAL, GammaPoisson, GaussianFactor, Support, catalogue
 from nbmf_zoo.results import Fit
@@ -89,7 +88,8 @@ def _against_counts(X: Matrix, trying: bool) -> str:
     if len(X) < _FEWEST_ROWS or X.shape[1] > _WIDEST_TABLE or _has_times(X, numbers=False):
         return ""
     sample = X[:: len(X) // _MOST_ROWS + 1]
-    counts, means, squares = ColumnMoments.of(sample)
+    moments = column_moments(sample)
+    counts, means, squares = moments.counts, moments.means, moments.squares
     if not (used := (counts > 1) & (means > 0)).any():
         return ""
     if np.median(squares[used] / (counts[used] - 1) / means[used]) < _TOO_STEADY:

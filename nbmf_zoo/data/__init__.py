@@ -21,6 +21,7 @@ from nbmf_zoo.data._memory import (
     require_memory as require_memory,
     require_room_for as require_room_for,
 )
+from nbmf_zoo.data._moments import ColumnMoments as ColumnMoments
 from nbmf_zoo.data._open_stream import (
     is_on_disk as is_on_disk,
     stream,
@@ -31,6 +32,7 @@ from nbmf_zoo.data._steps import as_times as as_times, following as following
 from nbmf_zoo.data._stream import Scattered as Scattered, Stream
 from nbmf_zoo.data._text import count_words
 from nbmf_zoo.data._totals import (
+    column_moments as column_moments,
     mean_power as mean_power,
     power_sum as power_sum,
     require_observed as require_observed,

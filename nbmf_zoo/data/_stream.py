@@ -15,6 +15,7 @@ from nbmf_zoo.data._convert import Unread, as_matrix
 from nbmf_zoo.data._errors import DataError
 from nbmf_zoo.data._matrix import Key, Matrix
 from nbmf_zoo.data._memory import require_room_for
+from nbmf_zoo.data._moments import ColumnMoments
 
 _ENTRIES_AT_ONCE = 2**21
 
@@ -57,7 +58,22 @@ class Stream(Unread):
     @cached_property
     def n_observed(self) -> int:
         """The number of cells that are not missing. The first use reads all the rows."""
-        return self._summed(lambda block: block.n_observed)
+        return int(self._moments.counts.sum())
+
+    @cached_property
+    def _moments(self) -> ColumnMoments:
+        """The moments of the columns, from which the models take their constants."""
+        return self._summed(ColumnMoments.of_block)
+
+    def _survey(self, check: Callable[[Matrix], None]) -> None:
+        """Call `check` on every block, and measure the columns afresh in the same pass."""
+
+        def measured(block: Matrix) -> ColumnMoments:
+            check(block)
+            return ColumnMoments.of_block(block)
+
+        vars(self)["_moments"] = self._summed(measured)
+        vars(self).pop("n_observed", None)
 
     def __getitem__(self, key: Key) -> Matrix:
         """Read some rows, or some rows and columns, by position, and return them as a `Matrix`."""

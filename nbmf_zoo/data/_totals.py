@@ -1,23 +1,30 @@
 """Sums over the observed cells of a matrix or a stream."""
 
+from typing import Literal
+
 import numpy as np
 
 from nbmf_zoo.data._errors import DataError
 from nbmf_zoo.data._matrix import Matrix
+from nbmf_zoo.data._moments import ColumnMoments
+from nbmf_zoo.data._stream import Stream
 
 
-def power_sum(X: Matrix, power: int) -> float:
-    """Return the sum over the observed cells of each value raised to a positive `power`."""
-
-    def of_block(block: Matrix) -> float:
-        values = block._stored_values
-        return np.nansum(values if power == 1 else values.astype(float) ** power, dtype=float)
-
-    return float(X._summed(of_block))
+def column_moments(X: Matrix | Stream) -> ColumnMoments:
+    """Return the moments of each column. A stream keeps its own, so that it is read only once."""
+    return X._moments if isinstance(X, Stream) else ColumnMoments.of_block(X)
 
 
-def mean_power(X: Matrix, power: int) -> float:
-    """Return the mean over the observed cells of each value raised to a positive `power`."""
+def power_sum(X: Matrix | Stream, power: Literal[1, 2]) -> float:
+    """Return the sum over the observed cells of the values, or of their squares."""
+    if isinstance(X, Stream):
+        return float(X._moments.powers[power - 1].sum())
+    values = X._stored_values
+    return float(np.nansum(values if power == 1 else values.astype(float) ** 2, dtype=float))
+
+
+def mean_power(X: Matrix, power: Literal[1, 2]) -> float:
+    """Return the mean over the observed cells of the values, or of their squares."""
     return power_sum(X, power) / max(X.n_observed, 1)
 
 

@@ -247,14 +247,12 @@ def checked_rows(model: Model, X: Labelled, layout: Layout) -> tuple[Any, Any]:
     Raises:
         DataError: If the model cannot take the data, or no cell is observed.
     """
-    own, observed = layout.own(model, X), 0
+    own = layout.own(model, X)
     with layout.peers.failing_together():
-        for block in own._blocks():
-            model.check(block)
-            observed += block.n_observed
-    if isinstance(own, Stream):
-        # A stream caches this count, and would otherwise be read once more to make it.
-        vars(own)["n_observed"] = observed
+        if isinstance(own, Stream):
+            own._survey(model.check)
+        else:
+            model.check(own)
     require_observed(whole := layout.whole(model, own))
     return own, whole
 

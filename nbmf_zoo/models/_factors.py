@@ -18,11 +18,11 @@ from jaxtyping import Array
 
 from nbmf_zoo.core.fields import Hyperparameter, number, optional, require_choice
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import DataError, Matrix, mean_power
+from nbmf_zoo.data import ColumnMoments, DataError, Matrix, column_moments, mean_power
 from nbmf_zoo.distributions import NegativeBinomial, noisy_bernoulli
 from nbmf_zoo.encoded.observed import COLUMNS, Observed
 from nbmf_zoo.encoded.places import Grid, Place
-from nbmf_zoo.encoded.units import ColumnMoments, Units
+from nbmf_zoo.encoded.units import Units, are_mixed
 from nbmf_zoo.models._by_instance import ByInstance
 from nbmf_zoo.models._count_likelihood import large_counts
 from nbmf_zoo.models._factor_model import AXES, NOISE_RATE, SIDES, FactorModel, Means
@@ -160,10 +160,10 @@ class GaussianFactor(FactorModel):
     def for_data(self, X: Matrix) -> Self:
         """Return the model with its `"auto"` choices, and the constants left out, set from `X`."""
         model, is_table = self, 2 * X.n_observed >= X.shape[0] * X.shape[1]
-        moments = ColumnMoments.of(X) if self.scale is None or self.standardize else None
+        moments = column_moments(X) if self.scale is None or self.standardize else None
         if moments and self.units is None and self._wants_units(X, moments, is_table):
             scale, offset = self.scale or 1.0, self.offset or 0.0
-            model = replace(self, units=moments.units(), scale=scale, offset=offset)
+            model = replace(self, units=Units.of(moments), scale=scale, offset=offset)
         plain, chosen = model.units is None, dict[str, Any]()
         if self.noise == "auto":
             chosen["noise"] = "shared" if plain else "column"
@@ -186,7 +186,7 @@ class GaussianFactor(FactorModel):
         usual = self.noise in ("auto", "column") and self.bias in ("auto", "column")
         usual &= type(self).observation is GaussianFactor.observation
         usual &= is_table and not X.is_sparse and all(value is None for value in given)
-        return usual and moments.are_mixed
+        return usual and are_mixed(moments)
 
     def needs_float64(self, X: Matrix) -> bool:
         """Return whether the values are huge or tiny, or vary very little beside their size."""
@@ -203,10 +203,10 @@ class GaussianFactor(FactorModel):
         Without column biases it is taken about 0. If nothing varies, the data's own size is
         returned, or 1 for all zeros, so that the result can always serve as a unit.
         """
-        counts, means, squares = moments or ColumnMoments.of(X)
-        whole, cells = squares + counts * means**2, max(counts.sum(), 1)
-        size = math.sqrt(whole.sum() / cells)
-        deviation = math.sqrt(squares.sum() / cells) if COLUMNS in self._biased else size
+        moments = moments or column_moments(X)
+        cells = max(moments.counts.sum(), 1)
+        size = math.sqrt(moments.powers[1].sum() / cells)
+        deviation = math.sqrt(moments.squares.sum() / cells) if COLUMNS in self._biased else size
         return deviation if deviation > 1e-12 * size else size or 1.0
 
     def _rough_predictor(self, values: Means) -> Means:

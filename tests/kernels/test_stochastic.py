@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import zoo
 from exact_binary import normalised
-from scipy import optimize, stats
+from scipy import optimize, sparse, stats
 from scipy.special import digamma, gammaln
 from sklearn.base import clone
 
@@ -274,6 +274,22 @@ def test_one_read_checks_a_stream_and_counts_its_cells():
     checked_rows(GammaPoisson(3), X, Layout())
     assert X.n_observed == np.isfinite(GAPPED).sum()
     assert sum(sizes) == len(X)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_that_read_also_gives_the_constants_of_gaussian_factors(form, monkeypatch):
+    monkeypatch.setattr("nbmf_zoo.data._stream._ENTRIES_AT_ONCE", 15)
+    values = GAPPED + 1e6 * (np.arange(GAPPED.shape[1]) == 0)
+    X, sizes = nz.stream(form(values)), []
+    read = X._read
+    object.__setattr__(X, "_read", lambda a, b: sizes.append(b - a) or read(a, b))
+    checked_rows(model := nz.models.GaussianFactor(2, standardize=False), X, Layout())
+    model = model.for_data(X)
+    assert model.needs_float64(X)
+    assert len(sizes) > 1
+    assert sum(sizes) == len(X)
+    assert model.offset == pytest.approx(np.nanmean(values))
+    assert model.scale**2 == pytest.approx(np.nanmean((values - np.nanmean(values, axis=0)) ** 2))
 
 
 def test_a_bad_cell_is_named_by_its_place_in_the_whole(monkeypatch):
