@@ -1,11 +1,15 @@
 import jax
 import numpy as np
 import pytest
+import zoo
 from checks import MOST_ERRORS, errors_from, geweke_errors, raw_draws
 from scipy import special, stats
 
 from nbmf_zoo import evidence
+from nbmf_zoo.inference.base.registry import bind
+from nbmf_zoo.inference.kernels.temporal import hamiltonian
 from nbmf_zoo.inference.kernels.temporal.gibbs import TemporalGibbs
+from nbmf_zoo.inference.kernels.temporal.paths import Path
 from nbmf_zoo.models import (
     BGAR,
     HierRateChain,
@@ -103,6 +107,74 @@ def test_both_checks_catch_a_broken_update():
     broken, model = CountsMissingCellsAsZeros, TemporalNMF(2, CHAINS["rate"])
     assert exact_errors(CHAINS["rate"], kind=broken).max() > MOST_ERRORS
     assert geweke_errors(model, OBSERVED, None, rounds=3000, kind=broken).max() > MOST_ERRORS
+
+
+class Travelling(TemporalGibbs):
+    """The sampler of deep counts, on any counts."""
+
+    _pads = True
+
+    def __init__(self, *arguments, **settings):
+        super().__init__(*arguments, **settings)
+        self.deep = True
+
+
+class OnlyTravelling(Travelling):
+    """Its Hamiltonian move alone, which no draw given the tokens can correct."""
+
+    _pads = True
+
+    def step(self, key, state):
+        return self.without_tokens(key, state)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        zoo.thorough("rate", OnlyTravelling),
+        zoo.thorough("bgar", Travelling),
+        *(zoo.slow(name, Travelling) for name in CHAINS if name != "bgar"),
+    ],
+)
+def test_the_hamiltonian_move_keeps_the_posterior(name, kind):
+    assert exact_errors(CHAINS[name], kind=kind).max() < MOST_ERRORS
+
+
+@pytest.mark.thorough
+def test_geweke_with_the_hamiltonian_move():
+    model = TemporalNMF(2, HierRateChain(alpha_z=4, initial=INITIAL))
+    with jax.enable_x64():
+        errors = geweke_errors(model, OBSERVED, None, rounds=3000, kind=Travelling)
+    assert errors.max() < MOST_ERRORS
+
+
+@pytest.mark.slow
+def test_the_check_catches_a_hamiltonian_move_without_its_jacobian(monkeypatch):
+    class Broken(OnlyTravelling):
+        _pads = True
+
+    monkeypatch.setattr(hamiltonian, "log_sigmoid", hamiltonian._log_softplus)
+    assert exact_errors(CHAINS["rate"], kind=Broken).max() > MOST_ERRORS
+
+
+@pytest.mark.thorough
+def test_the_forces_are_near_the_gradient():
+    """Wrong forces would not bias the sampler, only slow it, so no other test would notice."""
+    with jax.enable_x64():
+        model = TemporalNMF(2, HierShapeChain(0.4, 30, INITIAL), gamma=0.8)
+        kernel, rng = bind(TemporalGibbs, model, 5 * COUNTS), np.random.default_rng(0)
+        positions = hamiltonian.Pair(rng.uniform(-20, -10, (5, 2)), rng.uniform(-2, 6, (2, 2)))
+        positions.of_scores[1] -= 80
+
+        @jax.jit
+        def both(positions):
+            path, loadings = Path(positions.of_scores), positions.of_loadings
+            move = hamiltonian.Hamiltonian(kernel, kernel.paths({}), path, loadings)
+            density = jax.grad(lambda at: sum(part.sum() for part in move.terms(at)))
+            return move.forces(positions), density(positions)
+
+        for found, expected in zip(*both(positions), strict=True):
+            np.testing.assert_allclose(found, expected, atol=0.003)
 
 
 @pytest.mark.thorough

@@ -15,20 +15,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.sparse import Entries
 from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
+from nbmf_zoo.inference.updates.leapfrog import leapfrog
 
 _LEAPS = 64
 # The largest step, times the fourth root of the number of positions.
-_STEP = 2.5
+LARGEST_STEP = 2.5
 # The standard deviation of the logarithm of a mass.
-_MASS_SPREAD = 0.2
+MASS_SPREAD = 0.2
 # A smaller mass would be held by that spread more tightly than a step can follow.
-_LEAST_MASS = _MASS_SPREAD**-2
+LEAST_MASS = MASS_SPREAD**-2
 
 Factors = tuple[Float[Array, "rows rank"], Float[Array, "columns rank"]]
 
@@ -51,7 +51,7 @@ class _Point(NamedTuple):
     @property
     def excess(self) -> Float[Array, " rank"]:
         """The standard normal variable behind each mass."""
-        return jnp.log(self.mass / self.usual_mass) / _MASS_SPREAD
+        return jnp.log(self.mass / self.usual_mass) / MASS_SPREAD
 
 
 class Hamiltonian:
@@ -78,21 +78,12 @@ class Hamiltonian:
             self.moving * jax.random.normal(rows.key(row_key), scores.shape),
             self.kernel.inferred(columns.only(normals[1:])),
         )
-        mass = self._usual_mass(scores) * jnp.exp(_MASS_SPREAD * normals[0])
+        mass = self._usual_mass(scores) * jnp.exp(MASS_SPREAD * normals[0])
         positions = _position(scores * (self.hyper["beta"] + 1)), _position(words * mass)
         length, hurdle = jax.random.uniform(chance_key, (2,))
         size = (rows.count + columns.count) * words.shape[1]
-        step = (0.3 + 0.7 * length) * jnp.minimum(_STEP * size**-0.25, 1.0)
-
-        def added(to: Factors, rates: Factors, time: Float[Array, ""]) -> Factors:
-            return to[0] + time * rates[0], to[1] + time * rates[1]
-
-        def leap(_: Int[Array, ""], state: tuple[Factors, Factors]) -> tuple[Factors, Factors]:
-            halfway = added(*state, step / 2)
-            momenta = added(state[1], self.forces(halfway), step)
-            return added(halfway, momenta, step / 2), momenta
-
-        ends, last = lax.fori_loop(0, _LEAPS, leap, (positions, momenta))
+        step = (0.3 + 0.7 * length) * jnp.minimum(LARGEST_STEP * size**-0.25, 1.0)
+        ends, last = leapfrog(self.forces, positions, momenta, step, _LEAPS)
         of_rows, of_words = ((a**2 - b**2).sum() / 2 for a, b in zip(momenta, last, strict=True))
         # A trajectory that has diverged gives NaN, and is refused.
         taken = self.gain(positions, ends) + rows.total(of_rows) + of_words > jnp.log(hurdle)
@@ -103,7 +94,7 @@ class Hamiltonian:
         """Return the gradient of the positions' log density."""
         kernel, point = self.kernel, self._at(positions)
         scores, words = point.scores, point.words
-        pull = kernel.inferred(point.excess) / _MASS_SPREAD
+        pull = kernel.inferred(point.excess) / MASS_SPREAD
         tally, _ = kernel.expect(scores, words, logs=False)
         rates = self.hyper["beta"] + kernel.row_exposure(words) - pull / point.usual_mass
         of_scores = tally.rows + self.hyper["alpha"] - scores * rates
@@ -140,7 +131,7 @@ class Hamiltonian:
     def _usual_mass(self, scores: Float[Array, "rows rank"]) -> Float[Array, " rank"]:
         """Return each component's expected tokens and pseudo-counts, plus the least mass."""
         kernel = self.kernel
-        return kernel.rows.sum(scores) + kernel.word_prior(self.hyper).sum(axis=0) + _LEAST_MASS
+        return kernel.rows.sum(scores) + kernel.word_prior(self.hyper).sum(axis=0) + LEAST_MASS
 
     def _at(self, positions: Factors) -> _Point:
         of_rows, of_words = (jax.nn.softplus(position / 2) ** 2 for position in positions)

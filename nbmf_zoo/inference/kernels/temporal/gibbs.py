@@ -1,45 +1,83 @@
 """Sampling the whole posterior of temporal NMF with the Poisson likelihood."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro.distributions.transforms import biject_to
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import normalised, positive_exp, sample_log_gamma
+from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.inference.base.contract import Sampler
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import POISSON, draw_tally
+from nbmf_zoo.inference.kernels.temporal.hamiltonian import Hamiltonian
 from nbmf_zoo.inference.kernels.temporal.passes import TemporalKernel, up_to_last
 from nbmf_zoo.inference.kernels.temporal.paths import SAMPLERS, Evidence, Path, PathSampler
-from nbmf_zoo.models import TemporalNMF
+from nbmf_zoo.models import Model, TemporalNMF
 
 _HYPER_STEPS = 4
+# Counts are deep from this many tokens for each entry of the factors.
+_DEEP_TOKENS = 10
+# The share of the sweeps on deep counts that draw the tokens and make the moves that need them.
+_TOKEN_SHARE = 1 / 16
+# The warm-up tunes the Hamiltonian step towards this chance of acceptance, within these factors.
+_ACCEPTANCE, _BOLDNESS = 0.8, (1e-3, 2.0)
 
 # The learned hyperparameters on the real line, and the log density of each component there.
 _Walk = tuple[Float[Array, "learned rank"], Float[Array, " rank"]]
 
 
 class TemporalState(NamedTuple):
-    """The scores as a `Path`, the loadings, and the chain's hyperparameters that were left out."""
+    """The state of the sampler.
+
+    Attributes:
+        path: The scores.
+        loadings: The loadings.
+        hyper: The chain's hyperparameters that were left out.
+        boldness: A factor on the usual step of the Hamiltonian move.
+        moves: The number of those moves so far.
+    """
 
     path: Path
     loadings: Float[Array, "rank columns"]
     hyper: Sites
+    boldness: Float[Array, ""]
+    moves: Int[Array, ""]
 
 
 @register(TemporalNMF, "gibbs")
 class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState]):
-    """A step draws the tokens, the loadings, the learned hyperparameters, and then the paths.
+    """A step draws the learned hyperparameters, the tokens, the loadings, and then the paths.
 
     The tokens are the counts split among the components. They are not kept in the state.
     Rows of padding are hidden steps at the end, which no draw continues into.
+
+    Deep counts pin the factors to their tokens. So there a step makes a Hamiltonian move, which has
+    the tokens integrated out, and only some steps draw them.
+
+    Attributes:
+        deep: Whether the counts are deep and the loadings free. It is compiled in.
+        tuning: The number of sweeps during which the Hamiltonian step is tuned.
     """
 
     _pads = True
+
+    def __init__(
+        self, model: Model, data: Sparse, *, fixed: Sites | None = None, backend: str = "auto"
+    ) -> None:
+        super().__init__(model, data, fixed=fixed, backend=backend)
+        entries = model.rank * (np.count_nonzero(self.seen) + np.count_nonzero(self.seen_columns))
+        tokens = np.asarray(data.counts.values).sum(dtype=float)
+        self.deep = bool(tokens >= _DEEP_TOKENS * entries and "loadings" not in self.fixed)
+        self.tuning = np.zeros((), np.int32)
+
+    def adapting(self, warmup: int) -> Self:
+        return self.replace(tuning=np.array(warmup, np.int32))
 
     @classmethod
     def refuses(cls, model: TemporalNMF) -> str | None:  # type: ignore[override]
@@ -61,10 +99,30 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState]):
         sites = start | self.fixed
         hyper = {name: sites[name] for name in self.model.hyperpriors()}
         loadings = self.unpadded(sites["loadings"])
-        return TemporalState(self.paths(hyper).enter(sites), loadings, hyper)
+        path = self.paths(hyper).enter(sites)
+        return TemporalState(path, loadings, hyper, jnp.ones(()), jnp.zeros((), int))
 
     def step(self, key: PRNGKeyArray, state: TemporalState) -> TemporalState:
-        keys, (path, loadings, hyper) = jax.random.split(key, 5), state
+        hyper_key, token_key, turn_key, move_key = jax.random.split(key, 4)
+        if self.learned:
+            state = state._replace(hyper=self._draw_hyper(hyper_key, state.hyper, state.path))
+        if not self.deep:
+            return self.given_tokens(token_key, state)
+        due = jax.random.uniform(turn_key) < _TOKEN_SHARE
+        state = lax.cond(due, self.given_tokens, lambda _, state: state, token_key, state)
+        return self.without_tokens(move_key, state)
+
+    def without_tokens(self, key: PRNGKeyArray, state: TemporalState) -> TemporalState:
+        """Return the state after a Hamiltonian move, whose step is tuned during the warm-up."""
+        move = Hamiltonian(self, self.paths(state.hyper), state.path, state.loadings)
+        path, loadings, chance = move.move(key, state.boldness)
+        rate = (state.moves < self.tuning) * (state.moves + 4.0) ** -0.6
+        boldness = jnp.clip(state.boldness * jnp.exp(rate * (chance - _ACCEPTANCE)), *_BOLDNESS)
+        return TemporalState(path, loadings, state.hyper, boldness, state.moves + 1)
+
+    def given_tokens(self, key: PRNGKeyArray, state: TemporalState) -> TemporalState:
+        """Return the state after drawing the tokens, and given them the loadings and the paths."""
+        keys, path, loadings = jax.random.split(key, 4), state.path, state.loadings
         factors = positive_exp(path.logs), loadings.T
         tally = draw_tally(keys[0], self.backend, self.data.counts, *factors)
         if "loadings" not in self.fixed:
@@ -77,10 +135,9 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState]):
             only = self._real_columns.only
             logs = sample_log_gamma(keys[2], only(words + self.gamma[:, None], 1).T)
             loadings = normalised(only(logs.T, -jnp.inf).T)
-        if self.learned:
-            hyper = self._draw_hyper(keys[3], hyper, path)
-        path = self.paths(hyper).sweep(keys[4], path, Evidence(tally.rows, self.exposure(loadings)))
-        return TemporalState(path, loadings, hyper)
+        evidence = Evidence(tally.rows, self.exposure(loadings))
+        path = self.paths(state.hyper).sweep(keys[3], path, evidence)
+        return state._replace(path=path, loadings=loadings)
 
     def draw(self, key: PRNGKeyArray, state: TemporalState) -> Sites:
         """Return the sites, with the steps after the last observed one drawn from the chain."""

@@ -143,6 +143,31 @@ class TemporalKernel(RowKernel[State]):
         gaps = self.data.missing
         return whole if gaps is None else without(whole, gaps, loadings.T, len(whole))
 
+    def column_exposure(self, scores: ByStep) -> Float[Array, "#columns rank"]:
+        """Return each component's scores, summed over the steps at which a column is observed."""
+        gaps, totals = self.data.missing, (self.seen[:, None] * scores).sum(axis=0, keepdims=True)
+        if gaps is None:
+            return totals
+        turned = Entries(gaps.columns, gaps.rows, gaps.values)
+        return without(totals, turned, scores, self.data.shape[1])
+
+    def expected_tokens(self, scores: ByStep, loadings: Float[Array, "rank columns"]) -> Tally:
+        """Return how the counts are shared among the components on average, at these factors."""
+        if self.dense is None:
+            return self._sparse(scores, loadings, logs=False)[0]
+        left, right, rates = self._dense(scores, loadings)
+        ratios = self.dense / rates
+        return Tally(left * matmul(ratios, right.T), (right * matmul(left.T, ratios)).T)
+
+    def log_rates(
+        self, scores: ByStep, loadings: Float[Array, "rank columns"]
+    ) -> Float[Array, "*cells"]:
+        """Return `count × log(rate)` for each cell that is held, in the factors' precision."""
+        if self.dense is None:
+            return self.data.log_products(scores, loadings)
+        rates = matmul(scores, loadings)
+        return self.dense * jnp.log(jnp.maximum(rates, jnp.finfo(rates.dtype).tiny))
+
     def of_scores(
         self, scores: ByStep, loadings: Float[Array, "rank columns"], logs: bool = True
     ) -> tuple[Surrogate, Float[Array, ""]]:
@@ -208,11 +233,7 @@ class TemporalKernel(RowKernel[State]):
         if gaps is None:
             gain += jnp.finfo(gain.dtype).tiny
             return jnp.maximum(gain / gain.sum(axis=1, keepdims=True), FLOOR)
-        turned, totals = (
-            Entries(gaps.columns, gaps.rows, gaps.values),
-            (self.seen[:, None] * scores).sum(axis=0),
-        )
-        return best_on_simplex(gain.T, without(totals, turned, scores, gain.shape[1]), FLOOR).T
+        return best_on_simplex(gain.T, self.column_exposure(scores), FLOOR).T
 
     def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
         return self.of_scores(sites["scores"], sites["loadings"])[1]

@@ -98,6 +98,10 @@ class PathSampler(Generic[ChainType]):
         later = self.log_next(jnp.roll(path.logs, 1, axis=0), path)
         return jnp.where(self.live, later.at[0].set(self.chain._log_first(path.logs[0])), 0)
 
+    def slopes(self, path: Path) -> ByStep:
+        """Return the gradient of the path's log density in its logarithms. It may be rough."""
+        return jax.grad(lambda logs: self.log_terms(path._replace(logs=logs)).sum())(path.logs)
+
     def sweep(self, key: PRNGKeyArray, path: Path, data: Evidence) -> Path:
         """Return the path after every kind of move: `lift`, `renew`, and then `regrow`."""
         keys = jax.random.split(key, 3)
@@ -244,6 +248,16 @@ class HierShapeSampler(ConjugateSampler[HierShapeChain]):
         alpha, beta = self.chain.alpha, self.chain.beta
         z = sample_bessel(key, previous + logs + 2 * jnp.log(beta), alpha)
         return (alpha + z, beta), (z, beta)
+
+    def slopes(self, path: Path) -> ByStep:
+        """Return the gradient with Amos's bound for each mean of z, whose sum would be slow."""
+        alpha, (shape, rate) = self.chain.alpha, self.chain._first()
+        scaled, linked = self.chain.beta * jnp.exp(path.logs), self.live & (self.steps > 0)
+        earlier = jnp.roll(scaled, 1, axis=0)
+        both = 4 * earlier * scaled
+        z = both / 2 / (alpha - 0.5 + jnp.sqrt((alpha + 0.5) ** 2 + both))
+        into = jnp.where(linked, alpha + z - scaled, shape - rate * jnp.exp(path.logs))
+        return into + jnp.roll(jnp.where(linked, z - earlier, 0), -1, axis=0)
 
 
 class BgarSampler(PathSampler[BGAR]):
