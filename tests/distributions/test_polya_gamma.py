@@ -10,6 +10,7 @@ from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.distributions import PolyaGamma, expected_tables, sample_tables
 from nbmf_zoo.distributions._noisy_logits import NoisyLogit
 from nbmf_zoo.distributions._polya_gamma_draws import GAMMA_TERMS, NO_TERMS_FROM, remainder
+from nbmf_zoo.inference.kernels.factors import strips
 
 SHAPES, TILTS = [0.1, 0.6, 1, 1.1, 2.7, 20, 10_000], [0, -0.5, 3, 8, -20, 100]
 
@@ -49,6 +50,15 @@ def test_moments_and_laplace_transform(size):
     for i, (b, c) in enumerate((b, c) for b in SHAPES for c in TILTS):
         draws = PolyaGamma(float(b), float(c)).sample(root_key(i), (size,))
         assert errors(draws, b, c).max() < MOST_ERRORS, (b, c)
+
+
+def test_the_compiled_draw_on_and_between_its_tabulated_tilts_and_beyond_them():
+    for i, c in enumerate([0, 0.124, -0.5, 3.1, 11.99, 12, -100]):
+        drawn = np.zeros(2_000_000, np.float32)
+        strips.draw(drawn, np.full_like(drawn, c), np.array([i, 0, 0, 1], np.uint32))
+        assert errors(drawn, 1, c).max() < MOST_ERRORS, c
+    strips.draw(drawn[:3], np.float32([np.nan, np.inf, 1e30]), np.zeros(4, np.uint32))
+    np.testing.assert_allclose(drawn[:3], [np.nan, np.nan, 0.5e-30], rtol=1e-5)
 
 
 @pytest.mark.thorough

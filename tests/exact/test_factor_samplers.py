@@ -60,6 +60,12 @@ def test_geweke(model):
 
 
 @pytest.mark.thorough
+def test_both_checks_with_the_compiled_polya_gamma_draw():
+    assert exact_errors(LOGISTIC, BINARY, backend="numba").max() < MOST_ERRORS
+    assert geweke_errors(LOGISTIC, OBSERVED, "gibbs", "numba", 4000).max() < MOST_ERRORS
+
+
+@pytest.mark.thorough
 @pytest.mark.parametrize("third", [("a", "c"), ("d", "b")], ids=["triangle", "tree"])
 def test_geweke_on_several_matrices(third):
     views = {

@@ -1,6 +1,10 @@
 """Gibbs sampling (sections 2.1, 4.1.1, 4.2.1 and 4.3), with moves along the posterior's ridges."""
 
+from functools import partial
+from typing import ClassVar
+
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PRNGKeyArray
 
@@ -8,6 +12,7 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import NoisyLogit, sample_polya_gamma, sample_tables
 from nbmf_zoo.inference.base.contract import Sampler
 from nbmf_zoo.inference.base.registry import register
+from nbmf_zoo.inference.cpu.callback import BACKENDS, call, on_backend, sweep_seeds
 from nbmf_zoo.inference.kernels.factors import ridges
 from nbmf_zoo.inference.kernels.factors.base import FactorKernel
 from nbmf_zoo.inference.kernels.factors.conditional import Conditional
@@ -19,23 +24,30 @@ from nbmf_zoo.inference.kernels.factors.graph import (
     PerLine,
     Positive,
 )
-from nbmf_zoo.inference.kernels.factors.likelihoods import Likelihood, Quadratic, as_quadratics
+from nbmf_zoo.inference.kernels.factors.likelihoods import (
+    Likelihood,
+    Quadratic,
+    as_quadratics,
+    of_cells,
+    with_new_logits,
+)
 from nbmf_zoo.models import Collective, GaussianFactor, LogisticFactor, NegBinomialFactor
 
 # Given ω, the factors' conditional is narrower than their posterior and leans toward their last
 # values. Overshooting makes up for that. A larger value would slow the mixing of their squares.
 _REFLECTION = 0.4
+# On fewer cells, a short run would gain less from the compiled draw than Numba takes to load.
+_FEWEST_FOR_NUMBA = 10_000
 
 
 @register(GaussianFactor, "gibbs")
-@register(LogisticFactor, "gibbs")
 @register(NegBinomialFactor, "gibbs")
-@register(Collective, "gibbs")
 class FactorGibbs(FactorKernel[FactorState], Sampler[FactorState]):
     """The paper's Gibbs sampler, for every likelihood.
 
-    A sweep draws the precisions and dispersions, then ω and any explicit logits, and then each
-    entity's vectors. The order matters, since the dispersions' conditional has ω integrated out.
+    A sweep draws the precisions and dispersions, then ω, each entity's vectors, and any explicit
+    logits. The order matters: the dispersions' conditional has ω integrated out, and the vectors'
+    has the explicit logits integrated out, which would pin them where the noise is small.
     The moves from `ridges` and the overrelaxation are not in the paper, and only speed up mixing.
     """
 
@@ -66,9 +78,12 @@ class FactorGibbs(FactorKernel[FactorState], Sampler[FactorState]):
         state = state._replace(positives={name: Positive(value) for name, value in drawn.items()})
         state, predictors = ridges.trade_dispersions(likelihoods, keys[2], state, predictors)
 
-        state, quadratics = as_quadratics(
-            likelihoods, keys[3], state, predictors, self.augment, draw_logits
-        )
+        direct = of_cells(likelihoods, keys[3], state, predictors, self.augment)
+        quadratics = dict(direct)
+        for view in state.logits:
+            noise = likelihoods[view].at_cells(state, "noise_precision")
+            passing = noise / (noise + direct[view].precision)
+            quadratics[view] = Quadratic._make(passing * part for part in direct[view])
 
         for i, entity in enumerate(graph.free):
             own_key = graph.members(entity).key(jax.random.fold_in(keys[4], i))
@@ -76,6 +91,9 @@ class FactorGibbs(FactorKernel[FactorState], Sampler[FactorState]):
             augmented = any(likelihoods[view].has_logits for view, _ in graph.touching(entity))
             conditional = Conditional(graph, state, quadratics, entity)
             state = state.believing(entity, conditional.overrelaxed(noise, augmented * _REFLECTION))
+        if state.logits:
+            predictors = graph.predictors(state)
+            state = with_new_logits(likelihoods, keys[3], state, predictors, direct, draw_logits)
         return ridges.move_factors(graph, keys[5], state)
 
     def draw(self, key: PRNGKeyArray, state: FactorState) -> Sites:
@@ -98,6 +116,30 @@ class FactorGibbs(FactorKernel[FactorState], Sampler[FactorState]):
     ) -> Quadratic:
         """Return a draw of `ω ~ PG(b, ψ)` for each cell, with `κ = x − b / 2` (section 4.1.1)."""
         return Quadratic(sample_polya_gamma(key, trials, logit.mean), values - trials / 2)
+
+
+@register(LogisticFactor, "gibbs")
+@register(Collective, "gibbs")
+class BernoulliGibbs(FactorGibbs):
+    """The sampler for models that may have Bernoulli cells, whose ω a Numba loop can draw."""
+
+    backends: ClassVar[tuple[str, ...]] = BACKENDS
+    splits = _pads = _pads_rank = True
+
+    def augment(
+        self, key: PRNGKeyArray, values: PerCell, trials: PerCell | float, logit: Moments
+    ) -> Quadratic:
+        in_jax = partial(super().augment, key, values, trials, logit)
+        unit = isinstance(trials, float) and logit.mean.dtype == jnp.float32
+        if not unit or (self.backend == "auto" and values.size < _FEWEST_FOR_NUMBA):
+            return in_jax()
+
+        def in_numba() -> Quadratic:
+            read = logit.mean, sweep_seeds(key, 0, 1)
+            (drawn,) = call(f"{__package__}.strips", "draw", [logit.mean.shape], *read)
+            return Quadratic(drawn, values - 0.5)
+
+        return on_backend(self.backend, numba=in_numba, jax=in_jax)
 
 
 def draw_tables(likelihood: Likelihood, key: PRNGKeyArray, state: FactorState) -> PerLine:

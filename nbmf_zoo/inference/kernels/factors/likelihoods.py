@@ -236,26 +236,63 @@ def as_quadratics(
 ) -> tuple[FactorState, dict[str, Quadratic]]:
     """Update ω and any explicit logits, given which every view is quadratic in its predictor.
 
-    An explicit logit has the precision `ω + τ` and the slope `κ + τ ψ` (section 4.2.1). The
-    factors then see it as they would see the value of a Gaussian cell.
+    The factors then see an explicit logit as they would see the value of a Gaussian cell.
 
     Returns:
         The state with its new logits, and each view's quadratic, which is 0 in missing cells.
     """
-    found, logits = {}, dict(state.logits)
+    found = of_cells(likelihoods, key, state, predictors, augment)
+    state = with_new_logits(likelihoods, key, state, predictors, found, update_logits)
+    for view, logit in state.logits.items():
+        noise = likelihoods[view].cells.mask * likelihoods[view].at_cells(state, "noise_precision")
+        found[view] = Quadratic(noise, noise * logit.mean)
+    return state, found
+
+
+def of_cells(
+    likelihoods: dict[str, Likelihood],
+    key: PRNGKeyArray,
+    state: FactorState,
+    predictors: dict[str, Moments],
+    augment: Augment,
+) -> dict[str, Quadratic]:
+    """Update ω, and return each view's quadratic in its explicit logits, or else its predictor."""
+    found = {}
     for i, (view, predictor) in enumerate(predictors.items()):
         likelihood = likelihoods[view]
         cells = likelihood.cells
-        keys = jax.random.split(cells.rows.key(jax.random.fold_in(key, i)))
         if likelihood.has_logits:
-            logit = likelihood.logit(state, predictor)
-            precision, slope = augment(keys[0], cells.values, likelihood.trials(state), logit)
-        if "noise_precision" in likelihood.sides:
-            noise, target = likelihood.at_cells(state, "noise_precision"), cells.values
-            if view in logits:
-                slope, precision = slope + noise * predictor.mean, precision + noise
-                logits[view] = update_logits(keys[1], slope, precision)
-                target = logits[view].mean
-            precision, slope = noise, noise * target
+            logit, own = likelihood.logit(state, predictor), _keys(likelihood, key, i)[0]
+            precision, slope = augment(own, cells.values, likelihood.trials(state), logit)
+        else:
+            precision = likelihood.at_cells(state, "noise_precision")
+            slope = precision * cells.values
         found[view] = Quadratic(cells.mask * precision, cells.mask * slope)
-    return state._replace(logits=logits), found
+    return found
+
+
+def with_new_logits(
+    likelihoods: dict[str, Likelihood],
+    key: PRNGKeyArray,
+    state: FactorState,
+    predictors: dict[str, Moments],
+    quadratics: dict[str, Quadratic],
+    update_logits: UpdateLogits,
+) -> FactorState:
+    """Return the state with its explicit logits updated, given the result of `of_cells`.
+
+    An explicit logit has the precision `ω + τ` and the slope `κ + τ ψ` (section 4.2.1). `key` may
+    be the one that `of_cells` had.
+    """
+    logits = dict(state.logits)
+    for i, (view, predictor) in enumerate(predictors.items()):
+        if view in logits:
+            likelihood, (precision, slope) = likelihoods[view], quadratics[view]
+            noise, own = likelihood.at_cells(state, "noise_precision"), _keys(likelihood, key, i)[1]
+            logits[view] = update_logits(own, slope + noise * predictor.mean, precision + noise)
+    return state._replace(logits=logits)
+
+
+def _keys(likelihood: Likelihood, key: PRNGKeyArray, number: int) -> PRNGKeyArray:
+    """Return the keys of the view with this number: one for ω, and one for explicit logits."""
+    return jax.random.split(likelihood.cells.rows.key(jax.random.fold_in(key, number)))
