@@ -20,8 +20,8 @@ from nbmf_zoo.inference.kernels.counts.allocation import GIVEN, POSITIVE, floor_
 _FEWEST_PER_THREAD = 100_000
 _STRIDE = 16
 _FLOOR = np.float32(floor_of(np.float32))
+# A cell with more tokens than this, given or expected, is split by binomial draws.
 _MOST_SINGLE_TOKENS = 64
-_LARGEST_INVERTED = 10
 _FEWEST_FOR_BINOMIAL = 1.0
 
 
@@ -40,7 +40,10 @@ def weigh(
     on_some_rows = _weigher(by_row.shape[1])
     starts = _starts(rows, rest[1], len(rest[2]))
     read = starts, *rest
-    parts = max(1, min(cores(), starts[-1] // _FEWEST_PER_THREAD))
+    if starts[-1] < 2 * _FEWEST_PER_THREAD:
+        # Setting threads up would take longer than a small pass does.
+        return on_some_rows(by_row, by_word, totals, *read, 0, len(starts) - 1)
+    parts = min(cores(), starts[-1] // _FEWEST_PER_THREAD)
     cuts = [
         0,
         *np.searchsorted(starts, int(starts[-1]) * np.arange(1, parts) // parts),
@@ -121,18 +124,18 @@ def draw(by_row: np.ndarray, by_word: np.ndarray, *read: np.ndarray) -> None:
     `read` is the entries' rows, columns and values, the two factors, the kind of count and the
     seed.
     """
-    *cells, scores, words, kind, seed = read
-    # A float32 sum above 2^24 would lose every single token added to it.
-    wide = np.zeros(by_row.shape, np.int64), np.zeros(by_word.shape, np.int64)
-    factors = scores.reshape(-1, LANES), words.reshape(-1, LANES)
-    rng = np.random.Generator(np.random.SFC64(seed[2:]))
-    _drawer(scores.shape[1] // LANES)(*wide, *cells, *factors, kind.item(), seed, rng)
-    by_row[:], by_word[:] = wide
+    if len(large := _drawer(read[3].shape[1] // LANES)(by_row, by_word, *read)):
+        # Making this generator and handing it to Numba take as long as a small sweep does.
+        rng = np.random.Generator(np.random.SFC64(read[-1][2:]))
+        _draw_large(by_row, by_word, *read[:-1], large, rng)
 
 
 @cache
-def _drawer(vectors: int) -> Callable[..., None]:
-    """Return the loop of `draw`, compiled for a rank that fills this many SIMD vectors."""
+def _drawer(vectors: int) -> Callable[..., np.ndarray]:
+    """Return the loop that draws token by token, for a rank that fills this many SIMD vectors.
+
+    The loop returns the numbers of the entries that it has left out, which have many tokens.
+    """
 
     @sweep
     def _draw(
@@ -143,50 +146,54 @@ def _drawer(vectors: int) -> Callable[..., None]:
         values: np.ndarray,
         scores: np.ndarray,
         words: np.ndarray,
-        kind: int,
+        kind: np.ndarray,
         seed: np.ndarray,
-        rng: np.random.Generator,
-    ) -> None:
+    ) -> np.ndarray:
+        # A float32 sum above 2^24 would lose every single token added to it.
+        of_rows, of_words = np.zeros(by_row.shape, np.int64), np.zeros(by_word.shape, np.int64)
+        left, right = scores.reshape(-1, LANES), words.reshape(-1, LANES)
         edges, stream = np.empty((vectors, LANES), np.float32), open_stream(seed, 0)
+        large, size, counted = np.empty(len(values), np.uint32), 0, kind.item()
         for entry in range(len(values)):
             if values[entry] == 0:
                 continue
             i, j, total = np.uint32(rows[entry]), np.uint32(columns[entry]), np.float32(0)
             for v in range(vectors):
-                weights = load(scores, i * vectors + v) * load(words, j * vectors + v)
+                weights = load(left, i * vectors + v) * load(right, j * vectors + v)
                 own, total = laid_out(weights, total)
                 store(edges, v, own)
-            if kind == GIVEN:
-                count = int(values[entry])
-            else:
-                stream, u = uniform(stream)
-                count = _poisson(np.float64(total), kind == POSITIVE, u, rng)
-            if count > _MOST_SINGLE_TOKENS:
-                factors = scores[i * vectors :].ravel(), words[j * vectors :].ravel()
-                _split(by_row[i], by_word[j], *factors, count, rng)
+            if not (values[entry] if counted == GIVEN else total) <= _MOST_SINGLE_TOKENS:
+                large[size], size = entry, size + 1
                 continue
+            count = int(values[entry])
+            if counted != GIVEN:
+                stream, u = uniform(stream)
+                count = _inverted_poisson(np.float64(total), counted == POSITIVE, u)
             for _ in range(count):
                 stream, u = uniform(stream)
                 target, chosen = np.float32(u) * total, 0
                 for v in range(vectors):
                     lane = reached(load(edges, v), target)
                     chosen = chosen if lane < 0 else v * LANES + lane
-                by_row[i, np.uint32(chosen)] += 1
-                by_word[j, np.uint32(chosen)] += 1
+                of_rows[i, np.uint32(chosen)] += 1
+                of_words[j, np.uint32(chosen)] += 1
+        _add(by_row, of_rows)
+        _add(by_word, of_words)
+        return large[:size]
 
     return _draw
 
 
-@inline
-def _poisson(mean: float, positive: bool, u: float, rng: np.random.Generator) -> int:
-    """Draw a Poisson count, conditioned on not being zero if `positive`.
+@sweep
+def _add(tally: np.ndarray, counts: np.ndarray) -> None:
+    for line in range(len(tally)):
+        for k in range(tally.shape[1]):
+            tally[line, k] += counts[line, k]
 
-    A small mean inverts the distribution function at the uniform `u`. A large one uses `rng`, and
-    if `positive`, `u` gives the time of the first event, after which the rest are Poisson.
-    """
-    if not mean < _LARGEST_INVERTED:
-        first = -np.log1p(u * np.expm1(-mean)) if positive else 0.0
-        return positive + rng.poisson(max(mean - first, 0.0))
+
+@inline
+def _inverted_poisson(mean: float, positive: bool, u: float) -> int:
+    """Return the Poisson count that the uniform `u` selects, which is not zero if `positive`."""
     count, term = int(positive), mean if positive else 1.0
     left = u * (np.expm1(mean) if positive else np.exp(mean)) - term
     while left >= 0 and term > 0:
@@ -194,6 +201,33 @@ def _poisson(mean: float, positive: bool, u: float, rng: np.random.Generator) ->
         term *= mean / count
         left -= term
     return count
+
+
+@sweep
+def _draw_large(
+    by_row: np.ndarray,
+    by_word: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    scores: np.ndarray,
+    words: np.ndarray,
+    kind: np.ndarray,
+    entries: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
+    """Add the tokens of these `entries` to the tally. The chance of a zero is below 2e-28."""
+    of_rows, of_words = np.zeros(by_row.shape, np.int64), np.zeros(by_word.shape, np.int64)
+    for entry in entries:
+        i, j, count = rows[entry], columns[entry], int(values[entry])
+        if kind.item() != GIVEN:
+            mean = 0.0
+            for k in range(by_row.shape[1]):
+                mean += np.float64(scores[i, k]) * words[j, k]
+            count = rng.poisson(mean)
+        _split(of_rows[i], of_words[j], scores[i], words[j], count, rng)
+    _add(by_row, of_rows)
+    _add(by_word, of_words)
 
 
 @sweep
