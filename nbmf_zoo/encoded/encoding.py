@@ -13,6 +13,7 @@ import numpy as np
 from nbmf_zoo.data import Matrix, Stream, Views, as_matrix, line_up, named_matrices
 from nbmf_zoo.encoded.dense import Dense, padded_rows
 from nbmf_zoo.encoded.observed import Observed
+from nbmf_zoo.encoded.packed import Packed
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.encoded.views import ObservedViews
@@ -127,6 +128,18 @@ class AsStoredEncoding(Encoding):
         return SparseEncoding() if complete else Encoding()
 
 
+class BinaryEncoding(Encoding):
+    """Holds a large sparse matrix of zeros and ones as bits, and any other data whole."""
+
+    form: ClassVar[Any] = Dense | Packed
+
+    def encode(self, X: Matrix) -> Dense | Packed:
+        return Packed.of(X) if Packed.suits(X) else Dense.of(X)
+
+    def _encode_padded(self, X: Matrix, rows: Rows, columns: Rows) -> Dense | Packed:
+        return (Packed if Packed.suits(X) else Dense).of(X, (rows.height, columns.height))
+
+
 class ObservedEncoding(Encoding):
     """Holds the observed cells: as a list where they are few, and otherwise under a mask."""
 
@@ -146,7 +159,7 @@ class ObservedEncoding(Encoding):
 
 
 # The encodings that can pad both sides. A user's subclass may encode in a way of its own.
-PADDING = Encoding, SparseEncoding, AsStoredEncoding, ObservedEncoding
+PADDING = Encoding, SparseEncoding, AsStoredEncoding, BinaryEncoding, ObservedEncoding
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,8 @@ from typing import Any
 
 from nbmf_zoo.core.threads import cores
 from nbmf_zoo.data import Stream, power_sum, require_memory
+from nbmf_zoo.encoded.encoding import BinaryEncoding
+from nbmf_zoo.encoded.packed import Packed
 from nbmf_zoo.fitting.settings import Plan
 from nbmf_zoo.inference import Kernel, methods
 from nbmf_zoo.inference.base.stochastic import STREAMING, Stochastic
@@ -11,6 +13,8 @@ from nbmf_zoo.models import Model
 
 # Aligning draws and pooling short runs each hold a few tables of all pairs of components.
 _BYTES_PER_PAIR = 16
+# Packed cells are held twice while they go to the device.
+_BYTES_PER_BIT = 2 / 8
 
 
 def require_room(
@@ -23,6 +27,9 @@ def require_room(
     in_blocks = isinstance(X, Stream) or issubclass(kind, Stochastic)
     cells, lines = (0.0, 0.0) if in_blocks else model.encoding.footprint(X)
     each, held, pooled, runs = kind.working_bytes(cells, lines, model.rank), "", 1, 1
+    is_packed = not in_blocks and isinstance(model.encoding, BinaryEncoding) and Packed.suits(X)
+    if is_packed and kind._unpacks_blocks:
+        each, stored = kind.working_bytes(0, lines, model.rank), stored + cells * _BYTES_PER_BIT
     if work is not None:
         runs = min(work.settings.get("chains", work.settings.get("searches", 1)), cores())
         pooled = work.trials if kind.takes_consensus else 1
@@ -34,6 +41,7 @@ def require_room(
         "The method 'gibbs' holds no tokens." * bool(held),
         "For a sparse matrix, BernoulliPoisson and GammaPoisson hold only the cells that are not "
         "zero." * bool(cells > lines * model.rank),
+        "The methods 'vb' and 'ml' hold it as bits." * (is_packed and not kind._unpacks_blocks),
         f"{STREAMING!r} holds a block at a time." * (STREAMING in methods(model)),
     ]
     require_memory(

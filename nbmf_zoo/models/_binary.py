@@ -16,6 +16,7 @@ from nbmf_zoo.core.fields import Hyperparameter, number
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Matrix, power_sum
 from nbmf_zoo.distributions import Transposed, inside_unit_interval
+from nbmf_zoo.encoded.encoding import BinaryEncoding, Encoding
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.models._anchors import AnchoredModel
 from nbmf_zoo.models._by_instance import ByInstance
@@ -52,6 +53,10 @@ class _WithBeta(_MeanParameterized):
     alpha: Hyperparameter = number()
     beta: Hyperparameter = number()
     odds: float | None = number(per=None, kw_only=True)
+
+    @property
+    def encoding(self) -> Encoding:
+        return BinaryEncoding()
 
     def for_data(self, X: Matrix) -> Self:
         """Return the model with `odds` taken from `X`, if `alpha` or `beta` is to be learned."""

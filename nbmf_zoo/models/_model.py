@@ -22,6 +22,7 @@ from nbmf_zoo.data import DataError, Matrix
 from nbmf_zoo.encoded.components import Components
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.encoding import PADDING, Encoding
+from nbmf_zoo.encoded.packed import Packed
 from nbmf_zoo.encoded.places import Grid, Place, Points, probes
 from nbmf_zoo.models._hyperparameters import Hyperparameters
 from nbmf_zoo.models._latent import latent  # noqa: F401  (older pickles look for it here)
@@ -322,7 +323,7 @@ class Model(Numbers, ABC):
 
     def _dense(self, X: object) -> Dense:
         """Return every cell of `X`, which a declaration with a site for each cell needs."""
-        return self._encoded(X, Encoding())
+        return X.dense if isinstance(X, Packed) else self._encoded(X, Encoding())
 
     def _encoded(self, X: Any, encoding: Encoding) -> Any:
         """Check and encode `X`, unless it is in this encoding's form already."""

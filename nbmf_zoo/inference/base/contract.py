@@ -102,6 +102,8 @@ class Kernel(ABC, Generic[State]):
     _pads: ClassVar[bool] = False
     # Whether it may likewise be given a model with components of padding.
     _pads_rank: ClassVar[bool] = False
+    # Whether it never unpacks more than a block of `Packed` data.
+    _unpacks_blocks: ClassVar[bool] = False
     # On padded data, the cells whose means are recorded.
     _probes: Points | None = None
 

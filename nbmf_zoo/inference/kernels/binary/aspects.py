@@ -14,10 +14,12 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int8, PRNGKeyArray
 
 from nbmf_zoo.core.keys import two_uniforms
+from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.distributions import normalised
+from nbmf_zoo.distributions import inside_unit_interval, normalised
 from nbmf_zoo.encoded.components import NO_WEIGHT, Components
 from nbmf_zoo.encoded.dense import Dense
+from nbmf_zoo.encoded.packed import Packed
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.inference.base.contract import Kernel, State
 from nbmf_zoo.inference.base.row_kernel import RowKernel
@@ -30,9 +32,23 @@ _SPREAD = 0.25
 _OPPOSITE = {"scores": "loadings", "loadings": "scores", "eta": "gamma", "gamma": "eta"}
 
 
-def cell_codes(data: Dense) -> Int8[Array, "rows columns"]:
+def cell_codes(data: Dense | Packed) -> Int8[Array, "rows columns"]:
     """Return each cell as 0, 1 or `MISSING`."""
     return jnp.where(data.observed, data.values, MISSING).astype(jnp.int8)
+
+
+def log_likelihood(data: Dense | Packed, sites: Sites) -> Float[Array, ""]:
+    """Return the log likelihood of the cells in hand, at one logarithm for each."""
+
+    def by_row(block: Dense, scores: Float[Array, "height rank"]) -> Float[Array, " height"]:
+        chances = inside_unit_interval(matmul(scores, sites["loadings"]))
+        logs = jnp.log(block.values * chances + (1 - block.values) * (1 - chances))
+        # On a CPU a product is faster than a sum, into which XLA fuses its terms unvectorised.
+        return matmul(block.observed * logs, jnp.ones(logs.shape[1], logs.dtype))
+
+    if isinstance(data, Packed):
+        return data.scan(lambda _, *part: (None, by_row(*part)), None, sites["scores"])[1].sum()
+    return by_row(data, sites["scores"]).sum()
 
 
 def refuse_held_factors(kernel: Kernel) -> None:
@@ -84,7 +100,7 @@ class AspectKernel(RowKernel[State]):
     def __init__(
         self,
         model: BetaDir | DirBeta,
-        data: Dense,
+        data: Dense | Packed,
         *,
         fixed: Sites | None = None,
         backend: str = "auto",
@@ -114,6 +130,9 @@ class AspectKernel(RowKernel[State]):
         """Return the counts of the whole data, given those of the cells in hand."""
         counts = without_spares(counts, self._components)
         return Counts(self.sides[1].total(counts.rows), self.sides[0].total(counts.outcomes))
+
+    def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
+        return self.rows.total(log_likelihood(self.data, sites))
 
     def turned_name(self, name: str) -> str:
         """Translate a site's name from the model's to that in `BetaDir`, or back."""

@@ -10,6 +10,8 @@ import numpy as np
 from nbmf_zoo.inference.cpu.occupied import PATIENCE, list_occupied, locate, move
 from nbmf_zoo.inference.cpu.splitmix import inline, open_stream, sweep, uniform
 
+_ONE = np.float32(1)
+
 
 @inline
 def _beta_ratio(outcomes: np.ndarray, prior: np.ndarray, k: np.uint32, n: int, v: int) -> float:
@@ -46,22 +48,29 @@ def sweeps(
         stream = open_stream(seeds, number)
         for f in range(cells.shape[0]):
             row = rows[f]
-            size = list_occupied(row, occupied)
+            size, most = list_occupied(row, occupied), running_gamma[-1]
+            for i in range(size):
+                most += row[occupied[i]]
             for n in range(cells.shape[1]):
                 if cells[f, n] < 0:
                     continue
                 v, z = np.uint8(cells[f, n]), np.uint32(assignments[f, n])
-                outcomes[z, n, v] -= 1
 
-                # Most cells keep their component. Testing for that first makes the branch
-                # predictable, so the processor can run ahead to the next cell.
-                mass = here = (row[z] - 1.0) * _beta_ratio(outcomes, prior, z, n, v)
+                # The counts keep the cell, so one that stays, as most do, writes nothing.
+                alike = (outcomes[z, n, v] - _ONE) + prior[z, v]
+                own = alike / (alike + (outcomes[z, n, 1 - v] + prior[z, 1 - v]))
+                here = (row[z] - 1.0) * own
+                # With every other r at 1, most cells would still stay, and need no other weight.
+                stream, u = uniform(stream)
+                if u * (here + (most - row[z])) < here:
+                    continue
+
+                mass = here
                 for i in range(size):
                     k = occupied[i]
                     mass += np.float32(k != z) * row[k] * _beta_ratio(outcomes, prior, k, n, v)
                     running[i] = mass
                 for _ in range(PATIENCE):
-                    stream, u = uniform(stream)
                     target = u * (mass + running_gamma[-1])
                     if target < here:
                         k = z
@@ -71,19 +80,19 @@ def sweeps(
                         break
                     k = locate(running_gamma, rank, target - mass)
                     stream, u = uniform(stream)
-                    if u < _beta_ratio(outcomes, prior, k, n, v):
+                    if u < (own if k == z else _beta_ratio(outcomes, prior, k, n, v)):
                         break
+                    stream, u = uniform(stream)
                 else:
                     # Every proposal was rejected, so weigh all the components.
                     mass = 0.0
                     for j in range(rank):
-                        mass += (row[j] - (j == z) + np.float64(gamma[j])) * _beta_ratio(
-                            outcomes, prior, j, n, v
-                        )
+                        ratio = own if j == z else _beta_ratio(outcomes, prior, j, n, v)
+                        mass += (row[j] - (j == z) + np.float64(gamma[j])) * ratio
                         running[j] = mass
-                    stream, u = uniform(stream)
                     k = locate(running, rank, u * mass)
 
-                outcomes[k, n, v] += 1
                 if k != z:
+                    outcomes[z, n, v] -= _ONE
+                    outcomes[k, n, v] += _ONE
                     size, assignments[f, n] = move(row, occupied, size, z, k), k

@@ -22,7 +22,12 @@ from nbmf_zoo.inference.base.collapsed import CollapsedSampler, factor_blocks
 from nbmf_zoo.inference.base.contract import Block, Bridge, Kernel
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.cpu.callback import LANES, as_vectors, call_in_place
-from nbmf_zoo.inference.kernels.binary.aspects import MISSING, cell_codes, refuse_held_factors
+from nbmf_zoo.inference.kernels.binary.aspects import (
+    MISSING,
+    cell_codes,
+    log_likelihood,
+    refuse_held_factors,
+)
 from nbmf_zoo.inference.kernels.binary.diagonals import from_diagonals, scan_diagonals, to_diagonals
 from nbmf_zoo.inference.kernels.binary.dilution import TEMPERED_SWEEPS, dilution_bridge
 from nbmf_zoo.inference.kernels.binary.em_start import dir_dir_start
@@ -96,6 +101,9 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
     @classmethod
     def for_rows(cls) -> type[Kernel]:
         return RowGibbs
+
+    def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
+        return log_likelihood(self.data, sites)
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
         """Return even factors, under which the cells pick their components at random."""

@@ -1,7 +1,6 @@
 """Starting values for the Bayesian methods, from a short run of EM."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ from nbmf_zoo.inference.kernels.binary.aspects import (
     shares,
     without_spares,
 )
-from nbmf_zoo.inference.kernels.binary.responsibilities import expected_counts
+from nbmf_zoo.inference.kernels.binary.responsibilities import expect, expected_counts
 
 _ITERATIONS = 100
 _MOST_COMPONENTS = 30
@@ -61,12 +60,11 @@ def _fitted(kernel: AspectKernel, start: Sites) -> Sites:
     scores, outcomes, priors = kernel.unpack(start)
     used = _used(kernel)
     few_scores, few_outcomes = smoothed_em(
-        kernel.cells,
+        lambda *factors: expect(kernel, *factors)[0],
         shares(scores[:, used]),
         outcomes[:, used],
         None if "scores" in kernel.known else priors.rows[used],
         None if "loadings" in kernel.known else priors.outcomes[used],
-        kernel.joined,
     )
     scores = jnp.zeros_like(scores).at[:, used].set(few_scores)
     return kernel.pack(scores, outcomes.at[:, used].set(few_outcomes), priors)
@@ -80,12 +78,16 @@ def dir_dir_start(
     Components beyond those that EM fits get no scores. They share what a column's loadings lack of
     a sum of 1, or a small weight where the loadings lack nothing.
     """
-    rank, unpadded = components.width, partial(without_spares, components=components)
+
+    def counted(*factors: Array) -> Counts:
+        return without_spares(expected_counts(cells, *factors)[0], components)
+
+    rank = components.width
     used = min(rank, _MOST_COMPONENTS)
     start = jittered(key, cells.shape, used)
     outcomes = outcome_probabilities(start["loadings"])
     prior = components.only(jnp.ones(used) / components.count)
-    scores, outcomes = smoothed_em(cells, start["scores"], outcomes, prior, 0.5, unpadded)
+    scores, outcomes = smoothed_em(counted, start["scores"], outcomes, prior, 0.5)
     few = components.only(outcomes[..., 1])
     spare = jnp.maximum(1 - few.sum(axis=1, keepdims=True), 0.05) / max(rank - used, 1)
     loadings = jnp.concatenate([few, jnp.repeat(spare, rank - used, axis=1)], axis=1)
@@ -93,21 +95,20 @@ def dir_dir_start(
 
 
 def smoothed_em(
-    cells: Int8[Array, "rows columns"],
+    counted: Callable[[Array, Array], Counts],
     scores: Float[Array, "rows rank"],
     outcomes: Float[Array, "columns rank 2"],
     row_prior: Float[Array, " rank"] | float | None,
     outcome_prior: Float[Array, "rank 2"] | float | None,
-    joined: Callable[[Counts], Counts] = lambda counts: counts,
 ) -> Factors:
     """Return the scores and outcomes after a fixed number of EM steps with pseudo-counts.
 
-    The priors are the pseudo-counts, and a factor whose prior is `None` does not move. Where the
-    rows are split, `joined` turns the counts of the cells in hand into those of the whole data.
+    `counted` returns the expected counts under some scores and outcomes. The priors are the
+    pseudo-counts, and a factor whose prior is `None` does not move.
     """
 
     def iteration(_: Int[Array, ""], factors: Factors) -> Factors:
-        counts = joined(expected_counts(cells, *factors)[0])
+        counts = counted(*factors)
         return (
             factors[0] if row_prior is None else shares(counts.rows + row_prior),
             factors[1] if outcome_prior is None else shares(counts.outcomes + outcome_prior),

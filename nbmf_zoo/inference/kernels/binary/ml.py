@@ -31,7 +31,7 @@ class AspectBernoulli(AspectKernel[EmState], Optimiser[EmState]):
     then shares the cells among the components again (the E step).
     """
 
-    splits = _pads = True
+    splits = _unpacks_blocks = _pads = True
 
     def init(self, key: PRNGKeyArray, start: Sites) -> EmState:
         scores, outcomes, _ = self.unpack(start)

@@ -7,7 +7,9 @@ from jaxtyping import Array, Bool, Float, Int, Int8, PRNGKeyArray
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.distributions import category_type, pick
-from nbmf_zoo.inference.kernels.binary.aspects import MISSING, AspectKernel, Counts
+from nbmf_zoo.encoded.dense import Dense
+from nbmf_zoo.encoded.packed import Packed
+from nbmf_zoo.inference.kernels.binary.aspects import MISSING, AspectKernel, Counts, cell_codes
 
 # Up to this many cells times components, all their weights are built at once.
 _SMALL_PROBLEM = 2**16
@@ -49,8 +51,31 @@ def expect(
     outcomes: Float[Array, "columns rank 2"],
 ) -> tuple[Counts, Float[Array, ""]]:
     """Return `expected_counts` for a kernel's whole data, including rows that are not in hand."""
-    counts, log_totals = expected_counts(kernel.cells, scores, outcomes)
+    if isinstance(kernel.data, Packed):
+        counts, log_totals = _in_blocks(kernel, scores, outcomes)
+    else:
+        counts, log_totals = expected_counts(kernel.cells, scores, outcomes)
     return kernel.joined(counts), kernel.rows.total(log_totals)
+
+
+def _in_blocks(
+    kernel: AspectKernel,
+    scores: Float[Array, "rows rank"],
+    outcomes: Float[Array, "columns rank 2"],
+) -> tuple[Counts, Float[Array, ""]]:
+    """Return `expected_counts` of packed data, whose blocks for `DirBeta` are blocks of columns."""
+    turn = -1 if kernel.transposed else 1
+    blocked, shared = (scores, outcomes)[::turn]
+
+    def visit(sums: Array, block: Dense, own: Array) -> tuple[Array, tuple[Array, Array]]:
+        cells = cell_codes(block).T if kernel.transposed else cell_codes(block)
+        counts, log_totals = expected_counts(cells, *(own, shared)[::turn])
+        of_own, of_shared = counts[::turn]
+        # The first row carries the block's sum, as one running sum would lose digits.
+        return sums + of_shared, (of_own, jnp.zeros(len(own)).at[0].set(log_totals))
+
+    of_shared, (of_blocked, log_totals) = kernel.data.scan(visit, jnp.zeros_like(shared), blocked)
+    return Counts(*(of_blocked, of_shared)[::turn]), log_totals.sum()
 
 
 def draw_assignments(

@@ -18,8 +18,14 @@ from nbmf_zoo.distributions import pick
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.inference.base.contract import Optimiser, Sampler
 from nbmf_zoo.inference.base.row_kernel import RowKernel
-from nbmf_zoo.inference.kernels.binary.aspects import cell_codes, outcome_probabilities, shares
+from nbmf_zoo.inference.kernels.binary.aspects import (
+    Counts,
+    cell_codes,
+    outcome_probabilities,
+    shares,
+)
 from nbmf_zoo.inference.kernels.binary.em_start import smoothed_em
+from nbmf_zoo.inference.kernels.binary.responsibilities import expected_counts
 from nbmf_zoo.models import Model
 
 # For each row and component, the count of zeros and then that of ones.
@@ -74,12 +80,16 @@ class _ScoresKernel(RowKernel[RowState]):
         """Return scores fitted by EM from even values. Nothing in them is random."""
         cells, known = cell_codes(self.data), self.known
         even = jnp.ones((len(cells), self.model.rank))
+
+        def counted(*factors: Array) -> Counts:
+            return expected_counts(cells if self.mixes else cells.T, *factors)[0]
+
         if self.mixes:
             outcomes = outcome_probabilities(known["loadings"])
-            return {"scores": smoothed_em(cells, shares(even), outcomes, known["gamma"], None)[0]}
+            return {"scores": smoothed_em(counted, shares(even), outcomes, known["gamma"], None)[0]}
         prior = jnp.stack([known["beta"], known["alpha"]], axis=-1)
         halves = outcome_probabilities(even.T / 2)
-        return {"scores": smoothed_em(cells.T, known["loadings"].T, halves, None, prior)[1][..., 1]}
+        return {"scores": smoothed_em(counted, known["loadings"].T, halves, None, prior)[1][..., 1]}
 
     def init(self, key: PRNGKeyArray, start: Sites) -> RowState:
         def visit(counts: RowCounts, column: tuple) -> tuple[RowCounts, Real[Array, "rows ..."]]:

@@ -48,7 +48,7 @@ class BinaryIca(EmStarted[VbState], Optimiser[VbState]):
     q. The hyperparameters of that factor's prior must then be given or held too.
     """
 
-    splits = _pads = _pads_rank = True
+    splits = _unpacks_blocks = _pads = _pads_rank = True
 
     @classmethod
     def predicts_from_means(cls, model: Model) -> bool:
