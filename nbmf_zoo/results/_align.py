@@ -35,13 +35,21 @@ def in_batches(draws: Arrays) -> Iterator[Arrays]:
 
 def permute_each(draws: Arrays, dims: Dimensions, orders: np.ndarray) -> None:
     """Reorder the components of each draw by its own row of `orders`, in place."""
-    for draw in np.flatnonzero((np.diff(orders) != 1).any(axis=1)):
-        permute({name: values[draw, ...] for name, values in draws.items()}, dims, orders[draw])
+    moved = np.flatnonzero((np.diff(orders) != 1).any(axis=1))
+    for name, values in draws.items():
+        for axis, dim in enumerate(dims[name], start=-len(dims[name])):
+            if dim == "component":
+                by_component = np.moveaxis(values, axis, 1)
+                by_component[moved] = by_component[moved[:, None], orders[moved]]
 
 
 def best_matches(gains: np.ndarray) -> np.ndarray:
     """Return, for each square matrix, each row's column in the assignment of highest total gain."""
-    return np.array([scipy.optimize.linear_sum_assignment(g, maximize=True)[1] for g in gains])
+    found = gains.argmax(axis=2)
+    # Where every row prefers a column of its own, there is nothing to solve.
+    for i in np.flatnonzero((np.diff(np.sort(found)) == 0).any(axis=1)):
+        found[i] = scipy.optimize.linear_sum_assignment(gains[i], maximize=True)[1]
+    return found
 
 
 def spread_of(draws: np.ndarray) -> np.ndarray:
@@ -76,14 +84,16 @@ def align_permutations(draws: Arrays, dims: Dimensions, classes: np.ndarray) -> 
     scores, loadings = draws["scores"], draws["loadings"]
     barred = np.where(classes[:, None] == classes, 0, -np.inf)
     reference, previous = (scores[-1], loadings[-1]), None
+    spread, step = spread_of(scores), max(1, _VALUES_AT_ONCE // (scores[0].size + loadings[0].size))
+    batches = np.split(spread, range(step, len(spread), step))
     for _ in range(_MOST_ROUNDS):
         match = _matcher(*reference, barred)
-        pairs = [(i, match(scores[i, None], loadings[i, None])[0]) for i in spread_of(scores)]
+        orders = np.concatenate([match(scores[some], loadings[some]) for some in batches])
+        pairs = list(zip(spread, orders, strict=True))
         reference = (
             sum(scores[draw][:, order] for draw, order in pairs) / len(pairs),
             sum(loadings[draw][order] for draw, order in pairs) / len(pairs),
         )
-        orders = np.array([order for _, order in pairs])
         if np.array_equal(orders, previous):  # type: ignore[arg-type]
             break
         previous = orders

@@ -39,11 +39,16 @@ class Watched(NamedTuple):
 
     def r_hat(self, chains: slice | list[int] = slice(None)) -> float:
         """Return the R-hat of this check, from all the chains or some of them."""
-        return float(np.quantile(r_hat(self.draws[chains]), self.quantile, method="higher"))
+        return self._typical(r_hat(self.draws[chains]))
 
-    def effective_draws(self) -> float:
-        """Return the effective draws of this check, from all the chains together."""
-        return float(np.quantile(effective_draws(self.draws), 1 - self.quantile))
+    def figures(self) -> tuple[float, float]:
+        """Return the R-hat and the effective draws of this check, from all the chains together."""
+        normal = _normal_scores(self.draws)
+        sizes = _effective_draws(normal)
+        return self._typical(_r_hat(normal)), float(np.quantile(sizes, 1 - self.quantile))
+
+    def _typical(self, r_hats: np.ndarray) -> float:
+        return float(np.quantile(r_hats, self.quantile, method="higher"))
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
@@ -53,7 +58,10 @@ def r_hat(draws: np.ndarray) -> np.ndarray:
     from NumPy and NumPyro because every sampled fit needs it, and ArviZ and `scipy.stats` are slow
     to import.
     """
-    normal = _normal_scores(draws)
+    return _r_hat(_normal_scores(draws))
+
+
+def _r_hat(normal: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
         found = split_gelman_rubin(normal)
     return np.where(np.ptp(normal, axis=(0, 1)) == 0, 1, found)
@@ -65,7 +73,11 @@ def effective_draws(draws: np.ndarray) -> np.ndarray:
     This is the estimate of Vehtari et al. (2021) that ArviZ gives, made here for the same reason as
     `r_hat`. The autocorrelations are summed in pairs, for as long as the pairs stay positive.
     """
-    halves = np.concatenate(np.split(_normal_scores(draws), 2, axis=1))
+    return _effective_draws(_normal_scores(draws))
+
+
+def _effective_draws(normal: np.ndarray) -> np.ndarray:
+    halves = np.concatenate(np.split(normal, 2, axis=1))
     length, size = halves.shape[1], halves[..., 0].size
     with np.errstate(divide="ignore", invalid="ignore"):
         lagged = np.nan_to_num(autocovariance(halves, axis=1)).mean(axis=0)
@@ -76,7 +88,7 @@ def effective_draws(draws: np.ndarray) -> np.ndarray:
     even, odd = correlations[0 : 2 * count : 2], correlations[1 : 2 * count : 2]
     # The last pair ends the sum if no earlier one does, and only its first term can count.
     summed = np.cumprod((even + odd)[:-1] > 0, axis=0)
-    end = summed.sum(axis=0), np.arange(draws.shape[-1])
+    end = summed.sum(axis=0), np.arange(normal.shape[-1])
     rest = np.where((even + odd)[end] >= 0, even[end], np.maximum(even[end], 0))
     time = 2 * (summed * np.minimum.accumulate(even + odd)[:-1]).sum(axis=0) - 1 + rest
     constant = np.ptp(halves, axis=(0, 1)) == 0
@@ -146,7 +158,8 @@ def judge(
     chains, draws = posterior.shape
     if draws < FEWEST_DRAWS:
         return False, f"Convergence cannot be judged from fewer than {FEWEST_DRAWS} draws a chain."
-    r_hats = {name: quantity.r_hat() for name, quantity in quantities.items()}
+    figures = {name: quantity.figures() for name, quantity in quantities.items()}
+    r_hats, sizes = ({name: pair[i] for name, pair in figures.items()} for i in (0, 1))
     failing = [name for name, value in r_hats.items() if not value <= LIMIT]
     worst = max(r_hats, key=r_hats.__getitem__)
     if failing or (modes or 1) > 1:
@@ -168,7 +181,6 @@ def judge(
     caveat = " One chain cannot reveal other modes." if chains == 1 else ""
     if modes is None:
         return True, f"Converged: {agreed}.{caveat}"
-    sizes = {name: quantity.effective_draws() for name, quantity in quantities.items()}
     poorest = min(sizes, key=sizes.__getitem__)
     fewest = int(sizes[poorest])
     if fewest < FEWEST_EFFECTIVE:

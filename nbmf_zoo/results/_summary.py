@@ -45,7 +45,7 @@ def checks(fit: "Fit") -> pd.DataFrame:
     table = pd.DataFrame(np.nan, list(fit._watched), ["r_hat", "ess"]).rename_axis("check")
     if fit._posterior.shape[1] >= _convergence.FEWEST_DRAWS:
         for name, quantity in fit._watched.items():
-            table.loc[name] = quantity.r_hat(), quantity.effective_draws()
+            table.loc[name] = quantity.figures()
     return table
 
 
