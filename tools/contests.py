@@ -158,7 +158,7 @@ def _outcome(entry: Entry, cores: int) -> Outcome:
     with TemporaryDirectory() as cache:
         done, began = _process(entry, cache)
         # A side that has kept programs is timed again, as a user's next run would be.
-        if any(Path(cache).rglob("*.program")):
+        if not done:
             done, began = _process(entry, cache)
     os.sched_setaffinity(0, everywhere)
     steady, ended, *rest = pickle.loads(done)
@@ -166,7 +166,10 @@ def _outcome(entry: Entry, cores: int) -> Outcome:
 
 
 def _process(entry: Entry, cache: str) -> tuple[bytes, float]:
-    """Run an entry in a new process, and return its answer and the time at which it began."""
+    """Run an entry in a new process, and return its answer and the time at which it began.
+
+    The answer is empty if the entry has only now put its programs in the cache.
+    """
     began = time.time()
     done = subprocess.run(
         [sys.executable, __file__, "--entry"],
@@ -188,12 +191,19 @@ def _enter() -> None:
         # glibc's M_TRIM_THRESHOLD and M_MMAP_MAX.
         for setting, value in ((-1, 2**30), (-4, 0)):
             ctypes.CDLL(None).mallopt(setting, value)
+    was_cached = _has_programs()
     first, result = timed(job.run)
+    if _has_programs() and not was_cached:
+        return
     ended, times = time.time(), [] if job.compiles else [first]
     while len(times) < _MOST_ROUNDS and sum(times) < _ENOUGH_SECONDS:
         times.append(timed(job.run)[0])
     with answer:
         pickle.dump((median(times), ended, job.work(result), job.result(result)), answer)
+
+
+def _has_programs() -> bool:
+    return any(Path(os.environ["NBMF_ZOO_CACHE"]).rglob("*.program"))
 
 
 def _figures(ours: Outcome, theirs: Outcome | None = None) -> str:

@@ -37,7 +37,7 @@ def lda(train: Any, test: Any, rank: int, method: str, work: int, **settings: An
     )
 
 
-def tomotopy_lda(train: Any, test: Any, rank: int, cores: int) -> Job:
+def tomotopy_lda(train: Any, test: Any, rank: int, cores: int, sweeps: int) -> Job:
     import tomotopy
 
     peer = tomotopy.LDAModel(k=rank, alpha=ALPHA, eta=GAMMA, seed=0)
@@ -54,7 +54,7 @@ def tomotopy_lda(train: Any, test: Any, rank: int, cores: int) -> Job:
         )
         return perplexity(memberships, topics, test)
 
-    return Job(partial(peer.train, SWEEPS, workers=cores), lambda _: SWEEPS, result, compiles=False)
+    return Job(partial(peer.train, sweeps, workers=cores), lambda _: sweeps, result, compiles=False)
 
 
 def kl_nmf(X: Any, iterations: int) -> Job:
@@ -88,18 +88,18 @@ def contests() -> Iterator[Contest]:
     posts = nz.datasets.load("newsgroups")
     data = train, _ = [part.values for part in nz.holdout(posts, 0.2, seed=0, by="counts")]
     for cores in (1, 2):
-        for rank in (20, 100):
-            settings = {"chains": cores, "warmup": SWEEPS - 1, "draws": 1}
-            ours = Entry(lda, *data, rank, "collapsed_gibbs", cores * SWEEPS, **settings)
-            work = f"LDA by `collapsed_gibbs`, K={rank}, {SWEEPS} sweeps, cores: {cores}"
-            yield Contest(
-                work, ours, "`tomotopy`", peer := Entry(tomotopy_lda, *data, rank, cores), cores
-            )
+        for rank in (20, 100, 500)[: 4 - cores]:
+            sweeps = SWEEPS if rank < 500 else SWEEPS // 3
+            settings = {"chains": cores, "warmup": sweeps - 1, "draws": 1}
+            ours = Entry(lda, *data, rank, "collapsed_gibbs", cores * sweeps, **settings)
+            peer = Entry(tomotopy_lda, *data, rank, cores, sweeps)
+            work = f"LDA by `collapsed_gibbs`, K={rank}, {sweeps} sweeps, cores: {cores}"
+            yield Contest(work, ours, "`tomotopy`", peer, cores)
             if (cores, rank) == (2, 20):
                 short = Entry(
-                    lda, *data, rank, "collapsed_gibbs", SWEEPS, chains=2, warmup=10, draws=10
+                    lda, *data, rank, "collapsed_gibbs", SWEEPS, chains=2, warmup=2, draws=2
                 )
-                yield Contest("To its perplexity, by 10 + 10 sweeps", short, "`tomotopy`", peer)
+                yield Contest("To its perplexity, by 2 + 2 sweeps", short, "`tomotopy`", peer)
                 settings |= {"warmup": SWEEPS - DRAWS, "draws": DRAWS}
                 kept = Entry(lda, *data, rank, "collapsed_gibbs", cores * SWEEPS, **settings)
                 yield Contest(f"The same, {DRAWS} sweeps kept", kept, "ours, keeping one", ours)

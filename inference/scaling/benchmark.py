@@ -24,6 +24,7 @@ from parts import run_parts
 
 DOCUMENTS, LENGTH, WORDS, TOPICS = 500_000, 200, 20_000, 20
 PASSES = 2
+BITS = 100_000, 20_000
 
 
 def topics() -> np.ndarray:
@@ -131,5 +132,47 @@ def devices() -> None:
             )
 
 
+def as_bits(method: str) -> str:
+    """Each row has 100 ones, all in one quarter of the columns."""
+    rng, (rows, columns) = np.random.default_rng(0), BITS
+    places = np.sort(rng.integers(0, columns // 4 - 100, (rows, 100), np.int32), axis=1)
+    places += np.arange(100) + np.arange(rows)[:, None] % 4 * (columns // 4)
+    starts = 100 * np.arange(rows + 1, dtype=np.int32)
+    X = sparse.csr_array((np.ones(places.size, np.float32), places.ravel(), starts), BITS)
+    settings = {"max_iter": 2, "tol": 0, "start": "random", "progress": False}
+    settings |= {"draws": 2} if method == "vb" else {}
+    seconds, _ = timed(lambda: nz.fit(BetaDir(8), X, method, **settings).summary())
+    return f"| `{method}` | {seconds:.0f} s | {peak_bytes() / 1e9:.2f} GB |"
+
+
+def bits() -> None:
+    print("| Method | Two iterations and the summary | Peak memory |")
+    for method in ("ml", "vb"):
+        print(apart(as_bits, method), flush=True)
+
+
+def whole_job(name: str, rank: int, copies: int) -> tuple[float, int, int]:
+    """A default fit with its summary and report, on the rows of a data set repeated."""
+    X = sparse.vstack([nz.datasets.load(name).values] * copies, "csr")
+
+    def job() -> None:
+        fit = nz.fit(DirichletMultinomial(rank), X, progress=False)
+        fit.summary()
+        nz.report(fit)
+
+    return timed(job)[0], peak_bytes(), X.nnz
+
+
+def tenfold() -> None:
+    print("| Data | Non-zeros | Time | Ten times the rows | Ratio | Peak memory | Ten times |")
+    for name, rank in [("newsgroups", 10), ("pbmc_facs", 6)]:
+        once, ten = (apart(whole_job, name, rank, copies) for copies in (1, 10))
+        print(
+            f"| `{name}` | {once[2]:,} | {once[0]:.0f} s | {ten[0]:.0f} s | {ten[0] / once[0]:.1f} "
+            f"| {once[1] / 1e9:.2f} GB | {ten[1] / 1e9:.2f} GB |",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
-    run_parts(memory, accuracy, devices)
+    run_parts(memory, accuracy, devices, bits, tenfold)

@@ -12,6 +12,13 @@ sys.path.append(str(Path(__file__).parents[2] / "tools"))
 from contests import Contest, Entry, Job, against_nuts, fitting, run
 
 CHAINS, ITERATIONS = ("independent", "rate", "hier_rate", "shape", "bgar"), 1000
+SAMPLED = (
+    "RateChain(10, 10)",
+    "HierRateChain(20, 19, 20, 20)",
+    "ShapeChain(0.1, 0.1)",
+    "BGAR(11, 0.05, 0.9)",
+    "Independent(2, 0.01)",
+)
 
 
 def kl_nmf(X: np.ndarray) -> Job:
@@ -61,9 +68,10 @@ def contests() -> Iterator[Contest]:
         "ours on 300",
         mm("bgar", X[:300], 1, 200),
     )
-    yield from against_nuts(
-        "TemporalNMF(3, RateChain(10, 10))", X[:60, :100], "60 × 100, simulated", "gibbs"
-    )
+    # NUTS cannot fit the hierarchical shape chain, whose steps are linked by counts.
+    for chain in SAMPLED:
+        model = f"TemporalNMF(3, {chain})"
+        yield from against_nuts(model, X[:60, :100], "60 × 100, simulated", "gibbs")
 
 
 if __name__ == "__main__":
