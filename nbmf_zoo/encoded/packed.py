@@ -63,8 +63,8 @@ class Packed:
 
         gaps = bits(np.isnan) if X.n_observed < math.prod(X.shape) else None
         real = np.arange(blocks * height).reshape(blocks, height) < len(X)
-        lines = jax.device_put((real, np.arange(columns) < X.shape[1]))
-        return cls(bits(lambda values: values == 1), gaps, *lines, (rows, columns))
+        real_rows, real_columns = jax.device_put((real, np.arange(columns) < X.shape[1]))
+        return cls(bits(lambda values: values == 1), gaps, real_rows, real_columns, (rows, columns))
 
     def scan(
         self,

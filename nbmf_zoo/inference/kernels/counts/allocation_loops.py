@@ -127,7 +127,8 @@ def draw(by_row: np.ndarray, by_word: np.ndarray, *read: np.ndarray) -> None:
     if len(large := _drawer(read[3].shape[1] // LANES)(by_row, by_word, *read)):
         # Making this generator and handing it to Numba take as long as a small sweep does.
         rng = np.random.Generator(np.random.SFC64(read[-1][2:]))
-        _draw_large(by_row, by_word, *read[:-1], large, rng)
+        rows, columns, values, scores, loadings, kind, _ = read
+        _draw_large(by_row, by_word, rows, columns, values, scores, loadings, kind, large, rng)
 
 
 @cache

@@ -117,7 +117,7 @@ class Hamiltonian:
         """Return the change in the positions' log density, taken term by term."""
         # The two ends are a batch, so that the density is compiled once.
         both = jax.tree.map(lambda *ends: jnp.stack(ends), before, after)
-        return sum((new - old).sum() for old, new in jax.lax.map(self.terms, both))
+        return jnp.asarray(sum((new - old).sum() for old, new in jax.lax.map(self.terms, both)))
 
     def terms(self, positions: Pair) -> tuple[Array, ...]:
         """Return arrays whose entries add up to the positions' log density, less a constant."""
