@@ -1,9 +1,10 @@
-"""`make benchmark`: each family beside its peers, written into docs/benchmarks.md.
+"""`make benchmark`: each family beside its peers, recorded in inference/benchmarks.csv.
 
 A family's script lists contests between two entries. An entry is a function from data to a job: it
 imports what it needs, and runs in a process of its own.
 """
 
+import csv
 import ctypes
 import os
 import pickle
@@ -25,7 +26,7 @@ import numpy as np
 from measure import as_installed, timed
 
 ROOT = Path(__file__).parents[1]
-PAGE = ROOT / "docs" / "benchmarks.md"
+RECORD = ROOT / "inference" / "benchmarks.csv"
 FAMILIES = [
     "binary-nmf",
     "discrete-components",
@@ -34,9 +35,19 @@ FAMILIES = [
     "temporal-nmf",
     "composition",
 ]
-HEADER = [
-    "| Family | Work | Against | Here | There | Steady ratio | Process here | There | Process ratio | Result here | There |",  # noqa: E501
-    "| --- " * 11 + "|",
+FIELDS = [
+    "family",
+    "work",
+    "against",
+    "compiled_ratio",
+    "process_ratio",
+    "our_call",
+    "their_call",
+    "our_process",
+    "their_process",
+    "our_result",
+    "their_result",
+    "machine",
 ]
 WARMUP, DRAWS = 300, 500
 
@@ -135,21 +146,24 @@ def wanted(name: str) -> bool:
 
 
 def run(*families: str) -> None:
-    """Replace these families' rows of the table."""
+    """Measure these families' contests, and replace their rows of the record."""
     as_installed()
     for family in families:
         outcomes: dict[tuple[Entry, int], Outcome] = {}
         script = runpy.run_path(str(ROOT / "inference" / family / "benchmark.py"))
         names = []
         for contest in script["contests"]():
-            names.append(name := f"| {family} | {contest.work} | {contest.against} |")
-            if not wanted(name):
+            names.append(name := (family, contest.work, contest.against))
+            if not wanted(" | ".join(name)):
                 continue
             entries = [(entry, contest.cores) for entry in (contest.ours, contest.theirs) if entry]
             outcomes |= {entry: _outcome(*entry) for entry in entries if entry not in outcomes}
-            print(row := name + _figures(*map(outcomes.get, entries)), flush=True)
-            _write(row)
-        _write(None, family, names)
+            row = dict(zip(FIELDS, name, strict=False)) | _figures(*map(outcomes.get, entries))
+            print(*row.values(), sep=" | ", flush=True)
+            _write(_recorded() | {name: row | {"machine": _machine()}})
+        rows = _recorded()
+        others = {name: row for name, row in rows.items() if name[0] != family}
+        _write(others | {name: rows[name] for name in names if name in rows})
 
 
 def _outcome(entry: Entry, cores: int) -> Outcome:
@@ -206,45 +220,39 @@ def _has_programs() -> bool:
     return any(Path(os.environ["NBMF_ZOO_CACHE"]).rglob("*.program"))
 
 
-def _figures(ours: Outcome, theirs: Outcome | None = None) -> str:
-    cells = []
-    for field in ("steady", "process"):
-        own = getattr(ours, field)
-        cells.append(f"{own:.3g} s")
-        if theirs is None:
-            cells += ["", ""]
-            continue
-        other = getattr(theirs, field)
-        cells += [f"{other:.3g} s", f"**{ours.work / own * other / theirs.work:.3g}**"]
-    return f" {' | '.join([*cells, ours.result, theirs.result if theirs else ''])} |"
+def _figures(ours: Outcome, theirs: Outcome | None = None) -> dict[str, str]:
+    """Return the figures of one row. A ratio is our work per second over theirs."""
+    figures, results = {}, {}
+    if theirs:
+        work = ours.work / theirs.work
+        figures["compiled_ratio"] = work * theirs.steady / ours.steady
+        figures["process_ratio"] = work * theirs.process / ours.process
+    for side, outcome in {"our": ours, "their": theirs}.items():
+        if outcome:
+            figures |= {f"{side}_call": outcome.steady, f"{side}_process": outcome.process}
+            results[f"{side}_result"] = outcome.result
+    return {name: f"{value:.3g}" for name, value in figures.items()} | results
 
 
-def _write(row: str | None, family: str = "", names: list[str] | None = None) -> None:
-    """Put a row in; or drop the family's rows that are not among `names`, and order the rest."""
+def _recorded() -> dict[tuple[str, str, str], dict[str, str]]:
+    with RECORD.open(encoding="utf-8", newline="") as file:
+        return {(row["family"], row["work"], row["against"]): row for row in csv.DictReader(file)}
 
-    def name_of(line: str) -> str:
-        return "|".join(line.split("|")[:4]) + "|"
 
-    def place(line: str) -> tuple[int, int]:
-        own = line.split("|")[1].strip()
-        return FAMILIES.index(own), names.index(name_of(line)) if names and own == family else 0
-
-    text = PAGE.read_text().partition("\nMeasured on")[0]
-    before, _, table = text.partition("\n".join(HEADER))
-    rows = {name_of(line): line for line in [*table.strip().splitlines(), row] if line}
-    kept = [
-        line for name, line in rows.items() if name in (names or ()) or f"| {family} |" not in name
-    ]
-    lines = [*HEADER, *sorted(kept, key=place), "", _machine()]
-    PAGE.write_text(f"{before.rstrip()}\n\n" + "\n".join(lines) + "\n")
+def _write(rows: dict[tuple[str, str, str], dict[str, str]]) -> None:
+    with RECORD.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.DictWriter(file, FIELDS, lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(sorted(rows.values(), key=lambda row: FAMILIES.index(row["family"])))
 
 
 def _machine() -> str:
-    (processor, *_) = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or ["?"]
+    facts = dict(re.findall(r"(.*\S)\s*: (.*)", Path("/proc/cpuinfo").read_text()))
+    processor = f"{facts.get('model name', '?')} of family {facts.get('cpu family', '?')}"
     names = "jax numpyro numba scikit-learn tomotopy nbmf-mm polyagamma mofapy2".split()  # noqa: SIM905
     return (
-        f"Measured on {processor}, under Python {platform.python_version()}, with "
-        f"{', '.join(f'{name} {version(name)}' for name in names)}."
+        f"{processor}, under Python {platform.python_version()}, with "
+        f"{', '.join(f'{name} {version(name)}' for name in names)}"
     )
 
 

@@ -96,9 +96,9 @@ def contests() -> Iterator[Contest]:
         settings = {"chains": chains, "warmup": sweeps - draws, "draws": draws, **more}
         return Entry(fitting, model, X, work=chains * sweeps, **settings)
 
-    numpyro = Entry(importing, "import numpyro")
-    for code in ("import nbmf_zoo", "from nbmf_zoo import fit"):
-        yield Contest(f"Python with `{code}`", Entry(importing, code), "`import numpyro`", numpyro)
+    # `import nbmf_zoo` alone loads nothing, so a user's wait begins with the first use of `fit`.
+    ours, numpyro = (Entry(importing, c) for c in ("from nbmf_zoo import fit", "import numpyro"))
+    yield Contest("Python with `from nbmf_zoo import fit`", ours, "`import numpyro`", numpyro)
     again, afresh = (Entry(command, X, keeping) for keeping in (True, False))
     yield Contest("`nbmf-zoo fit` on `parliament`, run again", again, "ours, first run", afresh)
     one = gibbs(2000)
@@ -109,7 +109,10 @@ def contests() -> Iterator[Contest]:
         Entry(plain_loop, X, 2000),
     )
     yield Contest(
-        "The same in JAX, 200 sweeps", gibbs(200, backend="jax"), loop, Entry(plain_loop, X, 200)
+        "`collapsed_gibbs` on the JAX backend, K=100, 200 sweeps of `parliament`",
+        gibbs(200, backend="jax"),
+        loop,
+        Entry(plain_loop, X, 200),
     )
     yield Contest("Two chains", gibbs(2000, chains=2), "one of ours", one)
     yield Contest(
