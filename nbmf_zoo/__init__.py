@@ -40,9 +40,9 @@ if TYPE_CHECKING:
     from nbmf_zoo.inference import methods
     from nbmf_zoo.reporting.page import report
     from nbmf_zoo.results import ConvergenceWarning, Fit, load, match
-    from nbmf_zoo.selection import bayes_factor, evidence, select_rank
+    from nbmf_zoo.selection import assess, bayes_factor, evidence, select_rank
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _accept_old_module_names()
 
@@ -54,6 +54,7 @@ __all__ = [
     "Matrix",
     "Stream",
     "as_matrix",
+    "assess",
     "bayes_factor",
     "count_words",
     "datasets",
@@ -89,6 +90,7 @@ _HOMES = {
     "Matrix": "data",
     "as_matrix": "data",
     "count_words": "data",
+    "assess": "selection",
     "bayes_factor": "selection",
     "evidence": "selection",
     "select_rank": "selection",

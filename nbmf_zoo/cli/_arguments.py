@@ -28,12 +28,15 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    """Return the parsed arguments, with a model's own options gathered in the list `set`."""
-    words = list(sys.argv[1:] if argv is None else argv)
+    """Return the parsed arguments, with a model's own options gathered in the list `set`.
+
+    The words as they were given are kept as `typed`, for the report.
+    """
+    words = typed = list(sys.argv[1:] if argv is None else argv)
     parser, commands = _parser()
     if words and words[0] in ("fit", "select-rank"):
         words = _as_settings(words, re.findall(r"--[a-z-]+", commands[words[0]].format_usage()))
-    return parser.parse_args(words)
+    return parser.parse_args(words, argparse.Namespace(typed=typed))
 
 
 def _as_settings(words: list[str], options: list[str]) -> list[str]:
@@ -77,6 +80,8 @@ def _parser() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentPa
     fit = commands.add_parser("fit", help="factorize the matrix in a file, and write a report")
     fit.add_argument("--out", type=Path, required=True, metavar="DIR", help="the results' folder")
     fit.add_argument("--overwrite", action="store_true", help="replace results that are there")
+    _add_inactive(fit)
+    _add_unchecked(fit)
     model = _add_model(fit)
     model.add_argument("--rank", type=int, metavar="K", help="the number of components, at most")
     model.add_argument(
@@ -154,6 +159,7 @@ def _add_uses(commands: argparse._SubParsersAction) -> None:
         return command
 
     transform = use("transform", "give the scores of new rows")
+    _add_inactive(transform)
     _add_covariates(transform)
     _add_file(transform)
     predict = use("predict", "give the fitted mean of cells, the missing ones too")
@@ -194,7 +200,20 @@ def _add_uses(commands: argparse._SubParsersAction) -> None:
             metavar="LEVEL",
             help="such as 0.9: write a line per cell, with its bounds",
         )
-    use("report", "write a saved fit's report", "by default, report.html beside the fit")
+    report = use("report", "write a saved fit's report", "by default, report.html beside the fit")
+    _add_unchecked(report)
+
+
+def _add_inactive(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--inactive", action="store_true", help="also write the components with under 1%% of signal"
+    )
+
+
+def _add_unchecked(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--unchecked", action="store_true", help="skip the report's second fit and its simulations"
+    )
 
 
 def _ranks(text: str) -> list[int]:

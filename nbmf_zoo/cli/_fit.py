@@ -1,5 +1,6 @@
 """`nbmf-zoo fit`: fit a model to a file, and write the fit, its tables, pictures and report."""
 
+import shlex
 import sys
 import warnings
 from argparse import Namespace
@@ -8,21 +9,23 @@ from pathlib import Path
 
 from nbmf_zoo import plot
 from nbmf_zoo.cli import _inputs, _knowledge
-from nbmf_zoo.cli._outputs import describe, reserved, results_folder, write_table
+from nbmf_zoo.cli._outputs import describe, describe_checks, reserved, results_folder, write_table
 from nbmf_zoo.fitting.call import fit
 from nbmf_zoo.inference.base.stochastic import STREAMING
-from nbmf_zoo.reporting.page import Pictures, page_of
+from nbmf_zoo.reporting.page import page_of
+from nbmf_zoo.reporting.pictures import Pictures, active_scores
 from nbmf_zoo.results import ConvergenceWarning
+from nbmf_zoo.selection import findings
 
 _FIT, _REPORT, _CHECKPOINT = "fit.nc", "report.html", "checkpoint.npz"
 _TABLES = {
-    "scores.csv": lambda result: result.scores.to_pandas(),
-    "loadings.csv": lambda result: result.loadings.to_pandas(),
-    "summary.csv": lambda result: result.summary(),
+    "scores.csv": lambda result, shown: result.scores[:, shown].to_pandas(),
+    "loadings.csv": lambda result, shown: result.loadings[shown].to_pandas(),
+    "summary.csv": lambda result, _: result.summary(),
 }
-_EFFECTS = {"effects.csv": lambda result: result.effects.to_pandas()}
+_EFFECTS = {"effects.csv": lambda result, _: result.effects.to_pandas()}
 _PICTURES: dict[str, Callable] = {
-    "scores.png": plot.scores,
+    "scores.png": active_scores,
     "loadings.png": plot.loadings,
     "reconstruction.png": plot.reconstruction,
 }
@@ -31,7 +34,8 @@ _PICTURES: dict[str, Callable] = {
 def run(arguments: Namespace) -> None:
     reader = _inputs.rows_in_blocks if arguments.method == STREAMING else _inputs.matrix
     X, out = reader(arguments), arguments.out
-    model, extras = _inputs.model(arguments, arguments.rank, X), _knowledge.for_fit(arguments, X)
+    model, reason = _inputs.model(arguments, arguments.rank, X)
+    extras = _knowledge.for_fit(arguments, X)
     if arguments.rotate and model.symmetry != "rotation":
         raise ValueError(f"--rotate is for Gaussian factors, and not for {model.traits.title}.")
     if arguments.known and arguments.rank:
@@ -57,17 +61,20 @@ def run(arguments: Namespace) -> None:
                 print("To go on from here, repeat the command with --resume.", file=sys.stderr)
             raise
         result = result.rotated(arguments.rotate) if arguments.rotate else result
+        command = shlex.join(["nbmf-zoo", *arguments.typed])
+        result._history = {**result._history, "reason": reason, "command": command}
         result.save(out / _FIT)
     with results_folder(out, [], overwrite=True) as folder:
         pictures = Pictures()
         # The files come first, since the page silences the note about a missing font.
         for name, draw in _PICTURES.items():
             (folder / name).write_bytes(pictures.png(draw, result))
-        (folder / _REPORT).write_text(page_of(result, pictures), "utf-8")
+        (folder / _REPORT).write_text(page_of(result, pictures, not arguments.unchecked), "utf-8")
         for name, table in tables.items():
-            write_table(table(result), folder / name)
+            write_table(table(result, result._written(arguments.inactive)), folder / name)
     checkpoint.unlink(missing_ok=True)
-    print(f"{describe(result)}\n\nWrote {', '.join(names)} to {out}")
+    checks = describe_checks(findings(result, not arguments.unchecked))
+    print(f"{describe(result)}\n\n{checks}\n\nWrote {', '.join(names)} to {out}")
 
 
 def _settle(checkpoint: Path, arguments: Namespace) -> None:

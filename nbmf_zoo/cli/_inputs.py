@@ -65,18 +65,19 @@ def model_class(name: str) -> type[Model]:
     return kinds[name]
 
 
-def model(arguments: Namespace, rank: int | None, X: Matrix | Stream) -> Model:
-    """Return the model that `--model` and its options describe.
+def model(arguments: Namespace, rank: int | None, X: Matrix | Stream) -> tuple[Model, str]:
+    """Return the model that `--model` and its options describe, and a sentence on its choice.
 
     Without `--model`, one that suits `X` is picked, and a note on standard error says why.
     """
     if isinstance(X, Matrix) and X.n_observed and not np.nan_to_num(X._stored_values).any():
         raise DataError(f"{arguments.file.name}: Every cell is zero, so there is nothing to fit.")
-    name = arguments.model
+    name, why = arguments.model, "It was named with --model."
     if name is None:
         sample = X[:: len(X) // _SAMPLED_ROWS + 1] if isinstance(X, Stream) else X
         name, reason = _advice.pick(sample, trying=True, wanting=_wanted(arguments))
         print(f"note: Using {name}, since {reason}. --model chooses another.", file=sys.stderr)
+        why = f"The command chose {name}, since {reason}."
     kind, given = model_class(name), dict[str, Any]()
     for setting in arguments.set:
         field, _, text = setting.partition("=")
@@ -98,7 +99,7 @@ def model(arguments: Namespace, rank: int | None, X: Matrix | Stream) -> Model:
         raise ValueError(
             f"There is no option {next(iter(given))!r}. {name} has: {', '.join(known)}."
         )
-    return found
+    return found, why
 
 
 def options_of(kind: type[Model]) -> list[dataclasses.Field]:

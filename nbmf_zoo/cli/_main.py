@@ -31,6 +31,7 @@ _ADVICE = {
     "mesh='chains'": "--split chains",
     "transpose it": "add --transpose",
     "with new=1": "with --new 1",
+    "GaussianFactor(standardize=True)": "--model gaussian-factor --standardize true",
     "The model's standardize=False": "--standardize false",
     "rows' as covariates": "rows' with --covariates",
     "Use TemporalNMF": "Fit with --model temporal-nmf",

@@ -13,7 +13,7 @@ import pandas as pd
 
 from nbmf_zoo.cli._main import in_flags
 from nbmf_zoo.core.atomic_write import move_onto
-from nbmf_zoo.results import Fit
+from nbmf_zoo.results import Finding, Fit, overall
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -108,6 +108,12 @@ def describe(fit: Fit) -> str:
     table = shown.to_string(float_format=lambda value: f"{value:.3g}", max_colwidth=50)
     more = len(summary) - len(shown)
     return f"{in_flags(repr(fit))}\n\n{table}" + (f"\n... and {more} more" if more else "")
+
+
+def describe_checks(findings: list[Finding]) -> str:
+    """Return the verdict on a fit's checks, and the findings that `describe` has not yet given."""
+    lines = [f"{check}: {outcome}. {text}" for check, outcome, text in findings[2:]]
+    return in_flags("\n".join([*lines, overall(findings)[1]]))
 
 
 def _inert(value: object) -> object:

@@ -12,5 +12,5 @@ def run(arguments: Namespace) -> None:
     saved = _inputs.fit_path(arguments)
     fit, out = load(saved), arguments.out or saved.with_name("report.html")
     with results_folder(out.parent, [out.name], arguments.overwrite) as folder:
-        (folder / out.name).write_text(report(fit), "utf-8")
+        (folder / out.name).write_text(report(fit, checks=not arguments.unchecked), "utf-8")
     print(f"Wrote {out}")

@@ -14,7 +14,7 @@ _TABLE, _PICTURE = "ranks.csv", "ranks.png"
 
 def run(arguments: Namespace) -> None:
     X, out = _inputs.matrix(arguments), arguments.out
-    model = _inputs.model(arguments, None, X)
+    model, _ = _inputs.model(arguments, None, X)
     settings = _inputs.settings(arguments)
     given = {name: value for name, value in settings.items() if value not in (None, "auto")}
     destination = (

@@ -9,4 +9,5 @@ from nbmf_zoo.cli._outputs import table_destination
 def run(arguments: Namespace) -> None:
     with table_destination(arguments) as write:
         fit, X = _inputs.saved_fit(arguments), _inputs.rows_in_blocks(arguments)
-        write(fit.transform(X, covariates=_knowledge.covariates(arguments, X)).to_pandas())
+        scores = fit.transform(X, covariates=_knowledge.covariates(arguments, X))
+        write(scores[:, fit._written(arguments.inactive)].to_pandas())

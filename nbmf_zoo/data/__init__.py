@@ -27,6 +27,7 @@ from nbmf_zoo.data._open_stream import (
     stream,
     streamed_if_possible as streamed_if_possible,
 )
+from nbmf_zoo.data._origin import origin_of as origin_of, with_origin as with_origin
 from nbmf_zoo.data._read import read
 from nbmf_zoo.data._steps import as_times as as_times, following as following
 from nbmf_zoo.data._stream import Scattered as Scattered, Stream

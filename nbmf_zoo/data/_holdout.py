@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from nbmf_zoo.core.calls import Variable, assignment, not_default
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._labels import group_numbers
 from nbmf_zoo.data._matrix import Cells, Matrix
+from nbmf_zoo.data._origin import origin_of, with_origin
 
 _SPLITS = ("cells", "counts", "groups", "steps")
 # Steps of this size round the unit interval keep neighbouring rows' numbers at least 0.38 apart.
@@ -68,7 +70,13 @@ def holdout(
         raise ValueError(f"fraction must lie between 0 and 1, not {fraction!r}.")
     if (groups is None) == (by == "groups"):
         raise ValueError("by='groups' and groups=, each column's group, must be given together.")
-    return _split(X, (0, fraction), seed, by, groups)
+    train, test = _split(X, (0, fraction), seed, by, groups)
+    if origin := origin_of(X):
+        given = not_default(holdout, {"seed": seed, "by": by, "groups": groups})
+        origin["code"] += "\n" + assignment("X, _", "nz.holdout", Variable("X"), fraction, **given)
+        origin["notes"] = f"{origin.get('notes', '')} {fraction:.0%} was held out.".strip()
+        train = with_origin(train, **origin)
+    return train, test
 
 
 def folds(

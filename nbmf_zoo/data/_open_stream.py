@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeGuard, TypeVar
 import numpy as np
 import pandas as pd
 
+from nbmf_zoo.core.calls import assignment, not_default
 from nbmf_zoo.core.file_formats import FORMATS
 from nbmf_zoo.data._convert import as_matrix, check_shape, labels_of, matrix_of
 from nbmf_zoo.data._errors import DataError, listed, require_absent
@@ -25,6 +26,7 @@ from nbmf_zoo.data._formats.arrays import announced, checked
 from nbmf_zoo.data._formats.cells import h5ad_parts
 from nbmf_zoo.data._formats.detect import format_of
 from nbmf_zoo.data._formats.request import Request, damage_reported, is_zipped, optional
+from nbmf_zoo.data._origin import with_origin
 from nbmf_zoo.data._sources import Mapped, Reopened, Sliced
 from nbmf_zoo.data._stream import Stream
 
@@ -81,7 +83,11 @@ def stream(
         X = replace(X, absent=whole.absent, exposure=whole.exposure, positional=whole.positional)
     if absent == "missing" and not X.is_sparse:
         raise ValueError("absent='missing' is for sparse input. In dense input, use NaN.")
-    return X if absent is None else replace(X, absent=absent)
+    X = X if absent is None else replace(X, absent=absent)
+    if not isinstance(source, str | os.PathLike):
+        return X
+    name, given = Path(source).name, not_default(stream, {"key": key, "absent": absent})
+    return with_origin(X, source=name, code=assignment("X", "nz.stream", name, **given))
 
 
 def is_on_disk(X: object) -> bool:

@@ -11,6 +11,7 @@ from typing import Literal
 
 import numpy as np
 
+from nbmf_zoo.core.calls import assignment, not_default
 from nbmf_zoo.core.file_formats import FORMATS
 from nbmf_zoo.data._convert import check_shape
 from nbmf_zoo.data._errors import DataError, require_absent
@@ -19,6 +20,7 @@ from nbmf_zoo.data._formats.detect import format_of
 from nbmf_zoo.data._formats.orientation import kind_of_rows
 from nbmf_zoo.data._formats.request import Request, damage_reported, located, rows_and_columns
 from nbmf_zoo.data._matrix import Matrix
+from nbmf_zoo.data._origin import with_origin
 
 # Some columns: one name or position, or several.
 Columns = str | int | Iterable[str | int]
@@ -91,9 +93,11 @@ def read(
         Ada  1.0    0.0
         Ben  NaN    1.0
     """
+    arguments = dict(locals())
     _check_options(delimiter, decimal, format, long, absent, skip)
     path = Path(path).expanduser()
     markers = [str(m) for m in np.atleast_1d(missing if np.isscalar(missing) else list(missing))]
+    given = not_default(read, arguments | {"missing": tuple(markers)})
     request = Request(
         path,
         delimiter,
@@ -119,9 +123,12 @@ def read(
         request.notes.append(
             f"The rows are {kind}, so the samples are the columns. Before a fit, transpose it."
         )
-    if request.notes:
-        warnings.warn(f"{path.name}: {' '.join(dict.fromkeys(request.notes))}", stacklevel=2)
-    return matrix.T if transpose else matrix
+    if notes := " ".join(dict.fromkeys(request.notes)):
+        warnings.warn(f"{path.name}: {notes}", stacklevel=2)
+    if isinstance(vocabulary, os.PathLike):
+        given["vocabulary"] = os.fspath(vocabulary)
+    code = assignment("X", "nz.read", path.name, **given)
+    return with_origin(matrix.T if transpose else matrix, source=path.name, notes=notes, code=code)
 
 
 def _as_list(given: Columns | None) -> list[str | int] | None:

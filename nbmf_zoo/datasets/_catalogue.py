@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from nbmf_zoo.data import Matrix
+from nbmf_zoo.core.calls import assignment
+from nbmf_zoo.data import Matrix, with_origin
 
 
 class Loaded(NamedTuple):
@@ -85,7 +86,8 @@ def load(name: str, **options: object) -> Matrix:
         >>> int(nz.datasets.load("digits", binary=False).values.max())
         16
     """
-    return _load(name, options).matrix
+    code = assignment("X", "nz.datasets.load", name, **options)
+    return with_origin(_load(name, options).matrix, source=f"the data set {name}", code=code)
 
 
 def row_info(name: str, **options: object) -> pd.DataFrame:

@@ -14,9 +14,11 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
+from nbmf_zoo.core.calls import not_default
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.forks import require_unforked
 from nbmf_zoo.fitting.extras import Extras
+from nbmf_zoo.fitting.history import history_of
 from nbmf_zoo.fitting.problem import Problem
 from nbmf_zoo.fitting.settings import plan
 from nbmf_zoo.functions.build import is_function
@@ -127,6 +129,7 @@ def fit(
         >>> bool(fit.predict()[0, 0] > 0.5)
         True
     """
+    history = history_of(model, X, method, not_default(fit, locals()) | options)
     require_unforked()
     # A kernel of the user's may have options of these names.
     if not is_function(model):
@@ -164,6 +167,7 @@ def fit(
         work.settings.update({"seed": seed, "backend": backend, "options": options})
         keeping = None if checkpoint is None else (Path(checkpoint).expanduser(), checkpoint_every)
         result = problem.solve(work, start, memory_budget, progress, keeping)
+    result._history = history
     if result._storage_note:
         warnings.warn(result._storage_note, stacklevel=2)
     if not result.converged and work.settings.get("tol") != 0:

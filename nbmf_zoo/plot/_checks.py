@@ -5,13 +5,9 @@ from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo.core.figures import canvas
 from nbmf_zoo.core.fonts import lettered
-from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.data import require_room_for
-from nbmf_zoo.results import Fit, prior_of
+from nbmf_zoo.results import LEVELS, Fit, prior_of, simulated_bands
 
-_SIMULATIONS = 100
-_MOST_COLUMNS = 200
-_LEVELS = np.linspace(0, 1, 101)
+_PRIOR_DRAWS = 100
 
 
 def predictive_check(fit: Fit, *, prior: bool = False, figure: FigureBase | None = None) -> Figure:
@@ -20,6 +16,7 @@ def predictive_check(fit: Fit, *, prior: bool = False, figure: FigureBase | None
     Each panel shows the quantiles of a summary: the rows' means, the columns' means, and the
     correlations between columns. Counts add each column's share of zeros and its variance over its
     mean, and real values add the cells. A line that leaves its band shows what the model misses.
+    Of a matrix of more than 200,000 cells, an even sample of the rows is used.
 
     Args:
         fit: The fit.
@@ -36,25 +33,18 @@ def predictive_check(fit: Fit, *, prior: bool = False, figure: FigureBase | None
         ['row means', 'column means', 'column correlations']
         >>> plt.close(figure)
     """
-    require_room_for((8 * len(fit.data), fit.data.shape[1]))
-    values, kind = np.asarray(fit.data, float), fit.model.support.name
-    source = prior_of(fit, _SIMULATIONS) if prior else fit._posterior
-    matrices = source.simulations(fit.model, root_key(fit.settings["seed"], stream=4), _SIMULATIONS)
-    simulated = [
-        _summaries(np.ma.array(one, float, mask=np.isnan(values)), kind) for one in matrices
-    ]
-    observed = _summaries(np.ma.masked_invalid(values), kind)
-    drawn = canvas(figure, 0.3 + 2.7 * len(observed), 3)
-    for axes, (name, line) in zip(drawn.subplots(1, len(observed)), observed.items(), strict=True):
-        band = np.quantile([one[name] for one in simulated], [0.05, 0.95], axis=0)
+    bands = simulated_bands(fit, prior_of(fit, _PRIOR_DRAWS)) if prior else fit._simulated
+    drawn, kind = canvas(figure, 0.3 + 2.7 * len(bands), 3), fit.model.support.name
+    for axes, (name, curves) in zip(drawn.subplots(1, len(bands)), bands.items(), strict=True):
+        line, band = curves[0], curves[1:]
         axes.fill_between(
-            _LEVELS,
+            LEVELS,
             *band,
             color="#9ecae1",
             linewidth=0,
             label=f"90% of simulations from the {'prior' if prior else 'fit'}",
         )
-        axes.plot(_LEVELS, line, color="#a63603", linewidth=1.2, label="data")
+        axes.plot(LEVELS, line, color="#a63603", linewidth=1.2, label="data")
         axes.set(title=name, xlabel="quantile")
         if (
             kind != "binary"
@@ -66,28 +56,3 @@ def predictive_check(fit: Fit, *, prior: bool = False, figure: FigureBase | None
         *axes.get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False
     )
     return lettered(drawn)
-
-
-def _summaries(values: np.ma.MaskedArray, kind: str) -> dict[str, np.ndarray]:
-    """Return the percentiles of each summary of a matrix, by the title of its panel.
-
-    `kind` is the name of the model's support. The correlations use at most 200 columns.
-    """
-    some = values[:, :: -(-values.shape[1] // _MOST_COLUMNS)]
-    standard = np.ma.filled((some - some.mean(axis=0)) / some.std(axis=0), 0)
-    seen = (~np.ma.getmaskarray(some)).astype(float)
-    correlations = (standard.T @ standard / np.maximum(seen.T @ seen, 1))[
-        np.triu_indices(some.shape[1], 1)
-    ]
-    found = {
-        "row means": values.mean(axis=1),
-        "column means": values.mean(axis=0),
-        "column correlations": correlations,
-    }
-    if kind == "count":
-        found["columns' share of zeros"] = (values == 0).mean(axis=0)
-        found["columns' variance / mean"] = values.var(axis=0) / values.mean(axis=0)
-    elif kind != "binary":
-        found["cells"] = values
-    known = {name: np.ma.compressed(part) for name, part in found.items()}
-    return {name: np.quantile(part if part.size else [0], _LEVELS) for name, part in known.items()}

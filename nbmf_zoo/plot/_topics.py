@@ -64,12 +64,18 @@ def top_words(
 
 
 def memberships(
-    fit: Fit, *, groups: Groups | None = None, figure: FigureBase | None = None
+    fit: Fit,
+    *,
+    components: Sequence[int] | None = None,
+    groups: Groups | None = None,
+    figure: FigureBase | None = None,
 ) -> Figure:
     """Draw each row's scores as one bar of shares. Beyond 700 rows, neighbours are averaged.
 
     Args:
         fit: A fit whose scores are not negative.
+        components: The components that get a colour. By default they are those with 1% of the
+            average row. The others are drawn together in grey.
         groups: A known class for each row, in the rows' order. The rows are drawn class by class.
         figure: A figure or subfigure to draw on.
 
@@ -87,9 +93,8 @@ def memberships(
     if (scores < 0).any():
         raise ValueError("Memberships need scores that are not negative. Use plot.scores.")
     scores = scores / np.maximum(scores.sum(axis=1, keepdims=True), np.finfo(float).tiny)
-    shown = np.flatnonzero(scores.mean(axis=0) >= min(0.01, scores.mean(axis=0).max()))[
-        :_MOST_COLOURS
-    ]
+    large = np.flatnonzero(scores.mean(axis=0) >= min(0.01, scores.mean(axis=0).max()))
+    shown = (large if components is None else chosen(fit, components))[:_MOST_COLOURS]
     order = grouped(scores[:, shown])
     figure = canvas(figure, 13, 4.5)
     axes = figure.subplots()

@@ -1,31 +1,33 @@
 """Writing a fit as one web page, with its pictures embedded. The template is `page.html`."""
 
-import base64
-import io
 import warnings
-from collections.abc import Callable
 from importlib.resources import files
 from typing import Any
 
 import jinja2
-import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.figure import Figure
 
 from nbmf_zoo import __version__, plot
-from nbmf_zoo.data import Stream
-from nbmf_zoo.results import CollectiveFit, Fit, described
+from nbmf_zoo.reporting.pictures import Pictures, of_columns, of_rows
+from nbmf_zoo.results import STABLE, Fit, checked_rows, described, overall
+from nbmf_zoo.selection import can_simulate, findings, has_cells, views_of
 
-_MOST_LINES = 2000
 _LEADING = 6
-_DOTS_PER_INCH = 130
+# The page says so if the inactive components hold this share of the scores.
+_NOTABLE = 0.05
 
 
-def report(fit: Fit) -> str:
+def report(fit: Fit, *, checks: bool = True) -> str:
     """Return the text of a self-contained HTML page that describes a fit.
 
-    The page gives the verdict on convergence, the error against a baseline, the components and the
-    rows' memberships. A `CollectiveFit` gets a section for each view.
+    The page says whether the fit can be trusted, by the checks of `assess`. It then shows the
+    components, the rows' memberships, where the data came from, and the code that repeats the fit.
+    A `CollectiveFit` gets a section for each view.
+
+    Args:
+        fit: The fit.
+        checks: Whether to measure the held-out error and to make the predictive check, which take a
+            short second fit and some simulations.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -35,53 +37,39 @@ def report(fit: Fit) -> str:
         >>> "GammaPoisson fitted by vb" in page, "data:image/png" in page
         (True, True)
     """
-    return page_of(fit, Pictures())
+    return page_of(fit, Pictures(), checks)
 
 
-class Pictures:
-    """Draws pictures as PNG files, and each only once."""
-
-    def __init__(self) -> None:
-        self._drawn: dict[tuple[Callable, int], tuple[Fit, bytes]] = {}
-
-    def png(self, draw: Callable[[Fit], Figure], fit: Fit) -> bytes:
-        if (draw, id(fit)) not in self._drawn:
-            figure, stream = draw(fit), io.BytesIO()
-            figure.savefig(stream, format="png", dpi=_DOTS_PER_INCH)
-            plt.close(figure)
-            # The fit is held, so that no other object can take its id.
-            self._drawn[draw, id(fit)] = fit, stream.getvalue()
-        return self._drawn[draw, id(fit)][1]
-
-    def url(self, draw: Callable[[Fit], Figure], fit: Fit) -> str:
-        return f"data:image/png;base64,{base64.b64encode(self.png(draw, fit)).decode()}"
-
-
-def page_of(fit: Fit, pictures: Pictures) -> str:
+def page_of(fit: Fit, pictures: Pictures, checks: bool) -> str:
     """Return the text of `report`, with pictures that the caller may also want as files."""
     template = files("nbmf_zoo.reporting").joinpath("page.html").read_text("utf-8")
-    views = (
-        {name: fit.view(name) for name in fit.data} if isinstance(fit, CollectiveFit) else {"": fit}
-    )
+    views, found = views_of(fit), findings(fit, checks)
     with warnings.catch_warnings():
         # A picture's font may lack a label's letters. The tables have them.
         warnings.filterwarnings(
             "ignore", "Glyph|No installed font|Matplotlib currently does not support"
         )
-        sections = {name: _section(view, pictures) for name, view in views.items()}
+        simulated = bool(fit._assessed)
+        sections = {name: _section(view, pictures, simulated) for name, view in views.items()}
         overview = pictures.url(plot.variance_explained, fit) if len(views) > 1 else None
-    page = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
-        template
-    )
-    title = repr(fit).partition("\n")[0]
-    return page.render(
-        fit=fit, title=title, sections=sections, overview=overview, version=__version__
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    return environment.from_string(template).render(
+        fit=fit,
+        extent=fit._extent,
+        history=fit._history,
+        caveats=fit._caveats,
+        findings=found,
+        verdict=overall(found),
+        stable=STABLE,
+        sections=sections,
+        overview=overview,
+        version=__version__,
     )
 
 
-def _section(fit: Fit, pictures: Pictures) -> dict[str, Any]:
-    """Return the template's values for one matrix: its components, errors and pictures."""
-    table, scores, loadings = fit.summary(), fit.scores.to_numpy(), fit.loadings.to_numpy()
+def _section(fit: Fit, pictures: Pictures, simulated: bool) -> dict[str, Any]:
+    """Return the template's values for one matrix: its components and its pictures."""
+    table, scores = fit.summary(), fit.scores.to_numpy()
 
     def leading_rows(k: int) -> list[str]:
         order = np.argsort(-np.abs(scores[:, k]), kind="stable")[:_LEADING]
@@ -100,50 +88,16 @@ def _section(fit: Fit, pictures: Pictures) -> dict[str, Any]:
             fit._active, table.iterrows(), fit._telling(fit._active, _LEADING), strict=True
         )
     ]
-    of_rows: Any = (
-        plot.scores
-        if (scores < 0).any() or fit.model.support.name == "binary"
-        else plot.memberships
-    )
-    has_cells = not isinstance(fit.data, Stream) or fit.data._read is not None
+    are_amounts = scores.min() >= 0 and scores.any()
+    left_out = 1 - scores[:, fit._active].sum() / scores.sum() if are_amounts else 0
+    rows, simulated = len(checked_rows(fit.data.shape)), simulated and can_simulate(fit)
     return {
         "components": components,
-        "errors": _errors(fit) if has_cells else None,
-        "loadings": pictures.url(
-            plot.loadings if loadings.shape[1] <= 300 or loadings.min() < 0 else _top_columns, fit
-        ),
-        "scores": pictures.url(
-            plot.activations if fit.model.holdout_unit == "steps" else of_rows, fit
-        ),
-        "reconstruction": pictures.url(plot.reconstruction, fit) if has_cells else None,
-    }
-
-
-def _top_columns(fit: Fit) -> Figure:
-    """Draw loadings that have many columns: as top words for counts, and otherwise in full."""
-    return (plot.top_words if fit.model.support.name == "count" else plot.loadings)(fit)
-
-
-def _errors(fit: Fit) -> dict[str, Any] | None:
-    """Return the root mean squared errors of the fit and of a baseline, the columns' means.
-
-    They are taken over the observed cells of an even sample of the rows and columns. The result is
-    `None` if the sample has no observed cell.
-    """
-    rows, columns = (
-        np.unique(np.linspace(0, n - 1, min(n, _MOST_LINES)).astype(int)) for n in fit.data.shape
-    )
-    values = np.asarray(fit.data[rows, columns], float)
-    if not (seen := ~np.isnan(values)).any():
-        return None
-    means = np.nansum(values, axis=0) / np.maximum(seen.sum(axis=0), 1)
-    own, baseline = (
-        np.sqrt(np.nanmean((values - guess) ** 2))
-        for guess in (fit._predict_at(rows, columns), means)
-    )
-    return {
-        "own": own,
-        "baseline": baseline,
-        "cells": int(seen.sum()),
-        "gain": 1 - (own / baseline) ** 2 if baseline else 0,
+        "left_out": left_out if left_out >= _NOTABLE else None,
+        "named_inactive": len(fit._written()) - fit.active_rank if fit.active_rank else 0,
+        "loadings": pictures.url(of_columns(fit), fit),
+        "scores": pictures.url(of_rows(fit), fit),
+        "reconstruction": pictures.url(plot.reconstruction, fit) if has_cells(fit) else None,
+        "simulations": pictures.url(plot.predictive_check, fit) if simulated else None,
+        "simulated_rows": rows if rows < len(fit.data) else None,
     }

@@ -16,6 +16,21 @@ from nbmf_zoo.results._scoring import (
     require_counts as require_counts,
 )
 from nbmf_zoo.results._summary import has_stability as has_stability
+from nbmf_zoo.results._trust.findings import (
+    DOUBT as DOUBT,
+    PASSED as PASSED,
+    STABLE as STABLE,
+    UNCHECKED as UNCHECKED,
+    Finding as Finding,
+    overall as overall,
+    own_findings as own_findings,
+)
+from nbmf_zoo.results._trust.simulating import (
+    LEVELS as LEVELS,
+    checked_rows as checked_rows,
+    missed as missed,
+    simulated_bands as simulated_bands,
+)
 from nbmf_zoo.results._uses.new_rows import (
     has_named_rows as has_named_rows,
     with_own_covariates as with_own_covariates,

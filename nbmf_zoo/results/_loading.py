@@ -147,6 +147,7 @@ def _fit(
         Agreement(facts["modes"], np.array(facts["found"], bool)) if "modes" in facts else None,
     )
     fit._from_means = facts.get("from_means", False)
+    fit._history = facts.get("history", {})
     return fit
 
 

@@ -158,15 +158,17 @@ class Posterior:
 
     def replicate(self, model: Model, key: PRNGKeyArray) -> np.ndarray:
         """Return a matrix simulated from each draw, as chains × draws × rows × columns."""
-        return self._each(lambda draw, sites: _simulated(sites, model, key, draw))
+        return self._each(lambda draw, sites: _simulated(sites, model, Grid(), key, draw))
 
-    def simulations(self, model: Model, key: PRNGKeyArray, count: int) -> Iterator[np.ndarray]:
-        """Yield `count` matrices, simulated from evenly spaced draws."""
+    def simulations(
+        self, model: Model, at: Grid, key: PRNGKeyArray, count: int
+    ) -> Iterator[np.ndarray]:
+        """Yield `count` simulations of the cells `at` some rows, from evenly spaced draws."""
         flat = self.flat
         for number, draw in enumerate(np.linspace(0, self.size - 1, count).astype(int)):
             with self.precision():
                 sites = self.constants | {name: values[draw] for name, values in flat.items()}
-                matrix = np.asarray(_simulated(sites, model, key, number))
+                matrix = np.asarray(_simulated(sites, model, at, key, number))
             yield matrix
 
     @_in_own_precision
@@ -234,5 +236,5 @@ def _log_points(sites: Sites, model: Model, at: Points, observed: PyTree) -> Arr
 
 @Compiled
 @in_full_precision
-def _simulated(sites: Sites, model: Model, key: PRNGKeyArray, draw: int) -> Array:
-    return model.observation(sites, Grid()).sample(poisson_key(jax.random.fold_in(key, draw)))
+def _simulated(sites: Sites, model: Model, at: Grid, key: PRNGKeyArray, draw: int) -> Array:
+    return model.observation(sites, at).sample(poisson_key(jax.random.fold_in(key, draw)))

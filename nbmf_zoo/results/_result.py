@@ -1,11 +1,11 @@
 """`Fit`, the result that every method returns. Its longer computations are in the other modules."""
 
-import html
 import math
 import os
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
 from numbers import Integral
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -36,6 +36,8 @@ from nbmf_zoo.results._posterior import Posterior
 from nbmf_zoo.results._prior import prior_of
 from nbmf_zoo.results._saving import save
 from nbmf_zoo.results._transform import fold_in, in_blocks
+from nbmf_zoo.results._trust.display import as_html
+from nbmf_zoo.results._trust.simulating import Bands, simulated_bands
 from nbmf_zoo.results._uses import comparing, recommending, rotating
 from nbmf_zoo.results._uses.new_rows import at_all_columns, with_own_covariates
 from nbmf_zoo.results._uses.proportions import as_proportions
@@ -80,6 +82,10 @@ class Fit:
     _agreement: Agreement | None = None
     # Whether `predict` multiplies the means. An earlier fit averages its draws, as it always did.
     _from_means = False
+    # How the fit was made, as texts by name. docs/saving.md lists them.
+    _history: Mapping[str, str] = MappingProxyType({})
+    # The findings of `assess` that took time, each as its check, outcome and text.
+    _assessed: tuple[tuple[str, ...], ...] = ()
 
     def __init__(
         self,
@@ -169,7 +175,8 @@ class Fit:
         """
         if self._agreement is None or len(self._agreement.modes) == 1:
             return [self]
-        return [fit_of_mode(self, chains) for chains in self._agreement.modes]
+        modes = enumerate(self._agreement.modes)
+        return [self._derived(fit_of_mode(self, chains), f"modes[{i}]") for i, chains in modes]
 
     @property
     def active_rank(self) -> int:
@@ -475,9 +482,7 @@ class Fit:
         }
 
     def _repr_html_(self) -> str:
-        title, *notes = map(html.escape, repr(self).splitlines())
-        table = self.summary().to_html(float_format="{:.3g}".format, max_rows=20, border=0)
-        return f"<p><strong>{title}</strong><br>{'<br>'.join(notes)}</p>{table}"
+        return as_html(self)
 
     def __repr__(self) -> str:
         title = (
@@ -511,6 +516,23 @@ class Fit:
         """The name of each component, which is its number unless some are known or seeded."""
         names = self.model.traits.labels.get("component", np.arange(self.model.rank))
         return pd.Index(names, name="component", tupleize_cols=False)
+
+    def _written(self, inactive: bool = False) -> np.ndarray:
+        """Return the numbers of the components that the command writes into its tables.
+
+        They are the active ones and those that the user named, or all if `inactive` asks for that
+        or none is active.
+        """
+        if inactive or not self.active_rank:
+            return np.arange(self.model.rank)
+        named = getattr(getattr(self.model, "anchors", None), "names", ())
+        return np.union1d(self._active, np.arange(len(named)))
+
+    def _derived(self, other: Self, how: str) -> Self:
+        """Give a fit that `fit.HOW` made from this one a history that says so, and return it."""
+        if self._history:
+            other._history = {**self._history, "code": f"{self._history['code']}\nfit = fit.{how}"}
+        return other
 
     def _of_new_rows(self, given: object, covariates: object, listing: bool = False) -> "Fit":
         """Return a fit that serves only to predict the cells of these rows."""
@@ -614,6 +636,14 @@ class Fit:
     @cached_property
     def _judgement(self) -> tuple[bool, str]:
         return _summary.judgement(self)
+
+    @cached_property
+    def _simulated(self) -> Bands:
+        return simulated_bands(self, self._posterior)
+
+    @property
+    def _caveats(self) -> list[str]:
+        return _summary.caveats(self)
 
     @property
     def _warning(self) -> str:

@@ -19,7 +19,7 @@ from nbmf_zoo.results._json import encode
 if TYPE_CHECKING:
     from nbmf_zoo.results._result import Fit
 
-FORMAT = 4
+FORMAT = 5
 OWN_GROUP = "nbmf_zoo"
 SPARSE_PARTS = ("data", "indices", "indptr")
 
@@ -54,9 +54,11 @@ def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
     # A fit that came in an earlier format has nothing that needs a later one.
     number = 2 if len(held) < len(views) else 1
     if fit._agreement is not None:
-        number = FORMAT if _needs_format_4(fit) else 3
+        number = 4 if _needs_format_4(fit) else 3
         manifest |= {"modes": fit._agreement.modes, "found": fit._agreement.found.tolist()}
         manifest["from_means"] = fit._from_means
+    if fit._history:
+        number, manifest["history"] = 5, fit._history
     text = json.dumps({name: encode(value) for name, value in manifest.items()})
     own = {"manifest": np.frombuffer(text.encode(), np.uint8)}
     own |= {f"mean_{name}": mean for name, mean in fit._means.items()}

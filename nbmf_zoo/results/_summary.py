@@ -51,9 +51,13 @@ def checks(fit: "Fit") -> pd.DataFrame:
 
 def notes(fit: "Fit") -> list[str]:
     """Return the sentences of `Fit.notes`: the verdict, and whichever caveats apply."""
-    found = fit.verdict, _stability_note(fit), _CAVEATS.get(fit.uncertainty), storage_note(fit)
+    return [*filter(None, (fit.verdict, _stability_note(fit))), *caveats(fit)]
+
+
+def caveats(fit: "Fit") -> list[str]:
+    """Return the sentences that say how to read the fit's numbers, if any are needed."""
     standardised = _STANDARDISED * (getattr(fit.model, "units", None) is not None)
-    return [note for note in (*found, standardised) if note]
+    return list(filter(None, (_CAVEATS.get(fit.uncertainty), storage_note(fit), standardised)))
 
 
 def warning(fit: "Fit") -> str:

@@ -1,6 +1,21 @@
-"""Choosing among models: marginal likelihoods, held-out scores, and the choice of rank."""
+"""Judging and choosing models: checks of a fit, marginal likelihoods, and the choice of rank."""
 
+from nbmf_zoo.selection._assessment import (
+    assess,
+    can_simulate as can_simulate,
+    findings as findings,
+    has_cells as has_cells,
+    views_of as views_of,
+)
 from nbmf_zoo.selection._evidence import BayesFactor, Evidence, bayes_factor, evidence
 from nbmf_zoo.selection._rank import RankChoice, select_rank
 
-__all__ = ["BayesFactor", "Evidence", "RankChoice", "bayes_factor", "evidence", "select_rank"]
+__all__ = [
+    "BayesFactor",
+    "Evidence",
+    "RankChoice",
+    "assess",
+    "bayes_factor",
+    "evidence",
+    "select_rank",
+]

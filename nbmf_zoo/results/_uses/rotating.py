@@ -35,7 +35,7 @@ def rotated(self: Kind, criterion: str = "varimax") -> Kind:
         >>> (abs(fit.loadings) > 0.3).sum("column").values.tolist()
         [3, 3]
     """
-    return _turned(self, criterion)
+    return self._derived(_turned(self, criterion), f"rotated({criterion!r})")
 
 
 def _turned(fit: Kind, criterion: str) -> Kind:

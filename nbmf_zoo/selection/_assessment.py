@@ -1,0 +1,151 @@
+"""`assess`: the checks that say whether a fit can be trusted."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nbmf_zoo.data import Stream, column_moments, listed
+from nbmf_zoo.encoded.units import are_mixed
+from nbmf_zoo.results import (
+    DOUBT,
+    PASSED,
+    UNCHECKED,
+    CollectiveFit,
+    Finding,
+    Fit,
+    missed,
+    own_findings,
+)
+from nbmf_zoo.selection._baseline import HeldOut, held_out_errors
+
+# The fit must lower the baseline's error by at least this share of it.
+_LEAST_GAIN = 0.01
+# The columns that a finding on scales names hold this share of the variance.
+_DOMINANT = 0.9
+_NO_DATA = "The fit does not hold its data, which was streamed or spread over processes."
+
+
+def assess(fit: Fit) -> pd.DataFrame:
+    """Check whether a fit can be trusted, and return a table with a row for each check.
+
+    The `outcome` of a check is `"passed"`, `"doubt"` or `"not checked"`, and its `finding` gives
+    the figures in words. The checks ask:
+
+    - whether the algorithm converged;
+    - whether independent searches found the same components;
+    - whether the model predicts hidden data better than the columns' means do;
+    - whether data that is simulated from the fit resembles the real data;
+    - for measurements, whether a few columns in large units drown out the others.
+
+    The third takes a short second fit. The results are remembered, so the fit's `report` and its
+    display in a notebook then show them at no cost.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> X = nz.count_words(["goal goal team " * 8] * 3 + ["vote vote law " * 8] * 2)
+        >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
+        >>> nz.assess(fit).loc["Held-out error", "outcome"]
+        'passed'
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"assess takes the result of fit, not a {type(fit).__name__}.")
+    return pd.DataFrame(findings(fit)).set_index("check")
+
+
+def findings(fit: Fit, thorough: bool = True) -> list[Finding]:
+    """Return the outcome of every check. Unless `thorough`, the slow ones are not made."""
+    if not fit._assessed and not thorough:
+        skipped = Finding("Held-out error, predictive check", UNCHECKED, "These were left out.")
+        return [*own_findings(fit), *_scales(fit), skipped]
+    if not fit._assessed:
+        found = *_scales(fit), *_held_out(fit), *_predictive(fit)
+        # Plain tuples keep a pickled fit independent of where `Finding` is defined.
+        fit._assessed = tuple(map(tuple, found))
+    return [*own_findings(fit), *(Finding(*one) for one in fit._assessed)]
+
+
+def views_of(fit: Fit) -> dict[str, Fit]:
+    """Return the fit of each view by name. A single matrix is the view with the empty name."""
+    return {n: fit.view(n) for n in fit.data} if isinstance(fit, CollectiveFit) else {"": fit}
+
+
+def has_cells(fit: Fit) -> bool:
+    """Return whether the fit of one matrix can still read its data."""
+    return not isinstance(fit.data, Stream) or fit.data._read is not None
+
+
+def can_simulate(fit: Fit) -> bool:
+    """Return whether the fit of one matrix can simulate data of the kind that it was given."""
+    return has_cells(fit) and not fit.model.traits.fractional
+
+
+def _titled(check: str, view: str) -> str:
+    return f"{check} of {view}" if view else check
+
+
+def _scales(fit: Fit) -> Iterator[Finding]:
+    """Yield a doubt for each matrix of measurements in mixed units that was fitted on one scale."""
+    for name, part in views_of(fit).items():
+        model: Any = part.model
+        if model.support.name != "real" or getattr(model, "units", None) or not has_cells(part):
+            continue
+        if not are_mixed(moments := column_moments(part.data)):
+            continue
+        order = np.argsort(-moments.deviations)
+        shares = np.cumsum(moments.deviations[order] ** 2) / np.sum(moments.deviations**2)
+        count = int(np.searchsorted(shares, _DOMINANT)) + 1
+        yield Finding(
+            _titled("Scales", name),
+            DOUBT,
+            f"The columns differ widely in scale, and the model gives them one unit. {count} of "
+            f"{len(order)} hold {shares[count - 1]:.0%} of the variance, so the components mostly "
+            f"describe those: {listed(part.data.columns[order[:count]])}. If the columns are in "
+            "different units, divide each by its standard deviation, or use "
+            "GaussianFactor(standardize=True).",
+        )
+
+
+def _held_out(fit: Fit) -> list[Finding]:
+    if not all(map(has_cells, views_of(fit).values())):
+        return [Finding("Held-out error", UNCHECKED, _NO_DATA)]
+    try:
+        errors = held_out_errors(fit)
+    except (ValueError, FloatingPointError) as error:
+        return [Finding("Held-out error", UNCHECKED, f"The second fit was not possible. {error}")]
+    return [Finding(_titled("Held-out error", n), *_judged(one)) for n, one in errors.items()]
+
+
+def _judged(errors: HeldOut) -> tuple[str, str]:
+    figures = (
+        f"On {errors.hidden}, a short second fit has a {errors.measure} of {_short(errors.own)}. "
+        f"Guessing by {errors.guess} gives {_short(errors.baseline)}"
+    )
+    if errors.own < (1 - _LEAST_GAIN) * errors.baseline:
+        return PASSED, f"{figures}, so the model's is {1 - errors.own / errors.baseline:.0%} lower."
+    return DOUBT, f"{figures}, so the components do not help to predict, and may be noise."
+
+
+def _short(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= value < 1e9 else f"{value:.3g}"
+
+
+def _predictive(fit: Fit) -> Iterator[Finding]:
+    for name, part in views_of(fit).items():
+        check = _titled("Predictive check", name)
+        if not can_simulate(part):
+            fractional = "The model simulates whole counts, and the data holds fractions."
+            yield Finding(check, UNCHECKED, fractional if has_cells(part) else _NO_DATA)
+        elif names := missed(part._simulated):
+            yield Finding(
+                check,
+                DOUBT,
+                f"Data that is simulated from the fit differs from the real data in its "
+                f"{' and '.join(names)}. The components may still be useful, but the model misses "
+                "something, so its intervals may be too narrow.",
+            )
+        else:
+            *most, last = part._simulated
+            resembles = f"resembles the real data in its {', '.join(most)} and {last}"
+            yield Finding(check, PASSED, f"Data that is simulated from the fit {resembles}.")

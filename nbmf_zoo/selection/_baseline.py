@@ -1,0 +1,126 @@
+"""A model's error on data that it has not seen, beside that of a guess with no components."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nbmf_zoo.data import DataError, Matrix, Stream, column_moments, folds, group_numbers
+from nbmf_zoo.encoded.units import are_mixed
+from nbmf_zoo.fitting.call import fit as fit_model
+from nbmf_zoo.results import ConvergenceWarning, Fit
+
+_FOLDS = 5
+# The second fit takes an even sample of the rows if the data has more entries than this.
+_MOST_ENTRIES = 2_000_000
+_LONGEST = {"warmup": 200, "draws": 50, "thin": 2, "chains": 1}
+_ROWS_AT_ONCE = 256
+
+
+class HeldOut(NamedTuple):
+    """The errors of a fit and of the baseline on the same hidden data. Lower is better.
+
+    Attributes:
+        own: The fit's error.
+        baseline: The baseline's error.
+        measure: The name of the error, as it would stand in a sentence.
+        guess: What the baseline predicts by, likewise.
+        hidden: What was hidden, likewise.
+    """
+
+    own: float
+    baseline: float
+    measure: str
+    guess: str
+    hidden: str
+
+
+def held_out_errors(fit: Fit) -> dict[str, HeldOut]:
+    """Fit the model again, briefly, with a fifth of the data hidden, and score it on that fifth.
+
+    The new fit starts afresh, since the first one has seen the hidden data. The result has an entry
+    for each view, and a single matrix is the view with the empty name.
+
+    Raises:
+        DataError: If the fit does not hold its data, or there is too little to split.
+    """
+    model, by, X = fit.model, fit.model.holdout_unit, fit.data
+    if by == "counts" and not model.per_token and (model.traits.fractional or _has_gaps(X)):
+        by = "cells"
+    sample = ""
+    if not isinstance(X, Mapping):
+        X = _sampled(X, by, model.traits.independent_rows)
+        sample = f" in {len(X):,} of the rows" * (len(X) < len(fit.data))
+    train, test = next(folds(X, _FOLDS, fit.settings["seed"], by, model.traits.holdout_groups))
+    with warnings.catch_warnings():
+        # This fit is short on purpose, and only its predictions are used.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        again: Any = fit_model(model, train, fit.method, progress=False, **_short_settings(fit))
+    if isinstance(X, Mapping):
+        return {name: _of_cells(again.view(name), test[name], "") for name in X}
+    return {
+        "": (_of_tokens if by == "counts" or model.per_token else _of_cells)(again, test, sample)
+    }
+
+
+def _has_gaps(X: Matrix | Stream) -> bool:
+    return X.n_observed < X.shape[0] * X.shape[1]
+
+
+def _sampled(X: Matrix | Stream, by: str, may_sample: bool) -> Matrix:
+    """Return the rows to fit. Hiding tokens keeps sparse data sparse, and hiding cells does not."""
+    entries = X.n_observed
+    if by == "counts" and X.is_sparse:
+        entries = (X._entries or 0) if isinstance(X, Stream) else X.values.nnz
+    return X[:: max(1, -(-entries // _MOST_ENTRIES)) if may_sample else 1]
+
+
+def _short_settings(fit: Fit) -> dict[str, Any]:
+    """Return the keywords for a fit like this one, with one search and a short run."""
+    own = fit.settings
+    settings = {name: min(own[name], most) for name, most in _LONGEST.items() if name in own}
+    settings |= {name: own[name] for name in ("max_iter", "tol", "seed") if name in own}
+    options = {n: v for n, v in own.get("options", {}).items() if n not in ("replicas", "moves")}
+    return settings | {"effort": "quick"} | options
+
+
+def _of_cells(again: Fit, test: Matrix, sample: str) -> HeldOut:
+    """Return root mean square errors. Columns in mixed units each count in their own deviations."""
+    cells, moments = test._observed(), column_moments(again.data)
+    if not len(cells.values):
+        raise DataError("There is too little data to hide a part of it.")
+    predicted = np.empty(len(cells.values))
+    for top in range(0, len(test), _ROWS_AT_ONCE):
+        inside = slice(*np.searchsorted(cells.rows, [top, top + _ROWS_AT_ONCE]))
+        # Every block has the same height, so that one compiled program serves them all.
+        rows = np.minimum(top + np.arange(min(len(test), _ROWS_AT_ONCE)), len(test) - 1)
+        block = again._predict_at(rows, None)
+        predicted[inside] = block[cells.rows[inside] - top, cells.columns[inside]]
+    overall, mixed = np.average(moments.means, weights=moments.counts), are_mixed(moments)
+    if mixed:
+        means = np.where(moments.counts > 0, moments.means, overall)
+        units = np.where(moments.deviations > 0, moments.deviations, moments.deviations.max())
+    else:
+        # The mean of a few cells would be easy to beat, so it leans to the overall mean.
+        means = (moments.counts * moments.means + overall) / (moments.counts + 1)
+        units = np.ones(len(means))
+    own, baseline = (
+        float(np.sqrt(np.mean(((cells.values - guess) / units[cells.columns]) ** 2)))
+        for guess in (predicted, means[cells.columns])
+    )
+    measure = "root mean square error" + ", in each column's standard deviations," * mixed
+    hidden = f"{len(cells.values):,} hidden cells{sample}"
+    return HeldOut(own, baseline, measure, "each column's mean", hidden)
+
+
+def _of_tokens(again: Fit, test: Matrix, sample: str) -> HeldOut:
+    """Return perplexities. The baseline gives every row the same frequencies of the columns."""
+    own, width, groups = again.perplexity(test), test.shape[1], again.model.traits.holdout_groups
+    seen, hidden = again.data._nonzero(), test._nonzero()
+    totals = np.bincount(seen.columns, seen.values, width) + 0.5
+    group = np.zeros(width, int) if groups is None else group_numbers(groups, width)
+    chances = totals / np.bincount(group, totals)[group]
+    baseline = np.exp(-np.average(np.log(chances[hidden.columns]), weights=hidden.values))
+    words = f"{hidden.values.sum():,.0f} hidden counts{sample}"
+    return HeldOut(own, float(baseline), "perplexity", "each column's overall frequency", words)
