@@ -2,13 +2,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import zoo
 from checks import MOST_ERRORS, errors_from, geweke_errors, moments, raw_draws
 from exact_counts import posterior
 from scipy import stats
+from scipy.special import gammaln, softmax
 
 import nbmf_zoo as nz
 from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.inference.kernels.counts import gibbs, hamiltonian
+from nbmf_zoo.inference.kernels.counts import gibbs, hamiltonian, token_strands
 from nbmf_zoo.inference.kernels.counts.allocation import draw_tally
 from nbmf_zoo.inference.kernels.counts.collapsed_gibbs import ConditionalCollapsed
 from nbmf_zoo.inference.kernels.counts.row_priors import GammaRows, SpikeGammaRows
@@ -33,6 +35,11 @@ PROBLEMS = {
     "multinomial-wide": (
         DirichletMultinomial(10, np.linspace(0.05, 0.6, 10), 0.2),
         np.array([[2, 0], [1, 1.0]]),
+    ),
+    # Several rows, some of which want the same word at once.
+    "tall": (
+        DirichletMultinomial(2, ALPHA, GAMMA),
+        np.array([[1, 1, 0], [1, 0, 1], [0, 2, 0], [0, 0, 1.0]]),
     ),
     "multinomial-groups": (
         DirichletMultinomial(2, ALPHA, (0.3, 0.6, 1.2, 0.2), list("abab")),
@@ -97,6 +104,77 @@ def test_geweke(name, method, backend):
     rounds = 18_000 if name == "conditional-learning" else 6000
     errors = geweke_errors(LEARNING[name], OBSERVED, method, backend, rounds=rounds, **totals)
     assert errors.max() < MOST_ERRORS
+
+
+def in_strands(model):
+    """The model's collapsed sampler, with the sweep of large data."""
+
+    class InStrands(nz.inference.lookup(model, "collapsed_gibbs")):
+        fewest_for_strands = 0, 0, 0
+
+        def __init__(self, model, data, **settings):
+            super().__init__(model, data, **settings | {"moves": False})
+            assert self.in_strands
+
+    return InStrands
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["multinomial-wide", *map(zoo.thorough, ["multinomial", "poisson", "poisson-missing", "tall"])],
+)
+def test_batches_of_tokens_reach_the_enumerated_posterior(name):
+    kind = in_strands(PROBLEMS[name][0])
+    assert exact_errors(name, None, "numba", kind=kind).max() < MOST_ERRORS
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("model", "shape", "settings"),
+    [
+        (GammaPoisson(2, scale=2.0), (3, 4), {}),
+        # The totals are far above their floors' margin here, as they are on large data.
+        (DirichletMultinomial(2, 5, 8), (10, 12), {"totals": 20}),
+    ],
+    ids=["learning", "many-tokens"],
+)
+def test_geweke_with_batches_of_tokens(model, shape, settings):
+    settings = {"kind": in_strands(model), "rounds": 6000, **settings}
+    assert geweke_errors(model, np.ones(shape, bool), None, "numba", **settings).max() < MOST_ERRORS
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("tilt", "is_exact"), [(1, True), (1.1, False)])
+def test_a_long_run_of_batches_has_the_moments_of_the_enumerated_tokens(tilt, is_exact):
+    """With 80 tokens, a floor is sometimes the prior's sum and sometimes follows its total."""
+    rows, columns = np.int32([0, 0, 1, 2, 2]), np.int32([0, 1, 1, 0, 2])
+    values, alpha, scale = np.array([20, 14, 16, 12, 18]), np.array([6, 4]), np.array([0.7, 0.9])
+    gamma, of_row, of_word = np.array([3, 5, 4]), np.eye(3)[rows], np.eye(3)[columns]
+
+    def statistics(by_row, by_word):
+        return np.c_[by_row, by_word, by_row**2, by_word**2, by_row * by_word]
+
+    # Each line has the number of every cell's tokens that are in the first component.
+    first = np.indices(values + 1).reshape(len(values), -1).T
+    logs = -(gammaln(first + 1) + gammaln(values - first + 1)).sum(axis=1)
+    for k, held in enumerate([first, values - first]):
+        logs += gammaln(held @ of_row + alpha[k]).sum(axis=1) + held.sum(axis=1) * np.log(scale[k])
+        logs += gammaln(held @ of_word + gamma).sum(axis=1) - gammaln(
+            held.sum(axis=1) + gamma.sum()
+        )
+    exact = softmax(logs) @ statistics(first @ of_row, first @ of_word)
+
+    tokens, (by_row, by_word) = np.zeros(values.sum(), np.int8), np.zeros((2, 3, 8), np.float32)
+    by_row[:, 0], by_word[:, 0] = values @ of_row, values @ of_word
+    read = np.float32(values), *np.float32(np.pad([alpha, scale], [(0, 0), (0, 6)]))
+    read, draws = (*read, np.float32(gamma * tilt)), np.empty((2, 200_000, 3))
+    for n in range(draws.shape[1]):
+        seeds = np.uint32([1, 2, 5 * n, 5 * n + 5])
+        token_strands.sweeps(tokens, by_row, by_word, rows, columns, *read, seeds)
+        draws[:, n] = by_row[:, 0], by_word[:, 0]
+    means = statistics(*draws).reshape(100, -1, len(exact)).mean(axis=1)
+    errors = np.abs(means.mean(axis=0) - exact) / stats.sem(means)
+    assert (errors.max() < MOST_ERRORS) == is_exact
 
 
 class ForgetsTheSpike(ConditionalCollapsed):

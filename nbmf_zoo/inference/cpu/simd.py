@@ -6,7 +6,7 @@ mispredicted. For a few dozen entries, the checks and remainders around a loop t
 vectorise cost more than the arithmetic.
 
 Every matrix here is float32 and C-ordered, and no index is checked. For `load` and `store` a row is
-one vector. For `share_counts` and `smoothed_products` it may be any whole number of vectors.
+one vector. For the other functions it may be any whole number of vectors.
 
 A function under `@intrinsic` runs while Numba compiles its caller, which leaves out the argument
 `typing`. It receives the Numba types of the other arguments. It returns a signature with a function
@@ -15,7 +15,7 @@ compiled call does.
 """
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 
 import numpy as np
@@ -67,6 +67,25 @@ def _total(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
         order = _INDICES([k ^ half for k in range(LANES)])
         vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, order))
     return builder.extract_element(vector, _INDEX(0))
+
+
+def _shifted(builder: ir.IRBuilder, vector: ir.Value, by: int) -> ir.Value:
+    """Emit a vector whose lanes have moved up by this many places, with zeros below."""
+    order = _INDICES([k - by if k >= by else LANES for k in range(LANES)])
+    return builder.shuffle_vector(vector, _ZEROS, order)
+
+
+def _running_sums(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
+    """Emit a vector in which each lane has the sum of the lanes up to it."""
+    for by in (1, 2, 4):
+        vector = builder.fadd(vector, _shifted(builder, vector, by))
+    return vector
+
+
+def _last_lane(builder: ir.IRBuilder, flags: ir.Value) -> ir.Value:
+    """Emit the number of the last lane that is true, or -1 if there is none."""
+    bits = builder.zext(builder.bitcast(flags, ir.IntType(LANES)), _INDEX)
+    return builder.sub(_INDEX(31), builder.ctlz(bits, ir.IntType(1)(0)))
 
 
 def _row_of(
@@ -145,16 +164,10 @@ def laid_out(typing: Context, weights: Vector, start: types.Number) -> Intrinsic
     def build(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values
     ) -> ir.Value:
-        def shifted(vector: ir.Value, by: int) -> ir.Value:
-            order = _INDICES([k - by if k >= by else LANES for k in range(LANES)])
-            return builder.shuffle_vector(vector, _ZEROS, order)
-
-        sums, before = arguments
-        for by in (1, 2, 4):
-            sums = builder.fadd(sums, shifted(sums, by))
+        sums, before = _running_sums(builder, arguments[0]), arguments[1]
         edges = builder.select(
             builder.fcmp_ordered(">", arguments[0], _ZEROS),
-            builder.fadd(shifted(sums, 1), _repeated(builder, before)),
+            builder.fadd(_shifted(builder, sums, 1), _repeated(builder, before)),
             _FLOATS([np.inf] * LANES),
         )
         end = builder.fadd(before, builder.extract_element(sums, _INDEX(LANES - 1)))
@@ -171,8 +184,7 @@ def reached(typing: Context, edges: Vector, target: types.Number) -> Intrinsic:
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values
     ) -> ir.Value:
         within = builder.fcmp_ordered("<=", arguments[0], _repeated(builder, arguments[1]))
-        bits = builder.zext(builder.bitcast(within, ir.IntType(LANES)), _INDEX)
-        return builder.sub(_INDEX(31), builder.ctlz(bits, ir.IntType(1)(0)))
+        return _last_lane(builder, within)
 
     return types.int32(_VECTOR, types.float32), build
 
@@ -315,3 +327,81 @@ def smoothed_products(
     index = types.uint32
     signature = types.float32(into, left, index, right, index, types.float32, index)
     return (signature, build) if _suits(into, left, right) else None
+
+
+@intrinsic(prefer_literal=True)
+def pick_by_counts(
+    typing: Context,
+    width: types.Integer,
+    tables: types.BaseTuple,
+    i: types.Integer,
+    j: types.Integer,
+    smoothing: types.Number,
+    uniform: types.Number,
+) -> Intrinsic | None:
+    """Return the component that `uniform` selects for a token of row `i` and word `j`.
+
+    `tables` is three matrices, `by_row`, `by_word` and `line`, whose rows have the constant length
+    `width`. The weights are `(by_row[i] * line[0] + line[1]) * (by_word[j] + smoothing)`. There is
+    no branch, so the processor can work on several such draws at once. Rounding may, very rarely,
+    select a weight of zero.
+    """
+
+    def build(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values
+    ) -> ir.Value:
+        count, matrices = width.literal_value // LANES, cgutils.unpack_tuple(builder, arguments[1])
+
+        def vectors(table: int, index: ir.Value) -> Iterator[ir.Value]:
+            data = context.make_array(tables[table])(context, builder, matrices[table]).data
+            offset = builder.mul(builder.zext(index, cgutils.intp_t), cgutils.intp_t(count))
+            first = builder.gep(builder.bitcast(data, _FLOATS.as_pointer()), [offset])
+            return (builder.load(builder.gep(first, [_INDEX(k)]), align=4) for k in range(count))
+
+        def fused(left: ir.Value, right: ir.Value, added: ir.Value) -> ir.Value:
+            return builder.fadd(builder.fmul(left, right, flags=_FUSED), added, flags=_FUSED)
+
+        prior, total = _repeated(builder, arguments[4]), _ZEROS
+        running = cgutils.alloca_once(builder, _FLOATS, count)
+        rows = map(vectors, (0, 1, 2, 2), (*arguments[2:4], _INDEX(0), _INDEX(1)))
+        for k, (row, word, slope, intercept) in enumerate(zip(*rows, strict=True)):
+            total = fused(fused(row, slope, intercept), builder.fadd(word, prior), total)
+            builder.store(total, builder.gep(running, [_INDEX(k)]))
+        ends = _running_sums(builder, total)
+        whole = builder.shuffle_vector(ends, ends, _INDICES([LANES - 1] * LANES))
+        target = builder.fmul(whole, _repeated(builder, arguments[5]))
+        within = builder.fsub(target, _shifted(builder, ends, 1))
+        lane = _last_lane(builder, builder.fcmp_ordered(">=", within, _ZEROS))
+        chosen = builder.and_(lane, _INDEX(LANES - 1))
+        rest = builder.extract_element(within, chosen)
+        # A binary search of that lane's running sums finds the vector.
+        sums = builder.bitcast(running, ir.FloatType().as_pointer())
+        while half := count // 2:
+            below = builder.add(chosen, _INDEX((half - 1) * LANES))
+            passed = builder.fcmp_ordered("<=", builder.load(builder.gep(sums, [below])), rest)
+            chosen = builder.select(passed, builder.add(below, _INDEX(LANES)), chosen)
+            chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+            count -= half
+        return chosen
+
+    index, number = types.uint32, types.float32
+    fits = isinstance(width, types.IntegerLiteral) and _suits(*tables)
+    return (index(width, tables, index, index, number, number), build) if fits else None
+
+
+@intrinsic
+def prefetch(typing: Context, values: types.Array, index: types.Integer) -> Intrinsic:
+    """Ask the processor to fetch `values[index]` into its cache. The index may be out of range."""
+
+    def build(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values
+    ) -> ir.Value:
+        data = context.make_array(values)(context, builder, arguments[0]).data
+        place = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [place.type, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        # The constants ask for a read of data, into the nearest cache.
+        builder.call(function, [place, _INDEX(0), _INDEX(3), _INDEX(1)])
+        return context.get_dummy_value()
+
+    return types.void(values, types.uintp), build

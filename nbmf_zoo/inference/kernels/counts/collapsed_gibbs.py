@@ -95,7 +95,11 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
     Attributes:
         row_prior: The prior of a row's scores, which each model's subclass names.
         attempts: The mean number of splits or merges that are proposed after each sweep.
+        fewest_for_strands: The fewest rows, tokens, and tokens for each component, from which the
+            compiled sweep is that of `token_strands`. It is the slower one on less data.
         length: The number of tokens, with padding.
+        in_strands: Whether that sweep is used. It needs free loadings, one group of columns, and
+            scores without a spike at zero.
 
     Raises:
         DataError: If the counts are so large that visiting every token would be too slow.
@@ -105,6 +109,7 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
     bytes_per_token: ClassVar[float] = 18
     quick_options: ClassVar[Mapping[str, object]] = {"moves": False}
     attempts: ClassVar[float] = 2.0
+    fewest_for_strands: ClassVar[tuple[int, int, int]] = 64, 100_000, 1000
 
     @classmethod
     def refuses(cls, model: Model) -> str | None:
@@ -136,6 +141,13 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
         moves = "alpha" in self.known if moves is None else moves
         moves = moves and not (self._components.padded or self.model.anchors)
         self.moves = bool(moves and free and tokens <= _MOST_TOKENS_TO_SPLIT)
+        sizes = np.array([data.shape[0], tokens, tokens / model.rank])
+        self.in_strands = bool(
+            (sizes >= self.fewest_for_strands).all()
+            and "loadings" not in self.known
+            and self.groups.size == 1
+            and not issubclass(self.row_prior, SpikeGammaRows)
+        )
 
     def _padded(self, rows: Rows, columns: Rows, probes: Points) -> Self:
         tokens = int(np.asarray(self.data.counts.values).sum(dtype=float))
@@ -199,12 +211,18 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
 
     def numba_sweeps(self, seeds: Array, state: TokenState) -> TokenState:
         counts, weights = self._counts_and_weights(state)
-        read = *self.data.counts, *weights, jnp.array([self._word_step]), seeds
-        changed = state.assignments, counts.rows, in_lanes(counts.words)
-        assignments, rows, words = call_in_place(
-            f"{__package__}.token_sweep", "sweeps", changed, *read
+        read: tuple[Array, ...]
+        if self.in_strands:
+            loop, by_row = "token_strands", in_lanes(counts.rows)
+            read = in_lanes(weights.alpha), in_lanes(weights.scale[0]), weights.gamma
+        else:
+            loop, by_row = "token_sweep", counts.rows
+            read = *weights, jnp.array([self._word_step])
+        changed = state.assignments, by_row, in_lanes(counts.words)
+        assignments, *tables = call_in_place(
+            f"{__package__}.{loop}", "sweeps", changed, *self.data.counts, *read, seeds
         )
-        return self._swept(state, assignments, Tally(rows, words[:, : self.model.rank]))
+        return self._swept(state, assignments, Tally(*(t[:, : self.model.rank] for t in tables)))
 
     @property
     def only_sweeps(self) -> bool:

@@ -1,4 +1,4 @@
-"""The compiled CPU sweep of the collapsed sampler (Table IV).
+"""The compiled CPU sweep of the collapsed sampler (Table IV), which draws a token at a time.
 
 The row's part of each weight and the reciprocal of each component's total are kept up to date, so
 a token costs one vectorised pass over the components. The weight of its present component is worked
