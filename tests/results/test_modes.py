@@ -156,9 +156,9 @@ def test_the_plots_mark_what_is_unstable_and_draw_the_best_modes_bands(fit):
 
 
 def test_the_report_gives_each_stability(fit):
-    page = nz.report(fit)
-    assert "1 of 3 components was found by every chain (4 were run)." in page
-    cells = re.findall(r'%</td>\s*<td class="(\w*)">([\d.]+)</td>', page)
+    page = nz.report(fit, checks=False)
+    assert "1 of 3 components was found by at least 80% of the 4 independent searches." in page
+    cells = re.findall(r'<td class="(\w*)" data-title="Stability">([\d.]+)</td>', page)
     assert cells == [("", "1.00"), ("doubt", "0.75"), ("doubt", "0.75")]
 
 

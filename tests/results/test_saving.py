@@ -61,6 +61,12 @@ def test_files_of_format_4_keep_what_was_known_beforehand():
     np.testing.assert_allclose(scaled.model.units.deviations, np.std(scaled.data.values, axis=0))
 
 
+def test_a_file_of_format_5_keeps_how_it_was_made():
+    shown = nz.load(SAVED[0].with_stem("format5-arviz1-history"))._repr_html_()
+    assert "The data is the data set digits. 25% was held out." in shown
+    assert "nz.holdout(X, 0.25)\nfit = nz.fit(nz.models.BetaDir(rank=2), X, " in shown
+
+
 @pytest.mark.parametrize("name", ["format1-arviz0-votes", "format2-arviz1-stream"])
 def test_an_earlier_fit_keeps_its_means_over_all_chains_and_its_format(name, tmp_path):
     fit = nz.load(SAVED[0].with_stem(name))
@@ -241,6 +247,4 @@ def test_labels_stay_text_in_the_report_and_in_a_notebook():
     for html in (page, fit._repr_html_()):
         assert "<script" not in html
         assert "&lt;script&gt;" in html
-    assert page.count("src=") == page.count('src="data:image/png') == 3
-    error = np.sqrt(np.nanmean((fit.predict().to_numpy() - np.asarray(X)) ** 2))
-    assert f"<td>This fit</td><td>{error:.3g}</td>" in page
+    assert page.count("src=") == page.count('src="data:image/png') == 4

@@ -62,6 +62,7 @@ jobs = {
         ),
         "covariates": (LogisticFactor(2), votes, {"method": "vb", "covariates": traits}),
         "units": (GaussianFactor(2), counts * [1, 2, 3, 500], {}),
+        "history": (BetaDir(2), nz.holdout(nz.datasets.load("digits", images=5), 0.25)[0], {}),
     },
 }[generation := version("arviz")[0]]
 for name, (model, X, settings) in jobs.items():

@@ -3,8 +3,6 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
-
 from nbmf_zoo.data import listed
 from nbmf_zoo.results._summary import has_stability
 
@@ -57,7 +55,8 @@ def _stability(fit: "Fit") -> tuple[str, str]:
     if (found >= STABLE).all():
         return PASSED, f"Every component was found by {searches}."
     unstable = fit._component_index[fit._active[found < STABLE]]
+    stable = len(found) - len(unstable)
     return DOUBT, (
-        f"{np.sum(found >= STABLE)} of {len(found)} components were found by {searches}. These "
-        f"were not, and may not come back under another seed: {listed(unstable)}."
+        f"{stable} of {len(found)} components {'was' if stable == 1 else 'were'} found by "
+        f"{searches}. The rest may not come back under another seed: {listed(unstable)}."
     )
