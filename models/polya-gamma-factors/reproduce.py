@@ -151,7 +151,7 @@ def patients(out: Path) -> None:
     fit = nz.fit(model, views, progress=False)
     print(
         fit,
-        fit.summary().join(fit.view("mutations").summary()["top_columns"]).round(3).to_string(),
+        fit.summary().round(3).to_string(),
         sep="\n",
     )
     nz.plot.variance_explained(fit).savefig(out / "patients.png", dpi=80)
