@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # Python 3.11 gets ArviZ 0.23 and JAX 0.10; later ones get ArviZ 1.x and JAX 0.12.
 CONSTRAINTS := constraints/$(if $(filter 3.11,$(VERSION)),oldest,newest).txt
 
-.PHONY: demo test test-thorough test-oldest test-slow test-docs lint notebooks wheel api benchmark waiting
+.PHONY: demo test test-thorough test-oldest test-slow test-docs lint notebooks wheel docs benchmark waiting
 
 demo: $(VENV)/with-core
 	$(BIN)/nbmf-zoo demo
@@ -36,11 +36,14 @@ test-docs: $(VENV)/with-dev
 wheel:
 	$(PYTHON) tools/stranger.py --constraints $(CONSTRAINTS) $(ARGS)
 
-api: $(VENV)/with-dev
-	$(BIN)/python tools/api.py
+# Builds the site in build/site. Any warning, such as a broken link, fails the build.
+docs: $(VENV)/with-docs
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet -c docs -d build/doctrees . build/site
 
+# Measures into inference/benchmarks.csv, and writes the tables and picture of docs/benchmarks.md.
 benchmark: $(VENV)/with-peers
 	$(BIN)/python tools/contests.py $(ARGS)
+	$(BIN)/python tools/benchmark_page.py
 
 # Prints the table of docs/compiling.md.
 waiting: $(VENV)/with-core

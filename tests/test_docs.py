@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 
 import nbmf_zoo as nz
+from nbmf_zoo import results, selection
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -96,9 +97,15 @@ def test_a_model_states_its_equations_and_every_field(kind):
     assert [f.name for f in dataclasses.fields(kind) if f"\n    {f.name}: " not in text] == []
 
 
-def test_the_api_reference_is_current():
-    written = runpy.run_path(str(ROOT / "tools" / "api.py"))["page"]()
-    assert (ROOT / "docs" / "api.md").read_text("utf-8") == written, "Run `make api`."
+def test_the_api_reference_has_every_public_name():
+    text = "".join(page.read_text() for page in (ROOT / "docs" / "api").glob("*.rst"))
+    listed = {name.split(".")[-1] for name in re.findall(r"\.\. auto\w+:: (\S+)", text)}
+    assert {*nz.__all__, *results.__all__, *selection.__all__} - listed == set()
+
+
+def test_the_benchmarks_page_shows_the_recorded_figures():
+    written = runpy.run_path(str(ROOT / "tools" / "benchmark_page.py"))["page"]()
+    assert (ROOT / "docs" / "benchmarks.md").read_text("utf-8") == written
 
 
 @pytest.mark.examples
@@ -131,5 +138,6 @@ def test_a_notebook_can_be_read_unrun(path):
     outputs = [output for cell in cells for output in cell["outputs"]]
     assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
     assert not [o for o in outputs if o["output_type"] == "error" or o.get("name") == "stderr"]
+    assert not re.search("simplefilter|filterwarnings", json.dumps(cells))
     assert "site-packages" not in json.dumps(outputs)
     assert path.stat().st_size < 400_000
