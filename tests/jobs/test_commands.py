@@ -61,7 +61,8 @@ def test_covariates_rotation_comparison_and_recommendations(tmp_path, capsys, rn
     assert written("compare", out, facts, "--by", "sex").loc[0, "lower"] > 1
     assert written("recommend", out, "--row", "r3")["column"].tolist() == ["c3"]
     assert np.allclose(written("predict", out, "--given", new, *options), signal[2:4], atol=0.4)
-    assert written("transform", out, X, *options).shape == (60, 2)
+    assert written("transform", out, X, *options).shape == (60, 1)
+    assert written("transform", out, X, *options, "--inactive").shape == (60, 2)
 
 
 @pytest.mark.thorough
