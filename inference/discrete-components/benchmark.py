@@ -88,8 +88,8 @@ def contests() -> Iterator[Contest]:
     posts = nz.datasets.load("newsgroups")
     data = train, _ = [part.values for part in nz.holdout(posts, 0.2, seed=0, by="counts")]
     for cores in (1, 2):
-        for rank in (20, 100, 500)[: 4 - cores]:
-            sweeps = SWEEPS if rank < 500 else SWEEPS // 3
+        large = [(500, SWEEPS // 3), (500, SWEEPS)] if cores == 1 else []
+        for rank, sweeps in [(20, SWEEPS), (100, SWEEPS), *large]:
             settings = {"chains": cores, "warmup": sweeps - 1, "draws": 1}
             ours = Entry(lda, *data, rank, "collapsed_gibbs", cores * sweeps, **settings)
             peer = Entry(tomotopy_lda, *data, rank, cores, sweeps)
