@@ -114,9 +114,12 @@ def contests() -> Iterator[Contest]:
         loop,
         Entry(plain_loop, X, 200),
     )
-    yield Contest("Two chains", gibbs(2000, chains=2), "one of ours", one)
+    yield Contest("Two chains of `BetaDir`", gibbs(2000, chains=2), "one of ours", one)
     yield Contest(
-        "The paper's 5,000 sweeps, 1,000 kept", gibbs(5000, 1000), "ours, keeping one of 2,000", one
+        "`BetaDir`, its paper's 5,000 sweeps, 1,000 kept",
+        gibbs(5000, 1000),
+        "ours, keeping one of 2,000",
+        one,
     )
     yield Contest("`DirDir`, K=100, 500 sweeps", gibbs(500, model="DirDir(100, 0.01, 1)"))
     yield Contest(

@@ -99,10 +99,10 @@ def contests() -> Iterator[Contest]:
                 short = Entry(
                     lda, *data, rank, "collapsed_gibbs", SWEEPS, chains=2, warmup=2, draws=2
                 )
-                yield Contest("To its perplexity, by 2 + 2 sweeps", short, "`tomotopy`", peer)
+                yield Contest("LDA to its perplexity, by 2 + 2 sweeps", short, "`tomotopy`", peer)
                 settings |= {"warmup": SWEEPS - DRAWS, "draws": DRAWS}
                 kept = Entry(lda, *data, rank, "collapsed_gibbs", cores * SWEEPS, **settings)
-                yield Contest(f"The same, {DRAWS} sweeps kept", kept, "ours, keeping one", ours)
+                yield Contest(f"LDA at K=20, {DRAWS} sweeps kept", kept, "ours, keeping one", ours)
     ours = Entry(fitting, "GammaPoisson(20)", train, "ml", max_iter=100, tol=0)
     yield Contest(
         "KL-NMF by `ml`, K=20, 100 iterations", ours, "scikit-learn", Entry(kl_nmf, train, 100)

@@ -63,7 +63,7 @@ def contests() -> Iterator[Contest]:
     X /= np.linalg.norm(X, axis=1, keepdims=True)
     yield from against_nuts(MODEL, X, "78 × 195, simulated", "gibbs")
     ours = Entry(fitting, MODEL, X, chains=1, warmup=50_000, draws=50_000)
-    yield Contest("The paper's 100,000 sweeps, half of them kept", ours)
+    yield Contest("`SemiNMF`, its paper's 100,000 sweeps, half of them kept", ours)
 
     from sklearn.feature_extraction.text import TfidfTransformer
 
