@@ -152,6 +152,7 @@ def patients(out: Path) -> None:
     print(
         fit,
         fit.summary().round(3).to_string(),
+        fit.view("mutations").summary()["top_columns"].to_string(),
         sep="\n",
     )
     nz.plot.variance_explained(fit).savefig(out / "patients.png", dpi=80)
