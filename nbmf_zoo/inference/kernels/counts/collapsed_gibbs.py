@@ -96,7 +96,7 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
         row_prior: The prior of a row's scores, which each model's subclass names.
         attempts: The mean number of splits or merges that are proposed after each sweep.
         fewest_for_strands: The fewest rows, tokens, and tokens for each component, from which the
-            compiled sweep is that of `token_strands`. It is the slower one on less data.
+            compiled sweep is that of `token_strands`. It gains little on less data.
         length: The number of tokens, with padding.
         in_strands: Whether that sweep is used. It needs free loadings, one group of columns, and
             scores without a spike at zero.
