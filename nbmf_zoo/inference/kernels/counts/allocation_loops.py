@@ -13,8 +13,9 @@ import numpy as np
 
 from nbmf_zoo.core.threads import cores
 from nbmf_zoo.inference.cpu.callback import LANES
-from nbmf_zoo.inference.cpu.simd import laid_out, load, reached, share_counts, store
+from nbmf_zoo.inference.cpu.simd import laid_out, load, reached, store
 from nbmf_zoo.inference.cpu.splitmix import inline, open_stream, sweep, uniform
+from nbmf_zoo.inference.cpu.token_weights import share_counts
 from nbmf_zoo.inference.kernels.counts.allocation import GIVEN, POSITIVE, floor_of
 
 _FEWEST_PER_THREAD = 100_000

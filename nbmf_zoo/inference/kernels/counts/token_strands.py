@@ -15,8 +15,9 @@ from functools import cache
 
 import numpy as np
 
-from nbmf_zoo.inference.cpu.simd import pick_by_counts, prefetch
+from nbmf_zoo.inference.cpu.simd import prefetch
 from nbmf_zoo.inference.cpu.splitmix import inline, open_stream, sweep, uniform
+from nbmf_zoo.inference.cpu.token_weights import pick_by_counts
 
 _STRANDS = 8
 # The floors are renewed after this many batches, in which no total can fall below its floor.

@@ -9,8 +9,8 @@ nothing. For one that moves, the search goes lane by lane. `by_word` is padded t
 import numpy as np
 
 from nbmf_zoo.inference.cpu.callback import LANES
-from nbmf_zoo.inference.cpu.simd import smoothed_products
 from nbmf_zoo.inference.cpu.splitmix import inline, open_stream, sweep, uniform
+from nbmf_zoo.inference.cpu.token_weights import smoothed_products
 
 ONE = np.float32(1)
 
