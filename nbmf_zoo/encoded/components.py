@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 # The concentration of a component of padding, under which it gets no share of any cell.
+# A Numba sweep in float32 must be given zero instead, since rounding can select any other weight.
 NO_WEIGHT = 1e-20
 
 

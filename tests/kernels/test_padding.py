@@ -5,13 +5,16 @@ from collections import Counter
 from functools import partial
 
 import checks
+import jax
 import numpy as np
 import pytest
 import zoo
 
 import nbmf_zoo as nz
+from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.encoded.buckets import padded_length, padded_shape
 from nbmf_zoo.fitting.problem import among_ranks
+from nbmf_zoo.inference.base.registry import bind
 from nbmf_zoo.inference.parallel.padding import Padding
 from nbmf_zoo.models import (
     BetaDir,
@@ -133,6 +136,47 @@ def test_a_sampler_passes_gewekes_test_beside_components_of_padding(model, metho
     monkeypatch.setattr(Padding, "of", partial(Padding.of, rank=4))
     assert Padding.of(nz.inference.lookup(model, method), model, (3, 4)).model.rank == 4
     assert checks.geweke_errors(model, np.ones((3, 4), bool), method).max() < checks.MOST_ERRORS
+
+
+@pytest.mark.thorough
+def test_batches_of_tokens_pass_gewekes_test_beside_components_of_padding(monkeypatch):
+    model = DirichletMultinomial(2, alpha=1.0, gamma=1.0)
+    kind = nz.inference.lookup(model, "collapsed_gibbs")
+    monkeypatch.setattr(kind, "fewest_for_strands", (0, 0, 0))
+    monkeypatch.setattr(Padding, "of", partial(Padding.of, rank=4))
+    kernel = Padding.of(kind, model, (3, 4)).kernel(partial(bind, kind), nz.as_matrix(np.eye(3, 4)))
+    assert (kernel.in_strands, kernel.model.rank) == (True, 4)
+    errors = checks.geweke_errors(model, np.ones((3, 4), bool), kind, "numba")
+    assert errors.max() < checks.MOST_ERRORS
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("model", "shape", "picks"),
+    [
+        (BetaDir(5, 1, 1, 1), (400, 400), "assignments"),
+        (DirDir(5, 1, 1), (400, 400), "row_picks"),
+        (DirichletMultinomial(5, 1, 1), (300, 300), "assignments"),
+        (DirichletMultinomial(5, 1, 1), (300, 200), "assignments"),
+    ],
+    ids=["beta-dir", "dir-dir", "batches-of-tokens", "single-tokens"],
+)
+def test_rounding_puts_nothing_into_a_component_of_padding(model, shape, picks):
+    """A float32 search passes its last real weight about once in ten million draws."""
+    kind, key = nz.inference.lookup(model, "collapsed_gibbs"), root_key(0)
+    padding = Padding.of(kind, model, shape, rank=8)
+    kernel = padding.kernel(partial(bind, kind, backend="numba"), nz.as_matrix(data(model, shape)))
+
+    @jax.jit
+    def highest(kernel):
+        def sweep(state, number):
+            state = kernel.advance(key, state, number, number + 1)
+            return state, getattr(state, picks).max()
+
+        first = kernel.init(key, kernel.random_start(key))
+        return jax.lax.scan(sweep, first, np.arange(2000))[1].max()
+
+    assert highest(kernel) == model.rank - 1
 
 
 def test_seven_ranks_share_two_sets_of_programs(programs):

@@ -207,7 +207,8 @@ class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
         rank, counts, priors = self.model.rank, state.counts, state.priors
         changed = state.assignments, as_vectors(counts.rows), as_vectors(counts.outcomes.mT)
         # The spare lanes get no weight from gamma, and a Beta prior of 1 keeps them from 0 / 0.
-        read = self.cells, as_vectors(priors.rows), as_vectors(priors.outcomes.T, 1), seeds
+        gamma = self._components.only(priors.rows)
+        read = self.cells, as_vectors(gamma), as_vectors(priors.outcomes.T, 1), seeds
         assignments, rows, outcomes = call_in_place(
             f"{__package__}.vector_sweeps", "beta_dir", changed, *read
         )

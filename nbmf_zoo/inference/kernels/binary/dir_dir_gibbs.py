@@ -167,9 +167,11 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
 
     def numba_sweeps(self, seeds: UInt32[Array, "4"], state: DirDirState) -> DirDirState:
         rank, cells = self.model.rank, cell_codes(self.data)
-        module, name, by_component = "dir_dir_sweep", "sweeps", [*state[2:]]
+        module, name = "dir_dir_sweep", "sweeps"
+        by_component = [*map(self._components.only, state[2:])]
         if rank <= LANES:
-            module, name, by_component = "vector_sweeps", "dir_dir", [*map(as_vectors, state[2:])]
+            module, name = "vector_sweeps", "dir_dir"
+            by_component = [*map(as_vectors, by_component)]
         changed, read = (*state[:2], *by_component[:2]), (cells, *by_component[2:], seeds)
         z, c, rows, columns = call_in_place(f"{__package__}.{module}", name, changed, *read)
         return DirDirState(z, c, rows[:, :rank], columns[:, :rank], state.gamma, state.eta)

@@ -314,7 +314,8 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
             exposure = self.row_exposure(counts.words)
         scale, first = map(jnp.atleast_2d, self.row_prior(state.hyper, exposure).token_weights())
         groups = jnp.asarray(self.groups.numbers)
-        return counts, Weights(state.hyper["alpha"], scale, floored(first), gamma, groups)
+        alpha, first = map(self._components.only, (state.hyper["alpha"], floored(first)))
+        return counts, Weights(alpha, scale, first, gamma, groups)
 
     def _swept(
         self, state: TokenState, assignments: Integer[Array, " tokens"], counts: Tally
