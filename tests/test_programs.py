@@ -207,10 +207,14 @@ def test_a_host_loop_changes_only_its_result_and_its_errors_are_raised(monkeypat
         call(values, jnp.ones(1)).block_until_ready()
 
 
-def test_the_bar_says_when_code_is_being_compiled(capsys):
+def test_the_bar_says_when_code_is_being_compiled_but_not_once_it_has_ended(capsys, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
     with progress.compiling(), progress.progress_bar("Fit", 1, True):
         pass
-    assert "compiling" in capsys.readouterr().err
+    meanwhile, _, at_the_end = capsys.readouterr().err.rpartition("Fit")
+    assert "compiling" in meanwhile
+    assert "compiling" not in at_the_end
     with progress.progress_bar("Fit", 1, True):
         pass
     assert "compiling" not in capsys.readouterr().err

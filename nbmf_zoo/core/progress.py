@@ -81,8 +81,8 @@ def progress_bar(description: str, total: int, shown: bool) -> Iterator[Callable
         # A generator that holds the bar is closed when its caller needs no more rounds.
         with suppress(GeneratorExit):
             yield lambda steps: bar.advance(task, steps)
-        # A run may converge before its limit.
-        bar.update(task, total=bar.tasks[0].completed)
+        # A run may converge before its limit, and other threads may still be compiling.
+        bar.update(task, total=bar.tasks[0].completed, activity="")
 
 
 def _console() -> "Console":
