@@ -17,7 +17,7 @@ from nbmf_zoo.models import (
     NegBinomialFactor,
 )
 
-sys.path.extend(str(Path(__file__).parents[2] / name) for name in ("tools", "tests"))
+sys.path.extend(str(Path(__file__).parents[2] / name) for name in ("tools", "tests/support"))
 
 from measure import apart, peak_bytes, timed
 from parts import run_parts
