@@ -39,6 +39,8 @@ html_theme = "furo"
 html_title = f"{project} {release}"
 html_show_copyright = False
 html_copy_source = False
+html_static_path = ["static"]
+html_css_files = ["notebooks.css"]
 
 
 def keep_indented_blocks(app: Sphinx, *described: object) -> None:
@@ -52,6 +54,14 @@ def keep_indented_blocks(app: Sphinx, *described: object) -> None:
             lines[i - 2] += ":" if lines[i - 2].endswith(":") else " ::"
 
 
+def keep_first_line(app: Sphinx, kind: str, *described: object) -> None:
+    """Start a property's text with an empty comment, so that Napoleon sees no `type:` in it."""
+    lines = described[-1]
+    assert isinstance(lines, list)
+    if kind in ("property", "attribute") and lines:
+        lines[:0] = ["..", ""]
+
+
 def add_index(app: Sphinx, error: Exception | None) -> None:
     """Give the README the name that a web server looks for."""
     if error is None:
@@ -59,6 +69,7 @@ def add_index(app: Sphinx, error: Exception | None) -> None:
 
 
 def setup(app: Sphinx) -> None:
-    # This priority puts it before Napoleon, which indents the sections that it rewrites.
+    # This priority puts them before Napoleon, which rewrites the docstrings.
     app.connect("autodoc-process-docstring", keep_indented_blocks, priority=400)
+    app.connect("autodoc-process-docstring", keep_first_line, priority=400)
     app.connect("build-finished", add_index)
