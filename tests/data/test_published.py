@@ -222,6 +222,8 @@ def test_the_options_on_the_command_line(tmp_path, capsys):
 def test_labels_are_found_and_told_apart(read):
     X, note = read("m.csv", "Entrez,a\n912,3\n40,1\n5521,0\n")
     assert (list(X.rows), "'Entrez'" in note) == (["912", "40", "5521"], True)
+    X, note = read("m.csv", "a,b,rownames\n3,1,912\n1,4,40\n0,2,5521\n")
+    assert (list(X.columns), "'rownames'" in note) == (["a", "b"], True)
     X, note = read("m.csv", "change,context,a\nC>A,ACA,1\nC>A,ACC,2\nC>T,ACA,3\n")
     assert list(X.rows) == ["C>A ACA", "C>A ACC", "C>T ACA"]
     assert "mutation channels" in note

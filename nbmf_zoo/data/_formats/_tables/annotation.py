@@ -17,7 +17,9 @@ _LAYOUTS = (
     (("label", "group", r"num\w+"), (1,), "mothur"),
 )
 _NEAR_START, _NEAR_END = 15, 6
-_SURE_IDENTIFIER = re.compile(r".+ ids?|entrez.*|(gene|tax|pm|uu)id|unnamed 0.*|timestamp")
+_SURE_IDENTIFIER = re.compile(
+    r".+ ids?|entrez.*|(gene|tax|pm|uu)id|unnamed 0.*|timestamp|row ?names?"
+)
 _IDENTIFIER = re.compile(
     r"id|index|row|sample|gene|probe( ?set)?|barcode|accession|subject|patient|participant"
     r"|respondent|site|station|plot|(.+ )?code|.+ (no|nr|number)"

@@ -21,7 +21,7 @@ from nbmf_zoo.data._matrix import Matrix
 
 # Column names that suggest row labels, such as "", "id", "sample" or "userId".
 IDENTIFIER = re.compile(
-    r"(?i:|unnamed: 0|(.*[ _.-])?(id|index)|row|name|label|sample)|.*[a-z]I[Dd]"
+    r"(?i:|unnamed: 0|(.*[ _.-])?(id|index)|row([ _.]?names?)?|name|label|sample)|.*[a-z]I[Dd]"
 )
 _SHORTEST_RUN = 3
 _LONGEST_TITLE = 60
