@@ -8,11 +8,13 @@ from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo.core.figures import canvas
 from nbmf_zoo.core.fonts import lettered
+from nbmf_zoo.data import is_unlabelled
 from nbmf_zoo.plot._components import caption, chosen
-from nbmf_zoo.plot._heatmap import label
+from nbmf_zoo.plot._heatmap import label, plain
 from nbmf_zoo.results import Fit
 
-_MOST_LABELS = 70
+# An axis with more labels than fit shows a few of them, evenly spaced.
+_MOST_LABELS, _LANDMARKS = 70, 12
 
 
 def sources(
@@ -89,6 +91,9 @@ def curves(
     title = mean.dims[1 - across]
     if places is None:
         label(panels[-1].xaxis, labels, x, f"{title}s", _MOST_LABELS)
+        if len(labels) > _MOST_LABELS and not is_unlabelled(labels):
+            marked = np.linspace(0, len(labels) - 1, _LANDMARKS).round().astype(int)
+            panels[-1].set_xticks(marked, plain(labels[marked]), size="small", rotation=90)
     else:
         panels[-1].set_xlabel(labels.name or title)
     return lettered(drawn)

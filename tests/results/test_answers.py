@@ -89,6 +89,16 @@ def test_only_a_factor_that_varies_has_a_band():
         plt.close(figure)
 
 
+def test_a_long_curve_keeps_some_of_its_labels():
+    values = np.random.default_rng(0).exponential(size=(8, 100))
+    X = pd.DataFrame(values).add_prefix("channel_")
+    figure = nz.plot.sources(nz.fit(nz.models.GaussianNMF(2), X, "ml", tol=0.1, progress=False))
+    ticks = figure.axes[-1].get_xticklabels()
+    assert [tick.get_text() for tick in ticks] == [f"channel_{i}" for i in range(0, 100, 9)]
+    assert list(figure.axes[-1].get_xticks()) == list(range(0, 100, 9))
+    plt.close(figure)
+
+
 def test_letters_that_the_font_lacks_get_another_font_or_a_warning():
     own = font_manager.get_font(font_manager.findfont("DejaVu Sans")).get_charmap()
     other = font_manager.get_font(font_manager.findfont("STIXGeneral")).get_charmap()
