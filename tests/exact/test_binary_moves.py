@@ -107,3 +107,11 @@ def test_cooling_holds_alpha_and_beta_only_in_the_first_part_of_the_warmup(backe
     assert (cooled.priors.outcomes == first.priors.outcomes).all()
     assert (cooled.priors.rows != first.priors.rows).all()
     assert (advance(cooled, 60, 100).priors.outcomes != first.priors.outcomes).all()
+
+
+def test_large_data_learns_alpha_and_beta_from_the_first_sweeps():
+    ones = np.random.default_rng(0).random((300, 200)) < 0.3
+    kernel = bind(BetaDirGibbs, BetaDir(3, odds=0.25), ones, "numba").adapting(100)
+    first = kernel.init(root_key(1), kernel.random_start(root_key(2)))
+    later = jax.jit(lambda state: kernel.advance(root_key(0), state, 0, 60))(first)
+    assert (later.priors.outcomes != first.priors.outcomes).all()

@@ -45,6 +45,8 @@ from nbmf_zoo.models import BetaDir, DirBeta
 _PERIOD = 4
 # The sweeps of cooling, which take at most this share of the warm-up.
 _COOLING, _COOLING_SHARE = 300, 0.6
+# Data with more cells than this is not cooled.
+_MOST_COOLED = 50_000
 
 
 class BetaDirState(NamedTuple):
@@ -67,9 +69,10 @@ class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
     With `moves`, the sweeps alternate with the moves between modes that the folder `moves` holds.
     Splits and merges are sequential, so the JAX backend makes only those of rows and columns.
 
-    The warm-up then begins by cooling, in which a learned alpha and beta keep their starting
-    values. They would otherwise fall at once, and the sharp loadings that follow would freeze in
-    whichever small components the start happened to have.
+    On small data the warm-up then begins by cooling, in which a learned alpha and beta keep their
+    starting values. They would otherwise fall at once, and the sharp loadings that follow would
+    freeze in whichever small components the start happened to have. Large data needs its small
+    components, and its short chains could not regain those that cooling empties.
     """
 
     _pads = _pads_rank = True
@@ -92,7 +95,8 @@ class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
         self.cooling = np.zeros(1, np.int32)
 
     def adapting(self, warmup: int) -> Self:
-        sweeps = min(_COOLING, int(_COOLING_SHARE * warmup))
+        small = self.data.values.size <= _MOST_COOLED
+        sweeps = min(_COOLING, int(_COOLING_SHARE * warmup)) if small else 0
         return self.replace(cooling=np.array([sweeps], np.int32))
 
     @classmethod
