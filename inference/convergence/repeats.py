@@ -179,9 +179,10 @@ def deep(seeds: range, names: list[str]) -> Table:
                 cosines.append((truth @ own.T).max(axis=1).min())
             title = f"Five planted, with {noise:.0%} of noise in the rates"
             yield [title, f"`{method}`", spread(ranks, "d"), f"{min(cosines):.3f}"]
-        for path in filter(None, names):
-            found = fits(GammaPoisson(), nz.read(path).T, seeds, method=method)
-            yield ["The file", f"`{method}`", spread([f.active_rank for f, _ in found], "d"), ""]
+        # A sampled fit of the genomes takes minutes, so it gets two seeds.
+        some = seeds[:2] if method == "gibbs" else seeds
+        found = fits(GammaPoisson(), nz.datasets.load("breast21"), some, method=method)
+        yield ["21 genomes", f"`{method}`", spread([f.active_rank for f, _ in found], "d"), ""]
 
 
 def splits(seeds: range, names: list[str]) -> Table:
@@ -215,7 +216,7 @@ def main() -> None:
         "names",
         nargs="*",
         default=[""],
-        help="keep only lines such as newsgroups-10; for deep, files with a sample in each column",
+        help="keep only lines such as newsgroups-10",
     )
     parser.add_argument("--seeds", type=int, default=5)
     given = parser.parse_args()

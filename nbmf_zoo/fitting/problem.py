@@ -199,7 +199,7 @@ class Problem:
         size = (own.n_observed, sum(own.shape)) if in_blocks else model.encoding.footprint(own)
         if self.layout.reads_parts:
             size = np.sum(self.layout.peers.gather(size), axis=0).tolist()
-        searched = automatic and kind.takes_consensus
+        searched = automatic and kind.takes_consensus and kind._settled_by_search
         replicas = replicas_of(kind, work.settings["options"]) or 1
         work_per_sweep = kind.sweep_work(*size, model.rank)
         if replicas > 1:

@@ -8,7 +8,7 @@ import toys
 import nbmf_zoo as nz
 from nbmf_zoo.fitting.effort import EFFORTS, FIRST_ROUND
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
-from nbmf_zoo.models import Collective, LogisticFactor
+from nbmf_zoo.models import BetaDir, Collective, LogisticFactor
 
 pytestmark = pytest.mark.xdist_group("toys")
 
@@ -58,6 +58,14 @@ def test_the_budget_follows_the_cost_of_a_sweep(monkeypatch):
     monkeypatch.setattr(toys.Settle, "sweep_work", costly)
     assert sweeps(unconverged()).max() == 2 * FIRST_ROUND
     assert asked == [(12, 7, 1)]
+
+
+@pytest.mark.filterwarnings("ignore::nbmf_zoo.ConvergenceWarning")
+def test_dear_sweeps_shorten_a_searched_chain_unless_it_is_beta_dirs(monkeypatch):
+    monkeypatch.setitem(EFFORTS, "normal", EFFORTS["normal"]._replace(work=1, chains=1))
+    assert toys.fit("rest").settings["warmup"] == FIRST_ROUND // 8
+    blocks = np.kron(np.eye(2), np.ones((6, 4)))
+    assert nz.fit(BetaDir(2), blocks, progress=False).settings["warmup"] == FIRST_ROUND // 2
 
 
 @pytest.mark.parametrize(

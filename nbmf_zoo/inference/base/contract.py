@@ -334,6 +334,8 @@ class Sampler(Kernel[State]):
     """
 
     tempered_cost: ClassVar[float] = 2
+    # Whether a consensus starts a chain so near its posterior that less than a round may do.
+    _settled_by_search: ClassVar[bool] = True
 
     @abstractmethod
     def step(self, key: PRNGKeyArray, state: State) -> State:

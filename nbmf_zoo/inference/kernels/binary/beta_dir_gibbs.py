@@ -76,6 +76,8 @@ class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
     """
 
     _pads = _pads_rank = True
+    # EM leaves the hyperparameters at their starting values, and they take hundreds of sweeps.
+    _settled_by_search = False
     quick_options: ClassVar[Mapping[str, object]] = {"moves": False}
     # The mean number, after each compiled sweep, of splits or merges, of moves of the rows and
     # columns, and of draws of the hyperparameters. Together they cost about as much as the sweep.
