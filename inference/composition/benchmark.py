@@ -93,7 +93,10 @@ def contests() -> Iterator[Contest]:
         yield Contest(f"`HMCGibbs`, {kind} factors with covariates", ours, "NUTS alone", theirs)
         ours = Entry(conjugate, X, kind == "logistic")
         yield Contest(f"`gibbs` with `covariates`, {kind} factors", ours, "NUTS alone", theirs)
-        model, data = f"{kind.title()}Factor({RANK})", "500 × 100 with two `covariates`"
+    counts = rng.negative_binomial(3, expit(-truth / 2))
+    tables = {"Logistic": sets["logistic"], "Gaussian": sets["Gaussian"], "NegBinomial": counts}
+    for kind, X in tables.items():
+        model, data = f"{kind}Factor({RANK})", "500 × 100 with two `covariates`"
         yield from against_nuts(model, X, data, "gibbs", covariates=COVARIATES)
 
 
