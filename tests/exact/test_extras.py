@@ -77,6 +77,15 @@ def exact_errors(model, X, method, covariates=None, **options):
         (GammaPoisson(2, 1.5, 0.7, 1.0, anchors=KNOWN), COUNTS, "gibbs", {"kind": AlwaysDeep}),
         (GaussianNMF(2, (1, 2), (1.5, 1), 4, 1), SIGNALS, "gibbs", {}),
         zoo.thorough(GammaPoisson(2, 1.5, 0.7, anchors=SEEDED), COUNTS, "collapsed_gibbs", {}),
+        zoo.thorough(
+            GammaPoisson(2, 1.5, 0.7, 1.0, anchors=KNOWN),
+            COUNTS,
+            "gibbs",
+            {"kind": AlwaysDeep, "backend": "jax"},
+        ),
+        zoo.thorough(
+            GammaPoisson(2, 1.5, 0.7, anchors=SEEDED), COUNTS, "collapsed_gibbs", {"backend": "jax"}
+        ),
         zoo.thorough(GaussianNMF(2, 1, 1.5, 4, 1, anchors=KNOWN), SIGNALS, "gibbs", {}),
         zoo.thorough(SemiNMF(2, 1, 0.3, 1, 4, 1, anchors=KNOWN), SIGNALS, "gibbs", {}),
         zoo.thorough(BetaDir(2, gamma=1, anchors=KNOWN), [[1, 0, 0], [1, np.nan, 1]], "gibbs", {}),
