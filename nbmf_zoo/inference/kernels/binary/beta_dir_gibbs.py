@@ -45,7 +45,7 @@ from nbmf_zoo.models import BetaDir, DirBeta
 _PERIOD = 4
 # The sweeps of cooling, which take at most this share of the warm-up.
 _COOLING, _COOLING_SHARE = 300, 0.6
-# Data with more cells than this is not cooled.
+# Data with more cells than this, counting its padding, is not cooled.
 _MOST_COOLED = 50_000
 
 
