@@ -57,9 +57,11 @@ def test_awkward_rows_and_columns_keep_their_place_and_label(fit):
     assert list(fit.loadings.column) == list(predicted.column) == list(X.columns)
     assert all(np.isfinite(values).all() for values in [predicted, *fit.means.values()])
     gaps = predicted[zoo.MISSING_ROW], predicted[:, zoo.MISSING_COLUMN]
-    # Without biases, a model whose factors have either sign rightly predicts 0 there.
-    centred = fit.model.symmetry == "rotation" and not any("bias" in name for name in fit.means)
-    assert fit.model.per_token or centred or min(abs(gap).mean() for gap in gaps) > 0.01
+    biased = any("bias" in name for name in fit.means)
+    for factor, gap in zip((fit.scores, fit.loadings), gaps, strict=True):
+        # A factor of either sign has the prior mean 0, so without biases 0 is right in its gap.
+        centred = not biased and (factor < 0).any()
+        assert fit.model.per_token or centred or abs(gap).mean() > 0.01
     assert (np.diff(fit.shares) <= 1e-12).all()
 
 
