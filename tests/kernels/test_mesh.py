@@ -28,7 +28,7 @@ from nbmf_zoo.models import (
 )
 
 FIXED = {"max_iter": 25, "tol": 0}
-QUICK = {"beta-dir-ml", "gamma-poisson-ml", "gaussian-factor-vb", "semi-nmf-gibbs"}
+QUICK = {"beta-dir-ml", "gamma-poisson-ml", "gaussian-factor-vb", "semi-nmf-gibbs", "uneven-vb"}
 # The items' features have no users, and so go whole to each device.
 SHOP = Collective(
     2,
@@ -54,6 +54,13 @@ def gappy(model, rows=19):
 
 def complete(model, rows=19):
     return zoo.planted(model, (rows, 7))
+
+
+def unevenly_deep(model, rows=19):
+    """Deep counts, but for the rows that the first of four devices gets."""
+    X = 20 * complete(model, rows)
+    X[: rows // 4] = X[: rows // 4] > 0
+    return X
 
 
 def one_pattern(model, rows=19):
@@ -97,6 +104,7 @@ def cases(samplers):
                 ("views", SHOP, shop),
                 ("sparse", GammaPoisson(rank), lambda *a: sparse.csr_array(complete(*a))),
                 ("deep", GammaPoisson(rank), lambda *a: 20 * gappy(*a)),
+                ("uneven", GammaPoisson(rank), unevenly_deep),
                 ("complete-sources", SemiNMF(2), complete),
             ]
             if method in nz.methods(model)
@@ -114,6 +122,8 @@ def cases(samplers):
 def test_a_split_optimiser_agrees_to_rounding(model, method, data):
     # In float32, nearly equal components magnify the rounding. But only it has Numba loops.
     wide = "numba" not in nz.inference.lookup(model, method).backends
+    # This kernel takes a step of alpha only if the bound rises, which rounding can decide.
+    wide |= (model.name, method) == ("gamma-poisson", "vb")
     rounding = {"rtol": 1e-7, "atol": 1e-7} if wide else {"rtol": 1e-4, "atol": 1e-5}
     with jax.enable_x64(wide):
         one, split = (

@@ -53,6 +53,13 @@ class RowKernel(Kernel[State]):
     def _padded(self, rows: Rows, columns: Rows, probes: Points) -> Self:
         return super()._padded(rows, columns, probes).replace(part=rows, _padded_columns=columns)
 
+    def _votes(self) -> dict[str, int]:
+        """Return a margin for each Boolean attribute that a majority of the data decides.
+
+        Where rows are split, such an attribute is true if the devices' margins sum to more than 0.
+        """
+        return {}
+
     @property
     def known(self) -> Sites:
         """The values that do not move: the given hyperparameters, and the sites in `fixed`."""

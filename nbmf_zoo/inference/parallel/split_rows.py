@@ -21,6 +21,7 @@ from nbmf_zoo.data import DataError
 from nbmf_zoo.encoded.dense import padded_rows
 from nbmf_zoo.encoded.rows import AXIS, Share
 from nbmf_zoo.inference.base.contract import Encoded, Kernel
+from nbmf_zoo.inference.base.row_kernel import RowKernel
 from nbmf_zoo.inference.parallel.placement import Placement
 from nbmf_zoo.inference.parallel.processes import Peers, Value
 from nbmf_zoo.inference.runs.records import Record, row_axes, with_probes
@@ -197,8 +198,8 @@ def _mend_philox() -> None:
 def _alike(kernels: list[Kernel], peers: Peers) -> list[Kernel]:
     """Return the devices' kernels with one structure and one set of shapes, ready to be stacked.
 
-    Each Boolean attribute becomes its `and` over the kernels of all the processes, and each list of
-    cells is padded to the greatest length that it has on any device.
+    Each Boolean attribute becomes its `and` over the kernels of all the processes, unless they put
+    it to a vote. Each list of cells is padded to the greatest length that it has on any device.
     """
 
     def of_all(describe: Callable[[Kernel], Value]) -> list[Value]:
@@ -213,6 +214,8 @@ def _alike(kernels: list[Kernel], peers: Peers) -> list[Kernel]:
 
     flags = of_all(lambda kernel: {n: v for n, v in vars(kernel).items() if isinstance(v, bool)})
     shared = {name: all(own[name] for own in flags) for name in flags[0]}
+    votes = of_all(lambda kernel: kernel._votes() if isinstance(kernel, RowKernel) else {})
+    shared |= {name: sum(own[name] for own in votes) > 0 for name in votes[0]}
     shapes = of_all(lambda kernel: list(map(np.shape, jax.tree.leaves(kernel))))
     largest = list(map(max, zip(*shapes, strict=True)))
     flat = [jax.tree.flatten(kernel.replace(**shared)) for kernel in kernels]

@@ -50,8 +50,11 @@ class DeepKernel(ComponentKernel[State]):
         super().__init__(model, data, fixed=fixed, backend=backend)
         # A kernel that another makes inside compiled code cannot look at the counts.
         if not isinstance(data.counts.values, jax.core.Tracer):
-            values = np.asarray(data.counts.values)
-            self.deep = bool(2 * np.count_nonzero(values >= _DEEP_COUNT) > np.count_nonzero(values))
+            self.deep = self._votes()["deep"] > 0
+
+    def _votes(self) -> dict[str, int]:
+        values = np.asarray(self.data.counts.values)
+        return {"deep": int(2 * np.count_nonzero(values >= _DEEP_COUNT) - np.count_nonzero(values))}
 
     def start(self, key: PRNGKeyArray) -> Sites:
         return self.pruned(super().start(key))
