@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 import zoo
 from checks import MOST_ERRORS, iterates, never_falls
@@ -150,6 +151,23 @@ def test_against_a_naive_loop(model, method):
     assert never_falls(objective)
 
 
+def with_explicit_logits(model, X, sites, logits, key):
+    """The log joint at a draw of the cells' logits, plus the entropy of those logits.
+
+    The declaration integrates them out, whereas the approximation has a normal factor for each.
+    """
+    belief = dist.Normal(logits[0], logits[1] ** 0.5)
+    drawn = belief.sample(jax.random.fold_in(key, 1))
+    predictor = sites["scores"] @ sites["loadings"] + sites["column_bias"]
+    if "dispersion" in sites:
+        cells = dist.NegativeBinomialLogits(sites["dispersion"], drawn)
+    else:
+        cells = dist.Bernoulli(logits=drawn)
+    each = dist.Normal(predictor, sites["noise_precision"] ** -0.5).log_prob(drawn)
+    each += cells.log_prob(np.nan_to_num(X)) + belief.entropy()
+    return log_density(model.prior, (X.shape,), {}, sites)[0] + each[~np.isnan(X)].sum()
+
+
 def settled_bound(model, method, X, draws=20_000):
     """The objective's history, and for each of many draws from the final approximation, the
     declaration's log joint plus the entropy. The mean of those is the plain evidence lower bound.
@@ -160,7 +178,10 @@ def settled_bound(model, method, X, draws=20_000):
         @jax.jit
         def run(kernel):
             def log_joint(key):
-                return log_density(model, (kernel.data,), {}, kernel.draw(key, last))[0]
+                sites = kernel.draw(key, last)
+                if getattr(model, "explicit_noise", False):
+                    return with_explicit_logits(model, X, sites, last.now.logits["obs"], key)
+                return log_density(model, (kernel.data,), {}, sites)[0]
 
             first = kernel.init(key, kernel.random_start(key))
             last, objective = jax.lax.scan(lambda s, _: kernel.step(key, s), first, length=200)
