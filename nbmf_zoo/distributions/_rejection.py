@@ -52,7 +52,8 @@ def in_lanes(
     Args:
         key: A JAX random key.
         attempt: `attempt(drawn, progress, *parameters)` makes one round in every lane, and returns
-            `(progress, value, done)`. `drawn` holds numbers in [0, 1), as `uniforms` × lanes.
+            `(progress, value, done)`. `drawn` holds numbers in [0, 1), as `uniforms` × lanes. A
+            value of positive infinity is never done.
         uniforms: How many uniform numbers one round needs.
         fresh: The progress with which each entry starts.
         parameters: Arrays of one shape and one floating type, which the result has too.
@@ -72,6 +73,9 @@ def in_lanes(
         results, progress, heads, number, drawn, waiting = carry
         progress, values, done = attempt(drawn, progress, *waiting)
         results = results.at[heads].set(values, mode="drop", unique_indices=True)
+        # XLA may compute a try once for `values` and again for `done`, with other rounding. On the
+        # border of acceptance the two can then differ, so the stored value has the last word.
+        done &= results.at[heads].get(mode="clip") != jnp.inf
         progress = tuple(jnp.where(done, *pair) for pair in zip(fresh, progress, strict=True))
         heads = jnp.where((heads < size) & done, heads + lanes, heads)
         return results, progress, *inputs(heads, number + 1)
