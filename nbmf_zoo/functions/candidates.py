@@ -95,7 +95,8 @@ def _normal_factors(build: Build, reading: Reading, **likelihood: Callable[[], f
 
 
 def _gaussian(build: Build, reading: Reading) -> Model:
-    return _normal_factors(build, reading, noise_precision=lambda: reading.of_cells("scale") ** -2)
+    shared = partial(build, noise="shared")
+    return _normal_factors(shared, reading, noise_precision=lambda: reading.of_cells("scale") ** -2)
 
 
 def _negative_binomial(build: Build, reading: Reading) -> Model:
