@@ -17,7 +17,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::nbmf_zoo.ConvergenceWarning")
     "model", [GaussianFactor(2), GammaPoisson(2)], ids=lambda model: model.name
 )
 def test_scikit_learns_own_checks(model):
-    check_estimator(nz.Factorizer(model, "vb", draws=5))
+    results = check_estimator(nz.Factorizer(model, "vb", draws=5), on_skip=None)
+    # scikit-learn runs its checks of the array API only if SciPy was imported with that turned on.
+    skipped = {one["check_name"] for one in results if one["status"] != "passed"}
+    assert skipped <= {"check_array_api_input"}
 
 
 @pytest.mark.xdist_group("gaussian-factor-vb-jax")
