@@ -14,6 +14,9 @@ from nbmf_zoo.models import (
     DirDir,
     DirichletMultinomial,
     GammaPoisson,
+    GaussianNMF,
+    LogisticFactor,
+    NegBinomialFactor,
     SemiNMF,
 )
 from nbmf_zoo.selection import Evidence, _rank
@@ -93,7 +96,9 @@ def five_components(model, rng):
     rows, columns = np.arange(75) % 5, np.arange(60) % 5
     inside = rows[:, None] == columns
     if model.support.name == "real":
-        return rng.normal(rng.exponential(size=(75, 5)) @ rng.normal(size=(5, 60)), 0.5)
+        scores, loadings = rng.exponential(size=(75, 5)), rng.normal(size=(5, 60))
+        loadings = abs(loadings) if isinstance(model, GaussianNMF) else loadings
+        return rng.normal(scores @ loadings, 0.5)
     return (
         rng.poisson(0.1 + 3 * inside)
         if model.support.name == "count"
@@ -104,12 +109,14 @@ def five_components(model, rng):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", zoo.MODELS)
 def test_five_planted_components_are_the_simplest_adequate(kind):
+    # The five blocks sum to a constant, so beside biases they need only four components.
+    needed = 4 if kind in (LogisticFactor, NegBinomialFactor) else 5
     X = five_components(kind(), np.random.default_rng(0))
-    ranks = range(2, 11) if kind is SemiNMF else (4, 5, 8)
+    ranks = range(2, 11) if kind is SemiNMF else (needed - 1, needed, 8)
     choice = nz.select_rank(kind(), X, ranks, folds=3, progress=False)
     if any("Try longer runs" in note for note in choice.notes):
         choice = nz.select_rank(kind(), X, ranks, folds=3, warmup=3000, thin=10, progress=False)
-    assert choice.simplest == 5
+    assert choice.simplest == needed
 
 
 @pytest.mark.slow
