@@ -260,6 +260,7 @@ print(fit.idata.posterior.nbytes)
 print(1024 * int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]))
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
     stored, peak = map(int, done.stdout.split())
     # All the draws would take 5.3 GB, and draws × cells 160 GB.
     assert stored < 5.1e8
