@@ -58,10 +58,10 @@ def test_awkward_rows_and_columns_keep_their_place_and_label(fit):
     assert all(np.isfinite(values).all() for values in [predicted, *fit.means.values()])
     gaps = predicted[zoo.MISSING_ROW], predicted[:, zoo.MISSING_COLUMN]
     biased = any("bias" in name for name in fit.means)
-    for factor, gap in zip((fit.scores, fit.loadings), gaps, strict=True):
-        # A factor of either sign has the prior mean 0, so without biases 0 is right in its gap.
-        centred = not biased and (factor < 0).any()
-        assert fit.model.per_token or centred or abs(gap).mean() > 0.01
+    rotates = fit.model.symmetry == "rotation"
+    # A factor of either sign has the prior mean 0, so without biases 0 is right in its gap.
+    for gap, signed in zip(gaps, (rotates, rotates or fit.model.name == "semi-nmf"), strict=True):
+        assert fit.model.per_token or (signed and not biased) or abs(gap).mean() > 0.01
     assert (np.diff(fit.shares) <= 1e-12).all()
 
 
