@@ -44,7 +44,7 @@ def move_lines(
     used = used[:count]
     scores, loadings = _factors(stream, rows, outcomes, gamma, prior, used)
     # A cell's sign is that of the change in its probability when its mean rises.
-    signs = np.zeros(cells.shape)
+    signs = np.zeros(cells.shape, np.int8)
     for f in range(height):
         for n in range(length):
             if cells[f, n] >= 0 and is_used[assignments[f, n]]:
@@ -56,7 +56,7 @@ def move_lines(
                 stream, _slopes(signs, scores, loadings), scores, loadings, prior, used
             )
         else:
-            slopes = _turned(_slopes(signs, scores, loadings))
+            slopes = _slopes(_turned(signs), loadings, scores)
             _propose_scores(stream, slopes, scores, loadings, gamma, used)
     picks, sizes = _picked(stream, signs, _turned(scores), _turned(loadings))
     for size in sizes:
@@ -103,7 +103,10 @@ def _factors(
 
 @part
 def _slopes(signs: np.ndarray, scores: np.ndarray, loadings: np.ndarray) -> np.ndarray:
-    """Return the derivative of each cell's log probability with respect to its mean."""
+    """Return the derivative of each cell's log probability with respect to its mean.
+
+    The transposed `signs`, with the factors exchanged, give the transposed result.
+    """
     slopes = np.zeros(signs.shape)
     for f in range(len(signs)):
         for j in range(len(scores)):
@@ -223,7 +226,7 @@ def _picked(
 @part
 def _turned(matrix: np.ndarray) -> np.ndarray:
     """Return a contiguous transpose. Numba takes seconds to compile NumPy's own."""
-    turned = np.empty((matrix.shape[1], matrix.shape[0]))
+    turned = np.empty((matrix.shape[1], matrix.shape[0]), matrix.dtype)
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):
             turned[j, i] = matrix[i, j]

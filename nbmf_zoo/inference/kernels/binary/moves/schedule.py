@@ -3,11 +3,14 @@
 import numpy as np
 
 from nbmf_zoo.inference.cpu.splitmix import sweep
-from nbmf_zoo.inference.cpu.variates import chance, new_stream
+from nbmf_zoo.inference.cpu.variates import chance, new_stream, part
 from nbmf_zoo.inference.kernels.binary.beta_dir_sweep import sweeps
 from nbmf_zoo.inference.kernels.binary.moves.hyperparameters import draw_gamma, draw_priors
 from nbmf_zoo.inference.kernels.binary.moves.lines import move_lines
 from nbmf_zoo.inference.kernels.binary.moves.split_merge import split_or_merge
+
+# Below this share of observed cells, the rows and columns move less often, in proportion.
+_WELL_OBSERVED = 0.5
 
 
 @sweep
@@ -44,6 +47,7 @@ def sweeps_and_moves(
     while height > 1 and cells[height - 1].max() < 0:
         height -= 1
     assignments, rows, cells = assignments[:height], rows[:height], cells[:height]
+    of_lines = chances[1] * _affordable_share(cells)
     one, held = seeds.copy(), hyperpriors.copy()
     held[0, 0] = held[1, 0] = 0
     for number in range(seeds[2], seeds[3]):
@@ -52,10 +56,25 @@ def sweeps_and_moves(
         stream, learned = new_stream(one), held if number < cooling[0] else hyperpriors
         for _ in range(int(chances[0] + 1 - chance(stream))):
             split_or_merge(stream, assignments, rows, outcomes, gamma, prior, cells, learned)
-        if chance(stream) <= chances[1]:
+        if chance(stream) <= of_lines:
             move_lines(stream, assignments, rows, outcomes, gamma, prior, cells)
         if chance(stream) <= chances[2]:
             if learned[2, 0]:
                 draw_gamma(stream, rows, gamma, learned)
             if learned[0, 0] or learned[1, 0]:
                 draw_priors(stream, outcomes, prior, learned)
+
+
+@part
+def _affordable_share(cells: np.ndarray) -> float:
+    """Return the share of its usual rate at which `move_lines` is made.
+
+    That move works on every cell, and a sweep only on the observed ones. The columns of padding,
+    which come last, do not count as missing.
+    """
+    observed, length = 0, 1
+    for line in cells:
+        for n in range(len(line)):
+            seen = np.int64(line[n] >= 0)
+            observed, length = observed + seen, max(length, seen * (n + 1))
+    return min(observed / (_WELL_OBSERVED * len(cells) * length), 1.0)
