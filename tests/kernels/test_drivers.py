@@ -250,7 +250,7 @@ def test_a_local_x64_reaches_the_chains():
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory as Linux reports it")
-def test_a_large_run_stays_within_bounded_memory():
+def test_a_large_run_stays_within_bounded_memory(monkeypatch):
     program = """
 import re, numpy as np, nbmf_zoo as nz
 X = np.random.default_rng(0).random((10_000, 1_000)) < 0.1
@@ -259,6 +259,8 @@ fit = nz.fit(nz.models.BetaDir(), X, chains=4, warmup=0, draws=1_000, progress=F
 print(fit.idata.posterior.nbytes)
 print(1024 * int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]))
 """
+    # The memory that matters is that of the optimised code, which users run.
+    monkeypatch.setenv("XLA_FLAGS", "")
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     stored, peak = map(int, done.stdout.split())
