@@ -1,6 +1,9 @@
+import re
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import zoo
 from scipy import sparse
@@ -59,6 +62,16 @@ def test_the_table_is_the_mean_and_error_of_the_folds_by_hand(capsys):
     assert "Try larger ones" in repr(choice)
     np.testing.assert_array_equal(choice.plot().axes[0].lines[0].get_ydata(), choice.table["score"])
     plt.close("all")
+
+
+@pytest.mark.parametrize(("active", "advice"), [(4.8, ["5"]), (3.0, ["4"]), (6.0, [])])
+def test_a_winner_with_idle_components_points_to_the_rank_that_it_used(monkeypatch, active, advice):
+    columns = {"score": [-3, -2, -1], "standard_error": 0.1, "active_rank": active, "converged": 1}
+    table = pd.DataFrame(columns, index=[4, 5, 8])
+    monkeypatch.setattr(_rank, "_cross_validated", lambda *_: (table, "nats"))
+    choice = nz.select_rank(BetaDir(), np.eye(9), table.index, progress=False)
+    assert choice.simplest == 8
+    assert re.findall(r"consider rank (\d+)", repr(choice)) == advice
 
 
 def test_near_ties_show_as_ties_and_doubts_are_passed_on(monkeypatch):

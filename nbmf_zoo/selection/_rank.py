@@ -155,6 +155,13 @@ def select_rank(
         warnings.warn(notes[-1], ConvergenceWarning, stacklevel=2)
     if by_folds and table.loc[:simplest, "converged"].max() < 0.5:
         notes.append("Few of the fits converged, which can favour high ranks. Try longer runs.")
+    if by_folds:
+        active = round(table["active_rank"][simplest])
+        if lower := [rank for rank in table.index if active <= rank < simplest]:
+            notes.append(
+                f"The fits of rank {simplest} have about {active} active components, so consider "
+                f"rank {lower[0]} too. With none to spare, a short fit can merge two components."
+            )
     if simplest == table.index[-1] and len(table) > 1:
         notes.append("The score still rises at the largest rank tried. Try larger ones.")
     return RankChoice(table, best, simplest, criterion, unit, tuple(notes))
