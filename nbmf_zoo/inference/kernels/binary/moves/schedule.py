@@ -75,6 +75,6 @@ def _affordable_share(cells: np.ndarray) -> float:
     observed, length = 0, 1
     for line in cells:
         for n in range(len(line)):
-            seen = np.int64(line[n] >= 0)
+            seen = int(line[n] >= 0)
             observed, length = observed + seen, max(length, seen * (n + 1))
     return min(observed / (_WELL_OBSERVED * len(cells) * length), 1.0)
