@@ -23,7 +23,8 @@ def read_npy(request: Request) -> Matrix:
 
 def read_npz(request: Request) -> Matrix:
     """Return one two-dimensional array of an archive, or the matrix that `save_npz` wrote."""
-    with zipfile.ZipFile(request.path) as archive:
+    # Given the path, the archive would keep the file open for as long as an error holds a member.
+    with request.path.open("rb") as stream, zipfile.ZipFile(stream) as archive:
         members = {
             name.removesuffix(".npy"): name for name in archive.namelist() if name.endswith(".npy")
         }

@@ -112,7 +112,7 @@ class Checkpoint:
 
     def _read(self, path: Path) -> None:
         try:
-            with np.load(path, allow_pickle=False) as arrays:
+            with path.open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
                 facts = {n[9:]: str(arrays[n]) for n in arrays if n.startswith("identity/")}
                 other = [f for f in self._identity | facts if facts.get(f) != self._identity.get(f)]
                 if not facts:

@@ -15,7 +15,10 @@ from nbmf_zoo.data._memory import require_room_for
 
 
 def read_parquet(request: Request) -> Matrix:
-    with optional("pyarrow.parquet", "parquet").ParquetFile(request.path) as file:
+    arrow, parquet = (optional(name, "parquet") for name in ("pyarrow", "pyarrow.parquet"))
+    # Given the path, PyArrow would leave a file with a damaged footer open.
+    with arrow.OSFile(str(request.path)) as stream:
+        file = parquet.ParquetFile(stream)
         require_room_for((file.metadata.num_rows, file.metadata.num_columns))
         return from_frame(request, file.read().to_pandas())
 
