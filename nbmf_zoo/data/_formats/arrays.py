@@ -44,7 +44,7 @@ def read_npz(request: Request) -> Matrix:
             8 * entries, "Its arrays", "If they are not that large, the file is damaged."
         )
         require_room_for(tuple(map(int, np.load(archive.open(members["shape"])))), entries)
-    with request.path.open("rb") as stream:
+        stream.seek(0)
         return as_matrix(checked(sparse.load_npz(stream)))
 
 
