@@ -6,7 +6,7 @@ import threading
 import warnings
 import weakref
 from collections.abc import Callable, Hashable, Iterable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -166,38 +166,44 @@ def _of_file(path: Path, key: str | None, quiet: bool = False) -> Stream:
         )
     if key is not None and "key" not in FORMATS[kind].options:
         raise DataError(f"{path.name}: It is read as {kind}, to which key does not apply.")
-    X = reported(_OPENERS[kind], request)
+    # A notebook holds its last error, which would keep a refused file open and block saving it.
+    with ExitStack() as closed_on_error:
+        X = reported(_OPENERS[kind], request, closed_on_error)
+        closed_on_error.pop_all()
     if request.notes and not quiet:
         warnings.warn(f"{path.name}: {' '.join(dict.fromkeys(request.notes))}", stacklevel=3)
     opener = partial(_of_file, path.resolve(), key, quiet=True)
     return replace(X, _read=Reopened(partial(reported, X._read), opener, X.shape))  # type: ignore[arg-type]
 
 
-def _open_npy(request: Request) -> Stream:
+def _open_npy(request: Request, closed_on_error: ExitStack) -> Stream:
+    # A mapped array cannot be closed safely, so the header is checked before the file is mapped.
     with request.path.open("rb") as file:
-        announced(file)
+        check_shape(announced(file))
     mapped = np.load(request.path, mmap_mode="r")
     return replace(_of_array(mapped), _read=Mapped.of(mapped))
 
 
-def _open_h5ad(request: Request) -> Stream:
+def _open_h5ad(request: Request, closed_on_error: ExitStack) -> Stream:
     import h5py  # Slow to import.
 
-    element, rows, columns = h5ad_parts(request, h5py.File(request.path, "r"))
+    file = closed_on_error.enter_context(h5py.File(request.path, "r"))
+    element, rows, columns = h5ad_parts(request, file)
     if not isinstance(element, h5py.Dataset):
         element = optional("anndata.io", "anndata").sparse_dataset(element)
     return _of_array(element, rows, columns)
 
 
-def _open_parquet(request: Request) -> Stream:
+def _open_parquet(request: Request, closed_on_error: ExitStack) -> Stream:
     """Return a stream over a Parquet file.
 
     Parquet is stored by column, so each row group is copied row by row to a temporary file on first
     use. The first rows decide which fields hold labels and which text, by the rules of `read`.
     """
-    parquet = optional("pyarrow.parquet", "parquet")
+    arrow, parquet = (optional(name, "parquet") for name in ("pyarrow", "pyarrow.parquet"))
+    source = closed_on_error.enter_context(arrow.OSFile(str(request.path)))
     # By default PyArrow would buffer a whole row group, which may be the whole file.
-    file = parquet.ParquetFile(request.path, buffer_size=2**14, pre_buffer=False)
+    file = parquet.ParquetFile(source, buffer_size=2**14, pre_buffer=False)
     height, facts = max(1, _CELLS_AT_ONCE // file.metadata.num_columns), file.metadata
     check_shape((facts.num_rows, facts.num_columns))
     head = next(file.iter_batches(height)).to_pandas()

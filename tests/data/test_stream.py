@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import anndata
 import numpy as np
 import pandas as pd
@@ -108,3 +110,30 @@ def test_what_cannot_be_streamed_is_refused(name, write, words, tmp_path, monkey
     write(tmp_path / name)
     with pytest.raises(nz.DataError, match=f"{name}: .*({words})"):
         nz.stream(tmp_path / name)[:]
+
+
+def test_a_refused_file_can_be_saved_again_as_its_error_advises(tmp_path):
+    annotated(sparse.csc_matrix(VALUES)).write_h5ad(path := tmp_path / "x.h5ad")
+    with pytest.raises(nz.DataError) as held:  # A notebook holds its last error in the same way.
+        nz.stream(path)
+    WRITERS["sparse.h5ad"](path)
+    np.testing.assert_array_equal(nz.stream(path, key="twice"), 2 * VALUES)
+    assert held.match("Save it again")
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("vector.npy", lambda path: np.save(path, VALUES[0])),
+        ("csc.h5ad", lambda path: annotated(sparse.csc_matrix(VALUES)).write_h5ad(path)),
+        ("empty.parquet", lambda path: FRAME[:0].to_parquet(path)),
+        ("footer.parquet", lambda path: path.write_bytes(FRAME.to_parquet()[:-20] + b"PAR1")),
+    ],
+)
+def test_an_error_does_not_keep_its_file_open(name, write, tmp_path):
+    write(path := tmp_path / name)
+    with pytest.raises(nz.DataError) as held:
+        nz.stream(path)
+    # Linux lists the open files here.
+    assert path.resolve() not in map(Path.resolve, Path("/proc/self/fd").glob("*"))
+    assert held.match(name)
