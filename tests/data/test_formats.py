@@ -16,7 +16,7 @@ import pandas as pd
 import pytest
 import rdata
 import scipy.io
-from damage import read_damaged
+from damage import is_open, read_damaged
 from scipy import sparse
 
 import nbmf_zoo as nz
@@ -176,8 +176,7 @@ def test_damage_gives_a_matrix_or_a_data_error(name, tmp_path):
     content = path.read_bytes()
     found = [read_damaged(path, content, seed, **options) for seed in range(30)]
     assert any(isinstance(one, nz.DataError) for one in found)
-    # Linux lists the open files here. The errors are still held, and must not keep this one open.
-    assert path.resolve() not in map(Path.resolve, Path("/proc/self/fd").glob("*"))
+    assert not is_open(path)  # The errors are still held, and must not keep the file open.
 
 
 @pytest.fixture

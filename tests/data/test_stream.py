@@ -1,10 +1,9 @@
-from pathlib import Path
-
 import anndata
 import numpy as np
 import pandas as pd
 import pyarrow
 import pytest
+from damage import is_open
 from scipy import sparse
 
 import nbmf_zoo as nz
@@ -89,8 +88,8 @@ def cut_short(path):
     path.write_bytes(path.read_bytes()[:-9])
 
 
-def late_text(path):
-    FRAME.astype(str).assign(w=[*"123456", "many"]).to_parquet(path)
+def bad_footer(path):
+    path.write_bytes(FRAME.to_parquet()[:-20] + b"PAR1")
 
 
 @pytest.mark.parametrize(
@@ -102,14 +101,22 @@ def late_text(path):
         ("x.npy", lambda path: np.save(path, VALUES[0]), "Expected rows × columns"),
         ("x.h5ad", lambda path: annotated(sparse.csc_matrix(VALUES)).write_h5ad(path), "tocsr"),
         ("x.parquet", lambda path: FRAME[:0].to_parquet(path), "empty"),
-        ("x.parquet", late_text, "7.*'many'|'many'.*7"),
+        ("x.parquet", bad_footer, "damaged"),
     ],
 )
-def test_what_cannot_be_streamed_is_refused(name, write, words, tmp_path, monkeypatch):
+def test_what_cannot_be_streamed_is_refused_and_closed(name, write, words, tmp_path):
+    write(path := tmp_path / name)
+    with pytest.raises(nz.DataError) as held:
+        nz.stream(path)
+    assert not is_open(path)
+    assert held.match(f"{name}: .*({words})")
+
+
+def test_text_in_a_late_row_is_refused_when_it_is_read(tmp_path, monkeypatch):
     monkeypatch.setattr("nbmf_zoo.data._open_stream._CELLS_AT_ONCE", 14)
-    write(tmp_path / name)
-    with pytest.raises(nz.DataError, match=f"{name}: .*({words})"):
-        nz.stream(tmp_path / name)[:]
+    FRAME.astype(str).assign(w=[*"123456", "many"]).to_parquet(path := tmp_path / "x.parquet")
+    with pytest.raises(nz.DataError, match=r"x\.parquet: .*(7.*'many'|'many'.*7)"):
+        nz.stream(path)[:]
 
 
 def test_a_refused_file_can_be_saved_again_as_its_error_advises(tmp_path):
@@ -119,21 +126,3 @@ def test_a_refused_file_can_be_saved_again_as_its_error_advises(tmp_path):
     WRITERS["sparse.h5ad"](path)
     np.testing.assert_array_equal(nz.stream(path, key="twice"), 2 * VALUES)
     assert held.match("Save it again")
-
-
-@pytest.mark.parametrize(
-    ("name", "write"),
-    [
-        ("vector.npy", lambda path: np.save(path, VALUES[0])),
-        ("csc.h5ad", lambda path: annotated(sparse.csc_matrix(VALUES)).write_h5ad(path)),
-        ("empty.parquet", lambda path: FRAME[:0].to_parquet(path)),
-        ("footer.parquet", lambda path: path.write_bytes(FRAME.to_parquet()[:-20] + b"PAR1")),
-    ],
-)
-def test_an_error_does_not_keep_its_file_open(name, write, tmp_path):
-    write(path := tmp_path / name)
-    with pytest.raises(nz.DataError) as held:
-        nz.stream(path)
-    # Linux lists the open files here.
-    assert path.resolve() not in map(Path.resolve, Path("/proc/self/fd").glob("*"))
-    assert held.match(name)

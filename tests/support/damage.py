@@ -44,6 +44,11 @@ def read_damaged(path, content, seed, **options):
             return error
 
 
+def is_open(path):
+    """Return whether this process holds the file open. Only Linux lists the open files here."""
+    return path.resolve() in map(Path.resolve, Path("/proc/self/fd").glob("*"))
+
+
 if __name__ == "__main__":
     seconds, first, *samples = sys.argv[1:]
     end, seed = time.monotonic() + float(seconds), int(first)
