@@ -51,7 +51,7 @@ def compilations():
 def programs():
     """A function that returns the keys of the programs in memory, of which there are none yet."""
     program.forget()
-    return lambda: set(program._LOADED)
+    return lambda: set(program._TRACES.items)
 
 
 @pytest.fixture(autouse=True)
@@ -60,7 +60,6 @@ def room_to_compile(compilations):
     maps = Path("/proc/self/maps")
     if compilations and maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
-        program.forget()
         if zoo := sys.modules.get("zoo"):
             zoo.awkward_fit.cache_clear()
         gc.collect()

@@ -4,24 +4,29 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 
 import nbmf_zoo as nz
 from nbmf_zoo.core import progress
 from nbmf_zoo.core.programs import host_loops, identity, program, store
 from nbmf_zoo.core.programs.program import Compiled
+from nbmf_zoo.inference.drivers import optimising
 
-# It prints what it had to trace or compile, and a result. One fit calls Numba, and one LAPACK.
+# It prints what it had to compile, and a result. One fit calls Numba, and one LAPACK.
 FITS = """
 import sys, warnings, jax, numpy as np, nbmf_zoo as nz
 fit, settings, events = nz.fit, dict(jax.config.values), []
 jax.monitoring.register_event_duration_secs_listener(
-    lambda event, _, **facts: events.append(facts.get("fun_name"))
+    lambda event, _, **facts: "backend_compile" in event and events.append(facts.get("fun_name"))
 )
 warnings.simplefilter("ignore", nz.ConvergenceWarning)
 X = np.random.default_rng(0).poisson(2, (13, 7))[: int(sys.argv[1])]
@@ -43,6 +48,12 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "programs"
 
 
+@pytest.fixture
+def all_own(monkeypatch):
+    """The tests' functions count as the package's, and so are kept on disk."""
+    monkeypatch.setattr(identity, "is_own", lambda _: True)
+
+
 def in_new_process(rows=13, **environment):
     command = [sys.executable, "-c", FITS, str(rows)]
     printed = subprocess.check_output(command, env=os.environ | environment, text=True)
@@ -58,7 +69,7 @@ def adding(constants):
 
 @pytest.mark.thorough
 @pytest.mark.versions
-def test_a_new_process_neither_traces_nor_compiles_for_data_of_about_that_size(folder):
+def test_a_new_process_compiles_nothing_for_data_of_about_that_size(folder):
     with ThreadPoolExecutor() as pool:
         (events, result), (_, twin) = pool.map(in_new_process, [13, 13])
     assert events > 0
@@ -78,9 +89,12 @@ def test_code_from_jaxs_own_cache_is_not_kept_in_a_broken_form(folder, tmp_path)
     assert [in_new_process(**jaxs)[1] for _ in range(2)] == [result] * 2
 
 
-def test_a_users_function_is_found_by_its_text_and_its_constants(folder, compilations):
+@pytest.mark.parametrize("from_disk", [False, True])
+def test_a_program_is_found_by_its_text_and_its_constants(folder, compilations, all_own, from_disk):
     assert adding(value := np.random.default_rng().random()) == pytest.approx(1 + value)
     before = len(compilations)
+    if from_disk:
+        program.forget()
     assert adding(value) == pytest.approx(1 + value)
     assert len(compilations) == before
     assert adding(value + 1) == pytest.approx(2 + value)
@@ -90,7 +104,7 @@ def test_functions_of_one_text_that_use_different_arguments_are_told_apart(folde
     assert [Compiled(lambda *pair, i=i: -pair[i])(1.0, 2.0) for i in range(2)] == [-1, -2]
 
 
-def test_a_program_that_calls_python_is_not_kept(folder):
+def test_a_program_that_calls_python_is_not_kept(folder, all_own):
     def twice(x):
         return jax.pure_callback(lambda value: 2 * value, jax.typeof(x), x)
 
@@ -98,27 +112,84 @@ def test_a_program_that_calls_python_is_not_kept(folder):
     assert not list(folder.glob("*"))
 
 
-def test_only_the_packages_own_classes_are_named_without_tracing():
+def test_constants_within_an_inner_function_tell_programs_apart(folder):
+    def outer(constants):
+        return Compiled(lambda x: jax.lax.cond(x > 0, lambda: (x * constants).max(), lambda: x))
+
+    assert [outer(np.full(1000, n, np.float32))(1.0) for n in (2, 3)] == [2, 3]
+
+
+def test_the_packages_own_classes_are_told_from_a_users():
     class Mine(nz.models.BetaDir):
         pass
 
-    def name(model):
-        return identity.name_by_structure(jax.tree.structure(model))
-
-    models = nz.models.BetaDir(2), nz.models.BetaDir(3), nz.models.BetaDir(2, alpha=1)
-    assert len(set(map(name, models)) - {None}) == 3
-    assert name(nz.models.BetaDir(2, alpha=5)) == name(models[2])
-    assert name(Mine(2)) is None
+    assert identity.is_own((optimising.estimate, jax.tree.structure(nz.models.BetaDir(2))))
+    assert not identity.is_own((optimising.estimate, jax.tree.structure(Mine(2))))
+    assert not identity.is_own((adding, jax.tree.structure(nz.models.BetaDir(2))))
 
 
-def test_the_name_follows_the_source_the_machine_and_the_settings(monkeypatch):
-    names = [identity.name_by_structure(1)]
+def test_the_name_follows_the_machine_and_the_settings(monkeypatch):
+    name = partial(identity.name_of, "text", jax.make_jaxpr(jnp.sin)(1.0))
+    names = [name()]
     with jax.enable_x64():
-        names.append(identity.name_by_structure(1))
-    for attribute, value in {"_SOURCE": "edited", "_machine": lambda: "another"}.items():
-        monkeypatch.setattr(identity, attribute, value)
-        names.append(identity.name_by_structure(1))
-    assert len(set(names)) == 4
+        names.append(name())
+    monkeypatch.setattr(identity, "_machine", lambda: "another")
+    assert len({*names, name()}) == 3
+
+
+COUNTS = np.random.default_rng(0).poisson(2, (8, 5))
+PENALTY = 0.0
+
+
+@dataclass(frozen=True)
+class Penalised(nz.models.GammaPoisson):
+    """A user's model, for which a user's kernel reads a global."""
+
+
+@nz.inference.register(Penalised, "penalised")
+class PenalisedUpdates(nz.inference.lookup(nz.models.GammaPoisson(2), "ml")):
+    splits = True
+
+    def step(self, key, state):
+        state, objective = super().step(key, state)
+        return state, objective - PENALTY
+
+
+def last_objective(model, method, **settings):
+    with pytest.warns(nz.ConvergenceWarning):
+        fit = nz.fit(model, COUNTS, method, max_iter=2, progress=False, **settings)
+    return fit.objective[-1]
+
+
+@pytest.mark.parametrize("mesh", [None, pytest.param("rows", marks=pytest.mark.thorough)])
+def test_the_next_fit_reads_a_users_edited_global(folder, monkeypatch, mesh):
+    before = last_objective(Penalised(2), "penalised", mesh=mesh)
+    monkeypatch.setitem(globals(), "PENALTY", 100.0)
+    assert last_objective(Penalised(2), "penalised", mesh=mesh) == pytest.approx(before - 100)
+    assert not list(folder.glob("*"))
+
+
+def test_a_patch_of_the_package_acts_and_does_not_outlast_itself(folder, monkeypatch):
+    kind = nz.inference.lookup(model := nz.models.GammaPoisson(2), "ml")
+    before, step = last_objective(model, "ml"), kind.step
+    with monkeypatch.context() as patch:
+        patch.setattr(kind, "step", lambda *given: (step(*given)[0], jnp.array(-7.0)))
+        jax.clear_caches()
+        assert last_objective(model, "ml") == -7
+    program.forget()
+    assert last_objective(model, "ml") == before
+
+
+def test_no_data_of_a_users_function_is_on_disk(folder):
+    def function(X):
+        scores = numpyro.sample("scores", dist.Laplace().expand([len(X), 1]))
+        loadings = numpyro.sample("loadings", dist.Laplace().expand([1, X.shape[1]]))
+        numpyro.sample("obs", dist.Normal(scores @ loadings + X.std()), obs=X)
+
+    X = np.random.default_rng().normal(size=(30, 20)).astype(np.float32)
+    with pytest.warns(nz.ConvergenceWarning):
+        nz.fit(function, X, "map", max_iter=2, progress=False).predict()
+    assert not list(folder.glob("*"))
 
 
 def test_a_setting_of_the_logistic_function_is_not_taken_for_one_of_logging():
@@ -136,14 +207,15 @@ def test_a_damaged_file_is_passed_over(folder, damage):
     assert store.read("one") is None
 
 
-def test_a_whole_file_that_is_no_program_is_compiled_again(folder):
+def test_a_whole_file_that_is_no_program_is_compiled_again(folder, all_own):
     assert adding(value := np.random.default_rng().random()) == pytest.approx(1 + value)
     (path,) = folder.iterdir()
     store.write(path.stem, b"no program")
+    program.forget()
     assert adding(value) == pytest.approx(1 + value)
 
 
-def test_a_folder_that_cannot_be_made_or_a_full_disk_does_no_harm(folder, monkeypatch):
+def test_a_folder_that_cannot_be_made_or_a_full_disk_does_no_harm(folder, monkeypatch, all_own):
     def full(*_):
         raise OSError(28, "No space left on device")
 
@@ -155,10 +227,19 @@ def test_a_folder_that_cannot_be_made_or_a_full_disk_does_no_harm(folder, monkey
     assert not list(folder.iterdir())
 
 
-def test_a_folder_that_others_can_write_to_is_not_trusted(folder):
+@pytest.mark.parametrize("opened", [".", "one.program"])
+def test_what_others_can_write_to_is_not_trusted(folder, opened):
     store.write("one", b"content")
-    folder.chmod(0o777)
+    (folder / opened).chmod(0o777)
     assert store.read("one") is None
+
+
+def test_on_windows_only_the_users_own_cache_folder_is_trusted(folder, monkeypatch):
+    store.write("one", b"content")
+    monkeypatch.delattr(os, "getuid")
+    assert store.read("one") is None
+    monkeypatch.setattr(store, "user_cache_path", lambda *_: folder.parents[1], raising=False)
+    assert store.read("one") == b"content"
 
 
 def test_the_least_recently_used_files_go_first(folder, monkeypatch):
@@ -171,18 +252,20 @@ def test_the_least_recently_used_files_go_first(folder, monkeypatch):
     assert {path.stem for path in folder.iterdir()} == {"a", "c"}
 
 
-def test_the_cache_can_be_turned_off(folder, monkeypatch):
+def test_the_cache_can_be_turned_off(folder, monkeypatch, all_own):
     monkeypatch.setenv("NBMF_ZOO_KEEP_COMPILED", "0")
     assert adding(1) == 2
     assert not folder.exists()
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="it counts Linux's memory maps")
-def test_many_programs_do_not_use_up_the_memory_maps(folder, monkeypatch):
-    monkeypatch.setattr(program, "MOST_IN_MEMORY", 2)
+@pytest.mark.parametrize("split", [False, True])
+def test_many_programs_do_not_use_up_the_memory_maps(folder, monkeypatch, split):
+    monkeypatch.setattr(program._CODE, "most", 2)
     function, maps = Compiled(lambda x: jnp.sort(jnp.sin(x)).cumsum()), []
     for size in range(2, 32):
-        function(np.ones(size, np.float32)).block_until_ready()
+        values = jax.device_put(np.ones(size, np.float32), jax.devices()[split])
+        function(values).block_until_ready()
         maps.append(Path("/proc/self/maps").read_text().count(" r-xp "))
     assert maps[-1] - maps[9] < 10
 

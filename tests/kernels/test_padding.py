@@ -181,7 +181,7 @@ def test_rounding_puts_nothing_into_a_component_of_padding(model, shape, picks):
 
 def test_seven_ranks_share_two_sets_of_programs(programs):
     choice = nz.select_rank(BetaDir(), zoo.planted(BetaDir(), (30, 15)), folds=2, progress=False)
-    assert set(Counter(facts[0] for facts, _ in programs()).values()) == {2}
+    assert set(Counter(facts[0] for facts, *_ in programs()).values()) == {2}
     assert choice.simplest == 3
 
 

@@ -85,9 +85,10 @@ def exchanged_bytes(model, X, method, mesh):
     model = model.for_data(X)
     kernel_of = partial(bind, nz.inference.lookup(model, method))
     placed = layout_of(mesh).place(kernel_of, model, X, X)
-    first = partial(on_each, begin, mesh, (("random", True),), placed._stacked, root_key(0), 0, {})
+    first = partial(placed.call, begin, root_key(0), 0, {}, random=True)
     arguments = placed._stacked, root_key(0), jax.eval_shape(first)[0]
-    text = on_each.lower(_step, mesh, (), *arguments).compile().as_text()
+    step = on_each.jitted(*arguments, function=_step, mesh=mesh)
+    text = step.lower(*arguments).compile().as_text()
     kinds = "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
     results = " ".join(re.findall(rf"= (.*?) (?:{kinds})(?:-start)?\(", text))
     return sum(

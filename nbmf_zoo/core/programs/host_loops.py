@@ -15,6 +15,7 @@ from contextvars import ContextVar
 from ctypes import POINTER, Structure, c_char_p, c_int, c_int64, c_size_t, c_uint32, c_void_p
 from functools import cache, lru_cache, partial
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -107,7 +108,7 @@ def call_on_host(module: str, function: str, arrays: Sequence[Array], changed: i
 
     The function gets NumPy views of XLA's own buffers, and must not change the others.
     """
-    register_handler()
+    _register_handler()
     kinds = [(array.shape, array.dtype.name) for array in arrays]
     results = [jax.ShapeDtypeStruct(*kind) for kind in kinds[:changed]]
     same = {i: i for i in range(changed)}
@@ -116,7 +117,7 @@ def call_on_host(module: str, function: str, arrays: Sequence[Array], changed: i
 
 
 @cache
-def register_handler() -> None:
+def _register_handler() -> None:
     """Tell XLA of the handler. That must be done before a program that calls it is loaded."""
     jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(_handle), platform="cpu")
 
@@ -149,10 +150,11 @@ def _bound(call: bytes, addresses: tuple[int | None, ...]) -> Callable[[], objec
     """Return the function with views of these addresses. A loop in XLA reuses its buffers."""
     module, name, kinds = json.loads(call)
     views = [_view(address, *kind) for address, kind in zip(addresses, kinds, strict=True)]
-    return partial(_run, getattr(import_module(module), name), views)
+    return partial(_run, import_module(module), name, views)
 
 
-def _run(function: Callable, views: list[np.ndarray]) -> None:
+def _run(module: ModuleType, name: str, views: list[np.ndarray]) -> None:
+    function = getattr(module, name)
     if getattr(function, "overloads", True):
         function(*views)
     else:

@@ -1,58 +1,87 @@
 """A function that is compiled as by `jax.jit`, and whose compiled code is kept on disk.
 
-Only the most recently used programs stay in memory. Each takes hundreds of memory maps, and Linux
-ends a process that has 65,530.
+Every process traces its functions, and finds their code by the traced text. A program that involves
+a user's class or function is traced again for each fit, since it may read a global that has been
+edited, and it is never written to disk, since it may hold the user's data.
 """
 
 import pickle
 import re
 import threading
+import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import Future
 from contextlib import suppress
 from contextvars import copy_context
-from functools import cache, partial, update_wrapper
-from typing import NamedTuple
+from functools import partial, update_wrapper
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax.experimental import serialize_executable
-from jax.stages import Compiled as Code, Lowered
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.extend.backend import register_backend_cache
+from jax.stages import Compiled as Code, Lowered, Wrapped
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from nbmf_zoo.core.programs import identity, store
-from nbmf_zoo.core.programs.host_loops import register_handler, traced_for_cpu
+from nbmf_zoo.core.programs.host_loops import traced_for_cpu
 from nbmf_zoo.core.progress import compiling
 from nbmf_zoo.core.threads import in_background
 
-MOST_IN_MEMORY = 48
 _DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
-# A program that calls anything else may refer to objects of this process, and so is not kept.
+# A program that calls anything else may refer to Python objects, which its text does not show.
 _KNOWN_CALLS = re.compile(r"nbmf_zoo_loop|lapack_\w+|cpu_\w+_ffi|cu\w+|hip\w+|Sharding")
 
 # The shape of an array, its dtype, and whether that is weak.
 _Kind = tuple[tuple[int, ...], Hashable, bool]
 
 
-class _Loaded(NamedTuple):
-    """A program for one kind of arguments, which takes and returns flat lists of arrays.
+class _Trace(NamedTuple):
+    """What tracing a function has shown, for one kind of arguments.
 
     Attributes:
-        code: The compiled code, which XLA may still be working on.
+        name: The name of its compiled code, which takes and returns flat lists of arrays.
         results: The structure of the function's result.
         kinds: The shapes and types of that result's leaves.
     """
 
-    code: Future[Code]
+    name: str
     results: PyTreeDef
     kinds: list[_Kind]
 
 
-_LOADED: OrderedDict[Hashable, _Loaded] = OrderedDict()
+class _Recent:
+    """A cache of the `most` items that were used last, which `jax.clear_caches` empties."""
+
+    def __init__(self, most: int) -> None:
+        self.most, self._lock = most, threading.Lock()
+        # Beside each value is whether it outlasts the fit that made it.
+        self.items: OrderedDict[Hashable, tuple[Any, bool]] = OrderedDict()
+        register_backend_cache(self, "nbmf_zoo")
+
+    def get(self, key: Hashable) -> Any:
+        with self._lock:
+            if found := self.items.get(key):
+                self.items.move_to_end(key)
+            return found and found[0]
+
+    def put(self, key: Hashable, value: object, lasts: bool = True) -> None:
+        with self._lock:
+            self.items[key] = value, lasts
+            while len(self.items) > self.most:
+                self.items.popitem(last=False)
+
+    def cache_clear(self, spare_lasting: bool = False) -> None:
+        with self._lock:
+            spared = (item for item in self.items.items() if spare_lasting and item[1][1])
+            self.items = OrderedDict(spared)
+
+
+# Each piece of compiled code takes hundreds of memory maps, and Linux ends a process at 65,530.
+_TRACES, _CODE = _Recent(2048), _Recent(48)
 # Threads that need the same program wait for one of them to trace it.
-_TRACING, _REMEMBERING = threading.RLock(), threading.Lock()
+_TRACING = threading.RLock()
 _THIS_THREAD = threading.local()
 
 
@@ -66,16 +95,15 @@ class Compiled:
     def __init__(self, function: Callable[..., PyTree]) -> None:
         update_wrapper(self, function)
         self._function = function
-        self._jitted = jax.jit(
-            lambda static, *trees: function(*trees, **dict(static)), static_argnums=0
-        )
 
     def __call__(self, *arguments: PyTree, **static: Hashable) -> PyTree:
         leaves, structure = jax.tree.flatten(arguments)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return jax.jit(lambda *trees: self._function(*trees, **static))(*arguments)
         if not _is_plain(leaves):
-            return self._jitted(tuple(static.items()), *arguments)
-        loaded = self._loaded(leaves, structure, static)
-        return loaded.results.unflatten(loaded.code.result()(*leaves))
+            return self.jitted(*arguments, **static)(*arguments)
+        trace, code = self._loaded(leaves, structure, static)
+        return trace.results.unflatten(code.result()(*leaves))
 
     def foresee(self, *arguments: PyTree, **static: Hashable) -> PyTree:
         """Begin to compile for arguments like these, and return the shapes of the result at once.
@@ -84,29 +112,44 @@ class Compiled:
         """
         leaves, structure = jax.tree.flatten(arguments)
         if not _is_plain(leaves):
-            return self._jitted.eval_shape(tuple(static.items()), *arguments)
-        loaded = self._loaded(leaves, structure, static)
-        return loaded.results.unflatten(_placeholders(loaded.kinds))
+            return self.jitted(*arguments, **static).eval_shape(*arguments)
+        trace, _ = self._loaded(leaves, structure, static)
+        return trace.results.unflatten(_placeholders(trace.kinds))
 
-    def _loaded(self, leaves: list, structure: PyTreeDef, static: dict[str, Hashable]) -> _Loaded:
-        facts = self._function, tuple(static.items()), structure, tuple(map(_kind_of, leaves))
-        key = facts, identity.settings()
-        if loaded := _recalled(key):
-            return loaded
+    def jitted(self, *arguments: PyTree, **static: Hashable) -> Wrapped:
+        """Return a `jax.jit` of the function that serves only arguments like these.
+
+        It counts as one of the programs in memory, and JAX frees its code once it is dropped.
+        """
+        leaves, structure = jax.tree.flatten(arguments)
+        facts = self._function, tuple(static.items()), structure
+        places = frozenset(leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array))
+        key = facts, tuple(map(_kind_of, leaves)), places
+        if not (jitted := _CODE.get(key)):
+            jitted = jax.jit(lambda *trees: self._function(*trees, **static))
+            _CODE.put(key, jitted, identity.is_own(facts))
+        return jitted
+
+    def _loaded(
+        self, leaves: list, structure: PyTreeDef, static: dict[str, Hashable]
+    ) -> tuple[_Trace, Future[Code]]:
+        """Return the trace for these arguments, and its code, which XLA may still be working on."""
+        facts = self._function, tuple(static.items()), structure
+        key = facts, tuple(map(_kind_of, leaves)), identity.settings()
+        if (trace := _TRACES.get(key)) and (code := _in_memory(trace.name)):
+            return trace, code
         with _TRACING:
-            if loaded := _recalled(key):
-                return loaded
-            name = identity.name_by_structure(*facts) if _is_kept_by_structure() else None
-            loaded = _read(name) or self._traced(name, leaves, structure, static)
-            with _REMEMBERING:
-                _LOADED[key] = loaded
-                while len(_LOADED) > MOST_IN_MEMORY:
-                    _LOADED.popitem(last=False)
-            return loaded
+            is_own, trace = identity.is_own(facts), _TRACES.get(key)
+            code = trace and (_in_memory(trace.name) or (is_own and _on_disk(trace.name)))
+            if not code:
+                trace, code = self._traced(leaves, structure, static, is_own)
+            _TRACES.put(key, trace, is_own)
+            _CODE.put(trace.name, code)
+            return trace, code
 
     def _traced(
-        self, name: str | None, leaves: list, structure: PyTreeDef, static: dict[str, Hashable]
-    ) -> _Loaded:
+        self, leaves: list, structure: PyTreeDef, static: dict[str, Hashable], is_own: bool
+    ) -> tuple[_Trace, Future[Code]]:
         """Trace the function, and then find its code by its text or begin to compile it."""
         found: list[PyTreeDef] = []
 
@@ -120,50 +163,38 @@ class Compiled:
         flat.__name__ = self._function.__name__
         with compiling():
             shapes = _placeholders(map(_kind_of, leaves))
-            lowered = copy_context().run(jax.jit(flat).lower, *shapes)
-        kinds, text = list(map(_kind_of, lowered.out_info)), lowered.as_text()
-        calls = set(re.findall(r"custom_call @\"?([\w.]+)", text))
-        results = found[0] if name else None
-        if not (store.is_on() and all(map(_KNOWN_CALLS.fullmatch, calls))):
-            name = None
-        elif not name and (kept := _read(name := identity.name_by_text(lowered))):
-            return _Loaded(kept.code, found[0], kinds)
-        beside = results, kinds, calls
-        return _Loaded(in_background(partial(_compiled, lowered, name, beside)), found[0], kinds)
+            traced = copy_context().run(jax.jit(flat).trace, *shapes)
+            text = (lowered := traced.lower()).as_text()
+        is_whole = all(map(_KNOWN_CALLS.fullmatch, re.findall(r"custom_call @\"?([\w.]+)", text)))
+        name = identity.name_of(text, traced.jaxpr) if is_whole else uuid.uuid4().hex
+        is_kept = is_own and is_whole and store.is_on()
+        code = _in_memory(name) or (is_kept and _on_disk(name))
+        code = code or in_background(partial(_compiled, lowered, name if is_kept else None))
+        return _Trace(name, found[0], list(map(_kind_of, lowered.out_info))), code
 
 
 def forget() -> None:
     """Drop every program from memory. Those on disk stay."""
-    with _REMEMBERING:
-        _LOADED.clear()
+    _TRACES.cache_clear()
+    _CODE.cache_clear()
 
 
-def _recalled(key: Hashable) -> _Loaded | None:
-    """Return the program in memory for this key, unless its compilation has failed."""
-    with _REMEMBERING:
-        loaded = _LOADED.get(key)
-        if loaded is None or (loaded.code.done() and loaded.code.exception()):
-            return None
-        _LOADED.move_to_end(key)
-        return loaded
+def retrace_users_code() -> None:
+    """Have each program that involves a user's class or function traced again when next called."""
+    _TRACES.cache_clear(spare_lasting=True)
+    _CODE.cache_clear(spare_lasting=True)
 
 
 def _is_plain(leaves: list) -> bool:
-    """Return whether a call is an ordinary one, with concrete arrays on the first device."""
+    """Return whether a call is an ordinary one, with all its arrays on the first device."""
     device = jax.local_devices()[0]
     if any(getattr(jax.config, name) for name in _DEBUGGING):
         return False
     if jax.process_count() > 1 or not jax.sharding.get_abstract_mesh().empty:
         return False
     return jax.default_device.value in (None, device) and not any(
-        isinstance(leaf, jax.core.Tracer) or (isinstance(leaf, jax.Array) and leaf.device != device)
-        for leaf in leaves
+        isinstance(leaf, jax.Array) and leaf.device != device for leaf in leaves
     )
-
-
-def _is_kept_by_structure() -> bool:
-    # On an accelerator, JAX loads the libraries that a program calls only while it traces.
-    return store.is_on() and jax.default_backend() == "cpu"
 
 
 def _kind_of(leaf: object) -> _Kind:
@@ -183,8 +214,8 @@ def _note_cache_hit(event: str, **_: object) -> None:
 jax.monitoring.register_event_listener(_note_cache_hit)
 
 
-def _compiled(lowered: Lowered, name: str | None, beside: tuple) -> Code:
-    """Compile a program, and keep it on disk with the facts `beside` it if it has a name."""
+def _compiled(lowered: Lowered, name: str | None) -> Code:
+    """Compile a program, and keep it on disk if it is given a name."""
     _THIS_THREAD.served = False
     with compiling():
         code = lowered.compile()
@@ -192,33 +223,25 @@ def _compiled(lowered: Lowered, name: str | None, beside: tuple) -> Code:
     if name and not _THIS_THREAD.served:
         # A device that cannot save its programs must still run them.
         with suppress(Exception):
-            store.write(name, pickle.dumps((*beside, serialize_executable.serialize(code))))
+            store.write(name, pickle.dumps(serialize(code)))
     return code
 
 
-def _read(name: str | None) -> _Loaded | None:
-    """Return the program that is kept under this name, or `None` if it cannot be had."""
-    if not name or not (content := store.read(name)):
+def _in_memory(name: str) -> Future[Code] | None:
+    """Return the code of this name that is in memory, unless its compilation has failed."""
+    code = _CODE.get(name)
+    return None if code and code.done() and code.exception() else code
+
+
+def _on_disk(name: str) -> Future[Code] | None:
+    """Return the code that is kept under this name, or `None` if it cannot be had."""
+    if not (store.is_on() and (content := store.read(name))):
         return None
     code: Future[Code] = Future()
     try:
-        results, kinds, calls, (machine_code, taken, given) = pickle.loads(content)
-        register_handler()
-        if any(call.startswith("lapack") for call in calls):
-            _load_lapack()
-        devices = jax.local_devices()[:1]
-        code.set_result(
-            serialize_executable.deserialize_and_load(
-                machine_code, taken, given, execution_devices=devices
-            )
-        )
+        parts, devices = pickle.loads(content), jax.local_devices()[:1]
+        code.set_result(deserialize_and_load(*parts, execution_devices=devices))
     except Exception:
         # Whatever went wrong, compiling again mends it.
         return None
-    return _Loaded(code, results, kinds)
-
-
-@cache
-def _load_lapack() -> None:
-    """Make JAX link LAPACK, which it does only when it first lowers a call of that library."""
-    jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
+    return code

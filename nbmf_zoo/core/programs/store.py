@@ -27,7 +27,9 @@ def read(name: str) -> bytes | None:
     """Return what was written under this name, or `None` if it is absent or damaged."""
     try:
         path = _folder() / (name + _SUFFIX)
-        content = path.read_bytes()
+        with path.open("rb") as file:
+            _require_private(path, os.fstat(file.fileno()))
+            content = file.read()
     except OSError:
         return None
     with suppress(OSError):
@@ -62,11 +64,19 @@ def _folder() -> Path:
         raise OSError("There is no home folder.") from error
     folder = cache / "programs"
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    facts = folder.stat()
-    # Loading a program runs it, so nobody else may be able to put one there.
-    if hasattr(os, "getuid") and (facts.st_uid not in (os.getuid(), 0) or facts.st_mode & 0o022):
-        raise PermissionError(f"Others can write to {folder}.")
+    _require_private(folder, folder.stat())
     return folder
+
+
+def _require_private(path: Path, facts: os.stat_result) -> None:
+    """Raise an `OSError` if another user could write to `path`, as loading a program runs it."""
+    if hasattr(os, "getuid"):
+        is_private = facts.st_uid in (os.getuid(), 0) and not facts.st_mode & 0o022
+    else:
+        # Windows tells Python no owners or rights, but keeps each user's cache folder private.
+        is_private = path.resolve().is_relative_to(user_cache_path().resolve())
+    if not is_private:
+        raise PermissionError(f"Others may be able to write to {path}.")
 
 
 def _trim(folder: Path) -> None:

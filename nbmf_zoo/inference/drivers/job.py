@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from nbmf_zoo.core.programs.program import retrace_users_code
 from nbmf_zoo.core.progress import progress_bar
 from nbmf_zoo.inference.drivers.optimising import draw_from, means_of, optimise
 from nbmf_zoo.inference.drivers.sampling import Chains, Schedule
@@ -80,6 +81,7 @@ def run_sampler(placement: Placement, job: Job) -> Runs:
     A round doubles `warmup` and `thin`, so all that came before it becomes its warm-up. If the
     draws would not fit in `job.room`, fewer are kept, evenly spaced.
     """
+    retrace_users_code()
     count, warmup, draws, thin = (job.settings[n] for n in ("chains", "warmup", "draws", "thin"))
     first = warmup + draws * thin
     factors = [2**n for n in range(max(1, job.budget // first).bit_length())]
@@ -95,6 +97,7 @@ def run_sampler(placement: Placement, job: Job) -> Runs:
 
 def run_optimiser(placement: Placement, job: Job) -> Runs:
     """Run the searches, and yield the best one's means and draws. A point counts as one draw."""
+    retrace_users_code()
     max_iter, tol, searches = (job.settings[name] for name in ("max_iter", "tol", "searches"))
     with job.bar(searches * max_iter) as advance:
         best, *others = optimise(
@@ -107,6 +110,7 @@ def run_optimiser(placement: Placement, job: Job) -> Runs:
 
 def run_stream(blocks: Blocks, job: Job) -> Runs:
     """Run a stochastic optimiser over the blocks, and then infer every row in a last pass."""
+    retrace_users_code()
     limits = job.settings["max_iter"], job.settings["tol"]
     with job.bar(limits[0] * blocks.count) as advance:
         optimum = stream(blocks, job.key, job.start, limits, advance, job.checkpoint)

@@ -11,6 +11,7 @@ from numpyro.infer.util import log_density
 from numpyro.util import is_prng_key
 
 from nbmf_zoo.core.precision import in_full_precision
+from nbmf_zoo.core.programs.program import Compiled, retrace_users_code
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import listed
 from nbmf_zoo.inference.base.contract import Sampler
@@ -106,6 +107,7 @@ class _Adapter(MCMCKernel):
         model_args: tuple[Any, ...],
         model_kwargs: dict[str, Any],
     ) -> AdapterState:
+        retrace_users_code()
         self._warmup, self._bound = num_warmup, None
         sampler = self._sampler(model_args, model_kwargs)
         # `MCMC` owns the loop, so the precision cannot be raised from in here.
@@ -159,7 +161,7 @@ class _Adapter(MCMCKernel):
         return self._bound[1]
 
 
-@jax.jit
+@Compiled
 def _observe(sampler: Sampler, key: PRNGKeyArray, inner: PyTree) -> AdapterState:
     """Draw the sites from the sampler's state `inner`, and return the state that `MCMC` sees."""
     draw_key, key = jax.random.split(key)

@@ -16,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
+from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError
 from nbmf_zoo.encoded.dense import padded_rows
@@ -89,7 +90,9 @@ class RowsOnDevices(Placement):
         self._constants = self._joined([model.constants(one.data) for one in parts], every=-2)
 
     def call(self, function: Callable, *arguments: PyTree, **static: Hashable) -> PyTree:
-        return on_each(function, self._mesh, tuple(static.items()), self._stacked, *arguments)
+        arguments = self._stacked, *arguments
+        jitted = on_each.jitted(*arguments, function=function, mesh=self._mesh, **static)
+        return jitted(*arguments)
 
     def send(self, sites: Sites) -> Stacked:
         def part(name: str, first: int) -> np.ndarray:
@@ -154,12 +157,12 @@ class RowsOnDevices(Placement):
         return Stacked(jax.tree.map(stack, *parts))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def on_each(function: Callable, mesh: Mesh, static: tuple, *arguments: PyTree) -> PyTree:
+@Compiled
+def on_each(*arguments: PyTree, function: Callable, mesh: Mesh, **static: Hashable) -> PyTree:
     """Run `function` on every device of the mesh, and return its results as `Stacked` trees.
 
     Each device gets its own entry of the `Stacked` arguments, and the other arguments whole.
-    `static` holds the function's keywords as pairs. A plain tuple of results is stacked item by
+    `static` holds the function's keywords. A plain tuple of results is stacked item by
     item, so that the caller can unpack it.
     """
 
@@ -168,7 +171,7 @@ def on_each(function: Callable, mesh: Mesh, static: tuple, *arguments: PyTree) -
             jax.tree.map(lambda leaf: leaf[0], value.tree) if isinstance(value, Stacked) else value
             for value in arguments
         ]
-        results = jax.tree.map(lambda leaf: leaf[None], function(*own, **dict(static)))
+        results = jax.tree.map(lambda leaf: leaf[None], function(*own, **static))
         return tuple(map(Stacked, results)) if type(results) is tuple else Stacked(results)
 
     split = PartitionSpec(AXIS)
