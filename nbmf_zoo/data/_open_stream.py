@@ -20,11 +20,12 @@ from nbmf_zoo.core.file_formats import FORMATS
 from nbmf_zoo.data._convert import as_matrix, check_shape, labels_of, matrix_of
 from nbmf_zoo.data._errors import DataError, listed, require_absent
 from nbmf_zoo.data._formats._tables.frames import from_frame, from_same_fields
-from nbmf_zoo.data._formats._tables.margins import counters, names_a_total
+from nbmf_zoo.data._formats._tables.margins import counters, names_a_margin, names_a_total, sums_up
 from nbmf_zoo.data._formats._tables.measurements import joined
 from nbmf_zoo.data._formats.arrays import announced, checked
-from nbmf_zoo.data._formats.cells import h5ad_parts
+from nbmf_zoo.data._formats.cells import h5ad_parts, sparse_layout
 from nbmf_zoo.data._formats.detect import format_of
+from nbmf_zoo.data._formats.hdf5 import SparseRows, opened
 from nbmf_zoo.data._formats.request import Request, damage_reported, is_zipped, optional
 from nbmf_zoo.data._origin import with_origin
 from nbmf_zoo.data._sources import Mapped, Reopened, Sliced
@@ -39,7 +40,11 @@ _Result = TypeVar("_Result")
 
 
 def stream(
-    source: object, *, key: str | None = None, absent: Literal["zero", "missing"] | None = None
+    source: object,
+    *,
+    key: str | None = None,
+    absent: Literal["zero", "missing"] | None = None,
+    row_labels: bool | None = None,
 ) -> Stream:
     """Open a matrix that is too large for memory, to be read a block of rows at a time.
 
@@ -48,6 +53,7 @@ def stream(
             `AnnData`; or anything that `as_matrix` takes.
         key: The layer of an `.h5ad` file.
         absent: Whether an entry that a sparse matrix does not store is `"zero"` or `"missing"`.
+        row_labels: Whether the first column of a Parquet file holds the row labels.
 
     Raises:
         DataError: If the file is of another kind, or cannot be read by rows. Bad cells are found
@@ -68,9 +74,9 @@ def stream(
     """
     require_absent(absent)
     if isinstance(source, str | os.PathLike):
-        X = _of_file(Path(source).expanduser(), key)
-    elif key is not None:
-        raise ValueError("key is for the path of an .h5ad file.")
+        X = _of_file(Path(source).expanduser(), key, row_labels=row_labels)
+    elif key is not None or row_labels is not None:
+        raise ValueError("key is for the path of an .h5ad file, and row_labels of a Parquet file.")
     elif isinstance(source, Stream):
         X = source
     elif isinstance(source, np.memmap):
@@ -81,12 +87,15 @@ def stream(
         whole = as_matrix(source)
         X = _of_array(whole.values, whole.rows, whole.columns)
         X = replace(X, absent=whole.absent, exposure=whole.exposure, positional=whole.positional)
-    if absent == "missing" and not X.is_sparse:
-        raise ValueError("absent='missing' is for sparse input. In dense input, use NaN.")
+    if absent and not X.is_sparse:
+        raise ValueError(f"absent={absent!r} is for sparse input. In dense input, NaN is missing.")
     X = X if absent is None else replace(X, absent=absent)
     if not isinstance(source, str | os.PathLike):
         return X
-    name, given = Path(source).name, not_default(stream, {"key": key, "absent": absent})
+    name, given = (
+        Path(source).name,
+        not_default(stream, {"key": key, "absent": absent, "row_labels": row_labels}),
+    )
     return with_origin(X, source=name, code=assignment("X", "nz.stream", name, **given))
 
 
@@ -143,12 +152,14 @@ def _of_backed(adata: Any) -> Stream:
     return replace(X, _read=Reopened(lambda top, end: checked(adata.X[top:end]), opener, X.shape))
 
 
-def _of_file(path: Path, key: str | None, quiet: bool = False) -> Stream:
+def _of_file(
+    path: Path, key: str | None, quiet: bool = False, row_labels: bool | None = None
+) -> Stream:
     """Return a stream over a file, whose format is told by its first bytes.
 
     Errors name the file, whether they arise on opening it or on reading rows later.
     """
-    request, kind = Request(path, key=key), "matrix"
+    request, kind = Request(path, key=key, row_labels=row_labels), "matrix"
 
     def reported(action: Callable[..., _Result], *arguments: object) -> _Result:
         try:
@@ -158,21 +169,20 @@ def _of_file(path: Path, key: str | None, quiet: bool = False) -> Stream:
             raise type(error)(f"{path.name}: {error}") from None
 
     kind = reported(format_of, request)
-    if is_zipped(path) or not FORMATS[kind].streams:
+    if path.is_dir() or is_zipped(path) or not FORMATS[kind].streams:
         endings = ", ".join(one.endings[0] for one in FORMATS.values() if one.streams)
         raise DataError(
-            f"{path.name}: Only {endings} files can be streamed, and not gzipped. Convert it, or "
-            "use nbmf_zoo.read."
+            f"{path.name}: Only {endings} files can be streamed, and no folder or gzipped file. "
+            "Convert it, or use nbmf_zoo.read."
         )
-    if key is not None and "key" not in FORMATS[kind].options:
-        raise DataError(f"{path.name}: It is read as {kind}, to which key does not apply.")
+    reported(request.refuse, kind, *{"key", "row_labels"} - set(FORMATS[kind].options))
     # A notebook holds its last error, which would keep a refused file open and block saving it.
     with ExitStack() as closed_on_error:
         X = reported(_OPENERS[kind], request, closed_on_error)
         closed_on_error.pop_all()
     if request.notes and not quiet:
         warnings.warn(f"{path.name}: {' '.join(dict.fromkeys(request.notes))}", stacklevel=3)
-    opener = partial(_of_file, path.resolve(), key, quiet=True)
+    opener = partial(_of_file, path.resolve(), key, quiet=True, row_labels=row_labels)
     return replace(X, _read=Reopened(partial(reported, X._read), opener, X.shape))  # type: ignore[arg-type]
 
 
@@ -185,13 +195,11 @@ def _open_npy(request: Request, closed_on_error: ExitStack) -> Stream:
 
 
 def _open_h5ad(request: Request, closed_on_error: ExitStack) -> Stream:
-    import h5py  # Slow to import.
-
-    file = closed_on_error.enter_context(h5py.File(request.path, "r"))
-    element, rows, columns = h5ad_parts(request, file)
-    if not isinstance(element, h5py.Dataset):
-        element = optional("anndata.io", "anndata").sparse_dataset(element)
-    return _of_array(element, rows, columns)
+    element, rows, columns = h5ad_parts(
+        request, closed_on_error.enter_context(opened(request.path))
+    )
+    layout = sparse_layout(element)
+    return _of_array(SparseRows(element, *layout) if layout else element, rows, columns)
 
 
 def _open_parquet(request: Request, closed_on_error: ExitStack) -> Stream:
@@ -234,7 +242,34 @@ def _open_parquet(request: Request, closed_on_error: ExitStack) -> Stream:
 
     weakref.finalize(read, copy.close)
     rows = labels_of(labels, facts.num_rows, "row")
-    return Stream(rows, columns, positional=(labels is None, False), _read=read)
+    X = Stream(rows, columns, positional=(labels is None, False), _read=read)
+    return X if labels is None else _without_margins(request, X)
+
+
+def _without_margins(request: Request, X: Stream) -> Stream:
+    """Return the stream without the unassigned reads, and the named rows that sum up the others.
+
+    Only if a row has the name of such a margin are the rows read, to check its arithmetic.
+    """
+    labels = list(X.rows) if X.rows.dtype.kind == "O" else []
+    aside, named = counters(labels), [i for i, one in enumerate(labels) if names_a_margin(one)]
+    if named and len(rest := _without(X, aside + named)) > 1:
+        counts, sums = rest._moments.counts, rest._moments.powers[0]
+        aside += [i for i in named if sums_up(np.asarray(X[i])[0], labels[i], sums, counts)]
+    if doubtful := [labels[i] for i in named if i not in aside and names_a_total(labels[i])]:
+        request.notes.append(
+            f"By their labels the rows include totals, but {listed(doubtful)} is not the sum of "
+            "the others, and was kept."
+        )
+    if not 0 < len(aside) < len(X):
+        return X
+    request.notes.append(f"Set aside the rows that are no samples: {listed(X.rows[aside])}.")
+    return _without(X, aside)
+
+
+def _without(X: Stream, rows: list[int]) -> Stream:
+    kept = np.delete(np.arange(len(X)), rows)
+    return replace(X, rows=X.rows[kept], _read=lambda top, end: X[kept[top:end]].values)
 
 
 def _parquet_labels(request: Request, file: "ParquetFile", head: pd.DataFrame) -> pd.Index | None:
@@ -247,12 +282,6 @@ def _parquet_labels(request: Request, file: "ParquetFile", head: pd.DataFrame) -
     labels = joined([np.asarray(column) for _, column in frame.items()])
     if len(frame) == file.metadata.num_rows and not frame.index.equals(pd.RangeIndex(len(frame))):
         labels = frame.index
-    if labels is not None and (names_a_total(labels[-1]) or counters(labels)):  # type: ignore[arg-type]
-        warnings.warn(
-            "By their labels, the rows include totals or unassigned reads, which a stream cannot "
-            "set aside. If so, save the file without them, or use nbmf_zoo.read.",
-            stacklevel=2,
-        )
     return labels
 
 

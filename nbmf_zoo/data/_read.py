@@ -51,7 +51,7 @@ def read(
     title, a total or a column of coordinates, is named in one warning.
 
     Args:
-        path: The file, or a 10x Genomics folder.
+        path: The file, a 10x Genomics folder, or a folder of Parquet files.
         delimiter: The characters between cells.
         encoding: The text encoding, such as `"cp1251"`.
         decimal: The decimal mark, `"."` or `","`.
@@ -95,6 +95,13 @@ def read(
     """
     arguments = dict(locals())
     _check_options(delimiter, decimal, format, long, absent, skip)
+    for name in ("header", "row_labels", "transpose"):
+        if not isinstance(arguments[name], bool | np.bool_ | None):
+            raise ValueError(f"{name} must be True, False or None, not {arguments[name]!r}.")
+    try:
+        b" ".decode(encoding or "ascii", "ignore")
+    except LookupError:
+        raise DataError(f"There is no encoding named {encoding!r}.") from None
     path = Path(path).expanduser()
     markers = [str(m) for m in np.atleast_1d(missing if np.isscalar(missing) else list(missing))]
     given = not_default(read, arguments | {"missing": tuple(markers)})
@@ -169,11 +176,12 @@ def _read(request: Request, format: str) -> Matrix:
         import_module(f"{__package__}._formats.{module}"), function
     )
     options = {option for other in FORMATS.values() for option in other.options}
-    for option in sorted(options - set(FORMATS[format].options)):
-        if getattr(request, option) is not None:
-            raise DataError(f"It is read as {format}, to which {option} does not apply.")
+    request.refuse(format, *sorted(options - {"encoding", *FORMATS[format].options}))
+    numbers = _marked_numbers(request, format)
     with damage_reported(format, " If it is of another kind, pass format=."):
         X = reader(request)
+    if not request.decodes:
+        request.refuse(format, "encoding")
     request.row_kind = request.row_kind or FORMATS[format].rows
     if not request.chosen and (request.columns is not None or request.drop):
         X = _chosen(request, X)
@@ -181,15 +189,32 @@ def _read(request: Request, format: str) -> Matrix:
         raise DataError(
             "It lists every cell, so absent does not apply. For a long table, pass long=True."
         )
-    marks = [parse(marker, request.decimal or ".") for marker in filter(is_number, request.missing)]
-    if "delimiter" not in FORMATS[format].options and (
-        numbers := [mark for mark in marks if mark is not None]
-    ):
+    if numbers:
         values = X.values.copy()
         stored = values.data if X.is_sparse else values
         stored[np.isin(stored, np.array(numbers, stored.dtype))] = np.nan
         X = replace(X, values=values)
-    return replace(X, absent=request.absent or X.absent)
+    # The zeros of a sparse matrix are the entries that it does not store.
+    return replace(
+        X, absent=request.absent or ("missing" if X.is_sparse and 0 in numbers else X.absent)
+    )
+
+
+def _marked_numbers(request: Request, format: str) -> list[float]:
+    """Return the numbers that `missing` lists, which mark a gap however a file spells them."""
+    options, numbers = FORMATS[format].options, list[float]()
+    for marker in request.missing:
+        readings = {parse(marker, mark) for mark in ".,"} - {None}
+        if len(readings) > 1:
+            # A marker such as "1.000" is compared as text, where the cells are text.
+            readings = set() if "delimiter" in options else {parse(marker, request.decimal or ".")}
+        if is_number(marker):
+            numbers += [one for one in readings if one is not None]
+        elif "decimal" not in options and not np.isnan(parse(marker, ".") or 0):
+            raise DataError(
+                f"It is read as {format}, so missing takes numbers, and not {marker!r}."
+            )
+    return numbers
 
 
 def _chosen(request: Request, X: Matrix) -> Matrix:

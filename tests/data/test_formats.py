@@ -16,7 +16,7 @@ import pandas as pd
 import pytest
 import rdata
 import scipy.io
-from damage import is_open, read_damaged
+from samples import TABLE, written
 from scipy import sparse
 
 import nbmf_zoo as nz
@@ -169,16 +169,6 @@ def test_a_file_cut_short_is_refused(name, tmp_path):
         nz.read(path, **options)
 
 
-@pytest.mark.parametrize("name", [name for name in WRITERS if name != "tenx"])
-def test_damage_gives_a_matrix_or_a_data_error(name, tmp_path):
-    write, _, options = WRITERS[name]
-    write(random_table(2), path := tmp_path / name)
-    content = path.read_bytes()
-    found = [read_damaged(path, content, seed, **options) for seed in range(30)]
-    assert any(isinstance(one, nz.DataError) for one in found)
-    assert not is_open(path)  # The errors are still held, and must not keep the file open.
-
-
 @pytest.fixture
 def read(tmp_path):
     def read(name, content, **options):
@@ -293,6 +283,26 @@ def test_a_workbook_is_read_as_it_looks(tmp_path):
         X = nz.read(path, key="Sheet")
     assert list(X.rows) == ["007", "012"]
     np.testing.assert_array_equal(X, [[1, 0], [np.nan, 0.25]])
+
+
+def test_the_old_layout_of_anndata(tmp_path):
+    path = written("old.h5ad", tmp_path)
+    for door in (nz.read, nz.stream):
+        with pytest.warns(UserWarning, match="For 'raw', pass key="):
+            assert door(path)[:].to_frame().to_dict() == TABLE.to_dict()
+        assert door(path, key="raw")[:].to_frame().to_dict() == (2 * TABLE[["u", "v"]]).to_dict()
+
+
+def test_a_folder_of_parquet_files_is_one_table(tmp_path):
+    X = nz.read(folder := written("parts", tmp_path))
+    assert (list(X.rows), X.to_frame().to_dict()) == (list(TABLE.index), TABLE.to_dict())
+    TABLE[["u"]].to_parquet(folder / "some.parquet")
+    with pytest.raises(nz.DataError, match=r"some\.parquet has other columns"):
+        nz.read(folder)
+    with pytest.raises(nz.DataError, match="no folder"):
+        nz.stream(folder)
+    with pytest.raises(nz.DataError, match=r"neither a 10x matrix\.mtx nor Parquet.*'parts'"):
+        nz.read(tmp_path)
 
 
 def test_a_library_that_is_absent_gets_its_install_command(read, monkeypatch):

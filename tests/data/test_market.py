@@ -22,6 +22,8 @@ def read(tmp_path):
         ("coordinate real general", "1 2 0", [[0, 0]]),
         ("coordinate real symmetric", "2 2 2\n1 1 1\n2 1 3", [[1, 3], [3, 0]]),
         ("coordinate pattern symmetric", "2 2 2\n1 2\n2 1", [[0, 1], [1, 0]]),
+        ("coordinate real symmetric", "2 2 3\n1 1 1\n1 2 3\n2 1 3", [[1, 3], [3, 0]]),
+        ("coordinate real skew-symmetric", "2 2 2\n1 2 -3\n2 1 3", [[0, -3], [3, 0]]),
         ("array real general", "2 2\n1\n2\n3\n4", [[1, 3], [2, 4]]),
         ("array integer symmetric", "2 2\n1\n2\n3", [[1, 2], [2, 3]]),
         ("array real skew-symmetric", "2 2\n1", [[0, -1], [1, 0]]),
@@ -35,6 +37,7 @@ def test_values_are_read_as_written(read, kind, lines, expected):
     ("kind", "lines", "message"),
     [
         ("coordinate real general", "1 2 2\n1 1 1\n1 2 2,5", "Line 5 reads '1 2 2,5'"),
+        ("coordinate real symmetric", "2 2 2\n1 2 3\n2 1 4", "both triangles, and they differ"),
         ("array real symmetric", "2 2\n1\n2", "2 of its 3 values"),
         ("coordinate complex general", "1 1 1\n1 1 2 3", "Convert them to real numbers"),
     ],
@@ -45,5 +48,5 @@ def test_what_cannot_be_read_whole_is_refused(read, kind, lines, message):
 
 
 def test_a_cell_that_is_given_twice_is_reported(read):
-    with pytest.warns(UserWarning, match="Summed.*one triangle"):
-        assert read("coordinate real symmetric", "2 2 2\n1 2 3\n2 1 3") == [[0, 6], [6, 0]]
+    with pytest.warns(UserWarning, match="Summed"):
+        assert read("coordinate real symmetric", "2 2 2\n2 1 3\n2 1 3") == [[0, 6], [6, 0]]

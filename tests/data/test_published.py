@@ -9,7 +9,6 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
-from damage import read_damaged
 from scipy import sparse
 
 import nbmf_zoo as nz
@@ -225,7 +224,7 @@ def test_labels_are_found_and_told_apart(read):
     X, note = read("m.csv", "a,b,rownames\n3,1,912\n1,4,40\n0,2,5521\n")
     assert (list(X.columns), "'rownames'" in note) == (["a", "b"], True)
     X, note = read("m.csv", "change,context,a\nC>A,ACA,1\nC>A,ACC,2\nC>T,ACA,3\n")
-    assert list(X.rows) == ["C>A ACA", "C>A ACC", "C>T ACA"]
+    assert list(X.rows) == ["A[C>A]A", "A[C>A]C", "A[C>T]A"]
     assert "mutation channels" in note
     X, note = read("m.csv", "site,a,b\n,1,2\n,3,4\n")
     assert (list(X.columns), "'site'" in note) == (["a", "b"], True)
@@ -331,12 +330,6 @@ def test_structured_files_are_never_read_as_documents(read, content, message):
     with pytest.raises(nz.DataError, match=message) as raised:
         read("m.txt", content)
     assert "encoding" not in str(raised.value)
-
-
-@pytest.mark.parametrize("name", FILES)
-def test_damage_gives_a_matrix_or_a_data_error(tmp_path, name):
-    found = [read_damaged(tmp_path / name, FILES[name][0].encode(), seed) for seed in range(60)]
-    assert any(isinstance(one, nz.DataError) for one in found)
 
 
 def test_the_manual_and_the_help_list_every_format(capsys):

@@ -83,6 +83,15 @@ def test_a_last_row_with_the_name_of_a_total_is_streamed_with_a_warning(tmp_path
         assert nz.stream(tmp_path / "x.parquet").shape == FRAME.shape
 
 
+@pytest.mark.parametrize("place", [0, 3, 7])
+def test_a_row_that_is_the_total_is_not_streamed(tmp_path, place):
+    total = FRAME.sum().to_frame("Total").T
+    pd.concat([FRAME[:place], total, FRAME[place:]]).to_parquet(tmp_path / "x.parquet")
+    with pytest.warns(UserWarning, match="Set aside .*'Total'"):
+        X = nz.stream(tmp_path / "x.parquet")
+    assert X[:].to_frame().to_dict() == FRAME.to_dict()
+
+
 def cut_short(path):
     np.save(path, VALUES)
     path.write_bytes(path.read_bytes()[:-9])

@@ -1,13 +1,15 @@
-"""Random damage to files. To fuzz the readers: `python damage.py SECONDS FIRST_SEED FILE...`."""
+"""Random damage to files. To fuzz: `python damage.py SECONDS FIRST_SEED [SAMPLE...]`."""
 
 import faulthandler
 import sys
 import tempfile
 import time
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
+from samples import SAMPLES, written
 
 import nbmf_zoo as nz
 
@@ -33,13 +35,31 @@ def damaged(content, rng):
     return bytes(content)
 
 
-def read_damaged(path, content, seed, **options):
-    """Read a damaged copy. Any outcome but a matrix or a `DataError` raises."""
-    path.write_bytes(damaged(content, np.random.default_rng(seed)))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+def outcomes(path, seeds, options):
+    """Yield what `read`, and `stream` if it may apply, make of a damaged copy for each seed.
+
+    In a folder, the files take turns. Any outcome but a matrix or a `DataError` raises.
+    """
+    files = sorted(path.iterdir()) if path.is_dir() else [path]
+    streams = path.suffix in (".npy", ".h5ad", ".parquet") and not options
+    for seed in seeds:
+        file = files[seed % len(files)]
+        content = file.read_bytes()
+        file.write_bytes(damaged(content, np.random.default_rng(seed)))
         try:
-            return nz.read(path, **options)
+            for door in (nz.read, nz.stream)[: 1 + streams]:
+                yield outcome(door, path, options)
+        finally:
+            # A stream that an error refers to must not see its file change.
+            file.unlink()
+            file.write_bytes(content)
+
+
+def outcome(door, path, options):
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            X = door(path, **options)
+            return X[:] if isinstance(X, nz.Stream) else X
         except nz.DataError as error:
             return error
 
@@ -50,16 +70,19 @@ def is_open(path):
 
 
 if __name__ == "__main__":
-    seconds, first, *samples = sys.argv[1:]
-    end, seed = time.monotonic() + float(seconds), int(first)
+    seconds, first, *names = sys.argv[1:]
+    end, seed, tally = time.monotonic() + float(seconds), int(first), Counter()
     with tempfile.TemporaryDirectory() as folder:
+        paths = [written(name, Path(folder)) for name in names or SAMPLES]
         while (began := time.monotonic()) < end:
-            sample = Path(samples[(seed := seed + 1) % len(samples)])
+            path = paths[(seed := seed + 1) % len(paths)]
             faulthandler.dump_traceback_later(20, exit=True)
             try:
-                read_damaged(Path(folder, sample.name), sample.read_bytes(), seed)
+                found = outcomes(path, [seed], SAMPLES[path.name].options)
+                tally.update("refused" if isinstance(one, Exception) else "read" for one in found)
             except Exception as error:
-                print(sample.name, seed, repr(error), flush=True)
+                tally["failed"] += 1
+                print(path.name, seed, repr(error), flush=True)
             if time.monotonic() - began > 5:
-                print(sample.name, seed, "was slow", flush=True)
-    print(seed - int(first), "files were tried")
+                print(path.name, seed, "was slow", flush=True)
+    print(seed - int(first), "files were tried:", dict(tally))

@@ -37,6 +37,7 @@ def read_npz(request: Request) -> Matrix:
             )
             require_room_for(announced(archive.open(members[name])))
             return as_matrix(np.load(archive.open(members[name]), allow_pickle=False))
+        request.refuse("one sparse matrix", "key")
         entries = max(
             np.prod(announced(archive.open(member)), dtype=float) for member in members.values()
         )

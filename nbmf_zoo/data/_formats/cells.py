@@ -1,5 +1,7 @@
 """Readers of single-cell matrices: AnnData, 10x Genomics and loom."""
 
+import html
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,11 +10,10 @@ from scipy import sparse
 
 from nbmf_zoo.data._convert import as_matrix, check_shape
 from nbmf_zoo.data._errors import DataError, listed
-from nbmf_zoo.data._formats.arrays import checked
-from nbmf_zoo.data._formats.delimited import decoded
+from nbmf_zoo.data._formats.decoding import text_of
 from nbmf_zoo.data._formats.hdf5 import HDF5, compressed, labels_in, opened
 from nbmf_zoo.data._formats.market import read_mtx
-from nbmf_zoo.data._formats.request import Request, content, optional
+from nbmf_zoo.data._formats.request import Request, content
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_room_for
 
@@ -31,28 +32,42 @@ _LOOM_LABELS = {
 def read_h5ad(request: Request) -> Matrix:
     with opened(request.path) as file:
         element, rows, columns = h5ad_parts(request, file)
-        if hasattr(element, "shape"):
-            require_room_for(element.shape)
+        if layout := sparse_layout(element):
+            values = compressed(element, layout[1], by_row=layout[0] == "csr")
         else:
-            require_room_for(tuple(map(int, element.attrs["shape"])), element["data"].size)
-        values = optional("anndata.io", "anndata").read_elem(element)
-        return as_matrix(checked(values), rows=rows, columns=columns)
+            require_room_for(element.shape)
+            values = element[()]
+        return as_matrix(values, rows=rows, columns=columns)
 
 
 def h5ad_parts(request: Request, file: "h5py.File") -> tuple[Any, Any, Any]:
     """Return the unread HDF5 element of the matrix that is asked for, and its two sets of labels.
 
-    The request's `key` names a layer or `"raw"`. Without one, the matrix is `X`.
+    The request's `key` names a layer or `"raw"`. Without one, the matrix is `X`. Before version
+    0.7, AnnData wrote `raw.X` for `raw/X`, and each table as records that begin with their label.
     """
-    read_element = optional("anndata.io", "anndata").read_elem
+    raw = "raw." if "raw.X" in file else "raw/"
     found = {"X": file["X"]} if "X" in file else {}
-    found |= dict(file.get("layers", {})) | ({"raw": file["raw/X"]} if "raw/X" in file else {})
-    name = _layer(request, found, "X")
-    rows, columns = (
-        read_element(table[table.attrs["_index"]])
-        for table in (file["obs"], file["raw/var" if name == "raw" else "var"])
-    )
-    return found[name], rows, columns
+    found |= dict(file.get("layers", {})) | ({"raw": file[f"{raw}X"]} if f"{raw}X" in file else {})
+    name, labels = _layer(request, found, "X"), []
+    for table in (file["obs"], file[f"{raw}var" if name == "raw" else "var"]):
+        index = table if hasattr(table, "dtype") else table[table.attrs["_index"]]
+        if "categories" in getattr(index, "keys", tuple)():
+            labels.append(np.take(labels_in(request, index["categories"]), index["codes"]).tolist())
+        else:
+            labels.append(labels_in(request, index if hasattr(index, "dtype") else index["values"]))
+    return found[name], *labels
+
+
+def sparse_layout(element: "h5py.Dataset | h5py.Group") -> tuple[str, tuple[int, int]] | None:
+    """Return `"csr"` or `"csc"` and the shape of a matrix in an `.h5ad` file, if it is sparse."""
+    if hasattr(element, "dtype"):
+        return None
+    old = "h5sparse_format" in element.attrs
+    layout = element.attrs["h5sparse_format" if old else "encoding-type"]
+    rows, columns = element.attrs["h5sparse_shape" if old else "shape"]
+    layouts = {b"csr": "csr", b"csc": "csc"}
+    return layouts[np.bytes_(layout)[:3]], (int(rows), int(columns))
 
 
 def read_loom(request: Request) -> Matrix:
@@ -65,7 +80,9 @@ def read_loom(request: Request) -> Matrix:
         labels = []
         for group, names in _LOOM_LABELS.items():
             name = next((name for name in names if f"{group}/{name}" in file), None)
-            labels.append(labels_in(file[group][name]) if name else None)
+            labels.append(
+                list(map(_unescaped, labels_in(request, file[group][name]))) if name else None
+            )
         # The labels show a damaged shape before any of its cells are read.
         if any(n != len(one) for n, one in zip(stored.shape, labels, strict=True) if one):
             raise DataError(f"Its labels do not fit its matrix, whose shape is {stored.shape}.")
@@ -75,6 +92,13 @@ def read_loom(request: Request) -> Matrix:
             blocks.append(sparse.csr_array(block, dtype=np.promote_types(block.dtype, np.float32)))
             require_room_for(stored.shape, sum(block.nnz for block in blocks))
     return as_matrix(sparse.vstack(blocks), rows=labels[0], columns=labels[1])
+
+
+def _unescaped(label: object) -> object:
+    """Return a loom file's label, in which `&#945;` and the like stand for letters beyond ASCII."""
+    if not isinstance(label, str):
+        return label
+    return re.sub(r"&#?\w+;", lambda escape: html.unescape(escape[0]), label)
 
 
 def _layer(request: Request, found: dict[str, Any], main: str) -> str:
@@ -131,8 +155,7 @@ def _fields_beside(
             if any(own.endswith(name) if prefix == "*" else own == prefix + name for name in names)
         ]
         if len(found) == 1:
-            text = decoded(content(found[0]), None, request.notes)
-            return [line.split("\t") for line in text.split("\n") if line]
+            return [line.split("\t") for line in text_of(request, found[0]).split("\n") if line]
     wanted = " or ".join(prefixes[0] + name for name in names)
     raise DataError(f"A 10x folder holds one {wanted}, and this has {len(found)}.")
 
@@ -143,10 +166,10 @@ def _read_10x_h5(request: Request) -> Matrix:
         found = {name: file[name] for name in file if f"{name}/indptr" in file}
         group = found[request.pick(found, "matrix")]
         names = ("features/name", "gene_names", "features/id", "genes")
-        rows = labels_in(group[next((name for name in names if name in group), names[0])])
+        rows = labels_in(request, group[next((name for name in names if name in group), names[0])])
         if "features/feature_type" in group:
-            _note_kinds(request, labels_in(group["features/feature_type"]))
-        columns = labels_in(group["barcodes"])
+            _note_kinds(request, labels_in(request, group["features/feature_type"]))
+        columns = labels_in(request, group["barcodes"])
         values = compressed(group, (len(rows), len(columns)), by_row=False)
     return as_matrix(values, rows=rows, columns=columns)
 

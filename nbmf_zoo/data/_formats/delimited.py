@@ -1,6 +1,5 @@
-"""Decodes the bytes of a delimited text file, and cuts the text into cells."""
+"""Cuts the text of a delimited file into cells."""
 
-import codecs
 import csv
 import io
 import re
@@ -9,21 +8,13 @@ from itertools import islice
 from typing import NamedTuple
 
 from nbmf_zoo.data._errors import DataError
-from nbmf_zoo.data._formats.request import Request, content
 
 # In order of trust: a comma also turns up inside numbers and labels, and a space anywhere.
 _DELIMITERS = ("\t", "::", ";", "|", ",", " ")
 # The control character that stands in for a delimiter of several characters.
 _UNIT = "\x01"
 _LINES_SAMPLED = 200
-_BINARY = "This is not a text file. Save the matrix as CSV, or pass format=."
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_ENCLOSED = re.compile(r'(?<![^\t\n])"((?:[^"\t\n]|"")*+)"(?![^\t\n])')
 
 
 class Line(NamedTuple):
@@ -31,15 +22,6 @@ class Line(NamedTuple):
 
     number: int
     cells: list[str]
-
-
-def text_of(request: Request, keep_numbers: bool = False) -> str:
-    """Return the file's text after the lines to `skip`, which with `keep_numbers` stay as empty."""
-    text, skip = decoded(content(request.path), request.encoding, request.notes), request.skip or 0
-    *skipped, rest = text.split("\n", skip)
-    if len(skipped) < skip:
-        raise DataError(f"It has no lines after the {skip:,} to skip.")
-    return "\n" * (skip * keep_numbers) + rest
 
 
 def split_cells(text: str, delimiter: str | None) -> tuple[list[Line], str]:
@@ -51,7 +33,21 @@ def split_cells(text: str, delimiter: str | None) -> tuple[list[Line], str]:
     if stated := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
         delimiter, text = delimiter or stated[1], text[stated.end() :]
     delimiter = delimiter or max(_DELIMITERS, key=lambda mark: _regularity(text, mark))
-    reader, lines = _reader(text, delimiter, strict=True), []
+    try:
+        lines = _lines(_reader(text, delimiter, strict=True))
+    except DataError:
+        if delimiter != "\t":
+            raise
+        return _unquoted(text), delimiter
+    # Most formats with tabs have no quoting, and there a stray quotation mark swallows cells.
+    if delimiter == "\t" and '"' in text and any("\t" in "".join(line.cells) for line in lines):
+        literal = _unquoted(text)
+        return min(literal, lines, key=lambda own: len({len(cells) for _, cells in own})), delimiter
+    return lines, delimiter
+
+
+def _lines(reader: "csv.Reader") -> list[Line]:  # type: ignore[name-defined]
+    lines: list[Line] = []
     try:
         for cells in reader:
             trimmed = [cell.strip().replace("\u00a0", " ") for cell in cells]
@@ -60,7 +56,13 @@ def split_cells(text: str, delimiter: str | None) -> tuple[list[Line], str]:
     except csv.Error as error:
         begun = lines[-1].number + 1 if lines else 1
         raise DataError(f"The quotation marks from line {begun} on are amiss ({error}).") from None
-    return lines, delimiter
+    return lines
+
+
+def _unquoted(text: str) -> list[Line]:
+    """Return the lines cut at every tab. A quotation mark is content, except around a cell."""
+    text = _ENCLOSED.sub(lambda cell: cell[1].replace('""', '"'), text)
+    return _lines(csv.reader(io.StringIO(text), delimiter="\t", quoting=csv.QUOTE_NONE))
 
 
 def _reader(text: str, delimiter: str, strict: bool = False) -> "csv.Reader":  # type: ignore[name-defined]
@@ -90,6 +92,8 @@ def _regularity(text: str, delimiter: str) -> float:
     """
     if delimiter not in text:
         return 0.1 * (delimiter == ",")
+    # A stray quotation mark must not hide the tabs after it.
+    text = text.replace('"', "") if delimiter == "\t" else text
     try:
         widths = [len(cells) for cells in islice(_reader(text, delimiter), _LINES_SAMPLED) if cells]
     except csv.Error:
@@ -99,46 +103,3 @@ def _regularity(text: str, delimiter: str) -> float:
         return 0.1 * (delimiter == ",")
     share = max(cut.values()) / len(widths)
     return 0.2 if delimiter == " " else 1 + (delimiter != ",") * (share >= 0.5) * 0.3 + share
-
-
-def decoded(raw: bytes, encoding: str | None, notes: list[str], partial: bool = False) -> str:
-    """Return the bytes as text, with every line break made a plain newline.
-
-    Without an `encoding`, a byte order mark or the zero bytes of UTF-16 decide. Failing those the
-    text is UTF-8, and invalid bytes are read as Windows-1252 with a note. If the content is
-    `partial`, it may end within a character.
-
-    Raises:
-        DataError: If the bytes are not text, or not valid in the stated encoding.
-    """
-    stated = encoding or next((n for mark, n in _MARKS.items() if raw.startswith(mark)), None)
-    head = raw[:4096]
-    guessed = stated is None and head.count(0) > len(head) / 4
-    if guessed:
-        stated = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = codecs.getincrementaldecoder(stated or "utf-8")().decode(raw, not partial)
-    except LookupError:
-        raise DataError(f"There is no encoding named {encoding!r}.") from None
-    except UnicodeError as error:
-        line = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        # Text that is not UTF-16 or UTF-32 has no zero bytes.
-        if guessed or (0 in head and not re.search("16|32", stated or "")):
-            raise DataError(_BINARY) from None
-        if stated:
-            raise DataError(
-                f"Line {line} is not valid {stated}. Pass the right encoding."
-            ) from None
-        text = re.sub("[\udc80-\udcff]", _from_windows, raw.decode(errors="surrogateescape"))
-        notes.append(
-            f"Line {line} is not UTF-8, so such bytes were read as Windows-1252. If the "
-            "labels look wrong, pass the right encoding."
-        )
-    if re.search("[\x00-\x08]", text[:4096]):
-        raise DataError(_BINARY)
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _from_windows(byte: re.Match[str]) -> str:
-    """Return the Windows-1252 character for a byte that UTF-8 decoding left as a surrogate."""
-    return byte[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")

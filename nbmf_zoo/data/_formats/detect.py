@@ -6,7 +6,7 @@ from pathlib import Path
 from nbmf_zoo.core.file_formats import FORMATS
 from nbmf_zoo.data._errors import DataError, listed
 from nbmf_zoo.data._formats import words
-from nbmf_zoo.data._formats.delimited import decoded
+from nbmf_zoo.data._formats.decoding import decoded
 from nbmf_zoo.data._formats.hdf5 import HDF5, opened
 from nbmf_zoo.data._formats.request import Request, content, damage_reported
 
@@ -67,13 +67,13 @@ def format_of(request: Request) -> str:
     """
     path = request.path
     if path.is_dir():
-        return "10x"
+        return _kind_of_folder(path)
     ending, head = Path(path.name.lower().removesuffix(".gz")).suffix, content(path, _SAMPLED_BYTES)
     if head.startswith(HDF5) and ending != ".mat":
         with damage_reported("HDF5"):
             return _kind_of_hdf5(path)
     try:
-        text = decoded(head, request.encoding, [], partial=True)
+        text = decoded(head, request.encoding, errors="replace")[0]
     except DataError:
         return _kind_of_binary(head, ending)
     if ending in _ENDINGS and b"\x00" in head and not text.lstrip().startswith("{"):
@@ -91,6 +91,17 @@ def format_of(request: Request) -> str:
     if request.long or request.delimiter or ending in (".csv", ".tsv", ".tab"):
         return "csv"
     return _kind_of_text(text, ending, whole=len(head) < _SAMPLED_BYTES)
+
+
+def _kind_of_folder(path: Path) -> str:
+    if any(path.glob("*matrix.mtx*")):
+        return "10x"
+    if any(path.glob("*.parquet")) or any(path.glob("*.pq")) or any(path.glob("*=*")):
+        return "parquet"
+    raise DataError(
+        "This folder holds neither a 10x matrix.mtx nor Parquet files. Pass one of its files or "
+        f"folders: {listed(sorted(one.name for one in path.iterdir())) or 'it has none'}."
+    )
 
 
 def _refuse_foreign(head: bytes) -> None:
@@ -162,6 +173,9 @@ def _kind_of_pairs(lines: list[str], ending: str) -> str:
 def _is_prose(lines: list[str]) -> bool:
     """Return whether the lines are mostly letters, and no delimiter cuts them all into cells."""
     if any("\t" in line for line in lines):
+        return False
+    # A table with long labels is mostly letters too, but its lines end in numbers.
+    if sum(bool(re.search(r"[\s,;|][-+.\d]*\d$", line)) for line in lines[1:]) > len(lines) / 2:
         return False
     for mark in (r"[,;|](?! )", "::"):
         if len(lines) > 1 and all(re.search(mark, line) for line in lines if line):

@@ -6,8 +6,8 @@ import numpy as np
 
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError
-from nbmf_zoo.data._formats.delimited import decoded, text_of
-from nbmf_zoo.data._formats.request import Request, content
+from nbmf_zoo.data._formats.decoding import text_of
+from nbmf_zoo.data._formats.request import Request
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_room_for
 
@@ -35,5 +35,5 @@ def _labels(request: Request, ending: str) -> list[str] | None:
     if not path.is_file():
         return None
     request.notes.append(f"Took labels from {path.name}.")
-    lines = decoded(content(path), request.encoding, request.notes).split("\n")
+    lines = text_of(request, path).split("\n")
     return [line.split()[0] for line in lines if line.strip()]

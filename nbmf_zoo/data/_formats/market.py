@@ -9,8 +9,8 @@ from scipy import sparse
 
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError
-from nbmf_zoo.data._formats.delimited import decoded
-from nbmf_zoo.data._formats.request import Request, content
+from nbmf_zoo.data._formats.decoding import text_of
+from nbmf_zoo.data._formats.request import Request
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_room_for
 
@@ -25,7 +25,7 @@ def read_mtx(request: Request, path: Path | None = None) -> Matrix:
     from scipy import io as files  # Slow to import.
 
     # SciPy takes only plain text that ends in a line break.
-    text = decoded(content(path or request.path), None, request.notes).strip().encode() + b"\n"
+    text = text_of(request, path).strip().encode() + b"\n"
     rows, columns, entries, layout, field, symmetry = files.mminfo(io.BytesIO(text))
     require_room_for((rows, columns), entries if layout == "coordinate" else None)
     header, body = _parts(text)
@@ -34,19 +34,37 @@ def read_mtx(request: Request, path: Path | None = None) -> Matrix:
         entries = rows * (rows - 1 if symmetry == "skew-symmetric" else rows + 1) // 2
         if (found := len(body.split())) < entries:
             raise DataError(f"It has {found:,} of its {entries:,} values. It may be cut short.")
-    with warnings.catch_warnings():
-        # SciPy warns that the class of its sparse results will change. Either class will do.
-        warnings.simplefilter("ignore", DeprecationWarning)
-        values = files.mmread(io.BytesIO(header + body))
+    values = _parsed(header + body)
     if not sparse.issparse(values):
         return as_matrix(values)
     summed = values.tocsr()
     if field == "pattern":
         summed.data = summed.data.clip(-1, 1)
     elif summed.nnz < values.nnz:
-        mirrored = "" if symmetry == "general" else f" A {symmetry} file should list one triangle."
-        request.notes.append(f"Summed the entries that are given for the same cell.{mirrored}")
+        # SciPy mirrors every entry, which doubles those of a file that lists both triangles.
+        listed = _parsed(
+            re.sub(rb"(?i)\S*(symmetric|hermitian)", b"general", header, count=1) + body
+        )
+        if (once := listed.tocsr()).nnz < listed.nnz:
+            request.notes.append("Summed the entries that are given for the same cell.")
+        if (sparse.triu(once, 1).multiply(once.T)).count_nonzero() and symmetry != "general":
+            if (once != (-once.T if symmetry == "skew-symmetric" else once.T)).nnz:
+                raise DataError(
+                    f"It is declared {symmetry}, but lists both triangles, and they differ. List "
+                    "one, or declare it general in line 1."
+                )
+            summed = once
     return as_matrix(summed)
+
+
+def _parsed(text: bytes) -> sparse.coo_array:
+    """Return what SciPy reads, which for the layout `array` is a NumPy array."""
+    from scipy import io as files  # Slow to import.
+
+    with warnings.catch_warnings():
+        # SciPy warns that the class of its sparse results will change. Either class will do.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        return files.mmread(io.BytesIO(text))
 
 
 def _parts(text: bytes) -> tuple[bytes, bytes]:

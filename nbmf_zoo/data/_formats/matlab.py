@@ -15,6 +15,7 @@ from scipy import sparse
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError
 from nbmf_zoo.data._formats.arrays import checked
+from nbmf_zoo.data._formats.hdf5 import opened
 from nbmf_zoo.data._formats.request import Request
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_room_for
@@ -110,7 +111,7 @@ def _read_new_mat(request: Request) -> Matrix:
             (int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1) if listed else item.shape[::-1]
         )
 
-    with h5py.File(request.path, "r") as file:
+    with opened(request.path) as file:
         found = {
             name: item
             for name, item in file.items()

@@ -9,7 +9,8 @@ from scipy import sparse
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError
 from nbmf_zoo.data._formats._tables.spreadsheets import from_lines, text_of_cells
-from nbmf_zoo.data._formats.delimited import Line, decoded, split_cells
+from nbmf_zoo.data._formats.decoding import text_of
+from nbmf_zoo.data._formats.delimited import Line, split_cells
 from nbmf_zoo.data._formats.hdf5 import HDF5, compressed, labels_in, opened
 from nbmf_zoo.data._formats.request import Request, content
 from nbmf_zoo.data._matrix import Matrix
@@ -18,9 +19,11 @@ from nbmf_zoo.data._matrix import Matrix
 def read_biom(request: Request) -> Matrix:
     """Return taxa × samples from BIOM 1, which is JSON, or from BIOM 2, which is HDF5."""
     if content(request.path, len(HDF5)) != HDF5:
-        return _from_json(json.loads(decoded(content(request.path), None, request.notes)))
+        return _from_json(json.loads(text_of(request)))
     with opened(request.path) as file:
-        rows, columns = (labels_in(file[f"{axis}/ids"]) for axis in ("observation", "sample"))
+        rows, columns = (
+            labels_in(request, file[f"{axis}/ids"]) for axis in ("observation", "sample")
+        )
         values = compressed(file["observation/matrix"], (len(rows), len(columns)), by_row=True)
     return as_matrix(values, rows=rows, columns=columns)
 
@@ -47,6 +50,7 @@ def read_mothur(request: Request) -> Matrix:
     lines, delimiter = split_cells(text, request.delimiter)
     header, *body = (line for line in lines if any(line.cells))
     if header.cells[0] != "label":
+        request.refuse("a count table", "key")
         return from_lines(request, lines, delimiter)
     label = request.pick(dict.fromkeys(line.cells[0] for line in body), "label")
     body = [line for line in body if line.cells[0] == label]
@@ -58,6 +62,8 @@ def read_mothur(request: Request) -> Matrix:
 
 def _from_compressed(request: Request, text: str) -> Matrix:
     """Return a count table whose lines give a sequence, its total, and pairs of `group,count`."""
+    options = "key", "delimiter", "decimal", "header", "row_labels", "long"
+    request.refuse("a compressed count table", *options)
     header, *body = (line.split() for line in text.split("\n") if line.strip() and line[0] != "#")
     pairs = [(i, *pair.split(",")) for i, line in enumerate(body) for pair in line[2:]]
     rows, groups, counts = np.array(pairs, np.int64).T

@@ -30,6 +30,7 @@ class Request:
             issues them as one warning.
         row_kind: What the rows are, if a reader has found that the samples are the columns.
         chosen: Whether a reader has applied `columns` and `drop`, as those of tables do.
+        decodes: Whether a reader has turned bytes into text, so that `encoding` had its effect.
         labelling: The positions of the columns from which such a reader took the row labels.
     """
 
@@ -50,12 +51,19 @@ class Request:
     notes: list[str] = field(default_factory=list)
     row_kind: str | None = None
     chosen: bool = False
+    decodes: bool = False
     labelling: list[int] = field(default_factory=list)
 
     @property
     def guesses(self) -> bool:
         """Whether numbers may be set aside as no measurements. An empty `drop` forbids that."""
         return self.drop != []
+
+    def refuse(self, kind: str, *options: str) -> None:
+        """Raise a `DataError` if one of these `options`, which this `kind` lacks, is given."""
+        for option in options:
+            if getattr(self, option) is not None:
+                raise DataError(f"It is read as {kind}, to which {option} does not apply.")
 
     def pick(self, found: Mapping[str, object], what: str) -> str:
         """Return the name in `found` that `key` gives, or without a key the only name there is.

@@ -3,7 +3,6 @@
 import io
 import os
 import re
-import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +11,11 @@ from scipy import sparse
 
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError
-from nbmf_zoo.data._formats.delimited import decoded, text_of
-from nbmf_zoo.data._formats.request import Request, content
+from nbmf_zoo.data._formats.decoding import text_of
+from nbmf_zoo.data._formats.request import Request
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_room_for
-from nbmf_zoo.data._text import count_words
+from nbmf_zoo.data._text import composed, count_words
 
 UCI_HEADER = re.compile(
     r"\s*(\d+)\s*\n\s*(\d+)\s*\n\s*(\d+)\s*\n(?=\s*\d+[ \t]+\d+[ \t]+\d+\s*$)", re.M
@@ -29,7 +28,7 @@ def read_uci(request: Request) -> Matrix:
 
     Three lines of sizes are followed by lines of `document word count`, numbered from 1.
     """
-    text = _composed(text_of(request))
+    text = text_of(request)
     if not (header := UCI_HEADER.match(text)):
         raise DataError("A UCI bag of words starts with three lines: documents, words and entries.")
     documents, words, entries = map(int, header.groups())
@@ -63,7 +62,7 @@ def read_ldac(request: Request) -> Matrix:
     words numbered from 0.
     """
     starts, numbers = [0], []
-    for number, line in enumerate(_lines(_composed(text_of(request))), start=1):
+    for number, line in enumerate(_lines(text_of(request)), start=1):
         parts = line.replace(":", " ").split()
         if not LDAC_LINE.fullmatch(line) or len(parts) != 2 * int(parts[0]) + 1:
             raise DataError(
@@ -80,12 +79,7 @@ def read_ldac(request: Request) -> Matrix:
 
 
 def read_text(request: Request) -> Matrix:
-    return count_words(_lines(_composed(text_of(request))), vocabulary=vocabulary_of(request))
-
-
-def _composed(text: str) -> str:
-    """Return the text with its accents composed, as a separate one would split its word."""
-    return unicodedata.normalize("NFC", text)
+    return count_words(_lines(text_of(request)), vocabulary=vocabulary_of(request))
 
 
 def _lines(text: str) -> list[str]:
@@ -106,6 +100,5 @@ def vocabulary_of(request: Request, *beside: str) -> list[str] | None:
         if given := next((path for path in paths if path != request.path and path.is_file()), None):
             request.notes.append(f"Took the words from {given.name}.")
     if isinstance(given, str | os.PathLike):
-        text = decoded(content(Path(given)), request.encoding, request.notes)
-        return [word.strip() for word in _lines(_composed(text))]
+        return [word.strip() for word in _lines(composed(text_of(request, Path(given))))]
     return None if given is None else list(given)

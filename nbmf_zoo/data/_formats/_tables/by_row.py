@@ -9,6 +9,7 @@ import pandas as pd
 from nbmf_zoo.data._errors import DataError
 from nbmf_zoo.data._formats._tables.grid import column_values, holds_text, rectangular
 from nbmf_zoo.data._formats._tables.spreadsheets import lines_of_sheet, text_of_cells
+from nbmf_zoo.data._formats._tables.subheaders import without_subheaders
 from nbmf_zoo.data._formats._tables.tokens import is_number, parse
 from nbmf_zoo.data._formats.delimited import split_cells
 from nbmf_zoo.data._formats.request import Request, damage_reported
@@ -28,7 +29,8 @@ def read_by_row(path: Path, labelled: bool) -> pd.DataFrame:
                 if is_excel
                 else split_cells(text_of_cells(request), None)
             )
-            header, *body = (line for line in rectangular(lines, request.notes) if any(line.cells))
+            lines = without_subheaders(request, rectangular(lines, request.notes))
+            header, *body = (line for line in lines if any(line.cells))
             numbers, found = [line.number for line in body], dict[str, object]()
             for place, name in list(enumerate(header.cells))[labelled:]:
                 cells = [line.cells[place] for line in body]

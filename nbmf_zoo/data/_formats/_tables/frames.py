@@ -1,5 +1,8 @@
 """Readers of tables whose columns have types: Parquet files, and R's data frames."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
@@ -15,12 +18,33 @@ from nbmf_zoo.data._memory import require_room_for
 
 
 def read_parquet(request: Request) -> Matrix:
+    """Return the table in a Parquet file, or in the parts that Spark or Dask wrote to a folder."""
     arrow, parquet = (optional(name, "parquet") for name in ("pyarrow", "pyarrow.parquet"))
-    # Given the path, PyArrow would leave a file with a damaged footer open.
-    with arrow.OSFile(str(request.path)) as stream:
-        file = parquet.ParquetFile(stream)
-        require_room_for((file.metadata.num_rows, file.metadata.num_columns))
-        return from_frame(request, file.read().to_pandas())
+    frames: list[pd.DataFrame] = []
+    for path in _parts_in(request.path) if request.path.is_dir() else [request.path]:
+        # Given the path, PyArrow would leave a file with a damaged footer open.
+        with arrow.OSFile(str(path)) as stream:
+            file = parquet.ParquetFile(stream)
+            height = file.metadata.num_rows + sum(map(len, frames))
+            require_room_for((height, file.metadata.num_columns))
+            frames.append(file.read().to_pandas())
+        if set(frames[-1]) != set(frames[0]):
+            raise DataError(
+                f"{path.name} has other columns than the files before it. Pass one file."
+            )
+    unlabelled = all(is_unlabelled(frame.index) for frame in frames)
+    return from_frame(request, pd.concat(frames, ignore_index=unlabelled))
+
+
+def _parts_in(folder: Path) -> list[Path]:
+    """Return a folder's Parquet files, in the order of the numbers in their names."""
+    parts = [one for one in folder.glob("[!._]*") if one.suffix in (".parquet", ".pq")]
+    if not parts or any(one.is_dir() for one in (*parts, *folder.glob("*=*"))):
+        raise DataError(
+            "Its Parquet files must lie directly in it. Open a partitioned data set with "
+            "pandas.read_parquet, and pass the data frame."
+        )
+    return sorted(parts, key=lambda one: re.sub(r"\d+", lambda n: n[0].zfill(20), one.name))
 
 
 def from_frame(request: Request, frame: pd.DataFrame, whole: bool = True) -> Matrix:
@@ -56,7 +80,7 @@ def from_frame(request: Request, frame: pd.DataFrame, whole: bool = True) -> Mat
         np.array([_is_text(request, column) for _, column in frame.items()]),
         lambda i: np.asarray(frame.iloc[:, i]),
         numbers,
-        lambda kept: from_same_fields(request, frame.iloc[:, kept], 0),
+        lambda rows, kept: from_same_fields(request, frame.iloc[rows, kept], 0),
         lambda: _are_labels(request, frame.iloc[:, 0]),
         None if is_unlabelled(frame.index) else frame.index,
     )
@@ -87,7 +111,7 @@ def _is_text(request: Request, column: pd.Series) -> bool:
 
 
 def _numbers(request: Request, column: pd.Series, skipped: int = 0) -> np.ndarray:
-    if column.dtype.kind in "biuf":
+    if column.dtype.kind in "biuf" or pd.api.types.infer_dtype(column) == "decimal":
         return column.to_numpy(dtype=float, na_value=np.nan)
     lines = range(skipped + 1, skipped + len(column) + 1)
     return column_values(request, list(_texts(column)), lines, column.name, ",")

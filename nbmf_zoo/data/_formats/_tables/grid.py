@@ -13,7 +13,9 @@ import numpy as np
 import pandas as pd
 
 from nbmf_zoo.data._errors import DataError, listed
+from nbmf_zoo.data._formats._tables.axes import COMPARED, seems_an_axis
 from nbmf_zoo.data._formats._tables.measurements import Table, measured
+from nbmf_zoo.data._formats._tables.subheaders import without_subheaders
 from nbmf_zoo.data._formats._tables.tokens import decimal_mark, is_number, is_text, parse
 from nbmf_zoo.data._formats.delimited import Line
 from nbmf_zoo.data._formats.request import Request
@@ -51,8 +53,8 @@ class _Grid(NamedTuple):
         """Return the grid with the cells that equal one of the `markers` made empty."""
         return self._replace(tokens=np.where(np.isin(self.tokens, markers), "", self.tokens))
 
-    def without_first_row(self) -> "_Grid":
-        return _Grid(self.codes[1:], self.tokens, self.lines[1:])
+    def only(self, rows: np.ndarray | slice) -> "_Grid":
+        return _Grid(self.codes[rows], self.tokens, self.lines[rows])
 
 
 def _grid_of(lines: list[Line]) -> _Grid:
@@ -77,24 +79,28 @@ def interpret(request: Request, lines: list[Line], delimiter: str) -> Matrix:
     names = None
     if header is None and _names_any(request, named.cells(0)):
         header = True
-    if _has_header(grid) if header is None else header:
-        names, grid, named = named.cells(0), grid.without_first_row(), named.without_first_row()
+    if _has_header(request, grid) if header is None else header:
+        top, *body = without_subheaders(request, lines)
+        names, data = [top.cells[i] for i in places], np.isin(grid.lines, [n for n, _ in body])
+        grid, named = grid.only(data), named.only(data)
+    numbers = grid.lines
     filled = np.asarray(named.where(bool).any(axis=1))
     if not filled.any():
         raise DataError(f"{no_data} header=False.")
-    grid, named = (_Grid(g.codes[filled], g.tokens, g.lines[filled]) for g in (grid, named))
+    grid, named = grid.only(filled), named.only(filled)
     titles: list = list(names or range(1, len(places) + 1))
 
-    def values(kept: list[int]) -> np.ndarray:
-        numeric = grid._replace(codes=grid.codes[:, kept])
+    def values(rows: np.ndarray | slice, kept: list[int]) -> np.ndarray:
+        numeric = grid._replace(codes=grid.codes[:, kept]).only(rows)
         return _values(numeric, [titles[i] for i in kept], delimiter, request.decimal)
 
+    dropped = [one for one in request.drop or () if isinstance(one, str)]
     X = measured(
         request,
         Table(
             names,
             places.tolist(),
-            _text_columns(grid),
+            _text_columns(grid.only(~np.isin(named.cells(slice(None), 0), dropped))),
             lambda i: named.cells(slice(None), i),
             lambda i: lenient(grid.cells(slice(None), i), request.decimal),
             values,
@@ -104,9 +110,7 @@ def interpret(request: Request, lines: list[Line], delimiter: str) -> Matrix:
     if filled.all() or not X.positional[0] or len(X) < filled.sum():
         return X
     # Without labels, a row is known by its place, so an empty line must keep its own.
-    empty = [
-        line.number for line, own in zip(lines[-len(filled) :], filled, strict=True) if not own
-    ]
+    empty = numbers[~filled]
     request.notes.append(f"Kept lines with only empty cells as missing rows: {listed(empty)}.")
     spaced = np.full((len(filled), X.shape[1]), np.nan)
     spaced[filled] = X.values
@@ -206,25 +210,35 @@ def _text_columns(grid: _Grid) -> np.ndarray:
     return grid.where(is_text).sum(axis=0) > values.sum(axis=0)
 
 
-def _has_header(grid: _Grid) -> bool:
+def _has_header(request: Request, grid: _Grid) -> bool:
     """Return whether the first row holds column labels, or raise a `DataError` if in doubt.
 
-    Text above a column of numbers is the usual sign. Rising whole numbers, such as years, count as
-    labels if the data below them is binary, and otherwise leave the question open.
+    The signs are text above a column of numbers, or numbers that form an axis.
     """
-    first, body = grid.cells(0), grid.without_first_row()
+    first, body = grid.cells(0), grid.only(slice(1, None))
     textual = _text_columns(body) if len(body.codes) else np.zeros(len(first), bool)
     above_numbers = [cell for cell, text in zip(first, textual, strict=True) if not text]
     numbers = [cell for cell in above_numbers if is_number(cell)]
     distinct = len(set(numbers)) == len(numbers)
-    names_rows = IDENTIFIER.fullmatch(first[0]) and (textual[0] or _ascends(first[1:], 2))
+    names_rows = IDENTIFIER.fullmatch(first[0]) and (textual[0] or _ascends(first[1:]))
     if distinct and (not above_numbers or names_rows or any(map(is_text, above_numbers))):
         return True
     if not any(map(is_text, above_numbers)):
-        if not _ascends(above_numbers) or not len(body.codes):
-            return False
-        if not body.where(_is_beyond_binary)[:, ~textual].any():
-            return True
+        # The corner of a table is often empty.
+        places = np.flatnonzero(~textual)[int(not first[0] and not textual[0]) :]
+
+        def row(i: int) -> np.ndarray:
+            return lenient(grid.tokens[grid.codes[i, places]], request.decimal)
+
+        rows = range(len(grid.codes))[1 : COMPARED + 1]
+        axis = seems_an_axis(row(0), map(row, rows), first[0], is_row=True)
+        if axis == "probably":
+            request.notes.append(
+                f"Took the numbers in line {grid.lines[0]} as column labels. If they are data, "
+                "pass header=False."
+            )
+        if axis != "perhaps":
+            return axis is not None
     raise DataError(
         f"Line {grid.lines[0]} ({listed(first, 4)}) may be column labels or data. "
         "Pass header=True or header=False."
@@ -232,30 +246,13 @@ def _has_header(grid: _Grid) -> bool:
 
 
 def _has_row_labels(grid: _Grid, names: list[str] | None) -> bool:
-    """Return whether the first column holds row labels, or raise a `DataError` if in doubt.
-
-    The signs are text, leading zeros, a name such as `id`, or rising whole numbers beside binary
-    data. Five or more rising numbers beside other data leave the question open.
-    """
+    """Return whether the first column holds text or leading zeros, or has a name such as `id`."""
     first = grid.cells(slice(None), 0)
     if holds_text(first, []) or any(re.fullmatch(r"0\d+", cell) for cell in first):
         return True
-    if (
-        names
-        and IDENTIFIER.fullmatch(names[0])
-        and (names[0] == "" or len(set(first)) == len(first))
-    ):
-        return True
-    if not _ascends(first):
+    if not (names and IDENTIFIER.fullmatch(names[0])):
         return False
-    if not grid.where(_is_beyond_binary)[:, 1:].any():
-        return True
-    if len(first) < 5:
-        return False
-    raise DataError(
-        f"The first column ({listed(first, 4)}) may be row labels or data. "
-        "Pass row_labels=True or row_labels=False."
-    )
+    return names[0] == "" or len(set(first)) == len(first)
 
 
 def _values(grid: _Grid, titles: list, delimiter: str, decimal: str | None) -> np.ndarray:
@@ -291,12 +288,8 @@ def _is_missing(token: str) -> bool:
     return value is not None and bool(np.isnan(value))
 
 
-def _is_beyond_binary(token: str) -> bool:
-    return is_number(token) and not {parse(token, "."), parse(token, ",")} & {0, 1}
-
-
-def _ascends(cells: list[str], shortest: int = _SHORTEST_RUN) -> bool:
+def _ascends(cells: list[str]) -> bool:
     """Return whether the cells are rising whole numbers, as years and serial numbers are."""
-    if len(cells) < shortest or not all(cell.isdecimal() for cell in cells):
+    if len(cells) < 2 or not all(cell.isdecimal() for cell in cells):
         return False
     return bool((np.diff([float(cell) for cell in cells]) > 0).all())

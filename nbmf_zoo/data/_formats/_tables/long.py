@@ -9,6 +9,7 @@ import numpy as np
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError, listed
 from nbmf_zoo.data._formats._tables.grid import column_values
+from nbmf_zoo.data._formats._tables.subheaders import without_subheaders
 from nbmf_zoo.data._formats._tables.tokens import is_number, is_text
 from nbmf_zoo.data._formats.delimited import Line
 from nbmf_zoo.data._formats.request import Request, located
@@ -29,6 +30,7 @@ def fields(
 
     `places` gives the cells' positions in the file, if empty columns have been left out.
     """
+    request.refuse("a long table", "row_labels")
     if request.absent is None:
         raise DataError(ABSENT_NEEDED)
     if request.long is True:
@@ -74,7 +76,7 @@ def from_long_lines(request: Request, lines: list[Line], delimiter: str) -> Matr
                 f"Line {lines[0].number} ({listed(names)}) may be field names or data. Pass "
                 "header=True or header=False."
             )
-    if not (lines := lines[int(header) :]):
+    if not (lines := without_subheaders(request, lines)[1:] if header else lines):
         raise DataError("There is a header but no data.")
     rows, columns, texts = ([line.cells[i] for line in lines] for i in places)
     numbers, title = [line.number for line in lines], names[places[2]] if header else 3

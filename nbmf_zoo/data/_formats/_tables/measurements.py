@@ -1,6 +1,7 @@
 """Picks a table's labels and measurements, and says what it sets aside. Every table ends here."""
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,13 +9,21 @@ import pandas as pd
 
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError, listed
-from nbmf_zoo.data._formats._tables.annotation import annotating, is_identifier, layout_of
+from nbmf_zoo.data._formats._tables.annotation import (
+    annotating,
+    are_whole,
+    is_identifier,
+    layout_of,
+    plain,
+)
+from nbmf_zoo.data._formats._tables.axes import COMPARED, seems_an_axis
 from nbmf_zoo.data._formats._tables.margins import counters, margins
 from nbmf_zoo.data._formats.request import Request, located, rows_and_columns
 from nbmf_zoo.data._matrix import Matrix
 
 _TEXT = "the columns that hold text:"
 _MOST_NAMED = 50
+_CHANNEL = re.compile(r"(?:([TUBN]) )?([ACGT]>[ACGT]) ([ACGT]+[xN._-]?[ACGT]{1,2})")
 
 
 class Table(NamedTuple):
@@ -26,8 +35,9 @@ class Table(NamedTuple):
         textual: Whether each column holds more text than values.
         cells: A function that gives one column as it was written.
         numbers: A function that gives one column, with NaN for each cell that is no number.
-        values: A function that gives some columns, or raises a `DataError` at a bad cell.
-        has_labels: A function that guesses whether the first column labels the rows.
+        values: A function that gives some rows of some columns, or raises a `DataError` at a bad
+            cell.
+        has_labels: A function that tells whether the first column is named or written as labels.
         labels: Row labels that the table holds apart from its columns, if it does.
     """
 
@@ -36,7 +46,7 @@ class Table(NamedTuple):
     textual: np.ndarray
     cells: Callable[[int], Sequence[Any] | np.ndarray]
     numbers: Callable[[int], np.ndarray]
-    values: Callable[[list[int]], np.ndarray]
+    values: Callable[[np.ndarray | slice, list[int]], np.ndarray]
     has_labels: Callable[[], bool]
     labels: pd.Index | None = None
 
@@ -67,14 +77,13 @@ def measured(request: Request, table: Table, whole: bool = True) -> Matrix:
             + f" To keep what was set aside, pass columns=. {_sentence(aside)}"
             * (len(aside) > 1)
         )
-    values, labels = table.values(kept), joined([table.cells(i) for i in labelling])
+    labels = joined([table.cells(i) for i in labelling])
     labels = table.labels if labels is None else labels
     request.labelling = labelling
     if not labelling and table.labels is None and (unknown := set(rows_too) - set(columns_too)):
         raise DataError(f"It has no column {listed(unknown)}, and no row labels.")
-    if rows_too and labels is not None:
-        stays = ~pd.Index(index).isin(rows_too)
-        values, labels = values[stays], labels[stays]
+    rows = ~pd.Index(index).isin(rows_too) if rows_too and labels is not None else slice(None)
+    values, labels = table.values(rows, kept), None if labels is None else labels[rows]
     if request.guesses and values.size:
         ask = request.drop is None
         # Without labels, a column of text elsewhere may still name the totals.
@@ -97,8 +106,22 @@ def measured(request: Request, table: Table, whole: bool = True) -> Matrix:
 def joined(columns: list[Sequence[Any] | np.ndarray]) -> pd.Index | None:
     """Return the labels that one column gives, or several with spaces between their cells."""
     if len(columns) > 1:
-        return pd.Index([" ".join(map(str, cells)) for cells in zip(*columns, strict=True)])
+        rows = zip(*columns, strict=True)
+        return pd.Index([_channel(cells) or " ".join(map(str, cells)) for cells in rows])
     return pd.Index(columns[0]) if columns else None
+
+
+def _channel(cells: Sequence[object]) -> str | None:
+    """Return the usual label of a mutation channel, such as `A[C>A]A` for `C>A` and `ACA`."""
+    # In this order any strand comes first, then the change, and then its context.
+    parts = sorted(map(str, cells), key=lambda cell: (len(cell) > 1, ">" not in cell))
+    if not (found := _CHANNEL.fullmatch(" ".join(parts))):
+        return None
+    strand, change, context = found.groups()
+    side = len(context) // 2
+    if len(context) % 2 == 0 or context[side] in "ACGT".replace(change[0], ""):
+        return None
+    return f"{strand + ':' if strand else ''}{context[:side]}[{change}]{context[-side:]}"
 
 
 def _located(table: Table, wanted: Sequence[object]) -> list[int]:
@@ -117,8 +140,12 @@ def _label_columns(request: Request, table: Table, taken: set[int]) -> list[int]
     if request.row_labels is False:
         return []
     layout = layout_of(table.names) if table.names is not None else None
+    names = [] if table.names is None or table.labels is not None else table.names[:COMPARED]
+    responses = [i for i, name in enumerate(names) if plain(name) == "response id"]
     if layout and not request.row_labels and layout[1][0] not in taken:
         candidates = list(layout[1])
+    elif responses and not request.row_labels and responses[0] not in taken:
+        candidates = responses
     elif 0 in taken and not request.row_labels:
         after = next((i for i in range(len(table.places)) if i not in taken), None)
         is_next = after is not None and table.textual[after] and request.columns is None
@@ -128,7 +155,9 @@ def _label_columns(request: Request, table: Table, taken: set[int]) -> list[int]
         candidates = [0, *(i for i in range(1, 1 + after) if i not in taken)]
     else:
         return []
-    for count in range(1, len(candidates) + 1):
+    # A channel needs both of its columns, even where one of them tells the rows apart.
+    is_channel = _channel([table.cells(i)[0] for i in candidates[:2]]) is not None
+    for count in range(1 + is_channel, len(candidates) + 1):
         columns = sorted(candidates[:count])
         if len(set(zip(*map(table.cells, columns), strict=True))) == len(table.cells(0)):
             if count > 1:
@@ -142,35 +171,38 @@ def _is_labelled(request: Request, table: Table) -> bool:
     """Return whether the first column holds the row labels, or raise a `DataError` if in doubt."""
     if len(table.places) == 1:
         return False
-    first = table.numbers(0)
-    distinct = not table.textual[0] and len(set(first[~np.isnan(first)])) == len(first)
-    named = distinct and request.guesses and is_identifier(table.title(0), first)
-    try:
-        if table.has_labels():
-            return True
-    except DataError:
-        if not named and request.columns is None:
-            raise
-        named = True
-    if named:
+    if table.has_labels():
+        return True
+    first, title = table.numbers(0), table.title(0)
+    if table.textual[0] or len(set(first[~np.isnan(first)])) < len(first):
+        return False
+    places = [i for i in range(len(table.places))[1 : COMPARED + 1] if not table.textual[i]]
+    axis = seems_an_axis(first, map(table.numbers, places), title, is_row=False)
+    if axis == "surely":
+        return True
+    keys = request.guesses and is_identifier(title, first)
+    if keys or axis == "probably" or (axis and request.columns is not None):
         request.notes.append(
-            f"Took the numbers in the column {table.title(0)!r} as row labels. If they are data, "
-            "pass row_labels=False."
+            f"Took the numbers in the column {title!r} as row labels. If they are data, pass "
+            "row_labels=False."
         )
-    elif distinct and request.columns is None and request.drop is None and _stands_out(table):
+        return True
+    asks = request.columns is None and request.drop is None
+    if axis or (asks and _stands_out(first, map(table.numbers, places))):
         raise DataError(
             f"The first column ({listed(table.cells(0), 4)}) may be row labels or data. "
             "Pass row_labels=True or row_labels=False."
         )
-    return named
+    return False
 
 
-def _stands_out(table: Table) -> bool:
+def _stands_out(first: np.ndarray, others: Iterable[np.ndarray]) -> bool:
     """Return whether the first column has whole numbers far above the next few, as keys have."""
-    first = table.numbers(0)
-    others = [np.abs(np.nan_to_num(table.numbers(i))).max() for i in range(len(table.places))[1:20]]
-    whole = len(first) > 4 and (first == first.round()).all()
-    return bool(whole and max(others) > 0 and first.min() > max(100 * max(others), 1000))
+    if len(first) < 5 or first.min() <= 1000 or not are_whole(first):
+        return False
+    return (
+        0 < 100 * max((np.abs(np.nan_to_num(one)).max() for one in others), default=0) < first.min()
+    )
 
 
 def _unnamed(

@@ -4,12 +4,15 @@ import datetime
 import re
 import warnings
 import zipfile
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from nbmf_zoo.data._errors import DataError
+from nbmf_zoo.data._errors import DataError, listed
 from nbmf_zoo.data._formats._tables.grid import interpret, rectangular
 from nbmf_zoo.data._formats._tables.long import from_long_lines, suspect_long
-from nbmf_zoo.data._formats.delimited import Line, split_cells, text_of
+from nbmf_zoo.data._formats._tables.reports import refuse_one_sample
+from nbmf_zoo.data._formats._tables.tokens import decimal_mark, is_value
+from nbmf_zoo.data._formats.decoding import text_of
+from nbmf_zoo.data._formats.delimited import Line, split_cells
 from nbmf_zoo.data._formats.request import SMALLER, Request, optional
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_memory
@@ -18,6 +21,11 @@ if TYPE_CHECKING:
     from openpyxl.cell.read_only import ReadOnlyCell
 
 _BYTES_PER_CELL = 100
+_ABOUT = re.compile(r"(?i)\W*(read[ _-]?me|notes?|about|info|legend|description|code ?book)\W*")
+
+
+class _Number(str):
+    """The digits of a cell that a sheet stores as a number, whose value no decimal mark changes."""
 
 
 def read_delimited(request: Request) -> Matrix:
@@ -41,7 +49,8 @@ def lines_of_sheet(request: Request) -> list[Line]:
     """Return the lines of one sheet that are not empty, with the text that each cell shows.
 
     The workbook is opened twice, for its values and for its formulas, so that a formula that was
-    never calculated is not taken for an empty cell.
+    never calculated is not taken for an empty cell. The numbers are written with the decimal mark
+    of those that the sheet holds as text, which becomes the request's.
     """
     openpyxl = optional("openpyxl", "excel")
     with zipfile.ZipFile(request.path) as archive:
@@ -59,15 +68,51 @@ def lines_of_sheet(request: Request) -> list[Line]:
             if (sheet.sheet_state == "visible" or sheet.title == request.key)
             and any(cell is not None for row in sheet.values for cell in row)
         }
-        name = request.pick(filled, "sheet with cells")
+        tables = filled if request.key or len(filled) < 2 else _with_data(request, filled)
+        name = request.pick(tables, "sheet with cells")
         pairs = zip(books[0][name].iter_rows(), books[1][name].iter_rows(), strict=True)
         rows = [[_text(*both) for both in zip(*pair, strict=True)] for pair in pairs]
-    width = max(map(len, rows))
+    width, rows = (
+        max(map(len, rows)),
+        [row * (n >= (request.skip or 0)) for n, row in enumerate(rows)],
+    )
+    request.decimal = mark = request.decimal or _mark_of_text(rows)
     return [
-        Line(n, row + [""] * (width - len(row)))
+        Line(
+            n,
+            [c.replace(".", mark) if isinstance(c, _Number) else c for c in row]
+            + [""] * (width - len(row)),
+        )
         for n, row in enumerate(rows, start=1)
-        if any(row) and n > (request.skip or 0)
+        if any(row)
     ]
+
+
+def _with_data(request: Request, sheets: dict[str, Any]) -> dict[str, Any]:
+    """Return the sheets that are more than text, and add a note that names the others."""
+    tables = {
+        name: sheet
+        for name, sheet in sheets.items()
+        if not _ABOUT.fullmatch(name)
+        and any(is_value(str(cell)) for row in sheet.values for cell in row)
+    }
+    if len(tables) == 1:
+        others = listed(name for name in sheets if name not in tables)
+        request.notes.append(f"Read the sheet {listed(tables)}. For {others}, pass key=.")
+    return tables or sheets
+
+
+def _mark_of_text(rows: list[list[str]]) -> str:
+    """Return the decimal mark of the numbers that a sheet holds as text."""
+    texts = dict.fromkeys(cell for row in rows for cell in row if not isinstance(cell, _Number))
+    mark, doubtful = decimal_mark(texts, ",")
+    if doubtful:
+        line = next(n for n, row in enumerate(rows, start=1) if doubtful in row)
+        raise DataError(
+            f"Line {line}: the text {doubtful!r} may have decimals or thousands. Pass decimal='.' "
+            "or decimal=','."
+        )
+    return mark
 
 
 def from_lines(request: Request, lines: list[Line], delimiter: str) -> Matrix:
@@ -75,6 +120,8 @@ def from_lines(request: Request, lines: list[Line], delimiter: str) -> Matrix:
     lines = rectangular(lines, request.notes if request.skip is None else None)
     if request.long:
         return from_long_lines(request, lines, delimiter)
+    if request.columns is None:
+        refuse_one_sample(lines[0])
     suspect_long(request, [line.cells for line in lines[1:]], len(lines[0].cells))
     return interpret(request, lines, delimiter)
 
@@ -96,4 +143,6 @@ def _text(cell: "ReadOnlyCell", as_written: "ReadOnlyCell") -> str:
         return value.isoformat(" ").removesuffix(" 00:00:00")
     if type(value) is int and re.fullmatch("00+", cell.number_format or ""):
         return str(value).zfill(len(cell.number_format))
+    if isinstance(value, float):
+        return _Number(value)
     return str(value).strip().replace("\u00a0", " ")

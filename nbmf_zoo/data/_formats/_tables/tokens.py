@@ -45,6 +45,11 @@ def is_number(token: str) -> bool:
     return any(map(str.isdigit, token)) and any(parse(token, mark) is not None for mark in ".,")
 
 
+def is_value(token: str) -> bool:
+    """Return whether the token is a number, or a word for 1 or 0."""
+    return is_number(token) or _WORDS.get(token.casefold()) in (0, 1)
+
+
 def is_text(token: str) -> bool:
     """Return whether the token is neither a value nor a missing one, under either decimal mark."""
     return all(parse(token, mark) is None for mark in ".,")
@@ -53,19 +58,19 @@ def is_text(token: str) -> bool:
 def decimal_mark(tokens: Iterable[str], delimiter: str) -> tuple[str, str | None]:
     """Return the decimal mark that most of the tokens need, and `None`.
 
-    If no token settles the question, the result is `"."` and a token that reads both ways, such as
-    `1,234`, or `None` if there is no such token.
+    If the tokens leave the question open, the second result is one that reads both ways, such as
+    `1,234`. A few stray tokens do not settle it against the mark that the delimiter suggests.
     """
-    votes, doubtful = {".": 0, ",": 0}, None
+    votes, both = {".": 0, ",": 0}, {".": list[str](), ",": list[str]()}
     for token in tokens:
         if "." in token or "," in token:
             point, comma = parse(token, "."), parse(token, ",")
             if (point is None) != (comma is None):
                 votes["," if point is None else "."] += 1
-            # An ambiguous point counts as a decimal point, unless semicolons between the cells
-            # hint at decimal commas.
-            elif point is not None and token != "." and ("," in token or delimiter == ";"):
-                doubtful = doubtful or token
-    if any(votes.values()):
-        return max(votes, key=votes.__getitem__), None
-    return ".", doubtful
+            elif point is not None and token != ".":
+                both["," if "," in token else "."].append(token)
+    # Semicolons between the cells hint at decimal commas.
+    mark, usual = max(votes, key=votes.__getitem__), "," if delimiter == ";" else "."
+    if not votes[mark]:
+        return mark, next(iter(both[","] + both["."] * (usual == ",")), None)
+    return mark, both[usual][0] if mark != usual and len(both[usual]) > votes[mark] else None
