@@ -115,6 +115,7 @@ DATA = "x,1.5,0,2\ny,4,3,0\n"
     [
         "unit,mg,mg,%\n",
         ",(g/l),,\n",
+        ",-,-,-\n",
         "dose,5,5,10\ntissue,leaf,root,root\nsex,M,F,F\n",
         "question,How old?,How tall?,How far?\n,,,\ncode,q1,q2,q3\n",
     ],
@@ -123,6 +124,19 @@ def test_rows_between_the_header_and_the_data_are_set_aside(read, between):
     with pytest.warns(UserWarning, match="rows that annotate the columns"):
         X = read(f"name,a,b,c\n{between}{DATA}")
     assert X.to_frame().to_dict("split") == read(f"name,a,b,c\n{DATA}").to_frame().to_dict("split")
+
+
+def test_a_row_of_groups_above_the_header_is_set_aside(read):
+    assert list(read(f"Who,Soil,,Air\nname,a,b,c\n{DATA}").columns) == ["a", "b", "c"]
+    X = read(
+        "Who,,What\nsite,ion,level\np,Na,3\np,K,1\n", long=("site", "ion", "level"), absent="zero"
+    )
+    assert list(X.columns) == ["Na", "K"]
+
+
+def test_the_labels_may_stand_in_any_column(read):
+    X = read("a,kind,name,b\n4,old,p,0\n1,old,q,6\n2,new,r,3\n")
+    assert (list(X.rows), list(X.columns)) == (["p", "q", "r"], ["a", "b"])
 
 
 def test_units_are_set_aside_in_every_kind_of_table(read, tmp_path):

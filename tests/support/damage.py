@@ -18,10 +18,12 @@ PIECES = [*(bytes([c]) for c in b'\0\t\n\r ",;:#.-9e\xff'), b"1e999", b"9" * 20,
 
 def damaged(content, rng):
     content = bytearray(content)
+    # Overwriting alone keeps a binary file's offsets, and so reaches further into its parser.
+    kinds = rng.choice([1, 5])
     for _ in range(rng.integers(1, 4)):
         at = int(rng.integers(len(content) + 1))
         end = at + int(rng.geometric(0.3))
-        match rng.integers(5):
+        match rng.integers(kinds):
             case 0:
                 content[at:end] = rng.bytes(end - at)
             case 1:

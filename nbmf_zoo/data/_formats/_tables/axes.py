@@ -64,8 +64,8 @@ def seems_an_axis(
         doubt = counts_up and (even or apart or size > 4)
         doubt |= only(_is_ordered) and (size >= _ENOUGH or (even and apart))
     else:
-        doubt = counts_up and (even or apart or only(_is_distinct) or not are_whole(cells))
-        doubt = size > 4 and (doubt or (ordered and only(_is_even)))
+        keys = counts_up and (apart or only(_is_distinct) or not are_whole(cells))
+        doubt = size > 4 and ((ordered and only(_is_even)) or (keys and only(_is_ordered)))
     return "perhaps" if doubt else None
 
 

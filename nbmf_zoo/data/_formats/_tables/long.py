@@ -10,7 +10,7 @@ from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError, listed
 from nbmf_zoo.data._formats._tables.grid import column_values
 from nbmf_zoo.data._formats._tables.subheaders import without_subheaders
-from nbmf_zoo.data._formats._tables.tokens import is_number, is_text
+from nbmf_zoo.data._formats._tables.tokens import is_number, is_text, is_value
 from nbmf_zoo.data._formats.delimited import Line
 from nbmf_zoo.data._formats.request import Request, located
 from nbmf_zoo.data._long import ABSENT_NEEDED, MOST_FIELDS, pivot
@@ -63,6 +63,8 @@ def from_long_lines(request: Request, lines: list[Line], delimiter: str) -> Matr
     """Return the matrix in the text lines of a long table, the first of which may be a header."""
     filled = [i for i in range(len(lines[0].cells)) if any(line.cells[i] for line in lines)]
     lines = [Line(n, [cells[i] for i in filled]) for n, cells in lines if any(cells)]
+    if request.header or (request.header is None and not any(map(is_value, lines[0].cells))):
+        lines = without_subheaders(request, lines)
     names = lines[0].cells
     places, header = fields(request, names, filled), request.header
     if header is None:
@@ -76,7 +78,7 @@ def from_long_lines(request: Request, lines: list[Line], delimiter: str) -> Matr
                 f"Line {lines[0].number} ({listed(names)}) may be field names or data. Pass "
                 "header=True or header=False."
             )
-    if not (lines := without_subheaders(request, lines)[1:] if header else lines):
+    if not (lines := lines[int(header) :]):
         raise DataError("There is a header but no data.")
     rows, columns, texts = ([line.cells[i] for line in lines] for i in places)
     numbers, title = [line.number for line in lines], names[places[2]] if header else 3

@@ -154,7 +154,7 @@ def _label_columns(request: Request, table: Table, taken: set[int]) -> list[int]
         after = np.cumprod(table.textual[1:]).sum()
         candidates = [0, *(i for i in range(1, 1 + after) if i not in taken)]
     else:
-        return []
+        return _labels_elsewhere(table, taken)
     # A channel needs both of its columns, even where one of them tells the rows apart.
     is_channel = _channel([table.cells(i)[0] for i in candidates[:2]]) is not None
     for count in range(1 + is_channel, len(candidates) + 1):
@@ -165,6 +165,17 @@ def _label_columns(request: Request, table: Table, taken: set[int]) -> list[int]
                 request.notes.append(f"Joined the columns {titles} to tell the rows apart.")
             return columns
     return candidates[:1]
+
+
+def _labels_elsewhere(table: Table, taken: set[int]) -> list[int]:
+    """Return the position of a later column that labels the rows, if just one can."""
+    texts = [int(i) for i in np.flatnonzero(table.textual) if i not in taken]
+    if table.labels is not None or len(table.cells(0)) < 3:
+        return []
+    found = [
+        i for i in texts if len(set(filter(_is_filled, table.cells(i)))) == len(table.cells(i))
+    ]
+    return found if len(found) == 1 else []
 
 
 def _is_labelled(request: Request, table: Table) -> bool:

@@ -18,7 +18,7 @@ def without_subheaders(request: Request, lines: list[Line]) -> list[Line]:
     """Return the header and the data, and add a note that names the rows between them.
 
     Those rows hold text above columns of numbers. Rows of numbers among them go too, if they are
-    the fewer. If the header repeats itself, and the first such row mends that, the two are joined.
+    the fewer. If the header names only groups of columns, the first such row completes it.
 
     Raises:
         DataError: If a row of text has too many rows of numbers above it to tell what they are.
@@ -37,12 +37,19 @@ def without_subheaders(request: Request, lines: list[Line]) -> list[Line]:
     # Above digits, "F" is a sex or a unit, and not "false".
     counts = is_number if any(is_number(cells[i]) for cells in last for i in numeric) else is_value
 
+    # A header that names groups of columns leaves gaps.
+    grouped = not all(header.cells[i] for i in range(1, max(numeric, default=0) + 1))
+
     def texts(line: Line) -> list[str]:
         cells = [line.cells[i] for i in numeric if line.cells[i] not in request.missing]
-        words = [one for one in cells if is_text(one) and not _IN_PLACE_OF_A_NUMBER.fullmatch(one)]
-        # A lone word beside a label may be a slip of the pen.
-        lone = sum(map(bool, cells)) < 2 and line.cells[0].casefold() not in ("", "unit", "units")
-        return [] if not words or lone or any(map(counts, cells)) else list(filter(None, cells))
+        if any(map(counts, cells)) or not (words := list(filter(is_text, cells))):
+            return []
+        # Beside a label, text may stand for a measurement, and a lone word may be a mistake.
+        if line.cells[0].casefold() not in ("", "unit", "units") or 0 in numeric:
+            lone = sum(map(bool, cells)) < 2 and not grouped
+            if lone or all(map(_IN_PLACE_OF_A_NUMBER.fullmatch, words)):
+                return []
+        return list(filter(None, cells))
 
     found = [line for line in filled[:-1][:_LINES] if texts(line)]
     if not found:
@@ -59,10 +66,17 @@ def without_subheaders(request: Request, lines: list[Line]) -> list[Line]:
             "the text marks gaps, list it in missing. If it annotates the columns, pass drop= with "
             f"the labels of all such rows: {stray.cells[0]!r}, and any that hold numbers."
         )
+    gone, below = {line.number for line in block}, found[0].cells
+    joined = [" ".join(filter(None, two)) for two in zip(header.cells, below, strict=True)]
+    if grouped and _tell_apart(below):
+        header, block = found[0], [header, *(line for line in block if line is not found[0])]
+    elif not _tell_apart(header.cells) and _tell_apart(joined):
+        header = Line(header.number, [header.cells[0], *joined[1:]])
     shown = listed(line.cells[0][:30] or f"line {line.number}" for line in block)
     request.notes.append(f"Set aside the rows that annotate the columns: {shown}.")
-    joined = [" ".join(filter(None, two)) for two in zip(header.cells, found[0].cells, strict=True)]
-    if len(set(header.cells[1:])) < len(set(joined[1:])) == len(joined) - 1:
-        header = Line(header.number, [header.cells[0], *joined[1:]])
-    gone = {line.number for line in block}
     return [header, *(line for line in body if line.number not in gone)]
+
+
+def _tell_apart(names: list[str]) -> bool:
+    """Return whether every column after the first has a name of its own."""
+    return len(set(names[1:]) - {""}) == len(names) - 1
