@@ -86,7 +86,14 @@ def test_a_pickled_fit_gives_the_numbers_that_it_gave(path, tmp_path):
     kept = opened(path)
     fit = kept["object"]
     assert repr(fit).splitlines()[0] == kept["repr"].splitlines()[0]
-    assert fit.summary().to_string() == kept["summary"]
+    summary = fit.summary()
+    if "r_hat" in summary:
+        # R-hat then lacked its folded half, which can only raise it.
+        header, _, *lines = (line.split() for line in kept["summary"].splitlines())
+        earlier = [float(line[1 + header.index("r_hat")]) for line in lines]
+        assert (summary["r_hat"].round(6) >= earlier).all()
+        summary["r_hat"] = earlier
+    assert summary.to_string() == kept["summary"]
     for same in (fit, pickle.loads(pickle.dumps(fit))):
         single = same.view("y") if "views" in path.name else same
         np.testing.assert_allclose(single.predict(), kept["predicted"], rtol=1e-5)

@@ -15,6 +15,8 @@ def require_writable(path: Path) -> None:
     """
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Name a file.")
+    if path.exists() and not path.is_file():
+        raise OSError(f"{path} is a device or a pipe, and cannot be replaced. Name a file.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"There is no folder {path.parent}. Make it first.")
     if not os.access(path.parent, os.W_OK):
@@ -30,7 +32,7 @@ def replacing(path: Path) -> Iterator[Path]:
     """
     path = path.resolve()
     require_writable(path)
-    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    scratch = path.with_name(f".{path.name[:50]}.{uuid.uuid4().hex[:8]}.partial")
     try:
         if path.exists():
             scratch.touch(0o600)
@@ -38,6 +40,11 @@ def replacing(path: Path) -> Iterator[Path]:
         with scratch.open("r+b") as written:
             os.fsync(written.fileno())
         move_onto(scratch, path)
+    except OSError as error:
+        # The error of a failed write names no file, or the scratch file.
+        if error.errno:
+            error.filename = str(path)
+        raise
     finally:
         scratch.unlink(missing_ok=True)
 

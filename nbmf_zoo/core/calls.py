@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 import sys
 from collections.abc import Callable, Mapping
 from inspect import signature
@@ -25,7 +26,11 @@ def assignment(target: str, name: str, *arguments: object, **keywords: object) -
     """Return the statement `target = name(arguments)`.
 
     A keyword whose value cannot be written, such as a table, becomes a variable of its own name.
+    A file is written as its name alone, since the code goes into reports that are sent on.
     """
+    for keyword, value in keywords.items():
+        if isinstance(value, os.PathLike) or (keyword == "vocabulary" and isinstance(value, str)):
+            keywords[keyword] = os.path.basename(value)
     parts: list[str] = [as_code(value, "argument") for value in arguments]
     parts += [f"{keyword}={as_code(value, keyword)}" for keyword, value in keywords.items()]
     line = f"{target} = {name}({', '.join(parts)})"

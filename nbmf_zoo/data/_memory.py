@@ -1,6 +1,7 @@
 """Refuses what cannot fit in memory, before the system would kill the process for trying."""
 
 import sys
+from contextlib import suppress
 
 import psutil
 
@@ -18,8 +19,10 @@ class TooLargeError(DataError, MemoryError):
 def free_bytes() -> float:
     """Return the memory left to this process, within the machine, its cgroups and `ulimit`."""
     used = psutil.Process().memory_info()
-    room = [psutil.virtual_memory().available + psutil.swap_memory().free]
-    room.append(memory_left(used.rss))
+    room = [psutil.virtual_memory().available, memory_left(used.rss)]
+    # Windows cannot measure its swap where its performance counters are turned off.
+    with suppress(OSError, RuntimeError, psutil.Error):
+        room[0] += psutil.swap_memory().free
     if sys.platform == "linux":
         import resource  # Windows has none.
 

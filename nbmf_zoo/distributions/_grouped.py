@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from numpyro.distributions import constraints, transforms
 
 from nbmf_zoo.distributions._gamma import inside_unit_interval, sample_log_gamma
+from nbmf_zoo.distributions._poisson import sample_binomial
 
 
 class Groups:
@@ -185,7 +186,10 @@ class GroupedMultinomial(dist.Distribution):
         return self.groups.spread(self.totals) * self.probs
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Draw the counts column by column, each as a binomial share of what its group has left."""
+        """Draw the counts column by column, each as a binomial share of what its group has left.
+
+        They are whole numbers in a floating type, since an integer type would cap a large one.
+        """
         shape, numbers = self.shape(sample_shape), jnp.asarray(self.groups.numbers)
         probs = jnp.moveaxis(jnp.broadcast_to(self.probs, shape), -1, 0)
 
@@ -195,7 +199,7 @@ class GroupedMultinomial(dist.Distribution):
 
         def take(left: Array, column: tuple[Array, ...]) -> tuple[Array, Array]:
             key, group, chance = column
-            count = jax.random.binomial(key, left[group], chance)
+            count = sample_binomial(key, left[group], chance)
             return left.at[group].add(-count), count
 
         left = jnp.moveaxis(jnp.broadcast_to(self.totals, (*shape[:-1], self.groups.size)), -1, 0)
@@ -203,7 +207,7 @@ class GroupedMultinomial(dist.Distribution):
         mass = jax.lax.scan(mass_from, jnp.zeros_like(left), (numbers, probs), reverse=True)[1]
         chances = jnp.where(mass > 0, probs / mass, 1)
         counts = jax.lax.scan(take, left, (jax.random.split(key, len(probs)), numbers, chances))[1]
-        return jnp.moveaxis(counts, 0, -1).astype(int)
+        return jnp.moveaxis(counts, 0, -1)
 
     def log_prob(self, value: Array) -> Array:
         value = value * 1.0

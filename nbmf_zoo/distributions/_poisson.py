@@ -1,4 +1,4 @@
-"""Poisson draws that stay right at large rates, from any kind of JAX key.
+"""Poisson and binomial draws that stay right at large sizes, from any kind of JAX key.
 
 `jax.random.poisson` takes only Threefry keys, and weighs its proposals in float32 whatever the
 precision. That inflates the variance by three quarters at a rate of 1e8.
@@ -16,11 +16,14 @@ _LARGE = 1000.0
 
 
 class Poisson(dist.Poisson):
-    """NumPyro's Poisson distribution, with the draws of `sample_poisson`."""
+    """NumPyro's Poisson distribution, with the draws of `sample_poisson`.
+
+    The draws are whole numbers in a floating type, since an integer type would cap a large one.
+    """
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         rate = jnp.broadcast_to(jnp.asarray(self.rate, float), sample_shape + self.batch_shape)
-        return _counts(key, rate).astype(int)
+        return _counts(key, rate)
 
 
 def sample_poisson(key: PRNGKeyArray, rate: Array, *, positive: bool = False) -> Array:
@@ -34,6 +37,22 @@ def sample_poisson(key: PRNGKeyArray, rate: Array, *, positive: bool = False) ->
         first = -jnp.log1p(jax.random.uniform(first_key, rate.shape) * jnp.expm1(-rate))
         rate = jnp.maximum(rate - first, 0)
     return positive + _counts(key, rate)
+
+
+def sample_binomial(key: PRNGKeyArray, trials: Array, chance: Array) -> Array:
+    """Draw binomial counts as floats.
+
+    JAX's sampler multiplies a rounded logarithm by the trials, and so fails where they are many.
+    There the count of the rarer outcome is all but Poisson, or else all but normal with a skew.
+    """
+    many = trials * jnp.finfo(trials.dtype).eps > 0.05
+    exact = jax.random.binomial(key, jnp.where(many, 0, trials), chance)
+    rare = jnp.minimum(chance, 1 - chance)
+    mean, normal = trials * rare, jax.random.normal(jax.random.fold_in(key, 1), exact.shape)
+    skewed = mean + jnp.sqrt(mean * (1 - rare)) * normal + (1 - 2 * rare) * (normal**2 - 1) / 6
+    count = jnp.where(mean < 100, _counts(jax.random.fold_in(key, 2), mean), jnp.round(skewed))
+    found = jnp.where(many, jnp.where(chance > 0.5, trials - count, count), exact)
+    return found.astype(trials.dtype)
 
 
 def large_quantile(rate: Array, normal: Array) -> Array:

@@ -44,8 +44,8 @@ class Watched(NamedTuple):
     def figures(self) -> tuple[float, float]:
         """Return the R-hat and the effective draws of this check, from all the chains together."""
         normal = _normal_scores(self.draws)
-        sizes = _effective_draws(normal)
-        return self._typical(_r_hat(normal)), float(np.quantile(sizes, 1 - self.quantile))
+        r_hats, sizes = _r_hat(self.draws, normal), _effective_draws(normal)
+        return self._typical(r_hats), float(np.quantile(sizes, 1 - self.quantile))
 
     def _typical(self, r_hats: np.ndarray) -> float:
         return float(np.quantile(r_hats, self.quantile, method="higher"))
@@ -54,16 +54,22 @@ class Watched(NamedTuple):
 def r_hat(draws: np.ndarray) -> np.ndarray:
     """Return the rank-normalised split R-hat of each quantity in chains × draws × quantities.
 
-    This is ArviZ's `method="z_scale"`, except that a constant quantity gets 1. It is put together
-    from NumPy and NumPyro because every sampled fit needs it, and ArviZ and `scipy.stats` are slow
-    to import.
+    It is the larger of two: that of the draws, which compares the chains' locations, and that of
+    their distances from the median, which compares their spreads. This is ArviZ's default, except
+    that a constant quantity gets 1. It is put together from NumPy and NumPyro because every sampled
+    fit needs it, and ArviZ and `scipy.stats` are slow to import.
     """
-    return _r_hat(_normal_scores(draws))
+    return _r_hat(draws, _normal_scores(draws))
 
 
-def _r_hat(normal: np.ndarray) -> np.ndarray:
+def _r_hat(draws: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    """Return `r_hat` of draws whose normal scores have been found already."""
+    draws = _halves(draws)
     with np.errstate(divide="ignore", invalid="ignore"):
-        found = split_gelman_rubin(normal)
+        folded = _normal_scores(np.abs(draws - np.median(draws, axis=(0, 1))))
+        bulk, tail = split_gelman_rubin(normal), split_gelman_rubin(folded)
+    # Draws of only two values can all be as far from the median, and then have no folded R-hat.
+    found = np.where(np.ptp(folded, axis=(0, 1)) > 0, np.maximum(bulk, tail), bulk)
     return np.where(np.ptp(normal, axis=(0, 1)) == 0, 1, found)
 
 
@@ -91,26 +97,33 @@ def _effective_draws(normal: np.ndarray) -> np.ndarray:
     end = summed.sum(axis=0), np.arange(normal.shape[-1])
     rest = np.where((even + odd)[end] >= 0, even[end], np.maximum(even[end], 0))
     time = 2 * (summed * np.minimum.accumulate(even + odd)[:-1]).sum(axis=0) - 1 + rest
-    constant = np.ptp(halves, axis=(0, 1)) == 0
-    return np.where(constant, size, size / np.maximum(time, 1 / np.log10(size)))
+    time = np.where(np.ptp(halves, axis=(0, 1)) == 0, 1, np.maximum(time, 1 / np.log10(size)))
+    return size / time
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    """Replace each draw by the normal quantile of its rank among the draws of all the chains."""
-    if draws.shape[1] % 2:
-        # The middle draw is in neither half of a chain, so it gets no rank.
-        draws = np.delete(draws, draws.shape[1] // 2, axis=1)
+    """Replace each draw by the normal quantile of its rank among the draws of all the chains.
+
+    A quantity with any draw that is NaN gets NaN throughout.
+    """
+    draws = _halves(draws)
     pooled = np.ascontiguousarray(draws.reshape(-1, draws.shape[-1]).T)
     size, order = pooled.shape[1], np.argsort(pooled, axis=1)
     ordered, places = np.take_along_axis(pooled, order, axis=1), np.arange(size)
-    # Tied draws share their mean rank, and NaN ranks above every number.
-    steps = (ordered[:, 1:] != ordered[:, :-1]) & ~np.isnan(ordered[:, :-1])
+    # Tied draws share their mean rank.
+    steps = ordered[:, 1:] != ordered[:, :-1]
     first = np.maximum.accumulate(np.pad(steps, ((0, 0), (1, 0))) * places, axis=1)
     from_end = np.maximum.accumulate(np.pad(steps[:, ::-1], ((0, 0), (1, 0))) * places, axis=1)
     by_half_rank = ndtri((np.arange(2 * size - 1) / 2 + 5 / 8) / (size + 1 / 4))
     scores = np.empty(pooled.shape)
     np.put_along_axis(scores, order, by_half_rank[first + size - 1 - from_end[:, ::-1]], axis=1)
+    scores[np.isnan(ordered[:, -1])] = np.nan
     return scores.T.reshape(draws.shape)
+
+
+def _halves(draws: np.ndarray) -> np.ndarray:
+    """Return the draws without the middle one of each chain, which is in neither of its halves."""
+    return np.delete(draws, draws.shape[1] // 2, axis=1) if draws.shape[1] % 2 else draws
 
 
 def watched(
@@ -119,13 +132,14 @@ def watched(
     """Return the checks of convergence by name.
 
     There is one for the log likelihood, one for the probed cells, and one for each `active`
-    component, as `component_checks` makes them.
+    component, as `component_checks` makes them. Cells that have no mean, as under a Cauchy
+    distribution, have no check.
     """
     records = posterior.records
-    return {
-        "log likelihood": Watched(records.log_likelihood[..., None], 1.0),
-        "predicted cells": Watched(records.predicted, _CELL_QUANTILE),
-    } | component_checks(posterior, factors, active)
+    checks = {"log likelihood": Watched(records.log_likelihood[..., None], 1.0)}
+    if not np.isnan(records.predicted).all():
+        checks["predicted cells"] = Watched(records.predicted, _CELL_QUANTILE)
+    return checks | component_checks(posterior, factors, active)
 
 
 def component_checks(
@@ -160,6 +174,11 @@ def judge(
         return False, f"Convergence cannot be judged from fewer than {FEWEST_DRAWS} draws a chain."
     figures = {name: quantity.figures() for name, quantity in quantities.items()}
     r_hats, sizes = ({name: pair[i] for name, pair in figures.items()} for i in (0, 1))
+    if broken := [name for name, value in r_hats.items() if np.isnan(value)]:
+        return False, (
+            f"Not converged: some draws of {_named(broken[0])} are NaN. Try another start, less "
+            "extreme hyperparameters, or float64 with jax.enable_x64()."
+        )
     failing = [name for name, value in r_hats.items() if not value <= LIMIT]
     worst = max(r_hats, key=r_hats.__getitem__)
     if failing or (modes or 1) > 1:

@@ -6,8 +6,13 @@ A class is looked up by name among those already defined, so reading a file impo
 import dataclasses
 import datetime
 import math
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from decimal import Decimal
+from fractions import Fraction
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -17,6 +22,30 @@ from nbmf_zoo.core.fields import Numbers
 from nbmf_zoo.data import DataError
 from nbmf_zoo.functions.model import FunctionModel
 from nbmf_zoo.models import View
+
+# The rarer kinds of label and of time step: each one's types, its parts, and what joins the parts.
+_RARE: dict[str, tuple[Any, Callable, Callable]] = {
+    "interval": (pd.Interval, lambda v: [v.left, v.right, v.closed], pd.Interval),
+    "period": (pd.Period, lambda v: [v.ordinal, v.freq], lambda n, f: pd.Period(ordinal=n, freq=f)),
+    "duration": (
+        datetime.timedelta | np.timedelta64,
+        lambda v: [pd.Timedelta(v).value],
+        pd.Timedelta,
+    ),
+    "time": (datetime.time, lambda v: [str(v)], datetime.time.fromisoformat),
+    "bytes": (bytes, lambda v: [v.hex()], bytes.fromhex),
+    "calendar": (
+        np.busdaycalendar,
+        lambda v: [v.weekmask.tolist(), v.holidays.astype(str).tolist()],
+        np.busdaycalendar,
+    ),
+    "offset": (
+        pd.offsets.BaseOffset,
+        lambda v: [type(v).__name__, v.n, v.normalize, v.kwds],
+        lambda name, n, normalize, more: _OFFSETS[name](n, normalize, **more),
+    ),
+} | {kind.__name__: (kind, lambda v: [str(v)], kind) for kind in (complex, Decimal, Fraction, UUID)}
+_OFFSETS = {name: getattr(pd.offsets, name) for name in pd.offsets.__all__}
 
 
 def encode(value: object) -> Any:
@@ -60,6 +89,9 @@ def encode(value: object) -> Any:
         return {"timestamp": pd.Timestamp(value).isoformat()}
     if isinstance(value, datetime.date):
         return {"date": value.isoformat()}
+    for kind, (types, parts, _) in _RARE.items():
+        if isinstance(value, types):
+            return {"text": [kind, *encode(parts(value))]}
     if hasattr(value, "__array__"):
         return {"array": encode(np.asarray(value).tolist())}
     return {"text": str(value)}
@@ -83,26 +115,34 @@ def _encode_index(labels: pd.Index) -> Any:
     name = encode(labels.name)
     if isinstance(labels, pd.RangeIndex):
         return {"range_index": [labels.start, labels.stop, labels.step, name]}
+    dtype, zone = labels.dtype, getattr(labels, "tz", None)
+    if zone and (shift := zone.utcoffset(None)) is not None:
+        # Each library has its own names for a fixed offset, and pandas reads only these.
+        dtype = pd.DatetimeTZDtype(labels.unit, datetime.timezone(shift))
     if isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex):
-        return {"time_index": [labels.asi8.tolist(), str(labels.dtype), name]}
-    dtype = (
-        str(labels.dtype)
-        if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "biuf"
-        else None
-    )
-    return {"index": [encode(list(labels)), dtype, name]}
+        return {"time_index": [labels.asi8.tolist(), str(dtype), name, encode(labels.freq)]}
+    is_told = dtype.kind in "biuf" or dtype == "category"
+    return {"index": [encode(list(labels)), str(dtype) if is_told else None, name]}
 
 
 def _time_index(content: list[Any]) -> pd.Index:
-    """Rebuild an index of times, durations or periods from its integers, dtype and name."""
-    numbers, dtype = np.array(content[0], np.int64), pd.api.types.pandas_dtype(content[1])
-    if isinstance(dtype, pd.PeriodDtype):
-        labels = pd.PeriodIndex.from_ordinals(numbers, freq=dtype.freq)
-    elif isinstance(dtype, pd.DatetimeTZDtype):
-        labels = pd.DatetimeIndex(numbers.view(f"M8[{dtype.unit}]"), tz="UTC").tz_convert(dtype.tz)
-    else:
-        labels = pd.Index(numbers.view(dtype))
-    return labels.rename(decode(content[2]))
+    """Rebuild an index of times, durations or periods from its integers, dtype, name and step."""
+    numbers, name = np.array(content[0], np.int64), decode(content[2])
+    if content[1].startswith("period"):
+        step = pd.api.types.pandas_dtype(content[1]).freq
+        return pd.PeriodIndex.from_ordinals(numbers, freq=step, name=name)
+    unit, _, zone = content[1].removesuffix("]").partition(", ")
+    labels = pd.Index(numbers.view(f"{unit}]"), name=name)
+    if zone:
+        labels = labels.tz_localize("UTC")
+        # In a zone that this machine does not know, the same instants are shown in UTC.
+        with suppress(KeyError, ValueError):
+            zone = re.sub(r"tzfile\('(.*zoneinfo/)?(.*)'\)", r"dateutil/\2", zone)
+            labels = labels.tz_convert(zone)
+    # A step of a class of the user's cannot be rebuilt, and the first files had none.
+    with suppress(LookupError, TypeError, ValueError):
+        labels.freq = decode(content[3])
+    return labels
 
 
 def _class_name(kind: type) -> str:
@@ -132,7 +172,7 @@ def _object(content: list[Any]) -> Any:
 
 _DECODERS: dict[str, Any] = {
     "float": float,
-    "text": str,
+    "text": lambda c: c if isinstance(c, str) else _RARE[c[0]][2](*decode(c[1:])),
     "date": datetime.date.fromisoformat,
     "timestamp": pd.Timestamp,
     "tuple": lambda items: tuple(decode(items)),

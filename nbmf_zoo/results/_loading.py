@@ -83,7 +83,7 @@ def _groups(path: Path) -> dict[str, dict[str, np.ndarray]]:
             )
         size = sum(float(values.nbytes) for group in file.values() for values in group.values())
         require_memory(size, "Its contents", "Open it on a larger machine, or in part with xarray.")
-    with xr.open_datatree(path, engine="h5netcdf") as tree:
+    with xr.open_datatree(path, engine="h5netcdf", decode_times=False) as tree:
         return {
             name: {str(variable): values.to_numpy() for variable, values in group.data_vars.items()}
             for name, group in tree.children.items()
@@ -131,7 +131,8 @@ def _fit(
     with jax.enable_x64(jax.enable_x64.value or statistics[1].dtype == np.float64):
         constants: Any = {n[9:]: values for n, values in own.items() if n.startswith("constant_")}
         if held:
-            constants = model.constants(model.encode(X))
+            # The data was checked when it was fitted, and a later release's checks may be stricter.
+            constants = model.constants(model.encoding.encode(X))
     posterior = Posterior(Record(sites, *statistics), dims, constants)
     means = {name: own[f"mean_{name}"] for name in dims}
     kind = Fit if "" in matrices else CollectiveFit

@@ -1,6 +1,7 @@
 """Writing a fit as netCDF. docs/saving.md describes the format."""
 
 import dataclasses
+import io
 import json
 import os
 from collections.abc import Mapping
@@ -92,7 +93,9 @@ def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
         for name, group in groups.items()
     }
     with replacing(Path(path).expanduser()) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+        # HDF5 can crash the process when a write fails, so it writes to memory alone.
+        tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf", encoding=encoding)
+        scratch.write_bytes(content.getbuffer())
 
 
 def _needs_format_4(fit: "Fit") -> bool:

@@ -93,13 +93,21 @@ def trace_init(model, method, init_params=None):
     jax.eval_shape(lambda key: kernel.init(key, 0, init_params, (TINY,), {}), jax.random.key(0))
 
 
-def test_a_starting_value_for_no_site_is_reported():
-    with pytest.warns(UserWarning, match="names 'score', but the latent sites are"):
+def test_a_starting_value_for_no_site_is_refused():
+    with pytest.raises(ValueError, match="names 'score', but the latent sites are"):
         trace_init(MODEL, "collapsed_gibbs", {"score": np.full((len(TINY), 2), 0.5)})
 
 
-def test_too_little_precision_is_reported():
-    with jax.enable_x64(False), pytest.warns(UserWarning, match="enable_x64"):
+@pytest.mark.parametrize(("device", "method"), [("cpu", "collapsed_gibbs"), ("gpu", "gibbs")])
+def test_the_default_sampler_is_the_one_that_fit_takes_on_the_device(device, method, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: device)
+    model = nz.models.GammaPoisson(2)
+    sampler = nz.inference.kernel(model)._sampler((TINY,), {})
+    assert type(sampler) is nz.inference.lookup(model, method)
+
+
+def test_too_little_precision_is_refused():
+    with jax.enable_x64(False), pytest.raises(ValueError, match="enable_x64"):
         trace_init(TemporalNMF(2), "gibbs")
 
 

@@ -132,7 +132,7 @@ def test_the_summary_names_each_components_columns(fit):
 def test_r_hat_is_arvizs():
     draws = np.random.default_rng(0).poisson([[[1]], [[2]]], (2, 100, 3)).astype(float)
     dataset = xr.Dataset({"x": (("chain", "draw", "quantity"), draws)})
-    np.testing.assert_allclose(r_hat(draws), az.rhat(dataset, method="z_scale")["x"])
+    np.testing.assert_allclose(r_hat(draws), az.rhat(dataset)["x"])
 
 
 def assembled(model, scores, loadings):

@@ -143,7 +143,7 @@ def test_a_damaged_foreign_or_newer_file_is_explained(path):
 
 def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
     def fail(tree, scratch, **_):
-        scratch.write_bytes(b"half")
+        scratch.write(b"half")
         raise OSError("disk full")
 
     before = path.read_bytes()

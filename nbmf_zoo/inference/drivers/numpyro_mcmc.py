@@ -1,6 +1,5 @@
 """The one adapter that makes any sampler a `numpyro.infer.MCMCKernel`."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -30,12 +29,14 @@ def kernel(
 
     Args:
         model: The model.
-        method: One of the model's samplers. By default it is the model's default method.
+        method: One of the model's samplers. By default it is the one that `fit` takes for the data
+            on the device.
         backend: `"jax"`, `"numba"` where the method has a compiled CPU sweep, or `"auto"`.
         **options: The method's own options, as for `fit`.
 
     Raises:
-        ValueError: If the method is an optimiser, or does not apply to the model.
+        ValueError: If the method is an optimiser, or does not apply to the model. `mcmc.run` raises
+            one if the sampler or the data needs float64, and that has not been turned on.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -56,7 +57,7 @@ def kernel(
             f"{method!r} is an optimiser: run it with nbmf_zoo.fit. "
             f"The samplers of {type(model).__name__} are: {', '.join(samplers)}."
         )
-    return _Adapter(model, kind, backend, options)
+    return _Adapter(model, method, backend, options)
 
 
 class AdapterState(NamedTuple):
@@ -86,17 +87,18 @@ class _Adapter(MCMCKernel):
     sample_field = "z"
 
     def __init__(
-        self, model: Model, kind: type[Sampler], backend: str, options: dict[str, Any]
+        self, model: Model, method: str | None, backend: str, options: dict[str, Any]
     ) -> None:
         self.model = model
-        self._kind, self._backend, self._options = kind, backend, options
+        self._method, self._backend, self._options = method, backend, options
         self._warmup = 0
         self._bound: tuple[Any, Sampler] | None = None
 
     @property
     def default_fields(self) -> tuple[str, ...]:
         """The fields that `MCMC` collects. `print_summary` and ArviZ see no other divergences."""
-        reports = self._kind.diagnostics is not Sampler.diagnostics
+        kind: Any = lookup(self.model, self._method)
+        reports = kind.diagnostics is not Sampler.diagnostics
         return ("z", "lp", "diverging") if reports else ("z", "lp")
 
     def init(
@@ -110,13 +112,6 @@ class _Adapter(MCMCKernel):
         retrace_users_code()
         self._warmup, self._bound = num_warmup, None
         sampler = self._sampler(model_args, model_kwargs)
-        # `MCMC` owns the loop, so the precision cannot be raised from in here.
-        if sampler.float64_state and not jax.enable_x64.value:
-            warnings.warn(
-                f"{self.model.traits.title} needs float64, and is running in float32. Call "
-                "numpyro.enable_x64() first.",
-                stacklevel=2,
-            )
 
         def one(key: PRNGKeyArray, values: Sites) -> AdapterState:
             inner, keys = begin(sampler, key, 0, values, random=bool(values))
@@ -124,10 +119,9 @@ class _Adapter(MCMCKernel):
 
         state = (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, init_params or {})
         if unknown := [name for name in init_params or {} if name not in state.z]:
-            warnings.warn(
+            raise ValueError(
                 f"init_params names {listed(unknown)}, but the latent sites are "
-                f"{', '.join(state.z)}.",
-                stacklevel=2,
+                f"{', '.join(state.z)}."
             )
         return state
 
@@ -156,7 +150,15 @@ class _Adapter(MCMCKernel):
         if self._bound is None or self._bound[0] is not X:
             # Parallel chains trace `init`, and no tracer may outlive it on `self`.
             with jax.ensure_compile_time_eval():
-                sampler: Any = bind(self._kind, self.model, X, self._backend, **self._options)
+                data = self.model.encoding.prepare(X)
+                kind = lookup(self.model, self._method or self.model.method_for(data))
+                sampler: Any = bind(kind, self.model, data, self._backend, **self._options)
+            # `MCMC` owns the loop, so the precision cannot be raised from in here.
+            if not jax.enable_x64.value and (kind.float64_state or self.model.needs_float64(data)):
+                raise ValueError(
+                    f"{self.model.traits.title} needs float64 for this data. Call "
+                    "numpyro.enable_x64() first, or use nbmf_zoo.fit, which turns it on itself."
+                )
             self._bound = X, sampler.adapting(self._warmup)
         return self._bound[1]
 
