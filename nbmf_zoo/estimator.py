@@ -6,19 +6,30 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.metaestimators import available_if
-from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, check_non_negative
 
-from nbmf_zoo.data import Matrix, Stream, as_matrix, holdout, is_on_disk, stream
+from nbmf_zoo.core.calls import not_default
+from nbmf_zoo.data import (
+    Matrix,
+    Stream,
+    as_matrix,
+    holdout,
+    is_on_disk,
+    labelled_table,
+    match,
+    stream,
+)
 from nbmf_zoo.fitting.call import fit
 from nbmf_zoo.fitting.extras import Extras
 from nbmf_zoo.fitting.partial_fit import Online
 from nbmf_zoo.inference import methods
 from nbmf_zoo.inference.base.stochastic import STREAMING
 from nbmf_zoo.models import COUNTS, REAL, GaussianFactor, Model
-from nbmf_zoo.results import has_named_rows, per_cell, per_token, with_own_covariates
+from nbmf_zoo.results import is_among, per_cell, per_token, with_own_covariates
 
 __all__ = ["Factorizer"]
 
@@ -30,7 +41,8 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     """A scikit-learn transformer that turns rows into their scores under any of the models.
 
     The model's fields are parameters too, named `model__rank` and so on, so a grid search can tune
-    them. The arguments that are not listed here are those of `nbmf_zoo.fit`.
+    them. New rows' columns are matched with the fitted ones by label, or by position if either has
+    none. The arguments that are not listed here are those of `nbmf_zoo.fit`.
 
     Args:
         model: A model of one matrix. By default it is `GaussianFactor()`.
@@ -86,7 +98,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def fit(self, X: object, y: object = None) -> Self:
         """Fit the model to `X`, and return this estimator. `y` is ignored."""
-        settings = {name: getattr(self, name) for name in _OF_FIT} | (self.options or {})
+        settings = self._settings()
         self.fit_ = fit(
             self._model, self._matrix(X, reset=True), self.method, seed=self._seed(), **settings
         )
@@ -99,9 +111,9 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def partial_fit(self, X: object, y: object = None, total_rows: int | None = None) -> Self:
         """Learn from more rows, by one pass of `stochastic_vb`, and return this estimator.
 
-        Afterwards `fit_` holds the scores of these rows only. The rows of the first call give the
-        start, so there should be a thousand or so. The components keep their order from call to
-        call.
+        Afterwards `fit_` holds the scores of these rows only. The first rows give the start, and
+        a thousand or so give a good one. Until there have been ten for each component, later calls
+        start afresh from all of them. After that the components keep their order from call to call.
 
         Args:
             X: The rows.
@@ -114,9 +126,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             getattr(self, "_online", None),
         )
         if online is None:
-            settings: Any = {"draws": self.draws or _ONLINE_DRAWS, "seed": self._seed()}
-            settings |= {"backend": self.backend, "options": self._own_options()}
-            online = Online(self._anchored(rows), settings)
+            online = Online(self._anchored(rows), self._online_settings())
             if hasattr(self, "fit_"):
                 online.take_over(self.fit_, total_rows)
         self.fit_, self._online = online.learn(rows, total_rows), online  # type: ignore[arg-type]
@@ -132,12 +142,36 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def _new_rows(self, X: object) -> Any:
         """Return rows to score. If they have labels, those find their covariates in `options`."""
         rows, table = self._matrix(X, reset=False), (self.options or {}).get("covariates")
-        return with_own_covariates(self.fit_, rows, table if has_named_rows(rows) else None)
+        if table is not None:
+            table = labelled_table(table, self.fit_.data.rows, "row", "table of covariates")
+            table = table if is_among(rows, table.index) else None
+        return with_own_covariates(self.fit_, rows, table)
 
-    def _own_options(self) -> dict[str, Any]:
-        """Return the entries of `options` that are for the method, and not arguments of `fit`."""
-        of_fit = inspect.signature(fit).parameters
-        return {name: value for name, value in (self.options or {}).items() if name not in of_fit}
+    def _settings(self) -> dict[str, Any]:
+        """Return the keywords for `fit`: the parameters that were set, and the `options`."""
+        own, options = not_default(Factorizer, self.get_params(deep=False)), self.options or {}
+        given = {name: own[name] for name in _OF_FIT if name in own}
+        if twice := given.keys() & options.keys():
+            raise ValueError(f"{min(twice)} is given both as a parameter and in options. Drop one.")
+        return {"progress": False} | given | options
+
+    def _online_settings(self) -> dict[str, Any]:
+        """Return the settings of `partial_fit`, or refuse those that only `fit` could act on."""
+        given, of_fit = self._settings(), inspect.signature(fit).parameters
+        asked = not_default(fit, {name: one.default for name, one in of_fit.items()} | given)
+        unused = asked.keys() - {"draws", "backend", "progress", *Extras._fields}
+        unused |= {"progress"} if given["progress"] else set()
+        if unused and not hasattr(self, "fit_"):
+            raise ValueError(
+                f"partial_fit makes one quiet pass of {STREAMING}, and takes no "
+                f"{', '.join(sorted(unused))}. Leave that out, or call fit."
+            )
+        return {
+            "draws": asked.get("draws", _ONLINE_DRAWS),
+            "seed": self._seed(),
+            "backend": asked.get("backend", "auto"),
+            "options": {name: value for name, value in given.items() if name not in of_fit},
+        }
 
     def _seed(self) -> int:
         seed = self.random_state
@@ -160,6 +194,22 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         with self.fit_.model.in_float64():
             return self.fit_.transform(rows).to_numpy()
 
+    def inverse_transform(self, X: object) -> np.ndarray:
+        """Return the expected cells, as rows × features, of rows whose scores are `X`.
+
+        What else a model has for each row, such as a bias, covariates or a multinomial's total, is
+        taken to be the mean over the fitted rows.
+        """
+        check_is_fitted(self)
+        scores, names = (
+            as_matrix(X, long=False, transpose=False),
+            pd.Index(self.get_feature_names_out()),
+        )
+        if not scores.columns.isin(names).any():
+            names = self.fit_._component_index
+        order = np.argsort(match(names, scores, "column", owner="fit's table of scores"))
+        return self.fit_._predict_from(np.asarray(scores)[:, order])
+
     def score(self, X: object, y: object = None) -> float:
         """Return the log predictive density of a quarter of each row of `X`, given the rest of it.
 
@@ -168,7 +218,8 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         check_is_fitted(self)
         model = self.fit_.model
         groups = model.traits.holdout_groups
-        given, hidden = holdout(self._new_rows(X), by=model.holdout_unit, groups=groups)
+        rows = self.fit_._with_own_columns(self._new_rows(X))
+        given, hidden = holdout(rows, by=model.holdout_unit, groups=groups)
         score = per_token if model.per_token else per_cell
         return score(self.fit_._folded_in(given), model, given, hidden)
 
@@ -211,23 +262,29 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         return GaussianFactor() if self.model is None else self.model
 
     def _matrix(self, X: Any, reset: bool) -> Matrix | Stream:
-        """Return `X` as a `Matrix` or a `Stream`, after scikit-learn's checks of its features.
+        """Return `X` as a `Matrix` or a `Stream`. Bare arrays get scikit-learn's own checks first.
 
-        With `reset` the features' number and names are recorded. Otherwise they are compared with
-        those on record.
+        With `reset` the features' number and names are recorded.
         """
         # joblib hands large arrays to its workers as memory maps. That must not change the result,
         # so an array on disk is streamed only if the streaming method was asked for.
-        streams = isinstance(X, Stream) or (is_on_disk(X) and self.method == STREAMING)
-        if streams or isinstance(X, Matrix) or hasattr(X, "obs_names"):
-            X = stream(X) if streams else as_matrix(X)
-            validate_data(self, np.empty((0, X.shape[1])), reset=reset, ensure_min_samples=0)
-            return X
-        values = validate_data(
-            self, X, reset=reset, accept_sparse="csr", ensure_all_finite="allow-nan"
-        )
-        if self._model.support is not REAL:
-            check_non_negative(values, type(self._model).__name__)
-        labelled = hasattr(X, "index") and hasattr(X, "columns")
-        columns = getattr(self, "feature_names_in_", None) if reset else None
-        return as_matrix(values, rows=X.index if labelled else None, columns=columns)
+        if isinstance(X, Stream) or (is_on_disk(X) and self.method == STREAMING):
+            X = stream(X)
+        elif any(hasattr(X, mark) for mark in ("columns", "obs_names", "dims", "mask")):
+            X = as_matrix(X)
+        else:
+            X = check_array(X, "csr", ensure_all_finite="allow-nan", estimator=self, input_name="X")
+            if self._model.support is not REAL:
+                check_non_negative(X, type(self._model).__name__)
+            X = as_matrix(X)
+        if reset:
+            self.n_features_in_ = X.shape[1]
+            self.__dict__.pop("feature_names_in_", None)
+            if X.columns.inferred_type == "string":
+                self.feature_names_in_ = X.columns.to_numpy(object)
+        elif X.positional[1] and X.shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"X has {X.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input."
+            )
+        return X

@@ -204,7 +204,7 @@ def test_new_rows_too_long_to_unroll_are_transformed_all_the_same(fit):
 def test_thinned_counts_are_not_mistaken_for_whole_ones():
     with pytest.raises(nz.DataError, match="by='cells'"):
         nz.fit(BernoulliPoisson(), nz.holdout(np.eye(3), by="counts")[0])
-    with pytest.warns(UserWarning, match="taken to be whole counts"):
+    with pytest.raises(nz.DataError, match="too small to be whole counts"):
         zoo.quick_fit(GammaPoisson(3), TRAIN, "ml").log_predictive(TEST.to_frame())
     with pytest.raises(ValueError, match="in order, not be a dict"):
         DirichletMultinomial(groups={"cat": 0, "dog": 0})

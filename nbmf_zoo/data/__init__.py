@@ -8,12 +8,17 @@ from nbmf_zoo.data._formats.arrays import checked as checked
 from nbmf_zoo.data._formats.r_objects import r_objects as r_objects
 from nbmf_zoo.data._holdout import folds as folds, holdout
 from nbmf_zoo.data._labels import (
+    find as find,
     group_numbers as group_numbers,
     in_column_order as in_column_order,
     is_unlabelled as is_unlabelled,
+    labelled_table as labelled_table,
     match as match,
+    of_other_types as of_other_types,
+    one_for_each as one_for_each,
     places_in_order as places_in_order,
     require_groups as require_groups,
+    respelled as respelled,
     select as select,
 )
 from nbmf_zoo.data._matrix import Cells as Cells, Matrix

@@ -1,6 +1,7 @@
 """Converts the containers that users hold into the labelled matrix."""
 
 import os
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
@@ -12,7 +13,8 @@ import pandas as pd
 from scipy import sparse
 
 from nbmf_zoo.data._errors import DataError, listed, quoted, require_absent
-from nbmf_zoo.data._long import ABSENT_NEEDED, doubt_if_long, pivot_frame
+from nbmf_zoo.data._formats.orientation import TURN_IT, kind_of_rows
+from nbmf_zoo.data._long import ABSENT_NEEDED, pivot_frame, refuse_if_long
 from nbmf_zoo.data._matrix import Key, Matrix
 from nbmf_zoo.data._memory import require_room_for
 
@@ -36,6 +38,7 @@ def as_matrix(
     absent: Literal["zero", "missing"] | None = None,
     long: bool | Sequence[Hashable] | None = None,
     layer: str | None = None,
+    transpose: bool | None = None,
 ) -> Matrix:
     """Check `X`, and copy it into a labelled matrix.
 
@@ -49,8 +52,10 @@ def as_matrix(
             `"missing"`. For a long table, it must say what a pair without a line is.
         long: Whether a data frame has a line for each cell, with its row, column and value. If it
             has other fields too, give those three by name or position. The labels keep their type.
-            By default a frame that looks long gets a warning.
+            By default a frame that is plainly long is refused.
         layer: For an `AnnData`, the layer to take in place of its `X`, or `"raw"` for its `raw`.
+        transpose: Whether to turn the matrix round, once it has its labels. By default it is not
+            turned, and as in `read` a warning tells if its own labels show samples in the columns.
 
     Returns:
         A `Matrix`, which is sparse if `X` is. If `X` is already one and no option is given, it is
@@ -73,17 +78,18 @@ def as_matrix(
         7  4.0  4.0
         9  4.0  NaN
     """
+    is_new = not isinstance(X, Matrix | Unread) and rows is None
     if layer is not None:
         X = _layer_of(X, layer)
     if long is not None and long is not False:
         X = _pivoted(X, long, absent)
-    elif long is None and isinstance(X, pd.DataFrame):
-        doubt_if_long(X)
+    elif long is None and isinstance(frame := _in_pandas(X), pd.DataFrame):
+        refuse_if_long(frame)
     if isinstance(X, Unread):
         X = X[:]
     if isinstance(X, Matrix):
         if rows is None and columns is None and absent is None:
-            return X
+            return _oriented(X, transpose, is_new)
         absent = absent or X.absent
     require_absent(absent)
     values, own_rows, own_columns = _unwrap(X)
@@ -105,14 +111,27 @@ def as_matrix(
         (rows is None and own_rows is None, columns is None and own_columns is None),
     )
     matrix._refuse(np.isinf, "Replace it with a finite number, or with NaN if it is missing.")
-    return matrix
+    return _oriented(matrix, transpose, is_new)
+
+
+def _oriented(X: Matrix, transpose: bool | None, is_new: bool) -> Matrix:
+    """Return `X`, turned if that is asked for. Unasked, warn of new data that needs turning."""
+    if transpose is None and is_new and not all(X.positional) and (kind := kind_of_rows(X)):
+        way = "as_matrix(X, transpose=True) does so, and transpose=False says that it is right."
+        warnings.warn(f"{TURN_IT.format(kind)} {way}", stacklevel=3)
+    return X.T if transpose else X
+
+
+def _in_pandas(X: Any) -> Any:
+    """Return a Polars data frame as one of pandas, and anything else as it is."""
+    if not hasattr(type(X), "get_columns"):
+        return X
+    return pd.DataFrame({column.name: column.to_numpy() for column in X.get_columns()})
 
 
 def _pivoted(table: Any, long: object, absent: str | None) -> Matrix:
     """Return a long table as an unchecked sparse matrix."""
-    if hasattr(table, "get_columns"):
-        table = pd.DataFrame({column.name: column.to_numpy() for column in table.get_columns()})
-    if not isinstance(table, pd.DataFrame):
+    if not isinstance(table := _in_pandas(table), pd.DataFrame):
         raise DataError(f"long is for a data frame, not a {type(table).__name__}.")
     if absent is None:
         raise DataError(ABSENT_NEEDED)
@@ -135,7 +154,7 @@ def _layer_of(adata: Any, layer: str) -> Matrix:
 def _unwrap(X: Any) -> tuple[Any, Any, Any]:
     """Return the values of any container, and its row and column labels or `None` for each.
 
-    Polars, xarray and AnnData objects are recognised by their classes' modules, so that those
+    xarray and AnnData objects are recognised by their classes' modules, so that those
     libraries need not be imported.
     """
     libraries = {kind.__module__.partition(".")[0] for kind in type(X).__mro__}
@@ -145,8 +164,7 @@ def _unwrap(X: Any) -> tuple[Any, Any, Any]:
         raise DataError(f"Got the text {str(X)!r}, not a matrix. Open a file with nbmf_zoo.read.")
     if isinstance(X, pd.DataFrame):
         return _frame_values(X), X.index, X.columns
-    if "polars" in libraries and hasattr(X, "get_columns"):
-        frame = pd.DataFrame({column.name: column.to_numpy() for column in X.get_columns()})
+    if isinstance(frame := _in_pandas(X), pd.DataFrame):
         return _frame_values(frame), None, frame.columns
     if "xarray" in libraries and getattr(X, "ndim", None) == 2:
         return np.asarray(X), X.indexes.get(X.dims[0]), X.indexes.get(X.dims[1])

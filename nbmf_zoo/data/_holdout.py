@@ -10,7 +10,7 @@ from scipy import sparse
 
 from nbmf_zoo.core.calls import Variable, assignment, not_default
 from nbmf_zoo.data._convert import as_matrix
-from nbmf_zoo.data._labels import group_numbers
+from nbmf_zoo.data._labels import group_numbers, one_for_each
 from nbmf_zoo.data._matrix import Cells, Matrix
 from nbmf_zoo.data._origin import origin_of, with_origin
 
@@ -40,7 +40,7 @@ def holdout(
             `"counts"` holds out each token with that probability, and sets each part's `exposure`.
             `"groups"` holds out whole groups of columns in a row. `"steps"` holds out whole rows,
             never the first, and up to a fraction of 0.38 never two that are neighbours.
-        groups: For `by="groups"`, each column's group.
+        groups: For `by="groups"`, each column's group: a list, or a Series by label.
 
     Returns:
         The pair `(train, test)`. Sparse input gives sparse parts, and a dictionary of views gives
@@ -119,7 +119,9 @@ def _split(
         return _by_units(
             X, edges[-2:], lambda rows: uniforms[rows, None], np.zeros(X.shape[1], int)
         )
-    units = np.arange(X.shape[1]) if groups is None else group_numbers(groups, X.shape[1])
+    units = np.arange(X.shape[1])
+    if groups is not None:
+        units = group_numbers(one_for_each(groups, X, "column"), X.shape[1])
     return _by_units(X, edges[-2:], lambda rows: rng.random((len(rows), units.max() + 1)), units)
 
 

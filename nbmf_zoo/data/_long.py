@@ -1,18 +1,28 @@
 """Long tables, in which each record gives one cell's row, column and value."""
 
+import re
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from itertools import combinations
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from nbmf_zoo.data._errors import DataError, listed, quoted
+from nbmf_zoo.data._labels import pooled
 
 # A table with more fields than this is never suspected of being long.
 MOST_FIELDS = 6
-_FEWEST_RECORDS = 12
+_IDENTIFIER = re.compile(
+    r"(?i:(user|customer|item|product|movie|film|book|song|track|artist|doc|document|word|term|gene"
+    r"|cell|sample|site|species|subject|patient|row|col|column)[ _.]?(id|idx|index)?|[ui]id)"
+    r"|.+([ _.]id|Id|ID)"
+)
+# Independent fields would repeat a pair of values so many times, on average, that having no repeat
+# is a doubt (a chance of 5%), or is as good as certain to be by design (1 in 8,000).
+_DOUBTFUL, _CERTAIN = 3, 9
 ABSENT_NEEDED = "Say what a pair without a line means: pass absent='zero' or absent='missing'."
 
 Pivoted = tuple[sparse.csr_array, pd.Index, pd.Index]
@@ -27,15 +37,19 @@ def pivot(
     """Return the sparse matrix that has a cell for each record, and its row and column labels.
 
     Rows and columns come in the order of their first appearance. An empty label or a repeated cell
-    raises a `DataError`, in which `place(i)` names record `i`, as in "line 7".
+    raises a `DataError`, in which `place(i)` names record `i`, as in "line 7". Labels that
+    read the same are one, and a warning names those that differ only by letter case or spaces.
     """
-    (i, row_labels), (j, column_labels) = (pd.factorize(pd.Index(side)) for side in (rows, columns))
+    (i, row_labels), (j, column_labels) = (
+        pd.factorize(pooled(pd.Series(side))) for side in (rows, columns)
+    )
     for codes, labels in ((i, row_labels), (j, column_labels)):
         blank = np.flatnonzero(labels.astype(str) == "")
         if len(unnamed := np.flatnonzero((codes < 0) | np.isin(codes, blank))):
             raise DataError(
                 f"At {place(unnamed[0])} a label is empty. Fill it in, or drop the line."
             )
+        _warn_of_twins(labels)
     pairs = pd.Index(i.astype(np.int64) * len(column_labels) + j)
     if pairs.has_duplicates:
         second = int(pairs.duplicated().argmax())
@@ -47,6 +61,19 @@ def pivot(
         )
     shape = len(row_labels), len(column_labels)
     return sparse.csr_array((values, (i, j)), shape), row_labels, column_labels
+
+
+def _warn_of_twins(labels: pd.Index) -> None:
+    """Name the labels that differ only by letter case or spaces, which may or may not matter."""
+    if labels.dtype.kind != "O":
+        return
+    keys = pd.Index([normalize("NFC", str(label)).casefold().strip() for label in labels])
+    if len(twins := labels[keys.argsort()][keys.sort_values().duplicated(keep=False)]):
+        warnings.warn(
+            f"These labels differ only by letter case or spaces, and are kept apart: "
+            f"{listed(twins)}. If they are the same, write them alike.",
+            stacklevel=6,
+        )
 
 
 def pivot_frame(frame: pd.DataFrame, long: object) -> Pivoted:
@@ -80,25 +107,47 @@ def _field(frame: pd.DataFrame, name: Hashable, by_position: bool) -> pd.Series:
     return frame[name]
 
 
-def doubt_if_long(frame: pd.DataFrame) -> None:
-    """Warn if a frame that is taken for a matrix looks like a long table.
+def refuse_if_long(frame: pd.DataFrame) -> None:
+    """Raise a `DataError` if a frame that is to be taken for a matrix is a long table.
 
-    The sign is two fields of whole numbers or text that each repeat a lot, while no pair of their
-    values does. A `DataError` is raised instead if one of them is text, as no matrix holds that.
+    The sign is two fields that identify each line together, though not alone. It is conclusive if
+    they are named as identifiers, if one is text, or if chance cannot explain it and they leave
+    just one field of values, beside any times. Otherwise it earns a warning, since a wide table may
+    have such fields too, as a year and a month are.
     """
-    if not 3 <= frame.shape[1] <= MOST_FIELDS or len(frame) < _FEWEST_RECORDS:
+    if not 3 <= frame.shape[1] <= 2 * MOST_FIELDS or len(frame) < 2:
         return
-    fields = (frame.iloc[:, i] for i in range(frame.shape[1] - 1))
-    repeating = [f for f in fields if f.dtype.kind != "f" and f.nunique() <= len(frame) / 2]
-    for two in combinations(repeating, 2):
-        if not pd.MultiIndex.from_arrays(two).has_duplicates:
-            doubt = (
-                "The data frame looks like a long table, with a line for each "
-                f"{quoted(two[0].name)} and {quoted(two[1].name)}. If it is, use as_matrix(frame, "
-                "long=True, absent='missing' or 'zero'), naming the three fields in long if there "
-                "are more."
-            )
-            if any(field.dtype.kind not in "biu" for field in two):
-                raise DataError(doubt)
-            warnings.warn(f"{doubt} If not, as_matrix(frame, long=False) says so.", stacklevel=3)
-            return
+    fields = [field for _, field in frame.items()]
+    narrow = len(fields) - (len(fields) == 4 and any(map(_holds_times, fields))) == 3
+    doubt = None
+    for two in combinations(fields, 2):
+        named = all(_IDENTIFIER.fullmatch(str(field.name)) for field in two)
+        if not (named or len(fields) <= MOST_FIELDS) or any(field.hasnans for field in two):
+            continue
+        codes = [pd.factorize(field)[0] for field in two]
+        repeats = pd.Index(codes[0] * len(frame) + codes[1]).duplicated().mean()
+        alike = [float(counts @ (counts - 1)) for counts in map(np.bincount, codes)]
+        expected = alike[0] * alike[1] / (2 * len(frame) * (len(frame) - 1))
+        named = named and repeats < 0.2 and any(alike) and not any(map(_has_fractions, two))
+        if not named and (repeats or expected < _DOUBTFUL):
+            continue
+        doubt = (
+            "The data looks like a long table, with a line for each "
+            f"{quoted(two[0].name)} and {quoted(two[1].name)}. If it is, use as_matrix(frame, "
+            "long=True, absent='missing' or 'zero'), naming the three fields in long if there "
+            "are more. If not, as_matrix(frame, long=False) says so."
+        )
+        has_text = any(field.dtype.kind not in "biuf" for field in two)
+        if named or has_text or (narrow and expected > _CERTAIN):
+            raise DataError(doubt)
+    if doubt:
+        warnings.warn(doubt, stacklevel=3)
+
+
+def _holds_times(field: pd.Series) -> bool:
+    """Return whether a field holds dates, or numbers as large as the seconds since 1970."""
+    return field.dtype.kind == "M" or (field.dtype.kind in "iuf" and bool((field > 1e8).all()))
+
+
+def _has_fractions(field: pd.Series) -> bool:
+    return field.dtype.kind == "f" and bool((field % 1).any())

@@ -92,7 +92,7 @@ def _readings(labels: pd.Index) -> list[Reading]:
 
 def _as_dates(texts: pd.Index) -> list[Reading]:
     """Return a reading for each form of date that suits all the texts."""
-    found = []
+    found: list[Any] = []
     for form in _forms(texts[0]):
         # A week is read as its Monday, and a date without a year as one of a leap year.
         extra = (

@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError, listed
+from nbmf_zoo.data._labels import respelled
 from nbmf_zoo.data._matrix import Matrix
 
 
@@ -104,7 +106,9 @@ def onto(X: Matrix, rows: pd.Index, columns: pd.Index) -> Matrix:
     An axis without labels keeps its positions.
     """
     places = [
-        np.arange(len(own)) if positional or own.equals(new) else new.get_indexer(own)
+        np.arange(len(own))
+        if positional or own.equals(new)
+        else new.get_indexer(respelled(own, new))
         for own, new, positional in zip(
             (X.rows, X.columns), (rows, columns), X.positional, strict=True
         )
@@ -135,6 +139,8 @@ def _members(entity: str, by_view: dict[str, Matrix]) -> pd.Index:
     their labels cannot be matched.
     """
     named = {name: X.rows for name, X in by_view.items() if not X.positional[0]}
+    for earlier, later in combinations(named, 2):
+        named[later] = respelled(named[later], named[earlier])
     members = next(iter(named.values() or [X.rows for X in by_view.values()]))
     agree = all(members.equals(labels) for labels in named.values())
     if len(named) < len(by_view) and not (

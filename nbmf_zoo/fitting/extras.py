@@ -10,8 +10,19 @@ import numpy as np
 import pandas as pd
 
 from nbmf_zoo.core.fields import require_number
-from nbmf_zoo.data import DataError, Matrix, as_matrix, is_unlabelled, listed, match, quoted
-from nbmf_zoo.encoded.covariates import Terms, as_table, with_covariates
+from nbmf_zoo.data import (
+    DataError,
+    Matrix,
+    as_matrix,
+    is_unlabelled,
+    labelled_table,
+    listed,
+    match,
+    of_other_types,
+    quoted,
+    respelled,
+)
+from nbmf_zoo.encoded.covariates import Terms, with_covariates
 from nbmf_zoo.models import AnchoredModel, Anchors, FactorModel, Model
 from nbmf_zoo.results import Fit, active_loadings
 
@@ -43,7 +54,8 @@ class Extras(NamedTuple):
             return model, X
         if not isinstance(model, FactorModel) or _is_redeclared(model, "prior", "observation"):
             raise ValueError(f"{model.traits.title} takes no covariates. {_why_no_terms(model)}")
-        terms = Terms.of(table := as_table(self.covariates))
+        table = labelled_table(self.covariates, X.rows, "row", "table of covariates")
+        terms = Terms.of(table)
         return replace(model, terms=terms), with_covariates(X, terms, table)
 
     def _anchored(self, model: Model, X: Matrix) -> Model:
@@ -103,7 +115,13 @@ def _why_no_terms(model: Model) -> str:
 
 def _catalogue(known: object, X: Matrix) -> Matrix:
     """Return the known components at the data's columns, in their order."""
-    table = as_matrix(active_loadings(known) if isinstance(known, Fit) else known, long=False)
+    table = as_matrix(
+        active_loadings(known) if isinstance(known, Fit) else known, long=False, transpose=False
+    )
+    by_position = table.positional[1] and table.shape[1] == X.shape[1]
+    table = replace(
+        table, columns=X.columns if by_position else respelled(table.columns, X.columns)
+    )
     labelled = not (is_unlabelled(X.columns) or is_unlabelled(table.rows))
     turned = X.columns.isin(table.rows).all() and not X.columns.isin(table.columns).all()
     if turned if labelled else table.shape[1] != X.shape[1] == len(table):
@@ -113,7 +131,7 @@ def _catalogue(known: object, X: Matrix) -> Matrix:
     ):
         raise DataError(
             f"The known components lack the data's columns {listed(lacking)}. Drop those from the "
-            "data, or add them to known."
+            f"data, or add them to known.{of_other_types(table.columns, X.columns)}"
         )
     table = table[:, match(table.columns, X, "column", subset=True, owner="catalogue")]
     if table.n_observed < table.shape[0] * table.shape[1]:
@@ -133,9 +151,15 @@ def _pseudo_counts(seeds: object, X: Matrix) -> np.ndarray:
 
     weights, found = np.maximum(np.round(_SEED_SHARE * X._summed(totals)), 1), []
     for name, columns in seeds.items():
+        if isinstance(columns, Mapping):
+            raise ValueError(f"Seeds have no weights, so give those of {quoted(name)} as a list.")
         wanted = pd.Index(list(columns) if pd.api.types.is_list_like(columns) else [columns])
+        wanted = respelled(wanted, X.columns)
         if not (chosen := X.columns.isin(wanted)).any():
-            raise DataError(f"The data has none of the columns that seed {quoted(name)}.")
+            raise DataError(
+                f"The data has none of the columns that seed {quoted(name)}."
+                + of_other_types(wanted, X.columns)
+            )
         if len(unknown := wanted.difference(X.columns, sort=False)):
             warnings.warn(
                 f"The data lacks these seeds of {quoted(name)}: {listed(unknown)}.", stacklevel=6

@@ -1,6 +1,5 @@
 """Fitting rows as they arrive, for `Factorizer.partial_fit`."""
 
-import warnings
 from dataclasses import replace
 from numbers import Integral
 from threading import Event
@@ -9,11 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.core.threads import side_by_side
-from nbmf_zoo.data import Matrix, in_column_order
+from nbmf_zoo.data import Matrix, as_matrix, in_column_order
 from nbmf_zoo.fitting.problem import checked_rows
 from nbmf_zoo.inference import lookup
 from nbmf_zoo.inference.base.stochastic import STREAMING, Running
@@ -25,11 +25,16 @@ from nbmf_zoo.inference.runs.starts import Start
 from nbmf_zoo.models import Model
 from nbmf_zoo.results import Fit, assemble
 
+# A start needs this many rows for each component, and waits for distinct ones up to a limit.
+_ROWS_PER_COMPONENT, _MOST_EARLY_ROWS = 10, 10_000
+
 
 class Online:
     """The state of `stochastic_vb` between batches of rows.
 
     The first batch fixes the columns, and the constants that the model takes from the data's scale.
+    Rows that are too few to show the components are kept, and the fit starts afresh from all of
+    them whenever their number has doubled, until they are enough.
 
     Attributes:
         model: The model, with those constants once a batch has been seen.
@@ -37,6 +42,9 @@ class Online:
         seen: The number of rows that have been learned from.
         history: The mean bound of each batch's blocks.
     """
+
+    # While the start is provisional: the model as given, the rows so far, and how many gave it.
+    _early: tuple[Model, Matrix, int] | None = None
 
     def __init__(self, model: Model, settings: dict[str, Any]) -> None:
         require_number("draws", settings["draws"], Integral, 1)
@@ -54,7 +62,7 @@ class Online:
     def learn(self, X: Matrix, total_rows: int | None, start: Start | None = None) -> Fit:
         """Make one pass over the batch `X`, and return the fit of its rows.
 
-        The components keep their numbers from batch to batch.
+        Once the start is final, the components keep their numbers from batch to batch.
 
         Args:
             X: The batch.
@@ -69,12 +77,31 @@ class Online:
             X = in_column_order(columns, X)
             X = replace(X, columns=columns, positional=(X.positional[0], positional))
         checked_rows(self.model, X, Layout())
-        if self._state is None:
-            self._warn_of_a_poor_start(X)
-            self.model, self._columns = self.model.for_data(X), (X.columns, X.positional[1])
         self._wide |= self.model.needs_float64(X)
+        total = total_rows or self.seen + len(X)
         with jax.enable_x64(jax.enable_x64.value or self._wide):
-            return self._pass(X, total_rows or self.seen + len(X), start or Start({}, False))
+            if self._state is None:
+                self._columns = X.columns, X.positional[1]
+                return self._begin(self.model, X, total, start)
+            if self._early is not None:
+                model, rows, used = self._early
+                self._early = model, (rows := _stacked(rows, as_matrix(X))), used
+                if len(rows) >= 2 * used:
+                    self._begin(model, rows, total, None)
+                    self.seen -= len(X)
+            return self._pass(X, total, Start({}, False))
+
+    def _begin(self, model: Model, X: Matrix, total: int, start: Start | None) -> Fit:
+        """Start afresh from the rows `X`, and keep them if they are too few for a final start."""
+        enough = _ROWS_PER_COMPONENT * model.rank
+        sample = np.nan_to_num(np.asarray(X[:: len(X) // enough + 1]))
+        few = len(X) < enough or len(np.unique(sample, axis=0)) <= model.rank
+        is_early = few and start is None and len(X) < _MOST_EARLY_ROWS
+        fresh = Online(model.for_data(X), self.settings)
+        fit = fresh._pass(X, total, start or Start({}, False))
+        self.model, self._state, self.history = fresh.model, fresh._state, fresh.history
+        self.seen, self._early = len(X), (model, as_matrix(X), len(X)) if is_early else None
+        return fit
 
     def _pass(self, X: Matrix, total: int, start: Start) -> Fit:
         """Learn from `X` as a sample of `total` rows. The state changes only if all goes well."""
@@ -99,11 +126,9 @@ class Online:
         self._state, self.history, self.seen = state, history, self.seen + len(X)
         return fit
 
-    def _warn_of_a_poor_start(self, X: Matrix) -> None:
-        sample = np.nan_to_num(np.asarray(X[:: len(X) // (4 * self.model.rank) + 1]))
-        if len(np.unique(sample, axis=0)) <= self.model.rank:
-            warnings.warn(
-                f"The first batch gives the start, and has too few distinct rows to show "
-                f"{self.model.rank} components. They may never be found. Begin with a larger one.",
-                stacklevel=4,
-            )
+
+def _stacked(above: Matrix, below: Matrix) -> Matrix:
+    """Return the rows of two batches together, without their labels."""
+    if above.is_sparse and below.is_sparse and above.absent == below.absent:
+        return as_matrix(sparse.vstack([above.values, below.values]), absent=above.absent)
+    return as_matrix(np.concatenate([np.asarray(above), np.asarray(below)]))

@@ -14,12 +14,12 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from nbmf_zoo.core.sites import Sites, latent_values
-from nbmf_zoo.data import Matrix
+from nbmf_zoo.data import DataError, Matrix
 from nbmf_zoo.distributions import Poisson, Transposed
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.places import Grid, Place
 from nbmf_zoo.functions.float64 import in_float64
-from nbmf_zoo.functions.traces import Trace, family, kept, log_term, traced
+from nbmf_zoo.functions.traces import Trace, family, kept, log_term, somewhere, traced
 from nbmf_zoo.models import REAL, Model, Support, Traits
 
 
@@ -109,7 +109,16 @@ class FunctionModel(Model):
     def for_data(self, X: Matrix) -> Self:
         return self if X is self.program.X else replace(self, program=replace(self.program, X=X))
 
-    for_new_rows = for_data
+    def for_new_rows(self, X: Matrix) -> Self:
+        """Return the model of the new rows `X`, unless the function suits the fitted rows alone."""
+        model = self.for_data(X)
+        if X._digest() != self.program.X._digest() and not _suits_other_rows(self.program, X):
+            raise DataError(
+                f"{self.traits.title} holds values for each of the {len(self.program.X)} fitted "
+                "rows, such as an exposure or their number, so it cannot score other rows. Compute "
+                "those from its argument X, or fit it to all the rows together."
+            )
+        return model
 
     def in_float64(self) -> AbstractContextManager:
         return in_float64(self.program)
@@ -142,6 +151,30 @@ def sum_observed(trace: Trace, data: Dense) -> Array:
         log_term(site) for name, site in trace.items() if site["is_observed"] and name != "obs"
     ]
     return of_cells(trace["obs"], data).sum() + sum(others)
+
+
+def _suits_other_rows(program: Program, X: Matrix) -> bool:
+    """Return whether a function runs on `X`, and knows nothing of a row but its cells.
+
+    Every latent value is set alike. The cells' densities must then move with the fitted rows when
+    those are shifted by one, and so must those of independent scores.
+    """
+
+    def densities(X: Matrix) -> list[Array]:
+        trace = somewhere(replace(program, X=X), None, middle=0.5)
+        prior = family(trace["scores"]["fn"])
+        found = [of_cells(trace["obs"], Dense.of(X))]
+        if not prior.event_dim and "scores" not in program.turned:
+            found.append(prior.log_prob(trace["scores"]["value"]))
+        return found
+
+    try:
+        densities(X)
+    except (TypeError, ValueError, IndexError):
+        return False
+    shifted = densities(program.X[np.roll(np.arange(len(program.X)), 1)])
+    pairs = zip(densities(program.X), shifted, strict=True)
+    return all(np.allclose(np.roll(own, 1, axis=0), moved, 1e-3, 1e-3) for own, moved in pairs)
 
 
 def name_of(function: Callable[..., object]) -> str:

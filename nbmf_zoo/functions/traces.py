@@ -34,13 +34,16 @@ def traced(program: Callable[[], Any], sites: Sites) -> Trace:
 
 
 def somewhere(
-    program: Callable[[], Any], key: PRNGKeyArray | None, reach: float | Array = 1.0
+    program: Callable[[], Any],
+    key: PRNGKeyArray | None,
+    reach: float | Array = 1.0,
+    middle: float = 0,
 ) -> Trace:
     """Run `program` at a random point of its latent sites' supports, and return its sample sites.
 
     Each value is drawn uniformly within `reach` of 0 in unconstrained space, and not from its
-    prior. Without a `key` it is 0 in that space, the middle of the support. A discrete site is
-    always 0.
+    prior. Without a `key` every value is `middle` in that space, where 0 is the middle of the
+    support. A discrete site is always 0.
     """
 
     def place(site: dict[str, Any]) -> Any:
@@ -52,7 +55,7 @@ def somewhere(
         onto = biject_to(site["fn"].support)
         shape = onto.inverse_shape(site["fn"].shape(site["kwargs"].get("sample_shape", ())))
         if key is None:
-            return onto(jnp.zeros(shape))
+            return onto(jnp.full(shape, middle, float))
         key, now = jax.random.split(key)
         return onto(reach * jax.random.uniform(now, shape, minval=-1))
 

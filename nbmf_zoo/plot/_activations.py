@@ -12,7 +12,7 @@ from nbmf_zoo.results import Fit
 
 def activations(
     fit: Fit,
-    level: float = 0.9,
+    level: float | None = None,
     *,
     components: Sequence[int] | None = None,
     figure: FigureBase | None = None,
@@ -22,8 +22,8 @@ def activations(
     A ring marks each row in which no cell was observed, such as a held-out time step.
 
     Args:
-        fit: The fit. A point estimate has no bands.
-        level: The probability of each step's central interval.
+        fit: The fit. A point estimate has no bands, and refuses a `level`.
+        level: The probability of each step's central interval, by default 0.9.
         components: The components to show, by default the active ones.
         figure: A figure or subfigure to draw on.
 

@@ -9,6 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo.core.figures import canvas
+from nbmf_zoo.data import find
 from nbmf_zoo.plot._heatmap import MOST_LABELS, label
 from nbmf_zoo.results import Fit, has_stability
 
@@ -18,19 +19,13 @@ Inches = tuple[float, float]
 def chosen(fit: Fit, components: Sequence[int] | None) -> np.ndarray:
     """Return the numbers of the components to show.
 
-    They are `components` if given, and otherwise the active ones, or all if none is active.
+    They are those that `components` names or numbers. By default they are the active ones, or all
+    if none is active.
     """
     if components is None:
         return fit._active if fit.active_rank else np.arange(fit.model.rank)
-    shown, names = np.atleast_1d(components), fit._component_index
-    if shown.dtype.kind in "UO" and np.isin(shown, names).all():
-        return names.get_indexer(shown)
-    if (
-        not shown.size
-        or shown.dtype.kind not in "iu"
-        or not np.isin(shown, range(fit.model.rank)).all()
-    ):
-        raise ValueError(f"components must be numbers from 0 to {fit.model.rank - 1}.")
+    if not len(shown := find(fit._component_index, components, "component")):
+        raise ValueError("components must name at least one component.")
     return shown
 
 

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo.core.figures import canvas
 from nbmf_zoo.core.fonts import lettered
+from nbmf_zoo.data import one_for_each
 from nbmf_zoo.plot._components import caption, chosen, label_components, panel_grid
 from nbmf_zoo.plot._heatmap import MOST_LABELS, Groups, colours, grouped, heatmap, label, plain
 from nbmf_zoo.results import Fit
@@ -23,7 +24,7 @@ def loadings(
     *,
     components: Sequence[int] | None = None,
     image_shape: tuple[int, int] | None = None,
-    sort: bool = True,
+    sort: bool | None = None,
     figure: FigureBase | None = None,
 ) -> Figure:
     """Draw the loadings as a heat map of components × columns, or as an image for each component.
@@ -33,7 +34,8 @@ def loadings(
         components: The components to show, by default the active ones.
         image_shape: If the columns are pixels, the image's height and width. Each component is then
             drawn as an image.
-        sort: Whether to group the columns by their strongest component.
+        sort: Whether to group the columns by their strongest component, as a heat map does by
+            default.
         figure: A figure or subfigure to draw on.
 
     Examples:
@@ -49,7 +51,10 @@ def loadings(
     shown = chosen(fit, components)
     values = fit.loadings.to_numpy()[shown]
     if image_shape is not None:
+        if sort:
+            raise ValueError("The pixels of an image cannot be sorted. Leave sort out.")
         return _images(fit, shown, values, image_shape, figure)
+    sort = sort is None or sort
     order = grouped(values.T) if sort else np.arange(values.shape[1])
     figure = canvas(figure, np.clip(3 + 0.1 * len(order), 6, 14), 2.2 + 0.2 * len(shown))
     axes = figure.subplots()
@@ -73,7 +78,7 @@ def scores(
         fit: The fit.
         components: The components to show. By default they are the active ones, and any other that
             holds 5% of the scores, as one that explains only zeros may.
-        groups: A known class for each row, in the rows' order. The rows are drawn class by class.
+        groups: Each row's class, as in `Fit.compare`. The rows are drawn class by class.
         sort: Whether to group the rows by their strongest component.
         figure: A figure or subfigure to draw on.
 
@@ -99,7 +104,7 @@ def scores(
     figure = canvas(figure, 4 + 0.25 * len(shown), max(height, 3.5))
     axes = figure.subplots()
     if groups is not None:
-        order = by_group(axes, groups, order)
+        order = by_group(axes, fit, groups, order)
     figure.colorbar(heatmap(axes, values[order], colours(values)), label="score", aspect=40)
     label_components(axes.xaxis, fit, shown)
     label(axes.yaxis, fit.data.rows, order, _title("rows", sort and groups is None), MOST_LABELS)
@@ -110,14 +115,15 @@ def _title(axis: str, is_sorted: bool) -> str:
     return f"{axis}, grouped by component" if is_sorted else axis
 
 
-def by_group(axes: Axes, groups: Groups, order: np.ndarray, across: bool = False) -> np.ndarray:
+def by_group(
+    axes: Axes, fit: Fit, groups: Groups, order: np.ndarray, across: bool = False
+) -> np.ndarray:
     """Mark and name the classes of rows on the axes, and return `order` sorted by class.
 
     The rows run down the axes, or along them if `across`. Within a class they keep their order.
     """
-    if len(groups) != len(order):
-        raise ValueError(f"groups has {len(groups)} entries for {len(order)} rows.")
-    codes, names = pd.factorize(np.asarray(groups), sort=True, use_na_sentinel=False)
+    classes = one_for_each(groups, fit.data, "row").to_numpy()
+    codes, names = pd.factorize(classes, sort=True, use_na_sentinel=False)
     ends = np.cumsum(sizes := np.bincount(codes))
     for end in ends[:-1]:
         (axes.axvline if across else axes.axhline)(end - 0.5, color="0.2", linewidth=0.8)

@@ -19,7 +19,7 @@ _MOST_LABELS, _LANDMARKS = 70, 12
 
 def sources(
     fit: Fit,
-    level: float = 0.9,
+    level: float | None = None,
     *,
     components: Sequence[int] | None = None,
     figure: FigureBase | None = None,
@@ -29,8 +29,8 @@ def sources(
     Columns whose labels are numbers in order, such as frequencies, are placed at those numbers.
 
     Args:
-        fit: The fit. A point estimate has no bands.
-        level: The probability of each column's central interval.
+        fit: The fit. A point estimate has no bands, and refuses a `level`.
+        level: The probability of each column's central interval, by default 0.9.
         components: The components to show, by default the active ones.
         figure: A figure or subfigure to draw on.
 
@@ -56,7 +56,7 @@ def curves(
     site: str,
     labels: pd.Index,
     places: pd.Index | None,
-    level: float,
+    level: float | None,
     components: Sequence[int] | None,
     figure: FigureBase | None,
     hidden: np.ndarray | None = None,
@@ -67,6 +67,13 @@ def curves(
     evenly. The points that the mask `hidden` selects are ringed.
     """
     shown, mean = chosen(fit, components), fit.means[site]
+    tails, bands = fit._tails_if_any(level) or [], {}
+    for k in shown if tails else ():
+        # A variational fit may have a point estimate of one factor.
+        if np.ptp(draws := fit._best_draws(site, k), axis=0).any():
+            bands[k] = np.quantile(draws, tails, axis=0)
+    if level is not None and not bands:
+        raise ValueError(f"These {site} are a point estimate, with no band. Leave level out.")
     x = np.arange(len(labels)) if places is None else places.to_numpy()
     across = mean.dims.index("component")
     drawn = canvas(figure, 9, 0.9 + 1.5 * len(shown))
@@ -76,15 +83,11 @@ def curves(
         axes.axhline(0, color="0.7", linewidth=0.6)
         if hidden is not None and hidden.any():
             axes.plot(x[hidden], values[hidden], "o", mfc="none", color="#e6550d", label="hidden")
-        # A variational fit may have a point estimate of one factor.
-        draws = fit._best_draws(site, k)
-        varies = fit.uncertainty != "none" and bool(np.ptp(draws, axis=0).any())
-        axes.plot(x, values, color="#08519c", linewidth=1, label="mean" if varies else "estimate")
-        if varies:
-            band = np.quantile(draws, fit._tails(level), axis=0)
-            axes.fill_between(
-                x, *band, color="#9ecae1", linewidth=0, label=f"{level:.0%} credible band"
-            )
+        name = "mean" if k in bands else "estimate"
+        axes.plot(x, values, color="#08519c", linewidth=1, label=name)
+        if k in bands:
+            name = f"{level or 0.9:.0%} credible band"
+            axes.fill_between(x, *bands[k], color="#9ecae1", linewidth=0, label=name)
         axes.set_ylabel(caption(fit, k))
         axes.margins(x=0.01 * (hidden is not None))
     panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)

@@ -74,9 +74,9 @@ def memberships(
 
     Args:
         fit: A fit whose scores are not negative.
-        components: The components that get a colour. By default they are those with 1% of the
-            average row. The others are drawn together in grey.
-        groups: A known class for each row, in the rows' order. The rows are drawn class by class.
+        components: The components that get a colour. By default they are up to 18 of those with
+            1% of the average row. The others are drawn together in grey.
+        groups: Each row's class, as in `Fit.compare`. The rows are drawn class by class.
         figure: A figure or subfigure to draw on.
 
     Examples:
@@ -94,18 +94,20 @@ def memberships(
         raise ValueError("Memberships need scores that are not negative. Use plot.scores.")
     scores = scores / np.maximum(scores.sum(axis=1, keepdims=True), np.finfo(float).tiny)
     large = np.flatnonzero(scores.mean(axis=0) >= min(0.01, scores.mean(axis=0).max()))
-    shown = (large if components is None else chosen(fit, components))[:_MOST_COLOURS]
+    shown = large[:_MOST_COLOURS] if components is None else chosen(fit, components)
     order = grouped(scores[:, shown])
     figure = canvas(figure, 13, 4.5)
     axes = figure.subplots()
     if groups is not None:
-        order = by_group(axes, groups, order, across=True)
+        order = by_group(axes, fit, groups, order, across=True)
     bars = shrunk(scores[order])
     edges, below = np.linspace(-0.5, len(order) - 0.5, len(bars) + 1), np.zeros(len(bars))
     # Grey, which stands for the other components, is left out of the palette.
     palette = [
         plt.get_cmap("tab20")(i) for i in (*range(0, 20, 2), *range(1, 20, 2)) if i // 2 != 7
     ]
+    if len(shown) > _MOST_COLOURS:
+        palette = list(plt.get_cmap("turbo")(np.linspace(0, 1, len(shown))))
     tops = np.cumsum(bars[:, shown], axis=1).T
     names, title = marked_numbers(fit, shown)
     layers: list[Any] = list(zip(tops, palette, map(str, names[shown]), strict=False))

@@ -32,7 +32,7 @@ from nbmf_zoo.results._trust.simulating import (
     simulated_bands as simulated_bands,
 )
 from nbmf_zoo.results._uses.new_rows import (
-    has_named_rows as has_named_rows,
+    is_among as is_among,
     with_own_covariates as with_own_covariates,
 )
 from nbmf_zoo.results._uses.telling import described as described

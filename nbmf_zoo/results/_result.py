@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
 from types import MappingProxyType
@@ -215,8 +216,8 @@ class Fit:
     ) -> xr.DataArray:
         """Return the posterior mean of every cell, or of those in some rows and columns.
 
-        `rows` and `columns` take labels, a Boolean mask or a slice. Integers are positions unless
-        the labels are themselves integers, and a warning tells of one that could be either.
+        `rows` and `columns` take labels, a Boolean mask or a slice of positions. Integers are
+        labels where the labels are numbers, also as text such as `"15"`, and otherwise positions.
 
         With `given`, the cells are those of new rows, predicted from the cells that they have. It
         is a table with any of the fit's columns, or for one row a Series or a dictionary. A column
@@ -267,11 +268,12 @@ class Fit:
     compare = comparing.compare
     rotated = rotating.rotated
 
-    def forecast(self, steps: int = 1, level: float = 0.9) -> xr.DataArray:
+    def forecast(self, steps: int = 1, level: float | None = None) -> xr.DataArray:
         """Return the expected values of the next `steps` rows, for a model of time steps.
 
         The new rows' labels continue those of the data. A sampled fit adds the coordinates `lower`
-        and `upper`: the central interval of this `level` for each future value, its noise included.
+        and `upper`: the central interval of this `level`, by default 0.9, for each future value,
+        its noise included. A point estimate has no interval, and refuses a `level`.
 
         Examples:
             >>> import nbmf_zoo as nz
@@ -287,9 +289,7 @@ class Fit:
         if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 1:
             raise ValueError(f"steps must be a whole number from 1, not {steps!r}.")
         with self._posterior.precision(True):
-            return forecast(
-                self, int(steps), self._tails(level) if self.uncertainty != "none" else None
-            )
+            return forecast(self, int(steps), self._tails_if_any(level))
 
     def log_predictive(self, test: object) -> float:
         """Return the mean log predictive density of the cells of `test` that are not missing.
@@ -431,6 +431,8 @@ class Fit:
             >>> fit.to_arviz(column_dim="word").posterior["loadings"].dims
             ('chain', 'draw', 'component', 'word')
         """
+        if column_dim != "column" and "column" not in self.data._labels:
+            raise ValueError("This fit's dimensions are named by its entities: drop column_dim.")
         key = root_key(self.settings["seed"], stream=1) if posterior_predictive else None
         groups = self._groups(log_likelihood, key)
         if prior_predictive:
@@ -557,8 +559,8 @@ class Fit:
 
     def _selected(self, rows: Selection, columns: Selection) -> tuple[Grid, Matrix]:
         """Return the positions of the cells that a user names, and a matrix of their labels."""
-        down = select(self.data.rows, rows, "row")
-        across = select(self.data.columns, columns, "column")
+        down = select(self.data, rows, "row")
+        across = select(self.data, columns, "column")
         cells = f"{len(down):,} × {len(across):,} cells"
         require_memory(
             24.0 * len(down) * len(across), cells, "Ask for some rows or columns at a time."
@@ -571,8 +573,17 @@ class Fit:
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
         if self.uncertainty == "none":
-            raise ValueError(f"{self.method!r} gives a point estimate, which has no intervals.")
+            raise ValueError(
+                f"{self.method!r} gives a point estimate, which has no intervals at any level. For "
+                "those, fit by a sampler or a variational method."
+            )
         return [(1 - level) / 2, (1 + level) / 2]
+
+    def _tails_if_any(self, level: float | None) -> list[float] | None:
+        """Return `_tails`, by default of 0.9, or `None` for a point estimate and no `level`."""
+        if level is None and self.uncertainty == "none":
+            return None
+        return self._tails(0.9 if level is None else level)
 
     def _with_own_columns(self, X: object) -> Matrix:
         """Return new data as a `Matrix` whose columns are in the order of the fitted ones."""
@@ -593,6 +604,24 @@ class Fit:
         if self._from_means:
             return self._posterior.mean_at(self._means, self.model, at)
         return self._posterior.mean(self.model, at)
+
+    def _predict_from(self, scores: np.ndarray) -> np.ndarray:
+        """Return the cells' means for rows that have these scores, and are otherwise average."""
+
+        def average(values: np.ndarray, axis: int = 0) -> np.ndarray:
+            return np.mean(values, axis, keepdims=True).repeat(len(scores), axis)
+
+        dims = self._posterior.dims
+        constants: dict[str, Any] = self._posterior.constants
+        sites = {
+            name: average(mean, dims[name].index("row")) if "row" in dims[name] else mean
+            for name, mean in self._means.items()
+        }
+        by_row: dict[str, Any] = {
+            n: average(v) for n, v in constants.items() if np.shape(v)[:1] == (len(self.data),)
+        }
+        posterior = replace(self._posterior, constants=constants | by_row)
+        return posterior.mean_at(sites | {"scores": scores}, self.model, Grid())
 
     def _mean(self, name: str) -> xr.DataArray:
         values = np.array(self._means[name], dtype=float)

@@ -1,6 +1,5 @@
 """Predictive scores of held-out data."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import DataError, Matrix, match, require_observed
+from nbmf_zoo.data import DataError, Matrix, match, mean_power, require_observed
 from nbmf_zoo.encoded.buckets import padded_length
 from nbmf_zoo.encoded.places import Points
 from nbmf_zoo.models import COUNTS, Model
@@ -26,11 +25,7 @@ def per_cell(posterior: Posterior, model: Model, fitted: Matrix, test: Matrix) -
     """
     rows, columns = _places(model, fitted, test)
     if fitted.exposure != test.exposure == 1:
-        warnings.warn(
-            f"The fit is of {fitted.exposure:.0%} of some counts, and the test data is taken to be "
-            "whole counts. If it is the held-out part, pass it as holdout returned it.",
-            stacklevel=3,
-        )
+        _require_whole_counts(fitted[rows, columns], test)
     # Thinned counts are Poisson too, at rates in proportion to the shares that were kept.
     ratio: Any = {"exposure": test.exposure / fitted.exposure}
     posterior = replace(posterior, constants=posterior.constants | ratio)
@@ -84,6 +79,19 @@ def _places(model: Model, fitted: Matrix, test: Matrix) -> tuple[np.ndarray, np.
         match(fitted.rows, test, "row", subset=True),
         match(fitted.columns, test, "column", subset=True),
     )
+
+
+def _require_whole_counts(fitted: Matrix, test: Matrix) -> None:
+    """Raise a `DataError` if `test` is so small that it must be the counts that `fitted` lacks.
+
+    A held-out part that was converted to another container no longer records its share.
+    """
+    whole = fitted.n_observed and mean_power(fitted, 1) / fitted.exposure
+    if mean_power(test, 1) < whole * (1 - fitted.exposure / 2):
+        raise DataError(
+            f"The fit is of {fitted.exposure:.0%} of some counts. The test data is too small to be "
+            "whole counts, and does not say what share it is. Pass it as holdout returned it."
+        )
 
 
 def _padded(values: np.ndarray) -> Any:

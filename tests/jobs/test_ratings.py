@@ -42,8 +42,8 @@ def test_a_long_frame_keeps_its_cells_and_the_type_of_its_labels(frame, long):
 
 
 def test_a_frame_that_looks_long_is_not_silently_taken_for_a_matrix():
-    with pytest.warns(UserWarning, match="a line for each 'user' and 'film'"):
-        assert nz.as_matrix(LONG).shape == LONG.shape
+    with pytest.raises(nz.DataError, match="a line for each 'user' and 'film'"):
+        nz.as_matrix(LONG)
     with pytest.raises(nz.DataError, match="long=True"):
         nz.as_matrix(LONG.astype({"film": str}))
     assert nz.as_matrix(LONG, long=False).shape == LONG.shape

@@ -326,10 +326,9 @@ def test_partial_fit_learns_what_fit_does_and_keeps_the_order_of_components():
 
 
 @pytest.mark.slow
-def test_partial_fit_warns_of_a_poor_start_and_follows_larger_counts():
+def test_partial_fit_follows_larger_counts():
     online, X = nz.Factorizer(TOPICS), zoo.planted(TOPICS, (100, 30))
-    with pytest.warns(UserWarning, match="too few distinct rows"):
-        online.partial_fit(0 * X + 1)
+    online.partial_fit(X)
     assert online.partial_fit(X * 10**6).fit_.idata.posterior["scores"].dtype == np.float64
 
 

@@ -22,23 +22,6 @@ def fitted(rows=None, columns=None):
     return nz.fit(GammaPoisson(2), nz.as_matrix(COUNTS, rows=rows, columns=columns), "vb", **SHORT)
 
 
-def test_an_integer_that_is_also_a_label_of_text_stays_a_position_with_a_warning():
-    fit = fitted(list("123456"))
-    with pytest.warns(UserWarning, match=r"gives the row '3'.*rows=\['2'\]") as caught:
-        assert fit.predict(rows=[2])["row"].item() == "3"
-    assert caught[0].filename == __file__
-    assert fit.predict(rows=["2"])["row"].item() == "2"
-    assert fit.predict(rows=fit.data.rows[[2]])["row"].item() == "3"
-    assert fitted(list("012345")).predict(rows=2)["row"].item() == "2"
-
-
-def test_an_integer_label_that_is_also_a_position_stays_a_label_with_a_warning():
-    fit = fitted(range(1, 7), range(2001, 2005))
-    with pytest.warns(UserWarning, match="2 was taken as a label"):
-        assert fit.predict(rows=2)["row"].item() == 2
-    assert fit.predict(pd.Index([2]), 2002)["row"].item() == 2
-
-
 @pytest.mark.filterwarnings("ignore:Variable names are not unique")
 @pytest.mark.parametrize(
     ("names", "places"),

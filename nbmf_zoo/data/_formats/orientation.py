@@ -18,6 +18,7 @@ _SAMPLES = (
     r"GSM\d+.*|[SED]RR\d{5,}.*|TCGA[-.]\w\w[-.].*|.+\.(bam|sam|CEL)|(.+_)?[ACGT]{14,16}([-._]\d+)?"
 )
 _SAMPLED, _SHARE = 200, 0.8
+TURN_IT = "The rows are {}, so the samples are the columns. Before a fit, transpose it."
 
 
 def kind_of_rows(X: Matrix) -> str | None:

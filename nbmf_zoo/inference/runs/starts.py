@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from numpyro import handlers
@@ -16,7 +17,7 @@ from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import Matrix, as_matrix, match
+from nbmf_zoo.data import Matrix, match, respelled
 from nbmf_zoo.inference.base.contract import Kernel
 from nbmf_zoo.models import Model
 
@@ -82,7 +83,7 @@ def _declared_sites(
 def resolve_start(start: object, model: Model, X: Matrix) -> Start:
     """Check what a user passed to `fit` as `start`, and return it as a `Start`.
 
-    Labelled factors are put in the order of the rows and columns of `X`.
+    Values that carry labels are put in the order of the data and of the components.
 
     Raises:
         ValueError: If a site is unknown, or its values have the wrong shape or leave its support.
@@ -97,9 +98,11 @@ def resolve_start(start: object, model: Model, X: Matrix) -> Start:
         if name not in sites:
             raise ValueError(f"start names {name!r}, but the latent sites are {', '.join(sites)}.")
         wanted = tuple(sites[name].values())
+        if set(getattr(value, "dims", [None])) == sites[name].keys():
+            value = value.transpose(*sites[name])
         if np.shape(value) != wanted:
             raise ValueError(f"start[{name!r}] has shape {np.shape(value)}, not {wanted}.")
-        values[name] = jnp.asarray(_in_order(name, value, X), dtype=float)
+        values[name] = jnp.asarray(_in_order(value, sites[name], model, X), dtype=float)
     _check_support(values, model, X.shape)
     return Start(values, True)
 
@@ -156,13 +159,29 @@ def _dimensions(
     return dict(zip(names, shape, strict=True))
 
 
-def _in_order(name: str, value: object, X: Matrix) -> np.ndarray:
-    """Return a starting value as an array, with a labelled factor in the order of the data."""
-    if name == "scores":
-        return np.asarray(value)[np.argsort(match(X.rows, as_matrix(value), "row"))]
-    if name == "loadings":
-        return np.asarray(value)[:, np.argsort(match(X.columns, as_matrix(value), "column"))]
-    return np.asarray(value)
+def _in_order(value: Any, dims: Mapping[str, int], model: Model, X: Matrix) -> np.ndarray:
+    """Return a starting value as an array, with each axis that has labels in the fit's order.
+
+    The rows, columns and entities must have the data's labels. Components and terms are matched by
+    label if they have the fit's, and otherwise by position, as when they come from a catalogue.
+    """
+    if isinstance(value, Matrix):
+        axes = [
+            None if value.positional[i] else own for i, own in enumerate(value._labels.values())
+        ]
+    elif hasattr(value, "indexes"):
+        axes = [value.indexes.get(dim) for dim in value.dims]
+    else:
+        axes = getattr(value, "axes", [None] * len(dims))
+    values = np.asarray(value)
+    for axis, ((dim, size), own) in enumerate(zip(dims.items(), axes, strict=True)):
+        if own is None:
+            continue
+        known = X._labels.get(dim, pd.Index(model.traits.labels.get(dim, range(size))))
+        own = respelled(own.to_flat_index(), known)
+        if dim in X._labels or known.isin(own).all():
+            values = values.take(np.argsort(match(known, own, dim)), axis)
+    return values
 
 
 def _check_support(values: Sites, model: Model, shape: tuple[int, ...]) -> None:

@@ -51,7 +51,8 @@ def match(fit: Fit, reference: object, *, measure: str = "cosine") -> pd.DataFra
     if not isinstance(fit, Fit):
         raise TypeError(f"The first argument must be a Fit, not {type(fit).__name__}.")
     own = active_loadings(fit)
-    table = as_matrix(active_loadings(reference) if isinstance(reference, Fit) else reference)
+    reference = active_loadings(reference) if isinstance(reference, Fit) else reference
+    table = as_matrix(reference, long=False, transpose=False)
     if table.shape[1] != own.shape[1] and table.shape[0] == own.shape[1]:
         raise DataError("The reference must be components × columns. Pass its transpose.")
     first, second = own.to_numpy(), np.asarray(in_column_order(fit.data.columns, table), float)

@@ -5,14 +5,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import scipy  # It imports `special` on first use.
 
-from nbmf_zoo.data import DataError, listed, match, quoted
+from nbmf_zoo.data import DataError, listed, one_for_each, quoted
 from nbmf_zoo.results._uses.proportions import as_proportions
 
 if TYPE_CHECKING:
     from nbmf_zoo.results._result import Fit
 
-_REPLICATES = 1000
+_MOST_DRAWS = 1000
+# A group's variance is raised toward the pooled one, which counts for this many more rows.
+_BORROWED_ROWS = 6
 _REST = "the rest"
 
 
@@ -31,8 +34,8 @@ def compare(
     posterior's uncertainty about the scores, and for the rows being a sample of their groups.
 
     Args:
-        groups: Each row's group: a list, or a Series that is matched by label. A row whose
-            group is missing is left out.
+        groups: Each row's group: a list or an array in the rows' order, or a Series or a dictionary
+            by label. A row whose group is missing is left out. A group needs at least two rows.
         reference: The group with which the others are compared. By default that is the first
             of two, and with more each is compared with all the rest.
         level: The probability of the central interval.
@@ -57,57 +60,82 @@ def _differences(
 ) -> pd.DataFrame:
     """Return the table of `Fit.compare`.
 
-    Each replicate takes one of the posterior's draws, and weighs the rows by a Bayesian bootstrap.
+    The interval is Student's. Its variance is that of the difference over the posterior's draws,
+    plus that of sampling the rows of each side, which is averaged over the draws.
     """
     codes, names = _numbered(fit, groups)
     contrasts = _contrasts(names, reference)
-    members = [np.flatnonzero(codes == group) for group in range(len(names))]
-    rng, draws = np.random.default_rng(fit.settings["seed"]), fit._posterior.records.sites["scores"]
-    order = [(chain, draw) for chain in fit._best_chains for draw in range(draws.shape[1])]
-
-    def differences(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        scores = as_proportions(fit, scores) if proportions else scores
-        sums = np.array([weights[rows] @ scores[rows] for rows in members])
-        sizes = np.array([weights[rows].sum() for rows in members])
-        means = [[sums[side].sum(axis=0) / sizes[side].sum() for side in two] for two in contrasts]
-        return np.array([own - other for own, other in means])[:, fit._active].T.ravel()
-
-    found = np.array(
-        [
-            differences(
-                draws[order[i * len(order) // _REPLICATES]], rng.exponential(size=len(codes))
-            )
-            for i in range(_REPLICATES)
-        ]
+    rows = np.flatnonzero(codes >= 0)
+    members = scipy.sparse.csr_array(
+        (np.ones(len(rows)), (codes[rows], rows)), (len(names), len(codes))
     )
-    lower, upper = np.quantile(found, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    sides = np.array([[np.isin(range(len(names)), side) for side in two] for two in contrasts])
+    sizes = (sides @ members.sum(axis=1)).T[..., None]
+
+    def moments(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the differences, contrasts × components, and the variances of the two sides."""
+        scores = (as_proportions(fit, scores) if proportions else scores)[:, fit._active]
+        scores = scores - scores.mean(axis=0, dtype=float)
+        mean, square = ((sides @ (members @ scores**p)).swapaxes(0, 1) / sizes for p in (1, 2))
+        return mean[0] - mean[1], np.maximum(square - mean**2, 0) * sizes / (sizes - 1)
+
+    draws = fit._posterior.records.sites["scores"]
+    order = [(chain, draw) for chain in fit._best_chains for draw in range(draws.shape[1])]
+    drawn, variances = zip(
+        *(moments(draws[at]) for at in order[:: -(-len(order) // _MOST_DRAWS)]), strict=True
+    )
+    error, freedom = _standard_error(np.mean(variances, axis=0), sizes, np.var(drawn, axis=0))
+    difference = moments(fit._means["scores"])[0]
+    reach = error * scipy.special.stdtrit(freedom, (1 + level) / 2)
+    figures = {
+        "difference": difference,
+        "lower": difference - reach,
+        "upper": difference + reach,
+        "chance_positive": scipy.special.stdtr(freedom, difference / error),
+    }
     table = {
         "group": [names[own[0]] for own, _ in contrasts] * fit.active_rank,
         "versus": [_REST if other[1:] else names[other[0]] for _, other in contrasts]
         * fit.active_rank,
-        "difference": differences(fit._means["scores"], np.ones(len(codes))),
-        "lower": lower,
-        "upper": upper,
-        "chance_positive": (found > 0).mean(axis=0),
-    }
+    } | {name: values.T.ravel() for name, values in figures.items()}
     return pd.DataFrame(table, fit._component_index[fit._active].repeat(len(contrasts)))
+
+
+def _standard_error(
+    variances: np.ndarray, sizes: np.ndarray, posterior: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the standard error of a difference of means, and its degrees of freedom.
+
+    They are Welch's, for the `variances` and `sizes` of the two sides along the first axis, with
+    the `posterior` variance added. Scores are often skewed, so a few rows can easily all lie near
+    zero and show far too little variance. So one below the pooled variance borrows from that.
+    """
+    own = sizes - 1
+    pooled = (own * variances).sum(axis=0) / own.sum(axis=0)
+    borrowed = _BORROWED_ROWS * (variances < pooled)
+    parts = (own * variances + borrowed * pooled) / (own + borrowed) / sizes
+    parts = np.maximum(parts, np.finfo(float).tiny)
+    total = parts.sum(axis=0) + posterior
+    inverse = ((parts / total) ** 2 / np.minimum(own + borrowed, own.sum(axis=0))).sum(axis=0)
+    return np.sqrt(total), 1 / np.maximum(inverse, np.finfo(np.float32).eps)
 
 
 def _numbered(fit: "Fit", groups: object) -> tuple[np.ndarray, list[Hashable]]:
     """Return each row's group as a number, or -1 if it has none, and the groups' names."""
-    if isinstance(groups, pd.DataFrame) and groups.shape[1] == 1:
-        groups = groups.iloc[:, 0]
-    if isinstance(groups, str) or not (isinstance(groups, dict) or np.ndim(groups) == 1):  # type: ignore[arg-type]
-        raise DataError("groups must give each row's group: a list, or a Series by row label.")
-    series = pd.Series(groups.to_pandas() if hasattr(groups, "to_pandas") else groups)
-    series = series.iloc[match(series.index, fit.data, "row", subset=True, owner="list of groups")]
+    series = one_for_each(groups, fit.data, "row")
     found = series.astype("category").cat.remove_unused_categories().cat
-    if not 1 < len(found.categories) <= len(series) // 2:
+    if len(found.categories) < 2:
         raise DataError(
-            f"The {len(series):,} rows fall into {len(found.categories):,} groups. A comparison "
-            "needs at least two, with several rows in each."
+            f"The {len(series):,} rows fall into {len(found.categories)} groups. A comparison "
+            "needs at least two."
         )
-    return found.codes.to_numpy(), found.categories.tolist()
+    codes = found.codes.to_numpy()
+    if len(single := found.categories[np.bincount(codes[codes >= 0]) == 1]):
+        raise DataError(
+            f"These groups have one row, which cannot show how much their rows vary: "
+            f"{listed(single)}. Merge them with others, or give those rows the group None."
+        )
+    return codes, found.categories.tolist()
 
 
 def _contrasts(names: list[Hashable], reference: Hashable) -> list[tuple[list[int], list[int]]]:

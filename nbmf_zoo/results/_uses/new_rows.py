@@ -7,8 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from nbmf_zoo.data import Cells, DataError, Matrix, as_matrix, match
-from nbmf_zoo.encoded.covariates import as_table, with_covariates
+from nbmf_zoo.data import (
+    Cells,
+    DataError,
+    Matrix,
+    as_matrix,
+    is_unlabelled,
+    labelled_table,
+    match,
+    respelled,
+)
+from nbmf_zoo.encoded.covariates import Terms, with_covariates
 from nbmf_zoo.results._uses.recommending import zeros_are_unseen
 
 if TYPE_CHECKING:
@@ -38,9 +47,13 @@ def at_all_columns(fit: "Fit", given: object, listing: bool = False) -> Matrix:
     return wide._holding(Cells(cells.rows, places[cells.columns], cells.values), "missing")
 
 
-def has_named_rows(X: Any) -> bool:
-    """Return whether the labels tell which rows these are. Rows merely numbered could be any."""
-    return not (X.positional[0] or isinstance(X.rows, pd.RangeIndex))
+def is_among(X: Any, known: pd.Index) -> bool:
+    """Return whether the labels show these rows to be `known` ones. Numbered rows could be any."""
+    numbered = X.positional[0] or isinstance(X.rows, pd.RangeIndex)
+    # An AnnData numbers its rows in text.
+    if numbered or X.rows.astype(str).equals(pd.RangeIndex(len(X)).astype(str)):
+        return False
+    return bool(respelled(X.rows, known).isin(known).all())
 
 
 def with_own_covariates(fit: "Fit", X: Any, covariates: object) -> Any:
@@ -53,11 +66,28 @@ def with_own_covariates(fit: "Fit", X: Any, covariates: object) -> Any:
             raise ValueError("This fit has no covariates, so leave them out.")
         return X
     if covariates is not None:
-        return with_covariates(X, terms, as_table(covariates))
+        table = labelled_table(covariates, X.rows, "row", "table of covariates")
+        return with_covariates(X, terms, _as_fitted(table, terms))
     if X.covariates is not None:
         return X
-    named = has_named_rows(X) and not fit.data.positional[0]
-    if not (named and X.rows.isin(fit.data.rows).all() and fit.data.covariates is not None):
-        names = ", ".join(str(name) for name, _ in terms.variables)
-        raise DataError(f"The fit has covariates ({names}), so pass the new rows' as covariates.")
-    return replace(X, covariates=fit.data.covariates[match(fit.data.rows, X, "row", subset=True)])
+    if (own := fit.data.covariates) is not None:
+        if not fit.data.positional[0] and is_among(X, fit.data.rows):
+            return replace(X, covariates=own[match(fit.data.rows, X, "row", subset=True)])
+        if isinstance(X, Matrix) and isinstance(fit.data, Matrix):
+            same = replace(X, covariates=own)
+            if same._digest() == fit.data._digest():
+                return same
+    names = ", ".join(str(name) for name, _ in terms.variables)
+    raise DataError(f"The fit has covariates ({names}), so pass the new rows' as covariates.")
+
+
+def _as_fitted(table: pd.DataFrame, terms: Terms) -> pd.DataFrame:
+    """Return new rows' covariates with their names and categories written as the fit has them."""
+    names = pd.Index([name for name, _ in terms.variables], tupleize_cols=False)
+    unnamed = is_unlabelled(table.columns) or names.equals(pd.RangeIndex(len(names)))
+    by_position = unnamed and table.shape[1] == len(names) and not names.isin(table.columns).all()
+    table = table.set_axis(names if by_position else respelled(table.columns, names), axis=1)
+    for name, levels in terms.variables:
+        if levels and name in table:
+            table[name] = respelled(pd.Index(table[name]), pd.Index(levels))
+    return table

@@ -21,7 +21,7 @@ def recommend(
     rows: "Selection" = None,
     n: int = 10,
     *,
-    level: float = 0.9,
+    level: float | None = None,
     exclude: str = "auto",
     given: object = None,
     covariates: object = None,
@@ -32,9 +32,10 @@ def recommend(
     which are NaN for a point estimate and for new rows. The rows are taken in blocks.
 
     Args:
-        rows: The rows, as in `predict`, but integer labels raise no warning. By default, all.
+        rows: The rows, as in `predict`. By default, all.
         n: The number of columns for each row, which gets fewer if it has no more left.
-        level: The probability of the central interval.
+        level: The probability of the central interval, by default 0.9. It is refused where there
+            are no intervals.
         exclude: The cells to leave out: `"observed"`, `"nonzero"` or `"none"`. By default they
             are the observed ones. For binary data and counts that are mostly observed, such as
             purchases, they are those that are not zero.
@@ -51,10 +52,12 @@ def recommend(
     """
     if exclude == "auto":
         exclude = "nonzero" if zeros_are_unseen(self) else "observed"
-    levels = self._tails(level) if self.uncertainty != "none" and given is None else None
+    if given is not None and level is not None:
+        raise ValueError("The rows in given get no intervals, so leave level out.")
+    levels = self._tails_if_any(level) if given is None else None
     own = given is None and covariates is None
     fit = self if own else self._of_new_rows(given, covariates, exclude == "nonzero")
-    return _best(fit, select(fit.data.rows, rows, "row", identifiers=True), n, exclude, levels)
+    return _best(fit, select(fit.data, rows, "row"), n, exclude, levels)
 
 
 def _best(
