@@ -1,14 +1,27 @@
 """What kind of values a matrix holds, and which model to begin with."""
 
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import log_ndtr
 
-from nbmf_zoo.data import DataError, Matrix, as_times, column_moments, following, holdout
+from nbmf_zoo.data import (
+    DataError,
+    Matrix,
+    Stream,
+    as_times,
+    column_moments,
+    following,
+    holdout,
+    origin_of,
+    with_origin,
+)
 from nbmf_zoo.fitting.call import fit
+from nbmf_zoo.inference import methods
 from nbmf_zoo.models import BINARY, COUNTS, REAL, GammaPoisson, GaussianFactor, Support, catalogue
 from nbmf_zoo.results import Fit
 
@@ -18,6 +31,9 @@ _FEWEST_ROWS, _WIDEST_TABLE, _MOST_ROWS = 30, 300, 2000
 # Counts do not have a variance below this share of their mean, and seldom have so few zeros.
 _TOO_STEADY, _FEW_ZEROS = 0.75, 0.05
 _TRIAL_RANK = 10
+# This many counts would not all end in a zero by chance.
+_FEWEST_ROUND = 10
+TEMPORAL = "temporal-nmf"
 # For each argument of `fit` that only some models take, the model for each kind of values.
 _BY_SUPPORT = {
     "known": {"binary": "beta-dir", "count": "gamma-poisson"},
@@ -26,10 +42,10 @@ _BY_SUPPORT = {
 }
 
 
-def support(X: Matrix) -> Support:
+def support(X: Matrix | Stream) -> Support:
     """Return the narrowest of the binary, count and real supports that holds every value of `X`."""
-    known = X._stored_values[~np.isnan(X._stored_values)]
-    return next((kind for kind in (BINARY, COUNTS) if not kind.excludes(known).any()), REAL)
+    narrow = (kind for kind in (BINARY, COUNTS) if not _count(X, kind.excludes))
+    return next(narrow, REAL)
 
 
 def suited(X: Matrix) -> list[str]:
@@ -37,40 +53,48 @@ def suited(X: Matrix) -> list[str]:
     kinds = (support(X),) if support(X) is not COUNTS else (COUNTS, REAL)
     found = []
     for name, kind in catalogue().items():
-        if kind.support in kinds and (kind.holdout_unit != "steps" or _has_times(X, numbers=True)):
+        if kind.support in kinds and (kind.holdout_unit != "steps" or _has_steps(X)):
             whole_rows_only = kind.per_token and X.n_observed < X.shape[0] * X.shape[1]
             found += [] if whole_rows_only else [name]
     return found
 
 
-def pick(X: Matrix, trying: bool = False, wanting: str = "") -> tuple[str, str]:
+def pick(
+    X: Matrix | Stream, trying: bool = False, wanting: str = "", method: str | None = None
+) -> tuple[str, str]:
     """Return the name of the model to try first on `X`, and the reason as a clause.
+
+    The choice does not depend on the order of the rows or columns, nor on how they are stored.
 
     Args:
         X: The data.
         trying: Whether short fits may settle a doubt between counts and measurements.
         wanting: The argument of `fit` that the model must take, if any, such as `"covariates"`.
+        method: The method that the user has named, if any.
     """
     kind, cells = support(X), X.shape[0] * X.shape[1]
+    if kind is COUNTS and _is_whole_by_unit(X):
+        kind = REAL
     few_observed, takes = (
         X.n_observed < 0.2 * cells,
         f"it suits these values, and takes --{wanting}",
     )
     if wanting in ("known", "seeds"):
-        mixture = "semi-nmf" if np.nanmin(X._stored_values) < 0 else "gaussian-nmf"
+        mixture = "semi-nmf" if _count(X, lambda values: values < 0) else "gaussian-nmf"
         return _BY_SUPPORT[wanting].get(kind.name, mixture), takes
-    if kind is COUNTS and not few_observed and (reason := _against_counts(X, trying)):
-        return "gaussian-factor", reason
+    is_series = kind is COUNTS and _time_order(X.rows) is not None
+    if kind is COUNTS and not (few_observed or is_series) and (why := _against_counts(X, trying)):
+        return "gaussian-factor", why
     if wanting and not (kind is COUNTS and few_observed):
         return _BY_SUPPORT[wanting].get(kind.name, "gaussian-factor"), takes
     if kind is BINARY:
         if few_observed:
             return "logistic-factor", "the values are 0 and 1, and most cells are missing"
-        if cells > _LARGE and np.nansum(X._stored_values) < _FEW_ONES * cells:
+        if cells > _LARGE and _count(X, np.sign) < _FEW_ONES * cells:
             return "bernoulli-poisson", "the matrix is large, and holds few ones among zeros"
         return "beta-dir", "every value is 0 or 1"
-    if kind is COUNTS and _has_times(X, numbers=False):
-        return "temporal-nmf", "the values are counts, and the rows are evenly spaced dates"
+    if is_series and method in (None, *methods(catalogue()[TEMPORAL])):
+        return TEMPORAL, "the values are counts, and the rows are evenly spaced dates"
     if kind is COUNTS and not few_observed:
         return "gamma-poisson", "the values are whole numbers from 0, as counts are"
     reason = (
@@ -79,24 +103,61 @@ def pick(X: Matrix, trying: bool = False, wanting: str = "") -> tuple[str, str]:
     return "gaussian-factor", reason
 
 
-def _against_counts(X: Matrix, trying: bool) -> str:
+def in_time_order(X: Matrix) -> Matrix:
+    """Return a series with its rows in the order of their dates, and with its origin."""
+    order = _time_order(X.rows)
+    if order is None or (np.diff(order) > 0).all():
+        return X
+    origin = origin_of(X)
+    origin["notes"] = f"{origin['notes']} The rows were put in the order of their dates.".strip()
+    origin["code"] += f"\nX = X[{'::-1' if (np.diff(order) < 0).all() else order.tolist()}]"
+    return with_origin(X[order], **origin)
+
+
+def _count(X: Matrix | Stream, test: Callable[[np.ndarray], np.ndarray]) -> int:
+    """Return how many of the cells that are neither zero nor missing pass a test."""
+
+    def of_block(block: Matrix) -> int:
+        values = block._stored_values
+        return int(np.count_nonzero(test(values[np.abs(values) > 0])))
+
+    return X._summed(of_block)
+
+
+def _is_whole_by_unit(X: Matrix | Stream) -> bool:
+    """Return whether the values are whole only because their unit is small.
+
+    They then all end in a zero, unless they are so large that their type has lost that digit.
+    """
+
+    def has_units(values: np.ndarray) -> np.ndarray:
+        return (values % 10 != 0) & (np.spacing(values) < 1)
+
+    return not _count(X, has_units) and _count(X, np.sign) >= _FEWEST_ROUND
+
+
+def _against_counts(X: Matrix | Stream, trying: bool) -> str:
     """Return why whole numbers are better taken as measurements than as counts, or else nothing.
 
     Mixed Poisson counts vary at least as much as their mean, and answers on a scale do not. Where
     they vary more, but the table is narrow and has hardly a zero, held-out cells decide.
     """
-    if len(X) < _FEWEST_ROWS or X.shape[1] > _WIDEST_TABLE or _has_times(X, numbers=False):
+    if len(X) < _FEWEST_ROWS or X.shape[1] > _WIDEST_TABLE:
         return ""
-    sample = X[:: len(X) // _MOST_ROWS + 1]
-    moments = column_moments(sample)
+    moments = column_moments(X)
     counts, means, squares = moments.counts, moments.means, moments.squares
     if not (used := (counts > 1) & (means > 0)).any():
         return ""
     if np.median(squares[used] / (counts[used] - 1) / means[used]) < _TOO_STEADY:
         return "the values vary less than counts do, as answers on a scale do"
-    if not trying or len(sample._nonzero().values) < (1 - _FEW_ZEROS) * sample.n_observed:
+    if not trying or _count(X, np.sign) < (1 - _FEW_ZEROS) * X.n_observed:
         return ""
-    train, test = holdout(sample, 0.2)
+    # The trial's rows and columns are ordered by their contents, so the file's order has no say.
+    columns = np.lexsort((squares, means))
+    weights = np.random.default_rng(0).normal(size=len(columns))[np.argsort(columns)]
+    keys = [np.nan_to_num(np.asarray(block), nan=-1) @ weights for block in X._blocks()]
+    rows = np.argsort(np.concatenate(keys))[:: len(X) // _MOST_ROWS + 1]
+    train, test = holdout(np.asarray(X[rows, columns]), 0.2)
     with warnings.catch_warnings(action="ignore"):
         as_counts, as_measurements = (
             fit(kind(min(X.shape[1], _TRIAL_RANK)), train, "vb", effort="quick", progress=False)
@@ -120,13 +181,33 @@ def _rounded_score(found: Fit, test: Matrix) -> float:
     return float(np.mean(near + np.log(-np.expm1(far - near))))
 
 
-def _has_times(X: Matrix, numbers: bool) -> bool:
-    """Return whether the row labels are evenly spaced times.
-
-    Plain numbers count as times only if `numbers` is set, since they may be identifiers.
-    """
-    try:
+def _has_steps(X: Matrix) -> bool:
+    """Return whether a model of time would take the rows, which it does unless they are uneven."""
+    with suppress(DataError):
         following(X.rows, 0)
-    except DataError:
-        return False
-    return numbers or isinstance(as_times(X.rows), pd.DatetimeIndex)
+        return True
+    return _time_order(X.rows) is not None
+
+
+def _time_order(labels: pd.Index) -> np.ndarray | None:
+    """Return the order in which the labels are evenly spaced dates, or `None` if there is none.
+
+    Plain numbers are no dates, since they may be identifiers.
+    """
+
+    def orders() -> Iterator[np.ndarray]:
+        yield from (places := np.arange(len(labels)), places[::-1])
+        yield np.argsort(texts := labels.astype(str))
+        for day_first in (False, True) if pd.notna(_as_dates(texts[:1], False)).all() else ():
+            yield np.argsort(_as_dates(texts, day_first).asi8)
+
+    for order in orders():
+        with suppress(DataError):
+            if isinstance(as_times(labels[order]), pd.DatetimeIndex):
+                following(labels[order], 0)
+                return order
+    return None
+
+
+def _as_dates(texts: pd.Index, day_first: bool) -> pd.DatetimeIndex:
+    return pd.to_datetime(texts, errors="coerce", dayfirst=day_first, utc=True, format="mixed")

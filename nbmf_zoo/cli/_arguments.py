@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import argparse
+import os
 import re
 import sys
 from collections.abc import Mapping, Sequence
@@ -18,6 +19,17 @@ _SHORTENED = {
     "--ro": "--row-labels",
     "--see": "--seed",
 }
+# Options that act only with another, and options that do not act with another.
+_NEEDS = (
+    ("terms", "covariates", "--terms are columns of the file that --covariates names."),
+    ("covariates", "given", "--covariates are those of new rows, so name their file with --given."),
+)
+_EXCLUDES = (
+    ("given", "interval", "New rows get means alone, so leave --interval out."),
+    ("known", "rank", "With --known, give the number of further components as --new."),
+    ("new", "rank", "--new takes the place of --rank, so give only one of them."),
+    ("split", "device", "--split uses all the devices, so leave --device out."),
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -30,13 +42,48 @@ class _Parser(argparse.ArgumentParser):
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """Return the parsed arguments, with a model's own options gathered in the list `set`.
 
-    The words as they were given are kept as `typed`, for the report.
+    The words are kept as `typed` for the report, which is sent on, so each path is cut to its name.
     """
     words = typed = list(sys.argv[1:] if argv is None else argv)
     parser, commands = _parser()
+    names: dict[str, str] = {}
+
+    def path(text: str) -> Path:
+        names[text] = Path(text).name or "."
+        return Path(os.path.expanduser(text))
+
+    def without_folders(word: str) -> str:
+        option, _, value = word.partition("=")
+        is_joined = word.startswith("--") and value in names
+        return f"{option}={names[value]}" if is_joined else names.get(word, word)
+
+    for command in commands.values():
+        command.register("type", Path, path)
     if words and words[0] in ("fit", "select-rank"):
         words = _as_settings(words, re.findall(r"--[a-z-]+", commands[words[0]].format_usage()))
-    return parser.parse_args(words, argparse.Namespace(typed=typed))
+    arguments = parser.parse_args(words)
+    arguments.typed = list(map(without_folders, typed))
+    return arguments
+
+
+def require_effect(arguments: argparse.Namespace) -> None:
+    """Raise a `ValueError` for an option that the other options would leave without effect."""
+
+    def has(name: str) -> bool:
+        return getattr(arguments, name, None) is not None
+
+    for option, other, message in _NEEDS:
+        if has(option) and hasattr(arguments, other) and not has(other):
+            raise ValueError(message)
+    for option, other, message in _EXCLUDES:
+        if has(option) and has(other):
+            raise ValueError(message)
+    if getattr(arguments, "overwrite", False) and not (has("out") or arguments.command == "report"):
+        raise ValueError("--overwrite replaces results, so name their place with --out.")
+    if has("fields") and arguments.long is False:
+        raise ValueError("--fields are those of a long table, so leave --no-long out.")
+    if has("folds") and arguments.criterion != "heldout":
+        raise ValueError("--folds are for --criterion heldout.")
 
 
 def _as_settings(words: list[str], options: list[str]) -> list[str]:
@@ -107,7 +154,7 @@ def _parser() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentPa
         "--ranks", type=_ranks, default="1-7", help="such as 1-7 (the default) or 2,5,10"
     )
     choice.add_argument("--criterion", choices=("heldout", "evidence"), default="heldout")
-    choice.add_argument("--folds", type=int, default=5, metavar="N", help="of held-out data (5)")
+    choice.add_argument("--folds", type=int, metavar="N", help="of held-out data (5)")
     _add_run(select)
     _add_file(select)
 
@@ -220,6 +267,8 @@ def _ranks(text: str) -> list[int]:
     if not re.fullmatch(r"\d+(-\d+)?(,\d+(-\d+)?)*", text):
         raise argparse.ArgumentTypeError(f"{text!r} is not like 1-7 or 2,5,10")
     spans = [list(map(int, part.split("-"))) for part in text.split(",")]
+    if any(span[0] > span[-1] for span in spans):
+        raise argparse.ArgumentTypeError(f"{text!r} has a range that runs backward")
     return [rank for span in spans for rank in range(span[0], span[-1] + 1)]
 
 
@@ -255,7 +304,7 @@ def _add_run(command: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     run.add_argument("--max-iter", type=int, metavar="N", help="an optimiser's limit")
     run.add_argument("--tol", type=float, help="an optimiser's relative tolerance")
     run.add_argument("--seed", type=int, default=0, metavar="N", help="the random seed (0)")
-    run.add_argument("--backend", choices=("auto", "jax", "numba"), default="auto")
+    run.add_argument("--backend", choices=("auto", "jax", "numba"))
     run.add_argument("--quiet", action="store_true", help="show no progress bar")
     _add_device(run)
     return run

@@ -13,7 +13,8 @@ def run(arguments: Namespace) -> None:
         table = _knowledge.by_row(arguments.groups, fit.data)
         if arguments.by is None and table.shape[1] != 1:
             raise DataError(f"Name the column of groups with --by. There are: {listed(table)}.")
-        groups = table[_knowledge.fields(table, arguments.by or table.columns[0])[0]]
+        by = table.columns[0] if arguments.by is None else arguments.by
+        groups = table[_knowledge.fields(table, [by])[0]]
         texts = {str(group): group for group in groups.unique()}
         reference = texts.get(arguments.reference, arguments.reference)
         write(fit.compare(groups, reference=reference, proportions=arguments.proportions))

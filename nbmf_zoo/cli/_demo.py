@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import FigureBase
 
 from nbmf_zoo import datasets, plot
-from nbmf_zoo.cli._outputs import results_folder
+from nbmf_zoo.cli._destinations import results_folder
 from nbmf_zoo.data import Matrix, holdout
 from nbmf_zoo.fitting.call import fit
 from nbmf_zoo.models import BetaDir
@@ -23,7 +23,7 @@ def run(arguments: Namespace) -> None:
     X = datasets.load("digits", classes=4, images=120)
     train, test = holdout(X, 0.25, seed=0)
     print(f"The digits 0 to 3: {X.shape[0]:,} images × {X.shape[1]} pixels, a quarter hidden.")
-    with results_folder(arguments.out, [_PICTURE], overwrite=True) as folder:
+    with results_folder(arguments, [_PICTURE], overwrite=True) as folder:
         result = fit(BetaDir(), train)
         figure = plt.figure(figsize=(12, 5.8), layout="constrained")
         top, bottom = np.ravel(figure.subfigures(2, 1, height_ratios=(2.6, 3)))  # type: ignore[arg-type]

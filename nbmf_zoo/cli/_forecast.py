@@ -12,5 +12,5 @@ def run(arguments: Namespace) -> None:
         if level is not None:
             # This raises an error if the level is out of range, or the fit has no intervals.
             fit._tails(level)
-        found = fit.forecast(arguments.steps, level or 0.9)
+        found = fit.forecast(arguments.steps, *filter(None, [level]))
         write(cells_table(found, None if level is None else (found.lower, found.upper)))

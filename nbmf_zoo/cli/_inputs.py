@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from nbmf_zoo.cli import _advice, _knowledge
-from nbmf_zoo.data import DataError, Matrix, Stream, read, stream
+from nbmf_zoo.data import DataError, Matrix, read, stream
 from nbmf_zoo.models import Model, catalogue
 from nbmf_zoo.results import CollectiveFit, load
 
@@ -28,16 +28,15 @@ _READING = (
     "vocabulary",
     "skip",
 )
-_SAMPLED_ROWS = 1000
 _LENGTHS = ("effort", "chains", "warmup", "draws", "thin", "max_iter", "tol")
-_RUN = ("method", *_LENGTHS, "seed", "backend")
+_RUN = ("method", *_LENGTHS, "seed", "backend", "folds")
 
 
 def matrix(arguments: Namespace) -> Matrix:
     """Read the whole of the file that the arguments name, with their options for reading."""
     options = {name: getattr(arguments, name) for name in _READING}
     options["delimiter"] = "\t" if arguments.delimiter == r"\t" else arguments.delimiter
-    long = arguments.fields.split(",") if arguments.fields else arguments.long
+    long = arguments.long if arguments.fields is None else arguments.fields.split(",")
     for name in ("columns", "drop"):
         if (given := getattr(arguments, name)) is not None:
             # A name with a comma in it is quoted, as in a CSV file.
@@ -51,7 +50,8 @@ def rows_in_blocks(arguments: Namespace) -> Any:
         "key",
         "absent",
     }
-    if arguments.row_labels is None and not any(getattr(arguments, name) for name in others):
+    given = vars(arguments) | {"transpose": arguments.transpose or None}
+    if all(given[name] in (None, []) for name in others):
         with suppress(ValueError, IsADirectoryError):
             return stream(arguments.file, key=arguments.key, absent=arguments.absent)
     return matrix(arguments)
@@ -65,17 +65,19 @@ def model_class(name: str) -> type[Model]:
     return kinds[name]
 
 
-def model(arguments: Namespace, rank: int | None, X: Matrix | Stream) -> tuple[Model, str]:
-    """Return the model that `--model` and its options describe, and a sentence on its choice.
+def model(arguments: Namespace, rank: int | None, X: Any) -> tuple[Model, Any, str]:
+    """Return the model that `--model` and its options describe, its data, and why it was chosen.
 
-    Without `--model`, one that suits `X` is picked, and a note on standard error says why.
+    Without `--model`, one that suits `X` is picked, and a note on standard error says why. If that
+    is a model of time, the rows are put in the order of their dates.
     """
     if isinstance(X, Matrix) and X.n_observed and not np.nan_to_num(X._stored_values).any():
         raise DataError(f"{arguments.file.name}: Every cell is zero, so there is nothing to fit.")
     name, why = arguments.model, "It was named with --model."
     if name is None:
-        sample = X[:: len(X) // _SAMPLED_ROWS + 1] if isinstance(X, Stream) else X
-        name, reason = _advice.pick(sample, trying=True, wanting=_wanted(arguments))
+        name, reason = _advice.pick(X, True, _wanted(arguments), arguments.method)
+        if name == _advice.TEMPORAL:
+            X = _advice.in_time_order(X)
         print(f"note: Using {name}, since {reason}. --model chooses another.", file=sys.stderr)
         why = f"The command chose {name}, since {reason}."
     kind, given = model_class(name), dict[str, Any]()
@@ -99,7 +101,7 @@ def model(arguments: Namespace, rank: int | None, X: Matrix | Stream) -> tuple[M
         raise ValueError(
             f"There is no option {next(iter(given))!r}. {name} has: {', '.join(known)}."
         )
-    return found, why
+    return found, X, why
 
 
 def options_of(kind: type[Model]) -> list[dataclasses.Field]:
@@ -129,8 +131,6 @@ def saved_fit(arguments: Namespace) -> Any:
 def new_rows(arguments: Namespace) -> dict[str, Any]:
     """Return the keywords `given` and `covariates` for `--given`, or none without it."""
     if arguments.given is None:
-        if arguments.covariates:
-            raise ValueError("--covariates are those of new rows, so name their file with --given.")
         return {}
     X = read(arguments.given)
     return {"given": X, "covariates": _knowledge.covariates(arguments, X)}
@@ -150,8 +150,11 @@ def named(labels: pd.Index, wanted: list[str], axis: str) -> np.ndarray | None:
 
 
 def settings(arguments: Namespace) -> dict[str, Any]:
-    """Return the keywords for `fit` that the options of the group "inference" give."""
-    return {name: getattr(arguments, name) for name in _RUN} | {"progress": not arguments.quiet}
+    """Return the keywords for `fit` or `select_rank` of those options of a run that were given."""
+    given = {name: value for name in _RUN if (value := getattr(arguments, name, None)) is not None}
+    if given.get("backend") == "auto":
+        del given["backend"]
+    return given | {"progress": not arguments.quiet}
 
 
 def _value(text: str) -> float | bool | str:

@@ -16,7 +16,7 @@ def for_fit(arguments: Namespace, X: Matrix | Stream) -> dict[str, Any]:
     return {
         "known": arguments.known and _catalogue(arguments.known, X),
         "new": arguments.new,
-        "seeds": arguments.seeds and dict(map(_seeds, arguments.seeds)),
+        "seeds": arguments.seeds and _seeds(arguments.seeds),
         "covariates": covariates(arguments, X),
     }
 
@@ -26,14 +26,15 @@ def covariates(arguments: Namespace, X: Matrix | Stream) -> pd.DataFrame | None:
     if arguments.covariates is None:
         return None
     table = by_row(arguments.covariates, X)
-    return table[fields(table, arguments.terms)] if getattr(arguments, "terms", None) else table
+    terms = getattr(arguments, "terms", None)
+    return table if terms is None else table[fields(table, terms.split(","))]
 
 
-def fields(table: pd.DataFrame, text: str) -> list[str]:
-    """Return the names in a list with commas, or raise a `DataError` if the table lacks one."""
-    if unknown := [name for name in text.split(",") if name not in table.columns]:
+def fields(table: pd.DataFrame, names: list[str]) -> list[str]:
+    """Return the names of some columns, or raise a `DataError` if the table lacks one."""
+    if unknown := [name for name in names if name not in table.columns]:
         raise DataError(f"The table has no column {listed(unknown)}. It has: {listed(table)}.")
-    return text.split(",")
+    return names
 
 
 def by_row(path: Path, X: Matrix | Stream) -> pd.DataFrame:
@@ -60,8 +61,12 @@ def _catalogue(path: Path, X: Matrix | Stream) -> object:
     return read(path, transpose=bool(by_rows > by_columns))
 
 
-def _seeds(text: str) -> tuple[str, list[str]]:
-    name, _, columns = text.partition("=")
-    if not (name and columns):
-        raise ValueError(f"Cannot use --seeds {text}. Write NAME=COLUMN,COLUMN.")
-    return name, columns.split(",")
+def _seeds(texts: list[str]) -> dict[str, list[str]]:
+    """Return each component's columns. Those of a name that is given twice are joined."""
+    seeds: dict[str, list[str]] = {}
+    for text in texts:
+        name, _, columns = text.partition("=")
+        if not (name and columns):
+            raise ValueError(f"Cannot use --seeds {text}. Write NAME=COLUMN,COLUMN.")
+        seeds.setdefault(name, []).extend(columns.split(","))
+    return seeds

@@ -16,7 +16,7 @@ from contextlib import nullcontext
 from functools import partial
 from importlib import import_module
 
-from nbmf_zoo.cli._arguments import parse
+from nbmf_zoo.cli._arguments import parse, require_effect
 from nbmf_zoo.core.imports import import_quickly
 
 _INTERRUPTED = 130
@@ -92,12 +92,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: Namespace) -> None:
     """Import the subcommand's module, such as `_select_rank`, and call its `run` on the device."""
+    require_effect(arguments)
     command = import_quickly(f"{__package__}._{arguments.command.replace('-', '_')}")
     if matplotlib := sys.modules.get("matplotlib"):
         matplotlib.use("agg")
     device = getattr(arguments, "device", None)
     with import_module(f"{__package__}._device").on_device(device) if device else nullcontext():
         command.run(arguments)
+    sys.stdout.flush()
 
 
 def _message(error: BaseException) -> str:

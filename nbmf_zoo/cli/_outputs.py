@@ -1,9 +1,8 @@
-"""Writing results into a folder."""
+"""Writing results as tables and as text."""
 
 import sys
-import tempfile
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,8 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from nbmf_zoo.cli._destinations import result_file
 from nbmf_zoo.cli._main import in_flags
-from nbmf_zoo.core.atomic_write import move_onto
 from nbmf_zoo.results import Finding, Fit, overall
 
 if TYPE_CHECKING:
@@ -22,50 +21,13 @@ _ROWS_PRINTED = 12
 
 
 @contextmanager
-def reserved(folder: Path, names: Iterable[str], overwrite: bool) -> Iterator[None]:
-    """Check and make the folder before the work, so that a long fit has somewhere to go.
-
-    Raises `ValueError` if the folder holds any of the files `names`, unless `overwrite` is set. A
-    folder that is made here and stays empty is removed on the way out.
-    """
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"{folder} is a file. Give --out a folder.")
-    if not overwrite and (present := [name for name in names if (folder / name).exists()]):
-        raise ValueError(
-            f"{folder} already holds {', '.join(present)}. Change --out, or add --overwrite."
-        )
-    made = not folder.exists()
-    folder.mkdir(parents=True, exist_ok=True)
-    try:
-        yield
-    finally:
-        if made and not any(folder.iterdir()):
-            folder.rmdir()
-
-
-@contextmanager
-def results_folder(folder: Path, names: Iterable[str], overwrite: bool) -> Iterator[Path]:
-    """Yield a scratch folder, whose files move into `folder` once all have been written.
-
-    A command that fails therefore leaves no half-written results.
-    """
-    with (
-        reserved(folder, names, overwrite),
-        tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as scratch,
-    ):
-        yield Path(scratch)
-        for path in Path(scratch).iterdir():
-            move_onto(path, folder / path.name)
-
-
-@contextmanager
 def table_destination(arguments: Namespace) -> Iterator[Callable[[pd.DataFrame], None]]:
     """Yield a function that writes a table to the file `--out`, or else to standard output."""
     if (out := arguments.out) is None:
         yield lambda table: print(_as_csv(table), end="")
         return
-    with results_folder(out.parent, [out.name], arguments.overwrite) as folder:
-        yield lambda table: write_table(table, folder / out.name)
+    with result_file(arguments, out) as scratch:
+        yield lambda table: write_table(table, scratch)
     print(f"Wrote {out}", file=sys.stderr)
 
 

@@ -9,8 +9,6 @@ from nbmf_zoo.cli._outputs import cells_table, table_destination
 def run(arguments: Namespace) -> None:
     with table_destination(arguments) as write:
         fit, new = _inputs.saved_fit(arguments), _inputs.new_rows(arguments)
-        if new and arguments.interval is not None:
-            raise ValueError("New rows get means alone, so leave --interval out.")
         at = (
             _inputs.named(new.get("given", fit.data).rows, arguments.row, "row"),
             _inputs.named(fit.data.columns, arguments.column, "column"),

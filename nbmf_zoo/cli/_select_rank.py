@@ -6,24 +6,19 @@ from contextlib import nullcontext
 import matplotlib.pyplot as plt
 
 from nbmf_zoo.cli import _inputs
-from nbmf_zoo.cli._outputs import results_folder, write_table
+from nbmf_zoo.cli._destinations import results_folder
+from nbmf_zoo.cli._outputs import write_table
 from nbmf_zoo.selection import select_rank
 
 _TABLE, _PICTURE = "ranks.csv", "ranks.png"
 
 
 def run(arguments: Namespace) -> None:
-    X, out = _inputs.matrix(arguments), arguments.out
-    model, _ = _inputs.model(arguments, None, X)
-    settings = _inputs.settings(arguments)
-    given = {name: value for name, value in settings.items() if value not in (None, "auto")}
-    destination = (
-        results_folder(out, [_TABLE, _PICTURE], arguments.overwrite) if out else nullcontext()
-    )
-    with destination as folder:
-        choice = select_rank(
-            model, X, arguments.ranks, arguments.criterion, folds=arguments.folds, **given
-        )
+    out, names = arguments.out, [_TABLE, _PICTURE]
+    with results_folder(arguments, names, arguments.overwrite) if out else nullcontext() as folder:
+        model, X, _ = _inputs.model(arguments, None, _inputs.matrix(arguments))
+        given = _inputs.settings(arguments)
+        choice = select_rank(model, X, arguments.ranks, arguments.criterion, **given)
         if folder:
             write_table(choice.table, folder / _TABLE)
             figure = choice.plot()
