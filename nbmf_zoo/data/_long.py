@@ -108,40 +108,54 @@ def _field(frame: pd.DataFrame, name: Hashable, by_position: bool) -> pd.Series:
 
 
 def refuse_if_long(frame: pd.DataFrame) -> None:
-    """Raise a `DataError` if a frame that is to be taken for a matrix is a long table.
+    """Raise a `DataError` if a frame that is to be taken for a matrix is plainly a long table.
 
-    The sign is two fields that identify each line together, though not alone. It is conclusive if
-    they are named as identifiers, if one is text, or if chance cannot explain it and they leave
-    just one field of values, beside any times. Otherwise it earns a warning, since a wide table may
-    have such fields too, as a year and a month are.
+    One that only may be gets a warning, since a wide table can have a year and a month too.
     """
-    if not 3 <= frame.shape[1] <= 2 * MOST_FIELDS or len(frame) < 2:
+    two, is_certain = long_fields(frame)
+    if not two:
         return
-    fields = [field for _, field in frame.items()]
-    narrow = len(fields) - (len(fields) == 4 and any(map(_holds_times, fields))) == 3
-    doubt = None
-    for two in combinations(fields, 2):
-        named = all(_IDENTIFIER.fullmatch(str(field.name)) for field in two)
-        if not (named or len(fields) <= MOST_FIELDS) or any(field.hasnans for field in two):
-            continue
-        codes = [pd.factorize(field)[0] for field in two]
-        repeats = pd.Index(codes[0] * len(frame) + codes[1]).duplicated().mean()
-        alike = [float(counts @ (counts - 1)) for counts in map(np.bincount, codes)]
-        expected = alike[0] * alike[1] / (2 * len(frame) * (len(frame) - 1))
-        named = named and repeats < 0.2 and any(alike) and not any(map(_has_fractions, two))
-        if not named and (repeats or expected < _DOUBTFUL):
-            continue
-        doubt = (
-            "The data looks like a long table, with a line for each "
-            f"{quoted(two[0].name)} and {quoted(two[1].name)}. If it is, use as_matrix(frame, "
-            "long=True, absent='missing' or 'zero'), naming the three fields in long if there "
-            "are more. If not, as_matrix(frame, long=False) says so."
-        )
-        has_text = any(field.dtype.kind not in "biuf" for field in two)
-        if named or has_text or (narrow and expected > _CERTAIN):
-            raise DataError(doubt)
-    if doubt:
-        warnings.warn(doubt, stacklevel=3)
+    doubt = (
+        "The data frame looks like a long table, with a line for each "
+        f"{quoted(two[0].name)} and {quoted(two[1].name)}. If it is, use as_matrix(frame, "
+        "long=True, absent='missing' or 'zero'), naming the three fields in long if there are more."
+    )
+    if any(field.dtype.kind not in "biuf" for field in two):
+        raise DataError(doubt)
+    doubt += " If not, as_matrix(frame, long=False) says so."
+    if is_certain:
+        raise DataError(doubt)
+    warnings.warn(doubt, stacklevel=3)
+
+
+def long_fields(frame: pd.DataFrame) -> tuple[tuple[pd.Series, ...], bool]:
+    """Return two fields that identify each line together, if any do, and whether that is certain.
+
+    It is certain that the table is long if they are named as identifiers, or if chance cannot
+    explain it and they leave just one field of values, beside any times.
+    """
+    found: tuple[pd.Series, ...] = ()
+    if not 3 <= (width := frame.shape[1]) <= 2 * MOST_FIELDS or (lines := len(frame)) < 2:
+        return found, False
+    narrow = width - (width == 4 and any(_holds_times(field) for _, field in frame.items())) == 3
+    keys = []
+    for name, field in frame.items():
+        named = bool(_IDENTIFIER.fullmatch(str(name))) and not _has_fractions(field)
+        if (named or width <= MOST_FIELDS) and not field.hasnans:
+            counts = np.bincount(codes := pd.factorize(field)[0])
+            # The chance that two of the lines have the same value in this field.
+            alike = counts @ (counts - 1) / (lines * (lines - 1))
+            keys.append((field, named, codes, alike))
+    for pair in combinations(keys, 2):
+        two, names, (first, second), chances = zip(*pair, strict=True)
+        named = all(names) and (any if narrow else all)(chances)
+        expected = chances[0] * chances[1] * lines * (lines - 1) / 2
+        if named or expected >= _DOUBTFUL:
+            repeats = pd.Index(first * lines + second).duplicated().mean()
+            if (named and repeats < 0.2) or (narrow and expected > _CERTAIN and not repeats):
+                return two, True
+            found = found if repeats else two
+    return found, False
 
 
 def _holds_times(field: pd.Series) -> bool:

@@ -48,7 +48,7 @@ def test_a_long_table_is_refused_at_every_door(name, door):
     assert nz.as_matrix(LONG[name], long=False).shape == LONG[name].shape
 
 
-@pytest.mark.filterwarnings("ignore:The data looks like a long table")
+@pytest.mark.filterwarnings("ignore:The data frame looks like a long table")
 def test_ordinary_narrow_tables_are_not_refused():
     shapes = [(rows, columns) for rows in (6, 12, 20, 50, 300) for columns in (3, 4, 6)]
     tables = [RNG.poisson(rate, shape) for shape in shapes for rate in (1, 5, 30, 300) * 5]
