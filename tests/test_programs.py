@@ -169,6 +169,29 @@ def test_the_next_fit_reads_a_users_edited_global(folder, monkeypatch, mesh):
     assert not list(folder.glob("*"))
 
 
+def shifted(X):
+    scores = numpyro.sample("scores", dist.Laplace().expand([len(X), 1]))
+    loadings = numpyro.sample("loadings", dist.Laplace().expand([1, X.shape[1]]))
+    numpyro.sample("obs", dist.Normal(scores @ loadings + PENALTY), obs=X)
+
+
+class Shifted(nz.models.GammaPoisson):
+    def observation(self, sites, at):
+        return dist.Poisson(at.product(sites["scores"], sites["loadings"]) + PENALTY)
+
+
+@pytest.mark.parametrize("model", [shifted, Shifted(1)])
+def test_predictions_follow_an_edited_global_and_no_users_program_is_on_disk(
+    folder, monkeypatch, model
+):
+    for shift in (0.0, 100.0):
+        monkeypatch.setitem(globals(), "PENALTY", shift)
+        fit = nz.fit(model, COUNTS, "map", max_iter=2, tol=0, progress=False)
+        product = fit.scores.to_numpy() @ fit.loadings.to_numpy()
+        np.testing.assert_allclose(fit.predict(), product + shift, rtol=1e-4)
+    assert not list(folder.glob("*"))
+
+
 def test_a_patch_of_the_package_acts_and_does_not_outlast_itself(folder, monkeypatch):
     kind = nz.inference.lookup(model := nz.models.GammaPoisson(2), "ml")
     before, step = last_objective(model, "ml"), kind.step
@@ -178,18 +201,6 @@ def test_a_patch_of_the_package_acts_and_does_not_outlast_itself(folder, monkeyp
         assert last_objective(model, "ml") == -7
     program.forget()
     assert last_objective(model, "ml") == before
-
-
-def test_no_data_of_a_users_function_is_on_disk(folder):
-    def function(X):
-        scores = numpyro.sample("scores", dist.Laplace().expand([len(X), 1]))
-        loadings = numpyro.sample("loadings", dist.Laplace().expand([1, X.shape[1]]))
-        numpyro.sample("obs", dist.Normal(scores @ loadings + X.std()), obs=X)
-
-    X = np.random.default_rng().normal(size=(30, 20)).astype(np.float32)
-    with pytest.warns(nz.ConvergenceWarning):
-        nz.fit(function, X, "map", max_iter=2, progress=False).predict()
-    assert not list(folder.glob("*"))
 
 
 def test_a_setting_of_the_logistic_function_is_not_taken_for_one_of_logging():

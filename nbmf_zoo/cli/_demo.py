@@ -23,14 +23,14 @@ def run(arguments: Namespace) -> None:
     X = datasets.load("digits", classes=4, images=120)
     train, test = holdout(X, 0.25, seed=0)
     print(f"The digits 0 to 3: {X.shape[0]:,} images × {X.shape[1]} pixels, a quarter hidden.")
-    with results_folder(arguments, [_PICTURE], overwrite=True) as folder:
+    with results_folder(arguments, [_PICTURE], overwrite=True) as draft:
         result = fit(BetaDir(), train)
         figure = plt.figure(figsize=(12, 5.8), layout="constrained")
         top, bottom = np.ravel(figure.subfigures(2, 1, height_ratios=(2.6, 3)))  # type: ignore[arg-type]
         plot.loadings(result, image_shape=_PIXELS, figure=top)
         top.suptitle("The components, each with its share of the ink")
         _examples(bottom, X, result)
-        figure.savefig(folder / _PICTURE, dpi=90)
+        figure.savefig(draft(_PICTURE), dpi=90)
         plt.close(figure)
     print(f"\n{result}\n\nArviZ diagnostics, after alignment:")
     print(result.diagnostics().head(10).round({"r_hat": 2, "ess": 0}).to_string())

@@ -2,13 +2,17 @@
 
 import mmap
 import re
-import tempfile
+import shutil
+import uuid
 from argparse import Namespace
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from nbmf_zoo.core.atomic_write import move_onto, require_writable
+
+# A function that gives the scratch path at which to write the result of some name.
+Draft = Callable[[str], Path]
 
 _INPUTS = "file", "vocabulary", "known", "covariates", "given", "groups", "fit"
 # What each kind of file holds if this command wrote it.
@@ -44,8 +48,8 @@ def require_no_input(path: Path, arguments: Namespace) -> None:
 @contextmanager
 def results_folder(
     arguments: Namespace, names: Collection[str], overwrite: bool, stale: Collection[str] = ()
-) -> Iterator[Path]:
-    """Yield a scratch folder, whose files move into the folder `--out` once all are written.
+) -> Iterator[Draft]:
+    """Yield the `Draft` of files that move into the folder `--out` once all are written.
 
     Args:
         arguments: The command's arguments.
@@ -69,40 +73,49 @@ def results_folder(
         raise ValueError(
             f"{folder} already holds {', '.join(present)}. Change --out, or add --overwrite."
         )
-    with _staged(folder) as scratch:
-        yield scratch
+    with _staged(folder, folder) as draft:
+        yield draft
     for name in stale:
         (folder / name).unlink(missing_ok=True)
 
 
 @contextmanager
-def result_file(arguments: Namespace, path: Path) -> Iterator[Path]:
-    """Yield a scratch path, whose file moves onto `path` once it is written."""
+def result_file(arguments: Namespace, path: Path) -> Iterator[Callable[[], Path]]:
+    """Yield a function that gives a scratch path, whose file moves onto `path` once written."""
     require_no_input(path, arguments)
     if path.exists():
         require_writable(path)
         if not arguments.overwrite:
             raise ValueError(f"{path} is there already. Change --out, or add --overwrite.")
-    with _staged(path.parent) as scratch:
-        yield scratch / path.name
+    with _staged(path.parent, path) as draft:
+        yield lambda: draft(path.name)
 
 
 @contextmanager
-def _staged(folder: Path) -> Iterator[Path]:
-    """Yield a scratch folder within `folder`. A folder that is made and stays empty is removed."""
+def _staged(folder: Path, target: Path) -> Iterator[Draft]:
+    """Yield the `Draft` of files for `folder`. The error of a failed write names the `target`.
+
+    A folder that is made here and stays empty is removed.
+    """
     made = [one for one in (folder, *folder.parents) if not one.exists()]
     folder.mkdir(parents=True, exist_ok=True)
+    require_writable(scratch := folder / f".partial-{uuid.uuid4().hex[:8]}")
+
+    def draft(name: str) -> Path:
+        # The scratch folder is made this late so that a fit which is killed leaves none.
+        scratch.mkdir(0o700, exist_ok=True)
+        return scratch / name
+
     try:
-        with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as scratch:
-            yield Path(scratch)
-            for path in list(Path(scratch).iterdir()):
-                move_onto(path, folder / path.name)
+        yield draft
+        for path in list(scratch.glob("*")):
+            move_onto(path, folder / path.name)
     except OSError as error:
-        # The error of a failed write names no file, or one that is gone with the scratch folder.
-        if error.errno and ".partial-" in str(error.filename or ".partial-"):
-            error.filename = str(folder)
+        if error.errno and scratch.name in str(error.filename or scratch):
+            error.filename = str(target)
         raise
     finally:
+        shutil.rmtree(scratch, ignore_errors=True)
         for one in made:
             if one.is_dir() and not any(one.iterdir()):
                 one.rmdir()

@@ -48,18 +48,18 @@ def run(arguments: Namespace) -> None:
     overwrite = arguments.overwrite or (arguments.resume and checkpoint.exists())
     with (
         _keeping(checkpoint, arguments),
-        results_folder(arguments, names, overwrite, stale) as folder,
+        results_folder(arguments, names, overwrite, stale) as draft,
     ):
         result, pictures = _fitted(arguments, checkpoint), Pictures()
         # Where it replaces nothing, the fit is kept even if its report cannot be made.
         is_first = not any((out / name).exists() for name in (*names, *stale))
-        result.save((out if is_first else folder) / _FIT)
+        result.save(out / _FIT if is_first else draft(_FIT))
         # The files come first, since the page silences the note about a missing font.
         for name, draw in _PICTURES.items():
-            (folder / name).write_bytes(pictures.png(draw, result))
-        (folder / _REPORT).write_text(page_of(result, pictures, not arguments.unchecked), "utf-8")
+            draft(name).write_bytes(pictures.png(draw, result))
+        draft(_REPORT).write_text(page_of(result, pictures, not arguments.unchecked), "utf-8")
         for name, table in tables.items():
-            write_table(table(result, result._written(arguments.inactive)), folder / name)
+            write_table(table(result, result._written(arguments.inactive)), draft(name))
     checks = describe_checks(findings(result, not arguments.unchecked))
     print(f"{describe(result)}\n\n{checks}\n\nWrote {', '.join(names)} to {out}")
 

@@ -26,6 +26,8 @@ _ADVICE = {
     "in missing": "with --missing",
     "summary()": "summary.csv",
     "Raise max_iter": "Raise --max-iter",
+    "give max_iter or tol": "give --max-iter or --tol",
+    "effort='thorough'": "--effort thorough",
     "raise effort, or warmup and thin": "raise --effort, or --warmup and --thin",
     "mesh='rows'": "--split rows",
     "mesh='chains'": "--split chains",
@@ -125,9 +127,15 @@ def in_flags(text: str) -> str:
     text = re.sub(r"\b(header|row_labels|long)=False", r"--no-\1", text)
     text = re.sub(r"\b(decimal|absent|format|key|skip)=(?=['\d])", r"--\1 ", text)
     text = re.sub(r"\b(format|key|columns)=(?=[ .]|$)", r"--\1", text)
+    text = re.sub(r"(?<=takes no )[\w ]+, only [\w, ]+", _settings_in_flags, text)
     for words, flag in _ADVICE.items():
         text = text.replace(words, flag)
     return text
+
+
+def _settings_in_flags(settings: re.Match[str]) -> str:
+    """Return words such as `chains, only max_iter, tol` with each setting spelled as an option."""
+    return re.sub(r"\b(?!or\b|only\b)(?=\w)", "--", settings[0]).replace("_", "-")
 
 
 def _show_warning(shown: set[str], message: Warning | str, *_: object, **__: object) -> None:

@@ -26,8 +26,8 @@ def table_destination(arguments: Namespace) -> Iterator[Callable[[pd.DataFrame],
     if (out := arguments.out) is None:
         yield lambda table: print(_as_csv(table), end="")
         return
-    with result_file(arguments, out) as scratch:
-        yield lambda table: write_table(table, scratch)
+    with result_file(arguments, out) as draft:
+        yield lambda table: write_table(table, draft())
     print(f"Wrote {out}", file=sys.stderr)
 
 

@@ -11,6 +11,6 @@ from nbmf_zoo.results import load
 def run(arguments: Namespace) -> None:
     saved = _inputs.fit_path(arguments)
     fit, out = load(saved), arguments.out or saved.with_name("report.html")
-    with result_file(arguments, out) as scratch:
-        scratch.write_text(report(fit, checks=not arguments.unchecked), "utf-8")
+    with result_file(arguments, out) as draft:
+        draft().write_text(report(fit, checks=not arguments.unchecked), "utf-8")
     print(f"Wrote {out}")

@@ -15,13 +15,13 @@ _TABLE, _PICTURE = "ranks.csv", "ranks.png"
 
 def run(arguments: Namespace) -> None:
     out, names = arguments.out, [_TABLE, _PICTURE]
-    with results_folder(arguments, names, arguments.overwrite) if out else nullcontext() as folder:
+    with results_folder(arguments, names, arguments.overwrite) if out else nullcontext() as draft:
         model, X, _ = _inputs.model(arguments, None, _inputs.matrix(arguments))
         given = _inputs.settings(arguments)
         choice = select_rank(model, X, arguments.ranks, arguments.criterion, **given)
-        if folder:
-            write_table(choice.table, folder / _TABLE)
+        if draft:
+            write_table(choice.table, draft(_TABLE))
             figure = choice.plot()
-            figure.savefig(folder / _PICTURE, dpi=130)
+            figure.savefig(draft(_PICTURE), dpi=130)
             plt.close(figure)
     print(f"{choice}\n\nWrote {_TABLE}, {_PICTURE} to {out}" if out else choice)

@@ -12,6 +12,7 @@ from scipy import sparse
 import nbmf_zoo as nz
 from nbmf_zoo.cli import _advice, main
 from nbmf_zoo.cli._arguments import parse
+from nbmf_zoo.cli._main import in_flags
 
 ROWS = [f"r{i}" for i in range(12)]
 BRIEF = "--model gaussian-factor --rank 1 --method vb --max-iter 3 --unchecked --quiet"
@@ -139,6 +140,41 @@ def test_an_option_that_could_not_act_is_refused(here, capsys, command, named):
     line = refused(capsys, command)
     assert named in line
     assert "NBMF_ZOO_DEBUG" not in line
+
+
+RUN = {"method": "gibbs", "effort": "quick", "chains": 3, "warmup": 4, "draws": 5, "thin": 6}
+RUN |= {"max_iter": 7, "tol": 0.5, "seed": 8, "backend": "jax"}
+
+
+@pytest.mark.parametrize("given", [{}, RUN])
+@pytest.mark.parametrize("name", ["fit", "select_rank"])
+def test_the_library_gets_the_settings_that_were_given_and_no_other(here, monkeypatch, name, given):
+    seen = {}
+    monkeypatch.setattr(f"nbmf_zoo.cli._{name}.{name}", lambda *_, **more: seen.update(more))
+    words = [f"--{option}={value}".replace("_", "-") for option, value in given.items()]
+    main([name.replace("_", "-"), "x.csv", "--out", "new", *words])
+    assert {option: seen[option] for option in RUN.keys() & seen} == {"seed": 0} | given
+
+
+def test_the_librarys_refusal_of_a_setting_names_options():
+    said = in_flags("The method 'vb' takes no chains or thin, only max_iter, tol. Leave that out.")
+    assert "takes no --chains or --thin, only --max-iter, --tol. Leave" in said
+
+
+@pytest.mark.thorough
+def test_reordered_and_sparse_files_give_the_same_answer(here, capsys):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.poisson(np.outer(np.arange(2, 14), [1, 2, 3, 0.1])), ROWS, list("abcd"))
+    X.to_csv("dense.csv"), X.iloc[rng.permutation(12), ::-1].to_csv("shuffled.csv")
+    cells = X.rename_axis(index="site", columns="species").stack().rename("count")
+    cells[cells > 0].to_csv("long.csv")
+    means = []
+    for source in ("dense.csv", "shuffled.csv", "long.csv --long --absent zero"):
+        options = "--rank 1 --method ml --unchecked --out new --overwrite"
+        assert main(f"fit {source} {options}".split()) == 0
+        assert "Using gamma-poisson" in capsys.readouterr().err
+        means.append(nz.load("new/fit.nc").predict().to_pandas().loc[X.index, X.columns])
+    np.testing.assert_allclose(means[1:], [means[0]] * 2, rtol=1e-3)
 
 
 def test_a_range_of_ranks_that_runs_backward_is_refused(capsys):

@@ -110,7 +110,6 @@ def run_optimiser(placement: Placement, job: Job) -> Runs:
 
 def run_stream(blocks: Blocks, job: Job) -> Runs:
     """Run a stochastic optimiser over the blocks, and then infer every row in a last pass."""
-    retrace_users_code()
     limits = job.settings["max_iter"], job.settings["tol"]
     with job.bar(limits[0] * blocks.count) as advance:
         optimum = stream(blocks, job.key, job.start, limits, advance, job.checkpoint)

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.precision import in_full_precision
-from nbmf_zoo.core.programs.program import Compiled
+from nbmf_zoo.core.programs.program import Compiled, retrace_users_code
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.core.threads import side_by_side
 from nbmf_zoo.data import Matrix, Stream, stream as as_stream
@@ -60,6 +60,7 @@ class Blocks:
     def __init__(
         self, kind: type[Kernel], model: Model, X: Matrix | Stream, settings: dict[str, Any]
     ) -> None:
+        retrace_users_code()
         self.model, self.X, self._seed = model, X, settings["seed"]
         options = settings["options"]
         self._bind: Any = partial(bind, kind, model, backend=settings["backend"], **options)
