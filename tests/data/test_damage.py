@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import h5py
 import pytest
 from damage import is_open, outcomes
 from samples import SAMPLES, written
@@ -27,6 +28,14 @@ for door, path in ((nz.stream, sys.argv[1]), (nz.read, sys.argv[1]), (nz.read, s
     except nz.DataError as error:
         print(error)
 """
+
+
+def test_offsets_on_which_scipy_would_crash_are_refused(tmp_path):
+    with h5py.File(path := written("m.h5ad", tmp_path), "r+") as file:
+        file["X/indptr"][:] = [0, 5, 3, 1, 0]
+    for door in (nz.read, nz.stream):
+        with pytest.raises(nz.DataError, match="offsets of its sparse matrix are damaged"):
+            door(path)[:]
 
 
 def test_a_heap_on_which_hdf5_would_loop_is_refused_at_every_door(tmp_path):

@@ -56,6 +56,9 @@ def checked(values: _Item) -> _Item:
     """
     if hasattr(values, "check_format"):
         values.check_format(full_check=True)
+        # SciPy skips this check if the last offset says that there are no entries.
+        if (np.diff(values.indptr) < 0).any():  # type: ignore[attr-defined]
+            raise DataError("The offsets of its sparse matrix are damaged. Copy the file again.")
     return values
 
 
