@@ -17,7 +17,7 @@ from nbmf_zoo.data._convert import check_shape
 from nbmf_zoo.data._errors import DataError, require_absent
 from nbmf_zoo.data._formats._tables.tokens import is_number, parse
 from nbmf_zoo.data._formats.detect import format_of
-from nbmf_zoo.data._formats.orientation import kind_of_rows
+from nbmf_zoo.data._formats.orientation import TURN_IT, kind_of_rows
 from nbmf_zoo.data._formats.request import Request, damage_reported, located, rows_and_columns
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._origin import with_origin
@@ -127,9 +127,7 @@ def read(
     except DataError as error:
         raise type(error)(f"{path.name}: {error}") from None
     if transpose is None and (kind := request.row_kind or kind_of_rows(matrix)):
-        request.notes.append(
-            f"The rows are {kind}, so the samples are the columns. Before a fit, transpose it."
-        )
+        request.notes.append(TURN_IT.format(kind))
     if notes := " ".join(dict.fromkeys(request.notes)):
         warnings.warn(f"{path.name}: {notes}", stacklevel=2)
     if isinstance(vocabulary, os.PathLike):

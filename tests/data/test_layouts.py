@@ -269,6 +269,27 @@ def test_sheets_of_mere_text_are_passed_over(tmp_path):
         assert np.asarray(nz.read(workbook(tmp_path / "m.xlsx", **sheets))).tolist() == [[3]]
 
 
+@pytest.mark.parametrize("header", [False, ["user", "item", "rating"]])
+def test_a_table_that_is_plainly_long_is_not_read_as_it_lies(read, header):
+    ratings = np.random.default_rng(0).integers(1, 6, (8, 9))
+    text = pd.DataFrame(ratings).stack().reset_index().to_csv(index=False, header=header)
+    with pytest.raises(nz.DataError, match="long=True"):
+        read(text)
+    np.testing.assert_array_equal(read(text, long=True, absent="zero"), ratings)
+    assert read(text, long=False).shape == (72, 3)
+
+
+def test_the_ids_of_a_long_table_have_one_spelling(read):
+    X = read("who,what,cups\nRen\u00e9,tea,1\nRene\u0301,jam,2\n", long=True, absent="zero")
+    assert np.asarray(X).tolist() == [[1, 2]]
+
+
+def test_one_signature_in_two_columns_matches_the_usual_channels(read):
+    channels = [(a, f"C>{b}", c) for a in "ACGT" for b in "AGT" for c in "ACGT"]
+    X = read("Type,SubType,S\n" + "".join(f"{change},{a}C{c},0.02\n" for a, change, c in channels))
+    assert list(X.rows) == ["{}[{}]{}".format(*one) for one in channels]
+
+
 def test_a_faulty_table_is_not_read_as_documents(read):
     with pytest.raises(nz.DataError, match="'1O' is not a number"):
         read("species a b\nAnemone 3 1\nCampanula 1O 2\nDigitalis 4 7\n", "m.txt")

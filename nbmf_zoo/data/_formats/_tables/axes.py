@@ -5,6 +5,7 @@ A sign counts only if most of the parallel lines lack it, and no sign depends on
 
 import re
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -18,8 +19,8 @@ _MAY_BE_AXIS = re.compile(
 )
 # So many of the parallel lines are compared with the first.
 COMPARED = 20
-# Chance gives such steps less often than this.
-_CHANCE = 0.05
+# Chance gives even steps less often than the first of these, and exact ones than the second.
+_CHANCE, _NO_CHANCE = 0.05, 1e-5
 # Data is hardly ever in order, or evenly spaced, by chance if it has so many values.
 _ENOUGH = 8
 
@@ -53,19 +54,23 @@ def seems_an_axis(
     counts_up = ordered and 0 <= line[0] < line[1] and are_whole(line, cells)
     if counts_up and len(set(cells) - {0}) <= 1 and cells.min() in (0, 1):
         return "surely"
+    exact, narrow = (
+        only(partial(_is_even, chance=_NO_CHANCE)),
+        even and size > 3 and only(_is_narrow),
+    )
     if (
         (_MAY_BE_AXIS.fullmatch(plain(name)) and (ordered or size >= _ENOUGH))
-        or (even and size > 3 and only(_is_narrow) and (ordered or is_row or size >= _ENOUGH))
-        or (only(_is_even) and size >= (_ENOUGH if ordered else 2 * _ENOUGH))
-        or (is_row and apart and size > 4 and only(_is_ordered))
+        or (exact and size >= (_ENOUGH if ordered else 2 * _ENOUGH))
+        or (narrow and (is_row or (exact and size >= _ENOUGH) or (ordered and exact) or counts_up))
+        or (is_row and apart and size >= _ENOUGH - 1 and only(_is_ordered))
     ):
         return "probably"
     if is_row:
         doubt = counts_up and (even or apart or size > 4)
-        doubt |= only(_is_ordered) and (size >= _ENOUGH or (even and apart))
+        doubt |= only(_is_ordered) and (size >= _ENOUGH or (apart and (even or size > 4)))
     else:
         keys = counts_up and (apart or only(_is_distinct) or not are_whole(cells))
-        doubt = size > 4 and ((ordered and only(_is_even)) or (keys and only(_is_ordered)))
+        doubt = size > 4 and ordered and (exact or narrow or (keys and only(_is_ordered)))
     return "perhaps" if doubt else None
 
 
@@ -78,11 +83,11 @@ def _is_ordered(line: np.ndarray) -> bool:
     return bool((steps > 0).all() or (steps < 0).all())
 
 
-def _is_even(line: np.ndarray) -> bool:
+def _is_even(line: np.ndarray, chance: float = _CHANCE) -> bool:
     """Return whether the sorted values have steps that are too much alike for chance."""
     steps = np.diff(np.sort(line))
     least = round(steps.min() / steps.mean(), 6) if _is_distinct(line) else 0
-    return bool(least >= 0.5 and (1 - least) ** (len(steps) - 1) < _CHANCE)
+    return bool(least >= 0.5 and (1 - least) ** (len(steps) - 1) < chance)
 
 
 def _is_narrow(line: np.ndarray) -> bool:

@@ -12,7 +12,6 @@ from nbmf_zoo.data._formats._tables.long import fields, pivoted, suspect_long
 from nbmf_zoo.data._formats._tables.measurements import Table, measured
 from nbmf_zoo.data._formats.request import Request, optional
 from nbmf_zoo.data._labels import is_unlabelled
-from nbmf_zoo.data._long import MOST_FIELDS
 from nbmf_zoo.data._matrix import Matrix
 from nbmf_zoo.data._memory import require_room_for
 
@@ -65,8 +64,8 @@ def from_frame(request: Request, frame: pd.DataFrame, whole: bool = True) -> Mat
             _numbers(request, values),
             lambda i: f"record {i + 1}",
         )
-    if frame.shape[1] <= MOST_FIELDS and frame.index.dtype.kind in "iu":
-        suspect_long(request, frame.to_numpy(object), frame.shape[1])
+    if frame.index.dtype.kind in "iu":
+        suspect_long(request, frame)
 
     def numbers(i: int) -> np.ndarray:
         column = frame.iloc[:, i]

@@ -1,25 +1,26 @@
 """Readers of long tables, in which each line gives one cell's row, column and value."""
 
-import re
 from collections.abc import Callable, Sequence
-from itertools import combinations
+from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 
 from nbmf_zoo.data._convert import as_matrix
 from nbmf_zoo.data._errors import DataError, listed
 from nbmf_zoo.data._formats._tables.grid import column_values
+from nbmf_zoo.data._formats._tables.measurements import channel
 from nbmf_zoo.data._formats._tables.subheaders import without_subheaders
 from nbmf_zoo.data._formats._tables.tokens import is_number, is_text, is_value
 from nbmf_zoo.data._formats.delimited import Line
 from nbmf_zoo.data._formats.request import Request, located
-from nbmf_zoo.data._long import ABSENT_NEEDED, MOST_FIELDS, pivot
+from nbmf_zoo.data._long import ABSENT_NEEDED, MOST_FIELDS, long_fields, pivot
 from nbmf_zoo.data._matrix import Matrix
 
 _FEWEST_LINES = 6
 _HOW = (
-    "pass long=True (or the names of the row, column and value fields) and absent='zero' or "
-    "'missing'"
+    "If it is, read it with long=True (or the names of the row, column and value fields) and "
+    "absent='zero' or 'missing'."
 )
 
 
@@ -98,28 +99,32 @@ def pivoted(
     return as_matrix(stored, rows=row_labels, columns=column_labels, absent=request.absent)
 
 
-def suspect_long(request: Request, records: Sequence[Sequence[object]], width: int) -> None:
-    """Add a note if a table that is being read as a matrix looks like a long table.
+def suspect_long(request: Request, frame: pd.DataFrame) -> None:
+    """Refuse a table that is being read as a matrix if it is plainly long, or note that it may be.
 
-    The sign is two fields that each repeat a lot, while no pair of their values does, or a fourth
-    field of times. If there are just three fields and the second is text, this raises a
-    `DataError` instead.
+    Beyond the signs of `long_fields`, a small table is known by a second field of text that
+    repeats itself, or by a fourth field of times.
     """
-    if request.long is False or not 3 <= width <= MOST_FIELDS or len(records) < 2:
+    if request.long is False or len(frame) < 2 or channel(first := list(frame.iloc[0])[:2]):
         return
-    # Ratings are often followed by the time at which each was given, in seconds since 1970.
-    timed = width == 4 and all(re.fullmatch(r"\d{9,10}", str(record[3])) for record in records)
-    if len(records) < _FEWEST_LINES and not timed:
-        return
-    sides = [[str(record[i]) for record in records] for i in range(width - 1)]
-    repeating = [side for side in sides if len(set(side)) <= len(records) / 2]
-    if not timed and not any(
-        len(set(zip(*two, strict=True))) == len(records) for two in combinations(repeating, 2)
-    ):
-        return
-    doubt = (
-        f"It looks like a long table, with lines such as {listed(records[0])}. If it is, {_HOW}."
-    )
-    if width == 3 and all(map(is_text, set(sides[1]))):
+    two, is_certain = long_fields(frame)
+    if frame.shape[1] == 3 and len(frame) >= _FEWEST_LINES:
+        keys = frame.iloc[:, :2]
+        repeating = keys.nunique().max() <= len(frame) / 2 and not keys.duplicated().any()
+        is_certain |= repeating and is_text(str(first[1]))
+    timed = frame.shape[1] == 4 and frame.iloc[:, 3].astype(str).str.fullmatch(r"\d{9,10}").all()
+    doubt = f"It looks like a long table, with lines such as {listed(frame.iloc[0])}. {_HOW}"
+    if is_certain:
         raise DataError(f"{doubt} If not, pass long=False.")
-    request.notes.append(f"{doubt} It was read as a matrix, which long=False confirms.")
+    if two or timed:
+        request.notes.append(f"{doubt} It was read as a matrix, which long=False confirms.")
+
+
+def suspect_long_lines(request: Request, lines: list[Line]) -> None:
+    """Apply `suspect_long` to lines of text, the first of which may be a header."""
+    if 3 <= len(lines[0].cells) <= 2 * MOST_FIELDS and len(lines) > 1:
+        frame = pd.DataFrame([line.cells for line in lines[1:] if any(line.cells)], dtype=object)
+        for i, field in frame.items():
+            with suppress(ValueError):
+                frame[i] = pd.to_numeric(field)
+        suspect_long(request, frame.set_axis(lines[0].cells, axis=1))

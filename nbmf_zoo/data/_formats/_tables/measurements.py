@@ -107,11 +107,11 @@ def joined(columns: list[Sequence[Any] | np.ndarray]) -> pd.Index | None:
     """Return the labels that one column gives, or several with spaces between their cells."""
     if len(columns) > 1:
         rows = zip(*columns, strict=True)
-        return pd.Index([_channel(cells) or " ".join(map(str, cells)) for cells in rows])
+        return pd.Index([channel(cells) or " ".join(map(str, cells)) for cells in rows])
     return pd.Index(columns[0]) if columns else None
 
 
-def _channel(cells: Sequence[object]) -> str | None:
+def channel(cells: Sequence[object]) -> str | None:
     """Return the usual label of a mutation channel, such as `A[C>A]A` for `C>A` and `ACA`."""
     # In this order any strand comes first, then the change, and then its context.
     parts = sorted(map(str, cells), key=lambda cell: (len(cell) > 1, ">" not in cell))
@@ -156,8 +156,8 @@ def _label_columns(request: Request, table: Table, taken: set[int]) -> list[int]
     else:
         return _labels_elsewhere(table, taken)
     # A channel needs both of its columns, even where one of them tells the rows apart.
-    is_channel = _channel([table.cells(i)[0] for i in candidates[:2]]) is not None
-    for count in range(1 + is_channel, len(candidates) + 1):
+    has_two = channel([table.cells(i)[0] for i in candidates[:2]]) is not None
+    for count in range(1 + has_two, len(candidates) + 1):
         columns = sorted(candidates[:count])
         if len(set(zip(*map(table.cells, columns), strict=True))) == len(table.cells(0)):
             if count > 1:

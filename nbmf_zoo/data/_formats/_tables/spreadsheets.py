@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from nbmf_zoo.data._errors import DataError, listed
 from nbmf_zoo.data._formats._tables.grid import interpret, rectangular
-from nbmf_zoo.data._formats._tables.long import from_long_lines, suspect_long
+from nbmf_zoo.data._formats._tables.long import from_long_lines, suspect_long_lines
 from nbmf_zoo.data._formats._tables.reports import refuse_one_sample
 from nbmf_zoo.data._formats._tables.tokens import decimal_mark, is_value
 from nbmf_zoo.data._formats.decoding import text_of
@@ -122,7 +122,7 @@ def from_lines(request: Request, lines: list[Line], delimiter: str) -> Matrix:
         return from_long_lines(request, lines, delimiter)
     if request.columns is None:
         refuse_one_sample(lines[0])
-    suspect_long(request, [line.cells for line in lines[1:]], len(lines[0].cells))
+    suspect_long_lines(request, lines)
     return interpret(request, lines, delimiter)
 
 
