@@ -23,6 +23,7 @@ from nbmf_zoo.data import DataError
 from nbmf_zoo.functions.model import FunctionModel
 from nbmf_zoo.models import View
 
+_OFFSETS = {name: getattr(pd.offsets, name) for name in pd.offsets.__all__}
 # The rarer kinds of label and of time step: each one's types, its parts, and what joins the parts.
 _RARE: dict[str, tuple[Any, Callable, Callable]] = {
     "interval": (pd.Interval, lambda v: [v.left, v.right, v.closed], pd.Interval),
@@ -45,7 +46,6 @@ _RARE: dict[str, tuple[Any, Callable, Callable]] = {
         lambda name, n, normalize, more: _OFFSETS[name](n, normalize, **more),
     ),
 } | {kind.__name__: (kind, lambda v: [str(v)], kind) for kind in (complex, Decimal, Fraction, UUID)}
-_OFFSETS = {name: getattr(pd.offsets, name) for name in pd.offsets.__all__}
 
 
 def encode(value: object) -> Any:

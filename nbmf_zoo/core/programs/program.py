@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.extend.backend import register_backend_cache
-from jax.stages import Compiled as Code, Lowered, Wrapped
+from jax.stages import Compiled as Code, Lowered
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
@@ -116,7 +116,7 @@ class Compiled:
         trace, _ = self._loaded(leaves, structure, static)
         return trace.results.unflatten(_placeholders(trace.kinds))
 
-    def jitted(self, *arguments: PyTree, **static: Hashable) -> Wrapped:
+    def jitted(self, *arguments: PyTree, **static: Hashable) -> Any:
         """Return a `jax.jit` of the function that serves only arguments like these.
 
         It counts as one of the programs in memory, and JAX frees its code once it is dropped.
@@ -140,7 +140,9 @@ class Compiled:
             return trace, code
         with _TRACING:
             is_own, trace = identity.is_own(facts), _TRACES.get(key)
-            code = trace and (_in_memory(trace.name) or (is_own and _on_disk(trace.name)))
+            code = trace and _in_memory(trace.name)
+            if trace and is_own and not code:
+                code = _on_disk(trace.name)
             if not code:
                 trace, code = self._traced(leaves, structure, static, is_own)
             _TRACES.put(key, trace, is_own)
@@ -239,8 +241,8 @@ def _on_disk(name: str) -> Future[Code] | None:
         return None
     code: Future[Code] = Future()
     try:
-        parts, devices = pickle.loads(content), jax.local_devices()[:1]
-        code.set_result(deserialize_and_load(*parts, execution_devices=devices))
+        (machine_code, taken, given), devices = pickle.loads(content), jax.local_devices()[:1]
+        code.set_result(deserialize_and_load(machine_code, taken, given, execution_devices=devices))
     except Exception:
         # Whatever went wrong, compiling again mends it.
         return None
