@@ -38,6 +38,14 @@ def test_offsets_on_which_scipy_would_crash_are_refused(tmp_path):
             door(path)[:]
 
 
+def test_a_damaged_length_is_refused_before_its_entries_are_made_up(tmp_path):
+    with h5py.File(path := written("m.h5ad", tmp_path), "r+") as file:
+        del file["X/data"]
+        file.create_dataset("X/data", (10**6,), float, chunks=(8,))
+    with pytest.raises(nz.DataError, match="do not fit each other"):
+        nz.read(path)
+
+
 def test_a_heap_on_which_hdf5_would_loop_is_refused_at_every_door(tmp_path):
     paths = [written(name, tmp_path) for name in ("m.h5ad", "new.mat")]
     for path in paths:

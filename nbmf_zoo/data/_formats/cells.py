@@ -32,7 +32,9 @@ _LOOM_LABELS = {
 def read_h5ad(request: Request) -> Matrix:
     with opened(request.path) as file:
         element, rows, columns = h5ad_parts(request, file)
-        if layout := sparse_layout(element):
+        layout = sparse_layout(element)
+        _require_shape(layout[1] if layout else element.shape, [rows, columns])
+        if layout:
             values = compressed(element, layout[1], by_row=layout[0] == "csr")
         else:
             require_room_for(element.shape)
@@ -83,15 +85,19 @@ def read_loom(request: Request) -> Matrix:
             labels.append(
                 list(map(_unescaped, labels_in(request, file[group][name]))) if name else None
             )
-        # The labels show a damaged shape before any of its cells are read.
-        if any(n != len(one) for n, one in zip(stored.shape, labels, strict=True) if one):
-            raise DataError(f"Its labels do not fit its matrix, whose shape is {stored.shape}.")
+        _require_shape(stored.shape, labels)
         height, blocks = max(1, _CELLS_AT_ONCE // stored.shape[1]), []
         for top in range(0, len(stored), height):
             block = stored[top : top + height]
             blocks.append(sparse.csr_array(block, dtype=np.promote_types(block.dtype, np.float32)))
             require_room_for(stored.shape, sum(block.nnz for block in blocks))
     return as_matrix(sparse.vstack(blocks), rows=labels[0], columns=labels[1])
+
+
+def _require_shape(shape: tuple[int, ...], labels: list[Any]) -> None:
+    """Raise a `DataError` if the labels show a shape to be damaged, before any cell is read."""
+    if any(n != len(one) for n, one in zip(shape, labels, strict=True) if one):
+        raise DataError(f"Its labels do not fit its matrix, whose shape is {shape}.")
 
 
 def _unescaped(label: object) -> object:

@@ -75,7 +75,10 @@ def labels_in(request: Request, dataset: "h5py.Dataset") -> list[Any]:
 def compressed(group: "h5py.Group", shape: tuple[int, int], by_row: bool) -> sparse.sparray:
     """Return the sparse matrix whose `data`, `indices` and `indptr` are in the group."""
     parts = [group[name] for name in ("data", "indices", "indptr")]
-    require_room_for(shape, max(part.size for part in parts))
+    # HDF5 would make up all the entries of an array whose length is damaged, which takes minutes.
+    if parts[0].shape != parts[1].shape or parts[2].shape != (shape[not by_row] + 1,):
+        raise DataError("The arrays of its sparse matrix do not fit each other, so it is damaged.")
+    require_room_for(shape, parts[0].size)
     kind = sparse.csr_array if by_row else sparse.csc_array
     return checked(kind(tuple(part[()] for part in parts), shape))
 
