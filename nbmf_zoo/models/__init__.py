@@ -30,6 +30,7 @@ from nbmf_zoo.models._collective import Collective
 from nbmf_zoo.models._factor_model import (
     AXES as AXES,
     BIASES as BIASES,
+    TREND_SPREAD as TREND_SPREAD,
     FactorModel as FactorModel,
     Link as Link,
 )

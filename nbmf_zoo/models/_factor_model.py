@@ -38,6 +38,9 @@ _WITH_AUTO = BIASES | {"auto": (COLUMNS,)}
 # Rates of the precisions' exponential priors, as shares of the squared scale. They are about the
 # variance to which an unused component, and the noise of exact data, can fall.
 RELEVANCE_RATE, NOISE_RATE = 1e-2, 1e-3
+# The prior deviation of the trend in a score or a row bias for each deviation of a term, as a
+# multiple of that score's or bias's own. It is wide, so that n rows shrink a trend by 1 / (1 + 9 n).
+TREND_SPREAD = 3.0
 
 
 class Link(NamedTuple):
@@ -191,20 +194,32 @@ class FactorModel(Model):
         rows, columns = shape
         precision = self._positive("precision", {"component": self.rank})
         spread = dist.Normal(0, lax.rsqrt(precision)[:, None])
-        return {
+        sites = {
             "scores": latent("scores", dist.Normal(), {"row": rows, "component": self.rank}),
             "loadings": latent("loadings", spread, {"component": self.rank, "column": columns}),
             **self._own_prior([{"row": rows}, {"column": columns}]),
-            **self._effect_prior(columns),
         }
+        return sites | self._effect_prior(sites)
 
-    def _effect_prior(self, columns: int) -> Sites:
-        """Declare the effect of each term on each column, with a learned precision for the term."""
+    def _effect_prior(self, sites: Sites) -> Sites:
+        """Declare the effect of each term on each column, given the sites declared before.
+
+        A term may move the scores and the row biases, and so act along the loadings and on all
+        columns alike. On top of that it moves each column, with a precision learned for the term.
+        Were that last part the whole prior, many columns would push a shared effect into the rows.
+        """
         if self.terms is None:
             return {}
-        terms = {"term": len(self.terms.names)}
-        spread = dist.Normal(0, lax.rsqrt(self._positive("effect_precision", terms))[:, None])
-        return {"effects": latent("effects", spread, terms | {"column": columns})}
+        directions, terms = sites["loadings"].T, {"term": len(self.terms.names)}
+        ones = jnp.ones(len(directions))
+        if ROWS in self._biased:
+            directions = jnp.c_[directions, ones * lax.rsqrt(sites["row_bias_precision"])]
+        spread = dist.LowRankMultivariateNormal(
+            0 * ones,
+            directions * TREND_SPREAD / jnp.asarray(self.terms.deviations)[:, None, None],
+            ones / self._positive("effect_precision", terms)[:, None],
+        )
+        return {"effects": latent("effects", spread, terms | {"column": len(ones)})}
 
     def _own_prior(self, lines: list[dict[str, int]], prefix: str = "") -> Sites:
         """Declare the biases and the likelihood's own parameters, and return their values.
@@ -215,8 +230,9 @@ class FactorModel(Model):
         sites = {}
         for side in self._biased:
             name = f"{AXES[side]}_bias"
-            deviation = lax.rsqrt(self._positive(f"{name}_precision", {}, prefix))
-            bias = dist.Normal(self._bias_mean(side), deviation)
+            precision = self._positive(f"{name}_precision", {}, prefix)
+            bias = dist.Normal(self._bias_mean(side), lax.rsqrt(precision))
+            sites[f"{prefix}{name}_precision"] = precision
             sites[prefix + name] = latent(prefix + name, bias, lines[side])
         for name, along in self._per_line().items():
             sites[prefix + name] = self._positive(

@@ -80,6 +80,8 @@ def _require_holdable(graph: Graph) -> None:
                 f"cannot hold only {' and '.join(map(repr, held))}. Put them all in fixed, or use "
                 "a model without those biases."
             )
+    if graph.terms and graph.held == ["scores"]:
+        raise ValueError("With covariates, this method can hold the scores only with the loadings.")
     by_row = [entity for entity in graph.held if graph.members(entity).partial]
     if by_row := by_row + sorted(graph.positives_by_row & graph.fixed.keys()):
         raise ValueError(

@@ -34,7 +34,7 @@ class Conditional:
         prior: tuple[Float[Array, "*members width"], Float[Array, " width"]] | None = None,
     ) -> None:
         if prior is None:
-            prior = graph.prior_mean(entity), graph.prior_precision(state, entity)
+            prior = graph.centres(state, entity), graph.prior_precision(state, entity)
         self.prior_mean, self.prior_precision = prior
         self.entity, touching = entity, graph.touching(entity)
         self.belief, self.members = state.beliefs[entity], graph.members(entity)

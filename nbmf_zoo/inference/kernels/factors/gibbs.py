@@ -56,6 +56,10 @@ class FactorGibbs(FactorKernel[FactorState], Sampler[FactorState]):
     def init(self, key: PRNGKeyArray, start: Sites) -> FactorState:
         """Return the state at `start`, with any explicit logits drawn given the data."""
         state = self.graph.unpack(start)
+        if self.graph.has_trend("scores"):
+            state = ridges.with_trend(
+                self.graph, jax.random.fold_in(key, len(state.beliefs)), state
+            )
         noisy = [one for one in self.likelihoods.values() if one.has_explicit_noise]
         for i, likelihood in enumerate(noisy):
             view, cells = likelihood.view, likelihood.cells
@@ -89,7 +93,9 @@ class FactorGibbs(FactorKernel[FactorState], Sampler[FactorState]):
             own_key = graph.members(entity).key(jax.random.fold_in(keys[4], i))
             noise = jax.random.normal(own_key, state.beliefs[entity].mean.shape)
             augmented = any(likelihoods[view].has_logits for view, _ in graph.touching(entity))
-            conditional = Conditional(graph, state, quadratics, entity)
+            centres = graph.centres(state, entity, jax.random.fold_in(keys[4], len(graph.free)))
+            prior = centres, graph.prior_precision(state, entity)
+            conditional = Conditional(graph, state, quadratics, entity, prior)
             state = state.believing(entity, conditional.overrelaxed(noise, augmented * _REFLECTION))
         if state.logits:
             predictors = graph.predictors(state)
@@ -109,7 +115,7 @@ class FactorGibbs(FactorKernel[FactorState], Sampler[FactorState]):
             for entity in graph.free:
                 conditional = Conditional(graph, state, quadratics, entity)
                 state = state.believing(entity, conditional.mean())
-        return graph.means(state)
+        return graph.means(state, key)
 
     def augment(
         self, key: PRNGKeyArray, values: PerCell, trials: PerCell | float, logit: Moments

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import digamma
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
@@ -26,6 +26,7 @@ from nbmf_zoo.encoded.components import Components
 from nbmf_zoo.encoded.observed import ROWS, Observed
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.encoded.views import ObservedViews
+from nbmf_zoo.inference.kernels.factors.trend import Trend
 from nbmf_zoo.models import (
     AXES,
     Collective,
@@ -313,8 +314,54 @@ class Graph:
     def squares(self, state: FactorState, entity: str) -> Float[Array, " width"]:
         """Return each entry's expected squared distance from its prior mean, over all members."""
         belief = state.beliefs[entity]
-        squares = (belief.mean - self.prior_mean(entity)) ** 2 + belief.variances
+        offsets = belief.mean - self.prior_mean(entity)
+        squares = offsets * self.detrended(entity, offsets) + belief.variances
         return self.members(entity).sum(squares)
+
+    @property
+    def trend(self) -> Trend:
+        """The regression of the rows on the terms, for a model that has some."""
+        terms = self.constants("obs", ROWS)[:, 1:] / self.model.terms.deviations  # type: ignore[union-attr]
+        return Trend(self.members("scores"), terms)
+
+    def has_trend(self, entity: str) -> bool:
+        """Return whether the entity's vectors hold a part of the effects, as `trend.py` explains.
+
+        New rows hold none, since their effects are given. Nor does a block of a stream.
+        """
+        return bool(self.terms) and entity == "scores" and not (self.held or self.rows.streamed)
+
+    def detrended(
+        self, entity: str, values: Float[Array, "members n"]
+    ) -> Float[Array, "members n"]:
+        """Return values by member, less their trend along the terms if the entity has one."""
+        if not self.has_trend(entity):
+            return values
+        return values - self.trend.along(self.trend.slopes(values))
+
+    def slopes(self, state: FactorState, key: PRNGKeyArray | None) -> Float[Array, "width terms"]:
+        """Return a draw of the slopes of the rows' vectors, or without a key their mean."""
+        mean = self.trend.slopes(state.beliefs["scores"].mean - self.prior_mean("scores"))
+        if key is None:
+            return mean
+        return mean + self.trend.errors(key, self.prior_precision(state, "scores"))
+
+    def centres(
+        self, state: FactorState, entity: str, key: PRNGKeyArray | None = None
+    ) -> Float[Array, "*members width"]:
+        """Return the prior mean of each member's vector, given the `slopes` of any trend."""
+        if not self.has_trend(entity):
+            return self.prior_mean(entity)
+        return self.prior_mean(entity) + self.trend.along(self.slopes(state, key))
+
+    def tilted(self, state: FactorState, slopes: Float[Array, "width terms"]) -> FactorState:
+        """Return the state with a trend moved from the effects to the rows. No predictor changes."""
+        rows, columns = state.beliefs["scores"], state.beliefs["loadings"]
+        design = self.design(state, "obs", ROWS).mean[:, : len(slopes)]
+        change = matmul(design, slopes) / self.model.terms.deviations  # type: ignore[union-attr]
+        vectors = columns.mean.at[:, self.effects("loadings")["effects"]].add(-change)
+        state = state.believing("scores", rows._replace(mean=rows.mean + self.trend.along(slopes)))
+        return state.believing("loadings", columns._replace(mean=vectors))
 
     def design(self, state: FactorState, view: str, side: int) -> Belief:
         """Return, for each member opposite, what multiplies this side's vector and constants.
@@ -385,8 +432,13 @@ class Graph:
             sites |= {name: vectors[entity][:, at].T for name, at in self.effects(entity).items()}
         return sites
 
-    def means(self, state: FactorState) -> Sites:
-        """Return the state's values or means, by site."""
+    def means(self, state: FactorState, key: PRNGKeyArray | None = None) -> Sites:
+        """Return the state's values or means by site, with any trend moved into the effects.
+
+        The trend is drawn with the key if there is one, and otherwise is its mean.
+        """
+        if self.has_trend("scores"):
+            state = self.tilted(state, -self.slopes(state, key))
         return self.pack(
             {entity: belief.mean for entity, belief in state.beliefs.items()},
             {name: positive.mean for name, positive in state.positives.items()},

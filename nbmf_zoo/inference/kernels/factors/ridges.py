@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.distributions import log_gamma_ratio
 from nbmf_zoo.encoded.observed import ROWS
-from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.inference.kernels.factors.graph import (
     Belief,
     FactorState,
@@ -24,6 +23,7 @@ from nbmf_zoo.inference.kernels.factors.graph import (
 )
 from nbmf_zoo.inference.kernels.factors.likelihoods import Likelihood, logit_bound
 from nbmf_zoo.inference.updates.gaussian import precision_root, solve
+from nbmf_zoo.models import TREND_SPREAD
 
 
 def move_factors(graph: Graph, key: PRNGKeyArray, state: FactorState) -> FactorState:
@@ -34,8 +34,11 @@ def move_factors(graph: Graph, key: PRNGKeyArray, state: FactorState) -> FactorS
     for entity, shift_key in zip(graph.free, keys[2:], strict=True):
         if _can_shift(graph, entity):
             state = _shift(graph, shift_key, state, entity)
-    if graph.terms and not graph.held:
-        state = _shift_along_terms(graph, jax.random.fold_in(key, len(keys)), state)
+    if graph.has_trend("scores"):
+        # The trend is drawn given the rows, and then again given the effects. Each draw alone would
+        # pass a part of the effects between the rows and the columns very slowly.
+        first, second = jax.random.split(jax.random.fold_in(key, len(keys)))
+        state = with_trend(graph, second, graph.tilted(state, -graph.slopes(state, first)))
     return state
 
 
@@ -64,10 +67,11 @@ def _draw_normal(
 
 
 def _products(
-    members: Rows, left: Float[Array, "members *m"], right: Float[Array, "members n"]
+    graph: Graph, entity: str, left: Float[Array, "members *m"], right: Float[Array, "members n"]
 ) -> Float[Array, "*m n"]:
-    """Return `left.T @ right`, summed over all members, whether or not they are in hand."""
-    return members.total(matmul(members.only(left).T, right))
+    """Return `left.T @ right` over all the entity's members, in the metric of their prior."""
+    members = graph.members(entity)
+    return members.total(matmul(members.only(left).T, graph.detrended(entity, right)))
 
 
 def _shear(
@@ -82,7 +86,7 @@ def _shear(
     """
     rank, eye, real = graph.model.rank, jnp.eye(graph.model.rank), graph.model._components.real
     factors = {entity: state.beliefs[entity].mean[:, :rank] for entity in signs}
-    grams = {e: _products(graph.members(e), values, values) for e, values in factors.items()}
+    grams = {e: _products(graph, e, values, values) for e, values in factors.items()}
     priors = {entity: graph.prior_precision(state, entity)[:rank] for entity in signs}
 
     def along(k: Int[Array, ""], maps: dict[int, Array]) -> dict[int, Array]:
@@ -157,8 +161,10 @@ def _shift(graph: Graph, key: PRNGKeyArray, state: FactorState, entity: str) -> 
     """
     vectors, prior = state.beliefs[entity].mean, graph.prior_precision(state, entity)
     width = graph.model.rank + len(graph.biases(entity))
-    precision = graph.size(entity) * jnp.diag(prior[:width])
-    slope = (prior * graph.members(entity).sum(graph.prior_mean(entity) - vectors))[:width]
+    members, offsets = graph.members(entity), graph.prior_mean(entity) - vectors
+    size = members.sum(graph.detrended(entity, jnp.ones((len(vectors), 1))))
+    precision = size * jnp.diag(prior[:width])
+    slope = (prior * members.sum(graph.detrended(entity, offsets)))[:width]
     opposite = []
     for view, side in graph.touching(entity):
         other, slot = graph.opposite(view, side), graph.bias_slot(view, 1 - side)
@@ -166,8 +172,8 @@ def _shift(graph: Graph, key: PRNGKeyArray, state: FactorState, entity: str) -> 
         weight = graph.prior_precision(state, other)[slot]
         bias = design[:, vectors.shape[1]] - graph.prior_mean(other)[slot]
         design = design[:, :width]
-        precision += weight * _products(graph.members(other), design, design)
-        slope += weight * _products(graph.members(other), bias, design)
+        precision += weight * _products(graph, other, design, design)
+        slope += weight * _products(graph, other, bias, design)
         opposite.append((other, slot, design))
     t = _draw_normal(key, precision, slope)
     for other, slot, design in opposite:
@@ -176,30 +182,17 @@ def _shift(graph: Graph, key: PRNGKeyArray, state: FactorState, entity: str) -> 
     return state.believing(entity, Belief(vectors.at[:, :width].add(t)))
 
 
-def _shift_along_terms(graph: Graph, key: PRNGKeyArray, state: FactorState) -> FactorState:
-    """Return the state after, for each term, the rows' vectors have gained that term times some t.
-
-    The term's effects make up for it, so t has a normal conditional under the priors. Without this
-    move, what a component and a covariate both could explain would pass between them very slowly.
-    """
-    rows, columns = graph.members("scores"), graph.members("loadings")
-    slots, terms = graph.effects("loadings")["effects"], graph.constants("obs", ROWS)[:, 1:]
-    vectors, of_columns = (state.beliefs[entity].mean for entity in ("scores", "loadings"))
-    design = graph.design(state, "obs", ROWS).mean[:, : vectors.shape[1]]
-    prior, gram = graph.prior_precision(state, "scores"), _products(columns, design, design)
-    weights = graph.prior_precision(state, "loadings")[slots]
-
-    def along(k: Int[Array, ""], both: tuple[Array, Array]) -> tuple[Array, Array]:
-        (vectors, effects), term = both, terms[:, k]
-        precision = rows.sum(term**2) * jnp.diag(prior) + weights[k] * gram
-        slope = prior * _products(rows, term, graph.prior_mean("scores") - vectors)
-        slope += weights[k] * _products(columns, effects[:, k], design)
-        t = _draw_normal(jax.random.fold_in(key, k), precision, slope)
-        return vectors + jnp.outer(term, t), effects.at[:, k].add(-matmul(design, t))
-
-    vectors, effects = lax.fori_loop(0, graph.terms, along, (vectors, of_columns[:, slots]))
-    state = state.believing("loadings", Belief(of_columns.at[:, slots].set(effects)))
-    return state.believing("scores", Belief(vectors))
+def with_trend(graph: Graph, key: PRNGKeyArray, state: FactorState) -> FactorState:
+    """Take a state whose effects are whole, and move a trend, drawn given them, into the rows."""
+    prior, slots = graph.prior_precision(state, "scores"), graph.effects("loadings")["effects"]
+    deviations = graph.model.terms.deviations  # type: ignore[union-attr]
+    design = graph.design(state, "obs", ROWS).mean[:, : len(prior)]
+    effects = state.beliefs["loadings"].mean[:, slots] * deviations
+    weights = graph.prior_precision(state, "loadings")[slots] / deviations**2
+    gram = weights[:, None, None] * _products(graph, "loadings", design, design)
+    slope = weights[:, None] * _products(graph, "loadings", effects, design)
+    noise = jax.random.normal(key, slope.shape)
+    return graph.tilted(state, solve(precision_root(gram, prior / TREND_SPREAD**2), slope, noise).T)
 
 
 def trade_dispersions(
@@ -222,7 +215,10 @@ def trade_dispersions(
             2 * 10 ** jax.random.uniform(keys[0], observed.shape) * lax.rsqrt(observed + 1), 1
         )
         t = size * jax.random.normal(keys[1], observed.shape)
-        taken = trade.gain(state, predictors[view], t) > -jax.random.exponential(keys[2], t.shape)
+        trend_key = jax.random.fold_in(key, len(trades) + i)
+        centres = trade.likelihood.graph.centres(state, trade.entity, trend_key)
+        gain = trade.gain(state, predictors[view], t, centres)
+        taken = gain > -jax.random.exponential(keys[2], t.shape)
         state, predictors[view] = trade.made(state, predictors[view], jnp.where(taken, t, 0))
     return state, predictors
 
@@ -254,8 +250,17 @@ class Trade:
         has_biases = self.slot is not None and self.entity in self.likelihood.graph.free
         return has_biases and self.site in state.positives
 
-    def gain(self, state: FactorState, predictor: Moments, t: PerLine) -> PerLine:
-        """Return, for each dispersion, the rise in the log joint density with the Jacobian."""
+    def gain(
+        self,
+        state: FactorState,
+        predictor: Moments,
+        t: PerLine,
+        centres: Float[Array, "*members width"],
+    ) -> PerLine:
+        """Return, for each dispersion, the rise in the log joint density with the Jacobian.
+
+        `centres` holds the prior means of the vectors whose biases are lowered.
+        """
         likelihood, graph, cells = self.likelihood, self.likelihood.graph, self.likelihood.cells
 
         def terms(state: FactorState, predictor: Moments) -> tuple[PerCell, PerLine]:
@@ -269,7 +274,7 @@ class Trade:
         orders -= likelihood.over_counts(log_gamma_ratio, old)
         hyperprior, dispersion = graph.model.hyperpriors()[self.site], state.positives[self.site]
         prior = hyperprior.concentration * t - hyperprior.rate * dispersion.mean * jnp.expm1(t)
-        bias = (state.beliefs[self.entity].mean - graph.prior_mean(self.entity))[:, self.slot]
+        bias = (state.beliefs[self.entity].mean - centres)[:, self.slot]
         of_biases = graph.prior_precision(state, self.entity)[self.slot] * t * (bias - t / 2)
         return (
             cells.sum(self.side, after - before)

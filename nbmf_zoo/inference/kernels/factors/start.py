@@ -85,13 +85,16 @@ def _biases_and_residuals(graph: Graph, view: str) -> tuple[Sites, PerCell]:
     """Return the lines' means of a rough predictor as biases, any effects, and what is left."""
     link, cells, biases = graph.links[view], graph.cells(view), {}
     rest = link.likelihood._rough_predictor(cells.values)
+    if graph.terms:
+        # The effects come first, or the row biases would take what all the columns share.
+        means = cells.sum(COLUMNS, rest) / jnp.maximum(cells.count(COLUMNS), 1)
+        effects = _least_squares(graph, cells.mask * (rest - cells.spread(COLUMNS, means)))
+        biases["effects"] = effects.T
+        rest -= cells.product(ROWS, jnp.asarray(cells.covariates), effects)
     for side in reversed(link.likelihood._biased):
         centre = link.likelihood._bias_mean(side)
         bias = centre + cells.sum(side, rest - centre) / jnp.maximum(cells.count(side), 1)
         biases[f"{link.prefix}{AXES[side]}_bias"], rest = bias, rest - cells.spread(side, bias)
-    if graph.terms:
-        biases["effects"] = (effects := _least_squares(graph, cells.mask * rest)).T
-        rest -= cells.product(ROWS, jnp.asarray(cells.covariates), effects)
     return biases, cells.mask * rest
 
 

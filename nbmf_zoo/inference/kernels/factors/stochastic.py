@@ -101,6 +101,11 @@ class StochasticFactors(Stochastic[Columns]):
         if "loadings" in graph.held:
             return shared._replace(positives=positives), bound
         now = now._replace(positives=now.positives | positives)
+        if graph.terms:
+            # A block may have too few rows for a regression, so its trend goes to the effects in
+            # steps that cannot overshoot, however the terms are correlated.
+            offsets = now.beliefs["scores"].mean - graph.prior_mean("scores")
+            now = graph.tilted(now, -graph.trend.products(offsets) / graph.rows.count / graph.terms)
         columns = Conditional(graph, now, vb.quadratics(key, now, predictors)[1], "loadings")
         gram, slope = blend((shared.gram, shared.slope), columns.from_cells(), rate)
         prior = columns.prior_precision

@@ -153,9 +153,13 @@ class FactorisedVb(FactorAscent):
         for i, entity in enumerate(graph.free, start=1):
             own_key, belief = graph.members(entity).key(jax.random.fold_in(key, i)), beliefs[entity]
             noise = jax.random.normal(own_key, belief.mean.shape)
-            vectors[entity] = belief.mean + self.deviations(jnp.asarray(belief.spread), noise)
+            vectors[entity] = Belief(
+                belief.mean + self.deviations(jnp.asarray(belief.spread), noise)
+            )
         gammas = {name: Gamma(jnp.asarray(q.shape), q.rate) for name, q in positives.items()}
-        return graph.pack(vectors, draw_gammas(graph, jax.random.fold_in(key, 0), gammas))
+        drawn = draw_gammas(graph, jax.random.fold_in(key, 0), gammas)
+        values = FactorState(beliefs | vectors, {n: Positive(v) for n, v in drawn.items()}, {})
+        return graph.means(values, jax.random.fold_in(key, len(beliefs) + 1))
 
     # `FullVb` replaces the next three methods, and the other subclasses those after them.
 
@@ -279,6 +283,8 @@ def _prior_and_entropy(graph: Graph, state: FactorState, entity: str) -> Float[A
     if entity in graph.held:
         return (graph.size(entity) * (logs - jnp.log(2 * jnp.pi)) - squares).sum() / 2
     log_volume = jnp.asarray(state.beliefs[entity].log_volume)
+    if graph.has_trend(entity):
+        log_volume -= len(logs) * graph.trend.log_volume
     return (graph.size(entity) * (logs + 1) - squares).sum() / 2 + log_volume
 
 
