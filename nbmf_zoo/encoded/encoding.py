@@ -84,20 +84,22 @@ class SparseEncoding(Encoding):
     Attributes:
         groups: A function that takes the number of columns, and returns each column's group number.
             Row totals are taken within groups. By default all columns are in one.
+        token: The amount by which the values are divided.
     """
 
     groups: Callable[[int], np.ndarray] = lambda columns: np.zeros(columns, int)
+    token: float = 1.0
 
     form: ClassVar[type] = Sparse
 
     def encode(self, X: Matrix) -> Sparse:
-        return Sparse.of(X, self.groups(X.shape[1]))
+        return Sparse.of(X, self.groups(X.shape[1]), token=self.token)
 
     def encode_part(self, X: Matrix, whole: Matrix | Stream, rows: Rows) -> Sparse:
-        return Sparse.of(X, self.groups(X.shape[1]), whole, rows)
+        return Sparse.of(X, self.groups(X.shape[1]), whole, rows, token=self.token)
 
     def _encode_padded(self, X: Matrix, rows: Rows, columns: Rows) -> Sparse:
-        return Sparse.of(X, self.groups(X.shape[1]), rows=rows, width=columns.height)
+        return Sparse.of(X, self.groups(X.shape[1]), None, rows, columns.height, self.token)
 
     def footprint(self, X: Matrix) -> tuple[float, float]:
         unstored = float(X.shape[0]) * X.shape[1] - X._stored_values.size

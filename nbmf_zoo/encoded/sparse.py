@@ -79,6 +79,7 @@ class Sparse:
         whole: Matrix | Stream | None = None,
         rows: Rows | None = None,
         width: int | None = None,
+        token: float = 1.0,
     ) -> "Sparse":
         """Encode a matrix of counts, or one part of a larger one.
 
@@ -89,8 +90,11 @@ class Sparse:
                 part gets a list of missing cells, so that all parts have the same structure.
             rows: The share or block that `X` is, which gives the height to pad to.
             width: The number of columns with any padding.
+            token: The amount by which the values are divided.
         """
         counts, missing, rows = X._nonzero(), X._missing(), rows or Rows(len(X))
+        if token != 1:
+            counts = counts._replace(values=counts.values.astype(float) / token)
         has_gaps = len(missing.values) or (
             whole is not None and whole.n_observed < math.prod(whole.shape)
         )

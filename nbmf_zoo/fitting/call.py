@@ -28,6 +28,8 @@ from nbmf_zoo.inference.parallel.mesh import Layout, layout_of
 from nbmf_zoo.models import Model
 from nbmf_zoo.results import ConvergenceWarning, Fit
 
+_CHECKPOINT_SECONDS = 10
+
 
 def fit(
     model: Model | Callable[..., object],
@@ -47,7 +49,7 @@ def fit(
     start: str | Mapping[str, Any] = "auto",
     memory_budget: float = 5e8,
     checkpoint: str | os.PathLike[str] | None = None,
-    checkpoint_every: float = 10,
+    checkpoint_every: float = _CHECKPOINT_SECONDS,
     rank: int | None = None,
     symmetry: str | None = None,
     mesh: str | Mesh | None = None,
@@ -62,7 +64,7 @@ def fit(
     By default a sampler runs four chains until they converge or its budget is spent, and an
     optimiser keeps the best of four searches. To set the length yourself, give a sampler `warmup`,
     `draws` or `thin`, and an optimiser `max_iter` or `tol`. A setting that the method does not take
-    is ignored with a warning. A run that has not converged still returns its result, with a
+    is refused. A run that has not converged still returns its result, with a
     `ConvergenceWarning` unless `tol` is 0.
 
     Args:
@@ -75,7 +77,7 @@ def fit(
             run, and the budget of sweeps. An optimiser that is given `max_iter` or `tol` and no
             effort makes a single search.
         chains: A sampler's number of chains, which run side by side on the cores. By default the
-            effort sets it, and a run of a given length has 2.
+            effort sets it, and a run of a given length with no effort has 2.
         warmup: The sweeps that each chain discards first (500).
         draws: The draws kept per chain (500), or taken from a variational approximation (200).
         thin: The sweeps per kept draw (1).
@@ -114,7 +116,8 @@ def fit(
         columns.
 
     Raises:
-        DataError: If the model cannot take `X`, or the job would not fit in memory.
+        DataError: If the model cannot take `X`, if every cell is zero, or if the job would not fit
+            in memory.
 
     Examples:
         Two groups of rows each have ones in their own columns, and one cell is missing.
@@ -164,6 +167,8 @@ def fit(
             require_number("seed", seed, Integral, 0)
             require_number("memory_budget", memory_budget, Real, 1)
             require_number("checkpoint_every", checkpoint_every, Real, 0)
+            if checkpoint is None and checkpoint_every != _CHECKPOINT_SECONDS:
+                raise ValueError("checkpoint_every needs a checkpoint, which is the file to write.")
         work.settings.update({"seed": seed, "backend": backend, "options": options})
         keeping = None if checkpoint is None else (Path(checkpoint).expanduser(), checkpoint_every)
         result = problem.solve(work, start, memory_budget, progress, keeping)

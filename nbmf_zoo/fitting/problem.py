@@ -1,7 +1,7 @@
 """From a checked call of `fit` to its result: the data, the kernel, its placement and its run."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -14,9 +14,8 @@ import numpy as np
 
 from nbmf_zoo import __version__
 from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.data import Stream, is_on_disk, require_observed, stream
+from nbmf_zoo.data import DataError, Stream, is_on_disk, power_sum, require_observed, stream
 from nbmf_zoo.encoded.buckets import padded_rank
-from nbmf_zoo.fitting.degenerate import warn_if_degenerate
 from nbmf_zoo.fitting.effort import FIRST_ROUND
 from nbmf_zoo.fitting.extras import Extras
 from nbmf_zoo.fitting.fingerprint import fingerprint
@@ -34,7 +33,7 @@ from nbmf_zoo.inference.parallel.padding import Padding
 from nbmf_zoo.inference.parallel.placement import Placement
 from nbmf_zoo.inference.runs.records import bytes_per_draw
 from nbmf_zoo.inference.runs.starts import resolve_start
-from nbmf_zoo.models import FractionalGammaPoisson, Model
+from nbmf_zoo.models import BINARY, FractionalGammaPoisson, Model
 from nbmf_zoo.results import Fit, assemble, encode
 
 _AMONG_RANKS = ContextVar("among_ranks", default=False)
@@ -100,7 +99,7 @@ class Problem:
             # Processes with different rows must choose the same method, so the data has no say.
             method = model.default_method if layout.reads_parts else model.method_for(X)
         if lookup(model, method).takes_fractions:
-            model = FractionalGammaPoisson.if_needed(model, X)
+            model = FractionalGammaPoisson.if_needed(model, X, method)
         return cls(model, X, method, layout)
 
     def quickened(
@@ -146,6 +145,7 @@ class Problem:
             )
             peers.require_same(call, "Make the same call in each.")
         own, whole = checked_rows(self.model, self.X, self.layout)
+        _require_pattern(self.model, whole)
         model = (self.model if kind.takes_extras else self.model._plain()).for_data(whole)
         budget = self._budget(work, model, own, isinstance(start, str) and start == "auto")
         settings = shortened(settings, budget)
@@ -159,7 +159,6 @@ class Problem:
             stored = min(room, settings.get("chains", 1) * settings.get("draws", 1))
             with peers.failing_together():
                 require_room(kind, model, own, work, each * stored)
-            warn_if_degenerate(model, whole)
             saved = None
             if checkpoint:
                 undivided = placed.kernel if type(placed) is Placement else None
@@ -236,6 +235,14 @@ def _is_final(fit: Fit, budget: int) -> bool:
         return True
     # More of the same sweeps would not cure divergences.
     return fit.converged or bool(fit._posterior.divergences)
+
+
+def _require_pattern(model: Model, X: Any) -> None:
+    """Raise a `DataError` for data whose components would be the prior's and nothing else."""
+    squares = sum(power_sum(part, 2) for part in (X.values() if isinstance(X, Mapping) else [X]))
+    if not squares or (model.support is BINARY and squares == X.n_observed):
+        value = "one" if squares else "zero"
+        raise DataError(f"Every cell is {value} or missing, so there are no components to find.")
 
 
 def checked_rows(model: Model, X: Labelled, layout: Layout) -> tuple[Any, Any]:

@@ -1,12 +1,11 @@
 """Checking the arguments of `fit` that set the length of a run, and filling in the rest."""
 
-import warnings
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.fitting.effort import FIRST_ROUND, SWEEPS_PER_TRIAL, Effort, effort_named
-from nbmf_zoo.inference import Optimiser, lookup
+from nbmf_zoo.inference import Optimiser, lookup, methods
 from nbmf_zoo.inference.base.stochastic import Stochastic
 from nbmf_zoo.models import Model
 
@@ -30,7 +29,7 @@ class Plan(NamedTuple):
 
 
 def plan(model: Model, method: str, given: dict[str, Any], effort: str | None, own: bool) -> Plan:
-    """Return the plan for a method. A setting that is given but does not apply raises a warning.
+    """Return the plan for a method. A setting that is given but does not apply is refused.
 
     Args:
         model: The model.
@@ -51,19 +50,28 @@ def plan(model: Model, method: str, given: dict[str, Any], effort: str | None, o
             name, value, Real if name == "tol" else Integral, name not in ("warmup", "tol")
         )
     if unused := [name for name in given if name not in defaults]:
-        warnings.warn(
-            f"{method!r} ignores {', '.join(unused)}. It takes {', '.join(defaults)}.", stacklevel=3
+        raise ValueError(
+            f"The method {method!r} takes no {' or '.join(unused)}, only {', '.join(defaults)}. "
+            f"Leave that out, or name another method: {', '.join(methods(model))}."
+        )
+    one_search = issubclass(kind, Stochastic) or (own and issubclass(kind, Optimiser))
+    if one_search and effort == "thorough":
+        raise ValueError(
+            f"effort='thorough' buys more searches, and {method!r} makes only one"
+            f"{' from a given start' * own}. For a longer run, give max_iter or tol."
         )
     settings = {name: type(value)(given.get(name, value)) for name, value in defaults.items()}
     if issubclass(kind, Stochastic):
         return Plan(settings, 1)
     if issubclass(kind, Optimiser):
-        if own or (effort is None and given.keys() & {"max_iter", "tol"}):
+        if one_search or (effort is None and given.keys() & {"max_iter", "tol"}):
             return Plan(settings | {"searches": 1}, 1)
         # Gaussian factors have few local optima, so a second search is check enough.
         searches = min(level.searches, 2) if model.symmetry == "rotation" else level.searches
         return Plan(settings | {"searches": searches}, level.trials)
     if given.keys() & {"warmup", "draws", "thin"}:
+        if effort is not None and "chains" not in given:
+            settings["chains"] = level.chains
         # The search is to cost no more than the warm-up that was asked for.
         return Plan(settings, max(1, min(level.trials, settings["warmup"] // SWEEPS_PER_TRIAL)))
     if "chains" not in given:

@@ -38,7 +38,12 @@ from nbmf_zoo.models._factors import GaussianFactor, LogisticFactor, NegBinomial
 from nbmf_zoo.models._gaussian_nmf import GaussianNMF
 from nbmf_zoo.models._hyperparameters import Hyperparameters
 from nbmf_zoo.models._latent import latent
-from nbmf_zoo.models._model import Model, catalogue, require_model as require_model
+from nbmf_zoo.models._model import (
+    Frames as Frames,
+    Model,
+    catalogue,
+    require_model as require_model,
+)
 from nbmf_zoo.models._multinomial import DirichletMultinomial
 from nbmf_zoo.models._semi_nmf import SemiNMF
 from nbmf_zoo.models._support import BINARY, COUNTS, POSITIVE, REAL, Support

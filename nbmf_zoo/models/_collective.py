@@ -18,11 +18,11 @@ from nbmf_zoo.encoded.encoding import Encoding, ViewsEncoding
 from nbmf_zoo.encoded.places import Grid, Place
 from nbmf_zoo.encoded.views import ObservedViews
 from nbmf_zoo.models._by_instance import ByInstance
-from nbmf_zoo.models._factor_model import RELEVANCE_RATE, FactorModel, Link
+from nbmf_zoo.models._factor_model import RELEVANCE_RATE, FactorModel, Link, frames_of
 from nbmf_zoo.models._factors import GaussianFactor
 from nbmf_zoo.models._hyperparameters import Hyperparameters
 from nbmf_zoo.models._latent import latent
-from nbmf_zoo.models._model import Model
+from nbmf_zoo.models._model import Frames, Model
 from nbmf_zoo.models._traits import Traits
 from nbmf_zoo.models._views import Likelihood, View, ViewsByName
 
@@ -200,6 +200,7 @@ class Collective(Model):
             measure=" and ".join(measures),
             factor_sites=tuple(self._relevances),
             linear_mean=True,
+            extras=max(view.likelihood.traits.extras for view in self.views.values()),
         )
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
@@ -283,11 +284,27 @@ class Collective(Model):
             with in_view(name):
                 view.likelihood.check(X[name])
 
+    def site_frames(self) -> Frames:
+        return frames_of(self)
+
     def for_data(self, X: Any) -> Self:
-        views = {
-            name: replace(view, likelihood=view.likelihood._plain().for_data(X[name]))
-            for name, view in self.views.items()
-        }
+        """Return the model with each view's constants fixed from its matrix in `X`.
+
+        Unless it is asked for, a view in mixed units is standardised only if its columns belong to
+        no other view.
+        """
+        uses, views = [entity for axes in self._axes.values() for entity in axes], {}
+        for name, view in self.views.items():
+            likelihood = view.likelihood
+            if uses.count(view.columns) == 1:
+                likelihood = replace(likelihood, bias=likelihood._plain().bias)
+            else:
+                likelihood = likelihood._plain()
+            views[name] = replace(view, likelihood=likelihood.for_data(X[name]))
+        return replace(self, views=views)
+
+    def _plain(self) -> Self:
+        views = {n: replace(v, likelihood=v.likelihood._plain()) for n, v in self.views.items()}
         return replace(self, views=views)
 
     def needs_float64(self, X: Any) -> bool:

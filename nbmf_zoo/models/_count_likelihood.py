@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix, as_matrix
@@ -19,6 +19,26 @@ from nbmf_zoo.models._model import Model
 
 # The largest mean of `count * log(count)`, over the non-zero cells, that float32 is trusted with.
 _LARGEST_MEAN_TERM = 1e4
+
+
+class PoissonInUnits(Poisson):
+    """Amounts with this mean, whose number of units is Poisson."""
+
+    pytree_data_fields = ("unit",)
+
+    def __init__(self, mean: Array, unit: float) -> None:
+        self.unit = unit
+        super().__init__(mean / unit, validate_args=False)
+
+    @property
+    def mean(self) -> Array:
+        return self.rate * self.unit
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        return super().sample(key, sample_shape) * self.unit
+
+    def log_prob(self, value: Array) -> Array:
+        return super().log_prob(value / self.unit)
 
 
 def large_counts(X: Matrix) -> bool:

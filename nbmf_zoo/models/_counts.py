@@ -13,9 +13,9 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from nbmf_zoo.core.devices import platform
-from nbmf_zoo.core.fields import Hyperparameter, number
+from nbmf_zoo.core.fields import Hyperparameter, number, optional
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import DataError, Matrix, power_sum, quoted
+from nbmf_zoo.data import DataError, Matrix, mean_power, power_sum, quoted
 from nbmf_zoo.distributions import GroupedDirichlet, Groups, SpikeGamma, inside_unit_interval
 from nbmf_zoo.encoded.encoding import Encoding, SparseEncoding
 from nbmf_zoo.encoded.places import Place
@@ -23,6 +23,7 @@ from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.models._anchors import AnchoredModel
 from nbmf_zoo.models._by_instance import ByInstance
 from nbmf_zoo.models._count_likelihood import (
+    PoissonInUnits,
     check_gamma,
     declare_sparse,
     large_counts,
@@ -40,6 +41,11 @@ _TOKENS_PER_CELL = 30
 _ALWAYS_FEW_TOKENS = 100_000
 # A float32 counter stops at 2^24.
 _LARGEST_TALLY = 2**24
+# The mean cell of data with fractions counts as this many tokens. The priors then do little more
+# than keep the factors off zero, and float32 still resolves the likelihood.
+_TOKENS_PER_AMOUNT = 100
+# In a finer unit than this, the product of a small score and a small loading underflows in float32.
+_FINEST_UNIT = 1e-12
 
 
 def tokens_are_few(tokens: float, cells: int, largest_total: float) -> bool:
@@ -74,6 +80,11 @@ class ComponentModel(AnchoredModel):
     @abstractmethod
     def score_prior(self, hyper: Sites) -> dist.Distribution:
         """Return the prior of one row's scores, given the hyperparameters' values by name."""
+
+    @property
+    def _token(self) -> float:
+        """The amount of the data that is one token. Kernels count in tokens, and sites do not."""
+        return 1.0
 
     def column_groups(self, columns: int) -> Groups:
         """Return the groups of columns within which a component's loadings add up to 1."""
@@ -168,13 +179,15 @@ class _Poisson(ComponentModel):
         """Return the model with `scale` taken from `X`, if `beta` is to be learned."""
         if self.scale is not None or self.beta is not None:
             return self
-        return replace(self, scale=(power_sum(X, 1) + 1) / X.n_observed * X.shape[1])
+        tokens = power_sum(X, 1) / self._token
+        return replace(self, scale=(tokens + 1) / X.n_observed * X.shape[1])
 
     def score_prior(self, hyper: Sites) -> dist.Distribution:
         return dist.Gamma(hyper["alpha"], hyper["beta"])
 
     def observation(self, sites: Sites, at: Place) -> dist.Distribution:
-        return poisson(sites, at)
+        cells = poisson(sites, at)
+        return PoissonInUnits(cells.mean, self._token) if self.traits.fractional else cells
 
     def log_likelihood(self, sites: Sites, data: Sparse) -> Float[Array, ""]:
         return poisson_log_likelihood(sites, data)
@@ -234,7 +247,14 @@ class FractionalGammaPoisson(GammaPoisson):
 
     The Poisson log likelihood is then the negative of the generalised Kullback-Leibler divergence,
     up to a constant. It is no distribution of such values, so no Bayesian method applies.
+
+    Attributes:
+        unit: The amount that counts as one token. The likelihood and the hyperparameters refer to
+            tokens, and the scores are in the data's units. `fit` takes a hundredth of the mean
+            cell, so that data in other units gives the same fit in those units.
     """
+
+    unit: float | None = optional()
 
     support: ClassVar[Support] = AMOUNTS
     default_method: ClassVar[str] = "ml"
@@ -244,11 +264,34 @@ class FractionalGammaPoisson(GammaPoisson):
         return replace(super().traits, fractional=True)
 
     @classmethod
-    def if_needed(cls, model: Model, X: Matrix) -> Model:
-        """Return a plain `GammaPoisson` as this class if `X` has fractions, and else as it is."""
-        if type(model) is GammaPoisson and (X._stored_values % 1 > 0).any():
-            return cls(**{field.name: getattr(model, field.name) for field in fields(model)})
-        return model
+    def if_needed(cls, model: Model, X: Matrix, method: str) -> Model:
+        """Return a plain `GammaPoisson` as this class if `X` has fractions, and else as it is.
+
+        Hyperparameters that the user gave refer to the data's own unit, so it stays if they act.
+        """
+        if type(model) is not GammaPoisson or not (X._stored_values % 1 > 0).any():
+            return model
+        own = {field.name: getattr(model, field.name) for field in fields(model)}
+        if method == "ml" or (method == "mm" and not (model.hyperparameters.values or model.scale)):
+            own["unit"] = abs(mean_power(X, 1)) / _TOKENS_PER_AMOUNT
+        return cls(**own)
+
+    @property
+    def _token(self) -> float:
+        return 1.0 if self.unit is None else self.unit
+
+    @property
+    def encoding(self) -> Encoding:
+        return SparseEncoding(token=self._token)
+
+    def needs_float64(self, X: Matrix) -> bool:
+        return super().needs_float64(X) if self.unit is None else self.unit < _FINEST_UNIT
+
+    def score_prior(self, hyper: Sites) -> dist.Distribution:
+        return dist.Gamma(hyper["alpha"], hyper["beta"] / self._token)
+
+    def log_likelihood(self, sites: Sites, data: Sparse) -> Float[Array, ""]:
+        return super().log_likelihood(sites | {"scores": sites["scores"] / self._token}, data)
 
     def method_for(self, X: Matrix) -> str:
         return self.default_method

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,11 @@ from nbmf_zoo.encoded.observed import COLUMNS, ROWS, Observed
 from nbmf_zoo.encoded.places import Grid, Place
 from nbmf_zoo.models._hyperparameters import Hyperparameters
 from nbmf_zoo.models._latent import latent
-from nbmf_zoo.models._model import Model
+from nbmf_zoo.models._model import Frames, Model
 from nbmf_zoo.models._traits import Traits
+
+if TYPE_CHECKING:
+    from nbmf_zoo.models._collective import Collective
 
 Means = TypeVar("Means", float, Array)
 
@@ -39,7 +42,7 @@ _WITH_AUTO = BIASES | {"auto": (COLUMNS,)}
 # variance to which an unused component, and the noise of exact data, can fall.
 RELEVANCE_RATE, NOISE_RATE = 1e-2, 1e-3
 # The prior deviation of the trend in a score or a row bias for each deviation of a term, as a
-# multiple of that score's or bias's own. It is wide, so that n rows shrink a trend by 1 / (1 + 9 n).
+# multiple of that score's or bias's own. It is wide: n rows shrink a trend by 1 / (1 + 9 n).
 TREND_SPREAD = 3.0
 
 
@@ -72,6 +75,27 @@ class Link(NamedTuple):
             "loadings": columns if self.factors[1] == "loadings" else columns.swapaxes(-1, -2),
             **{name: sites[self.prefix + name] for name in own},
         }
+
+
+def frames_of(model: "FactorModel | Collective") -> Frames:
+    """Return the `site_frames` of a model of one or several matrices, from its hyperpriors' units."""
+    priors, frames = model.hyperpriors(), Frames()
+
+    def add(site: str, precision: str, origin: float = 0.0) -> None:
+        if isinstance(prior := priors.get(precision), dist.Gamma):
+            unit = jnp.sqrt(prior.rate / RELEVANCE_RATE)
+            frames[site] = origin, unit[..., None] if site == "effects" else unit
+            frames[precision] = -2 * jnp.log(unit), 1.0
+
+    for site, precision in (model._relevances | {"effects": "effect_precision"}).items():
+        if precision:
+            add(site, precision)
+    for link in model._links.values():
+        for side in link.likelihood._biased:
+            site = f"{link.prefix}{AXES[side]}_bias"
+            add(site, f"{site}_precision", link.likelihood._bias_mean(side))
+        frames[f"{link.prefix}noise_precision"] = -2 * jnp.log(link.likelihood._scale), 1.0
+    return frames
 
 
 @dataclass(frozen=True)
@@ -239,6 +263,9 @@ class FactorModel(Model):
                 name, {} if along is None else lines[along], prefix
             )
         return sites
+
+    def site_frames(self) -> Frames:
+        return frames_of(self)
 
     def _positive(self, name: str, sizes: dict[str, int], prefix: str = "") -> Array:
         """Return a precision or a dispersion: its given value, or else a new latent site's."""

@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from nbmf_zoo.core.fields import Hyperparameter, number, optional, require_choice
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import ColumnMoments, DataError, Matrix, column_moments, mean_power
+from nbmf_zoo.data import ColumnMoments, Matrix, column_moments, mean_power
 from nbmf_zoo.distributions import NegativeBinomial, noisy_bernoulli
 from nbmf_zoo.encoded.observed import COLUMNS, Observed
 from nbmf_zoo.encoded.places import Grid, Place
@@ -154,14 +154,14 @@ class GaussianFactor(FactorModel):
 
     def check(self, X: Matrix) -> None:
         super().check(X)
-        if self.units is not None and (known := len(self.units.centres)) != X.shape[1]:
-            raise DataError(f"The model has units for {known} columns, and the data {X.shape[1]}.")
+        if self.units is not None:
+            self.units.require_width(X.shape[1])
 
     def for_data(self, X: Matrix) -> Self:
         """Return the model with its `"auto"` choices, and the constants left out, set from `X`."""
         model, is_table = self, 2 * X.n_observed >= X.shape[0] * X.shape[1]
         moments = column_moments(X) if self.scale is None or self.standardize else None
-        if moments and self.units is None and self._wants_units(X, moments, is_table):
+        if moments and self.units is None and self._wants_units(moments):
             scale, offset = self.scale or 1.0, self.offset or 0.0
             model = replace(self, units=Units.of(moments), scale=scale, offset=offset)
         plain, chosen = model.units is None, dict[str, Any]()
@@ -178,22 +178,21 @@ class GaussianFactor(FactorModel):
         model = replace(self, noise=noise, bias=bias)
         return replace(model, standardize=bool(self.standardize)) if noise == "column" else model
 
-    def _wants_units(self, X: Matrix, moments: ColumnMoments, is_table: bool) -> bool:
+    def _wants_units(self, moments: ColumnMoments) -> bool:
         """Return whether to standardise. A number given in the data's units speaks against it."""
         if self.standardize is not None:
             return self.standardize
         given = self.precision, self.bias_precision, self.noise_precision, self.offset, self.scale
         usual = self.noise in ("auto", "column") and self.bias in ("auto", "column")
         usual &= type(self).observation is GaussianFactor.observation
-        usual &= is_table and not X.is_sparse and all(value is None for value in given)
-        return usual and are_mixed(moments)
+        return usual and all(value is None for value in given) and are_mixed(moments)
 
     def needs_float64(self, X: Matrix) -> bool:
         """Return whether the values are huge or tiny, or vary very little beside their size."""
         if self.units is not None:
             centres, deviations = np.abs(self.units.centres), self.units.deviations
             wide = centres > _WIDEST_RANGE_IN_FLOAT32 * deviations
-            return bool((wide | (np.abs(np.log10(deviations)) > 6)).any())
+            return bool(wide.any()) or self.units.are_extreme
         size = mean_power(X, 2) ** 0.5
         return size > _WIDEST_RANGE_IN_FLOAT32 * self._deviation(X) or not 1e-6 < (size or 1) < 1e6
 

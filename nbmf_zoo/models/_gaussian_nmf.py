@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from nbmf_zoo.core.fields import Hyperparameter, number
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import Matrix, mean_power
+from nbmf_zoo.data import Matrix
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.encoding import AsStoredEncoding, Encoding
 from nbmf_zoo.encoded.sparse import Sparse
@@ -53,6 +53,11 @@ class GaussianNMF(Mixture):
         noise_shape: The shape of the inverse Gamma prior of the site `noise_var`.
         noise_scale: The scale of the inverse Gamma prior of the site `noise_var`.
         anchors: The known components, which `fit` sets from `known`.
+        standardize: Whether each column gets a unit of its own, which is the size of its noise. By
+            default `fit` does that if the noise differs widely and no hyperparameter is given. The
+            hyperparameters and `noise_var` then refer to the columns over their units, while the
+            loadings stay in the data's.
+        units: Those units, which `fit` takes from the data.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -74,11 +79,11 @@ class GaussianNMF(Mixture):
     _unit_values: ClassVar[Mapping[str, float]] = {"mixing_rate": 1.0, "source_rate": 1.0}
 
     def _source_prior(self, hyper: Sites, free: tuple[slice, None]) -> dist.Distribution:
-        return dist.Exponential(hyper["source_rate"][free])
+        return dist.Exponential(hyper["source_rate"][free] / self._unit)
 
     @property
     def encoding(self) -> Encoding:
-        return AsStoredEncoding()
+        return AsStoredEncoding() if self.units is None else Encoding()
 
     def log_likelihood(self, sites: Sites, data: Dense | Sparse) -> Float[Array, ""]:
         if isinstance(data, Dense):
@@ -89,12 +94,8 @@ class GaussianNMF(Mixture):
         cells, variance = float(data.shape[0] * data.shape[1]), sites["noise_var"]
         return -(cells * jnp.log(2 * jnp.pi * variance) + squares / variance) / 2
 
-    def for_data(self, X: Matrix) -> Self:
-        """Return the model with every hyperparameter that was left out fixed from `X`.
-
-        They are chosen so that the prior mean of a cell is the data's root mean square.
-        """
-        square = mean_power(X, 2) or 1.0
+    def _for_mean_square(self, square: float) -> Self:
+        """Return the model under whose prior the mean of a cell is the data's root mean square."""
         product = self.rank / square**0.5
         rate: Any = self.mixing_rate or product / np.asarray(self.source_rate or product)
         return self._with_noise_prior(

@@ -32,6 +32,9 @@ from nbmf_zoo.models._traits import Traits
 # Models may run under NumPyro's handlers in several threads at once.
 separate_stacks()
 
+# For some sites, the origin and the step of their values once these are mapped onto the real line.
+Frames = dict[str, tuple[Array | float, Array | float]]
+
 _CATALOGUE: dict[str, type["Model"]] = {}
 
 
@@ -222,6 +225,14 @@ class Model(Numbers, ABC):
         """Return whether float32 would be too coarse for the likelihood of `X`."""
         return False
 
+    def site_frames(self) -> Frames:
+        """Return where on the real line to expect each site whose size follows the data's unit.
+
+        The gradient methods start near these origins and measure their moves in these steps. A
+        positive site is on the line by its logarithm. A site that is left out has 0 and 1.
+        """
+        return {}
+
     def in_float64(self) -> AbstractContextManager:
         """Return a context inside which this model can be evaluated in float64."""
         return jax.enable_x64()
@@ -351,6 +362,9 @@ class Model(Numbers, ABC):
         nearest = next(b for b in cls.__mro__ if {"prior", "independent_rows"} & vars(b).keys())
         if "independent_rows" not in vars(nearest):
             cls.independent_rows = False
+        # So do the frames, since the new prior may give the same sites other supports.
+        if "prior" in vars(cls) and "site_frames" not in vars(cls):
+            cls.site_frames = Model.site_frames  # type: ignore[method-assign]
 
 
 def require_model(model: object) -> Model:

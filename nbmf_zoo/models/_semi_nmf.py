@@ -13,7 +13,6 @@ import numpyro.distributions as dist
 
 from nbmf_zoo.core.fields import Hyperparameter, number
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import Matrix, mean_power
 from nbmf_zoo.models._mixture import Mixture
 
 
@@ -52,6 +51,11 @@ class SemiNMF(Mixture):
         noise_shape: The shape of the inverse Gamma prior of the site `noise_var`.
         noise_scale: The scale of the inverse Gamma prior of the site `noise_var`.
         anchors: The known components, which `fit` sets from `known`.
+        standardize: Whether each column gets a unit of its own, which is the size of its noise. By
+            default `fit` does that if the noise differs widely and no hyperparameter is given. The
+            hyperparameters and `noise_var` then refer to the columns over their units, while the
+            loadings stay in the data's.
+        units: Those units, which `fit` takes from the data.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -82,15 +86,11 @@ class SemiNMF(Mixture):
     }
 
     def _source_prior(self, hyper: Sites, free: tuple[slice, None]) -> dist.Distribution:
-        return dist.Normal(hyper["source_mean"][free], jnp.sqrt(hyper["source_var"])[free])
+        mean, deviation = hyper["source_mean"][free], jnp.sqrt(hyper["source_var"])[free]
+        return dist.Normal(mean * self._unit, deviation * self._unit)
 
-    def for_data(self, X: Matrix) -> Self:
-        """Return the model with every hyperparameter that was left out fixed from `X`.
-
-        They are chosen so that, under the prior, the mean squares of a cell's K terms add up to the
-        data's mean square.
-        """
-        square = mean_power(X, 2) or 1.0
+    def _for_mean_square(self, square: float) -> Self:
+        """Return the model under whose prior the mean squares of a cell's terms add up to this."""
         # A term's mean square is 2 / mixing_rate^2 times that of its source.
         each, mean = square / (2 * self.rank), 0.0 if self.source_mean is None else self.source_mean
         rate: Any = self.mixing_rate

@@ -39,7 +39,7 @@ from nbmf_zoo.models._count_likelihood import (
 )
 from nbmf_zoo.models._hyperparameters import Hyperparameters
 from nbmf_zoo.models._latent import latent
-from nbmf_zoo.models._model import Model
+from nbmf_zoo.models._model import Frames, Model
 from nbmf_zoo.models._support import COUNTS, POSITIVE
 from nbmf_zoo.models._traits import Traits
 
@@ -211,6 +211,15 @@ class TemporalNMF(Model):
 
     def needs_float64(self, X: Matrix) -> bool:
         return self.likelihood != "poisson" or large_counts(X)
+
+    def site_frames(self) -> Frames:
+        """Return how far the unit of a power spectrum moves the scores and the hyperparameters."""
+        if self.likelihood == "poisson":
+            return {}
+        here = self.hyperparameters.prior_means()
+        usual = replace(self.hyperparameters, priors=self.chain._learned(1.0)).prior_means()
+        ratios = {name: here[name] / usual[name] for name in here} | {"scores": self._scale}
+        return {name: (jnp.log(ratio), 1.0) for name, ratio in ratios.items()}
 
     def _per_component(self) -> list[tuple[float, ...]]:
         return self.chain._per_component()

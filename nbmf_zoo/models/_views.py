@@ -70,11 +70,8 @@ class View:
         if not isinstance(self.likelihood, FactorModel):
             require_choice("likelihood", self.likelihood, _LIKELIHOODS)
             object.__setattr__(self, "likelihood", _LIKELIHOODS[self.likelihood]())
-        if getattr(self.likelihood, "standardize", None) or self.likelihood.traits.extras:
-            raise ValueError(
-                "A view takes no covariates and is not standardised. Add the covariates as a view "
-                "of their own, and scale the columns beforehand."
-            )
+        if self.likelihood.terms is not None:
+            raise ValueError("A view takes no covariates. Add them as a view of their own.")
         if self.likelihood.precision is not None:
             raise ValueError("In a Collective, precisions belong to entities. Leave precision out.")
 

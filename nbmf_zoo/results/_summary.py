@@ -16,10 +16,11 @@ _CAVEATS = {
     "variational": "The draws come from an approximation, which understates uncertainty.",
 }
 _STANDARDISED = (
-    "Each column was given its own scale and noise, so the loadings are in its standard "
-    "deviations. Predictions are in the data's units. "
+    "Each column was given its own scale and noise. {} "
     "The model's standardize=False turns this off."
 )
+_IN_DEVIATIONS = "The loadings are in its standard deviations, and predictions in the data's units."
+_IN_UNITS = "The loadings and predictions are in the data's units."
 
 
 def components(fit: "Fit") -> pd.DataFrame:
@@ -56,7 +57,8 @@ def notes(fit: "Fit") -> list[str]:
 
 def caveats(fit: "Fit") -> list[str]:
     """Return the sentences that say how to read the fit's numbers, if any are needed."""
-    standardised = _STANDARDISED * (getattr(fit.model, "units", None) is not None)
+    units = _IN_DEVIATIONS if fit.model.symmetry == "rotation" else _IN_UNITS
+    standardised = _STANDARDISED.format(units) * bool(getattr(fit.model, "units", None))
     return list(filter(None, (_CAVEATS.get(fit.uncertainty), storage_note(fit), standardised)))
 
 

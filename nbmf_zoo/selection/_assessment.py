@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nbmf_zoo.data import Stream, column_moments, listed
+from nbmf_zoo.data import Matrix, Stream, column_moments, listed
 from nbmf_zoo.encoded.units import are_mixed
 from nbmf_zoo.results import (
     DOUBT,
@@ -19,6 +19,7 @@ from nbmf_zoo.results import (
     own_findings,
 )
 from nbmf_zoo.selection._baseline import HeldOut, held_out_errors
+from nbmf_zoo.selection._wild_cells import wild_cells
 
 # The fit must lower the baseline's error by at least this share of it.
 _LEAST_GAIN = 0.01
@@ -37,6 +38,7 @@ def assess(fit: Fit) -> pd.DataFrame:
     - whether independent searches found the same components;
     - whether the model predicts hidden data better than the columns' means do;
     - whether data that is simulated from the fit resembles the real data;
+    - whether a few cells are so far from all the others that the fit mostly describes them;
     - for measurements, whether a few columns in large units drown out the others.
 
     The third takes a short second fit. The results are remembered, so the fit's `report` and its
@@ -58,9 +60,9 @@ def findings(fit: Fit, thorough: bool = True) -> list[Finding]:
     """Return the outcome of every check. Unless `thorough`, the slow ones are not made."""
     if not fit._assessed and not thorough:
         skipped = Finding("Held-out error, predictive check", UNCHECKED, "These were left out.")
-        return [*own_findings(fit), *_scales(fit), skipped]
+        return [*own_findings(fit), *_of_data(fit), skipped]
     if not fit._assessed:
-        found = *_scales(fit), *_held_out(fit), *_predictive(fit)
+        found = *_of_data(fit), *_held_out(fit), *_predictive(fit)
         # Plain tuples keep a pickled fit independent of where `Finding` is defined.
         fit._assessed = tuple(map(tuple, found))
     return [*own_findings(fit), *(Finding(*one) for one in fit._assessed)]
@@ -85,6 +87,28 @@ def _titled(check: str, view: str) -> str:
     return f"{check} of {view}" if view else check
 
 
+def _of_data(fit: Fit) -> list[Finding]:
+    """Return the doubts that the data raises by itself. They are listed only if there are any."""
+    return [*_wild(fit), *_scales(fit)]
+
+
+def _wild(fit: Fit) -> Iterator[Finding]:
+    for name, part in views_of(fit).items():
+        X, kind = part.data, part.model.support.name
+        if kind == "binary" or not isinstance(X, Matrix):
+            continue
+        rows, columns, values = wild_cells(X, by_column=kind == "real")
+        if len(values):
+            others = f", and so are {len(values) - 1} more" * (len(values) > 1)
+            yield Finding(
+                _titled("Wild cells", name),
+                DOUBT,
+                f"The value {values[0]:g} at {X._name(rows[0], columns[0])} is far from all the "
+                f"rest{others}. Such a value bends the components toward itself. If it is a "
+                "mistake or a code for a missing cell, make it NaN and fit again.",
+            )
+
+
 def _scales(fit: Fit) -> Iterator[Finding]:
     """Yield a doubt for each matrix of measurements in mixed units that was fitted on one scale."""
     for name, part in views_of(fit).items():
@@ -102,8 +126,8 @@ def _scales(fit: Fit) -> Iterator[Finding]:
             f"The columns differ widely in scale, and the model gives them one unit. {count} of "
             f"{len(order)} hold {shares[count - 1]:.0%} of the variance, so the components mostly "
             f"describe those: {listed(part.data.columns[order[:count]])}. If the columns are in "
-            "different units, divide each by its standard deviation, or use "
-            "GaussianFactor(standardize=True).",
+            "different units, divide each by its standard deviation, or give the model "
+            "standardize=True and its default method.",
         )
 
 

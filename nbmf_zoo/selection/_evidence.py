@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from nbmf_zoo.core.calls import not_default
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.core.progress import progress_bar
@@ -125,6 +126,11 @@ def evidence(
     """
     if method not in ("auto", *_NAMES):
         raise ValueError(f"method must be 'auto', 'chib' or 'annealing', not {method!r}.")
+    unused = {"chib": ("particles", "tolerance", "max_steps"), "annealing": ("draws",)}
+    if ignored := [
+        name for name in unused.get(method, ()) if name in not_default(evidence, locals())
+    ]:
+        raise ValueError(f"The method {method!r} takes no {' or '.join(ignored)}. Leave that out.")
     if rank is not None and isinstance(model, Model):
         model = replace(model, rank=rank)
     model, data = model_and_data(model, X, rank=rank)

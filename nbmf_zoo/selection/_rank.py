@@ -28,6 +28,7 @@ from nbmf_zoo.selection._spares import with_spare_components
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, FigureBase
 
+_FOLDS = 5
 _SHORT_RUN = {"warmup": 300, "draws": 200}
 # A loose tolerance will do, because a difference between ranks that matters is several nats.
 _EVIDENCE_TOLERANCE = 1.0
@@ -84,7 +85,7 @@ def select_rank(
     ranks: Iterable[int] = range(1, 8),
     criterion: str = "heldout",
     *,
-    folds: int = 5,
+    folds: int = _FOLDS,
     seed: int = 0,
     progress: bool = True,
     **settings: Any,
@@ -112,15 +113,18 @@ def select_rank(
     """
     if criterion not in ("heldout", "evidence"):
         raise ValueError(f"criterion must be 'heldout' or 'evidence', not {criterion!r}.")
-    if criterion == "evidence" and (
-        unknown := settings.keys() - signature(evidence).parameters.keys()
-    ):
+    unknown = settings.keys() - signature(evidence).parameters.keys()
+    if criterion == "evidence" and (unknown := unknown | ({"folds"} if folds != _FOLDS else set())):
         raise ValueError(f"The criterion 'evidence' does not take {', '.join(sorted(unknown))}.")
+    if "symmetry" in settings and not is_function(model):
+        raise ValueError("symmetry is for a function. A model states its own.")
     if settings.keys() & {"known", "new"}:
         raise ValueError(
             "With known components, new sets the rank. Compare its values by holdout and "
             "log_predictive."
         )
+    if "rank" in settings:
+        raise ValueError("select_rank tries several ranks. List them in ranks.")
     if "checkpoint" in settings:
         raise ValueError("A checkpoint is for one fit, and select_rank makes many.")
     require_number("folds", folds, Integral, 2)
@@ -249,12 +253,14 @@ def _by_evidence(
     tally: _Tally,
 ) -> pd.DataFrame:
     """Return the table of log evidences by rank."""
-    rows, settings = [], {"tolerance": _EVIDENCE_TOLERANCE, **settings}
+    rows = []
+    if settings.get("method") != "chib":
+        settings = {"tolerance": _EVIDENCE_TOLERANCE, **settings}
     for model in models:
         found = evidence(model, X, seed=seed, progress=False, **settings)
-        if found.method == "annealing":
+        if found.method == "annealing" and settings.get("method") != "annealing":
             # Chib's ordinates only get worse with the rank, so higher ranks do not try them.
-            settings["method"] = "annealing"
+            settings = {n: v for n, v in settings.items() if n != "draws"} | {"method": "annealing"}
         rows.append(
             (model.rank, found.log_evidence, found.standard_error, found.method, found.trusted)
         )

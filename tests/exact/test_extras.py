@@ -13,6 +13,7 @@ from scipy.special import softmax
 
 import nbmf_zoo as nz
 from nbmf_zoo.inference.kernels.counts import gibbs as counts
+from nbmf_zoo.inference.kernels.factors.trend import Trend
 from nbmf_zoo.inference.kernels.gaussian_nmf.gibbs import NmfGibbs
 from nbmf_zoo.models import (
     Anchors,
@@ -35,8 +36,13 @@ BOTH = Anchors(("a", "b"), np.array([[0.5, 0.3, 0.1, 0.1]]), np.array([[0.0, 0, 
 WIDE = Anchors(("a",), BOTH.known)
 TABLE = pd.DataFrame({"dose": [0.1, -0.2, 0.3], "batch": list("aba")})
 TERMS = Terms.of(TABLE)
+# The terms of a subset of the rows are not centred. Large deviations keep the prior's counts small.
+OFF_CENTRE = replace(TERMS, centres=np.array([-0.3, 0.0]), deviations=np.array([1.0, 2.0]))
 COUNTS, SIGNALS = [[2, 0, 1], [1, np.nan, 3]], [[1.2, 0.7, 0.3], [0.5, np.nan, 1.1]]
 UNITS = Units(np.array([5.0, -2.0, 0.0]), np.array([3.0, 0.1, 1.0]))
+NOISES = Units(np.zeros(3), np.array([2.0, 0.6, 1.0]))
+# Geweke's statistics tame heavy tails by the arctangent, which needs values that are not tiny.
+WIDE_NOISES = Units(np.zeros(4), np.array([2.0, 0.6, 1.0, 1.5]))
 FIXED = {"precision": 2.0, "bias_precision": 2.0}
 
 
@@ -103,6 +109,10 @@ def exact_errors(model, X, method, covariates=None, **options):
             "gibbs",
             {"covariates": np.array([[1.0], [-1.5], [0.5]])},
         ),
+        zoo.thorough(GaussianNMF(2, 1, 1.5, 4, 1, units=NOISES), SIGNALS, "gibbs", {}),
+        zoo.thorough(
+            SemiNMF(2, 1, 0.3, 1, 4, 1, anchors=KNOWN, units=NOISES), SIGNALS, "gibbs", {}
+        ),
         zoo.slow(GammaPoisson(2, 1.5, 0.7, 1.0, anchors=KNOWN), COUNTS, "nuts", {}),
     ],
     ids=lambda value: getattr(value, "name", None),
@@ -119,6 +129,14 @@ def test_the_check_catches_a_broken_move():
 
     model = GaussianNMF(2, (1, 2), (1.5, 1), 4, 1)
     assert exact_errors(model, SIGNALS, "gibbs", kind=ForgetsTheSourcesRate).max() > MOST_ERRORS
+
+
+@pytest.mark.thorough
+def test_gewekes_test_catches_a_trend_that_is_not_drawn(monkeypatch):
+    monkeypatch.setattr(Trend, "errors", lambda self, key, precision: 0.0)
+    model = GaussianFactor(2, bias="both", **FIXED, noise_precision=0.5, terms=TERMS)
+    errors = geweke_errors(model, OBSERVED, "gibbs", covariates=TERMS.values(TABLE))
+    assert errors.max() > MOST_ERRORS
 
 
 @pytest.mark.thorough
@@ -144,6 +162,18 @@ def test_the_check_catches_a_broken_move():
             "gibbs",
             {"covariates": TERMS.values(TABLE)},
         ),
+        (
+            NegBinomialFactor(1, "row", 4.0, "row", bias_precision=4.0, terms=OFF_CENTRE),
+            "gibbs",
+            {"covariates": OFF_CENTRE.values(TABLE)},
+        ),
+        (
+            GaussianFactor(1, bias="both", noise_precision=0.5, scale=3.0, terms=OFF_CENTRE),
+            "gibbs",
+            {"covariates": OFF_CENTRE.values(TABLE)},
+        ),
+        (GaussianNMF(3, (1, 2, 0.7), (1, 1.5, 2), 4, 2, units=WIDE_NOISES), "gibbs", {}),
+        (SemiNMF(3, 1, 0.3, 1, 4, 2, units=WIDE_NOISES), "gibbs", {}),
     ],
     ids=lambda value: getattr(value, "name", None),
 )

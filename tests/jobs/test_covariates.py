@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 import zoo
 
 import nbmf_zoo as nz
@@ -77,6 +78,43 @@ def test_they_follow_the_rows_onto_devices_and_into_blocks(fit, how):
 def test_the_effects_on_logits_are_found(model, values):
     found = zoo.quick_fit(model, pd.DataFrame(values, ROWS), covariates=TABLE).effects
     assert np.corrcoef(found[1:].values.ravel(), EFFECTS[1:].ravel())[0, 1] > 0.8
+
+
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        (NegBinomialFactor(), None),
+        zoo.thorough(NegBinomialFactor(), "gibbs"),
+        zoo.thorough(NegBinomialFactor(), "stochastic_vb"),
+        zoo.thorough(LogisticFactor(), None),
+    ],
+    ids=lambda value: getattr(value, "name", None),
+)
+def test_an_effect_that_all_columns_share_is_not_lost_in_the_row_biases(model, method):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=70)
+    logits = x[:, None] + np.zeros(35)
+    Y = rng.negative_binomial(3, 3 / (3 + np.exp(1 + logits)))
+    Y = Y if model.support.name == "count" else rng.logistic(logits) > 0
+    fit = zoo.quick_fit(model, Y, method, covariates=pd.DataFrame({"x": x}))
+    lower, upper = fit.idata.posterior["effects"].quantile([0.05, 0.95], ("chain", "draw"))
+    assert float(fit.effects.mean()) == pytest.approx(1, abs=0.1)
+    assert ((lower < 1) & (upper > 1)).mean() > 0.8
+
+
+def test_an_effect_along_a_component_is_found_with_the_uncertainty_of_a_regression():
+    rng, dose = np.random.default_rng(0), (TABLE["age"] - 50).to_numpy() / 10
+    scores, loadings = dose + rng.normal(size=120), rng.normal(size=14)
+    Y = pd.DataFrame(rng.normal(np.outer(scores, loadings), 0.1), ROWS)
+    fit = zoo.quick_fit(GaussianFactor(4), nz.holdout(Y, 0.1)[0], covariates=TABLE)
+    draws = (
+        10 * fit.idata.posterior["effects"].sel(term="age") @ xr.DataArray(loadings, dims="column")
+    )
+    terms = np.c_[dose, TERMS[:, 1:], np.ones(120)]
+    slopes, squares = np.linalg.lstsq(terms, scores)[:2]
+    error = np.sqrt(squares[0] / 116 * np.linalg.inv(terms.T @ terms)[0, 0])
+    assert float(draws.mean()) / (loadings @ loadings) == pytest.approx(slopes[0], abs=0.03)
+    assert float(draws.std()) / (loadings @ loadings) == pytest.approx(error, rel=0.2)
 
 
 @pytest.mark.parametrize(

@@ -237,8 +237,8 @@ def test_bad_arguments_are_explained(arguments, message):
         nz.fit(**{"model": BetaDir(2), "X": X, **arguments})
 
 
-def test_a_setting_that_does_not_apply_is_reported():
-    with pytest.warns(UserWarning, match="'halve' ignores chains"):
+def test_a_setting_that_does_not_apply_is_refused():
+    with pytest.raises(ValueError, match="'halve' takes no chains"):
         nz.fit(Counting(1), X, "halve", chains=4, progress=False)
 
 

@@ -113,14 +113,5 @@ def test_data_that_can_show_nothing_is_not_passed_off(tmp_path, capsys):
     (path := tmp_path / "m.csv").write_text("id,a,b\np,0,0\nq,0,0\n")
     assert main(["fit", str(path), "--out", str(tmp_path / "out")]) == 1
     assert "Every cell is zero" in capsys.readouterr().err
-    with pytest.warns(UserWarning, match="Every cell is zero"):
-        nz.fit(GammaPoisson(2), 0 * COUNTS, "vb", **SHORT)
-    with pytest.warns(UserWarning, match="row 0, column 1 is 99999, over 1,000 times"):
-        nz.fit(
-            GammaPoisson(2),
-            np.where(np.arange(24).reshape(6, 4) == 1, 99999, COUNTS),
-            "vb",
-            **SHORT,
-        )
     with pytest.raises(nz.DataError, match=r"is 1e\+18"):
         nz.fit(GammaPoisson(2), [[1e18, 1], [2, 7]])

@@ -111,7 +111,7 @@ class ComponentKernel(RowKernel[State]):
         self, scores: Float[Array, "rows rank"], words: Float[Array, "columns rank"], hyper: Sites
     ) -> Sites:
         """Return these values as the model's sites, leaving out those that are given or held."""
-        sites = {"scores": scores, "loadings": words.T, **hyper}
+        sites = {"scores": scores * self.model._token, "loadings": words.T, **hyper}
         return {name: value for name, value in sites.items() if name not in self.known}
 
     def normalised(self, words: Float[Array, "columns rank"]) -> Float[Array, "columns rank"]:
@@ -218,7 +218,7 @@ class ComponentKernel(RowKernel[State]):
         return settled_start(self, key, loadings)
 
     def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
-        scores, words = sites["scores"], sites["loadings"].T
+        scores, words = sites["scores"] / self.model._token, sites["loadings"].T
         logs = self.expect(scores, words, by_row=False, by_word=False)[1]
         return logs + self.other_terms(scores, words)
 

@@ -3,6 +3,7 @@
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -53,6 +54,7 @@ class GammaPoissonMap(ComponentKernel[MmState], Optimiser[MmState]):
             start = {
                 name: v + (name in ("alpha", "gamma")) for name, v in vb.estimate(last).items()
             }
+            start["scores"] /= self.model._token
         scores, words, hyper = self.unpack(start)
         return MmState(scores, words, hyper, self.expect(scores, words, logs=False)[0])
 
@@ -62,7 +64,7 @@ class GammaPoissonMap(ComponentKernel[MmState], Optimiser[MmState]):
             hyper["beta"] + self.row_exposure(words)
         )
         scores = jnp.maximum(mode, FLOOR)
-        log_prior = self.rows.sum(self.model.score_prior(hyper).log_prob(scores)).sum()
+        log_prior = self.rows.sum(dist.Gamma(hyper["alpha"], hyper["beta"]).log_prob(scores)).sum()
         if "loadings" not in self.known:
             words = self.unpadded(self._better_words(state, self.word_exposure(scores)))
             prior = GroupedDirichlet(self.word_prior(hyper).T, self.groups)

@@ -38,6 +38,10 @@ class FactorKernel(RowKernel[State]):
         super().__init__(model, data, **settings)
         if isinstance(self.model, FactorModel) and isinstance(data, Observed):
             self.data = self.model._standardised(data)
+        elif isinstance(data, ObservedViews):
+            links = self.model._links.items()
+            views = {name: link.likelihood._standardised(data.views[name]) for name, link in links}
+            self.data = ObservedViews(views, data.shape)
         graph = self.graph
         _require_holdable(graph)
         self.distinct = {

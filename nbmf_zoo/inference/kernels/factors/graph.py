@@ -355,7 +355,7 @@ class Graph:
         return self.prior_mean(entity) + self.trend.along(self.slopes(state, key))
 
     def tilted(self, state: FactorState, slopes: Float[Array, "width terms"]) -> FactorState:
-        """Return the state with a trend moved from the effects to the rows. No predictor changes."""
+        """Return the state with a trend moved from the effects to the rows, and the same cells."""
         rows, columns = state.beliefs["scores"], state.beliefs["loadings"]
         design = self.design(state, "obs", ROWS).mean[:, : len(slopes)]
         change = matmul(design, slopes) / self.model.terms.deviations  # type: ignore[union-attr]

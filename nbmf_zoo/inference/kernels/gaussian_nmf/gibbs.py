@@ -28,26 +28,31 @@ class NmfGibbs(SemiNmfGibbs):
     splits = _pads = _pads_rank = True
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
-        return random_start(self, key)
+        return self.from_standardised(random_start(self.standardised(), key))
 
     def start(self, key: PRNGKeyArray) -> Sites:
         """Return a least-squares fit, with a little of a random start to keep it off zero."""
-        descent = object.__new__(LeastSquaresNmf).replace(**vars(self))
+        descent = object.__new__(LeastSquaresNmf).replace(**vars(self.standardised()))
         first = descent.init(key, descent.start(key))
         last = lax.fori_loop(0, _START_ITERATIONS, lambda _, s: descent.step(key, s)[0], first)
-        fitted, noise = descent.estimate(last), self.random_start(key)
-        return {name: fitted.get(name, 0) + 1e-3 * value for name, value in noise.items()}
+        fitted, noise = descent.estimate(last), descent.random_start(key)
+        return self.from_standardised({n: fitted.get(n, 0) + 1e-3 * v for n, v in noise.items()})
+
+    @property
+    def _source_rate(self) -> Float[Array, "#columns free"]:
+        """The rate of the prior of each column's free loadings."""
+        return self.hyper["source_rate"][self.held :] / self.unit
 
     def _source_conditional(self, state: SemiNmfState) -> Regression:
         """Return the conditional of each column's free loadings, a normal truncated at zero."""
         slope, gram = self._of_columns(state)
-        return Regression(slope - self.hyper["source_rate"][self.held :], gram)
+        return Regression(slope - self._source_rate, gram)
 
     def _draw_loadings(
         self, key: PRNGKeyArray, state: SemiNmfState
     ) -> Float[Array, "rank columns"]:
         words, free = state.loadings.T, slice(self.held, None)
-        columns, rate = self._source_conditional(state), self.hyper["source_rate"][free]
+        columns, rate = self._source_conditional(state), self._source_rate
         drawn = self._draw_positive(key, len(words), columns, words[:, free], rate)
         return self.unpadded(words.at[:, free].set(drawn)).T
 

@@ -57,6 +57,14 @@ class LeastSquaresNmf(MixtureKernel[Descent], Optimiser[Descent]):
     backends: ClassVar[tuple[str, ...]] = BACKENDS
     splits = _pads = True
     tol: ClassVar[float] = 1e-5
+    # So `fit` does not standardise the columns unasked. `refuses` lets known components through.
+    takes_extras: ClassVar[bool] = False
+
+    @classmethod
+    def refuses(cls, model: GaussianNMF) -> str | None:  # type: ignore[override]
+        if model.standardize or model.units:
+            return "'ml' minimises the plain squared error, and so takes no standardised columns."
+        return None
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
         return random_start(self, key)

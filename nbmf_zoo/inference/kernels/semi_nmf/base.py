@@ -1,5 +1,7 @@
 """The base of the kernels for sources that are mixed in non-negative amounts, in normal noise."""
 
+import copy
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -68,6 +70,31 @@ class MixtureKernel(RowKernel[State]):
         return Regressions(self.data, self.complete, self.rows, self._real_columns, self.backend)
 
     @property
+    def unit(self) -> Float[Array, "#columns 1"]:
+        """The unit in which the hyperparameters state each column's loadings."""
+        return jnp.reshape(self.model._unit, (-1, 1))
+
+    def standardised(self) -> Self:
+        """Return the kernel for the columns in their own units, where they share one noise."""
+        if self.model.units is None:
+            return self
+        model, unit = copy.copy(self.model), self.model._unit
+        vars(model)["units"] = None
+        if self.held:
+            vars(model)["anchors"] = replace(model.anchors, known=model.anchors.known / unit)
+        return self.replace(model=model, data=self.data._replace(values=self.data.values / unit))
+
+    def from_standardised(self, sites: Sites) -> Sites:
+        """Take values of the `standardised` kernel's sites, and return them in the data's units."""
+        return sites | {"loadings": sites["loadings"] * self.model._unit}
+
+    def squared_error(
+        self, scores: Float[Array, "rows rank"], loadings: Float[Array, "rank columns"]
+    ) -> Float[Array, ""]:
+        """Return the sum of the squared errors of all the observed cells, in the columns' units."""
+        return self.standardised().regressions.squared_error(scores, loadings.T / self.unit)
+
+    @property
     def held(self) -> int:
         """The number of known sources, which come first."""
         return self.model._anchors.held
@@ -77,6 +104,9 @@ class MixtureKernel(RowKernel[State]):
         return self._components.only(self._real_columns.only(self.model._anchors.hold(words)))
 
     def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
-        cells, variance = self.regressions, sites["noise_var"]
-        error = cells.squared_error(sites["scores"], sites["loadings"].T)
-        return -(cells.count * jnp.log(2 * jnp.pi * variance) + error / variance) / 2
+        count, variance = self.regressions.count, sites["noise_var"]
+        error = self.squared_error(sites["scores"], sites["loadings"])
+        total = -(count * jnp.log(2 * jnp.pi * variance) + error / variance) / 2
+        if self.model.units is None:
+            return total
+        return total - (self.rows.sum(self.data.observed) * jnp.log(self.model._unit)).sum()

@@ -20,7 +20,7 @@ def along_conjugate_directions(
     scores: Float[Array, "rows rank"],
     slope: Float[Array, "rows rank"],
     gram: Float[Array, "#rows rank rank"],
-    rate: Float[Array, " rank"],
+    rate: Float[Array, "*#rows rank"],
 ) -> Float[Array, "rows rank"]:
     """Return the scores after a slice step along each of `rank` directions.
 
@@ -32,7 +32,7 @@ def along_conjugate_directions(
     The directions do not depend on the scores, and so each step leaves the conditional invariant.
     The prior's `rate` is already part of `slope`, and serves here only in choosing them.
     """
-    rank, limits = len(rate), jnp.finfo(scores.dtype)
+    rank, limits = scores.shape[1], jnp.finfo(scores.dtype)
     rounding = limits.eps * jnp.diagonal(gram, 0, 1, 2)
 
     def step(i: Int[Array, ""], walk: _Walk) -> _Walk:

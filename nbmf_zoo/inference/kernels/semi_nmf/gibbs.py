@@ -71,17 +71,15 @@ class SemiNmfGibbs(MixtureKernel[SemiNmfState], Sampler[SemiNmfState]):
 
         The sources then emerge by degrees as the noise variance falls, as if they were annealed.
         """
-        hyper, rows, cells = self.hyper, self.data.shape[0], self.regressions
+        hyper, rows, cells = self.hyper, self.data.shape[0], self.standardised().regressions
         noise = jax.random.uniform(self.rows.key(key), (self._random_rows, self.model.rank))
         square = cells.total_square / jnp.maximum(cells.count, 1)
-        return {
+        sites = {
             "scores": jnp.ones((rows, 1)) * (0.1 + 1.8 * noise) / hyper["mixing_rate"],
-            "loadings": self._first_loadings(key),
+            "loadings": jnp.ones(self.data.shape[1]) * hyper["source_mean"][:, None],
             "noise_var": square + hyper["noise_scale"],
         }
-
-    def _first_loadings(self, key: PRNGKeyArray) -> Float[Array, "rank columns"]:
-        return jnp.ones(self.data.shape[1]) * self.hyper["source_mean"][:, None]
+        return self.from_standardised(sites)
 
     def init(self, key: PRNGKeyArray, start: Sites) -> SemiNmfState:
         state = SemiNmfState(**{**start, **self.fixed})
@@ -96,9 +94,9 @@ class SemiNmfGibbs(MixtureKernel[SemiNmfState], Sampler[SemiNmfState]):
         if "scores" not in self.fixed:
             state = state._replace(scores=self._draw_scores(keys[1], state))
         if self.fixed.keys().isdisjoint({"scores", "loadings"}) and self.held < self.model.rank:
-            ridge_keys = keys[2], keys[3], keys[5]
-            scores, loadings = self._along_ridges(ridge_keys, (state.scores, state.loadings))
-            state = state._replace(scores=scores, loadings=loadings)
+            ridge_keys, standard = (keys[2], keys[3], keys[5]), state.loadings / self.unit.T
+            scores, standard = self._along_ridges(ridge_keys, (state.scores, standard))
+            state = state._replace(scores=scores, loadings=self.unpadded(standard.T * self.unit).T)
         if "noise_var" not in self.fixed:
             state = state._replace(**self._draw_noise(keys[4], state))
         return state
@@ -132,12 +130,17 @@ class SemiNmfGibbs(MixtureKernel[SemiNmfState], Sampler[SemiNmfState]):
         noise = Block(("noise_var",), lambda key, state, k: self._draw_noise(key, state), of_noise)
         return self._source_block(), scores, noise
 
+    @property
+    def _source_prior(self) -> tuple[Float[Array, "#columns rank"], Float[Array, "#columns rank"]]:
+        """The prior mean and variance of the loadings, transposed."""
+        return self.hyper["source_mean"] * self.unit, self.hyper["source_var"] * self.unit**2
+
     def _source_block(self) -> Block:
         """Return the block that draws source k given the other sources (Eq 2)."""
 
         def source(state: SemiNmfState, k: Int[Array, ""]) -> dist.Normal:
             slope, precision = self._of_columns(state).along(state.loadings.T, k)
-            mean, variance = self.hyper["source_mean"][k], self.hyper["source_var"][k]
+            mean, variance = (values[:, k] for values in self._source_prior)
             precision += 1 / variance
             return dist.Normal((slope + mean / variance) / precision, lax.rsqrt(precision))
 
@@ -161,15 +164,15 @@ class SemiNmfGibbs(MixtureKernel[SemiNmfState], Sampler[SemiNmfState]):
 
     def _score_conditional(self, state: SemiNmfState) -> Regression:
         """Return the conditional of each row's scores (Eq 3), a normal truncated at zero."""
-        slope, gram = self.regressions.of_rows(state.loadings.T).times(self.power / state.noise_var)
+        rows = self.standardised().regressions.of_rows(state.loadings.T / self.unit)
+        slope, gram = rows.times(self.power / state.noise_var)
         return Regression(slope - self.hyper["mixing_rate"], gram)
 
     def _of_columns(self, state: SemiNmfState) -> Regression:
         """Return the likelihood of the loadings of each column, for the sources that are free."""
         columns = self.regressions.of_columns(self._components.only(state.scores))
-        return columns.times(self.power / state.noise_var).given_first(
-            state.loadings[: self.held].T
-        )
+        weight = self.power / state.noise_var / self.model._unit**2
+        return columns.times(weight).given_first(state.loadings[: self.held].T)
 
     def _draw_scores(self, key: PRNGKeyArray, state: SemiNmfState) -> Float[Array, "rows rank"]:
         """Draw the scores from Eq 3."""
@@ -182,7 +185,7 @@ class SemiNmfGibbs(MixtureKernel[SemiNmfState], Sampler[SemiNmfState]):
         random_lines: int,
         conditional: Regression,
         factor: Float[Array, "lines free"],
-        rate: Float[Array, " free"],
+        rate: Float[Array, "*#lines free"],
     ) -> Float[Array, "lines free"]:
         """Draw a factor whose prior is exponential, a component at a time and then all together.
 
@@ -208,16 +211,16 @@ class SemiNmfGibbs(MixtureKernel[SemiNmfState], Sampler[SemiNmfState]):
 
         The components' scores are correlated, so drawing one source at a time would mix slowly.
         """
-        mean, variance = (self.hyper[name][self.held :] for name in ("source_mean", "source_var"))
+        mean, variance = (values[:, self.held :] for values in self._source_prior)
         slope, gram = self._of_columns(state)
         noise = jax.random.normal(key, slope.shape)
-        drawn = solve(precision_root(gram, 1 / variance), slope + mean / variance, noise)
+        drawn = solve(precision_root(gram, 1 / variance[:, None]), slope + mean / variance, noise)
         return self.unpadded(state.loadings.T.at[:, self.held :].set(drawn)).T
 
     def _noise_conditional(self, state: SemiNmfState) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """Return the shape and the scale of the noise variance's inverse Gamma (Eq 4)."""
         hyper, cells = self.hyper, self.regressions
-        squares = cells.squared_error(state.scores, state.loadings.T)
+        squares = self.squared_error(state.scores, state.loadings)
         return (
             hyper["noise_shape"] + self.power * cells.count / 2,
             hyper["noise_scale"] + self.power * squares / 2,

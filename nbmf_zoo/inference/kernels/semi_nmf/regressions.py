@@ -35,8 +35,9 @@ class Regression(NamedTuple):
         others = jnp.where(jnp.arange(factor.shape[1]) == k, 0, factor)
         return self.slope[:, k] - (self.gram[:, k] * others).sum(axis=1), self.gram[:, k, k]
 
-    def times(self, weight: Float[Array, ""] | float) -> "Regression":
-        return Regression(weight * self.slope, weight * self.gram)
+    def times(self, weight: Float[Array, "*#size"]) -> "Regression":
+        """Return the likelihood raised to a power, which may differ from line to line."""
+        return Regression(weight[..., None] * self.slope, weight[..., None, None] * self.gram)
 
     def given_first(self, known: Float[Array, "size held"]) -> "Regression":
         """Return the regression of the later components, given the values of the first."""
