@@ -71,8 +71,6 @@ def model(arguments: Namespace, rank: int | None, X: Any) -> tuple[Model, Any, s
     Without `--model`, one that suits `X` is picked, and a note on standard error says why. If that
     is a model of time, the rows are put in the order of their dates.
     """
-    if isinstance(X, Matrix) and X.n_observed and not np.nan_to_num(X._stored_values).any():
-        raise DataError(f"{arguments.file.name}: Every cell is zero, so there is nothing to fit.")
     name, why = arguments.model, "It was named with --model."
     if name is None:
         name, reason = _advice.pick(X, True, _wanted(arguments), arguments.method)

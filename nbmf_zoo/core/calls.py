@@ -69,7 +69,7 @@ def _written(value: object) -> str:
         return f"float('{value}')"
     if value is None or isinstance(value, str | int | float):
         return repr(value)
-    if isinstance(value, list | tuple) and len(value) <= _MOST_ITEMS:
+    if isinstance(value, list | tuple) and len(value) <= _MOST_ITEMS and not hasattr(value, "keys"):
         return f"[{', '.join(map(_written, value))}]"
     if isinstance(value, Mapping) and len(value) <= _MOST_ITEMS:
         return f"{{{', '.join(f'{_written(k)}: {_written(v)}' for k, v in value.items())}}}"

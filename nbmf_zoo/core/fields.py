@@ -25,6 +25,24 @@ _RANGES: dict[str, tuple[str, Callable]] = {
 }
 
 
+class ByLabel(tuple):
+    """A model's value for each column, from a Series. `fit` puts it in the data's order."""
+
+    labels: Iterable[object]
+
+    def keys(self) -> Iterable[object]:
+        return self.labels
+
+
+def as_tuple(values: Iterable[object], source: Any) -> tuple:
+    """Return the values as a tuple, which remembers the labels if their `source` has any."""
+    if not hasattr(source, "keys"):
+        return tuple(values)
+    found = ByLabel(values)
+    found.labels = source.keys()
+    return found
+
+
 def number(
     default: Hyperparameter | str = None,
     *,
@@ -169,7 +187,8 @@ def _checked(field: dataclasses.Field, value: object, rank: int | None) -> Hyper
     array = np.asarray(value)
     shapes = [(), *{"component": [(rank or array.size,)], "column": [(array.size,)], None: []}[per]]
     if array.dtype.kind in "iuf" and array.shape in shapes and is_inside(array).all():
-        return tuple(map(float, array)) if array.ndim else float(array)
+        labelled = value if per == "column" else None
+        return as_tuple(map(float, array), labelled) if array.ndim else float(array)
     several = f", or one per {per}" if per else ""
     several += "".join(f", or {choice!r}" for choice in field.metadata["choices"])
     raise ValueError(f"{field.name} must be {wanted}{several}, not {value!r}.")

@@ -25,9 +25,9 @@ class Format(NamedTuple):
 
 
 _TABLE = "decimal", "row_labels", "long"
-_MARKED = "decimal", "delimiter", "encoding", "skip"
+_MARKED = "decimal", "delimiter", "skip"
 _TEXT_TABLE = *_TABLE, *_MARKED, "header"
-_WORDS = "encoding", "vocabulary", "skip"
+_WORDS = "vocabulary", "skip"
 _DELIMITED = "_tables.spreadsheets.read_delimited"
 
 FORMATS = {
@@ -51,7 +51,7 @@ FORMATS = {
     "biom": Format("microbes.read_biom", (), (".biom",), "taxa"),
     "mothur": Format("microbes.read_mothur", (*_TEXT_TABLE, "key")),
     "plink": Format(_DELIMITED, _TEXT_TABLE),
-    "geno": Format("genotypes.read_geno", ("encoding", "skip"), rows="variants"),
+    "geno": Format("genotypes.read_geno", ("skip",), rows="variants"),
     "svmlight": Format("svmlight.read_svmlight", _WORDS),
     "uci": Format("words.read_uci", _WORDS),
     "ldac": Format("words.read_ldac", _WORDS),

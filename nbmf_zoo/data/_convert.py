@@ -90,13 +90,13 @@ def as_matrix(
     if isinstance(X, Matrix):
         if rows is None and columns is None and absent is None:
             return _oriented(X, transpose, is_new)
-        absent = absent or X.absent
+        absent = absent or (X.absent if X.is_sparse else None)
     require_absent(absent)
     values, own_rows, own_columns = _unwrap(X)
     check_shape(values.shape)
     require_room_for(values.shape, values.nnz if sparse.issparse(values) else None)
-    if absent == "missing" and not sparse.issparse(values):
-        raise ValueError("absent='missing' is for sparse input. In dense input, use NaN.")
+    if absent and not sparse.issparse(values):
+        raise ValueError(f"absent={absent!r} is for sparse input. In dense input, NaN is missing.")
     labelled = Matrix(
         values,
         labels_of(own_rows if rows is None else rows, values.shape[0], "row"),

@@ -64,13 +64,13 @@ def pivot(
 
 
 def _warn_of_twins(labels: pd.Index) -> None:
-    """Name the labels that differ only by letter case or spaces, which may or may not matter."""
+    """Name the labels that differ only by case, spaces or a full stop, which may or may not matter."""
     if labels.dtype.kind != "O":
         return
-    keys = pd.Index([normalize("NFC", str(label)).casefold().strip() for label in labels])
+    keys = pd.Index([normalize("NFKC", str(label)).casefold().strip(" .") for label in labels])
     if len(twins := labels[keys.argsort()][keys.sort_values().duplicated(keep=False)]):
         warnings.warn(
-            f"These labels differ only by letter case or spaces, and are kept apart: "
+            f"These labels differ only by letter case, spaces or a full stop, and are kept apart: "
             f"{listed(twins)}. If they are the same, write them alike.",
             stacklevel=6,
         )

@@ -26,6 +26,7 @@ from nbmf_zoo.data._formats.arrays import announced, checked
 from nbmf_zoo.data._formats.cells import h5ad_parts, sparse_layout
 from nbmf_zoo.data._formats.detect import format_of
 from nbmf_zoo.data._formats.hdf5 import SparseRows, opened
+from nbmf_zoo.data._formats.orientation import TURN_IT, kind_of_rows
 from nbmf_zoo.data._formats.request import Request, damage_reported, is_zipped, optional
 from nbmf_zoo.data._origin import with_origin
 from nbmf_zoo.data._sources import Mapped, Reopened, Sliced
@@ -180,6 +181,8 @@ def _of_file(
     with ExitStack() as closed_on_error:
         X = reported(_OPENERS[kind], request, closed_on_error)
         closed_on_error.pop_all()
+    if features := kind_of_rows(X):  # type: ignore[arg-type]
+        request.notes.append(TURN_IT.format(features))
     if request.notes and not quiet:
         warnings.warn(f"{path.name}: {' '.join(dict.fromkeys(request.notes))}", stacklevel=3)
     opener = partial(_of_file, path.resolve(), key, quiet=True, row_labels=row_labels)

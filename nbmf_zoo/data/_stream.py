@@ -92,7 +92,8 @@ class Stream(Unread):
         pieces = [self._read(int(run[0]), int(run[-1]) + 1) for run in runs]
         joined = sparse.vstack if self.is_sparse else np.concatenate
         values = pieces[0] if len(pieces) == 1 else joined(pieces)
-        X = as_matrix(values, rows=self.rows[rows], columns=self.columns, absent=self.absent)
+        absent = self.absent if self.is_sparse else None
+        X = as_matrix(values, rows=self.rows[rows], columns=self.columns, absent=absent)
         whole = len(rows) == len(self) and len(runs) == 1
         positional = self.positional[0] and whole, self.positional[1]
         covariates = None if self.covariates is None else self.covariates[rows]

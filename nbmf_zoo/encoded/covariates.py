@@ -101,20 +101,6 @@ def _uncentred(variables: tuple[Variable, ...], frame: pd.DataFrame) -> np.ndarr
     return np.column_stack([term for terms in columns for term in terms]).astype(float)
 
 
-def as_table(covariates: object) -> pd.DataFrame:
-    """Return covariates in any usual container as a data frame, with a column for each."""
-    if isinstance(covariates, Matrix):
-        return covariates.to_frame()
-    if hasattr(covariates, "get_columns"):
-        return pd.DataFrame({column.name: column.to_numpy() for column in covariates.get_columns()})
-    if hasattr(covariates, "to_pandas"):
-        covariates = covariates.to_pandas()
-    try:
-        return pd.DataFrame(covariates).infer_objects()
-    except (TypeError, ValueError) as error:
-        raise DataError("covariates must be a table with a line for each row.") from error
-
-
 def with_covariates(X: Matrix, terms: Terms, table: pd.DataFrame) -> Matrix:
     """Return the data with its rows' terms, which are found in the table by label or position."""
     rows = match(table.index, X, "row", subset=True, owner="table of covariates")

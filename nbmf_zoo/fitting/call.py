@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
 
 from nbmf_zoo.core.calls import not_default
@@ -83,8 +84,10 @@ def fit(
         thin: The sweeps per kept draw (1).
         max_iter: An optimiser's limit on iterations; for `stochastic_vb`, on passes.
         tol: An optimiser stops when its objective's relative change per iteration falls below
-            this. With 0 it makes all `max_iter` iterations.
-        seed: With the same input, backend, versions and core count, it fixes the result.
+            this. For real values, whose log density depends on their unit, it is the change per
+            observed cell. With 0 it makes all `max_iter` iterations.
+        seed: With the same input, backend, versions and core count, it fixes the result. On a GPU
+            that also needs `XLA_FLAGS=--xla_gpu_deterministic_ops=true`.
         progress: Whether to show a progress bar on standard error.
         backend: `"jax"`, `"numba"` where the method has a compiled CPU sweep, or `"auto"`.
         start: `"auto"` for the best start that the method knows, `"random"`, or starting values
@@ -197,6 +200,12 @@ def _require_options(kind: type[Kernel], problem: Problem, options: Mapping[str,
         hint = f" Did you mean {near[0]!r}?" if near and near[0] != name else ""
         if name in fields:
             hint = f" It belongs to the model: {problem.model.traits.title}({name}=...)."
+        if name in ("offset", "exposure") and (name not in fields or np.ndim(options[name])):
+            hint = (
+                f" No model takes an {name} by row or by cell. The scores of GammaPoisson and the "
+                "row biases of NegBinomialFactor(bias='both') learn each row's depth. To use a "
+                "known one, give NegBinomialFactor its logarithm as covariates."
+            )
         offered = f"Its options are: {', '.join(own)}." if own else "It has no options."
         raise TypeError(f"This method takes no argument {name!r}. {offered}{hint}")
 

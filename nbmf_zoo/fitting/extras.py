@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from nbmf_zoo.core.fields import require_number
+from nbmf_zoo.core.fields import ByLabel, require_number
 from nbmf_zoo.data import (
     DataError,
     Matrix,
@@ -19,6 +19,7 @@ from nbmf_zoo.data import (
     listed,
     match,
     of_other_types,
+    one_for_each,
     quoted,
     respelled,
 )
@@ -46,6 +47,7 @@ class Extras(NamedTuple):
             ValueError: If the model cannot take one of them. The message says why.
             DataError: If they do not go with the data.
         """
+        model = in_order_of(model, X)
         if self.known is not None or self.seeds is not None:
             model = self._anchored(model, X)
         elif self.new is not None:
@@ -83,6 +85,16 @@ class Extras(NamedTuple):
         by_model = self.new is None and known is None
         rank = model.rank if by_model else len(names) + (self.new or 0)
         return replace(model, rank=rank, anchors=Anchors(tuple(names), known, seeds))
+
+
+def in_order_of(model: Model, X: Matrix) -> Model:
+    """Return the model with what it was given by column label in the order of the data."""
+    ordered = {
+        name: tuple(one_for_each(pd.Series(list(given), given.labels), X, "column", name))
+        for name, given in vars(model).items()
+        if isinstance(given, ByLabel)
+    }
+    return replace(model, **ordered) if ordered else model  # type: ignore[arg-type]
 
 
 def _is_redeclared(model: Model, *parts: str) -> bool:

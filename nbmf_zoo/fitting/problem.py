@@ -172,9 +172,10 @@ class Problem:
                 )
                 saved = self.layout.checkpoint(checkpoint[0], facts, checkpoint[1])
             title = f"{model.traits.title} {self.method}"
-            job = Job(
-                settings, root_key(settings["seed"]), first, room, title, progress, saved, budget
-            )
+            # A log density shifts with the data's unit, so its changes are measured by the cell.
+            size = whole.n_observed if "density" in model.traits.measure else None
+            key = root_key(settings["seed"])
+            job = Job(settings, key, first, room, title, progress, saved, budget, size)
             kept = self.X if isinstance(self.X, Stream) else apart(whole)
             with closing(runner(placed, job)) as runs:
                 for run in runs:

@@ -28,7 +28,7 @@ class Program:
     """A user's function bound to its data, so that calling it with no arguments runs the model.
 
     A function may compute on the data in any way, so the data is compiled in. No two programs
-    therefore count as equal. Each is traced anew, and its code is then looked for on disk.
+    therefore count as equal. Each is traced anew, and its code is then looked for in memory.
 
     Attributes:
         function: The user's function.

@@ -13,9 +13,10 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.core.fields import nested, require_choice
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import in_view
+from nbmf_zoo.data import column_moments, in_view
 from nbmf_zoo.encoded.encoding import Encoding, ViewsEncoding
 from nbmf_zoo.encoded.places import Grid, Place
+from nbmf_zoo.encoded.units import Units
 from nbmf_zoo.encoded.views import ObservedViews
 from nbmf_zoo.models._by_instance import ByInstance
 from nbmf_zoo.models._factor_model import RELEVANCE_RATE, FactorModel, Link, frames_of
@@ -301,6 +302,15 @@ class Collective(Model):
             else:
                 likelihood = likelihood._plain()
             views[name] = replace(view, likelihood=likelihood.for_data(X[name]))
+        return replace(self, views=views)
+
+    def _for_new_members(self, X: Any, entity: str) -> Self:
+        """Return the fitted model with units for any new columns of a standardised view."""
+        views = dict(self.views)
+        for name, view in views.items():
+            if view.columns == entity and getattr(view.likelihood, "units", None):
+                units = Units.of(column_moments(X[name]))
+                views[name] = replace(view, likelihood=replace(view.likelihood, units=units))
         return replace(self, views=views)
 
     def _plain(self) -> Self:

@@ -149,7 +149,11 @@ class Model(Numbers, ABC):
     def traits(self) -> Traits:
         """The facts about this model that do not depend on the data."""
         groups = vars(self).get("groups")
-        measure = "a density" if self.support.name == "real" else "a probability of all the cells"
+        measure = (
+            "a density"
+            if self.support.name in ("real", "positive")
+            else "a probability of all the cells"
+        )
         if self.per_token:
             totalled = f"groups {groups}" if groups else "rows"
             measure = f"a probability given the totals of the {totalled}"

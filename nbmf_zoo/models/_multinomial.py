@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
-from nbmf_zoo.core.fields import Hyperparameter, number
+from nbmf_zoo.core.fields import Hyperparameter, as_tuple, number
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix, group_numbers, quoted, require_groups
 from nbmf_zoo.distributions import GroupedMultinomial, Groups
@@ -81,7 +81,7 @@ class DirichletMultinomial(ComponentModel):
         if self.groups is not None:
             require_groups(self.groups)
             labels = (g.item() if isinstance(g, np.generic) else g for g in self.groups)
-            object.__setattr__(self, "groups", tuple(labels))
+            object.__setattr__(self, "groups", as_tuple(labels, self.groups))
 
     @property
     def holdout_unit(self) -> str:  # type: ignore[override]

@@ -1,5 +1,6 @@
 """The result of fitting several matrices together."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -136,9 +137,10 @@ class CollectiveFit(Fit):
         first = next(iter(named_matrices(X, self.data, every=False)))
         entity = self.model.views[first].rows if entity is None else entity
         new, site = self._with_new_members(X, entity), f"{entity}_factors"
-        factors = (
-            self._folded_in(new, entity, self._best_chains).flat[site].mean(axis=0, dtype=float)
-        )
+        fit = copy.copy(self)
+        fit.model = self.model._for_new_members(new, entity)
+        draws = fit._folded_in(new, entity, self._best_chains).flat[site]
+        factors = draws.mean(axis=0, dtype=float)
         return _export.labelled(factors, (entity, "component"), new, site)
 
     def recommend(self, *arguments: Any, view: str | None = None, **options: Any) -> pd.DataFrame:

@@ -20,7 +20,7 @@ from nbmf_zoo.results._json import encode
 if TYPE_CHECKING:
     from nbmf_zoo.results._result import Fit
 
-FORMAT = 5
+FORMAT = 6
 OWN_GROUP = "nbmf_zoo"
 SPARSE_PARTS = ("data", "indices", "indptr")
 
@@ -59,7 +59,7 @@ def save(fit: "Fit", path: str | os.PathLike[str]) -> None:
         manifest |= {"modes": fit._agreement.modes, "found": fit._agreement.found.tolist()}
         manifest["from_means"] = fit._from_means
     if fit._history:
-        number, manifest["history"] = 5, fit._history
+        number, manifest["history"] = FORMAT, fit._history
     text = json.dumps({name: encode(value) for name, value in manifest.items()})
     own = {"manifest": np.frombuffer(text.encode(), np.uint8)}
     own |= {f"mean_{name}": mean for name, mean in fit._means.items()}

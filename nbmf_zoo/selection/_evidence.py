@@ -13,6 +13,7 @@ import numpy as np
 from nbmf_zoo.core.calls import not_default
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.keys import root_key
+from nbmf_zoo.core.programs.program import retrace_users_code
 from nbmf_zoo.core.progress import progress_bar
 from nbmf_zoo.data import Matrix, require_observed
 from nbmf_zoo.fitting.resolve_model import model_and_data
@@ -133,6 +134,7 @@ def evidence(
         raise ValueError(f"The method {method!r} takes no {' or '.join(ignored)}. Leave that out.")
     if rank is not None and isinstance(model, Model):
         model = replace(model, rank=rank)
+    retrace_users_code()
     model, data = model_and_data(model, X, rank=rank)
     if particles is None:
         particles = 128 if math.prod(data.shape) <= _SMALL_MATRIX else 16

@@ -16,6 +16,7 @@ from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.progress import progress_bar
 from nbmf_zoo.data import DataError, Matrix, as_matrix, folds as split_into_folds, require_observed
 from nbmf_zoo.fitting.call import fit
+from nbmf_zoo.fitting.extras import in_order_of
 from nbmf_zoo.fitting.problem import among_ranks
 from nbmf_zoo.fitting.resolve_model import model_and_data
 from nbmf_zoo.functions.build import is_function
@@ -130,6 +131,7 @@ def select_rank(
     require_number("folds", folds, Integral, 2)
     data = as_matrix(X) if is_function(model) else require_model(model).encoding.prepare(X)
     require_observed(data)
+    model = in_order_of(model, data) if isinstance(model, Model) else model
     models, notes = _at_each_rank(
         model, data, ranks, settings.get("method"), settings.pop("symmetry", None)
     )

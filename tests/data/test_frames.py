@@ -48,6 +48,21 @@ def test_a_long_table_is_refused_at_every_door(name, door):
     assert nz.as_matrix(LONG[name], long=False).shape == LONG[name].shape
 
 
+@pytest.mark.parametrize("ending", ["csv", "parquet"])
+@pytest.mark.parametrize("name", ["integers", "floats", "five lines", "unnamed", "with times"])
+def test_a_long_file_is_refused(name, ending, tmp_path):
+    getattr(LONG[name], f"to_{ending}")(tmp_path / f"long.{ending}", index=False)
+    with pytest.raises(nz.DataError, match="long=True"):
+        nz.read(tmp_path / f"long.{ending}")
+
+
+@pytest.mark.parametrize("door", [nz.read, nz.stream])
+def test_samples_in_a_files_columns_get_the_same_words(door, tmp_path):
+    GENES.to_parquet(tmp_path / "genes.parquet")
+    with pytest.warns(UserWarning, match="The rows are genes, so the samples are the columns"):
+        door(tmp_path / "genes.parquet")
+
+
 @pytest.mark.filterwarnings("ignore:The data frame looks like a long table")
 def test_ordinary_narrow_tables_are_not_refused():
     shapes = [(rows, columns) for rows in (6, 12, 20, 50, 300) for columns in (3, 4, 6)]

@@ -126,6 +126,7 @@ def test_a_failed_write_keeps_the_old_results_and_the_run(here, capsys, monkeypa
         ("inspect x.csv --fields 0,1,2 --no-long", "--no-long"),
         ("select-rank x.csv --criterion evidence --folds 3", "--folds"),
         ("select-rank x.csv --criterion evidence --chains 3", "chains"),
+        ("fit x.csv --out new --method vb --chains 3", "--chains"),
         ("select-rank x.csv --overwrite", "--overwrite"),
         ("transform out x.csv --overwrite", "--overwrite"),
         ("transform out x.npy --no-header", "header"),

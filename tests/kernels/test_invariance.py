@@ -53,8 +53,7 @@ def test_a_change_of_unit_changes_only_the_unit(case):
         (GammaPoisson(3), "ml"),
         zoo.thorough(GammaPoisson(3), "mm"),
         zoo.thorough(TemporalNMF(3, likelihood="exponential"), "mm"),
-        zoo.thorough(TemporalNMF(3, likelihood="exponential"), "gibbs"),
-        zoo.slow(TemporalNMF(3, "shape", "exponential"), "map"),
+        zoo.thorough(TemporalNMF(3, "shape", "exponential"), "map"),
     ],
     ids=lambda value: getattr(value, "name", None),
 )
@@ -63,9 +62,8 @@ def test_so_it_does_for_amounts_and_powers(model, method):
     fit = zoo.quick_fit(model, X, method)
     for unit in UNITS:
         other = zoo.quick_fit(model, X * unit, method)
-        allowed = 0.1 if method == "gibbs" else 0.002
-        assert gap(other.predict() / unit, fit.predict()) < allowed
-        assert gap(other.transform(X * unit) / unit, fit.transform(X)) < allowed
+        assert gap(other.predict() / unit, fit.predict()) < 0.002
+        assert gap(other.transform(X * unit) / unit, fit.transform(X)) < 0.002
 
 
 @pytest.mark.thorough

@@ -103,7 +103,7 @@ REFUSED = [
     ("vb", nz.Fit.predict, {"covariates": GROUPS}, "pass their cells as given"),
     ("views", nz.Fit.to_arviz, {"column_dim": "gene"}, "drop column_dim"),
     ("data", nz.holdout, {"groups": list("aabbccdd")}, "must be given together"),
-    ("data", nz.as_matrix, {"absent": "missing"}, "is for sparse input"),
+    ("data", nz.as_matrix, {"absent": "zero"}, "is for sparse input"),
     ("data", nz.as_matrix, {"layer": "counts"}, "is for an AnnData"),
     (
         "data",
@@ -138,6 +138,15 @@ def test_inverse_transform_gives_the_cells_that_scores_predict(model):
     scores = pd.DataFrame(fit.scores, columns=estimator.get_feature_names_out())
     for given in (scores.to_numpy(), scores.iloc[:, ::-1], fit.scores[:, ::-1]):
         np.testing.assert_allclose(estimator.inverse_transform(given[:7]), expected[:7], atol=0.05)
+
+
+def test_the_advice_on_an_offset_by_row_names_a_way_that_works():
+    depth = np.log(X.sum(axis=1))
+    for model in (GammaPoisson(), nz.models.NegBinomialFactor()):
+        with pytest.raises(TypeError, match="give NegBinomialFactor its logarithm as covariates"):
+            nz.fit(model, X, offset=depth)
+    found = zoo.quick_fit(nz.models.NegBinomialFactor(2), X, "vb", covariates=depth, max_iter=5)
+    assert found.effects.shape == (1, 8)
 
 
 def test_partial_fit_recovers_from_a_first_batch_of_one_row():

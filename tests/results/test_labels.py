@@ -138,6 +138,16 @@ def test_known_components_and_seeds_reach_their_columns():
     assert np.flatnonzero(seeded.model.anchors.seeds).tolist() == [0]
 
 
+def test_a_models_values_by_column_reach_their_columns():
+    given = {"gamma": np.arange(1.0, 9), "groups": list("aaabbbbb")}
+    labelled = {name: pd.Series(values, WORDS)[::-1] for name, values in given.items()}
+    for name in given:
+        plain, model = (
+            nz.models.DirichletMultinomial(2, **{name: one[name]}) for one in (given, labelled)
+        )
+        assert zoo.quick_fit(model, FRAME, "vb", max_iter=5).model == plain
+
+
 def test_every_starting_value_is_matched_by_label():
     X, model = nz.as_matrix(FRAME), GaussianFactor(2, bias="both")
     values = {

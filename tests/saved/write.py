@@ -18,7 +18,9 @@ from nbmf_zoo.models import (
     BetaDir,
     Collective,
     DirichletMultinomial,
+    GammaPoisson,
     GaussianFactor,
+    GaussianNMF,
     LogisticFactor,
     TemporalNMF,
 )
@@ -63,17 +65,24 @@ jobs = {
         "covariates": (LogisticFactor(2), votes, {"method": "vb", "covariates": traits}),
         "units": (GaussianFactor(2), counts * [1, 2, 3, 500], {}),
         "history": (BetaDir(2), nz.holdout(nz.datasets.load("digits", images=5), 0.25)[0], {}),
+        "amounts": (GammaPoisson(2), counts / 70, {"method": "ml"}),
+        "noises": (GaussianNMF(2), (counts + 1) * [1, 2, 3, 500], {}),
+        "standardised-views": (
+            Collective.cca(rank=2),
+            {"x": counts, "y": counts * [1, 2, 3, 500]},
+            {},
+        ),
     },
 }[generation := version("arviz")[0]]
 for name, (model, X, settings) in jobs.items():
     path = Path(__file__).with_name(f"format{FORMAT}-arviz{generation}-{name}.nc")
     if any(path.parent.glob(f"format*-arviz{generation}-{name}.nc")):
         continue
-    fit = nz.fit(model, X, draws=4, progress=False, **settings)
+    draws = {} if settings.get("method") == "ml" else {"draws": 4}
+    fit = nz.fit(model, X, progress=False, **draws, **settings)
     fit.save(path)
-    np.savetxt(
-        path.with_suffix(".txt"), (fit.view("y") if name == "views" else fit).predict(), "%.6g"
-    )
+    fit = fit.view("y") if name.endswith("views") else fit
+    np.savetxt(path.with_suffix(".txt"), fit.predict(), "%.6g")
     modes = [
         {member: getattr(mode, member).to_numpy().tolist() for member in ("loadings", "stability")}
         for mode in fit.modes

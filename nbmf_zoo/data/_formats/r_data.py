@@ -51,7 +51,7 @@ def read_r(request: Request) -> Matrix:
         one = one.reset_index(drop=True) if unnamed else one.rename(index=str)
         return from_frame(request, one.rename(columns=str))
     request.refuse("an R matrix", "decimal", "row_labels", "long")
-    return _from_sparse(one) if hasattr(one, "Dim") else as_matrix(one)
+    return _from_sparse(one) if hasattr(one, "Dim") else as_matrix(one, transpose=False)
 
 
 def _tables(item: object, name: str) -> Iterator[tuple[str, Any]]:

@@ -34,6 +34,7 @@ class Job(NamedTuple):
         progress: Whether to show the bar.
         checkpoint: Where to keep the run's progress, if anywhere.
         budget: The sweeps up to which a chain may go on beyond the length in `settings`.
+        size: The size against which an optimiser's `tol` measures, if not that of its objective.
     """
 
     settings: dict[str, Any]
@@ -44,6 +45,7 @@ class Job(NamedTuple):
     progress: bool
     checkpoint: Checkpoint | None
     budget: int = 0
+    size: float | None = None
 
     def bar(self, total: int) -> AbstractContextManager[Callable[[int], None]]:
         """Return a context that shows a bar of `total` steps, and yields its advance function."""
@@ -101,7 +103,15 @@ def run_optimiser(placement: Placement, job: Job) -> Runs:
     max_iter, tol, searches = (job.settings[name] for name in ("max_iter", "tol", "searches"))
     with job.bar(searches * max_iter) as advance:
         best, *others = optimise(
-            placement, job.key, job.start, max_iter, tol, advance, job.checkpoint, searches
+            placement,
+            job.key,
+            job.start,
+            max_iter,
+            tol,
+            advance,
+            job.checkpoint,
+            searches,
+            job.size,
         )
     records = draw_from(placement, best, min(job.settings.get("draws", 1), job.room))
     means, *rivals = (means_of(placement, optimum) for optimum in (best, *others))
@@ -110,7 +120,7 @@ def run_optimiser(placement: Placement, job: Job) -> Runs:
 
 def run_stream(blocks: Blocks, job: Job) -> Runs:
     """Run a stochastic optimiser over the blocks, and then infer every row in a last pass."""
-    limits = job.settings["max_iter"], job.settings["tol"]
+    limits = job.settings["max_iter"], job.settings["tol"], job.size
     with job.bar(limits[0] * blocks.count) as advance:
         optimum = stream(blocks, job.key, job.start, limits, advance, job.checkpoint)
     found = blocks.results(optimum.state, optimum.keys.draws, min(job.settings["draws"], job.room))

@@ -52,12 +52,14 @@ def optimise(
     advance_bar: Callable[[int], None],
     checkpoint: Checkpoint | None = None,
     searches: int = 1,
+    size: float | None = None,
 ) -> list[Optimum]:
     """Run independent searches in threads, and return where they stopped, the highest first.
 
     Each iterates until its objective settles or `max_iter` is reached. With `tol=0` all the
     iterations are made, and the kernel's default tolerance decides whether the result counts as
-    converged. Raises `FloatingPointError` if an objective becomes NaN.
+    converged. `size` is as in `settled`. Raises `FloatingPointError` if an objective becomes
+    NaN.
     """
     saved, kernel = checkpoint or Checkpoint(), placement.kernel
     if placement.foresees:
@@ -76,7 +78,7 @@ def optimise(
         pace, window = Pace(), kernel.window
         while len(history) < max_iter and (most := placement.peers.paced(pace.iterations, stop)):
             done = len(history)
-            if tol and done % window == 0 and settled(history, window, tol):
+            if tol and done % window == 0 and settled(history, window, tol, size):
                 break
             # Stopping only at whole windows makes the result independent of the pace.
             check = (done // window + 1) * window if tol else max_iter
@@ -88,7 +90,8 @@ def optimise(
             require_finite(history)
             if checkpoint:
                 saved.reached(search, len(history), (placement.stored(state), np.array(history)))
-        return Optimum(state, keys, np.array(history), settled(history, window, tol or kernel.tol))
+        converged = settled(history, window, tol or kernel.tol, size)
+        return Optimum(state, keys, np.array(history), converged)
 
     with saved.kept():
         found = side_by_side(run, searches, placement.threads)
@@ -134,16 +137,17 @@ def estimate(kernel: Optimiser, state: PyTree) -> Sites:
     return kernel.estimate(state)
 
 
-def settled(history: list[float], window: int, tol: float) -> bool:
+def settled(history: list[float], window: int, tol: float, size: float | None = None) -> bool:
     """Return whether the objective's relative change per iteration has fallen to `tol`.
 
     The means of the last two windows are compared, so that noise or a turning point does not pass
-    for convergence. For an objective smaller than 1 in size, the change is taken as absolute.
+    for convergence. For an objective smaller than 1 in size, the change is taken as absolute. A
+    `size` takes the place of the objective's own, which for a density depends on the data's unit.
     """
     if len(history) < 2 * window:
         return False
     earlier, later = np.reshape(history[-2 * window :], (2, window)).mean(axis=1)
-    return bool(abs(later - earlier) <= tol * window * max(abs(later), 1))
+    return bool(abs(later - earlier) <= tol * window * (size or max(abs(later), 1)))
 
 
 @Compiled

@@ -184,23 +184,23 @@ def stream(
     blocks: Blocks,
     key: PRNGKeyArray,
     start: Start,
-    limits: tuple[int, float],
+    limits: tuple[int, float, float | None],
     advance_bar: Callable[[int], None],
     checkpoint: Checkpoint | None = None,
 ) -> Optimum:
     """Pass over the blocks until the objective settles, and return where the run stopped.
 
     The objective of a pass is the mean of its blocks' bounds. `limits` holds the greatest number of
-    passes and the tolerance. A checkpoint can resume in the middle of a pass.
+    passes, and the `tol` and `size` of `settled`. A checkpoint can resume in the middle of a pass.
     """
-    saved, (max_iter, tol) = checkpoint or Checkpoint(), limits
+    saved, (max_iter, tol, size), window = checkpoint or Checkpoint(), limits, Stochastic.window
 
     def run(_: int, stop: Event) -> Optimum:
         state, keys = blocks.begin(key, start)
         done, (state, earlier, so_far) = saved.resume(0, (state, np.zeros(0), np.zeros(0)))
         history, bounds = earlier.tolist(), list(so_far)
         advance_bar(done)
-        while len(history) < max_iter and not (tol and settled(history, Stochastic.window, tol)):
+        while len(history) < max_iter and not (tol and settled(history, window, tol, size)):
             steps = blocks.steps(keys.sweeps, state, len(history), len(bounds), len(blocks.X))
             for state, bound in steps:
                 done, bounds = done + 1, [*bounds, bound]
@@ -212,7 +212,7 @@ def stream(
                     saved.reached(0, done, (state, np.array(history), np.array(bounds)))
                 if stop.is_set():
                     return Optimum(state, keys, np.array(history), False)
-        converged = settled(history, Stochastic.window, tol or Stochastic.tol)
+        converged = settled(history, window, tol or Stochastic.tol, size)
         return Optimum(state, keys, np.array(history), converged)
 
     with saved.kept():

@@ -15,6 +15,7 @@ from numpyro.distributions import constraints
 
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.core.precision import in_full_precision
+from nbmf_zoo.core.programs.identity import is_own
 from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Matrix, match, respelled
@@ -54,7 +55,9 @@ def declared_sites(model: Model, shape: tuple[int, ...]) -> dict[str, dict[str, 
     They are read from the model's declaration. The result is cached, so do not change it.
     """
     leaves, structure = jax.tree.flatten(model)
-    return _declared_sites(structure, tuple(map(np.shape, leaves)), tuple(shape))
+    # A user's declaration may read a global that has since been edited, so it is traced each time.
+    read = _declared_sites if is_own(structure) else _declared_sites.__wrapped__
+    return read(structure, tuple(map(np.shape, leaves)), tuple(shape))
 
 
 @lru_cache(maxsize=64)
