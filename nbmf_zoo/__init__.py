@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     from nbmf_zoo.results import ConvergenceWarning, Fit, load, match
     from nbmf_zoo.selection import assess, bayes_factor, evidence, select_rank
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _accept_old_module_names()
 

@@ -64,7 +64,7 @@ def pivot(
 
 
 def _warn_of_twins(labels: pd.Index) -> None:
-    """Name the labels that differ only by case, spaces or a full stop, which may or may not matter."""
+    """Name the labels that differ only by case, spaces or a full stop, since that may matter."""
     if labels.dtype.kind != "O":
         return
     keys = pd.Index([normalize("NFKC", str(label)).casefold().strip(" .") for label in labels])

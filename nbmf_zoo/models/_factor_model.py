@@ -78,7 +78,7 @@ class Link(NamedTuple):
 
 
 def frames_of(model: "FactorModel | Collective") -> Frames:
-    """Return the `site_frames` of a model of one or several matrices, from its hyperpriors' units."""
+    """Return the `site_frames` of a model of one or several matrices, from its hyperpriors."""
     priors, frames = model.hyperpriors(), Frames()
 
     def add(site: str, precision: str, origin: float = 0.0) -> None:

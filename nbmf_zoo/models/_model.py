@@ -149,11 +149,8 @@ class Model(Numbers, ABC):
     def traits(self) -> Traits:
         """The facts about this model that do not depend on the data."""
         groups = vars(self).get("groups")
-        measure = (
-            "a density"
-            if self.support.name in ("real", "positive")
-            else "a probability of all the cells"
-        )
+        is_density = self.support.name in ("real", "positive")
+        measure = "a density" if is_density else "a probability of all the cells"
         if self.per_token:
             totalled = f"groups {groups}" if groups else "rows"
             measure = f"a probability given the totals of the {totalled}"

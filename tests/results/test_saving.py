@@ -62,6 +62,17 @@ def test_files_of_format_4_keep_what_was_known_beforehand():
     np.testing.assert_allclose(scaled.model.units.deviations, np.std(scaled.data.values, axis=0))
 
 
+def test_files_of_format_6_keep_their_units():
+    amounts, noises, views = (
+        nz.load(SAVED[0].with_stem(f"format6-arviz1-{name}"))
+        for name in ("amounts", "noises", "standardised-views")
+    )
+    assert amounts.model.unit == pytest.approx(amounts.data.values.mean() / 100)
+    assert noises.model.units.deviations.argmax() == 3
+    scaled = views.view("y")
+    np.testing.assert_allclose(scaled.model.units.deviations, np.std(scaled.data.values, axis=0))
+
+
 def test_a_file_of_format_5_keeps_how_it_was_made():
     shown = nz.load(SAVED[0].with_stem("format5-arviz1-history"))._repr_html_()
     assert "The data is the data set digits. 25% was held out." in shown
