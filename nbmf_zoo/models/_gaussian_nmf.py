@@ -56,7 +56,7 @@ class GaussianNMF(Mixture):
         standardize: Whether each column gets a unit of its own, which is the size of its noise. By
             default `fit` does that if the noise differs widely and no hyperparameter is given. The
             hyperparameters and `noise_var` then refer to the columns over their units, while the
-            loadings stay in the data's.
+            loadings stay in the data's. `noise_scale` is then 1.
         units: Those units, which `fit` takes from the data.
 
     Examples:

@@ -102,7 +102,9 @@ class Mixture(AnchoredModel):
         if (units := self.units or self._units_for(X)) is None:
             return self._for_mean_square(mean_power(X, 2) or 1.0)
         squares = column_moments(X).powers[1] / units.deviations**2
-        return replace(self, units=units)._for_mean_square(squares.sum() / X.n_observed)
+        # In these units the noise is about 1, however far the signal stands above it.
+        model = replace(self, units=units, noise_scale=self.noise_scale or 1.0)
+        return model._for_mean_square(squares.sum() / X.n_observed)
 
     def needs_float64(self, X: Matrix) -> bool:
         return self.units is not None and self.units.are_extreme

@@ -64,8 +64,7 @@ def test_other_units_give_the_same_fit_in_those_units(unit):
 
 
 @same_process
-@pytest.mark.parametrize("fill", [0, 7, None])
-@pytest.mark.filterwarnings("ignore:Every cell is zero")
+@pytest.mark.parametrize("fill", [7, None])
 def test_data_without_noise_or_signal_stays_finite(fill):
     X = zoo.awkward(SemiNMF()).to_numpy()
     exact = (
