@@ -281,6 +281,12 @@ def test_many_programs_do_not_use_up_the_memory_maps(folder, monkeypatch, split)
     assert maps[-1] - maps[9] < 10
 
 
+def test_programs_that_differ_only_in_an_argument_that_they_leave_unused_are_told_apart(folder):
+    function = Compiled(lambda used, unused: used + 1)
+    for size in (1, 3):
+        assert function(np.float32(1), np.zeros(size, np.float32)) == 2
+
+
 def doubles_in_place(values, fails):
     if fails[0]:
         raise ValueError("as it was told to")

@@ -43,9 +43,9 @@ def name_of(text: str, jaxpr: ClosedJaxpr) -> str:
     """Return the name of the program that was traced as `jaxpr` and lowered to `text`."""
     device = jax.local_devices()[0]
     target = _machine(), device.device_kind, device.client.platform_version, cores(), settings()
-    # The text leaves out the arguments that are not used, and does not say which those are.
+    # The text leaves out the arguments that are not used, and says neither which nor their shapes.
     _, used = dce_jaxpr(jaxpr.jaxpr, [True] * len(jaxpr.outvars))
-    digest = hashlib.sha256((repr((target, used)) + text).encode())
+    digest = hashlib.sha256((repr((target, used, jaxpr.in_avals)) + text).encode())
     # JAX passes a large constant as a marked argument, whose value is not in the text.
     for constant in _constants(jaxpr) if "jax.const" in text else ():
         is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)

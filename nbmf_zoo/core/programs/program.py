@@ -165,7 +165,7 @@ class Compiled:
         flat.__name__ = self._function.__name__
         with compiling():
             shapes = _placeholders(map(_kind_of, leaves))
-            traced = copy_context().run(jax.jit(flat, keep_unused=True).trace, *shapes)
+            traced = copy_context().run(jax.jit(flat).trace, *shapes)
             text = (lowered := traced.lower()).as_text()
         is_whole = all(map(_KNOWN_CALLS.fullmatch, re.findall(r"custom_call @\"?([\w.]+)", text)))
         name = identity.name_of(text, traced.jaxpr) if is_whole else uuid.uuid4().hex
