@@ -112,8 +112,8 @@ def test_samplers_and_views_agree_with_one_process(tmp_path):
 
 def kept_fit(index, path):
     X = zoo.planted(BetaDir(), (23, 12))[OWN[index]]
-    settings = {"checkpoint": path, "checkpoint_every": 0, "max_iter": 60, "tol": 0}
-    return zoo.quick_fit(BetaDir(3), X, "ml", mesh="rows", **settings)
+    keeping = {"checkpoint": path, "checkpoint_every": 0} if path else {}
+    return zoo.quick_fit(BetaDir(3), X, "ml", mesh="rows", max_iter=60, tol=0, **keeping)
 
 
 def killed(index, folder):
