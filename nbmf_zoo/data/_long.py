@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from itertools import combinations
+from typing import Any
 from unicodedata import normalize
 
 import numpy as np
@@ -138,7 +139,7 @@ def long_fields(frame: pd.DataFrame) -> tuple[tuple[pd.Series, ...], bool]:
     if not 3 <= (width := frame.shape[1]) <= 2 * MOST_FIELDS or (lines := len(frame)) < 2:
         return found, False
     narrow = width - (width == 4 and any(_holds_times(field) for _, field in frame.items())) == 3
-    keys = []
+    keys: list[tuple[Any, ...]] = []
     for name, field in frame.items():
         named = bool(_IDENTIFIER.fullmatch(str(name))) and not _has_fractions(field)
         if (named or width <= MOST_FIELDS) and not field.hasnans:

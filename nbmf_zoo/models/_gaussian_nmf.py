@@ -16,7 +16,7 @@ from nbmf_zoo.data import Matrix
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.encoding import AsStoredEncoding, Encoding
 from nbmf_zoo.encoded.sparse import Sparse
-from nbmf_zoo.models._mixture import Mixture
+from nbmf_zoo.models._mixture import NOISE_SHARE, Mixture
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class GaussianNMF(Mixture):
         product = self.rank / square**0.5
         rate: Any = self.mixing_rate or product / np.asarray(self.source_rate or product)
         return self._with_noise_prior(
-            square,
+            NOISE_SHARE * square,
             mixing_rate=self.mixing_rate or self._rates_beside_known(rate, square),
             source_rate=self.source_rate or product / np.asarray(rate),
         )

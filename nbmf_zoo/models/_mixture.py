@@ -22,7 +22,7 @@ from nbmf_zoo.models._traits import Traits
 
 _OF_NOISE = {"noise_shape": 1.0, "noise_scale": 1.0}
 # The noise prior's scale as a share of the data's mean square: small enough to be outweighed.
-_NOISE_SHARE = 1e-3
+NOISE_SHARE = 1e-3
 # Whether the columns share one noise is judged at this rank, so that all ranks get one answer.
 _AMPLE_RANK = 20
 _SMALLEST_MEAN_SQUARE = 1e-24
@@ -103,7 +103,7 @@ class Mixture(AnchoredModel):
             return self._for_mean_square(mean_power(X, 2) or 1.0)
         squares = column_moments(X).powers[1] / units.deviations**2
         # In these units the noise is about 1, however far the signal stands above it.
-        model = replace(self, units=units, noise_scale=self.noise_scale or 1.0)
+        model = replace(self, units=units)._with_noise_prior(1.0)
         return model._for_mean_square(squares.sum() / X.n_observed)
 
     def needs_float64(self, X: Matrix) -> bool:
@@ -147,9 +147,9 @@ class Mixture(AnchoredModel):
                 "The values are too small for their squares to fit in float32. Rescale them."
             )
 
-    def _with_noise_prior(self, square: float, **others: Any) -> Self:
-        """Return the model with these fields set, and its noise prior fixed from a mean square."""
-        noise = {"noise_shape": 1.0, "noise_scale": _NOISE_SHARE * square}
+    def _with_noise_prior(self, scale: float, **others: Any) -> Self:
+        """Return the model with these fields set, and with a noise prior where none was given."""
+        noise = {"noise_shape": 1.0, "noise_scale": scale}
         others |= {name: getattr(self, name) or value for name, value in noise.items()}
         return replace(self, **others)
 

@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 
 from nbmf_zoo.core.fields import Hyperparameter, number
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.models._mixture import Mixture
+from nbmf_zoo.models._mixture import NOISE_SHARE, Mixture
 
 
 @dataclass(frozen=True)
@@ -100,5 +100,5 @@ class SemiNMF(Mixture):
         variance = self.source_var or each * np.square(rate)
         rate = self.mixing_rate or self._rates_beside_known(rate, square)
         return self._with_noise_prior(
-            square, mixing_rate=rate, source_mean=mean, source_var=variance
+            NOISE_SHARE * square, mixing_rate=rate, source_mean=mean, source_var=variance
         )
