@@ -9,7 +9,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import combinations, permutations, product
+from itertools import combinations, permutations
 from typing import Any
 
 import numpy as np
@@ -185,27 +185,8 @@ def deep(seeds: range, names: list[str]) -> Table:
         yield ["21 genomes", f"`{method}`", spread([f.active_rank for f, _ in found], "d"), ""]
 
 
-def splits(seeds: range, names: list[str]) -> Table:
-    """Compare the count sampler with and without its splits and merges, over 1,000 sweeps."""
-    yield ["Hyperparameters", "`moves`", "Converged", "Modes", "Components", "Seconds"]
-    rng = np.random.default_rng(1)
-    X = rng.poisson(rng.gamma(0.3, 100, (100, 5)) @ rng.dirichlet(np.full(200, 0.1), 5))
-    models = {"Given": DirichletMultinomial(12, 0.05, 0.1), "Learned": DirichletMultinomial(12)}
-    for (name, model), moves in product(models.items(), (False, True)):
-        settings = {"chains": 4, "draws": 250, "thin": 2, "moves": moves}
-        found, seconds = zip(*fits(model, X, seeds, **settings), strict=True)
-        yield [
-            name,
-            f"`{moves}`",
-            f"{sum(fit.converged for fit in found)} of {len(found)}",
-            spread([len(fit.modes) for fit in found], "d"),
-            spread([fit.active_rank for fit in found], "d"),
-            f"{np.median(seconds):.1f}",
-        ]
-
-
 TABLES: dict[str, Callable[[range, list[str]], Table]] = {
-    table.__name__: table for table in (small, paper, large, peers, deep, splits)
+    table.__name__: table for table in (small, paper, large, peers, deep)
 }
 
 

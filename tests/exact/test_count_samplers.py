@@ -113,7 +113,7 @@ def in_strands(model):
         fewest_for_strands = 0, 0, 0
 
         def __init__(self, model, data, **settings):
-            super().__init__(model, data, **settings | {"moves": False})
+            super().__init__(model, data, **settings)
             assert self.in_strands
 
     return InStrands

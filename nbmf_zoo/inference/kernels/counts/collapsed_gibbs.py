@@ -1,7 +1,5 @@
 """Rao-Blackwellised Gibbs sampling (Figure 7), in which both factors are integrated out."""
 
-from collections.abc import Mapping
-from functools import partial
 from typing import ClassVar, NamedTuple, Self
 
 import jax
@@ -20,7 +18,7 @@ from nbmf_zoo.encoded.sparse import Entries, Sparse
 from nbmf_zoo.inference.base.collapsed import CollapsedSampler
 from nbmf_zoo.inference.base.contract import Block, deprecated_statistics
 from nbmf_zoo.inference.base.registry import register
-from nbmf_zoo.inference.cpu.callback import call_in_place, in_lanes, on_backend, sweep_seeds
+from nbmf_zoo.inference.cpu.callback import call_in_place, in_lanes
 from nbmf_zoo.inference.kernels.counts.allocation import EntryBlocks, Tally, floored, in_blocks
 from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
 from nbmf_zoo.inference.kernels.counts.conditionals import Conditionals
@@ -38,9 +36,6 @@ from nbmf_zoo.models import (
     Model,
     tokens_are_few,
 )
-
-# Each proposal of a split or a merge scans all the tokens, so none is made above this many.
-_MOST_TOKENS_TO_SPLIT = 200_000
 
 # The tokens of each component by row, by word and by group of words.
 _Counts = tuple[Float[Array, "rows rank"], Float[Array, "columns rank"], Int[Array, "groups rank"]]
@@ -88,13 +83,8 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
     only for that, and when a draw is kept. Held loadings stand in for the word counts, and no token
     moves them.
 
-    With `moves`, the compiled CPU sweeps of small data alternate with splits and merges. Those need
-    free loadings, and no Poisson cell that is missing. By default they are made only if alpha is
-    given, since a learned alpha opens and closes components as quickly without them.
-
     Attributes:
         row_prior: The prior of a row's scores, which each model's subclass names.
-        attempts: The mean number of splits or merges that are proposed after each sweep.
         fewest_for_strands: The fewest rows, tokens, and tokens for each component, from which the
             compiled sweep is that of `token_strands`. It gains little on less data.
         length: The number of tokens, with padding.
@@ -107,8 +97,6 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
 
     row_prior: ClassVar[type[RowPrior]]
     bytes_per_token: ClassVar[float] = 18
-    quick_options: ClassVar[Mapping[str, object]] = {"moves": False}
-    attempts: ClassVar[float] = 2.0
     fewest_for_strands: ClassVar[tuple[int, int, int]] = 64, 100_000, 1000
 
     @classmethod
@@ -118,13 +106,7 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
         return super().refuses(model)
 
     def __init__(
-        self,
-        model: Model,
-        data: Sparse,
-        *,
-        moves: bool | None = None,
-        fixed: Sites | None = None,
-        backend: str = "auto",
+        self, model: Model, data: Sparse, *, fixed: Sites | None = None, backend: str = "auto"
     ) -> None:
         super().__init__(model, data, fixed=fixed, backend=backend)
         rows, columns, values = map(np.asarray, data.counts)
@@ -137,10 +119,6 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
                 "cost follows the cells."
             )
         self.length = padded_length(int(tokens))
-        free = self.missing is None and "loadings" not in self.known and backend != "jax"
-        moves = "alpha" in self.known if moves is None else moves
-        moves = moves and not (self._components.padded or self.model.anchors)
-        self.moves = bool(moves and free and tokens <= _MOST_TOKENS_TO_SPLIT)
         sizes = np.array([data.shape[0], tokens, tokens / model.rank])
         self.in_strands = bool(
             (sizes >= self.fewest_for_strands).all()
@@ -227,15 +205,12 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
     @property
     def only_sweeps(self) -> bool:
         imputes = self.missing is not None and "loadings" not in self.known
-        return not (self.learned or imputes or self.moves)
+        return not (self.learned or imputes)
 
     def between_sweeps(self, key: PRNGKeyArray, state: TokenState) -> TokenState:
         """Update the hyperparameters, and draw afresh the imputed tokens, which no sweep moves."""
         hyper_key, factor_key, missing_key = jax.random.split(key, 3)
         state = state._replace(hyper=self.conditionals.resample_hyper(hyper_key, state))
-        if self.moves:
-            split = partial(self._split_or_merged, sweep_seeds(factor_key, 0, 1), state)
-            return on_backend(self.backend, numba=split, jax=lambda: state)
         if state.imputed is None:
             return state
         scores, words = self.conditionals.draw_factors(factor_key, state)
@@ -252,30 +227,6 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
     @deprecated_statistics
     def statistics(self, state: TokenState) -> Float[Array, "columns rank"]:
         return state.tally.plus(state.imputed).words
-
-    def _split_or_merged(self, seeds: Array, state: TokenState) -> TokenState:
-        """Return the state after some proposals of a split or a merge."""
-        hyper, priors = state.hyper, self.model.hyperpriors()
-        moved = {"alpha", "beta"}.intersection(self.learned)
-        hyperpriors = [
-            (priors[name].concentration, priors[name].rate) if name in moved else (0.0, 1.0)
-            for name in ("beta", "rho", "alpha")
-        ]
-        further = jnp.stack([hyper.get(n, 0 * hyper["alpha"]) for n in ("beta", "rho")], axis=1)
-        assignments, tally, alpha, further = call_in_place(
-            f"{__package__}.split_merge",
-            "splits_and_merges",
-            (state.assignments, state.tally, hyper["alpha"], further),
-            *self.data.counts,
-            self.smoothing(hyper)[:, 0],
-            jnp.asarray(self.groups.numbers),
-            jnp.array(hyperpriors),
-            jnp.array([self.attempts]),
-            jnp.array([self.rows.count], int),
-            seeds,
-        )
-        new = {"alpha": alpha, "beta": further[:, 0]}
-        return TokenState(assignments, hyper | {n: new[n] for n in sorted(moved)}, tally, None)
 
     def _tokens(self) -> Entries:
         """Return an entry of value 1 for each token, followed by padding of value 0."""
