@@ -11,7 +11,12 @@ import zoo
 
 import nbmf_zoo as nz
 from nbmf_zoo.cli import main
+from nbmf_zoo.cli._arguments import parse
 from nbmf_zoo.fitting.effort import EFFORTS
+from nbmf_zoo.reporting.pictures import Pictures
+
+# The quick tests fit one model by one method on one shape, so that they compile it once.
+pytestmark = pytest.mark.xdist_group("command")
 
 
 @pytest.fixture
@@ -21,13 +26,12 @@ def command(tmp_path, monkeypatch):
     return ["fit", "votes.csv", "--model", "beta-dir", "--rank", "3", "--out", "results"]
 
 
-@pytest.mark.xdist_group("beta-dir-collapsed_gibbs-numba")
 def test_fit_writes_what_the_library_gives_and_does_not_overwrite(command, tmp_path, capsys):
-    command += ["--warmup", "150", "--draws", "100"]
+    command += ["--method", "vb", "--max-iter", "200"]
     assert main(command) == 0
     assert "3 components active" in capsys.readouterr().out
     scores = pd.read_csv("results/scores.csv", index_col=0)
-    expected = zoo.quick_fit(nz.models.BetaDir(3), nz.read("votes.csv")).scores
+    expected = zoo.quick_fit(nz.models.BetaDir(3), nz.read("votes.csv"), "vb", max_iter=200).scores
     np.testing.assert_allclose(scores, expected, rtol=1e-6)
     assert list(scores.index[[2, 9]]) == ["東京", "'=1+1"]
     assert len(list((tmp_path / "results").iterdir())) == 8
@@ -51,9 +55,9 @@ def test_fit_writes_what_the_library_gives_and_does_not_overwrite(command, tmp_p
     assert "--model temporal-nmf" in capsys.readouterr().err
 
 
-@pytest.mark.xdist_group("beta-dir-ml")
-def test_effort_sets_the_searches_and_the_summary_has_their_stability(command, capsys):
-    assert main([*command, "--method", "ml", "--effort", "thorough"]) == 0
+def test_effort_sets_the_searches_and_the_summary_has_their_stability(command, capsys, monkeypatch):
+    monkeypatch.setattr(Pictures, "png", lambda *_: b"")  # Drawing takes longer than the fit.
+    assert main([*command, "--method", "vb", "--effort", "thorough", "--unchecked"]) == 0
     searches = EFFORTS["thorough"].searches
     assert f"found by every search ({searches} were run)" in capsys.readouterr().out
     assert pd.read_csv("results/summary.csv")["stability"].between(1 / searches, 1).all()
@@ -62,12 +66,9 @@ def test_effort_sets_the_searches_and_the_summary_has_their_stability(command, c
     assert "--effort: invalid choice" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("words", [["--e", "cp437"], ["--e=cp437"]])
-def test_the_released_abbreviation_of_encoding_is_not_taken_for_effort(command, words, monkeypatch):
-    seen = []
-    monkeypatch.setattr("nbmf_zoo.cli._fit.run", seen.append)
-    assert main([*command, *words]) == 0
-    assert (seen[0].encoding, seen[0].effort) == ("cp437", None)
+def test_a_models_option_is_not_taken_for_the_commands_that_begins_like_it():
+    arguments = parse(["fit", "--chain", "bgar", "x.csv", "--chains=3", "--out", "r", "--rho=0.6"])
+    assert (arguments.set, arguments.chains) == (["chain=bgar", "rho=0.6"], 3)
 
 
 @pytest.mark.slow
@@ -76,23 +77,8 @@ def test_dated_counts_get_a_temporal_model_and_a_forecast(tmp_path, monkeypatch,
     pd.DataFrame(
         zoo.planted(nz.models.TemporalNMF()), pd.period_range("2020-01", periods=20, freq="M")
     ).to_csv("x.csv")
-    assert (
-        main(
-            [
-                "fit",
-                "--chain",
-                "bgar",
-                "--rho",
-                "0.6",
-                "x.csv",
-                "--header",
-                "--rank=2",
-                "--out",
-                "r",
-            ]
-        )
-        == 0
-    )
+    words = ["--chain", "bgar", "--rho", "0.6", "x.csv", "--header", "--rank=2", "--out", "r"]
+    assert main(["fit", *words]) == 0
     assert "Using temporal-nmf, since" in capsys.readouterr().err
     assert nz.load("r/fit.nc").model.chain == nz.models.BGAR(rho=0.6)
     assert main(["forecast", "r", "--steps", "2"]) == 0

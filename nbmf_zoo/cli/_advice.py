@@ -9,17 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_ndtr
 
-from nbmf_zoo.data import (
-    DataError,
-    Matrix,
-    Stream,
-    as_times,
-    column_moments,
-    following,
-    holdout,
-    origin_of,
-    with_origin,
-)
+from nbmf_zoo import data
+from nbmf_zoo.data import DataError, Matrix, Stream, holdout
 from nbmf_zoo.fitting.call import fit
 from nbmf_zoo.inference import methods
 from nbmf_zoo.models import BINARY, COUNTS, REAL, GammaPoisson, GaussianFactor, Support, catalogue
@@ -75,10 +66,8 @@ def pick(
     kind, cells = support(X), X.shape[0] * X.shape[1]
     if kind is COUNTS and _is_whole_by_unit(X):
         kind = REAL
-    few_observed, takes = (
-        X.n_observed < 0.2 * cells,
-        f"it suits these values, and takes --{wanting}",
-    )
+    few_observed = X.n_observed < 0.2 * cells
+    takes = f"it suits these values, and takes --{wanting}"
     if wanting in ("known", "seeds"):
         mixture = "semi-nmf" if _count(X, lambda values: values < 0) else "gaussian-nmf"
         return _BY_SUPPORT[wanting].get(kind.name, mixture), takes
@@ -95,12 +84,11 @@ def pick(
         return "beta-dir", "every value is 0 or 1"
     if is_series and method in (None, *methods(catalogue()[TEMPORAL])):
         return TEMPORAL, "the values are counts, and the rows are evenly spaced dates"
-    if kind is COUNTS and not few_observed:
+    if few_observed:
+        return "gaussian-factor", "most cells are missing, as with ratings"
+    if kind is COUNTS:
         return "gamma-poisson", "the values are whole numbers from 0, as counts are"
-    reason = (
-        "most cells are missing, as with ratings" if few_observed else "the values are not counts"
-    )
-    return "gaussian-factor", reason
+    return "gaussian-factor", "the values are not counts"
 
 
 def in_time_order(X: Matrix) -> Matrix:
@@ -108,10 +96,10 @@ def in_time_order(X: Matrix) -> Matrix:
     order = _time_order(X.rows)
     if order is None or (np.diff(order) > 0).all():
         return X
-    origin = origin_of(X)
+    origin = data.origin_of(X)
     origin["notes"] = f"{origin['notes']} The rows were put in the order of their dates.".strip()
     origin["code"] += f"\nX = X[{'::-1' if (np.diff(order) < 0).all() else order.tolist()}]"
-    return with_origin(X[order], **origin)
+    return data.with_origin(X[order], **origin)
 
 
 def _count(X: Matrix | Stream, test: Callable[[np.ndarray], np.ndarray]) -> int:
@@ -125,9 +113,10 @@ def _count(X: Matrix | Stream, test: Callable[[np.ndarray], np.ndarray]) -> int:
 
 
 def _is_whole_by_unit(X: Matrix | Stream) -> bool:
-    """Return whether the values are whole only because their unit is small.
+    """Return whether the values are whole numbers only because their unit is small.
 
-    They then all end in a zero, unless they are so large that their type has lost that digit.
+    The sign is that none has a last digit other than zero. A value so large that its floating-point
+    type cannot hold a last digit counts as having none.
     """
 
     def has_units(values: np.ndarray) -> np.ndarray:
@@ -144,7 +133,7 @@ def _against_counts(X: Matrix | Stream, trying: bool) -> str:
     """
     if len(X) < _FEWEST_ROWS or X.shape[1] > _WIDEST_TABLE:
         return ""
-    moments = column_moments(X)
+    moments = data.column_moments(X)
     counts, means, squares = moments.counts, moments.means, moments.squares
     if not (used := (counts > 1) & (means > 0)).any():
         return ""
@@ -184,7 +173,7 @@ def _rounded_score(found: Fit, test: Matrix) -> float:
 def _has_steps(X: Matrix) -> bool:
     """Return whether a model of time would take the rows, which it does unless they are uneven."""
     with suppress(DataError):
-        following(X.rows, 0)
+        data.following(X.rows, 0)
         return True
     return _time_order(X.rows) is not None
 
@@ -203,8 +192,8 @@ def _time_order(labels: pd.Index) -> np.ndarray | None:
 
     for order in orders():
         with suppress(DataError):
-            if isinstance(as_times(labels[order]), pd.DatetimeIndex):
-                following(labels[order], 0)
+            if isinstance(data.as_times(labels[order]), pd.DatetimeIndex):
+                data.following(labels[order], 0)
                 return order
     return None
 

@@ -6,7 +6,7 @@ import shutil
 import uuid
 from argparse import Namespace
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from nbmf_zoo.core.atomic_write import move_onto, require_writable
@@ -79,16 +79,14 @@ def results_folder(
         (folder / name).unlink(missing_ok=True)
 
 
-@contextmanager
-def result_file(arguments: Namespace, path: Path) -> Iterator[Callable[[], Path]]:
-    """Yield a function that gives a scratch path, whose file moves onto `path` once written."""
+def result_file(arguments: Namespace, path: Path) -> AbstractContextManager[Draft]:
+    """Return a context with the `Draft` of one file, which moves onto `path` once it is written."""
     require_no_input(path, arguments)
     if path.exists():
         require_writable(path)
         if not arguments.overwrite:
             raise ValueError(f"{path} is there already. Change --out, or add --overwrite.")
-    with _staged(path.parent, path) as draft:
-        yield lambda: draft(path.name)
+    return _staged(path.parent, path)
 
 
 @contextmanager

@@ -14,9 +14,8 @@ def run(arguments: Namespace) -> None:
     facts = {"Shape": f"{X.shape[0]:,} rows × {X.shape[1]:,} columns" + ", sparse" * X.is_sparse}
     for title, labels in (("Rows", X.rows), ("Columns", X.columns)):
         repeated = f" ({labels.duplicated().sum():,} repeated)" * labels.has_duplicates
-        facts[title] = (
-            "no labels" if is_unlabelled(labels) else listed(labels.astype(str), 4) + repeated
-        )
+        shown = listed(labels.astype(str), 4) + repeated
+        facts[title] = "no labels" if is_unlabelled(labels) else shown
     facts["Missing"] = f"{1 - X.n_observed / cells:.1%} ({cells - X.n_observed:,} cells)"
     if X.n_observed:
         known = stored[~np.isnan(stored)]

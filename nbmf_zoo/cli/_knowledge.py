@@ -25,24 +25,19 @@ def covariates(arguments: Namespace, X: Matrix | Stream) -> pd.DataFrame | None:
     """Return the table that `--covariates` names, with only the columns in `--terms` if given."""
     if arguments.covariates is None:
         return None
-    table = by_row(arguments.covariates, X)
-    terms = getattr(arguments, "terms", None)
-    return table if terms is None else table[fields(table, terms.split(","))]
+    return by_row(arguments.covariates, X, getattr(arguments, "terms", None))
 
 
-def fields(table: pd.DataFrame, names: list[str]) -> list[str]:
-    """Return the names of some columns, or raise a `DataError` if the table lacks one."""
-    if unknown := [name for name in names if name not in table.columns]:
-        raise DataError(f"The table has no column {listed(unknown)}. It has: {listed(table)}.")
-    return names
-
-
-def by_row(path: Path, X: Matrix | Stream) -> pd.DataFrame:
+def by_row(path: Path, X: Matrix | Stream, columns: list[str] | None) -> pd.DataFrame:
     """Read a table with a header and a line for each row, whose cells may be categories.
 
-    Its first column is taken for the rows' labels, unless the rows of `X` have none.
+    Its first column is taken for the rows' labels, unless the rows of `X` have none. If
+    `columns` are named, only those are returned.
     """
     table = read_by_row(path, labelled=not X.positional[0])
+    if unknown := [name for name in columns or () if name not in table.columns]:
+        raise DataError(f"The table has no column {listed(unknown)}. It has: {listed(table)}.")
+    table = table if columns is None else table[columns]
     if X.positional[0]:
         return table
     # The labels of the matrix may be numbers or dates, which are compared here as text.
@@ -50,10 +45,15 @@ def by_row(path: Path, X: Matrix | Stream) -> pd.DataFrame:
     return table.rename(index=lambda label: own.get(str(label), label))
 
 
+def fit_file(path: Path) -> Path:
+    """Return the file of a saved fit, which the command lets a user name by its folder."""
+    return path / "fit.nc" if path.is_dir() else path
+
+
 def _catalogue(path: Path, X: Matrix | Stream) -> object:
     """Read known components from a saved fit or a table, which may have them as its columns."""
     if path.is_dir() or path.suffix == ".nc":
-        return load(path / "fit.nc" if path.is_dir() else path)
+        return load(fit_file(path))
     # The second reading gives the notes, once the table's orientation is known.
     with warnings.catch_warnings(action="ignore"):
         table = read(path)

@@ -7,7 +7,6 @@ import atexit
 import gc
 import io
 import os
-import re
 import sys
 import warnings
 from argparse import Namespace
@@ -17,29 +16,10 @@ from functools import partial
 from importlib import import_module
 
 from nbmf_zoo.cli._arguments import parse, require_effect
+from nbmf_zoo.cli._wording import in_flags
 from nbmf_zoo.core.imports import import_quickly
 
 _INTERRUPTED = 130
-# Phrases in the library's messages, and what a user of the command should read in their place.
-_ADVICE = {
-    "-row_labels": "-row-labels",
-    "in missing": "with --missing",
-    "summary()": "summary.csv",
-    "Raise max_iter": "Raise --max-iter",
-    "give max_iter or tol": "give --max-iter or --tol",
-    "effort='thorough'": "--effort thorough",
-    "raise effort, or warmup and thin": "raise --effort, or --warmup and --thin",
-    "mesh='rows'": "--split rows",
-    "mesh='chains'": "--split chains",
-    "transpose it": "add --transpose",
-    "with new=1": "with --new 1",
-    "GaussianFactor(standardize=True)": "--model gaussian-factor --standardize true",
-    "The model's standardize=False": "--standardize false",
-    "rows' as covariates": "rows' with --covariates",
-    "Use TemporalNMF": "Fit with --model temporal-nmf",
-    "use nbmf_zoo.load": "give it to transform, predict, forecast or report",
-    "To read a matrix, use nbmf_zoo.read.": "Give the fit.nc that `fit` wrote.",
-}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -95,7 +75,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(arguments: Namespace) -> None:
     """Import the subcommand's module, such as `_select_rank`, and call its `run` on the device."""
     require_effect(arguments)
-    command = import_quickly(f"{__package__}._{arguments.command.replace('-', '_')}")
+    command = import_quickly(f"{__package__}.{arguments.module}")
     if matplotlib := sys.modules.get("matplotlib"):
         matplotlib.use("agg")
     device = getattr(arguments, "device", None)
@@ -114,28 +94,6 @@ def _message(error: BaseException) -> str:
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in text:
         return "The memory ran out. Try a lower rank, fewer draws, or a part of the data."
     return f"{type(error).__name__}: {text} Set NBMF_ZOO_DEBUG=1 to see where it arose."
-
-
-def in_flags(text: str) -> str:
-    """Return a message from the library with its keywords spelled as this command's options."""
-    text = text.replace(
-        "the names of the row, column and value fields", "--fields ROW,COLUMN,VALUE"
-    )
-    text = text.replace("long=(0, 1, 2)", "--fields 0,1,2")
-    text = re.sub(r"\bdrop=\[(.*?)\](?=[ .])", lambda m: f"--drop {m[1] or repr('')}", text)
-    text = re.sub(r"\b(header|row_labels|long)=True", r"--\1", text)
-    text = re.sub(r"\b(header|row_labels|long)=False", r"--no-\1", text)
-    text = re.sub(r"\b(decimal|absent|format|key|skip)=(?=['\d])", r"--\1 ", text)
-    text = re.sub(r"\b(format|key|columns)=(?=[ .]|$)", r"--\1", text)
-    text = re.sub(r"(?<=takes no )[\w ]+, only [\w, ]+", _settings_in_flags, text)
-    for words, flag in _ADVICE.items():
-        text = text.replace(words, flag)
-    return text
-
-
-def _settings_in_flags(settings: re.Match[str]) -> str:
-    """Return words such as `chains, only max_iter, tol` with each setting spelled as an option."""
-    return re.sub(r"\b(?!or\b|only\b)(?=\w)", "--", settings[0]).replace("_", "-")
 
 
 def _show_warning(shown: set[str], message: Warning | str, *_: object, **__: object) -> None:

@@ -12,7 +12,10 @@ from scipy import sparse
 import nbmf_zoo as nz
 from nbmf_zoo.cli import _advice, main
 from nbmf_zoo.cli._arguments import parse
-from nbmf_zoo.cli._main import in_flags
+from nbmf_zoo.cli._wording import in_flags
+from nbmf_zoo.reporting.pictures import Pictures
+
+pytestmark = pytest.mark.xdist_group("command safety")
 
 ROWS = [f"r{i}" for i in range(12)]
 BRIEF = "--model gaussian-factor --rank 1 --method vb --max-iter 3 --unchecked --quiet"
@@ -38,7 +41,7 @@ def finished(tmp_path_factory):
     pd.DataFrame(rng.normal(size=(12, 4)), ROWS, list("abcd")).to_csv(folder / "x.csv")
     pd.DataFrame({"group": list("uv") * 6}, ROWS).to_csv(folder / "facts.csv")
     (folder / "thesis.txt").write_text("Years of work.")
-    paths = [f"{folder}/x.csv", f"--cov={folder}/facts.csv", "--checkpoint", f"{folder}/run"]
+    paths = [f"{folder}/x.csv", f"--covariates={folder}/facts.csv", "--checkpoint", f"{folder}/run"]
     assert main(["fit", *paths, *BRIEF.split(), "--out", f"{folder}/out"]) == 0
     return folder
 
@@ -51,7 +54,7 @@ def here(finished, tmp_path, monkeypatch):
 
 def test_no_result_shows_a_folder(finished):
     history = nz.load(finished / "out" / "fit.nc")._history
-    assert "fit x.csv --cov=facts.csv --checkpoint run" in history["command"]
+    assert "fit x.csv --covariates=facts.csv --checkpoint run" in history["command"]
     assert finished.name not in str(history) + (finished / "out" / "report.html").read_text()
     words = ["--known", "/a/b.nc", "--vocabulary=../c/d.txt", "--out", "/e/f/", "--out", "/g/h"]
     assert "/" not in "".join(parse(["fit", "/i/j.csv", *words]).typed)
@@ -99,6 +102,7 @@ def test_a_failed_write_keeps_the_old_results_and_the_run(here, capsys, monkeypa
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
+    monkeypatch.setattr(Pictures, "png", lambda *_: b"")  # Drawing takes longer than the fits.
     before = contents()
     with monkeypatch.context() as patch:
         patch.setattr("nbmf_zoo.cli._fit.write_table", full)
