@@ -15,17 +15,19 @@ WESTERN = ["Müller", "µg/m³", "Città", "à", "Crohn’s", "São Paulo", "£"
 OTHERS = {"cp1251": "Томск", "cp932": "サクラ", "gbk": "北京", "cp949": "서울", "cp1253": "Αθήνα"}
 
 
-def table(label, above):
+def table(label, above, width=0):
     """Return a table whose one unusual label comes after many plain rows."""
-    return "name,a,b\n" + "".join(f"r{i},{i % 7},2.5\n" for i in range(above)) + f"{label},1,2\n"
+    rows = "".join(f"r{i:0{width}},{i % 7},2.5\n" for i in range(above))
+    return f"name,a,b\n{rows}{label},1,2\n"
 
 
 @pytest.mark.parametrize(
     "encoding", ["cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 )
 def test_unicode_and_western_text_need_no_option(tmp_path, encoding):
-    for label, above in [*((one, n) for one in WESTERN for n in (0, 40)), ("Zoë", 25_000)]:
-        (tmp_path / "m.csv").write_text(table(label, above), encoding)
+    # In the last table 400,000 plain letters come first, which is more than detectors sample.
+    for label, *size in [*((one, n) for one in WESTERN for n in (0, 40)), ("Zoë", 1000, 400)]:
+        (tmp_path / "m.csv").write_text(table(label, *size), encoding)
         assert nz.read(tmp_path / "m.csv").rows[-1] == label
 
 
