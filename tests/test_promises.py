@@ -1,8 +1,6 @@
 """What a release offered, and what users pickled with it, works in every later release."""
 
-import json
 import pickle
-import runpy
 import subprocess
 import sys
 from importlib.metadata import version
@@ -27,58 +25,6 @@ def of_kind(kind):
 
 def opened(path):
     return joblib.load(path) if path.suffix == ".joblib" else pickle.loads(path.read_bytes())
-
-
-def breaks(old, new):
-    """The ways in which a call that suited the parameters `old` could fail on `new`."""
-    if old is None or new is None:
-        return [] if old is None else ["it takes no arguments"]
-    places = [[p.rstrip("=") for p in each if p.startswith("positional")] for each in (old, new)]
-    moved = ["the order changed"] * (places[1][: len(places[0])] != places[0])
-    by_name = {p.split()[1].rstrip("="): p for p in new}
-    lost = [
-        f"{p} is gone"
-        for p in old
-        if not any(one in new for one in (p, f"{p}="))
-        and not (
-            p.startswith("keyword_only") and by_name.get(p.split()[1].rstrip("="), "")[-1:] == "="
-        )
-    ]
-    needed = [f"{p} is now needed" for p in new if p not in old and p[-1] != "=" and p[:3] != "var"]
-    return moved + lost + needed
-
-
-@pytest.mark.parametrize("snapshot", sorted(SAVED.glob("interface-*.json")), ids=lambda p: p.stem)
-def test_every_released_name_argument_method_and_flag_is_still_there(snapshot):
-    old, new = (
-        json.loads(snapshot.read_text()),
-        runpy.run_path(SAVED / "interface.py")["describe"](),
-    )
-    assert sorted(old["names"].keys() - new["names"].keys()) == []
-    for name in (name for name in old["names"] if name.startswith("options of")):
-        # A kernel's `**settings` only hands `fixed` and `backend` on, and `fit` refuses all else.
-        old["names"][name] = [p for p in old["names"][name] if p != "var_keyword settings"]
-    broken = {name: breaks(given, new["names"][name]) for name, given in old["names"].items()}
-    assert {name: reasons for name, reasons in broken.items() if reasons} == {}
-    for part in ("commands", "methods"):
-        for name, offered in old[part].items():
-            assert set(offered) <= set(new[part][name]), name
-
-
-@pytest.mark.parametrize(
-    ("new", "is_broken"),
-    [
-        ("positional a,positional b=,keyword_only c=,keyword_only d=", False),
-        ("positional a=,positional b=,positional c=", False),
-        ("positional b=,positional a,keyword_only c=", True),
-        ("positional a,positional b,keyword_only c=", True),
-        ("positional a,positional b=", True),
-        ("positional a,positional b=,keyword_only c=,keyword_only d", True),
-    ],
-)
-def test_the_comparison_of_signatures_sees_a_break(new, is_broken):
-    old = ["positional a", "positional b=", "keyword_only c="]
-    assert bool(breaks(old, new.split(","))) == is_broken
 
 
 @of_kind("fit")

@@ -8,6 +8,7 @@ import pytest
 faults = runpy.run_path(str(Path(__file__).parents[1] / "tools" / "structure.py"))["faults"]
 
 HOOKS = "class Model:\n" + "".join(f"    def _hook{i}(self): ...\n" for i in range(9))
+FLAGS = "class Kernel:\n" + "".join(f"    flag{i}: bool = False\n" for i in range(16))
 
 
 @pytest.mark.parametrize(
@@ -23,6 +24,8 @@ HOOKS = "class Model:\n" + "".join(f"    def _hook{i}(self): ...\n" for i in ran
         ({"a/ml.py": "", "a/mm.py": ""}, "easy to confuse"),
         ({"a/x.py": "def f(a: Any, b: int): ..."}, "1 of 2 arguments"),
         ({"a/x.py": HOOKS}, "9 private members"),
+        ({"a/x.py": FLAGS + "class Sampler(Kernel[State]): ..."}, None),
+        ({"a/x.py": FLAGS + "class Sampler(Kernel[State]):\n    more = 1"}, "has 17 members"),
     ],
 )
 def test_each_rule_is_enforced(files, fault, tmp_path):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 MOST_FILES = 20
 MOST_PRIVATE_MEMBERS = 8
+MOST_SAMPLER_MEMBERS = 16
 MOST_ANY_SHARE = 0.05
 
 
@@ -21,7 +22,7 @@ def faults(package: Path) -> list[str]:
         *(fault for path, tree in trees.items() for fault in private_imports(path, tree)),
         *crowded_folders(list(trees)),
         *loose_types(list(trees.values())),
-        *(fault for tree in trees.values() for fault in hidden_hooks(tree)),
+        *wide_contracts(list(trees.values())),
     ]
 
 
@@ -68,13 +69,31 @@ def loose_types(trees: list[ast.Module]) -> Iterator[str]:
         yield f"{loose} of {len(types)} arguments are typed Any, over {MOST_ANY_SHARE:.0%}."
 
 
-def hidden_hooks(tree: ast.Module) -> Iterator[str]:
-    """What other folders need of `Model` belongs in its documented interface."""
-    for model in (n for n in tree.body if isinstance(n, ast.ClassDef) and n.name == "Model"):
-        names = [getattr(member, "name", "") for member in model.body]
-        private = [name for name in names if name.startswith("_") and not name.endswith("__")]
-        if len(private) > MOST_PRIVATE_MEMBERS:
-            yield f"Model has {len(private)} private members, and may have {MOST_PRIVATE_MEMBERS}."
+def wide_contracts(trees: list[ast.Module]) -> Iterator[str]:
+    """The author of a model or a kernel should have few members to learn, inherited ones too."""
+    classes = {n.name: n for tree in trees for n in tree.body if isinstance(n, ast.ClassDef)}
+    private = [name for name in members("Model", classes) if name.startswith("_")]
+    if len(private) > MOST_PRIVATE_MEMBERS:
+        yield f"Model has {len(private)} private members, and may have {MOST_PRIVATE_MEMBERS}."
+    if (count := len(members("Sampler", classes))) > MOST_SAMPLER_MEMBERS:
+        yield f"Sampler has {count} members, and may have {MOST_SAMPLER_MEMBERS}."
+
+
+def members(name: str, classes: dict[str, ast.ClassDef]) -> set[str]:
+    """Return the methods and attributes of a class and its bases, without the special methods."""
+    if name not in classes:
+        return set()
+    found = set()
+    for base in classes[name].bases:
+        found |= members(ast.unparse(base).partition("[")[0], classes)
+    for node in classes[name].body:
+        if isinstance(node, ast.FunctionDef):
+            found.add(node.name)
+        elif isinstance(node, ast.AnnAssign):
+            found.add(ast.unparse(node.target))
+        elif isinstance(node, ast.Assign):
+            found.update(map(ast.unparse, node.targets))
+    return {member for member in found if not member.endswith("__")}
 
 
 if __name__ == "__main__":

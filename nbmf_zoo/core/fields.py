@@ -5,8 +5,9 @@ Two models that differ only in such numbers share one compiled program.
 
 import dataclasses
 from collections.abc import Callable, Collection, Iterable
+from functools import partial
 from numbers import Integral
-from typing import Any, Self
+from typing import Any
 
 import jax
 import numpy as np
@@ -112,7 +113,7 @@ class Numbers:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+        jax.tree_util.register_pytree_node(cls, cls._flatten, partial(_unflatten, cls))
 
     def _check_numbers(self, rank: int | None) -> None:
         """Check each `number` field that is given and not traced, and store it as plain floats.
@@ -130,6 +131,7 @@ class Numbers:
         return [value for name in fields if isinstance(value := getattr(self, name), tuple)]
 
     def _flatten(self) -> tuple[list[object], _Static]:
+        """Return the values that compiled code takes as arguments, and what it compiles in."""
         numbers, others = {}, {}
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
@@ -139,12 +141,12 @@ class Numbers:
                 others[field.name] = value
         return list(numbers.values()), (tuple(numbers), tuple(others.items()))
 
-    @classmethod
-    def _unflatten(cls, static: _Static, numbers: Iterable[object]) -> Self:
-        """Rebuild an instance without `__init__`, whose checks would refuse JAX's placeholders."""
-        model = object.__new__(cls)
-        vars(model).update(zip(static[0], numbers, strict=True), **dict(static[1]))
-        return model
+
+def _unflatten(kind: type[Numbers], static: _Static, numbers: Iterable[object]) -> Numbers:
+    """Rebuild an instance without `__init__`, whose checks would refuse JAX's placeholders."""
+    model = object.__new__(kind)
+    vars(model).update(zip(static[0], numbers, strict=True), **dict(static[1]))
+    return model
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

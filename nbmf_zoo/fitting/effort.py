@@ -17,7 +17,7 @@ class Effort(NamedTuple):
         draws: The draws that each of them keeps.
         searches: The number of independent runs of an optimiser.
         trials: The short runs whose consensus starts a chain or a search.
-        work: A chain's budget, in the units of `Sampler.sweep_work`.
+        work: A chain's budget, in the units of `Facts.sweep_work`.
         most_sweeps: A chain's limit on sweeps, however cheap they are.
         after_search: The fewest sweeps of a chain that starts from a search, however dear they are.
             Any other chain makes at least `FIRST_ROUND`.

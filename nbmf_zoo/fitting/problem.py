@@ -23,7 +23,7 @@ from nbmf_zoo.fitting.resolve_model import model_and_data
 from nbmf_zoo.fitting.room import require_room
 from nbmf_zoo.fitting.settings import Plan, shortened
 from nbmf_zoo.functions.build import is_function
-from nbmf_zoo.inference import Kernel, Sampler, lookup, methods
+from nbmf_zoo.inference import Kernel, Sampler, Searching, lookup, methods
 from nbmf_zoo.inference.base.registry import bind, options_of, replicas_of
 from nbmf_zoo.inference.base.stochastic import STREAMING, Stochastic
 from nbmf_zoo.inference.drivers.job import Job, Runs, run_optimiser, run_sampler, run_stream
@@ -98,7 +98,7 @@ class Problem:
         if method is None:
             # Processes with different rows must choose the same method, so the data has no say.
             method = model.default_method if layout.reads_parts else model.method_for(X)
-        if lookup(model, method).takes_fractions:
+        if lookup(model, method).facts.takes_fractions:
             model = FractionalGammaPoisson.if_needed(model, X, method)
         return cls(model, X, method, layout)
 
@@ -114,7 +114,9 @@ class Problem:
             method = self.model.quick_method or method
         kind = lookup(self.model, method)
         # A subclass inherits `quick_options`, but its own `__init__` may not take them.
-        quick = {name: v for name, v in kind.quick_options.items() if name in options_of(kind)}
+        quick = {
+            name: v for name, v in kind.facts.quick_options.items() if name in options_of(kind)
+        }
         return replace(self, method=method), quick | options
 
     def solve(
@@ -146,13 +148,13 @@ class Problem:
             peers.require_same(call, "Make the same call in each.")
         own, whole = checked_rows(self.model, self.X, self.layout)
         _require_pattern(self.model, whole)
-        model = (self.model if kind.takes_extras else self.model._plain()).for_data(whole)
+        model = (self.model if kind.facts.takes_extras else self.model._plain()).for_data(whole)
         budget = self._budget(work, model, own, isinstance(start, str) and start == "auto")
         settings = shortened(settings, budget)
         wide = jax.enable_x64.value or model.needs_float64(whole)
         with jax.enable_x64(wide):
             runner, placed = self._place(model, own, whole, settings, budget)
-        with jax.enable_x64(wide or kind.float64_state):
+        with jax.enable_x64(wide or kind.facts.float64_state):
             first, each = resolve_start(start, model, whole), bytes_per_draw(model, whole.shape)
             first = first._replace(trials=work.trials)
             room = max(1, int(min(memory_budget, 2**62) // each))
@@ -194,16 +196,16 @@ class Problem:
         """
         if work.rounds is None:
             return 0
-        kind: Any = lookup(model, self.method)
+        kind = lookup(model, self.method)
         in_blocks = isinstance(own, Stream)
         size = (own.n_observed, sum(own.shape)) if in_blocks else model.encoding.footprint(own)
         if self.layout.reads_parts:
             size = np.sum(self.layout.peers.gather(size), axis=0).tolist()
-        searched = automatic and kind.takes_consensus and kind._settled_by_search
+        searched = automatic and issubclass(kind, Searching) and kind.facts.settled_by_search
         replicas = replicas_of(kind, work.settings["options"]) or 1
-        work_per_sweep = kind.sweep_work(*size, model.rank)
+        work_per_sweep = kind.facts.sweep_work(size[0], size[1], model.rank)
         if replicas > 1:
-            work_per_sweep *= replicas * kind.tempered_cost
+            work_per_sweep *= replicas * kind.facts.tempered_cost
         return work.rounds.budget(work_per_sweep, searched)
 
     def _place(

@@ -7,7 +7,7 @@ from nbmf_zoo.data import Stream, power_sum, require_memory
 from nbmf_zoo.encoded.encoding import BinaryEncoding
 from nbmf_zoo.encoded.packed import Packed
 from nbmf_zoo.fitting.settings import Plan
-from nbmf_zoo.inference import Kernel, methods
+from nbmf_zoo.inference import Kernel, Searching, methods
 from nbmf_zoo.inference.base.stochastic import STREAMING, Stochastic
 from nbmf_zoo.models import Model
 
@@ -26,22 +26,25 @@ def require_room(
     """
     in_blocks = isinstance(X, Stream) or issubclass(kind, Stochastic)
     cells, lines = (0.0, 0.0) if in_blocks else model.encoding.footprint(X)
-    each, held, pooled, runs = kind.working_bytes(cells, lines, model.rank), "", 1, 1
+    each, held, pooled, runs = kind.facts.working_bytes(cells, lines, model.rank), "", 1, 1
     is_packed = not in_blocks and isinstance(model.encoding, BinaryEncoding) and Packed.suits(X)
-    if is_packed and kind._unpacks_blocks:
-        each, stored = kind.working_bytes(0, lines, model.rank), stored + cells * _BYTES_PER_BIT
+    if is_packed and kind.facts.reads_bits:
+        each, stored = (
+            kind.facts.working_bytes(0, lines, model.rank),
+            stored + cells * _BYTES_PER_BIT,
+        )
     if work is not None:
         runs = min(work.settings.get("chains", work.settings.get("searches", 1)), cores())
-        pooled = work.trials if kind.takes_consensus else 1
-        if kind.bytes_per_token and not in_blocks:
+        pooled = work.trials if issubclass(kind, Searching) else 1
+        if kind.facts.bytes_per_token and not in_blocks:
             tokens = power_sum(X, 1)
-            each, held = each + kind.bytes_per_token * tokens, f" with {tokens:,.0f} tokens"
+            each, held = each + kind.facts.bytes_per_token * tokens, f" with {tokens:,.0f} tokens"
     advice = [
         "Try a lower rank or memory_budget, or fewer rows or columns.",
         "The method 'gibbs' holds no tokens." * bool(held),
         "For a sparse matrix, BernoulliPoisson and GammaPoisson hold only the cells that are not "
         "zero." * bool(cells > lines * model.rank),
-        "The methods 'vb' and 'ml' hold it as bits." * (is_packed and not kind._unpacks_blocks),
+        "The methods 'vb' and 'ml' hold it as bits." * (is_packed and not kind.facts.reads_bits),
         f"{STREAMING!r} holds a block at a time." * (STREAMING in methods(model)),
     ]
     require_memory(

@@ -6,7 +6,8 @@ stopping and storage. `kernel` and `conjugate` put the zoo's samplers to work in
 """
 
 from nbmf_zoo.encoded.rows import Rows
-from nbmf_zoo.inference.base.contract import Block, Bridge, Kernel, Optimiser, Sampler
+from nbmf_zoo.inference.base.contract import Facts, Kernel, Optimiser, Sampler
+from nbmf_zoo.inference.base.offers import Block, Blocked, Bridge, Bridged, Searching, Temperable
 from nbmf_zoo.inference.base.registry import lookup, methods, register, registered
 from nbmf_zoo.inference.base.row_kernel import RowKernel
 from nbmf_zoo.inference.drivers.numpyro_mcmc import kernel
@@ -23,12 +24,17 @@ from nbmf_zoo.inference.kernels.generic.gibbs_nuts import conjugate
 
 __all__ = [
     "Block",
+    "Blocked",
     "Bridge",
+    "Bridged",
+    "Facts",
     "Kernel",
     "Optimiser",
     "RowKernel",
     "Rows",
     "Sampler",
+    "Searching",
+    "Temperable",
     "conjugate",
     "kernel",
     "lookup",

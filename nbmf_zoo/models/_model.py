@@ -1,6 +1,5 @@
 """`Model`: the interface between a declaration and the code that fits it."""
 
-import copy
 import dataclasses
 import inspect
 from abc import ABC, abstractmethod
@@ -21,7 +20,7 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix
 from nbmf_zoo.encoded.components import Components
 from nbmf_zoo.encoded.dense import Dense
-from nbmf_zoo.encoded.encoding import PADDING, Encoding
+from nbmf_zoo.encoded.encoding import Encoding
 from nbmf_zoo.encoded.packed import Packed
 from nbmf_zoo.encoded.places import Grid, Place, Points, probes
 from nbmf_zoo.models._hyperparameters import Hyperparameters
@@ -132,7 +131,11 @@ class Model(Numbers, ABC):
         return self._declare_grid(X, shape, {})
 
     def _declare_grid(self, X: object, shape: tuple[int, int] | None, constants: Sites) -> Array:
-        """Declare the latent sites, and `obs` with an entry for every cell."""
+        """Declare the latent sites and the site `obs`, which has every cell, and return the cells.
+
+        This is the body of `__call__`, for a subclass whose call takes further arguments. It passes
+        those as `constants`, and `observation` finds them among the sites.
+        """
         if (X is None) == (shape is None):
             raise TypeError("Pass either the data, model(X), or model(shape=(rows, columns)).")
         data = None if X is None else self._dense(X)
@@ -208,7 +211,7 @@ class Model(Numbers, ABC):
 
     def encode(self, X: object) -> PyTree:
         """Check `X`, and return it in the form that the declaration and the kernels compute on."""
-        return self._encoded(X, self.encoding)
+        return _encoded(self, X, self.encoding)
 
     def for_data(self, X: Matrix) -> Self:
         """Return this model with the constants that follow the data's scale fixed from `X`."""
@@ -302,52 +305,35 @@ class Model(Numbers, ABC):
         raise ValueError(f"This is for Gaussian factors. For {self.traits.title}, see shares.")
 
     @property
-    def _padded_sides(self) -> tuple[str, ...]:
-        """The sides of the data that may be padded. A value for each column pins the columns."""
-        kind, fields = type(self), dataclasses.fields(self)
-        if kind.probed_means is not Model.probed_means or type(self.encoding) not in PADDING:
-            return ()
-        by_column = [getattr(self, f.name) for f in fields if f.metadata.get("per") == "column"]
-        pinned = self.traits.holdout_groups is not None or any(map(np.ndim, by_column))
-        pinned |= any(getattr(self, f.name) for f in fields if f.metadata.get("by_column"))
-        return ("row",) if pinned else ("row", "column")
-
-    @property
     def _components(self) -> Components:
-        """The components. Some are padding only in a model from `_padded_to`."""
+        """Which of the `rank` components are real.
+
+        All are, except in the copy that `select_rank` fits: its rank is rounded up so that nearby
+        ranks share a compiled program, and its attribute `_used` holds the rank that was asked for.
+        """
         return Components(self.rank, vars(self).get("_used"))
 
     def _plain(self) -> Self:
-        """Return the model with any choice that would add `extras` by the data settled as no."""
+        """Return this model with each setting that is left to the data fixed at its plain choice.
+
+        `for_data` might otherwise give columns of very different sizes their own units, which only
+        a kernel that `takes_extras` can fit. `fit` calls this first for any other kernel.
+        """
         return self
 
-    def _padded_to(self, rank: int) -> Self:
-        """Return a copy for a kernel that `_pads_rank`, with components of padding up to `rank`."""
-        model = copy.copy(self)
-        vars(model).update(rank=rank, _used=float(self.rank))
-        return model
-
     def _flatten(self) -> tuple[list[object], Any]:
+        """Return the model as a JAX tree, in which a padded rank's `_used` is a traced number."""
         numbers, (names, others) = super()._flatten()
         if "_used" not in vars(self):
             return numbers, (names, others)
         return [*numbers, vars(self)["_used"]], ((*names, "_used"), others)
 
     def _dense(self, X: object) -> Dense:
-        """Return every cell of `X`, which a declaration with a site for each cell needs."""
-        return X.dense if isinstance(X, Packed) else self._encoded(X, Encoding())
+        """Check `X`, and return all its cells and their mask, whatever the model's `encoding`.
 
-    def _encoded(self, X: Any, encoding: Encoding) -> Any:
-        """Check and encode `X`, unless it is in this encoding's form already."""
-        if isinstance(X, encoding.form):
-            return X
-        # Traced values cannot be checked, and only the dense form can be made from them.
-        if isinstance(X, jax.core.Tracer) and issubclass(Dense, encoding.form):
-            encoding = encoding if encoding.form is Dense else Encoding()
-        else:
-            self.check(X := encoding.prepare(X))
-        with jax.ensure_compile_time_eval():
-            return encoding.encode(X)
+        A NumPyro declaration needs this form, since its site `obs` has an entry for every cell.
+        """
+        return X.dense if isinstance(X, Packed) else _encoded(self, X, Encoding())
 
     def __post_init__(self) -> None:
         if isinstance(self.rank, bool) or not isinstance(self.rank, Integral) or self.rank < 1:
@@ -366,6 +352,19 @@ class Model(Numbers, ABC):
         # So do the frames, since the new prior may give the same sites other supports.
         if "prior" in vars(cls) and "site_frames" not in vars(cls):
             cls.site_frames = Model.site_frames  # type: ignore[method-assign]
+
+
+def _encoded(model: Model, X: Any, encoding: Encoding) -> Any:
+    """Check `X` against the model and encode it, unless it is in this encoding's form already."""
+    if isinstance(X, encoding.form):
+        return X
+    # Traced values cannot be checked, and only the dense form can be made from them.
+    if isinstance(X, jax.core.Tracer) and issubclass(Dense, encoding.form):
+        encoding = encoding if encoding.form is Dense else Encoding()
+    else:
+        model.check(X := encoding.prepare(X))
+    with jax.ensure_compile_time_eval():
+        return encoding.encode(X)
 
 
 def require_model(model: object) -> Model:

@@ -71,7 +71,7 @@ def fold_in(fit: "Fit", X: Any, dim: str, chains: tuple[int, ...] | None = None)
     # The default method may not suit the new rows, as when their counts are far larger.
     fitted = lookup(model, model.method_for(X) if method == model.default_method else method)
     kind = fitted.for_rows() or lookup(model, "nuts" if issubclass(fitted, Sampler) else "map")
-    backend = settings["backend"] if settings["backend"] in kind.backends else "auto"
+    backend = settings["backend"] if settings["backend"] in kind.facts.backends else "auto"
     options = {k: v for k, v in settings["options"].items() if k in options_of(kind)}
     padding, found = Padding.of(kind, model, X.shape, columns=False), []
     if padding:
@@ -80,7 +80,7 @@ def fold_in(fit: "Fit", X: Any, dim: str, chains: tuple[int, ...] | None = None)
     for stream in range(len(next(iter(shared.values())))):
         fixed = {name: jnp.asarray(values[stream], dtype=float) for name, values in shared.items()}
         bound: Callable = partial(bind, kind, backend=backend, fixed=fixed, **options)
-        kernel = padding.kernel(bound, X) if padding else bound(model, data)
+        kernel: Any = padding.kernel(bound, X) if padding else bound(model, data)
         placement = _placed(kernel.on_new_rows(posterior.flat), padding)
         found.append(_means(placement, root_key(settings["seed"], stream)))
     own = {name: np.array([one[name] for one in found]) for name in found[0]}

@@ -25,7 +25,7 @@ from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.progress import Pace, progress_bar
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference.base.contract import Bridge
+from nbmf_zoo.inference.base.offers import Bridge
 from nbmf_zoo.selection._estimate import Estimate
 
 ISLANDS = 8
@@ -41,7 +41,7 @@ _AGREEMENT = 3.0
 
 
 class Bridged(Protocol):
-    """A `Sampler` whose `bridge` is not `None`."""
+    """A `Sampler` that has a `bridge`."""
 
     def bridge(self) -> Bridge: ...
 

@@ -13,7 +13,7 @@ import itertools
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ from numpyro.infer.util import log_density
 from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference import Block, Sampler
+from nbmf_zoo.inference import Block, Blocked, Sampler
 from nbmf_zoo.inference.runs.starts import declared_sites
 from nbmf_zoo.results import align_permutations
 from nbmf_zoo.selection._estimate import Estimate
@@ -45,11 +45,11 @@ class _Stage(NamedTuple):
 
 def obstacle(kernel: Sampler) -> str | None:
     """Return the reason why Chib's method does not apply to this kernel, or `None` if it does."""
-    model, covered = kernel.model, {name for block in kernel.blocks() for name in block.sites}
+    model, covered = kernel.model, {name for block in _blocks(kernel) for name in block.sites}
     if others := [name for name in declared_sites(model, kernel.data.shape) if name not in covered]:
         return f"it needs given values for {', '.join(others)}, whose conditionals are not known"
     labellings = math.prod(map(math.factorial, np.bincount(model.component_classes())))
-    if not kernel.blocks()[0].by_component and labellings > _MOST_LABELLINGS:
+    if not _blocks(kernel)[0].by_component and labellings > _MOST_LABELLINGS:
         return f"{model.rank} components have too many labellings to sum over"
     return None
 
@@ -74,7 +74,7 @@ def chib(
     dims = {n: tuple(sizes) for n, sizes in declared_sites(kernel.model, kernel.data.shape).items()}
     classes, calls = kernel.model.component_classes(), math.ceil(draws / _SWEEPS_PER_CALL)
     orders = (
-        np.arange(len(classes))[None] if kernel.blocks()[0].by_component else _labellings(classes)
+        np.arange(len(classes))[None] if _blocks(kernel)[0].by_component else _labellings(classes)
     )
     sites, clock = _first_sites(kernel, key), itertools.count()
     point = {name: np.asarray(values[0]) for name, values in sites.items()}
@@ -107,17 +107,21 @@ def chib(
         by_chain = np.exp(logs - logs.max()).mean(axis=0)
         log_ordinate += logs.max() + np.log(by_chain.mean())
         variance += by_chain.var(ddof=1) / _CHAINS / by_chain.mean() ** 2
-        doubt = doubt or _doubt(logs, by_chain, kernel.blocks()[block].sites[0])
+        doubt = doubt or _doubt(logs, by_chain, _blocks(kernel)[block].sites[0])
         if doubt and impatient:
             return Estimate(math.nan, math.nan, doubt)
         sites = {name: np.repeat(value[None], _CHAINS, axis=0) for name, value in point.items()}
     return Estimate(float(_log_joint(kernel, point)) - log_ordinate, math.sqrt(variance), doubt)
 
 
+def _blocks(kernel: Sampler) -> tuple[Block, ...]:
+    return cast(Blocked, kernel).blocks()
+
+
 def _stages(kernel: Sampler) -> list[_Stage]:
     return [
         _Stage(index, k)
-        for index, block in enumerate(kernel.blocks())
+        for index, block in enumerate(_blocks(kernel))
         for k in range(kernel.model.rank if block.by_component else 1)
     ]
 
@@ -176,7 +180,7 @@ def _run(
     Returns:
         The chains' new sites, and the log ordinates of stage `first` at `point`: sweeps × chains.
     """
-    rank, blocks = kernel.model.rank, kernel.blocks()
+    rank, blocks = kernel.model.rank, _blocks(kernel)
     stages = _Stage(*jnp.array(_stages(kernel)).T)
     dims = declared_sites(kernel.model, kernel.data.shape)
     axes = {

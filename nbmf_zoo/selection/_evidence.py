@@ -17,7 +17,7 @@ from nbmf_zoo.core.programs.program import retrace_users_code
 from nbmf_zoo.core.progress import progress_bar
 from nbmf_zoo.data import Matrix, require_observed
 from nbmf_zoo.fitting.resolve_model import model_and_data
-from nbmf_zoo.inference import Sampler, lookup, methods
+from nbmf_zoo.inference import Blocked, Bridged, Sampler, lookup, methods
 from nbmf_zoo.inference.base.registry import bind
 from nbmf_zoo.inference.kernels.generic.nuts import Nuts
 from nbmf_zoo.models import Model
@@ -154,7 +154,7 @@ def evidence(
         # Each rank has its own stream, so that the errors of a comparison are independent.
         key = root_key(seed, model.rank)
         if method != "annealing":
-            kernel = _sampler(model, data, "blocks")
+            kernel = _sampler(model, data, Blocked)
             reason = (
                 _chib.obstacle(kernel) if kernel else "the model has no sampler with Gibbs blocks"
             )
@@ -169,7 +169,7 @@ def evidence(
             method = "annealing" if reason else "chib"
             notes += [f"Chib's method was set aside: {reason}."] if reason else []
         if method == "annealing":
-            if (kernel := _sampler(model, data, "bridge")) is None:
+            if (kernel := _sampler(model, data, Bridged)) is None:
                 raise ValueError(f"{model.traits.title} has no sampler that can be annealed.")
             found = anneal(
                 kernel, jax.random.fold_in(key, 2**31), particles, tolerance, max_steps, progress
@@ -214,8 +214,8 @@ def bayes_factor(first: Evidence, second: Evidence) -> BayesFactor:
     )
 
 
-def _sampler(model: Model, X: Matrix, offering: str) -> Any:
-    """Return a bound sampler that defines `offering`, `"blocks"` or `"bridge"`, or else `None`.
+def _sampler(model: Model, X: Matrix, offering: type) -> Any:
+    """Return a bound sampler that has the `offering`, `Blocked` or `Bridged`, or else `None`.
 
     The model's default method for `X` is tried first, and then its other methods.
     """
@@ -224,6 +224,6 @@ def _sampler(model: Model, X: Matrix, offering: str) -> Any:
     # A model may keep NUTS out of its methods, and still have the density that its bridge needs.
     kinds += [Nuts] * model.traits.has_gradients
     for kind in kinds:
-        if issubclass(kind, Sampler) and getattr(kind, offering) is not getattr(Sampler, offering):
+        if issubclass(kind, Sampler) and issubclass(kind, offering):
             return bind(kind, model, X, "jax")
     return None

@@ -7,6 +7,7 @@ import numpy as np
 
 from nbmf_zoo.encoded.buckets import padded_rank
 from nbmf_zoo.inference import lookup
+from nbmf_zoo.inference.parallel.padding import with_padded_rank
 from nbmf_zoo.results import Fit
 
 
@@ -16,16 +17,17 @@ def with_spare_components(fit: Fit) -> Fit:
     The fit itself comes back if its method would not have shared its own programs either.
     """
     rank = padded_rank(fit.model.rank, fit.model.encoding.footprint(fit.data)[0])
-    kind, posterior = lookup(fit.model, fit.method), fit._posterior
-    if not (rank and vars(kind).get("_pads_rank") and fit.model._padded_sides):
+    model = with_padded_rank(lookup(fit.model, fit.method), fit.model, rank)
+    posterior, spare = fit._posterior, model.rank - fit.model.rank
+    if model is fit.model:
         return fit
 
     def padded(name: str, draws: np.ndarray) -> np.ndarray:
         dims = "chain", "draw", *posterior.dims[name]
-        return np.pad(draws, [(0, (rank - fit.model.rank) * (dim == "component")) for dim in dims])
+        return np.pad(draws, [(0, spare * (dim == "component")) for dim in dims])
 
     sites = {name: padded(name, draws) for name, draws in posterior.records.sites.items()}
     wide = copy.copy(fit)
-    wide.model = fit.model._padded_to(rank)
+    wide.model = model
     wide._posterior = replace(posterior, records=posterior.records._replace(sites=sites))
     return wide

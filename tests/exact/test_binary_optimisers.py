@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 import zoo
@@ -7,9 +6,6 @@ from exact_binary import TINY, beta_dir_posterior, normalised
 from scipy import optimize, stats
 from scipy.special import digamma, expit, gammaln
 
-import nbmf_zoo as nz
-from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.inference.base.registry import bind
 from nbmf_zoo.inference.kernels.binary.diagonals import from_diagonals
 from nbmf_zoo.models import BetaDir, DirBeta
 
@@ -147,16 +143,3 @@ def test_map_finds_the_mode_in_unconstrained_space():
 def test_a_large_rank_prunes_itself(method):
     model = BetaDir(100, 1, 1, 0.01)
     assert zoo.quick_fit(model, zoo.planted(model, (60, 90)), method).active_rank == 3
-
-
-@pytest.mark.parametrize("model", [MODEL, DirBeta(3, ALPHA, BETA, GAMMA)], ids=repr)
-@pytest.mark.parametrize("method", ["ml", "vb"])
-def test_statistics_add_up_over_rows(model, method):
-    def statistics(rows):
-        kernel = bind(nz.inference.lookup(model, method), model, X[rows])
-        start = {**START, "scores": START["scores"][rows]}
-        with pytest.deprecated_call():
-            return jax.jit(lambda: kernel.statistics(kernel.init(root_key(0), start)))()
-
-    parts = statistics(slice(2)) + statistics(slice(2, 5))
-    np.testing.assert_allclose(parts, statistics(slice(5)), rtol=1e-5)

@@ -9,8 +9,6 @@ from scipy import optimize, stats
 from scipy.special import digamma, gammaln, softmax
 from sklearn.decomposition import NMF
 
-import nbmf_zoo as nz
-from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.inference.base.registry import bind, lookup
 from nbmf_zoo.inference.kernels.counts.allocation import expected_tally
 from nbmf_zoo.models import DirichletMultinomial, GammaPoisson
@@ -215,20 +213,6 @@ def test_both_backends_share_the_counts_alike_over_several_blocks_and_threads(ga
         shared(backend, data.counts, *factors, gains=gains) for backend in ("numba", "jax")
     )
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-4), ours, theirs)
-
-
-def test_statistics_add_up_over_rows():
-    def statistics(rows):
-        kernel = bind(
-            nz.inference.lookup(GammaPoisson(), "vb"), GammaPoisson(3, 1, 1, 1), GAPPED[rows]
-        )
-        start = {**START, "scores": START["scores"][rows]}
-        with pytest.deprecated_call():
-            return jax.jit(lambda start: kernel.statistics(kernel.init(root_key(0), start)))(start)
-
-    np.testing.assert_allclose(
-        statistics(slice(2)) + statistics(slice(2, 6)), statistics(slice(6)), rtol=1e-5
-    )
 
 
 def test_a_cooled_run_parts_components_that_differ_far_less_than_the_others():

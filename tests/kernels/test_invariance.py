@@ -18,7 +18,7 @@ DEFAULTS = [
     pytest.param(case.values[0], id=case.id, marks=case.marks[0])
     for case in CASES
     if case.values[0][1] == case.values[0][0].default_method
-    and case.values[0][2] == nz.inference.lookup(*case.values[0][:2]).backends[-1]
+    and case.values[0][2] == nz.inference.lookup(*case.values[0][:2]).facts.backends[-1]
 ]
 
 

@@ -121,7 +121,7 @@ def cases(samplers):
 @pytest.mark.versions
 def test_a_split_optimiser_agrees_to_rounding(model, method, data):
     # In float32, nearly equal components magnify the rounding. But only it has Numba loops.
-    wide = "numba" not in nz.inference.lookup(model, method).backends
+    wide = "numba" not in nz.inference.lookup(model, method).facts.backends
     # This kernel takes a step of alpha only if the bound rises, which rounding can decide.
     wide |= (model.name, method) == ("gamma-poisson", "vb")
     rounding = {"rtol": 1e-7, "atol": 1e-7} if wide else {"rtol": 1e-4, "atol": 1e-5}

@@ -1,5 +1,7 @@
 """How long a run is, where the user has left that to `effort`."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -55,7 +57,7 @@ def test_the_budget_follows_the_cost_of_a_sweep(monkeypatch):
         asked.append((cells, lines, rank))
         return EFFORTS["normal"].work / (3 * FIRST_ROUND)
 
-    monkeypatch.setattr(toys.Settle, "sweep_work", costly)
+    monkeypatch.setattr(toys.Settle, "facts", replace(toys.Settle.facts, sweep_work=costly))
     assert sweeps(unconverged()).max() == 2 * FIRST_ROUND
     assert asked == [(12, 7, 1)]
 

@@ -33,10 +33,8 @@ class Toy(nz.models.Model):
 
 
 @register(Toy, "settle")
-class Settle(Sampler):
+class Settle(Sampler, quick_options={"memory": 0.25}):
     """The scores drift down until the sweep `until`, and each keeps `memory` of its last noise."""
-
-    quick_options = {"memory": 0.25}  # noqa: RUF012
 
     def __init__(self, model, data, *, until=0, memory=0.5, **settings):
         super().__init__(model, data, **settings)
@@ -60,11 +58,14 @@ class Settle(Sampler):
 class Stay(Optimiser):
     """It never leaves its start, and its objective is the sum of the loadings."""
 
-    point_estimate = True
-    takes_consensus = True
-
     def random_start(self, key):
         return {"scores": jnp.ones((3, 1)), "loadings": jax.random.uniform(key, (1, 4))}
+
+    def short_run(self, key):
+        return self.start(key)["loadings"]
+
+    def start_from(self, key, loadings):
+        return {**self.random_start(key), "loadings": loadings}
 
     def init(self, key, start):
         return start
@@ -77,8 +78,8 @@ class Stay(Optimiser):
 class Rest(Sampler):
     """A sampler that never leaves the same start."""
 
-    takes_consensus = True
     random_start, init = Stay.random_start, Stay.init
+    short_run, start_from = Stay.short_run, Stay.start_from
 
     def step(self, key, state):
         return state

@@ -30,7 +30,7 @@ def cases():
     for kind in MODELS:
         for method in nz.methods(kind):
             kernel = nz.inference.lookup(kind(RANK), method)
-            for backend in reversed(kernel.backends):
+            for backend in reversed(kernel.facts.backends):
                 name = f"{kind.name}-{method}-{backend}"
                 marks = [pytest.mark.xdist_group(name)]
                 if kernel.step in seen and kernel.init in seen:

@@ -2,26 +2,23 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import ClassVar
 
 import jax
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, UInt32
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference.base.contract import Block, Sampler, State
+from nbmf_zoo.inference.base.contract import Sampler, State
+from nbmf_zoo.inference.base.offers import Block
 from nbmf_zoo.inference.cpu.callback import BACKENDS, on_backend, sweep_seeds
 
 
-class CollapsedSampler(Sampler[State]):
+class CollapsedSampler(Sampler[State], backends=BACKENDS, tempered_cost=16):
     """A Gibbs sampler over the assignments to components, with the factors integrated out.
 
     A step is one sweep over the assignments, on the chosen backend, followed by `between_sweeps`
     unless `only_sweeps` says that there is nothing else to update.
     """
-
-    backends: ClassVar[tuple[str, ...]] = BACKENDS
-    tempered_cost: ClassVar[float] = 16
 
     @abstractmethod
     def jax_sweep(self, key: PRNGKeyArray, state: State) -> State:

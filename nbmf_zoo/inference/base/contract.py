@@ -1,34 +1,36 @@
 """The contract between an algorithm and the drivers that run it.
 
 A kernel supplies the mathematics, as `init` and `step` over a state of its own choosing. The
-drivers supply everything else: chains, compilation, progress, stopping and storage.
+drivers supply everything else: chains, compilation, progress, stopping and storage. What `fit` must
+know about a kernel before it runs is in one record, `Facts`. What only some kernels offer is in the
+protocols of `offers`.
 """
 
 import copy
+import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypedDict, TypeVar
+from functools import partial
+from typing import (
+    Any,
+    ClassVar,
+    Generic,
+    Protocol,
+    Self,
+    TypedDict,
+    TypeVar,
+)
 
 import jax
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from numpyro import handlers
-from typing_extensions import deprecated
 
 from nbmf_zoo.core.sites import Sites, latent_values
-from nbmf_zoo.encoded.components import Components
-from nbmf_zoo.encoded.places import Points
-from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.models import Model
 
 State = TypeVar("State")
 _Static = tuple[tuple[str, ...], tuple[tuple[str, int | str], ...]]
-
-deprecated_statistics = deprecated(
-    "Kernel.statistics is deprecated, as no driver calls it. To split a kernel's rows over "
-    "devices, subclass RowKernel and sum through its rows."
-)
 
 
 class Encoded(Protocol):
@@ -43,6 +45,67 @@ class KernelSettings(TypedDict, total=False):
 
     fixed: Sites | None
     backend: str
+
+
+def usual_sweep_work(cells: float, lines: float, rank: int) -> float:
+    """Return the cost of a Gibbs sweep that passes over the cells and draws both factors."""
+    return 1e5 + cells * (40 + 2 * rank) + 200 * lines * rank
+
+
+def usual_working_bytes(cells: float, lines: float, rank: int) -> float:
+    """Return the memory of a kernel that holds a few copies of the cells and of both factors."""
+    return 24 * cells + 32 * lines * rank
+
+
+@dataclasses.dataclass(frozen=True)
+class Facts:
+    """What `fit` knows about a kernel class before it makes an instance, as `kind.facts`.
+
+    A kernel states its facts as keywords of the class. It inherits each fact that one of its bases
+    has changed from the default.
+
+    Attributes:
+        backends: The implementations that the class has, such as `("jax", "numba")`.
+        float64_state: Whether `fit` runs the kernel in float64. The data is still encoded in the
+            caller's precision.
+        needs_gradients: Whether the kernel serves only models whose sites are all continuous.
+        takes_fractions: Whether the kernel fits `GammaPoisson` to values that are not whole.
+        takes_extras: Whether the kernel allows for the known components, seeds, covariates or
+            units that `fit` can add to the models it is registered for.
+        quick_options: The method's options under `effort="quick"`, unless the user gives others.
+        working_bytes: A function `(cells, lines, rank)` that returns a rough lower bound on the
+            bytes that one chain needs, by which `fit` refuses a job that would not fit in memory.
+            `cells` counts what the encoded data holds, and `lines` its rows plus its columns.
+        bytes_per_token: The further memory that a chain needs for each unit of a count.
+        reads_bits: Whether the kernel unpacks only a block at a time of binary data that is stored
+            as bits, and so needs no memory for each cell.
+        sweep_work: A function like `working_bytes` that returns the cost of a sampler's sweep, from
+            which `fit` sets its budget of sweeps. The unit is about a nanosecond of one core, and a
+            factor of two does not matter.
+        tempered_cost: The rough cost, in sweeps, of a step along a sampler's `tempering`.
+        settled_by_search: Whether a `Searching` sampler starts so near its posterior that, on large
+            data, less than the usual first round may do.
+
+    Examples:
+        >>> import nbmf_zoo as nz
+        >>> class Precise(nz.inference.Sampler, float64_state=True):
+        ...     pass
+        >>> Precise.facts.float64_state, Precise.facts.backends
+        (True, ('jax',))
+    """
+
+    backends: tuple[str, ...] = ("jax",)
+    float64_state: bool = False
+    needs_gradients: bool = False
+    takes_fractions: bool = False
+    takes_extras: bool = False
+    quick_options: Mapping[str, object] = dataclasses.field(default_factory=dict)
+    working_bytes: Callable[[float, float, int], float] = usual_working_bytes
+    bytes_per_token: float = 0
+    reads_bits: bool = False
+    sweep_work: Callable[[float, float, int], float] = usual_sweep_work
+    tempered_cost: float = 2
+    settled_by_search: bool = True
 
 
 class Kernel(ABC, Generic[State]):
@@ -61,22 +124,8 @@ class Kernel(ABC, Generic[State]):
         model: The model. Its numeric hyperparameters are traced.
         data: The matrix as `model.encode` gives it.
         fixed: The values of the latent sites that the kernel must hold still, by name.
-        rows_only: Whether the job is to score new rows. Every shared site is then in `fixed`, and a
-            row's result should depend neither on the other rows nor on its place among them.
-            `on_new_rows` sets it after `__init__` has run.
-        backend: The implementation that the user asked for: `"auto"`, or one of `backends`.
-        backends: The implementations that the class has, such as `("jax", "numba")`.
-        point_estimate: Whether the result comes without uncertainty.
-        float64_state: Whether `fit` runs the kernel in float64. The data is still encoded in the
-            caller's precision.
-        needs_gradients: Whether the kernel serves only models whose sites are all continuous.
-        bytes_per_token: The memory that a chain needs for each unit of a count, if it visits those.
-        takes_fractions: Whether the kernel fits `GammaPoisson` to values that are not whole.
-        takes_consensus: Whether `fit` should make several calls of `short_run` for each chain, and
-            hand their consensus to `start_from`. The loadings must not be negative.
-        takes_extras: Whether the kernel allows for the known components, seeds, covariates or
-            units that `fit` can add to the models it is registered for.
-        quick_options: The method's options under `effort="quick"`, unless the user gives others.
+        backend: The implementation that the user asked for: `"auto"`, or one of `facts.backends`.
+        facts: What `fit` knows about the class before it makes an instance.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -88,24 +137,7 @@ class Kernel(ABC, Generic[State]):
         ('jax', 'auto')
     """
 
-    backends: ClassVar[tuple[str, ...]] = ("jax",)
-    point_estimate: ClassVar[bool] = False
-    float64_state: ClassVar[bool] = False
-    needs_gradients: ClassVar[bool] = False
-    bytes_per_token: ClassVar[float] = 0
-    takes_fractions: ClassVar[bool] = False
-    takes_consensus: ClassVar[bool] = False
-    takes_extras: ClassVar[bool] = False
-    quick_options: ClassVar[Mapping[str, object]] = {}
-    rows_only: bool = False
-    # Whether the class itself, and not a subclass, may be given data by `_padded`.
-    _pads: ClassVar[bool] = False
-    # Whether it may likewise be given a model with components of padding.
-    _pads_rank: ClassVar[bool] = False
-    # Whether it never unpacks more than a block of `Packed` data.
-    _unpacks_blocks: ClassVar[bool] = False
-    # On padded data, the cells whose means are recorded.
-    _probes: Points | None = None
+    facts: ClassVar[Facts] = Facts()
 
     def __init__(
         self, model: Model, data: Any, *, fixed: Sites | None = None, backend: str = "auto"
@@ -130,18 +162,6 @@ class Kernel(ABC, Generic[State]):
         """
         return self.random_start(key)
 
-    def short_run(self, key: PRNGKeyArray) -> Float[Array, "rank columns"]:
-        """Return the loadings of one cheap fit in a search, by default those of `start`."""
-        return self.start(key)["loadings"]
-
-    def start_from(self, key: PRNGKeyArray, loadings: Float[Array, "rank columns"]) -> Sites:
-        """Return starting values around the `loadings` that a search has found.
-
-        `fit` calls this if the class `takes_consensus`. The loadings are medians over several runs,
-        so they may need to be normalised. By default the other sites are `random_start`'s.
-        """
-        return {**self.random_start(key), "loadings": loadings}
-
     def random_start(self, key: PRNGKeyArray) -> Sites:
         """Return starting values that owe nothing to the data, by default a draw from the prior.
 
@@ -160,39 +180,26 @@ class Kernel(ABC, Generic[State]):
 
         `methods` leaves out a kernel that refuses, and `fit` raises the reason as a `ValueError`.
         """
-        if model.traits.fractional and not cls.takes_fractions:
+        if model.traits.fractional and not cls.facts.takes_fractions:
             return "Values that are not whole have no Poisson probability."
-        if model.traits.extras and not cls.takes_extras:
+        if model.traits.extras and not cls.facts.takes_extras:
             return f"This method takes no {model.traits.extras}."
-        if cls.needs_gradients and not model.traits.has_gradients:
+        if cls.facts.needs_gradients and not model.traits.has_gradients:
             named = "".join(f" {name!r}" for name in model.traits.discrete_sites[:1])
             return f"This method cannot move the discrete site{named} of {model.traits.title}."
-        if cls.needs_gradients and (part := model.traits.approximate_density):
+        if cls.facts.needs_gradients and (part := model.traits.approximate_density):
             return f"This method needs an exact density, which {part} lacks."
         if setting := model.traits.improper_prior:
             return f"{setting} is no distribution, so this method does not apply."
         return None
 
     @classmethod
-    def working_bytes(cls, cells: float, lines: float, rank: int) -> float:
-        """Return a rough lower bound on the bytes that one chain needs.
-
-        `fit` calls this to refuse a job that would not fit in memory.
-
-        Args:
-            cells: The number of cells that the encoded data holds.
-            lines: The number of rows plus the number of columns.
-            rank: The number of components.
-        """
-        return 24 * cells + 32 * lines * rank
-
-    @classmethod
     def for_rows(cls) -> "type[Kernel] | None":
         """Return the kernel class that `Fit.transform` runs to score new rows, or `None`.
 
-        That kernel gets every shared site in `fixed`, and must update only the sites of the rows.
-        With `None`, `transform` runs `nuts` in place of a sampler and `map` in place of an
-        optimiser.
+        That class is a `RowKernel`. It gets every shared site in `fixed`, and must update only the
+        sites of the rows. With `None`, `transform` runs `nuts` in place of a sampler and `map` in
+        place of an optimiser.
         """
         return None
 
@@ -203,116 +210,40 @@ class Kernel(ABC, Generic[State]):
         """
         return self.model.log_likelihood(sites, self.data)
 
-    @deprecated_statistics
-    def statistics(self, state: State) -> Any:
-        """Deprecated, since no driver calls it. To split rows, sum through `RowKernel.rows`.
-
-        It returns what the shared sites' update needs from the rows, or `None`. The statistics of
-        two sets of rows add up to those of their union.
-        """
-        return None
-
-    def on_new_rows(self, draws: Mapping[str, np.ndarray]) -> Self:
-        """Return a copy with `rows_only` set, as `Fit.transform` runs it.
-
-        `draws` holds the fit's draws of each site, for a kernel that wants more of the shared sites
-        than the means that are in `fixed`.
-        """
-        return self.replace(rows_only=True)
-
     def replace(self, **attributes: object) -> Self:
         """Return a shallow copy with some attributes changed. `__init__` does not run again."""
         kernel = copy.copy(self)
         vars(kernel).update(attributes)
         return kernel
 
-    @property
-    def _components(self) -> Components:
-        """The components, through which to leave out those that are padding."""
-        return self.model._components
-
-    def _padded(self, rows: Rows, columns: Rows, probes: Points) -> Self:
-        """Return a copy that knows which lines are padding, and which cells to probe."""
-        return self.replace(_probes=probes)
-
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, **facts: Any) -> None:
         super().__init_subclass__()
-        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
-
-    def _flatten(self) -> tuple[list[PyTree], _Static]:
-        """Return the traced attributes, and the static part: their names, and the other items."""
-        static = {name: value for name, value in vars(self).items() if isinstance(value, int | str)}
-        traced = {name: value for name, value in vars(self).items() if name not in static}
-        return list(traced.values()), (tuple(traced), tuple(static.items()))
-
-    @classmethod
-    def _unflatten(cls, static: _Static, traced: Iterable[PyTree]) -> Self:
-        kernel = object.__new__(cls)
-        vars(kernel).update(zip(static[0], traced, strict=True), **dict(static[1]))
-        return kernel
-
-
-class Block(NamedTuple):
-    """A Gibbs block: some latent sites, with their exact conditional given the rest of the state.
-
-    `Sampler.blocks` returns these, and `evidence` uses them for Chib's method.
-
-    Attributes:
-        sites: The names of the sites.
-        draw: A function `(key, state, k)` that returns a draw of the sites from the conditional, as
-            a dictionary by name.
-        log_density: A function `(state, values, k)` that returns the log density of the conditional
-            at `values`. It must be normalised.
-        by_component: Whether both functions concern only component `k`, given the other components.
-            The arrays still have their full shapes, but only that component's part counts. If this
-            is `False`, the functions ignore `k`.
-
-    Examples:
-        >>> import nbmf_zoo as nz
-        >>> model = nz.models.SemiNMF(2)
-        >>> sampler = nz.inference.lookup(model, "gibbs")(model, model.encode([[1, 2], [3, 5]]))
-        >>> [block.sites for block in sampler.blocks()]
-        [('loadings',), ('scores',), ('noise_var',)]
-    """
-
-    sites: tuple[str, ...]
-    draw: Callable[[PRNGKeyArray, Any, Array], Sites]
-    log_density: Callable[[Any, Sites, Array], Float[Array, ""]]
-    by_component: bool = False
+        usual = vars(Facts())
+        if misplaced := sorted(usual.keys() & vars(cls).keys()):
+            raise TypeError(
+                f"{misplaced[0]} is one of a kernel's facts, which are keywords of the class: "
+                f"class {cls.__name__}(..., {misplaced[0]}=...)."
+            )
+        inherited: dict[str, Any] = {}
+        for base in reversed(cls.__bases__):
+            stated = vars(base.facts) if issubclass(base, Kernel) else {}
+            inherited |= {name: value for name, value in stated.items() if value != usual[name]}
+        cls.facts = Facts(**inherited | facts)
+        jax.tree_util.register_pytree_node(cls, _flatten, partial(_unflatten, cls))
 
 
-class Bridge(NamedTuple):
-    """A path of likelihoods, from a constant one at t = 0 to the model's own at t = 1.
+def _flatten(kernel: Kernel) -> tuple[list[PyTree], _Static]:
+    """Return a kernel's traced attributes, and its static part: their names and the other items."""
+    static = {name: value for name, value in vars(kernel).items() if isinstance(value, int | str)}
+    traced = {name: value for name, value in vars(kernel).items() if name not in static}
+    return list(traced.values()), (tuple(traced), tuple(static.items()))
 
-    `Sampler.bridge` returns one, and `evidence` anneals particles along it from the prior to the
-    posterior. A particle is any JAX tree, by default the dictionary of the latent sites.
 
-    Attributes:
-        log_likelihood: A function `(particle, t)` that returns the log likelihood at t.
-        step: A function `(key, particle, t, tuning)` that returns the moved particle. It must leave
-            invariant the prior times the likelihood at t.
-        enter: A function that turns a draw of the latent sites into a particle.
-        tune: A function `(particles, t)` that returns the `tuning` for `step` near t, such as step
-            sizes. It gets the particles of a pilot run, stacked along a first axis, and later runs
-            reuse its result. By default the tuning is `None`.
-
-    Examples:
-        The usual path raises the likelihood to the power t, and so is flat at t = 0.
-
-        >>> import nbmf_zoo as nz
-        >>> import jax.numpy as jnp
-        >>> model = nz.models.SemiNMF(1)
-        >>> sampler = nz.inference.lookup(model, "gibbs")(model, model.encode([[1, 2], [3, 5]]))
-        >>> sites = dict(scores=jnp.ones((2, 1)), loadings=jnp.ones((1, 2)), noise_var=jnp.ones(()))
-        >>> bridge = sampler.bridge()
-        >>> bool(bridge.log_likelihood(bridge.enter(sites), 0.0) == 0)
-        True
-    """
-
-    log_likelihood: Callable[[Any, Array], Float[Array, ""]]
-    step: Callable[[PRNGKeyArray, Any, Array, Any], Any]
-    enter: Callable[[Sites], Any] = dict
-    tune: Callable[[Any, Array], Any] = lambda particles, t: None
+def _unflatten(kind: type[Kernel], static: _Static, traced: Iterable[PyTree]) -> Kernel:
+    """Undo `_flatten`, without running `__init__` again."""
+    kernel = object.__new__(kind)
+    vars(kernel).update(zip(static[0], traced, strict=True), **dict(static[1]))
+    return kernel
 
 
 class Sampler(Kernel[State]):
@@ -322,9 +253,6 @@ class Sampler(Kernel[State]):
     sites. The other members are optional. The example under `register` is a whole sampler, and
     `testing.geweke` checks one against the model's declaration.
 
-    Attributes:
-        tempered_cost: The rough cost of a step along `tempering`, in sweeps.
-
     Examples:
         >>> import nbmf_zoo as nz
         >>> model = nz.models.BetaDir(2)
@@ -332,10 +260,6 @@ class Sampler(Kernel[State]):
         >>> [name for name, kind in kinds.items() if issubclass(kind, nz.inference.Sampler)]
         ['collapsed_gibbs', 'gibbs', 'nuts']
     """
-
-    tempered_cost: ClassVar[float] = 2
-    # Whether a consensus starts a chain so near its posterior that less than a round may do.
-    _settled_by_search: ClassVar[bool] = True
 
     @abstractmethod
     def step(self, key: PRNGKeyArray, state: State) -> State:
@@ -361,38 +285,9 @@ class Sampler(Kernel[State]):
         """
         return _fields(state)
 
-    def blocks(self) -> tuple[Block, ...]:
-        """Return the Gibbs blocks whose conditionals are known, by default none.
-
-        Chib's method applies if they cover every latent site. The first must be a factor, so that
-        holding it fixes the labels of the components.
-        """
-        return ()
-
-    def bridge(self) -> Bridge | None:
-        """Return a path from prior to posterior for `evidence` to anneal along, or `None`."""
-        return None
-
-    def tempering(self) -> Bridge:
-        """Return the path along which `fit` tempers this sampler if it is given `replicas`.
-
-        Its particles must be the latent sites, and its `step` gets no tuning. A class that does not
-        override this cannot be tempered.
-        """
-        raise TypeError(f"{type(self).__name__} has no path along which to temper.")
-
     def diagnostics(self, state: State) -> dict[str, Array]:
         """Return scalars by name, which are stored with each draw in ArviZ's `sample_stats`."""
         return {}
-
-    @classmethod
-    def sweep_work(cls, cells: float, lines: float, rank: int) -> float:
-        """Return the rough cost of a sweep, from which `fit` sets its budget of sweeps.
-
-        The unit is about a nanosecond of one core, and a factor of two does not matter. The
-        arguments are those of `working_bytes`.
-        """
-        return 1e5 + cells * (40 + 2 * rank) + 200 * lines * rank
 
     def adapting(self, warmup: int) -> Self:
         """Return this kernel, told that it may tune itself during its first `warmup` sweeps.
@@ -414,6 +309,7 @@ class Optimiser(Kernel[State]):
             when the means of its last two windows agree to within the tolerance.
         max_iter: The default limit on iterations.
         tol: The default tolerance on the objective's relative change per iteration.
+        point_estimate: Whether the result comes without uncertainty.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -426,6 +322,7 @@ class Optimiser(Kernel[State]):
     window: ClassVar[int] = 10
     max_iter: ClassVar[int] = 2000
     tol: ClassVar[float] = 1e-6
+    point_estimate: ClassVar[bool] = True
 
     @abstractmethod
     def step(self, key: PRNGKeyArray, state: State) -> tuple[State, Float[Array, ""]]:
@@ -455,8 +352,8 @@ class Optimiser(Kernel[State]):
         """Return a draw of the sites from the variational approximation, by default `estimate`."""
         return self.estimate(state)
 
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
+    def __init_subclass__(cls, **facts: Any) -> None:
+        super().__init_subclass__(**facts)
         cls.point_estimate = cls.draw is Optimiser.draw
 
 

@@ -9,7 +9,8 @@ from nbmf_zoo.core.devices import platform
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference.base.contract import Kernel, Optimiser, Sampler
-from nbmf_zoo.inference.base.tempering import Tempered, can_temper
+from nbmf_zoo.inference.base.offers import Temperable
+from nbmf_zoo.inference.base.tempering import tempered
 from nbmf_zoo.models import Model, require_model
 
 KernelClass = TypeVar("KernelClass", bound=type[Kernel])
@@ -67,6 +68,8 @@ def register(
         if inspect.isabstract(kernel):
             lacking = " and ".join(sorted(kernel.__abstractmethods__))
             raise TypeError(f"{kernel.__name__} must define {lacking}.")
+        if hasattr(kernel, "short_run") and not hasattr(kernel, "start_from"):
+            raise TypeError(f"{kernel.__name__} has short_run, and so must define start_from.")
         _KERNELS[model, method] = kernel
         return kernel
 
@@ -148,8 +151,8 @@ def bind(
         ValueError: If the class does not have this backend, or the device cannot run it.
         TypeError: If the class does not take one of the `options`.
     """
-    if backend not in ("auto", *kind.backends):
-        choices = ", ".join(map(repr, ("auto", *kind.backends)))
+    if backend not in ("auto", *kind.facts.backends):
+        choices = ", ".join(map(repr, ("auto", *kind.facts.backends)))
         raise ValueError(f"This method has no backend {backend!r}. Choose from: {choices}.")
     if backend == "numba" and platform() != "cpu":
         raise ValueError(
@@ -163,7 +166,7 @@ def bind(
         offered = f"Its options are: {', '.join(known)}." if known else "It has no options."
         raise TypeError(f"This method takes no argument {name!r}. {offered}")
     kernel: Any = kind(model, model.encode(X), fixed=fixed, backend=backend, **options)
-    return Tempered(kernel, replicas) if replicas and replicas > 1 else kernel
+    return tempered(kernel, replicas) if replicas and replicas > 1 else kernel
 
 
 def replicas_of(kind: type[Kernel], options: Mapping[str, Any]) -> int | None:
@@ -172,9 +175,9 @@ def replicas_of(kind: type[Kernel], options: Mapping[str, Any]) -> int | None:
     Raises:
         TypeError: If the kernel class cannot be tempered.
     """
-    if "replicas" not in options or "replicas" in options_of(kind):
+    if "replicas" not in options:
         return None
-    if not can_temper(kind):
+    if not issubclass(kind, Temperable):
         raise TypeError(
             "This method cannot be tempered, so it takes no argument 'replicas'. Tempering serves "
             "'collapsed_gibbs' for the binary models, and 'gibbs' for the count models and SemiNMF."
@@ -209,6 +212,6 @@ def _kernels_of(kind: type[Model]) -> dict[str, type[Kernel]]:
             for part in ("prior", "observation")
         ):
             for (owner, method), kernel in _KERNELS.items():
-                if owner is ancestor and (kind.continuous or not kernel.needs_gradients):
+                if owner is ancestor and (kind.continuous or not kernel.facts.needs_gradients):
                     kernels.setdefault(method, kernel)
     return kernels

@@ -7,7 +7,7 @@ by swaps. Neighbours swap in even and odd turns (Syed, Bouchard-Côté, Deligian
 Vihola, 2013).
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference.base.contract import Bridge, Kernel, Sampler
+from nbmf_zoo.inference.base.contract import Sampler
+from nbmf_zoo.inference.base.offers import Bridge, Searching
 
 # The share of the offered swaps that the warm-up aims to have accepted.
 _SWAP_RATE = 0.4
@@ -42,11 +43,6 @@ class Ladder(NamedTuple):
         return jnp.exp(-jnp.cumulative_sum(self.gaps, include_initial=True))
 
 
-def can_temper(kind: type[Kernel]) -> bool:
-    """Return whether a kernel class is a sampler with a path along which to temper."""
-    return issubclass(kind, Sampler) and kind.tempering is not Sampler.tempering
-
-
 class Tempered(Sampler[Ladder]):
     """A sampler whose step moves every replica of another, and then offers neighbours a swap.
 
@@ -56,22 +52,15 @@ class Tempered(Sampler[Ladder]):
         warmup: The number of first sweeps in which the gaps adapt.
     """
 
-    def __init__(self, inner: Sampler, replicas: int) -> None:
+    def __init__(self, inner: Any, replicas: int) -> None:
         super().__init__(inner.model, inner.data, fixed=inner.fixed, backend=inner.backend)
         self.inner, self.replicas, self.warmup = inner, int(replicas), jnp.zeros((), jnp.int32)
-        self.takes_consensus = inner.takes_consensus  # type: ignore[misc]
 
     def adapting(self, warmup: int) -> Self:
         return self.replace(warmup=jnp.int32(warmup))
 
     def start(self, key: PRNGKeyArray) -> Sites:
         return self.inner.start(key)
-
-    def short_run(self, key: PRNGKeyArray) -> Float[Array, "rank columns"]:
-        return self.inner.short_run(key)
-
-    def start_from(self, key: PRNGKeyArray, loadings: Float[Array, "rank columns"]) -> Sites:
-        return self.inner.start_from(key, loadings)
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
         return self.inner.random_start(key)
@@ -122,3 +111,18 @@ class Tempered(Sampler[Ladder]):
         swaps = (numbers[:-1] % 2 == turn) & (jax.random.uniform(keys[0], gains.shape) < chances)
         sources = numbers + jnp.pad(swaps, (0, 1)) - jnp.pad(swaps, (1, 0))
         return Ladder({name: value[sources] for name, value in sites.items()}, state.gaps, chances)
+
+
+class _SearchingTempered(Tempered):
+    """The tempered form of a `Searching` sampler, which starts from that sampler's short runs."""
+
+    def short_run(self, key: PRNGKeyArray) -> Float[Array, "rank columns"]:
+        return self.inner.short_run(key)
+
+    def start_from(self, key: PRNGKeyArray, loadings: Float[Array, "rank columns"]) -> Sites:
+        return self.inner.start_from(key, loadings)
+
+
+def tempered(inner: Sampler, replicas: int) -> Tempered:
+    """Return the sampler that runs this many replicas of a `Temperable` one."""
+    return (_SearchingTempered if isinstance(inner, Searching) else Tempered)(inner, replicas)

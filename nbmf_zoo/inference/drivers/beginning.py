@@ -5,6 +5,7 @@ from threading import Event
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from nbmf_zoo.inference.base.offers import Searching
 from nbmf_zoo.inference.parallel.placement import Placement
 from nbmf_zoo.inference.runs.search import consensus, trial
 from nbmf_zoo.inference.runs.starts import Keys, Start, begin
@@ -34,4 +35,4 @@ def foreseen_state(here: Placement, key: PRNGKeyArray, start: Start) -> tuple[Py
 
 
 def _searches(here: Placement, start: Start) -> bool:
-    return start.trials > 1 and here.kernel.takes_consensus and not start.random
+    return start.trials > 1 and isinstance(here.kernel, Searching) and not start.random

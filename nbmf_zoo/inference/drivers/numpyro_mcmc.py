@@ -154,7 +154,9 @@ class _Adapter(MCMCKernel):
                 kind = lookup(self.model, self._method or self.model.method_for(data))
                 sampler: Any = bind(kind, self.model, data, self._backend, **self._options)
             # `MCMC` owns the loop, so the precision cannot be raised from in here.
-            if not jax.enable_x64.value and (kind.float64_state or self.model.needs_float64(data)):
+            if not jax.enable_x64.value and (
+                kind.facts.float64_state or self.model.needs_float64(data)
+            ):
                 raise ValueError(
                     f"{self.model.traits.title} needs float64 for this data. Call "
                     "numpyro.enable_x64() first, or use nbmf_zoo.fit, which turns it on itself."

@@ -5,8 +5,9 @@ so for the components. It then samples or optimises exactly what it would withou
 have the padded shapes, and are cut back on their way to the host.
 """
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import lru_cache
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxtyping import PyTree
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.buckets import is_small, padded_shape
+from nbmf_zoo.encoded.encoding import PADDING
 from nbmf_zoo.encoded.places import PROBES, Points, probes
 from nbmf_zoo.encoded.rows import Padded
 from nbmf_zoo.inference.base.contract import Encoded, Kernel
@@ -64,11 +66,8 @@ class Padding:
             columns: Whether the columns may be padded as well as the rows.
             rank: The rank to pad to, if the kernel can.
         """
-        sides, inner = model._padded_sides, model
-        alike = not (model._per_component() or "component" in model.traits.labels)
-        if rank and sides and alike and vars(kind).get("_pads_rank"):
-            inner = model._padded_to(rank)
-        sides = sides if vars(kind).get("_pads") else ()
+        inner = with_padded_rank(kind, model, rank)
+        sides = _paddable_sides(model) if vars(kind).get("_pads") else ()
         if not sides and inner is model:
             return None
         padded = padded_shape(shape, brief) if sides else tuple(shape)
@@ -79,7 +78,7 @@ class Padding:
         sites = {n: (tuple(before[n].values()), tuple(after[n].values())) for n in before}
         return cls(tuple(shape), padded, steps, sites, inner)
 
-    def kernel(self, bind: Callable[[Model, Encoded], Kernel], X: Any) -> Kernel:
+    def kernel(self, bind: Callable[[Model, Encoded], Any], X: Any) -> Kernel:
         """Return the kernel that `bind` makes, on the padded form of data that has been checked."""
         rows, columns, probed = _lines(self.shape, self.padded, self.steps)
         data = self.model.encoding._encode_padded(X, rows, columns)
@@ -104,6 +103,30 @@ class Padding:
             return result
         kept = {name: tuple(map(slice, before)) for name, (before, _) in self.sites.items()}
         return {name: value[..., *kept.get(name, ())] for name, value in result.items()}
+
+
+def with_padded_rank(kind: type[Kernel], model: Model, rank: int | None) -> Model:
+    """Return a copy of the model with components of padding up to `rank`.
+
+    The model itself comes back if the kernel cannot leave such components out, or if the model
+    tells its components apart by a name or by a value for each.
+    """
+    told_apart = model._per_component() or "component" in model.traits.labels
+    if not (rank and vars(kind).get("_pads_rank") and _paddable_sides(model)) or told_apart:
+        return model
+    padded = copy.copy(model)
+    vars(padded).update(rank=rank, _used=float(model.rank))
+    return padded
+
+
+def _paddable_sides(model: Model) -> tuple[str, ...]:
+    """Return the sides of the data that may be padded. A value for each column pins the columns."""
+    if type(model).probed_means is not Model.probed_means or type(model.encoding) not in PADDING:
+        return ()
+    by_column = [getattr(model, f.name) for f in fields(model) if f.metadata.get("per") == "column"]
+    pinned = model.traits.holdout_groups is not None or any(map(np.ndim, by_column))
+    pinned |= any(getattr(model, f.name) for f in fields(model) if f.metadata.get("by_column"))
+    return ("row",) if pinned else ("row", "column")
 
 
 @lru_cache(maxsize=16)

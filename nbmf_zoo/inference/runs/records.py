@@ -13,6 +13,7 @@ from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.places import PROBES
 from nbmf_zoo.inference.base.contract import Kernel
+from nbmf_zoo.inference.base.row_kernel import RowKernel
 from nbmf_zoo.inference.runs.starts import declared_sites
 from nbmf_zoo.models import Model
 
@@ -37,7 +38,7 @@ class Record(NamedTuple):
 def record(kernel: Kernel, sites: Sites, diagnostics: dict[str, Array]) -> Record:
     """Return the record of one draw of the sites. Those in `kernel.fixed` are left out of it."""
     everything = {**kernel.model.constants(kernel.data), **kernel.fixed, **sites}
-    model, probed = kernel.model, kernel._probes
+    model, probed = kernel.model, kernel._probes if isinstance(kernel, RowKernel) else None
     return Record(
         {name: value for name, value in sites.items() if name not in kernel.fixed},
         kernel.log_likelihood(everything),

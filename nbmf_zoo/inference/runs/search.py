@@ -13,14 +13,14 @@ from jaxtyping import PRNGKeyArray
 from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference.base.contract import Kernel
+from nbmf_zoo.inference.base.offers import Searching
 
 _MOST_ROUNDS = 20
 
 
 @Compiled
 @in_full_precision
-def trial(kernel: Kernel, key: PRNGKeyArray, chain: int, number: int) -> Sites:
+def trial(kernel: Searching, key: PRNGKeyArray, chain: int, number: int) -> Sites:
     """Return the loadings of one short run, whose key follows from the chain and its `number`."""
     # `begin` splits the chain's key, so the trials take theirs from a key that no chain has.
     own = jax.random.fold_in(jax.random.fold_in(key, 2**31 - 1), chain)

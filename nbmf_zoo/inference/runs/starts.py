@@ -20,6 +20,7 @@ from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Matrix, match, respelled
 from nbmf_zoo.inference.base.contract import Kernel
+from nbmf_zoo.inference.base.offers import Searching
 from nbmf_zoo.models import Model
 
 
@@ -29,7 +30,7 @@ class Start(NamedTuple):
     Attributes:
         values: Starting values for some of the latent sites, or for none.
         random: Whether the other sites come from `Kernel.random_start`, and not `Kernel.start`.
-        trials: How many results of `Kernel.short_run` are pooled, if the kernel `takes_consensus`.
+        trials: How many short runs are pooled, if the kernel is `Searching`.
     """
 
     values: Sites
@@ -123,7 +124,7 @@ def begin(
     start_key, init_key, *keys = jax.random.split(jax.random.fold_in(key, chain), 4)
     if random:
         start = {**kernel.random_start(start_key), **values}
-    elif values:
+    elif values and isinstance(kernel, Searching):
         start = kernel.start_from(start_key, values["loadings"])
     else:
         start = kernel.start(start_key)

@@ -1,6 +1,5 @@
 """Collapsed Gibbs sampling for Beta-Dir (Algorithm 1)."""
 
-from collections.abc import Mapping
 from typing import ClassVar, NamedTuple, Self
 
 import jax
@@ -16,7 +15,8 @@ from nbmf_zoo.encoded.components import NO_WEIGHT
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.places import Grid
 from nbmf_zoo.inference.base.collapsed import CollapsedSampler, factor_blocks
-from nbmf_zoo.inference.base.contract import Block, Bridge, Kernel
+from nbmf_zoo.inference.base.contract import Kernel
+from nbmf_zoo.inference.base.offers import Block, Bridge
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.cpu.callback import (
     LANES,
@@ -57,9 +57,21 @@ class BetaDirState(NamedTuple):
     priors: Priors
 
 
+def _sweep_work(cells: float, lines: float, rank: int) -> float:
+    """Return a sweep's cost. The moves visit only occupied components, seldom more than 30."""
+    return 5e4 + cells * (20 + 1.5 * min(rank, 30))
+
+
 @register(BetaDir, "collapsed_gibbs")
 @register(DirBeta, "collapsed_gibbs")
-class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
+class BetaDirGibbs(
+    EmStarted[BetaDirState],
+    CollapsedSampler[BetaDirState],
+    sweep_work=_sweep_work,
+    quick_options={"moves": False},
+    # EM leaves the hyperparameters at their starting values, and they take hundreds of sweeps.
+    settled_by_search=False,
+):
     """The collapsed Gibbs sampler of `BetaDir` and `DirBeta`.
 
     A step draws each cell's component given all the others (Eq 25), and then updates the learned
@@ -76,9 +88,6 @@ class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
     """
 
     _pads = _pads_rank = True
-    # EM leaves the hyperparameters at their starting values, and they take hundreds of sweeps.
-    _settled_by_search = False
-    quick_options: ClassVar[Mapping[str, object]] = {"moves": False}
     # The mean number, after each compiled sweep, of splits or merges, of moves of the rows and
     # columns, and of draws of the hyperparameters. Together they cost about as much as the sweep.
     chances: ClassVar[tuple[float, float, float]] = 2.0, 0.1, 0.15
@@ -100,11 +109,6 @@ class BetaDirGibbs(EmStarted[BetaDirState], CollapsedSampler[BetaDirState]):
         small = self.data.values.size <= _MOST_COOLED
         sweeps = min(_COOLING, int(_COOLING_SHARE * warmup)) if small else 0
         return self.replace(cooling=np.array([sweeps], np.int32))
-
-    @classmethod
-    def sweep_work(cls, cells: float, lines: float, rank: int) -> float:
-        # The moves visit only the occupied components, which are seldom more than this many.
-        return 5e4 + cells * (20 + 1.5 * min(rank, 30))
 
     @classmethod
     def for_rows(cls) -> type[Kernel]:

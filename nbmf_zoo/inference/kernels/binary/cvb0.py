@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference.base.contract import Kernel, Optimiser
+from nbmf_zoo.inference.base.contract import Kernel, Optimiser, usual_working_bytes
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.binary.aspects import (
     MISSING,
@@ -42,9 +42,14 @@ class Cvb0State(NamedTuple):
     priors: Priors
 
 
+def _working_bytes(cells: float, lines: float, rank: int) -> float:
+    """Return the usual memory, plus that of each cell's probabilities over the components."""
+    return usual_working_bytes(cells, lines, rank) + 8 * cells * rank
+
+
 @register(BetaDir, "cvb0")
 @register(DirBeta, "cvb0")
-class Cvb0(AspectKernel[Cvb0State], Optimiser[Cvb0State]):
+class Cvb0(AspectKernel[Cvb0State], Optimiser[Cvb0State], working_bytes=_working_bytes):
     """A step sets each cell's shares of the components from the other cells' expected counts.
 
     The objective is the sum of the log probability of each cell given those counts. It is no bound
@@ -61,10 +66,6 @@ class Cvb0(AspectKernel[Cvb0State], Optimiser[Cvb0State]):
     @classmethod
     def predicts_from_means(cls, model: Model) -> bool:
         return True
-
-    @classmethod
-    def working_bytes(cls, cells: float, lines: float, rank: int) -> float:
-        return super().working_bytes(cells, lines, rank) + 8 * cells * rank
 
     @classmethod
     def for_rows(cls) -> type[Kernel]:

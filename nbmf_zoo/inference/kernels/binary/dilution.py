@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, Real
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.places import Grid
 from nbmf_zoo.inference.base.collapsed import CollapsedSampler
-from nbmf_zoo.inference.base.contract import Bridge
+from nbmf_zoo.inference.base.offers import Bridge
 from nbmf_zoo.inference.kernels.binary.resplit import resplit
 
 # The collapsed sweeps in a replica's step. They cost about as much as the rest of that step.

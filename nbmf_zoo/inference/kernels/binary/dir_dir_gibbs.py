@@ -19,8 +19,10 @@ from nbmf_zoo.distributions import category_type, normalised, pick, sample_log_g
 from nbmf_zoo.encoded.components import NO_WEIGHT
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.inference.base.collapsed import CollapsedSampler, factor_blocks
-from nbmf_zoo.inference.base.contract import Block, Bridge, Kernel
+from nbmf_zoo.inference.base.contract import Kernel
+from nbmf_zoo.inference.base.offers import Block, Bridge
 from nbmf_zoo.inference.base.registry import register
+from nbmf_zoo.inference.base.row_kernel import RowKernel
 from nbmf_zoo.inference.cpu.callback import LANES, as_vectors, call_in_place
 from nbmf_zoo.inference.kernels.binary.aspects import (
     MISSING,
@@ -82,7 +84,7 @@ def draw_picks(
 
 
 @register(DirDir, "collapsed_gibbs")
-class DirDirGibbs(CollapsedSampler[DirDirState]):
+class DirDirGibbs(RowKernel[DirDirState], CollapsedSampler[DirDirState]):
     """The collapsed Gibbs sampler of `DirDir`.
 
     A step draws each cell's two picks given all the others, and then makes a Metropolis update of
@@ -120,7 +122,7 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
         return {**factors, **self.model.hyperparameters.prior_means()}
 
     def init(self, key: PRNGKeyArray, start: Sites) -> DirDirState:
-        sites, cells, rank = start | self._known, cell_codes(self.data), self.model.rank
+        sites, cells, rank = start | self.known, cell_codes(self.data), self.model.rank
         floor, only = smallest_weight(sites["scores"]), self._components.only
         scores, words = (
             only(jnp.maximum(f, floor)) for f in (sites["scores"], sites["loadings"].T)
@@ -202,13 +204,8 @@ class DirDirGibbs(CollapsedSampler[DirDirState]):
         return dilution_bridge(self, sweeps=TEMPERED_SWEEPS)
 
     @property
-    def _known(self) -> Sites:
-        """The concentrations that do not move, because they are given or held."""
-        return self.model.hyperparameters.given() | self.fixed
-
-    @property
     def _learned(self) -> list[str]:
-        return [name for name in ("gamma", "eta") if name not in self._known]
+        return [name for name in ("gamma", "eta") if name not in self.known]
 
     def _draw_factors(self, key: PRNGKeyArray, state: DirDirState) -> Sites:
         """Draw both factors given the picks (Eqs 62 and 63)."""

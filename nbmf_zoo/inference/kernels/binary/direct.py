@@ -1,6 +1,6 @@
 """Direct Gibbs sampling for Beta-Dir. Unlike the collapsed sampler, it can hold known loadings."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ class DirectState(NamedTuple):
 
 
 @register(BetaDir, "gibbs")
-class DirectGibbs(EmStarted[DirectState], Sampler[DirectState]):
+class DirectGibbs(EmStarted[DirectState], Sampler[DirectState], takes_extras=True):
     """A step draws the hyperparameters and both factors given the counts, and then the counts.
 
     The hyperparameters are drawn with the factors integrated out, so they come first.
@@ -36,7 +36,6 @@ class DirectGibbs(EmStarted[DirectState], Sampler[DirectState]):
 
     model: BetaDir
     _pads = True
-    takes_extras: ClassVar[bool] = True
 
     @classmethod
     def for_rows(cls) -> type[Kernel]:

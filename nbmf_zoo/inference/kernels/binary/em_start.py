@@ -1,7 +1,6 @@
 """Starting values for the Bayesian methods, from a short run of EM."""
 
 from collections.abc import Callable
-from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -30,8 +29,6 @@ Factors = tuple[Float[Array, "rows rank"], Float[Array, "columns rank 2"]]
 
 class EmStarted(AspectKernel[State]):
     """A kernel that starts from EM, or from the consensus of several runs of it."""
-
-    takes_consensus: ClassVar[bool] = True
 
     def start(self, key: PRNGKeyArray) -> Sites:
         return _fitted(self, self.random_start(key))

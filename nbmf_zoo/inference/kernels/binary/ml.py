@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import inside_unit_interval
-from nbmf_zoo.inference.base.contract import Optimiser, deprecated_statistics
+from nbmf_zoo.inference.base.contract import Optimiser
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.binary.aspects import AspectKernel, Counts, shares
 from nbmf_zoo.inference.kernels.binary.responsibilities import expect
@@ -24,14 +24,14 @@ class EmState(NamedTuple):
 
 @register(BetaDir, "ml")
 @register(DirBeta, "ml")
-class AspectBernoulli(AspectKernel[EmState], Optimiser[EmState]):
+class AspectBernoulli(AspectKernel[EmState], Optimiser[EmState], reads_bits=True):
     """EM for the two factors. The objective is the log likelihood, and the priors play no part.
 
     A step sets each factor that is not held to the shares of its expected counts (the M step), and
     then shares the cells among the components again (the E step).
     """
 
-    splits = _unpacks_blocks = _pads = True
+    splits = _pads = True
 
     def init(self, key: PRNGKeyArray, start: Sites) -> EmState:
         scores, outcomes, _ = self.unpack(start)
@@ -50,10 +50,6 @@ class AspectBernoulli(AspectKernel[EmState], Optimiser[EmState]):
         return self.pack(
             inside_unit_interval(state.scores), inside_unit_interval(state.outcomes), None
         )
-
-    @deprecated_statistics
-    def statistics(self, state: EmState) -> Float[Array, "columns rank ..."]:
-        return state.counts.rows if self.transposed else state.counts.outcomes
 
 
 def _frequencies(counts: Float[Array, "*batch k"]) -> Float[Array, "*batch k"]:

@@ -7,7 +7,7 @@ from jax.scipy.special import digamma
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference.base.contract import Optimiser, deprecated_statistics
+from nbmf_zoo.inference.base.contract import Optimiser
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.binary.aspects import (
     Counts,
@@ -40,7 +40,7 @@ class VbState(NamedTuple):
 
 @register(BetaDir, "vb")
 @register(DirBeta, "vb")
-class BinaryIca(EmStarted[VbState], Optimiser[VbState]):
+class BinaryIca(EmStarted[VbState], Optimiser[VbState], reads_bits=True):
     """Coordinate ascent on the evidence lower bound, plus the log hyperprior of what is learned.
 
     A step fits the learned hyperparameters to the expected counts, sets q(scores) and q(loadings)
@@ -48,7 +48,7 @@ class BinaryIca(EmStarted[VbState], Optimiser[VbState]):
     q. The hyperparameters of that factor's prior must then be given or held too.
     """
 
-    splits = _unpacks_blocks = _pads = _pads_rank = True
+    splits = _pads = _pads_rank = True
 
     @classmethod
     def predicts_from_means(cls, model: Model) -> bool:
@@ -97,10 +97,6 @@ class BinaryIca(EmStarted[VbState], Optimiser[VbState]):
 
     def draw(self, key: PRNGKeyArray, state: VbState) -> Sites:
         return self.draw_factors(key, state.counts, state.priors)
-
-    @deprecated_statistics
-    def statistics(self, state: VbState) -> Float[Array, "columns rank ..."]:
-        return state.next_counts.rows if self.transposed else state.next_counts.outcomes
 
     def fit_priors(self, counts: Counts, priors: Priors) -> Priors:
         """Return the priors after one step that raises the objective in the learned ones.

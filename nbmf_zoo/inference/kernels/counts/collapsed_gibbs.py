@@ -16,7 +16,7 @@ from nbmf_zoo.encoded.places import Points
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.encoded.sparse import Entries, Sparse
 from nbmf_zoo.inference.base.collapsed import CollapsedSampler
-from nbmf_zoo.inference.base.contract import Block, deprecated_statistics
+from nbmf_zoo.inference.base.offers import Block
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.cpu.callback import call_in_place, in_lanes
 from nbmf_zoo.inference.kernels.counts.allocation import EntryBlocks, Tally, floored, in_blocks
@@ -76,7 +76,7 @@ class Weights(NamedTuple):
     groups: Int[Array, " columns"]
 
 
-class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
+class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState], bytes_per_token=18):
     """A step draws each token's component in turn, given those of all the others (Table IV).
 
     It then updates the learned hyperparameters and imputes the missing cells. The factors are drawn
@@ -96,7 +96,6 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
     """
 
     row_prior: ClassVar[type[RowPrior]]
-    bytes_per_token: ClassVar[float] = 18
     fewest_for_strands: ClassVar[tuple[int, int, int]] = 64, 100_000, 1000
 
     @classmethod
@@ -223,10 +222,6 @@ class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState]):
 
     def blocks(self) -> tuple[Block, ...]:
         return self.conditionals.blocks()
-
-    @deprecated_statistics
-    def statistics(self, state: TokenState) -> Float[Array, "columns rank"]:
-        return state.tally.plus(state.imputed).words
 
     def _tokens(self) -> Entries:
         """Return an entry of value 1 for each token, followed by padding of value 0."""

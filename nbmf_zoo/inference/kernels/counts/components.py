@@ -1,6 +1,6 @@
 """The base of the count kernels: sums over the data, starting values and the log likelihood."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -25,7 +25,7 @@ from nbmf_zoo.inference.kernels.counts.em_start import cooled_loadings, plain_st
 from nbmf_zoo.models import Anchors, Model
 
 
-class ComponentKernel(RowKernel[State]):
+class ComponentKernel(RowKernel[State], backends=BACKENDS, takes_extras=True):
     """A kernel for counts whose rates or probabilities are `scores @ loadings`.
 
     Inside these kernels `words` is the loadings transposed: the paper's Θ, columns × rank. `fixed`
@@ -38,9 +38,6 @@ class ComponentKernel(RowKernel[State]):
         ValueError: If `fixed` holds the scores.
     """
 
-    backends: ClassVar[tuple[str, ...]] = BACKENDS
-    takes_consensus: ClassVar[bool] = True
-    takes_extras: ClassVar[bool] = True
     model: Any
     data: Sparse
     exposure: Float[Array, ""] | float = 1.0

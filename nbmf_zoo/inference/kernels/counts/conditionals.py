@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import GroupedDirichlet, log_gamma_ratio
 from nbmf_zoo.inference.base.collapsed import factor_blocks
-from nbmf_zoo.inference.base.contract import Block
+from nbmf_zoo.inference.base.offers import Block
 from nbmf_zoo.inference.kernels.counts.allocation import POISSON, Tally, draw_tally
 from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
 from nbmf_zoo.inference.kernels.counts.row_priors import RowPrior

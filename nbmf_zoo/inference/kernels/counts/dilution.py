@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference.base.contract import Bridge
+from nbmf_zoo.inference.base.offers import Bridge
 from nbmf_zoo.inference.kernels.counts.allocation import Tally, draw_tally
 
 if TYPE_CHECKING:

@@ -8,7 +8,8 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference.base.contract import Block, Bridge, Sampler, deprecated_statistics
+from nbmf_zoo.inference.base.contract import Sampler
+from nbmf_zoo.inference.base.offers import Block, Bridge
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import GIVEN, POSITIVE, Tally, draw_tally
 from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
@@ -86,10 +87,6 @@ class DirectGibbs(ComponentKernel[GibbsState], Sampler[GibbsState]):
 
     def blocks(self) -> tuple[Block, ...]:
         return self.conditionals.blocks()
-
-    @deprecated_statistics
-    def statistics(self, state: GibbsState) -> Float[Array, "columns rank"]:
-        return state.tally.plus(state.imputed).words
 
     def bridge(self) -> Bridge:
         return dilution_bridge(self, GibbsState)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.encoded.sparse import Sparse
-from nbmf_zoo.inference.base.contract import Optimiser, deprecated_statistics
+from nbmf_zoo.inference.base.contract import Optimiser
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import Tally, floored
 from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
@@ -44,13 +44,9 @@ class _Likelihood(ComponentKernel[EmState], Optimiser[EmState]):
     def estimate(self, state: EmState) -> Sites:
         return self.pack(floored(state.scores), floored(state.words), {})
 
-    @deprecated_statistics
-    def statistics(self, state: EmState) -> Float[Array, "columns rank"]:
-        return state.tally.words
-
 
 @register(GammaPoisson, "ml")
-class KlNmf(_Likelihood):
+class KlNmf(_Likelihood, takes_fractions=True):
     """A step makes Lee and Seung's updates: of the scores, then of the loadings given those.
 
     One pass over the data serves both, so the state's tally by word is half a step ahead of its
@@ -58,7 +54,6 @@ class KlNmf(_Likelihood):
     """
 
     splits = _pads = True
-    takes_fractions: ClassVar[bool] = True
 
     def step(self, key: PRNGKeyArray, state: EmState) -> tuple[EmState, Float[Array, ""]]:
         scores, words = state.tally.rows * _reciprocal(self.row_exposure(state.words)), state.words

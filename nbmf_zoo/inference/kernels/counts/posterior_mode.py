@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import GroupedDirichlet
-from nbmf_zoo.inference.base.contract import Optimiser, deprecated_statistics
+from nbmf_zoo.inference.base.contract import Optimiser
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import Tally
 from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
@@ -32,7 +32,7 @@ class MmState(NamedTuple):
 
 
 @register(GammaPoisson, "mm")
-class GammaPoissonMap(ComponentKernel[MmState], Optimiser[MmState]):
+class GammaPoissonMap(ComponentKernel[MmState], Optimiser[MmState], takes_fractions=True):
     """A step raises the log joint density over the scores, and then over the loadings.
 
     With alpha or gamma below 1 the density is unbounded at zero, so both factors stay at or above
@@ -41,7 +41,6 @@ class GammaPoissonMap(ComponentKernel[MmState], Optimiser[MmState]):
     """
 
     tol: ClassVar[float] = 1e-5
-    takes_fractions: ClassVar[bool] = True
     splits = True
 
     def init(self, key: PRNGKeyArray, start: Sites) -> MmState:
@@ -75,10 +74,6 @@ class GammaPoissonMap(ComponentKernel[MmState], Optimiser[MmState]):
 
     def estimate(self, state: MmState) -> Sites:
         return self.pack(state.scores, state.words, state.hyper)
-
-    @deprecated_statistics
-    def statistics(self, state: MmState) -> Float[Array, "columns rank"]:
-        return state.tally.words
 
     def _better_words(
         self, state: MmState, cost: Float[Array, "#columns rank"]

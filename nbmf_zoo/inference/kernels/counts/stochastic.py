@@ -32,11 +32,8 @@ class Topics(NamedTuple):
     cost: Float[Array, "#columns rank"]
 
 
-class StochasticComponents(Stochastic[Topics]):
+class StochasticComponents(Stochastic[Topics], backends=BACKENDS, takes_extras=True):
     """A step infers a block's rows, blends their statistics into `Topics`, and applies Eq 15."""
-
-    backends = BACKENDS
-    takes_extras = True
 
     @classmethod
     def predicts_from_means(cls, model: Model) -> bool:

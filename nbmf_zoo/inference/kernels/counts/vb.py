@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import log_gamma_ratio, sample_dirichlet, sample_gamma
-from nbmf_zoo.inference.base.contract import Optimiser, deprecated_statistics
+from nbmf_zoo.inference.base.contract import Optimiser
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import Tally
 from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
@@ -131,10 +131,6 @@ class Variational(ComponentKernel[VbState], Optimiser[VbState]):
 
     def estimate(self, state: VbState) -> Sites:
         return self.pack(self.mean(state), state.words, state.hyper)
-
-    @deprecated_statistics
-    def statistics(self, state: VbState) -> Float[Array, "columns rank"]:
-        return state.tally.words
 
     def _fit_gamma(
         self, gamma: Float[Array, ""], words: Float[Array, "columns rank"]

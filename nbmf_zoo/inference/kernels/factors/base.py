@@ -1,6 +1,6 @@
 """The base class that connects a factor kernel's model and data to the parts in this folder."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -19,7 +19,7 @@ from nbmf_zoo.inference.kernels.factors.start import principal_start, random_sta
 from nbmf_zoo.models import FactorModel, Model
 
 
-class FactorKernel(RowKernel[State]):
+class FactorKernel(RowKernel[State], takes_extras=True):
     """A kernel that has a `graph` and `likelihoods`. The updates are all in its subclasses.
 
     Both parts are built afresh on each use, which costs nothing in compiled code. Stored copies
@@ -32,7 +32,6 @@ class FactorKernel(RowKernel[State]):
     """
 
     model: NormalFactorModel
-    takes_extras: ClassVar[bool] = True
 
     def __init__(self, model: Model, data: Observed | ObservedViews, **settings: Any) -> None:
         super().__init__(model, data, **settings)

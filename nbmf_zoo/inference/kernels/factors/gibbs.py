@@ -1,7 +1,6 @@
 """Gibbs sampling (sections 2.1, 4.1.1, 4.2.1 and 4.3), with moves along the posterior's ridges."""
 
 from functools import partial
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -126,10 +125,9 @@ class FactorGibbs(FactorKernel[FactorState], Sampler[FactorState]):
 
 @register(LogisticFactor, "gibbs")
 @register(Collective, "gibbs")
-class BernoulliGibbs(FactorGibbs):
+class BernoulliGibbs(FactorGibbs, backends=BACKENDS):
     """The sampler for models that may have Bernoulli cells, whose ω a Numba loop can draw."""
 
-    backends: ClassVar[tuple[str, ...]] = BACKENDS
     splits = _pads = _pads_rank = True
 
     def augment(

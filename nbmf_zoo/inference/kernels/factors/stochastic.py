@@ -39,7 +39,7 @@ class Columns(NamedTuple):
 @register(GaussianFactor, "stochastic_vb")
 @register(LogisticFactor, "stochastic_vb")
 @register(NegBinomialFactor, "stochastic_vb")
-class StochasticFactors(Stochastic[Columns]):
+class StochasticFactors(Stochastic[Columns], takes_extras=True):
     """Stochastic variational inference for the bound of `FactorisedVb`.
 
     A step infers the rows of one block, blends what they say into the Gamma parameters and into the
@@ -47,7 +47,6 @@ class StochasticFactors(Stochastic[Columns]):
     """
 
     batch = FactorisedVb
-    takes_extras = True
     vb: FactorisedVb
 
     @classmethod

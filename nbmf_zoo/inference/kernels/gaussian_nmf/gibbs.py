@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import positive_normal_from_uniform, positive_normal_log_density
-from nbmf_zoo.inference.base.contract import Block
+from nbmf_zoo.inference.base.offers import Block
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.gaussian_nmf.ml import LeastSquaresNmf
 from nbmf_zoo.inference.kernels.gaussian_nmf.start import random_start

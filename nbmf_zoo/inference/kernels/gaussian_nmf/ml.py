@@ -47,18 +47,21 @@ class Descent(NamedTuple):
 
 
 @register(GaussianNMF, "ml")
-class LeastSquaresNmf(MixtureKernel[Descent], Optimiser[Descent]):
+class LeastSquaresNmf(
+    MixtureKernel[Descent],
+    Optimiser[Descent],
+    backends=BACKENDS,
+    # So `fit` does not standardise the columns unasked. `refuses` lets known components through.
+    takes_extras=False,
+):
     """A step lowers the squared error over the scores, and then over the loadings.
 
     The objective is the log likelihood at the best noise variance, in units in which the data's
     mean square is 1. The model's priors play no part.
     """
 
-    backends: ClassVar[tuple[str, ...]] = BACKENDS
     splits = _pads = True
     tol: ClassVar[float] = 1e-5
-    # So `fit` does not standardise the columns unasked. `refuses` lets known components through.
-    takes_extras: ClassVar[bool] = False
 
     @classmethod
     def refuses(cls, model: GaussianNMF) -> str | None:  # type: ignore[override]

@@ -18,7 +18,6 @@ from nbmf_zoo.functions.build import adopt
 from nbmf_zoo.functions.conjugacy import NormalFactors
 from nbmf_zoo.functions.model import FunctionModel, Program
 from nbmf_zoo.functions.traces import FACTORS, traced
-from nbmf_zoo.inference.base.contract import Sampler
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.generic.nuts import Nuts
 from nbmf_zoo.inference.updates.gaussian import precision_root, solve
@@ -132,7 +131,7 @@ class GibbsNuts(Nuts):
 
     model: Any
     # Annealing is left to plain NUTS, which every such model has.
-    bridge = Sampler.bridge  # type: ignore[assignment]
+    bridge = None  # type: ignore[assignment]
 
     @classmethod
     def refuses(cls, model: FunctionModel) -> str | None:  # type: ignore[override]

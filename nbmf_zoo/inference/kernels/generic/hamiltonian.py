@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpyro.infer.hmc_util import velocity_verlet
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference.base.contract import Bridge
+from nbmf_zoo.inference.base.offers import Bridge
 from nbmf_zoo.inference.kernels.generic.unconstrained import Unconstrained
 
 _LEAPFROGS = 8

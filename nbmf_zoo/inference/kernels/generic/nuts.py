@@ -8,15 +8,21 @@ from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference.base.contract import Bridge, Encoded, KernelSettings, Sampler
+from nbmf_zoo.inference.base.contract import Encoded, KernelSettings, Sampler, usual_sweep_work
+from nbmf_zoo.inference.base.offers import Bridge
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.generic.hamiltonian import hamiltonian_bridge
 from nbmf_zoo.inference.kernels.generic.unconstrained import Unconstrained
 from nbmf_zoo.models import Model
 
 
+def _sweep_work(cells: float, lines: float, rank: int) -> float:
+    """Return the cost of a trajectory, which takes many passes over the data."""
+    return 50 * usual_sweep_work(cells, lines, rank)
+
+
 @register(Model, "nuts")
-class Nuts(Unconstrained[HMCState], Sampler[HMCState]):
+class Nuts(Unconstrained[HMCState], Sampler[HMCState], sweep_work=_sweep_work):
     """Each step is one NUTS trajectory over all the free sites, in unconstrained space.
 
     Attributes:
@@ -40,11 +46,6 @@ class Nuts(Unconstrained[HMCState], Sampler[HMCState]):
         self.target_accept_prob = target_accept_prob
         self.max_tree_depth = max_tree_depth
         self.warmup = 0
-
-    @classmethod
-    def sweep_work(cls, cells: float, lines: float, rank: int) -> float:
-        """Return the cost of a trajectory, which takes many passes over the data."""
-        return 50 * super().sweep_work(cells, lines, rank)
 
     def adapting(self, warmup: int) -> Self:
         return self.replace(warmup=warmup)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +18,12 @@ _START_RADIUS = 1.0
 _FARTHEST_START = 15.0
 
 
-class Unconstrained(RowKernel[State]):
+class Unconstrained(RowKernel[State], needs_gradients=True, takes_extras=True):
     """The base of kernels that move every free latent site along the gradient.
 
     They work on a *position*: the sites that are not in `fixed`, each mapped from its support onto
     the real line by NumPyro's usual transform, and then measured in the model's `site_frames`.
     """
-
-    needs_gradients: ClassVar[bool] = True
-    takes_extras: ClassVar[bool] = True
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
         """Return sites whose position is near the origin.

@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +27,7 @@ class SemiNmfState(NamedTuple):
     noise_var: Float[Array, ""]
 
 
-class MixtureKernel(RowKernel[State]):
+class MixtureKernel(RowKernel[State], takes_extras=True):
     """A kernel for `SemiNMF` or `GaussianNMF`. `fixed` may hold any of the latent sites.
 
     Attributes:
@@ -35,7 +35,6 @@ class MixtureKernel(RowKernel[State]):
     """
 
     model: Any
-    takes_extras: ClassVar[bool] = True
 
     def __init__(
         self,

@@ -1,8 +1,5 @@
 """Gibbs sampling for semi-NMF (Algorithm 1), with moves along the ridges of its posterior."""
 
-from collections.abc import Mapping
-from typing import ClassVar
-
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -17,7 +14,8 @@ from nbmf_zoo.distributions import (
 )
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.sparse import Sparse
-from nbmf_zoo.inference.base.contract import Block, Bridge, Sampler
+from nbmf_zoo.inference.base.contract import Sampler
+from nbmf_zoo.inference.base.offers import Block, Bridge
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.semi_nmf.base import MixtureKernel, SemiNmfState
 from nbmf_zoo.inference.kernels.semi_nmf.collinear import along_conjugate_directions
@@ -28,7 +26,9 @@ from nbmf_zoo.models import Model, SemiNMF
 
 
 @register(SemiNMF, "gibbs")
-class SemiNmfGibbs(MixtureKernel[SemiNmfState], Sampler[SemiNmfState]):
+class SemiNmfGibbs(
+    MixtureKernel[SemiNmfState], Sampler[SemiNmfState], quick_options={"moves": False}
+):
     """The Gibbs sampler of `SemiNMF`.
 
     A step draws the loadings (Eq 2) and the scores (Eq 3), moves both along the ridges, and draws
@@ -44,7 +44,6 @@ class SemiNmfGibbs(MixtureKernel[SemiNmfState], Sampler[SemiNmfState]):
     _pads = _pads_rank = True
     power: Real[Array, ""] | float = 1.0
     splits = True
-    quick_options: ClassVar[Mapping[str, object]] = {"moves": False}
 
     def __init__(
         self,

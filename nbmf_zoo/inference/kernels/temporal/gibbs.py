@@ -50,8 +50,13 @@ class TemporalState(NamedTuple):
     moves: Int[Array, ""]
 
 
+def _sweep_work(cells: float, lines: float, rank: int) -> float:
+    """Return a sweep's cost. Each score's Metropolis steps cost far more than a Gamma draw."""
+    return 4e5 + cells * (40 + 2 * rank) + 6000 * lines * rank
+
+
 @register(TemporalNMF, "gibbs")
-class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState]):
+class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState], sweep_work=_sweep_work):
     """A step draws the learned hyperparameters, the tokens, the loadings, and then the paths.
 
     The tokens are the counts split among the components. They are not kept in the state.
@@ -84,11 +89,6 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState]):
         if model.likelihood != "poisson" and not super().refuses(model):
             return "gibbs needs the Poisson likelihood."
         return super().refuses(model)
-
-    @classmethod
-    def sweep_work(cls, cells: float, lines: float, rank: int) -> float:
-        # Each score gets several Metropolis steps, which cost far more than a Gamma draw.
-        return 4e5 + cells * (40 + 2 * rank) + 6000 * lines * rank
 
     def paths(self, hyper: Sites) -> PathSampler:
         """Return the sampler of the scores for the model's chain, at these hyperparameters."""

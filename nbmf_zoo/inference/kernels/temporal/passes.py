@@ -1,7 +1,7 @@
 """The base of the temporal kernels: passes over the data, hidden steps and starting values."""
 
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ class Surrogate(NamedTuple):
         return best_positive(*self)
 
 
-class TemporalKernel(RowKernel[State]):
+class TemporalKernel(RowKernel[State], backends=BACKENDS, float64_state=True):
     """A kernel for `TemporalNMF`. `fixed` may hold the loadings and any of the hyperparameters.
 
     The state is in float64, because a chain's terms cancel too much for float32. Passes over the
@@ -75,8 +75,6 @@ class TemporalKernel(RowKernel[State]):
         ValueError: If `fixed` holds the scores, or BGAR's `carried`.
     """
 
-    backends: ClassVar[tuple[str, ...]] = BACKENDS
-    float64_state: ClassVar[bool] = True
     model: TemporalNMF
     data: Any
 
