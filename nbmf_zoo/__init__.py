@@ -20,10 +20,11 @@ from typing import TYPE_CHECKING, Any
 
 from nbmf_zoo.core import forks as _forks  # noqa: F401  (it listens for forks)
 from nbmf_zoo.core.imports import import_quickly as _import_module
-from nbmf_zoo.core.old_modules import accept_old_module_names as _accept_old_module_names
+from nbmf_zoo.store.old_names import accept_old_module_names as _accept_old_module_names
 
 if TYPE_CHECKING:
     from nbmf_zoo import datasets, distributions, inference, models, plot, testing, topics
+    from nbmf_zoo.call import fit
     from nbmf_zoo.data import (
         DataError,
         Matrix,
@@ -35,7 +36,6 @@ if TYPE_CHECKING:
         stream,
     )
     from nbmf_zoo.estimator import Factorizer
-    from nbmf_zoo.fitting.call import fit
     from nbmf_zoo.fitting.resolve_model import explain
     from nbmf_zoo.inference import methods
     from nbmf_zoo.reporting.page import report
@@ -95,7 +95,7 @@ _HOMES = {
     "evidence": "selection",
     "select_rank": "selection",
     "explain": "fitting.resolve_model",
-    "fit": "fitting.call",
+    "fit": "call",
     "holdout": "data",
     "methods": "inference",
     "read": "data",

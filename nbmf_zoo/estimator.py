@@ -1,7 +1,6 @@
 """Any model as a scikit-learn transformer."""
 
 import dataclasses
-import inspect
 from numbers import Integral
 from typing import Any, Self
 
@@ -12,6 +11,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_array, check_is_fitted, check_non_negative
 
+from nbmf_zoo.call import fit
 from nbmf_zoo.core.calls import not_default
 from nbmf_zoo.data import (
     Matrix,
@@ -23,17 +23,28 @@ from nbmf_zoo.data import (
     match,
     stream,
 )
-from nbmf_zoo.fitting.call import fit
-from nbmf_zoo.fitting.extras import Extras
+from nbmf_zoo.fitting.extras import with_extras
+from nbmf_zoo.fitting.fold_in import fold_in
 from nbmf_zoo.fitting.partial_fit import Online
+from nbmf_zoo.fitting.request import LENGTHS, Request
 from nbmf_zoo.inference import methods
 from nbmf_zoo.inference.base.stochastic import STREAMING
 from nbmf_zoo.models import COUNTS, REAL, GaussianFactor, Model
-from nbmf_zoo.results import is_among, per_cell, per_token, with_own_covariates
+from nbmf_zoo.results import Fit, as_known
+from nbmf_zoo.results.new_rows import (
+    is_among,
+    predicted_from,
+    with_own_columns,
+    with_own_covariates,
+)
+from nbmf_zoo.results.scoring import log_predictive
+from nbmf_zoo.store.migrate import ADDED_ATTRIBUTES
 
 __all__ = ["Factorizer"]
 
-_OF_FIT = ("effort", "chains", "warmup", "draws", "thin", "max_iter", "tol", "backend", "progress")
+_OF_FIT = ("effort", *LENGTHS, "backend", "progress")
+# The arguments of `fit` that `partial_fit` acts on, or refuses with a reason of their own.
+_OF_PARTIAL_FIT = {"draws", "backend", "known", "new", "seeds", "covariates"}
 _ONLINE_DRAWS = 20
 
 
@@ -66,9 +77,6 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         ((2, 4), 2)
     """
 
-    # An estimator that was pickled before this parameter existed does not have it.
-    effort: str | None = None
-
     def __init__(
         self,
         model: Model | None = None,
@@ -86,15 +94,13 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         progress: bool = False,
         options: dict[str, Any] | None = None,
     ) -> None:
-        self.model, self.method, self.random_state, self.options = (
-            model,
-            method,
-            random_state,
-            options,
-        )
-        self.effort = effort
+        self.model, self.method, self.effort = model, method, effort
+        self.random_state, self.options = random_state, options
         self.chains, self.warmup, self.draws, self.thin = chains, warmup, draws, thin
         self.max_iter, self.tol, self.backend, self.progress = max_iter, tol, backend, progress
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        super().__setstate__(ADDED_ATTRIBUTES["Factorizer"] | stored)
 
     def fit(self, X: object, y: object = None) -> Self:
         """Fit the model to `X`, and return this estimator. `y` is ignored."""
@@ -121,23 +127,32 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             total_rows: How many distinct rows there are in all. By default it is the number seen so
                 far. Pass it if rows come more than once, or the fit will be too sure of itself.
         """
-        rows, online = (
-            self._matrix(X, reset=not hasattr(self, "fit_")),
-            getattr(self, "_online", None),
-        )
-        if online is None:
-            online = Online(self._anchored(rows), self._online_settings())
+        rows = self._matrix(X, reset=not hasattr(self, "fit_"))
+        if (online := getattr(self, "_online", None)) is None:
+            online = self._begun(rows)
             if hasattr(self, "fit_"):
-                online.take_over(self.fit_, total_rows)
-        self.fit_, self._online = online.learn(rows, total_rows), online  # type: ignore[arg-type]
+                online.take_over(self.fit_.state, total_rows)
+        self.fit_, self._online = Fit(online.learn(rows, total_rows)), online  # type: ignore[arg-type]
         return self._described()
 
-    def _anchored(self, rows: Matrix | Stream) -> Model:
-        """Return the model for `partial_fit`, with any known or seeded components in `options`."""
-        extras = Extras(*map((self.options or {}).get, Extras._fields))
-        if extras.covariates is not None:
+    def _begun(self, rows: Matrix | Stream) -> Online:
+        """Return the learner for `partial_fit`, or refuse the settings that only `fit` acts on."""
+        request = Request.of(self._model, rows, **self._settings())
+        if request.covariates is not None:
             raise ValueError("partial_fit takes no covariates. Call fit, which takes a stream too.")
-        return extras.added_to(self._model, rows)[0]
+        request = dataclasses.replace(request, known=as_known(request.known))
+        model, _ = with_extras(request, self._model, rows)
+        asked = not_default(fit, vars(request) | {"progress": True}).keys() - _OF_PARTIAL_FIT
+        if (names := asked | ({"progress"} if request.progress else set())) and not hasattr(
+            self, "fit_"
+        ):
+            raise ValueError(
+                f"partial_fit makes one quiet pass of {STREAMING}, and takes no "
+                f"{', '.join(sorted(names))}. Leave that out, or call fit."
+            )
+        draws = _ONLINE_DRAWS if request.draws is None else request.draws
+        settings = {"seed": self._seed(), "backend": request.backend, "options": request.options}
+        return Online(model, {"draws": draws} | settings)
 
     def _new_rows(self, X: object) -> Any:
         """Return rows to score. If they have labels, those find their covariates in `options`."""
@@ -145,7 +160,7 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         if table is not None:
             table = labelled_table(table, self.fit_.data.rows, "row", "table of covariates")
             table = table if is_among(rows, table.index) else None
-        return with_own_covariates(self.fit_, rows, table)
+        return with_own_covariates(self.fit_.state, rows, table)
 
     def _settings(self) -> dict[str, Any]:
         """Return the keywords for `fit`: the parameters that were set, and the `options`."""
@@ -154,24 +169,6 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         if twice := given.keys() & options.keys():
             raise ValueError(f"{min(twice)} is given both as a parameter and in options. Drop one.")
         return {"progress": False} | given | options
-
-    def _online_settings(self) -> dict[str, Any]:
-        """Return the settings of `partial_fit`, or refuse those that only `fit` could act on."""
-        given, of_fit = self._settings(), inspect.signature(fit).parameters
-        asked = not_default(fit, {name: one.default for name, one in of_fit.items()} | given)
-        unused = asked.keys() - {"draws", "backend", "progress", *Extras._fields}
-        unused |= {"progress"} if given["progress"] else set()
-        if unused and not hasattr(self, "fit_"):
-            raise ValueError(
-                f"partial_fit makes one quiet pass of {STREAMING}, and takes no "
-                f"{', '.join(sorted(unused))}. Leave that out, or call fit."
-            )
-        return {
-            "draws": asked.get("draws", _ONLINE_DRAWS),
-            "seed": self._seed(),
-            "backend": asked.get("backend", "auto"),
-            "options": {name: value for name, value in given.items() if name not in of_fit},
-        }
 
     def _seed(self) -> int:
         seed = self.random_state
@@ -206,9 +203,9 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             pd.Index(self.get_feature_names_out()),
         )
         if not scores.columns.isin(names).any():
-            names = self.fit_._component_index
+            names = self.fit_.state.components
         order = np.argsort(match(names, scores, "column", owner="fit's table of scores"))
-        return self.fit_._predict_from(np.asarray(scores)[:, order])
+        return predicted_from(self.fit_.state, np.asarray(scores)[:, order])
 
     def score(self, X: object, y: object = None) -> float:
         """Return the log predictive density of a quarter of each row of `X`, given the rest of it.
@@ -218,10 +215,9 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         check_is_fitted(self)
         model = self.fit_.model
         groups = model.traits.holdout_groups
-        rows = self.fit_._with_own_columns(self._new_rows(X))
+        rows = with_own_columns(self.fit_.state, self._new_rows(X))
         given, hidden = holdout(rows, by=model.holdout_unit, groups=groups)
-        score = per_token if model.per_token else per_cell
-        return score(self.fit_._folded_in(given), model, given, hidden)
+        return log_predictive(fold_in(self.fit_.state, given), hidden)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         found = super().get_params(deep)

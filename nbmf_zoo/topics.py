@@ -11,11 +11,15 @@ from scipy import sparse
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, as_matrix, count_words
+from nbmf_zoo.draws.labels import labelled, named
 from nbmf_zoo.encoded.places import Grid
 from nbmf_zoo.encoded.sparse import Entries
+from nbmf_zoo.fitting.fold_in import fold_in
 from nbmf_zoo.inference.kernels.counts.allocation import expected_tally
 from nbmf_zoo.models import Model
-from nbmf_zoo.results import Fit, labelled, named, require_counts
+from nbmf_zoo.results import Fit
+from nbmf_zoo.results.new_rows import with_own_columns
+from nbmf_zoo.results.scoring import require_counts
 
 __all__ = ["coherence", "expected_words", "query_log_likelihood", "top_words"]
 
@@ -37,7 +41,7 @@ def top_words(fit: Fit, n: int = 10, *, relevance: float = 1.0) -> pd.DataFrame:
         [['goal', 'team'], ['vote', 'law']]
     """
     words = np.asarray(fit.data.columns)[top_columns(fit, n, relevance)]
-    return pd.DataFrame(words, fit._component_index).rename_axis(columns="place")
+    return pd.DataFrame(words, fit.state.components).rename_axis(columns="place")
 
 
 def coherence(fit: Fit, n: int = 10, *, reference: object = None) -> xr.DataArray:
@@ -61,7 +65,7 @@ def coherence(fit: Fit, n: int = 10, *, reference: object = None) -> xr.DataArra
     """
     if n < 2 or fit.data.shape[1] < 2:
         raise ValueError("Coherence needs at least two words.")
-    X = as_matrix(fit.data) if reference is None else fit._with_own_columns(reference)
+    X = as_matrix(fit.data) if reference is None else with_own_columns(fit.state, reference)
     cells = X._nonzero()
     present = sparse.csc_array((np.ones(len(cells.rows)), (cells.rows, cells.columns)), X.shape)
     scores = []
@@ -72,7 +76,7 @@ def coherence(fit: Fit, n: int = 10, *, reference: object = None) -> xr.DataArra
         with np.errstate(divide="ignore", invalid="ignore"):
             information = np.log(both / apart) / -np.log(both)
         scores.append(np.select([both == 0, both == 1], [-1, 1], information).mean())
-    return fit._labelled(np.array(scores), ("component",), "coherence")
+    return fit.state.labelled(np.array(scores), ("component",), "coherence")
 
 
 def expected_words(fit: Fit, X: object = None) -> xr.DataArray:
@@ -93,8 +97,8 @@ def expected_words(fit: Fit, X: object = None) -> xr.DataArray:
         [24.0, 0.0]
     """
     require_counts(fit.model)
-    data = as_matrix(fit.data) if X is None else fit._with_own_columns(X)
-    posterior = fit._posterior if X is None else fit._folded_in(data)
+    data = as_matrix(fit.data) if X is None else with_own_columns(fit.state, X)
+    posterior = (fit.state if X is None else fold_in(fit.state, data)).posterior
     counts = posterior.average(_tokens_by_row, Entries.of(data._nonzero()))
     return named(labelled(counts, ("row", "component"), data, "expected_words"), fit.model)
 
@@ -123,13 +127,13 @@ def query_log_likelihood(fit: Fit, query: object, **options: Any) -> xr.DataArra
     elif isinstance(query, pd.Series):
         query = query.to_frame().T
     is_vector = np.ndim(query) == 1  # type: ignore[arg-type]
-    document = fit._with_own_columns([query] if is_vector else query)
+    document = with_own_columns(fit.state, [query] if is_vector else query)
     fit.model.check_values(as_matrix(document))
     cells = document._nonzero()
     if len(document) != 1 or not len(cells.values):
         raise DataError("The query must be one document with at least one word of the vocabulary.")
     at = Grid(columns=cells.columns)  # type: ignore[arg-type]
-    logs = fit._posterior.average(_log_query, fit.model, at, cells.values, logs=True)
+    logs = fit.state.posterior.average(_log_query, fit.model, at, cells.values, logs=True)
     return labelled(logs, ("row",), fit.data, "log_likelihood")
 
 

@@ -1,14 +1,18 @@
-"""What a release offered, and what users pickled with it, works in every later release."""
+"""What users pickled with a release works in every later release."""
 
 import pickle
 import subprocess
 import sys
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
 import joblib
 import numpy as np
 import pytest
+
+import nbmf_zoo as nz
+from nbmf_zoo.store import old_names
 
 SAVED = Path(__file__).with_name("saved")
 PICKLES = sorted(SAVED.glob(f"pickles-*-arviz{version('arviz')[0]}/*"))
@@ -32,14 +36,22 @@ def test_a_pickled_fit_gives_the_numbers_that_it_gave(path, tmp_path):
     kept = opened(path)
     fit = kept["object"]
     assert repr(fit).splitlines()[0] == kept["repr"].splitlines()[0]
-    summary = fit.summary()
+    assert fit.converged == kept["repr"].splitlines()[1].startswith("Converged")
+    summary, (header, *lines) = fit.summary(), map(str.split, kept["summary"].splitlines())
     if "r_hat" in summary:
         # R-hat then lacked its folded half, which can only raise it.
-        header, _, *lines = (line.split() for line in kept["summary"].splitlines())
-        earlier = [float(line[1 + header.index("r_hat")]) for line in lines]
+        earlier = [float(line[1 + header.index("r_hat")]) for line in lines[1:]]
         assert (summary["r_hat"].round(6) >= earlier).all()
         summary["r_hat"] = earlier
-    assert summary.to_string() == kept["summary"]
+    if "0.1.0" in path.parent.name:
+        # That release had no stability, and its top columns were those with the largest loadings.
+        numbers = summary[[name for name in header if name != "top_columns"]]
+        earlier = [line[1 : 1 + numbers.shape[1]] for line in lines[1:]]
+        assert [line.split()[1:] for line in numbers.to_string().splitlines()[2:]] == earlier
+    else:
+        assert summary.to_string() == kept["summary"]
+    if "assessment" in kept:
+        assert nz.assess(fit).to_string() == kept["assessment"]
     for same in (fit, pickle.loads(pickle.dumps(fit))):
         single = same.view("y") if "views" in path.name else same
         np.testing.assert_allclose(single.predict(), kept["predicted"], rtol=1e-5)
@@ -68,3 +80,14 @@ def test_the_pickles_open_in_a_process_that_has_not_imported_the_package():
     script = "import sys, joblib\nfor path in sys.argv[1:]: print(len(joblib.load(path)))"
     done = subprocess.run([sys.executable, "-c", script, *PICKLES], capture_output=True, text=True)
     assert len(done.stdout.splitlines()) == len(PICKLES), done.stderr
+
+
+@pytest.mark.parametrize("old", old_names._MOVED)
+def test_every_old_name_of_a_module_leads_to_a_present_one(old):
+    assert import_module(f"nbmf_zoo.{old}").__name__ == f"nbmf_zoo.{old}"
+
+
+def test_a_pickle_of_a_later_release_is_refused():
+    stored = opened(next(p for p in PICKLES if p.name.startswith("fit")))["object"].__getstate__()
+    with pytest.raises(ValueError, match="later release"):
+        object.__new__(nz.Fit).__setstate__(stored | {"format": 99})

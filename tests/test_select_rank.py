@@ -10,7 +10,7 @@ from scipy import sparse
 
 import nbmf_zoo as nz
 from nbmf_zoo.data._holdout import folds
-from nbmf_zoo.fitting.problem import among_ranks
+from nbmf_zoo.fitting.plan import among_ranks
 from nbmf_zoo.models import (
     BernoulliPoisson,
     BetaDir,

@@ -23,6 +23,8 @@ FLAGS = "class Kernel:\n" + "".join(f"    flag{i}: bool = False\n" for i in rang
         ({"a/_stream.py": "", "a/_streams.py": ""}, "easy to confuse"),
         ({"a/ml.py": "", "a/mm.py": ""}, "easy to confuse"),
         ({"a/x.py": "def f(a: Any, b: int): ..."}, "1 of 2 arguments"),
+        ({"a/x.py": "from zoo.a import yy", "a/yy.py": "def f():\n    import zoo.a.x"}, "circle"),
+        ({"a/__init__.py": "from zoo.a.x import f", "a/x.py": "from zoo.a import g"}, "circle"),
         ({"a/x.py": HOOKS}, "9 private members"),
         ({"a/x.py": FLAGS + "class Sampler(Kernel[State]): ..."}, None),
         ({"a/x.py": FLAGS + "class Sampler(Kernel[State]):\n    more = 1"}, "has 17 members"),

@@ -3,6 +3,7 @@
 import ast
 import sys
 from collections.abc import Iterator
+from graphlib import CycleError, TopologicalSorter
 from itertools import combinations
 from pathlib import Path
 
@@ -20,6 +21,7 @@ def faults(package: Path) -> list[str]:
     }
     return [
         *(fault for path, tree in trees.items() for fault in private_imports(path, tree)),
+        *import_circle(trees),
         *crowded_folders(list(trees)),
         *loose_types(list(trees.values())),
         *wide_contracts(list(trees.values())),
@@ -43,6 +45,27 @@ def imported_names(path: Path, tree: ast.Module) -> Iterator[tuple[int, list[str
             base = list(path.parts[: -node.level]) if node.level else []
             module = base + (node.module.split(".") if node.module else [])
             yield from ((node.lineno, [*module, alias.name]) for alias in node.names)
+
+
+def import_circle(trees: dict[Path, ast.Module]) -> Iterator[str]:
+    """No module may come back to itself by imports, even by those in functions or for types.
+
+    The package's own `__init__` is left out, since it imports each name only on first use.
+    """
+    paths = {path.with_suffix("").as_posix().removesuffix("/__init__"): path for path in trees}
+    modules = {name: path for name, path in paths.items() if "/" in name}
+
+    def module_of(parts: list[str]) -> str:
+        return whole if (whole := "/".join(parts)) in modules else "/".join(parts[:-1])
+
+    imports = {
+        name: {module_of(parts) for _, parts in imported_names(path, trees[path])}
+        for name, path in modules.items()
+    }
+    try:
+        TopologicalSorter(imports).prepare()
+    except CycleError as error:
+        yield f"These import each other in a circle: {', '.join(error.args[1])}."
 
 
 def crowded_folders(paths: list[Path]) -> Iterator[str]:

@@ -56,7 +56,7 @@ def streamed(model: nz.models.Model, path: Path) -> str:
     cells = X._entries or X.shape[0] * X.shape[1]
     return (
         f"| {path.name}, {cells / 1e6:.0f} million entries | `{type(model).__name__}` | "
-        f"{seconds:.0f} s | {fit._posterior.size} | {peak_bytes() / 1e9:.2f} GB |"
+        f"{seconds:.0f} s | {fit.state.posterior.size} | {peak_bytes() / 1e9:.2f} GB |"
     )
 
 

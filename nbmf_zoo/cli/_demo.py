@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import FigureBase
 
 from nbmf_zoo import datasets, plot
+from nbmf_zoo.call import fit
 from nbmf_zoo.cli._destinations import results_folder
 from nbmf_zoo.data import Matrix, holdout
-from nbmf_zoo.fitting.call import fit
 from nbmf_zoo.models import BetaDir
 from nbmf_zoo.plot import colours
 from nbmf_zoo.results import Fit

@@ -9,14 +9,15 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from nbmf_zoo import plot
+from nbmf_zoo.call import fit
 from nbmf_zoo.cli import _inputs, _knowledge
 from nbmf_zoo.cli._destinations import is_ours, require_no_input, results_folder
 from nbmf_zoo.cli._outputs import describe, describe_checks, write_table
-from nbmf_zoo.fitting.call import fit
 from nbmf_zoo.inference.base.stochastic import STREAMING
 from nbmf_zoo.reporting.page import page_of
 from nbmf_zoo.reporting.pictures import Pictures, active_scores
 from nbmf_zoo.results import ConvergenceWarning, Fit
+from nbmf_zoo.results.summary import listed_components
 from nbmf_zoo.selection import findings
 
 _FIT, _REPORT, _CHECKPOINT = "fit.nc", "report.html", "checkpoint.npz"
@@ -59,8 +60,10 @@ def run(arguments: Namespace) -> None:
             draft(name).write_bytes(pictures.png(draw, result))
         draft(_REPORT).write_text(page_of(result, pictures, not arguments.unchecked), "utf-8")
         for name, table in tables.items():
-            write_table(table(result, result._written(arguments.inactive)), draft(name))
-    checks = describe_checks(findings(result, not arguments.unchecked))
+            write_table(
+                table(result, listed_components(result.state, arguments.inactive)), draft(name)
+            )
+    checks = describe_checks(findings(result.state, not arguments.unchecked))
     print(f"{describe(result)}\n\n{checks}\n\nWrote {', '.join(names)} to {out}")
 
 
@@ -76,7 +79,7 @@ def _fitted(arguments: Namespace, checkpoint: Path) -> Fit:
     result = fit(model, X, mesh=arguments.split, **keeping, **extras, **_inputs.settings(arguments))
     result = result.rotated(arguments.rotate) if arguments.rotate else result
     command = shlex.join(["nbmf-zoo", *arguments.typed])
-    result._history = {**result._history, "reason": reason, "command": command}
+    result.state.history.update(reason=reason, command=command)
     return result
 
 

@@ -5,7 +5,8 @@ from pathlib import Path
 import pandas as pd
 
 from nbmf_zoo.cli._wording import in_flags
-from nbmf_zoo.results import Finding, Fit, overall
+from nbmf_zoo.results import Fit
+from nbmf_zoo.results.findings import Finding, overall
 
 _ROWS_PRINTED = 12
 

@@ -1,1 +1,1 @@
-"""The way from a model and data to a `Fit`."""
+"""From a `Request` through a `Plan` to a `FitState`, and the scores of new rows."""

@@ -1,10 +1,10 @@
 """Adding to a model what `fit` was told beforehand: known components, seeds and covariates."""
 
 import warnings
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,67 +24,62 @@ from nbmf_zoo.data import (
     respelled,
 )
 from nbmf_zoo.encoded.covariates import Terms, with_covariates
+from nbmf_zoo.fitting.request import Request
 from nbmf_zoo.models import AnchoredModel, Anchors, FactorModel, Model
-from nbmf_zoo.results import Fit, active_loadings
 
 # A seed adds this share of its column's total count to its component's prior, and at least 1.
 _SEED_SHARE = 0.1
 _WITH_KNOWN = "the count models, BetaDir, SemiNMF and GaussianNMF"
 
 
-class Extras(NamedTuple):
-    """The arguments of `fit` that add to the model, each `None` if it was left out."""
+def with_extras(request: Request, model: Model, X: Any) -> tuple[Model, Any]:
+    """Return the model with the request's known components, seeds and covariates, and the data.
 
-    known: Any = None
-    new: int | None = None
-    seeds: Mapping[Hashable, Iterable[Hashable]] | None = None
-    covariates: Any = None
+    The data carries any covariates of its rows.
 
-    def added_to(self, model: Model, X: Any) -> tuple[Model, Any]:
-        """Return the model that declares them, and the data with any covariates of its rows.
+    Raises:
+        ValueError: If the model cannot take one of them. The message says why.
+        DataError: If they do not go with the data.
+    """
+    model = in_order_of(model, X)
+    if request.known is not None or request.seeds is not None:
+        model = _anchored(request, model, X)
+    elif request.new is not None:
+        raise ValueError("new counts the components beside those in known or seeds. Pass one.")
+    if request.covariates is None:
+        return model, X
+    if not isinstance(model, FactorModel) or _is_redeclared(model, "prior", "observation"):
+        raise ValueError(f"{model.traits.title} takes no covariates. {_why_no_terms(model)}")
+    table = labelled_table(request.covariates, X.rows, "row", "table of covariates")
+    terms = Terms.of(table)
+    return replace(model, terms=terms), with_covariates(X, terms, table)
 
-        Raises:
-            ValueError: If the model cannot take one of them. The message says why.
-            DataError: If they do not go with the data.
-        """
-        model = in_order_of(model, X)
-        if self.known is not None or self.seeds is not None:
-            model = self._anchored(model, X)
-        elif self.new is not None:
-            raise ValueError("new counts the components beside those in known or seeds. Pass one.")
-        if self.covariates is None:
-            return model, X
-        if not isinstance(model, FactorModel) or _is_redeclared(model, "prior", "observation"):
-            raise ValueError(f"{model.traits.title} takes no covariates. {_why_no_terms(model)}")
-        table = labelled_table(self.covariates, X.rows, "row", "table of covariates")
-        terms = Terms.of(table)
-        return replace(model, terms=terms), with_covariates(X, terms, table)
 
-    def _anchored(self, model: Model, X: Matrix) -> Model:
-        if not isinstance(model, AnchoredModel) or _is_redeclared(model, "prior"):
-            raise ValueError(
-                f"{model.traits.title} takes no known or seeded components. "
-                f"{_why_no_anchors(model)} Known ones suit {_WITH_KNOWN}."
-            )
-        if self.seeds is not None and not model.takes_seeds:
-            raise ValueError(
-                f"{model.traits.title} takes no seeds, which add to a Dirichlet prior over the "
-                "columns. They suit the count models. Pass whole components as known instead."
-            )
-        names, known, seeds = list[Hashable](), None, None
-        if self.known is not None:
-            catalogue = _catalogue(self.known, X)
-            names, known = catalogue.rows.tolist(), model._as_known(catalogue)
-        if self.seeds is not None:
-            seeds = _pseudo_counts(self.seeds, X)
-            names += list(self.seeds)
-        if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
-            raise DataError(f"Several components are named {listed(repeated)}. Rename them.")
-        if self.new is not None:
-            require_number("new", self.new, Integral, 0)
-        by_model = self.new is None and known is None
-        rank = model.rank if by_model else len(names) + (self.new or 0)
-        return replace(model, rank=rank, anchors=Anchors(tuple(names), known, seeds))
+def _anchored(request: Request, model: Model, X: Matrix) -> Model:
+    if not isinstance(model, AnchoredModel) or _is_redeclared(model, "prior"):
+        raise ValueError(
+            f"{model.traits.title} takes no known or seeded components. "
+            f"{_why_no_anchors(model)} Known ones suit {_WITH_KNOWN}."
+        )
+    if request.seeds is not None and not model.takes_seeds:
+        raise ValueError(
+            f"{model.traits.title} takes no seeds, which add to a Dirichlet prior over the "
+            "columns. They suit the count models. Pass whole components as known instead."
+        )
+    names, known, seeds = list[Hashable](), None, None
+    if request.known is not None:
+        catalogue = _catalogue(request.known, X)
+        names, known = catalogue.rows.tolist(), model._as_known(catalogue)
+    if request.seeds is not None:
+        seeds = _pseudo_counts(request.seeds, X)
+        names += list(request.seeds)
+    if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
+        raise DataError(f"Several components are named {listed(repeated)}. Rename them.")
+    if request.new is not None:
+        require_number("new", request.new, Integral, 0)
+    by_model = request.new is None and known is None
+    rank = model.rank if by_model else len(names) + (request.new or 0)
+    return replace(model, rank=rank, anchors=Anchors(tuple(names), known, seeds))
 
 
 def in_order_of(model: Model, X: Matrix) -> Model:
@@ -127,9 +122,7 @@ def _why_no_terms(model: Model) -> str:
 
 def _catalogue(known: object, X: Matrix) -> Matrix:
     """Return the known components at the data's columns, in their order."""
-    table = as_matrix(
-        active_loadings(known) if isinstance(known, Fit) else known, long=False, transpose=False
-    )
+    table = as_matrix(known, long=False, transpose=False)
     by_position = table.positional[1] and table.shape[1] == X.shape[1]
     table = replace(
         table, columns=X.columns if by_position else respelled(table.columns, X.columns)
@@ -174,7 +167,7 @@ def _pseudo_counts(seeds: object, X: Matrix) -> np.ndarray:
             )
         if len(unknown := wanted.difference(X.columns, sort=False)):
             warnings.warn(
-                f"The data lacks these seeds of {quoted(name)}: {listed(unknown)}.", stacklevel=6
+                f"The data lacks these seeds of {quoted(name)}: {listed(unknown)}.", stacklevel=8
             )
         found.append(chosen * weights)
     return np.array(found)

@@ -10,7 +10,7 @@ from nbmf_zoo.core.sites import latent_values
 from nbmf_zoo.functions.traces import log_term, somewhere
 from nbmf_zoo.inference import Kernel
 from nbmf_zoo.models import Model
-from nbmf_zoo.results import encode
+from nbmf_zoo.store.manifest import encode
 
 
 def fingerprint(model: Model, kernel: Kernel | None, shape: tuple[int, ...]) -> list[str]:

@@ -14,7 +14,9 @@ from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.core.threads import side_by_side
 from nbmf_zoo.data import Matrix, as_matrix, in_column_order
-from nbmf_zoo.fitting.problem import checked_rows
+from nbmf_zoo.draws.assemble import assemble
+from nbmf_zoo.draws.state import FitState
+from nbmf_zoo.fitting.plan import checked_rows
 from nbmf_zoo.inference import lookup
 from nbmf_zoo.inference.base.stochastic import STREAMING, Running
 from nbmf_zoo.inference.drivers.job import Run
@@ -23,7 +25,7 @@ from nbmf_zoo.inference.drivers.streaming import Blocks
 from nbmf_zoo.inference.parallel.mesh import Layout
 from nbmf_zoo.inference.runs.starts import Start
 from nbmf_zoo.models import Model
-from nbmf_zoo.results import Fit, assemble
+from nbmf_zoo.store.migrate import ADDED_ATTRIBUTES
 
 # A start needs this many rows for each component, and waits for distinct ones up to a limit.
 _ROWS_PER_COMPONENT, _MOST_EARLY_ROWS = 10, 10_000
@@ -38,13 +40,10 @@ class Online:
 
     Attributes:
         model: The model, with those constants once a batch has been seen.
-        settings: The settings that each batch's `Fit` records.
+        settings: The settings that each batch's fit records.
         seen: The number of rows that have been learned from.
         history: The mean bound of each batch's blocks.
     """
-
-    # While the start is provisional: the model as given, the rows so far, and how many gave it.
-    _early: tuple[Model, Matrix, int] | None = None
 
     def __init__(self, model: Model, settings: dict[str, Any]) -> None:
         require_number("draws", settings["draws"], Integral, 1)
@@ -53,13 +52,18 @@ class Online:
         self._state: Any = None
         self._columns: Any = None
         self._wide = False
+        # While the start is provisional: the model as given, the rows so far, and how many gave it.
+        self._early: tuple[Model, Matrix, int] | None = None
 
-    def take_over(self, fit: Fit, total_rows: int | None) -> None:
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(ADDED_ATTRIBUTES["Online"] | stored)
+
+    def take_over(self, fit: FitState, total_rows: int | None) -> None:
         """Continue from a fit by any method, by starting at its means and passing over its data."""
         self.model = fit.model
-        self.learn(fit.data, total_rows, Start(dict(fit._means), random=True))  # type: ignore[arg-type]
+        self.learn(fit.data, total_rows, Start(dict(fit.means), random=True))  # type: ignore[arg-type]
 
-    def learn(self, X: Matrix, total_rows: int | None, start: Start | None = None) -> Fit:
+    def learn(self, X: Matrix, total_rows: int | None, start: Start | None = None) -> FitState:
         """Make one pass over the batch `X`, and return the fit of its rows.
 
         Once the start is final, the components keep their numbers from batch to batch.
@@ -91,7 +95,7 @@ class Online:
                     self.seen -= len(X)
             return self._pass(X, total, Start({}, False))
 
-    def _begin(self, model: Model, X: Matrix, total: int, start: Start | None) -> Fit:
+    def _begin(self, model: Model, X: Matrix, total: int, start: Start | None) -> FitState:
         """Start afresh from the rows `X`, and keep them if they are too few for a final start."""
         enough = _ROWS_PER_COMPONENT * model.rank
         sample = np.nan_to_num(np.asarray(X[:: len(X) // enough + 1]))
@@ -103,7 +107,7 @@ class Online:
         self.seen, self._early = len(X), (model, as_matrix(X), len(X)) if is_early else None
         return fit
 
-    def _pass(self, X: Matrix, total: int, start: Start) -> Fit:
+    def _pass(self, X: Matrix, total: int, start: Start) -> FitState:
         """Learn from `X` as a sample of `total` rows. The state changes only if all goes well."""
         seed = self.settings["seed"]
         blocks = Blocks(lookup(self.model, STREAMING), self.model, X, self.settings)

@@ -6,7 +6,7 @@ from nbmf_zoo.core.threads import cores
 from nbmf_zoo.data import Stream, power_sum, require_memory
 from nbmf_zoo.encoded.encoding import BinaryEncoding
 from nbmf_zoo.encoded.packed import Packed
-from nbmf_zoo.fitting.settings import Plan
+from nbmf_zoo.fitting.settings import Work
 from nbmf_zoo.inference import Kernel, Searching, methods
 from nbmf_zoo.inference.base.stochastic import STREAMING, Stochastic
 from nbmf_zoo.models import Model
@@ -18,11 +18,11 @@ _BYTES_PER_BIT = 2 / 8
 
 
 def require_room(
-    kind: type[Kernel], model: Model, X: Any, work: Plan | None = None, stored: float = 0
+    kind: type[Kernel], model: Model, X: Any, work: Work | None = None, stored: float = 0
 ) -> None:
     """Raise a `DataError` unless memory can hold the kernel's work and `stored` bytes of draws.
 
-    Without the plan of the `work`, this checks only what any run of the model would need.
+    Without the `work`, this checks only what any run of the model would need.
     """
     in_blocks = isinstance(X, Stream) or issubclass(kind, Stochastic)
     cells, lines = (0.0, 0.0) if in_blocks else model.encoding.footprint(X)

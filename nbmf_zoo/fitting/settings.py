@@ -1,10 +1,12 @@
 """Checking the arguments of `fit` that set the length of a run, and filling in the rest."""
 
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.fitting.effort import FIRST_ROUND, SWEEPS_PER_TRIAL, Effort, effort_named
+from nbmf_zoo.fitting.request import LENGTHS, Request
 from nbmf_zoo.inference import Optimiser, lookup, methods
 from nbmf_zoo.inference.base.stochastic import Stochastic
 from nbmf_zoo.models import Model
@@ -13,7 +15,7 @@ _SAMPLER_DEFAULTS = {"chains": 2, "warmup": 500, "draws": 500, "thin": 1}
 _VARIATIONAL_DRAWS = 200
 
 
-class Plan(NamedTuple):
+class Work(NamedTuple):
     """How much work a call of `fit` asks for.
 
     Attributes:
@@ -28,23 +30,16 @@ class Plan(NamedTuple):
     rounds: Effort | None = None
 
 
-def plan(model: Model, method: str, given: dict[str, Any], effort: str | None, own: bool) -> Plan:
-    """Return the plan for a method. A setting that is given but does not apply is refused.
-
-    Args:
-        model: The model.
-        method: The name of the method.
-        given: The run's settings by name, with `None` for those that were left out.
-        effort: The name of the effort, or `None` if it was left out.
-        own: Whether the user has given starting values.
-    """
+def work_of(request: Request, model: Model, method: str) -> Work:
+    """Return the work that a request asks of a method. A setting that does not apply is refused."""
+    effort, own = request.effort, isinstance(request.start, Mapping)
     kind, level = lookup(model, method), effort_named("normal" if effort is None else effort)
     defaults: dict[str, Any] = dict(_SAMPLER_DEFAULTS)
     if issubclass(kind, Optimiser):
         defaults = {"max_iter": kind.max_iter, "tol": kind.tol}
         if not kind.point_estimate:
             defaults["draws"] = _VARIATIONAL_DRAWS
-    given = {name: value for name, value in given.items() if value is not None}
+    given = {name: value for name in LENGTHS if (value := getattr(request, name)) is not None}
     for name, value in given.items():
         require_number(
             name, value, Real if name == "tol" else Integral, name not in ("warmup", "tol")
@@ -62,22 +57,22 @@ def plan(model: Model, method: str, given: dict[str, Any], effort: str | None, o
         )
     settings = {name: type(value)(given.get(name, value)) for name, value in defaults.items()}
     if issubclass(kind, Stochastic):
-        return Plan(settings, 1)
+        return Work(settings, 1)
     if issubclass(kind, Optimiser):
         if one_search or (effort is None and given.keys() & {"max_iter", "tol"}):
-            return Plan(settings | {"searches": 1}, 1)
+            return Work(settings | {"searches": 1}, 1)
         # Gaussian factors have few local optima, so a second search is check enough.
         searches = min(level.searches, 2) if model.symmetry == "rotation" else level.searches
-        return Plan(settings | {"searches": searches}, level.trials)
+        return Work(settings | {"searches": searches}, level.trials)
     if given.keys() & {"warmup", "draws", "thin"}:
         if effort is not None and "chains" not in given:
             settings["chains"] = level.chains
         # The search is to cost no more than the warm-up that was asked for.
-        return Plan(settings, max(1, min(level.trials, settings["warmup"] // SWEEPS_PER_TRIAL)))
+        return Work(settings, max(1, min(level.trials, settings["warmup"] // SWEEPS_PER_TRIAL)))
     if "chains" not in given:
         thin = FIRST_ROUND // 2 // level.draws
         settings |= {"chains": level.chains, "draws": level.draws, "thin": thin}
-    return Plan(settings, level.trials, level)
+    return Work(settings, level.trials, level)
 
 
 def shortened(settings: dict[str, Any], budget: int) -> dict[str, Any]:

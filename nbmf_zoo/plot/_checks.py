@@ -5,7 +5,9 @@ from matplotlib.figure import Figure, FigureBase
 
 from nbmf_zoo.core.figures import canvas
 from nbmf_zoo.core.fonts import lettered
-from nbmf_zoo.results import LEVELS, Fit, prior_of, simulated_bands
+from nbmf_zoo.draws.prior import prior_of
+from nbmf_zoo.results import Fit
+from nbmf_zoo.results.simulating import LEVELS, simulated_bands
 
 _PRIOR_DRAWS = 100
 
@@ -33,7 +35,7 @@ def predictive_check(fit: Fit, *, prior: bool = False, figure: FigureBase | None
         ['row means', 'column means', 'column correlations']
         >>> plt.close(figure)
     """
-    bands = simulated_bands(fit, prior_of(fit, _PRIOR_DRAWS)) if prior else fit._simulated
+    bands = simulated_bands(prior_of(fit.state, _PRIOR_DRAWS) if prior else fit.state)
     drawn, kind = canvas(figure, 0.3 + 2.7 * len(bands), 3), fit.model.support.name
     for axes, (name, curves) in zip(drawn.subplots(1, len(bands)), bands.items(), strict=True):
         line, band = curves[0], curves[1:]

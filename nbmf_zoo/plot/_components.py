@@ -11,7 +11,7 @@ from matplotlib.figure import Figure, FigureBase
 from nbmf_zoo.core.figures import canvas
 from nbmf_zoo.data import find
 from nbmf_zoo.plot._heatmap import MOST_LABELS, label
-from nbmf_zoo.results import Fit, has_stability
+from nbmf_zoo.results import Fit
 
 Inches = tuple[float, float]
 
@@ -23,8 +23,8 @@ def chosen(fit: Fit, components: Sequence[int] | None) -> np.ndarray:
     if none is active.
     """
     if components is None:
-        return fit._active if fit.active_rank else np.arange(fit.model.rank)
-    if not len(shown := find(fit._component_index, components, "component")):
+        return fit.state.active if fit.active_rank else np.arange(fit.model.rank)
+    if not len(shown := find(fit.state.components, components, "component")):
         raise ValueError("components must name at least one component.")
     return shown
 
@@ -34,11 +34,11 @@ def caption(fit: Fit, component: int) -> str:
 
     If some of the searches missed the component, a second line gives its stability.
     """
-    name, stability = fit._component_index[component], fit.stability[component]
+    name, stability = fit.state.components[component], fit.stability[component]
     text = f"{name}: {float(fit.shares[component]):.0%}"
     return (
         f"{text}\nstability {float(stability):.2g}"
-        if has_stability(fit) and stability < 1
+        if fit.state.has_stability and stability < 1
         else text
     )
 
@@ -49,9 +49,9 @@ def marked_numbers(fit: Fit, shown: np.ndarray) -> tuple[pd.Index, str]:
     If all the `shown` components are stable, the numbers and the title are plain.
     """
     stability = fit.stability.to_numpy()
-    if not (has_stability(fit) and (stability[shown] < 1).any()):
-        return fit._component_index, "component"
-    pairs = zip(fit._component_index, stability, strict=True)
+    if not (fit.state.has_stability and (stability[shown] < 1).any()):
+        return fit.state.components, "component"
+    pairs = zip(fit.state.components, stability, strict=True)
     names = [f"{name} ({value:.2g})" if value < 1 else str(name) for name, value in pairs]
     return pd.Index(names), "component\n(stability, if below 1)"
 

@@ -39,7 +39,7 @@ def reconstruction(fit: Fit, *, sort: bool = True, figure: FigureBase | None = N
     rows = _sampled(fit.scores.to_numpy()[:, active], sort)
     columns = _sampled(fit.loadings.to_numpy()[active].T, sort)
     part: Matrix = X[rows, columns]
-    data, predicted = np.asarray(part), fit._predict_at(rows, columns)
+    data, predicted = np.asarray(part), fit.state.predict_at(rows, columns)
     scale = colours(data, predicted)
     figure = canvas(figure, 11, 5.5)
     panels = figure.subplots(1, 2, sharey=True)

@@ -67,10 +67,10 @@ def curves(
     evenly. The points that the mask `hidden` selects are ringed.
     """
     shown, mean = chosen(fit, components), fit.means[site]
-    tails, bands = fit._tails_if_any(level) or [], {}
+    tails, bands = fit.state.tails(level) or [], {}
     for k in shown if tails else ():
         # A variational fit may have a point estimate of one factor.
-        if np.ptp(draws := fit._best_draws(site, k), axis=0).any():
+        if np.ptp(draws := fit.state.best_draws(site, k), axis=0).any():
             bands[k] = np.quantile(draws, tails, axis=0)
     if level is not None and not bands:
         raise ValueError(f"These {site} are a point estimate, with no band. Leave level out.")

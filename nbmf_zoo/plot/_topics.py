@@ -53,7 +53,7 @@ def top_words(
         places = np.arange(top.shape[1])
         axes.barh(places, means[k, top[k]], color="#6baed6")
         if fit.uncertainty == "sampled":
-            draws = fit._best_draws("loadings", k)[:, top[k]]
+            draws = fit.state.best_draws("loadings", k)[:, top[k]]
             axes.hlines(places, *np.quantile(draws, [0.05, 0.95], axis=0), color="0.2", linewidth=1)
         axes.set_yticks(places, plain(fit.data.columns[top[k]]))
         axes.invert_yaxis()

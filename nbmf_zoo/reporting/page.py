@@ -8,9 +8,14 @@ import jinja2
 import numpy as np
 
 from nbmf_zoo import __version__, plot
+from nbmf_zoo.draws.notes import caveats
 from nbmf_zoo.reporting.pictures import Pictures, of_columns, of_rows
-from nbmf_zoo.results import STABLE, Fit, checked_rows, described, overall
-from nbmf_zoo.selection import can_simulate, findings, has_cells, views_of
+from nbmf_zoo.results import CollectiveFit, Fit
+from nbmf_zoo.results.findings import STABLE, overall
+from nbmf_zoo.results.simulating import checked_rows
+from nbmf_zoo.results.summary import extent, listed_components
+from nbmf_zoo.results.telling import described, telling_labels
+from nbmf_zoo.selection import can_simulate, findings, has_cells
 
 _LEADING = 6
 # The page says so if the inactive components hold this share of the scores.
@@ -43,21 +48,22 @@ def report(fit: Fit, *, checks: bool = True) -> str:
 def page_of(fit: Fit, pictures: Pictures, checks: bool) -> str:
     """Return the text of `report`, with pictures that the caller may also want as files."""
     template = files("nbmf_zoo.reporting").joinpath("page.html").read_text("utf-8")
-    views, found = views_of(fit), findings(fit, checks)
+    views = {n: fit.view(n) for n in fit.data} if isinstance(fit, CollectiveFit) else {"": fit}
+    found = findings(fit.state, checks)
     with warnings.catch_warnings():
         # A picture's font may lack a label's letters. The tables have them.
         warnings.filterwarnings(
             "ignore", "Glyph|No installed font|Matplotlib currently does not support"
         )
-        simulated = bool(fit._assessed)
+        simulated = bool(fit.state.assessed)
         sections = {name: _section(view, pictures, simulated) for name, view in views.items()}
         overview = pictures.url(plot.variance_explained, fit) if len(views) > 1 else None
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     return environment.from_string(template).render(
         fit=fit,
-        extent=fit._extent,
-        history=fit._history,
-        caveats=fit._caveats,
+        extent=extent(fit.state),
+        history=fit.state.history,
+        caveats=caveats(fit.state),
         findings=found,
         verdict=overall(found),
         stable=STABLE,
@@ -69,7 +75,7 @@ def page_of(fit: Fit, pictures: Pictures, checks: bool) -> str:
 
 def _section(fit: Fit, pictures: Pictures, simulated: bool) -> dict[str, Any]:
     """Return the template's values for one matrix: its components and its pictures."""
-    table, scores = fit.summary(), fit.scores.to_numpy()
+    state, table, scores = fit.state, fit.summary(), fit.scores.to_numpy()
 
     def leading_rows(k: int) -> list[str]:
         order = np.argsort(-np.abs(scores[:, k]), kind="stable")[:_LEADING]
@@ -85,19 +91,22 @@ def _section(fit: Fit, pictures: Pictures, simulated: bool) -> dict[str, Any]:
             "rows": leading_rows(k),
         }
         for k, (name, line), columns in zip(
-            fit._active, table.iterrows(), fit._telling(fit._active, _LEADING), strict=True
+            state.active,
+            table.iterrows(),
+            telling_labels(state, state.active, _LEADING),
+            strict=True,
         )
     ]
     are_amounts = scores.min() >= 0 and scores.any()
-    left_out = 1 - scores[:, fit._active].sum() / scores.sum() if are_amounts else 0
-    rows, simulated = len(checked_rows(fit.data.shape)), simulated and can_simulate(fit)
+    left_out = 1 - scores[:, state.active].sum() / scores.sum() if are_amounts else 0
+    rows, simulated = len(checked_rows(fit.data.shape)), simulated and can_simulate(state)
     return {
         "components": components,
         "left_out": left_out if left_out >= _NOTABLE else None,
-        "named_inactive": len(fit._written()) - fit.active_rank if fit.active_rank else 0,
+        "named_inactive": len(listed_components(state)) - fit.active_rank if fit.active_rank else 0,
         "loadings": pictures.url(of_columns(fit), fit),
         "scores": pictures.url(of_rows(fit), fit),
-        "reconstruction": pictures.url(plot.reconstruction, fit) if has_cells(fit) else None,
+        "reconstruction": pictures.url(plot.reconstruction, fit) if has_cells(state) else None,
         "simulations": pictures.url(plot.predictive_check, fit) if simulated else None,
         "simulated_rows": rows if rows < len(fit.data) else None,
     }

@@ -37,7 +37,7 @@ class Pictures:
 
 def active_scores(fit: Fit) -> Figure:
     """Draw the scores as a heat map, without the inactive components that `plot.scores` may add."""
-    return plot.scores(fit, components=fit._component_index[fit._active].tolist() or None)
+    return plot.scores(fit, components=fit.state.components[fit.state.active].tolist() or None)
 
 
 def of_columns(fit: Fit) -> Drawing:
@@ -56,4 +56,6 @@ def of_rows(fit: Fit) -> Drawing:
 
 
 def _active_memberships(fit: Fit) -> Figure:
-    return plot.memberships(fit, components=fit._component_index[fit._active[:18]].tolist() or None)
+    return plot.memberships(
+        fit, components=fit.state.components[fit.state.active[:18]].tolist() or None
+    )

@@ -1,6 +1,6 @@
 """Forecasting the rows after the last, by continuing the Markov chain of a `TemporalNMF`."""
 
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,24 +8,22 @@ import xarray as xr
 
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.data import Matrix, following
+from nbmf_zoo.draws.labels import labelled
+from nbmf_zoo.draws.state import FitState
 from nbmf_zoo.models import TemporalNMF
-from nbmf_zoo.results._export import labelled
-
-if TYPE_CHECKING:
-    from nbmf_zoo.results._result import Fit
 
 _VALUES_AT_ONCE = 2**23
 _LARGEST_RATE = 1e18
 
 
-def forecast(fit: "Fit", steps: int, tails: list[float] | None) -> xr.DataArray:
+def forecast(state: FitState, steps: int, tails: list[float] | None) -> xr.DataArray:
     """Return the expected values of the next `steps` rows, averaged over the fit's draws.
 
     `tails` holds the two quantiles to add as the coordinates `lower` and `upper`. It is `None` for
     a point estimate, which gets no interval.
     """
-    draws: dict[str, Any] = fit._posterior.flat
-    model = cast(TemporalNMF, fit.model)
+    draws: dict[str, Any] = state.posterior.flat
+    model = state.model
     chain, last = model._chain_at(draws), draws["scores"][:, -1]
     if tails is None and not chain._remembers:
         means = np.tile(last, (steps, 1, 1))
@@ -35,15 +33,15 @@ def forecast(fit: "Fit", steps: int, tails: list[float] | None) -> xr.DataArray:
         raise ValueError(
             "This chain has no finite mean so far ahead. For hier_rate, alpha_z must exceed 1."
         )
-    future = Matrix(None, following(fit.data.rows, steps), fit.data.columns)
+    future = Matrix(None, following(state.data.rows, steps), state.data.columns)
     rows = np.tensordot(means, draws["loadings"], 2) / len(last)
     found = labelled(rows, ("row", "column"), future, "forecast")
     if tails is None:
         return found
     paths = np.asarray(
-        chain.sample(root_key(fit.settings["seed"], 2), steps + 1, first=jnp.asarray(last))
+        chain.sample(root_key(state.settings["seed"], 2), steps + 1, first=jnp.asarray(last))
     )
-    bounds = _bounds(paths[1:], draws["loadings"], tails, model, fit.settings["seed"])
+    bounds = _bounds(paths[1:], draws["loadings"], tails, model, state.settings["seed"])
     return found.assign_coords(lower=(found.dims, bounds[0]), upper=(found.dims, bounds[1]))
 
 

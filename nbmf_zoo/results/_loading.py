@@ -1,31 +1,13 @@
-"""Reading a saved fit."""
+"""`load`: opening a saved fit."""
 
-import json
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
-import xarray as xr
-from scipy import sparse
-
-from nbmf_zoo.data import DataError, Matrix, Stream, Views, checked, require_memory, stream
-from nbmf_zoo.functions.build import adopt
-from nbmf_zoo.inference.runs.records import Record
-from nbmf_zoo.models import Model
-from nbmf_zoo.results._collective import CollectiveFit
-from nbmf_zoo.results._export import apart
-from nbmf_zoo.results._json import decode
-from nbmf_zoo.results._modes.grouping import Agreement
-from nbmf_zoo.results._posterior import Posterior
 from nbmf_zoo.results._result import Fit
-from nbmf_zoo.results._saving import FORMAT, OWN_GROUP, SPARSE_PARTS
-
-_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_FOREIGN = "It is no fit that nbmf_zoo saved. To read a matrix, use nbmf_zoo.read."
+from nbmf_zoo.results._views import as_fit
+from nbmf_zoo.store.reading import read_state
 
 
 def load(
@@ -54,127 +36,4 @@ def load(
         >>> loaded.method, loaded.data.columns.tolist()
         ('vb', ['goal', 'law', 'team', 'vote'])
     """
-    path = Path(path).expanduser()
-    with path.open("rb") as file:
-        beginning = file.read(len(_SIGNATURE))
-    try:
-        if not _SIGNATURE.startswith(beginning):
-            raise DataError(_FOREIGN)
-        return _fit(_groups(path), model, data)
-    except DataError as error:
-        raise type(error)(f"{path.name}: {error}") from None
-    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
-        reason = " ".join(str(error).split())[:120]
-        raise DataError(
-            f"{path.name}: It is damaged or cut short ({reason}). Copy it again, or refit."
-        ) from error
-
-
-def _groups(path: Path) -> dict[str, dict[str, np.ndarray]]:
-    """Return the file's arrays by group and name, once its format and size have been checked."""
-    import h5py  # Slow to import.
-
-    with h5py.File(path, "r") as file:
-        if "nbmf_zoo_format" not in file.attrs:
-            raise DataError(_FOREIGN)
-        if (found := int(np.ravel(file.attrs["nbmf_zoo_format"])[0])) > FORMAT:
-            raise DataError(
-                f"It is in format {found}, and this release reads up to {FORMAT}. Upgrade nbmf_zoo."
-            )
-        size = sum(float(values.nbytes) for group in file.values() for values in group.values())
-        require_memory(size, "Its contents", "Open it on a larger machine, or in part with xarray.")
-    with xr.open_datatree(path, engine="h5netcdf", decode_times=False) as tree:
-        return {
-            name: {str(variable): values.to_numpy() for variable, values in group.data_vars.items()}
-            for name, group in tree.children.items()
-        }
-
-
-def _fit(
-    groups: dict[str, dict[str, np.ndarray]], function: Callable[..., Any] | None, data: Any
-) -> Fit:
-    """Rebuild a fit from a file's arrays. `function` and `data` are what `load` was given.
-
-    Matrices are stored by the name of their view, and a single matrix under the empty name.
-    """
-    own, draws = groups[OWN_GROUP], groups["posterior"]
-    facts = {name: decode(value) for name, value in json.loads(own["manifest"].tobytes()).items()}
-    model, labels, dims = facts["model"], facts["labels"], facts["dims"]
-
-    def matrix(name: str, stored: dict[str, Any]) -> Any:
-        rows, columns = (
-            labels[axis] for axis in (model._axes[name] if name else ("row", "column"))
-        )
-        stored["covariates"] = own.get("covariates")
-        if (is_sparse := stored.pop("sparse")) is None:
-            given = data if data is None or not name else data[name]
-            return _reunited(Stream(rows, columns, **stored), given)
-        if is_sparse:
-            parts = tuple(own[f"csr_{part}_{name}"] for part in SPARSE_PARTS)
-            values = checked(sparse.csr_array(parts, (len(rows), len(columns))))
-        else:
-            values = groups["observed_data"][f"{name}_obs" if name else "obs"]
-            values.flags.writeable = False
-        return Matrix(values, rows, columns, **stored)
-
-    held = all(stored["sparse"] is not None for stored in facts["matrices"].values())
-    if held and data is not None:
-        raise DataError("It holds its data, so leave data out.")
-    matrices = {name: matrix(name, stored) for name, stored in facts["matrices"].items()}
-    X: Any = matrices[""] if "" in matrices else Views(matrices, labels)
-    if isinstance(model, list):
-        model = _of_function(function, X, *model)
-    sites: Any = {name: draws[name] for name in dims}
-    names = "total_log_likelihood", "predicted"
-    recorded = (draws.get(apart(name, dims), draws[name]) for name in names)
-    statistics: Any = *recorded, groups.get("sample_stats", {})
-    with jax.enable_x64(jax.enable_x64.value or statistics[1].dtype == np.float64):
-        constants: Any = {n[9:]: values for n, values in own.items() if n.startswith("constant_")}
-        if held:
-            # The data was checked when it was fitted, and a later release's checks may be stricter.
-            constants = model.constants(model.encoding.encode(X))
-    posterior = Posterior(Record(sites, *statistics), dims, constants)
-    means = {name: own[f"mean_{name}"] for name in dims}
-    kind = Fit if "" in matrices else CollectiveFit
-    fit = kind(
-        model,
-        facts["method"],
-        X,
-        facts["settings"],
-        posterior,
-        means,
-        own.get("objective"),
-        facts["settled"],
-        Agreement(facts["modes"], np.array(facts["found"], bool)) if "modes" in facts else None,
-    )
-    fit._from_means = facts.get("from_means", False)
-    fit._history = facts.get("history", {})
-    return fit
-
-
-def _reunited(labelled: Stream, data: object) -> Stream:
-    """Return the saved stream, which has only labels, reading its cells from `data` if given."""
-    if data is None:
-        return labelled
-    X = stream(data)
-    for axis, numbered in zip(X._labels, X.positional, strict=True):
-        known, given = labelled._labels[axis], X._labels[axis]
-        if len(known) != len(given) or not (numbered or known.equals(given)):
-            raise DataError(f"The data's {axis}s are not the fit's, in the fit's order.")
-    return replace(labelled, _read=X._read, _entries=X._entries)
-
-
-def _of_function(
-    function: Callable[..., Any] | None,
-    X: Matrix,
-    name: str,
-    rank: int | None,
-    symmetry: str,
-    _: float,
-) -> Model:
-    """Return the model of a user's function. The arguments after `X` are those that were saved."""
-    if function is None:
-        raise DataError(
-            f"It is a fit of the function {name}. Pass that as load(path, model={name})."
-        )
-    return adopt(function, X, rank, symmetry)[0]
+    return as_fit(read_state(Path(path).expanduser(), model, data))

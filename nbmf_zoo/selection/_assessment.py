@@ -1,23 +1,17 @@
 """`assess`: the checks that say whether a fit can be trusted."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nbmf_zoo.data import Matrix, Stream, column_moments, listed
+from nbmf_zoo.draws.state import FitState
+from nbmf_zoo.draws.views import views_of
 from nbmf_zoo.encoded.units import are_mixed
-from nbmf_zoo.results import (
-    DOUBT,
-    PASSED,
-    UNCHECKED,
-    CollectiveFit,
-    Finding,
-    Fit,
-    missed,
-    own_findings,
-)
+from nbmf_zoo.results import Fit
+from nbmf_zoo.results.findings import DOUBT, PASSED, UNCHECKED, Finding, own_findings
+from nbmf_zoo.results.simulating import missed, simulated_bands
 from nbmf_zoo.selection._baseline import HeldOut, held_out_errors
 from nbmf_zoo.selection._wild_cells import wild_cells
 
@@ -53,47 +47,42 @@ def assess(fit: Fit) -> pd.DataFrame:
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"assess takes the result of fit, not a {type(fit).__name__}.")
-    return pd.DataFrame(findings(fit)).set_index("check")
+    return pd.DataFrame(findings(fit.state)).set_index("check")
 
 
-def findings(fit: Fit, thorough: bool = True) -> list[Finding]:
+def findings(state: FitState, thorough: bool = True) -> list[Finding]:
     """Return the outcome of every check. Unless `thorough`, the slow ones are not made."""
-    if not fit._assessed and not thorough:
+    if not state.assessed and not thorough:
         skipped = Finding("Held-out error, predictive check", UNCHECKED, "These were left out.")
-        return [*own_findings(fit), *_of_data(fit), skipped]
-    if not fit._assessed:
-        found = *_of_data(fit), *_held_out(fit), *_predictive(fit)
+        return [*own_findings(state), *_of_data(state), skipped]
+    if not state.assessed:
+        found = *_of_data(state), *_held_out(state), *_predictive(state)
         # Plain tuples keep a pickled fit independent of where `Finding` is defined.
-        fit._assessed = tuple(map(tuple, found))
-    return [*own_findings(fit), *(Finding(*one) for one in fit._assessed)]
+        state.assessed.extend(map(tuple, found))
+    return [*own_findings(state), *(Finding(*one) for one in state.assessed)]
 
 
-def views_of(fit: Fit) -> dict[str, Fit]:
-    """Return the fit of each view by name. A single matrix is the view with the empty name."""
-    return {n: fit.view(n) for n in fit.data} if isinstance(fit, CollectiveFit) else {"": fit}
-
-
-def has_cells(fit: Fit) -> bool:
+def has_cells(state: FitState) -> bool:
     """Return whether the fit of one matrix can still read its data."""
-    return not isinstance(fit.data, Stream) or fit.data._read is not None
+    return not isinstance(state.data, Stream) or state.data._read is not None
 
 
-def can_simulate(fit: Fit) -> bool:
+def can_simulate(state: FitState) -> bool:
     """Return whether the fit of one matrix can simulate data of the kind that it was given."""
-    return has_cells(fit) and not fit.model.traits.fractional
+    return has_cells(state) and not state.model.traits.fractional
 
 
 def _titled(check: str, view: str) -> str:
     return f"{check} of {view}" if view else check
 
 
-def _of_data(fit: Fit) -> list[Finding]:
+def _of_data(state: FitState) -> list[Finding]:
     """Return the doubts that the data raises by itself. They are listed only if there are any."""
-    return [*_wild(fit), *_scales(fit)]
+    return [*_wild(state), *_scales(state)]
 
 
-def _wild(fit: Fit) -> Iterator[Finding]:
-    for name, part in views_of(fit).items():
+def _wild(state: FitState) -> Iterator[Finding]:
+    for name, part in views_of(state).items():
         X, kind = part.data, part.model.support.name
         if kind == "binary" or not isinstance(X, Matrix):
             continue
@@ -109,10 +98,10 @@ def _wild(fit: Fit) -> Iterator[Finding]:
             )
 
 
-def _scales(fit: Fit) -> Iterator[Finding]:
+def _scales(state: FitState) -> Iterator[Finding]:
     """Yield a doubt for each matrix of measurements in mixed units that was fitted on one scale."""
-    for name, part in views_of(fit).items():
-        model: Any = part.model
+    for name, part in views_of(state).items():
+        model = part.model
         if model.support.name != "real" or getattr(model, "units", None) or not has_cells(part):
             continue
         if not are_mixed(moments := column_moments(part.data)):
@@ -131,11 +120,11 @@ def _scales(fit: Fit) -> Iterator[Finding]:
         )
 
 
-def _held_out(fit: Fit) -> list[Finding]:
-    if not all(map(has_cells, views_of(fit).values())):
+def _held_out(state: FitState) -> list[Finding]:
+    if not all(map(has_cells, views_of(state).values())):
         return [Finding("Held-out error", UNCHECKED, _NO_DATA)]
     try:
-        errors = held_out_errors(fit)
+        errors = held_out_errors(state)
     except (ValueError, FloatingPointError) as error:
         return [Finding("Held-out error", UNCHECKED, f"The second fit was not possible. {error}")]
     return [Finding(_titled("Held-out error", n), *_judged(one)) for n, one in errors.items()]
@@ -155,13 +144,13 @@ def _short(value: float) -> str:
     return f"{value:,.0f}" if 100 <= value < 1e9 else f"{value:.3g}"
 
 
-def _predictive(fit: Fit) -> Iterator[Finding]:
-    for name, part in views_of(fit).items():
+def _predictive(state: FitState) -> Iterator[Finding]:
+    for name, part in views_of(state).items():
         check = _titled("Predictive check", name)
         if not can_simulate(part):
             fractional = "The model simulates whole counts, and the data holds fractions."
             yield Finding(check, UNCHECKED, fractional if has_cells(part) else _NO_DATA)
-        elif names := missed(part._simulated):
+        elif names := missed(simulated_bands(part)):
             yield Finding(
                 check,
                 DOUBT,
@@ -170,6 +159,6 @@ def _predictive(fit: Fit) -> Iterator[Finding]:
                 "something, so its intervals may be too narrow.",
             )
         else:
-            *most, last = part._simulated
+            *most, last = simulated_bands(part)
             resembles = f"resembles the real data in its {', '.join(most)} and {last}"
             yield Finding(check, PASSED, f"Data that is simulated from the fit {resembles}.")

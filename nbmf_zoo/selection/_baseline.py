@@ -1,15 +1,19 @@
 """A model's error on data that it has not seen, beside that of a guess with no components."""
 
-import warnings
+import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from nbmf_zoo.data import DataError, Matrix, Stream, column_moments, folds, group_numbers
+from nbmf_zoo.draws.state import FitState
+from nbmf_zoo.draws.views import views_of
 from nbmf_zoo.encoded.units import are_mixed
-from nbmf_zoo.fitting.call import fit as fit_model
-from nbmf_zoo.results import ConvergenceWarning, Fit
+from nbmf_zoo.fitting.request import Request
+from nbmf_zoo.fitting.run import solve
+from nbmf_zoo.results.scoring import per_token
 
 _FOLDS = 5
 # The second fit takes an even sample of the rows if the data has more entries than this.
@@ -36,7 +40,7 @@ class HeldOut(NamedTuple):
     hidden: str
 
 
-def held_out_errors(fit: Fit) -> dict[str, HeldOut]:
+def held_out_errors(state: FitState) -> dict[str, HeldOut]:
     """Fit the model again, briefly, with a fifth of the data hidden, and score it on that fifth.
 
     The new fit starts afresh, since the first one has seen the hidden data. The result has an entry
@@ -45,23 +49,19 @@ def held_out_errors(fit: Fit) -> dict[str, HeldOut]:
     Raises:
         DataError: If the fit does not hold its data, or there is too little to split.
     """
-    model, by, X = fit.model, fit.model.holdout_unit, fit.data
+    model, by, X = state.model, state.model.holdout_unit, state.data
     if by == "counts" and not model.per_token and (model.traits.fractional or _has_gaps(X)):
         by = "cells"
     sample = ""
     if not isinstance(X, Mapping):
         X = _sampled(X, by, model.traits.independent_rows)
-        sample = f" in {len(X):,} of the rows" * (len(X) < len(fit.data))
-    train, test = next(folds(X, _FOLDS, fit.settings["seed"], by, model.traits.holdout_groups))
-    with warnings.catch_warnings():
-        # This fit is short on purpose, and only its predictions are used.
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        again: Any = fit_model(model, train, fit.method, progress=False, **_short_settings(fit))
+        sample = f" in {len(X):,} of the rows" * (len(X) < len(state.data))
+    train, test = next(folds(X, _FOLDS, state.settings["seed"], by, model.traits.holdout_groups))
+    again = solve(replace(_shortened(Request.repeating(state)), X=train))
     if isinstance(X, Mapping):
-        return {name: _of_cells(again.view(name), test[name], "") for name in X}
-    return {
-        "": (_of_tokens if by == "counts" or model.per_token else _of_cells)(again, test, sample)
-    }
+        return {name: _of_cells(part, test[name], "") for name, part in views_of(again).items()}
+    measured = _of_tokens if by == "counts" or model.per_token else _of_cells
+    return {"": measured(again, test, sample)}
 
 
 def _has_gaps(X: Matrix | Stream) -> bool:
@@ -76,16 +76,15 @@ def _sampled(X: Matrix | Stream, by: str, may_sample: bool) -> Matrix:
     return X[:: max(1, -(-entries // _MOST_ENTRIES)) if may_sample else 1]
 
 
-def _short_settings(fit: Fit) -> dict[str, Any]:
-    """Return the keywords for a fit like this one, with one search and a short run."""
-    own = fit.settings
-    settings = {name: min(own[name], most) for name, most in _LONGEST.items() if name in own}
-    settings |= {name: own[name] for name in ("max_iter", "tol", "seed") if name in own}
-    options = {n: v for n, v in own.get("options", {}).items() if n not in ("replicas", "moves")}
-    return settings | {"effort": "quick"} | options
+def _shortened(request: Request) -> Request:
+    """Return the request with one search, a short run, and no costly moves between modes."""
+    given = {name: own for name in _LONGEST if (own := getattr(request, name)) is not None}
+    lengths = {name: min(own, _LONGEST[name]) for name, own in given.items()}
+    options = {n: v for n, v in request.options.items() if n not in ("replicas", "moves")}
+    return replace(request, effort="quick", options=options, **lengths)
 
 
-def _of_cells(again: Fit, test: Matrix, sample: str) -> HeldOut:
+def _of_cells(again: FitState, test: Matrix, sample: str) -> HeldOut:
     """Return root mean square errors. Columns in mixed units each count in their own deviations."""
     cells, moments = test._observed(), column_moments(again.data)
     if not len(cells.values):
@@ -95,7 +94,7 @@ def _of_cells(again: Fit, test: Matrix, sample: str) -> HeldOut:
         inside = slice(*np.searchsorted(cells.rows, [top, top + _ROWS_AT_ONCE]))
         # Every block has the same height, so that one compiled program serves them all.
         rows = np.minimum(top + np.arange(min(len(test), _ROWS_AT_ONCE)), len(test) - 1)
-        block = again._predict_at(rows, None)
+        block = again.predict_at(rows, None)
         predicted[inside] = block[cells.rows[inside] - top, cells.columns[inside]]
     overall, mixed = np.average(moments.means, weights=moments.counts), are_mixed(moments)
     if mixed:
@@ -114,9 +113,10 @@ def _of_cells(again: Fit, test: Matrix, sample: str) -> HeldOut:
     return HeldOut(own, baseline, measure, "each column's mean", hidden)
 
 
-def _of_tokens(again: Fit, test: Matrix, sample: str) -> HeldOut:
+def _of_tokens(again: FitState, test: Matrix, sample: str) -> HeldOut:
     """Return perplexities. The baseline gives every row the same frequencies of the columns."""
-    own, width, groups = again.perplexity(test), test.shape[1], again.model.traits.holdout_groups
+    own = math.exp(-per_token(again, test))
+    width, groups = test.shape[1], again.model.traits.holdout_groups
     seen, hidden = again.data._nonzero(), test._nonzero()
     totals = np.bincount(seen.columns, seen.values, width) + 0.5
     group = np.zeros(width, int) if groups is None else group_numbers(groups, width)

@@ -25,9 +25,9 @@ from numpyro.infer.util import log_density
 from nbmf_zoo.core.precision import in_full_precision
 from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.draws.align import align_permutations
 from nbmf_zoo.inference import Block, Blocked, Sampler
 from nbmf_zoo.inference.runs.starts import declared_sites
-from nbmf_zoo.results import align_permutations
 from nbmf_zoo.selection._estimate import Estimate
 
 _CHAINS = 16

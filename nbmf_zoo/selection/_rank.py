@@ -1,6 +1,5 @@
 """Choosing the number of components, by cross-validation or by the evidence."""
 
-import math
 import sys
 import warnings
 from collections.abc import Callable, Iterable
@@ -15,14 +14,16 @@ import pandas as pd
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.progress import progress_bar
 from nbmf_zoo.data import DataError, Matrix, as_matrix, folds as split_into_folds, require_observed
-from nbmf_zoo.fitting.call import fit
 from nbmf_zoo.fitting.extras import in_order_of
-from nbmf_zoo.fitting.problem import among_ranks
+from nbmf_zoo.fitting.plan import among_ranks
+from nbmf_zoo.fitting.request import Request
 from nbmf_zoo.fitting.resolve_model import model_and_data
+from nbmf_zoo.fitting.run import solve
 from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Sampler, lookup
 from nbmf_zoo.models import Model, require_model
 from nbmf_zoo.results import ConvergenceWarning
+from nbmf_zoo.results.scoring import log_predictive, per_token
 from nbmf_zoo.selection._evidence import evidence
 from nbmf_zoo.selection._spares import with_spare_components
 
@@ -216,21 +217,22 @@ def _cross_validated(
     if settings.get("effort") is None:
         sampled = issubclass(lookup(first, settings["method"]), Sampler)
         settings = {**(_SHORT_RUN if sampled else {}), **settings, "effort": "quick"}
-    per_token, rows = by == "counts" or first.per_token, []
+    by_token, rows = by == "counts" or first.per_token, []
     prepare = first.encoding.prepare
     sharing = settings["effort"] == "quick" and "moves" not in settings and len(models) > 1
+    request = Request.of(first, X, seed=seed, **settings)
     for model in models:
         for train, test in split_into_folds(X, folds, seed, by, first.traits.holdout_groups):
-            held = len(test._nonzero().values) if per_token else prepare(test).n_observed
+            held = len(test._nonzero().values) if by_token else prepare(test).n_observed
             if not held:
                 raise DataError(
                     f"There is too little data for {folds} folds: one is empty. Use fewer."
                 )
             with among_ranks(sharing):
-                result = fit(model, train, seed=seed, progress=False, **settings)
+                result = solve(replace(request, model=model, X=train))
             scored = with_spare_components(result) if sharing else result
-            score = -math.log(scored.perplexity(test)) if per_token else scored.log_predictive(test)
-            rows.append((model.rank, score, result.active_rank, result.converged))
+            score = (per_token if by_token else log_predictive)(scored, test)
+            rows.append((model.rank, score, len(result.active), result.judgement[0]))
             tally.advance(1)
         scores = pd.Series([row[1] for row in rows[-folds:]])
         tally.announce(model.rank, scores.mean(), scores.sem())
@@ -244,7 +246,7 @@ def _cross_validated(
             converged=("converged", "mean"),
         )
     )
-    return table, f"held-out log predictive per {'token' if per_token else 'cell'}"
+    return table, f"held-out log predictive per {'token' if by_token else 'cell'}"
 
 
 def _by_evidence(

@@ -1,24 +1,23 @@
 """Scoring the fits of nearby ranks with one compiled program."""
 
-import copy
 from dataclasses import replace
 
 import numpy as np
 
+from nbmf_zoo.draws.state import FitState
 from nbmf_zoo.encoded.buckets import padded_rank
 from nbmf_zoo.inference import lookup
 from nbmf_zoo.inference.parallel.padding import with_padded_rank
-from nbmf_zoo.results import Fit
 
 
-def with_spare_components(fit: Fit) -> Fit:
+def with_spare_components(fit: FitState) -> FitState:
     """Return a copy that serves only to score held-out data, with components of zeros added.
 
     The fit itself comes back if its method would not have shared its own programs either.
     """
     rank = padded_rank(fit.model.rank, fit.model.encoding.footprint(fit.data)[0])
     model = with_padded_rank(lookup(fit.model, fit.method), fit.model, rank)
-    posterior, spare = fit._posterior, model.rank - fit.model.rank
+    posterior, spare = fit.posterior, model.rank - fit.model.rank
     if model is fit.model:
         return fit
 
@@ -27,7 +26,5 @@ def with_spare_components(fit: Fit) -> Fit:
         return np.pad(draws, [(0, spare * (dim == "component")) for dim in dims])
 
     sites = {name: padded(name, draws) for name, draws in posterior.records.sites.items()}
-    wide = copy.copy(fit)
-    wide.model = model
-    wide._posterior = replace(posterior, records=posterior.records._replace(sites=sites))
-    return wide
+    wide = replace(posterior, records=posterior.records._replace(sites=sites))
+    return fit.derived(model=model, posterior=wide)

@@ -8,7 +8,7 @@ import zoo
 
 import nbmf_zoo as nz
 from nbmf_zoo.models import GaussianFactor
-from nbmf_zoo.results._uses import recommending
+from nbmf_zoo.results import _recommending as recommending
 
 RNG = np.random.default_rng(0)
 TRUTH = 3 + RNG.normal(size=(60, 1)) + RNG.normal(size=(60, 1)) @ RNG.normal(size=(1, 40))

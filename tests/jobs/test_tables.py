@@ -12,8 +12,8 @@ from sklearn.impute import KNNImputer
 
 import nbmf_zoo as nz
 from nbmf_zoo.models import GammaPoisson, GaussianFactor, GaussianNMF
-from nbmf_zoo.results._uses.rotating import orthomax
-from nbmf_zoo.results._uses.telling import telling_columns
+from nbmf_zoo.results._rotating import orthomax
+from nbmf_zoo.results.telling import telling_columns
 
 WINE = load_wine(as_frame=True).data
 TRAIN, TEST = nz.holdout(WINE, 0.1)
@@ -134,5 +134,5 @@ def test_a_turned_component_is_as_stable_as_those_that_it_is_made_of():
     rng = np.random.default_rng(0)
     X = rng.normal(np.repeat(rng.normal(size=(200, 2)) * [2, 1], 3, axis=1), 0.1)
     fit = nz.fit(nz.models.GaussianFactor(2), X, progress=False)
-    fit._agreement = fit._agreement._replace(found=np.array([[True, True], [True, False]]))
+    fit.state.agreement.found[:] = [[True, True], [True, False]]
     assert fit.rotated().stability.values.tolist() == [1, 0.5]

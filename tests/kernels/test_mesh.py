@@ -136,7 +136,7 @@ def test_a_split_optimiser_agrees_to_rounding(model, method, data):
         if "component" in mean.dims:
             pair = [np.sort(values, axis=mean.dims.index("component")) for values in pair]
         np.testing.assert_allclose(*pair, **rounding)
-    drawn = [fit._posterior.records.log_likelihood[..., None] for fit in (one, split)]
+    drawn = [fit.state.posterior.records.log_likelihood[..., None] for fit in (one, split)]
     if one.uncertainty == "none":
         np.testing.assert_allclose(*drawn, **rounding)
     else:
@@ -150,7 +150,7 @@ def test_a_split_sampler_agrees_within_monte_carlo_error(model, method, data):
     def watched(mesh):
         settings = {"warmup": 500, "draws": 3000, "thin": 2, "chains": 1}
         fit = zoo.quick_fit(model, data(model), method, mesh=mesh, **settings)
-        records = fit._posterior.records
+        records = fit.state.posterior.records
         # Sums over the components do not depend on their labels. Logs tame the heavy tails.
         positive = [v.reshape(1, 3000, -1) for _, v in sorted(records.sites.items()) if v.min() > 0]
         sums = [np.log(values).mean(axis=-1, keepdims=True) for values in positive]
@@ -180,7 +180,7 @@ def test_every_device_has_the_same_shared_sites(model, monkeypatch):
     )
     fit = zoo.quick_fit(model, gappy(model), "gibbs", mesh=mesh(4))
     first, *others = (part.sites for part in seen[-1])
-    for name, dims in fit._posterior.dims.items():
+    for name, dims in fit.state.posterior.dims.items():
         assert [np.array_equal(first[name], o[name]) for o in others] == ["row" not in dims] * 3
 
 

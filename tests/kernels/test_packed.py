@@ -34,7 +34,7 @@ def test_packed_data_gives_the_fit_of_dense_data(model, method, X, packing):
     )
     np.testing.assert_allclose(found.objective, expected.objective, rtol=1e-4)
     np.testing.assert_allclose(found.predict(), expected.predict(), atol=1e-3)
-    likelihoods = [fit._posterior.records.log_likelihood.mean() for fit in (found, expected)]
+    likelihoods = [fit.state.posterior.records.log_likelihood.mean() for fit in (found, expected)]
     assert likelihoods[0] == pytest.approx(likelihoods[1], rel=1e-3)
 
 

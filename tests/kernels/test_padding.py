@@ -13,7 +13,7 @@ import zoo
 import nbmf_zoo as nz
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.encoded.buckets import padded_length, padded_shape
-from nbmf_zoo.fitting.problem import among_ranks
+from nbmf_zoo.fitting.plan import among_ranks
 from nbmf_zoo.inference.base.registry import bind
 from nbmf_zoo.inference.parallel.padding import Padding
 from nbmf_zoo.models import (
@@ -188,7 +188,7 @@ def test_seven_ranks_share_two_sets_of_programs(programs):
 def test_the_recorded_cells_and_likelihood_are_those_of_the_data():
     model, X = SemiNMF(2), data(SemiNMF(2), (5, 3))
     fit = fitted(model, X, "gibbs", warmup=5, draws=5)
-    records = fit._posterior.records
+    records = fit.state.posterior.records
     means = records.sites["scores"] @ records.sites["loadings"]
     np.testing.assert_allclose(records.predicted, means.reshape(2, 5, 15), atol=1e-5)
     variance = records.sites["noise_var"][..., None, None]

@@ -183,21 +183,6 @@ def test_logits_are_fitted_by_quadrature_where_it_applies(model, default):
     assert (nz.methods(model)[0], model.quick_method) == (default, "vb")
 
 
-def test_a_users_kernel_keeps_its_own_option_named_effort():
-    class Own(toys.Toy):
-        pass
-
-    @nz.inference.register(Own, "own")
-    class Trying(toys.Stay):
-        def __init__(self, model, data, *, effort=1, **settings):
-            super().__init__(model, data, **settings)
-
-    Own.default_method = "own"
-    for method in ("own", None):
-        fit = nz.fit(Own(), toys.X, method, effort=3, max_iter=40, progress=False)
-        assert fit.settings["options"] == {"effort": 3}
-
-
 def test_the_estimator_passes_its_effort_on():
     estimator = nz.Factorizer(toys.Toy(), effort="quick")
     assert estimator.fit(toys.X).fit_.method == "stay"

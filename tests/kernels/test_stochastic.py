@@ -14,7 +14,7 @@ from sklearn.base import clone
 
 import nbmf_zoo as nz
 from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.fitting.problem import checked_rows
+from nbmf_zoo.fitting.plan import checked_rows
 from nbmf_zoo.inference.drivers.streaming import Blocks
 from nbmf_zoo.inference.parallel.mesh import Layout
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from scipy.signal import lfilter
 
-from nbmf_zoo.results._convergence import Watched, effective_draws, judge, r_hat
+from nbmf_zoo.draws.convergence import Watched, effective_draws, judge, r_hat
 
 
 @pytest.mark.parametrize("length", [5, 51])

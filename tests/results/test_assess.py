@@ -55,7 +55,7 @@ def test_noise_is_fitted_but_not_predicted(rng):
 
 def test_the_errors_are_those_of_cells_that_the_second_fit_has_not_seen(rng):
     X = measurements(rng)
-    errors = held_out_errors(nz.fit(GaussianFactor(2), X, progress=False))[""]
+    errors = held_out_errors(nz.fit(GaussianFactor(2), X, progress=False).state)[""]
     train, test = next(folds(X, 5, 0, "cells"))
     again = nz.fit(GaussianFactor(2), train, effort="quick", progress=False)
     own, baseline = (
@@ -84,7 +84,7 @@ def test_the_second_fit_keeps_the_covariates(rng):
     ages = pd.DataFrame({"age": rng.uniform(20, 80, 60)})
     X = rng.normal(np.outer(ages["age"] - 50, rng.normal(size=12)), 1)
     fit = nz.fit(GaussianFactor(2, standardize=False), X, covariates=ages, progress=False)
-    assert held_out_errors(fit)[""].own < 1.3
+    assert held_out_errors(fit.state)[""].own < 1.3
 
 
 @pytest.mark.slow

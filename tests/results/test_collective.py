@@ -11,8 +11,8 @@ from numpyro.infer.util import log_density
 from scipy import sparse, special, stats
 
 import nbmf_zoo as nz
+from nbmf_zoo.draws.rotation import align_rotations
 from nbmf_zoo.models import Collective, GaussianFactor, View
-from nbmf_zoo.results._rotation import align_rotations
 
 MODEL = Collective.cca({"genes": "gaussian", "marks": "bernoulli"}, rank=5)
 pytestmark = pytest.mark.xdist_group("collective")

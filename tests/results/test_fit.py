@@ -10,11 +10,11 @@ import zoo
 from scipy import sparse
 
 import nbmf_zoo as nz
+from nbmf_zoo.draws.assemble import Run, assemble
+from nbmf_zoo.draws.convergence import r_hat
+from nbmf_zoo.draws.posterior import Posterior
 from nbmf_zoo.inference.runs.records import Record
 from nbmf_zoo.models import BetaDir
-from nbmf_zoo.results._assemble import Run, assemble
-from nbmf_zoo.results._convergence import r_hat
-from nbmf_zoo.results._posterior import Posterior
 
 pytestmark = pytest.mark.xdist_group("beta-dir-collapsed_gibbs-numba")
 
@@ -141,7 +141,7 @@ def assembled(model, scores, loadings):
     sites = {"scores": scores.copy(), "loadings": loadings.copy()}
     records = Record(sites, cells.sum(axis=-1), cells[..., :64], {})
     settings = {"draws": scores.shape[1]}
-    return assemble(model, "collapsed_gibbs", nz.as_matrix(X), settings, Run(records, {}))
+    return nz.Fit(assemble(model, "collapsed_gibbs", nz.as_matrix(X), settings, Run(records, {})))
 
 
 def noisy_blocks(shift=0):

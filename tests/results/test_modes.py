@@ -10,9 +10,9 @@ import pytest
 import zoo
 
 import nbmf_zoo as nz
+from nbmf_zoo.draws.assemble import Run, assemble
 from nbmf_zoo.inference.runs.records import Record
 from nbmf_zoo.models import BetaDir, GammaPoisson, GaussianFactor
-from nbmf_zoo.results._assemble import Run, assemble
 
 pytestmark = pytest.mark.xdist_group("beta-dir-collapsed_gibbs-numba")
 
@@ -44,7 +44,7 @@ def sampled(*modes, model=MODEL, signs=1):
     heights = np.random.default_rng(0).normal([[-50 * (m is OTHER)] for m in modes], 1, (4, 100))
     cells = (scores @ loadings).reshape(4, 100, -1)
     records = Record({"scores": scores, "loadings": loadings}, heights, cells[..., :64], {})
-    fit = assemble(model, "collapsed_gibbs", X, SETTINGS, Run(records, {}))
+    fit = nz.Fit(assemble(model, "collapsed_gibbs", X, SETTINGS, Run(records, {})))
     return fit, cells.mean(axis=(0, 1)).reshape(X.shape)
 
 
@@ -76,7 +76,7 @@ def test_a_component_that_the_modes_share_has_one_number_and_a_low_r_hat(fit):
 
 
 def test_each_mode_is_a_fit_of_its_own_and_leaves_the_whole_as_it_was(fit):
-    before = fit._posterior.records.sites["loadings"].copy()
+    before = fit.state.posterior.records.sites["loadings"].copy()
     best, other = fit.modes
     assert [mode.idata.posterior.sizes["chain"] for mode in (best, other)] == [3, 1]
     np.testing.assert_allclose(best.loadings, fit.loadings)
@@ -85,7 +85,7 @@ def test_each_mode_is_a_fit_of_its_own_and_leaves_the_whole_as_it_was(fit):
     assert other.stability.to_numpy().tolist() == [0.25, 1, 0.25]
     assert best.modes == [best]
     assert "This is one mode, with the draws of 3 of them." in repr(best)
-    np.testing.assert_array_equal(fit._posterior.records.sites["loadings"], before)
+    np.testing.assert_array_equal(fit.state.posterior.records.sites["loadings"], before)
 
 
 def test_chains_that_agree_are_one_mode():

@@ -17,7 +17,8 @@ from scipy import sparse
 
 import nbmf_zoo as nz
 from nbmf_zoo.models import GaussianFactor
-from nbmf_zoo.results._json import decode, encode
+from nbmf_zoo.store.manifest import decode, encode
+from nbmf_zoo.store.migrate import FORMAT
 
 SAVED = sorted((Path(__file__).parents[1] / "saved").glob("*.nc"))
 CASE = (GaussianFactor(3), "vb", "jax")
@@ -80,16 +81,20 @@ def test_a_file_of_format_5_keeps_how_it_was_made():
 
 
 @pytest.mark.parametrize("name", ["format1-arviz0-votes", "format2-arviz1-stream"])
-def test_an_earlier_fit_keeps_its_means_over_all_chains_and_its_format(name, tmp_path):
+def test_an_earlier_fit_keeps_its_means_over_all_chains_and_its_verdict(name, tmp_path):
     fit = nz.load(SAVED[0].with_stem(name))
     assert fit.modes == [fit]
-    assert "stability" not in fit.summary()
     if fit.uncertainty == "sampled":
         pooled = fit.idata.posterior["loadings"].mean(("chain", "draw"))
         np.testing.assert_allclose(fit.loadings, pooled, rtol=1e-5)
     fit.save(tmp_path / "again.nc")
     with h5py.File(tmp_path / "again.nc") as file:
-        assert file.attrs["nbmf_zoo_format"] == int(name[6])
+        assert file.attrs["nbmf_zoo_format"] == FORMAT
+    again = nz.load(tmp_path / "again.nc")
+    with h5py.File(SAVED[0].with_stem(name)) as file:
+        assert again.converged == file.attrs["notes"].startswith("Converged")
+    assert again.verdict == fit.verdict
+    pd.testing.assert_frame_equal(again.summary(), fit.summary())
 
 
 @pytest.mark.slow

@@ -24,7 +24,7 @@ from nbmf_zoo.models import (
     LogisticFactor,
     TemporalNMF,
 )
-from nbmf_zoo.results._saving import FORMAT
+from nbmf_zoo.store.migrate import FORMAT
 
 warnings.simplefilter("ignore")
 counts = np.arange(20).reshape(5, 4) % 3

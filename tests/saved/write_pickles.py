@@ -21,20 +21,24 @@ COUNTS = np.random.default_rng(0).poisson(np.outer(np.arange(12) % 3 + 1, [1, 3,
 VOTES = pd.DataFrame(COUNTS > 2, [f"voter {i}" for i in range(12)], list("abcde"), float)
 MONTHS = pd.DataFrame(COUNTS, pd.date_range("2020-01-01", periods=12, freq="MS"))
 VIEWS = {"x": COUNTS, "y": VOTES}
+AGES = pd.DataFrame({"age": np.arange(12.0), "site": list("ab") * 6})
+KNOWN = pd.DataFrame([[1, 3, 2, 0.5, 1]], ["usual"])
 
 
-def used_fit(model, X, method=None):
+def used_fit(model, X, method=None, assessed=False, **extras):
     """A fit that has been looked at, so that the pickle holds what it caches."""
-    fit = nz.fit(model, X, method, draws=6, progress=False)
+    fit = nz.fit(model, X, method, draws=6, progress=False, **extras)
     shown = {"repr": repr(fit), "summary": fit.summary().to_string()}
+    if assessed:
+        shown["assessment"] = nz.assess(fit).to_string()
     single = fit.view("y") if X is VIEWS else fit
     assert fit.idata is not None
     return {"object": fit, "predicted": single.predict().to_numpy(), **shown}
 
 
-def estimator(model, X, online):
+def estimator(model, X, online, method=None):
     """For one that learns online, the file also holds the components after one more batch."""
-    made = nz.Factorizer(model, draws=6)
+    made = nz.Factorizer(model, method, draws=6)
     made = made.partial_fit(X) if online else made.fit(X)
     kept = {"object": made, "X": X, "transformed": made.transform(X)}
     if online:
@@ -72,6 +76,17 @@ JOBS = {
         models.Collective.cca({"x": "gaussian", "y": "bernoulli"}, 2), VIEWS
     ),
     "fit-stream.pkl": lambda: used_fit(models.GammaPoisson(2), nz.stream(COUNTS)),
+    "fit-sources.pkl": lambda: used_fit(models.SemiNMF(2), COUNTS - 1.5),
+    "fit-parts.pkl": lambda: used_fit(models.GaussianNMF(2), COUNTS / 2),
+    "fit-logistic.pkl": lambda: used_fit(
+        models.LogisticFactor(2), np.kron(np.eye(2), np.ones((8, 4)))
+    ),
+    "fit-covariates.pkl": lambda: used_fit(models.NegBinomialFactor(2), COUNTS, covariates=AGES),
+    "fit-units.joblib": lambda: used_fit(models.GaussianFactor(2), COUNTS * 10.0 ** np.arange(5)),
+    "fit-known.pkl": lambda: used_fit(models.GammaPoisson(), COUNTS, known=KNOWN, new=1),
+    "fit-assessed.pkl": lambda: used_fit(models.GammaPoisson(2), COUNTS, "vb", assessed=True),
+    "factorizer-sources.pkl": lambda: estimator(models.SemiNMF(2), COUNTS - 1.5, False),
+    "factorizer-months.pkl": lambda: estimator(models.TemporalNMF(2), MONTHS, False, "gibbs"),
     "factorizer-batch.joblib": lambda: estimator(models.GaussianFactor(2), COUNTS, False),
     "factorizer-binary.pkl": lambda: estimator(models.BetaDir(2), VOTES, True),
     "factorizer-counts.joblib": lambda: estimator(models.GammaPoisson(2), COUNTS, True),

@@ -1,0 +1,112 @@
+"""How the components differ between groups of rows."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+import scipy  # It imports `special` on first use.
+
+from nbmf_zoo.data import DataError, listed, one_for_each, quoted
+from nbmf_zoo.draws.state import FitState
+from nbmf_zoo.results._proportions import as_proportions
+
+_MOST_DRAWS = 1000
+# A group's variance is raised toward the pooled one, which counts for this many more rows.
+_BORROWED_ROWS = 6
+_REST = "the rest"
+
+
+def differences(
+    state: FitState, groups: object, reference: Hashable, level: float, proportions: bool
+) -> pd.DataFrame:
+    """Return the table of `Fit.compare`.
+
+    The interval is Student's. Its variance is that of the difference over the posterior's draws,
+    plus that of sampling the rows of each side, which is averaged over the draws.
+    """
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
+    codes, names = _numbered(state, groups)
+    contrasts = _contrasts(names, reference)
+    rows = np.flatnonzero(codes >= 0)
+    members = scipy.sparse.csr_array(
+        (np.ones(len(rows)), (codes[rows], rows)), (len(names), len(codes))
+    )
+    sides = np.array([[np.isin(range(len(names)), side) for side in two] for two in contrasts])
+    sizes = (sides @ members.sum(axis=1)).T[..., None]
+
+    def moments(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the differences, contrasts × components, and the variances of the two sides."""
+        scores = (as_proportions(state, scores) if proportions else scores)[:, state.active]
+        scores = scores - scores.mean(axis=0, dtype=float)
+        mean, square = ((sides @ (members @ scores**p)).swapaxes(0, 1) / sizes for p in (1, 2))
+        return mean[0] - mean[1], np.maximum(square - mean**2, 0) * sizes / (sizes - 1)
+
+    draws = state.posterior.records.sites["scores"]
+    order = [(chain, draw) for chain in state.best_chains for draw in range(draws.shape[1])]
+    drawn, variances = zip(
+        *(moments(draws[at]) for at in order[:: -(-len(order) // _MOST_DRAWS)]), strict=True
+    )
+    error, freedom = _standard_error(np.mean(variances, axis=0), sizes, np.var(drawn, axis=0))
+    difference = moments(state.means["scores"])[0]
+    reach = error * scipy.special.stdtrit(freedom, (1 + level) / 2)
+    figures = {
+        "difference": difference,
+        "lower": difference - reach,
+        "upper": difference + reach,
+        "chance_positive": scipy.special.stdtr(freedom, difference / error),
+    }
+    table = {
+        "group": [names[own[0]] for own, _ in contrasts] * len(state.active),
+        "versus": [_REST if other[1:] else names[other[0]] for _, other in contrasts]
+        * len(state.active),
+    } | {name: values.T.ravel() for name, values in figures.items()}
+    return pd.DataFrame(table, state.components[state.active].repeat(len(contrasts)))
+
+
+def _standard_error(
+    variances: np.ndarray, sizes: np.ndarray, posterior: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the standard error of a difference of means, and its degrees of freedom.
+
+    They are Welch's, for the `variances` and `sizes` of the two sides along the first axis, with
+    the `posterior` variance added. Scores are often skewed, so a few rows can easily all lie near
+    zero and show far too little variance. So one below the pooled variance borrows from that.
+    """
+    own = sizes - 1
+    pooled = (own * variances).sum(axis=0) / own.sum(axis=0)
+    borrowed = _BORROWED_ROWS * (variances < pooled)
+    parts = (own * variances + borrowed * pooled) / (own + borrowed) / sizes
+    parts = np.maximum(parts, np.finfo(float).tiny)
+    total = parts.sum(axis=0) + posterior
+    inverse = ((parts / total) ** 2 / np.minimum(own + borrowed, own.sum(axis=0))).sum(axis=0)
+    return np.sqrt(total), 1 / np.maximum(inverse, np.finfo(np.float32).eps)
+
+
+def _numbered(state: FitState, groups: object) -> tuple[np.ndarray, list[Hashable]]:
+    """Return each row's group as a number, or -1 if it has none, and the groups' names."""
+    series = one_for_each(groups, state.data, "row")
+    found = series.astype("category").cat.remove_unused_categories().cat
+    if len(found.categories) < 2:
+        raise DataError(
+            f"The {len(series):,} rows fall into {len(found.categories)} groups. A comparison "
+            "needs at least two."
+        )
+    codes = found.codes.to_numpy()
+    if len(single := found.categories[np.bincount(codes[codes >= 0]) == 1]):
+        raise DataError(
+            f"These groups have one row, which cannot show how much their rows vary: "
+            f"{listed(single)}. Merge them with others, or give those rows the group None."
+        )
+    return codes, found.categories.tolist()
+
+
+def _contrasts(names: list[Hashable], reference: Hashable) -> list[tuple[list[int], list[int]]]:
+    """Return the numbers of the groups on each side of each comparison."""
+    every = range(len(names))
+    if reference is None and len(names) > 2:
+        return [([group], [other for other in every if other != group]) for group in every]
+    if reference is not None and reference not in names:
+        raise DataError(f"There is no group {quoted(reference)}. There are: {listed(names)}.")
+    base = 0 if reference is None else names.index(reference)
+    return [([group], [base]) for group in every if group != base]

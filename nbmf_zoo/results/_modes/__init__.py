@@ -1,1 +1,0 @@
-"""Comparing components between chains, searches and fits, and grouping chains into modes."""

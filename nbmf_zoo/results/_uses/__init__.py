@@ -1,1 +1,0 @@
-"""What analysts ask of a fit: comparisons, recommendations, rotations and telling columns."""
