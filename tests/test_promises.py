@@ -31,25 +31,35 @@ def opened(path):
     return joblib.load(path) if path.suffix == ".joblib" else pickle.loads(path.read_bytes())
 
 
+def check_summary(summary, text, of_first_release):
+    header, _, *lines = text.splitlines()
+
+    def column(name):
+        end = f"{header} ".index(f" {name} ") + len(name) + 1
+        return [line[:end].split()[-1] for line in lines]
+
+    if "r_hat" in summary:
+        # R-hat then lacked its folded half, which can only raise it.
+        earlier = list(map(float, column("r_hat")))
+        assert (summary["r_hat"].round(6) >= earlier).all()
+        summary["r_hat"] = earlier
+    if not of_first_release:
+        assert summary.to_string() == text
+        return
+    # The first release had no stability, and its top columns were those with the largest loadings.
+    for name in set(header.split()) - {"top_columns"}:
+        assert summary[name].to_string(index=False).split()[1:] == column(name)
+
+
 @of_kind("fit")
 def test_a_pickled_fit_gives_the_numbers_that_it_gave(path, tmp_path):
     kept = opened(path)
     fit = kept["object"]
     assert repr(fit).splitlines()[0] == kept["repr"].splitlines()[0]
     assert fit.converged == kept["repr"].splitlines()[1].startswith("Converged")
-    summary, (header, *lines) = fit.summary(), map(str.split, kept["summary"].splitlines())
-    if "r_hat" in summary:
-        # R-hat then lacked its folded half, which can only raise it.
-        earlier = [float(line[1 + header.index("r_hat")]) for line in lines[1:]]
-        assert (summary["r_hat"].round(6) >= earlier).all()
-        summary["r_hat"] = earlier
-    if "0.1.0" in path.parent.name:
-        # That release had no stability, and its top columns were those with the largest loadings.
-        numbers = summary[[name for name in header if name != "top_columns"]]
-        earlier = [line[1 : 1 + numbers.shape[1]] for line in lines[1:]]
-        assert [line.split()[1:] for line in numbers.to_string().splitlines()[2:]] == earlier
-    else:
-        assert summary.to_string() == kept["summary"]
+    if kept["summary"] and fit.active_rank:
+        check_summary(fit.summary(), kept["summary"], "0.1.0" in path.parent.name)
+    assert len(fit.summary()) == fit.active_rank
     if "assessment" in kept:
         assert nz.assess(fit).to_string() == kept["assessment"]
     for same in (fit, pickle.loads(pickle.dumps(fit))):

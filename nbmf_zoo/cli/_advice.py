@@ -10,8 +10,8 @@ import pandas as pd
 from scipy.special import log_ndtr
 
 from nbmf_zoo import data
-from nbmf_zoo.data import DataError, Matrix, Stream, holdout
 from nbmf_zoo.call import fit
+from nbmf_zoo.data import DataError, Matrix, Stream, holdout
 from nbmf_zoo.inference import methods
 from nbmf_zoo.models import BINARY, COUNTS, REAL, GammaPoisson, GaussianFactor, Support, catalogue
 from nbmf_zoo.results import Fit

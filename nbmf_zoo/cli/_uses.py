@@ -13,6 +13,7 @@ from nbmf_zoo.cli._destinations import result_file
 from nbmf_zoo.cli._outputs import as_csv, write_table
 from nbmf_zoo.data import DataError, listed, read
 from nbmf_zoo.results import CollectiveFit, Fit, load
+from nbmf_zoo.results.summary import listed_components
 
 
 def run(arguments: Namespace) -> None:
@@ -34,7 +35,7 @@ def _table(arguments: Namespace) -> pd.DataFrame:
 def _transform(fit: Fit, arguments: Namespace) -> pd.DataFrame:
     X = _inputs.rows_in_blocks(arguments)
     scores = fit.transform(X, covariates=_knowledge.covariates(arguments, X))
-    return scores[:, fit._written(arguments.inactive)].to_pandas()
+    return scores[:, listed_components(fit.state, arguments.inactive)].to_pandas()
 
 
 def _predict(fit: Fit, arguments: Namespace) -> pd.DataFrame:

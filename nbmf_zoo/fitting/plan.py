@@ -90,7 +90,7 @@ def plan_of(request: Request, layout: Layout) -> Plan:
             raise ValueError("Replicas cannot be split over rows. Use mesh='chains'.")
         work = work_of(request, model, method)
         _require_numbers(request)
-    settings = work.settings | {
+    settings: dict[str, Any] = work.settings | {
         "seed": request.seed,
         "backend": request.backend,
         "options": options,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,7 +79,7 @@ def _sampled(X: Matrix | Stream, by: str, may_sample: bool) -> Matrix:
 def _shortened(request: Request) -> Request:
     """Return the request with one search, a short run, and no costly moves between modes."""
     given = {name: own for name in _LONGEST if (own := getattr(request, name)) is not None}
-    lengths = {name: min(own, _LONGEST[name]) for name, own in given.items()}
+    lengths: dict[str, Any] = {name: min(own, _LONGEST[name]) for name, own in given.items()}
     options = {n: v for n, v in request.options.items() if n not in ("replicas", "moves")}
     return replace(request, effort="quick", options=options, **lengths)
 

@@ -45,7 +45,8 @@ def _as_one_mode(given: dict[str, Any]) -> FitState:
     posterior = given["posterior"]
     chains, draws = posterior.shape
     found = found_by(given["model"], posterior.dims, given["means"], chain_means(posterior))
-    state = FitState(**given | {"agreement": Agreement((tuple(range(chains)),), found)})
+    given["agreement"] = Agreement((tuple(range(chains)),), found)
+    state = FitState(**given)
     if state.objective is not None or draws < FEWEST_DRAWS:
         return state
     worst = np.max([check.r_hat() for check in state.checks.values()])

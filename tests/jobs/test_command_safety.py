@@ -53,7 +53,7 @@ def here(finished, tmp_path, monkeypatch):
 
 
 def test_no_result_shows_a_folder(finished):
-    history = nz.load(finished / "out" / "fit.nc")._history
+    history = nz.load(finished / "out" / "fit.nc").state.history
     assert "fit x.csv --covariates=facts.csv --checkpoint run" in history["command"]
     assert finished.name not in str(history) + (finished / "out" / "report.html").read_text()
     words = ["--known", "/a/b.nc", "--vocabulary=../c/d.txt", "--out", "/e/f/", "--out", "/g/h"]

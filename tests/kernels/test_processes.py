@@ -89,7 +89,7 @@ def other_kinds(index, folder):
     views = {"x": SIGNALS[OWN[index]], "y": WORDS[OWN[index]]}
     split = zoo.quick_fit(SemiNMF(1), SIGNALS[OWN[index]], mesh="rows", **CHAIN)
     return {
-        "split": split._posterior.records.predicted,
+        "split": split.state.posterior.records.predicted,
         "chains": zoo.quick_fit(SemiNMF(1), SIGNALS, mesh="chains", chains=5).scores,
         "views": zoo.quick_fit(VIEWS, views, mesh="rows", **FIXED).factors["sample"],
         "real": zoo.quick_fit(GaussianFactor(2), views["x"], mesh="rows", **FIXED).scores,
@@ -100,7 +100,7 @@ def other_kinds(index, folder):
 def test_samplers_and_views_agree_with_one_process(tmp_path):
     first, second = devices.run(other_kinds, tmp_path, devices=2, processes=2)
     assert all(np.array_equal(first[name], second[name]) for name in first)
-    alone = zoo.quick_fit(SemiNMF(1), SIGNALS, **CHAIN)._posterior.records.predicted
+    alone = zoo.quick_fit(SemiNMF(1), SIGNALS, **CHAIN).state.posterior.records.predicted
     assert errors_between(first["split"], alone).max() < MOST_ERRORS
     for name, expected in {
         "chains": zoo.quick_fit(SemiNMF(1), SIGNALS, chains=5).scores,

@@ -103,7 +103,7 @@ def test_a_component_that_the_data_leaves_vague_makes_no_modes():
     loadings[:, :, 2] = rng.gamma(0.005, 10, (4, 100, 10))
     sites = {"scores": scores, "loadings": loadings}
     records = Record(sites, np.ones((4, 100)), np.ones((4, 100, 1)), {})
-    fit = assemble(GammaPoisson(3, (1, 2, 3)), "gibbs", X, SETTINGS, Run(records, {}))
+    fit = nz.Fit(assemble(GammaPoisson(3, (1, 2, 3)), "gibbs", X, SETTINGS, Run(records, {})))
     assert (fit.summary()["stability"] < 1).tolist() == [False, False, True]
     assert len(fit.modes) == 1
 
@@ -171,7 +171,7 @@ def test_an_optimisers_stability_counts_its_searches_whatever_their_numbering():
     sites = {name: mean[None, None].copy() for name, mean in means.items()}
     records = Record(sites, np.zeros((1, 1)), np.zeros((1, 1, 64)), {})
     rivals = estimate(OTHER, [0, 1, 2]), estimate(BEST, [1, 0, 2]), estimate(OTHER, [2, 1, 0])
-    fit = assemble(MODEL, "ml", X, {}, Run(records, {}, means, np.zeros(1), True, rivals))
+    fit = nz.Fit(assemble(MODEL, "ml", X, {}, Run(records, {}, means, np.zeros(1), True, rivals)))
     assert fit.summary()["stability"].tolist() == [1, 0.5, 0.5]
     assert "1 of 3 components was found by every search (4 were run)." in fit.notes
     assert fit.modes == [fit]

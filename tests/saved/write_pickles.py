@@ -28,7 +28,8 @@ KNOWN = pd.DataFrame([[1, 3, 2, 0.5, 1]], ["usual"])
 def used_fit(model, X, method=None, assessed=False, **extras):
     """A fit that has been looked at, so that the pickle holds what it caches."""
     fit = nz.fit(model, X, method, draws=6, progress=False, **extras)
-    shown = {"repr": repr(fit), "summary": fit.summary().to_string()}
+    # Under an older NumPy, release 0.2.0 fails to summarise a fit without active components.
+    shown = {"repr": repr(fit), "summary": fit.summary().to_string() if fit.active_rank else None}
     if assessed:
         shown["assessment"] = nz.assess(fit).to_string()
     single = fit.view("y") if X is VIEWS else fit
