@@ -7,7 +7,7 @@ and the user's code enter. Within a thread nothing changes.
 
 import sys
 import threading
-from collections.abc import MutableSequence
+from collections import UserList
 from typing import Any
 
 from numpyro import primitives
@@ -15,31 +15,16 @@ from numpyro import primitives
 _NAME = "_PYRO_STACK"
 
 
-class _Own(threading.local):
-    def __init__(self) -> None:
-        self.handlers: list[Any] = []
-
-
-class _PerThread(MutableSequence):
+class _PerThread(threading.local, UserList):
     """A list whose items are those that the calling thread has put there."""
 
     def __init__(self) -> None:
-        self._own = _Own()
-
-    def __len__(self) -> int:
-        return len(self._own.handlers)
+        # A `threading.local` runs this again in each thread that uses it.
+        self.data: list[Any] = []
 
     def __getitem__(self, index: Any) -> Any:
-        return self._own.handlers[index]
-
-    def __setitem__(self, index: Any, handler: Any) -> None:
-        self._own.handlers[index] = handler
-
-    def __delitem__(self, index: Any) -> None:
-        del self._own.handlers[index]
-
-    def insert(self, index: int, handler: Any) -> None:
-        self._own.handlers.insert(index, handler)
+        """Return an item, or a slice as a plain list, where `UserList` would make another stack."""
+        return self.data[index]
 
 
 def separate_stacks() -> None:

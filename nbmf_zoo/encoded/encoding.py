@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from nbmf_zoo.data import Matrix, Stream, Views, as_matrix, line_up, named_matrices
-from nbmf_zoo.encoded.dense import Dense, padded_rows
+from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.observed import Observed
 from nbmf_zoo.encoded.packed import Packed
 from nbmf_zoo.encoded.rows import Rows
@@ -52,17 +52,20 @@ class Encoding:
 
     def encode(self, X: Matrix) -> Any:
         """Return labelled data as a JAX tree. The model has already checked its values."""
-        return Dense.of(X)
+        return self._laid_out(X, X, Rows(X.shape[0]), Rows(X.shape[1]))
 
     def encode_part(self, X: Matrix, whole: Matrix | Stream, rows: Rows) -> Any:
         """Encode the rows `X` of the data `whole`, padded with empty rows to `rows.height`.
 
         All parts of one whole get the same structure, so that one compiled program serves them.
         """
-        return padded_rows(Dense.of(X), rows.height)
+        return self._laid_out(X, whole, rows, Rows(X.shape[1]))
 
-    def _encode_padded(self, X: Matrix, rows: Rows, columns: Rows) -> Any:
-        """Encode the whole data, padded with empty lines to the heights of `rows` and `columns`."""
+    def _laid_out(self, X: Matrix, whole: Matrix | Stream, rows: Rows, columns: Rows) -> Any:
+        """Encode `X`, padded with empty lines to the heights of `rows` and `columns`.
+
+        `X` is some or all of the rows of `whole`, which decides the form of the result.
+        """
         return Dense.of(X, (rows.height, columns.height))
 
     def rows_of(self, X: Matrix, taken: slice) -> Any:
@@ -92,14 +95,8 @@ class SparseEncoding(Encoding):
 
     form: ClassVar[type] = Sparse
 
-    def encode(self, X: Matrix) -> Sparse:
-        return Sparse.of(X, self.groups(X.shape[1]), token=self.token)
-
-    def encode_part(self, X: Matrix, whole: Matrix | Stream, rows: Rows) -> Sparse:
-        return Sparse.of(X, self.groups(X.shape[1]), whole, rows, token=self.token)
-
-    def _encode_padded(self, X: Matrix, rows: Rows, columns: Rows) -> Sparse:
-        return Sparse.of(X, self.groups(X.shape[1]), None, rows, columns.height, self.token)
+    def _laid_out(self, X: Matrix, whole: Matrix | Stream, rows: Rows, columns: Rows) -> Sparse:
+        return Sparse.of(X, self.groups(X.shape[1]), whole, rows, columns.height, self.token)
 
     def footprint(self, X: Matrix) -> tuple[float, float]:
         unstored = float(X.shape[0]) * X.shape[1] - X._stored_values.size
@@ -112,14 +109,8 @@ class AsStoredEncoding(Encoding):
 
     form: ClassVar[Any] = Dense | Sparse
 
-    def encode(self, X: Matrix) -> Any:
-        return self._for(X).encode(X)
-
-    def encode_part(self, X: Matrix, whole: Matrix | Stream, rows: Rows) -> Any:
-        return self._for(whole).encode_part(X, whole, rows)
-
-    def _encode_padded(self, X: Matrix, rows: Rows, columns: Rows) -> Any:
-        return self._for(X)._encode_padded(X, rows, columns)
+    def _laid_out(self, X: Matrix, whole: Matrix | Stream, rows: Rows, columns: Rows) -> Any:
+        return self._for(whole)._laid_out(X, whole, rows, columns)
 
     def footprint(self, X: Matrix) -> tuple[float, float]:
         return self._for(X).footprint(X)
@@ -135,11 +126,9 @@ class BinaryEncoding(Encoding):
 
     form: ClassVar[Any] = Dense | Packed
 
-    def encode(self, X: Matrix) -> Dense | Packed:
-        return Packed.of(X) if Packed.suits(X) else Dense.of(X)
-
-    def _encode_padded(self, X: Matrix, rows: Rows, columns: Rows) -> Dense | Packed:
-        return (Packed if Packed.suits(X) else Dense).of(X, (rows.height, columns.height))
+    def _laid_out(self, X: Matrix, whole: Matrix | Stream, rows: Rows, columns: Rows) -> Any:
+        as_bits = not rows.partial and Packed.suits(X)
+        return (Packed if as_bits else Dense).of(X, (rows.height, columns.height))
 
 
 class ObservedEncoding(Encoding):
@@ -147,14 +136,8 @@ class ObservedEncoding(Encoding):
 
     form: ClassVar[type] = Observed
 
-    def encode(self, X: Matrix) -> Observed:
-        return Observed.of(X)
-
-    def encode_part(self, X: Matrix, whole: Matrix | Stream, rows: Rows) -> Observed:
-        return Observed.of(X, whole, rows)
-
-    def _encode_padded(self, X: Matrix, rows: Rows, columns: Rows) -> Observed:
-        return Observed.of(X, rows=rows, columns=columns)
+    def _laid_out(self, X: Matrix, whole: Matrix | Stream, rows: Rows, columns: Rows) -> Observed:
+        return Observed.of(X, whole, rows, columns)
 
     def footprint(self, X: Matrix) -> tuple[float, float]:
         return (X.n_observed, sum(X.shape)) if Observed.lists(X) else super().footprint(X)

@@ -76,28 +76,26 @@ class Sparse:
         cls,
         X: Matrix,
         groups: np.ndarray,
-        whole: Matrix | Stream | None = None,
-        rows: Rows | None = None,
-        width: int | None = None,
-        token: float = 1.0,
+        whole: Matrix | Stream,
+        rows: Rows,
+        width: int,
+        token: float,
     ) -> "Sparse":
         """Encode a matrix of counts, or one part of a larger one.
 
         Args:
             X: The counts.
             groups: The number of each column's group.
-            whole: The data of which `X` is a part, if it is one. If that has a missing cell, every
+            whole: The data of which `X` is all or a part. If that has a missing cell, every
                 part gets a list of missing cells, so that all parts have the same structure.
-            rows: The share or block that `X` is, which gives the height to pad to.
+            rows: The rows that `X` is, which give the height to pad to.
             width: The number of columns with any padding.
             token: The amount by which the values are divided.
         """
-        counts, missing, rows = X._nonzero(), X._missing(), rows or Rows(len(X))
+        counts, missing = X._nonzero(), X._missing()
         if token != 1:
             counts = counts._replace(values=counts.values.astype(float) / token)
-        has_gaps = len(missing.values) or (
-            whole is not None and whole.n_observed < math.prod(whole.shape)
-        )
+        has_gaps = whole.n_observed < math.prod(whole.shape)
         missing = missing._replace(values=np.ones(len(missing.values)))
         sizes = np.bincount(groups)
 
@@ -113,7 +111,7 @@ class Sparse:
         )
         totals, seen, log_factorials = jax.device_put(padded_rows(tables, rows.height))
         gaps = Entries.of(missing, rows._steps) if has_gaps else None
-        shape = rows.height, width or X.shape[1]
+        shape = rows.height, width
         # Under the coarsest padding the list has room for every cell, so its length is fixed.
         listed = Entries.of(counts, rows._steps, 0 if rows._steps else math.prod(shape))
         return cls(listed, gaps, totals, seen, log_factorials, shape)

@@ -92,9 +92,8 @@ def _checked(trace: Trace, program: Program) -> tuple[str, ...]:
     shapes do not multiply to the data's.
     """
     name, X = name_of(program.function), program.X
-    if lacking := [n for n in FACTORS if n not in latent_values(trace)] + ["obs"] * (
-        "obs" not in trace
-    ):
+    present = latent_values(trace).keys() | (trace.keys() & {"obs"})
+    if lacking := [site for site in (*FACTORS, "obs") if site not in present]:
         raise ValueError(
             f"{name} has no sample site {lacking[0]!r}. A model needs scores, loadings and obs."
         )

@@ -62,11 +62,8 @@ class Reading:
             MismatchError: If the prior has another family, or varies or adds up along the other
                 dimension.
         """
-        dims, found = (
-            ("row", "component") if site == "scores" else ("component", "column"),
-            self._values(site, kind),
-        )
-        if found is None:
+        dims = ("row", "component") if site == "scores" else ("component", "column")
+        if (found := self._values(site, kind)) is None:
             raise MismatchError(f"its {site} are {_name(self.family(site))}, not {kind.__name__}")
         if summed and dims[not isinstance(self.trace[site]["fn"], Transposed)] != summed:
             raise MismatchError(f"its {site} do not add up to 1 over the {summed}s")

@@ -268,10 +268,8 @@ class DirDir(_MeanParameterized):
     def prior(self, shape: tuple[int, ...]) -> Sites:
         rows, columns = shape
         hyper = self.hyperparameters.declare()
-        of_rows, of_columns = (
-            dist.Dirichlet(hyper["gamma"]),
-            _down_each_column(hyper["eta"], columns),
-        )
+        of_rows = dist.Dirichlet(hyper["gamma"])
+        of_columns = _down_each_column(hyper["eta"], columns)
         return {
             "scores": latent("scores", of_rows, {"row": rows, "component": self.rank}),
             "loadings": latent("loadings", of_columns, {"component": self.rank, "column": columns}),

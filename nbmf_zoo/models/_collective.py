@@ -286,7 +286,7 @@ class Collective(Model):
                 view.likelihood.check(X[name])
 
     def site_frames(self) -> Frames:
-        return frames_of(self)
+        return frames_of(self.hyperpriors(), self._relevances, self._links)
 
     def for_data(self, X: Any) -> Self:
         """Return the model with each view's constants fixed from its matrix in `X`.
@@ -325,24 +325,20 @@ class Collective(Model):
         return ViewsEncoding(self._axes, self.entities)
 
     def log_likelihood(self, sites: Sites, data: ObservedViews) -> Float[Array, ""]:
-        links = self._links.items()
-        return jnp.stack(
-            [
-                link.likelihood.log_likelihood(link.local(sites), data.views[name])
-                for name, link in links
-            ]
-        ).sum()
+        logs = [
+            link.likelihood.log_likelihood(link.local(sites), data.views[name])
+            for name, link in self._links.items()
+        ]
+        return jnp.stack(logs).sum()
 
     def probed_means(self, sites: Sites, shape: tuple[int, ...]) -> Array:
         sizes = dict(zip(self.entities, shape, strict=True))
-        return jnp.concatenate(
-            [
-                link.likelihood.probed_means(
-                    link.local(sites), tuple(sizes[e] for e in self._axes[name])
-                )
-                for name, link in self._links.items()
-            ]
-        )
+        shapes = {name: (sizes[a], sizes[b]) for name, (a, b) in self._axes.items()}
+        means = [
+            link.likelihood.probed_means(link.local(sites), shapes[name])
+            for name, link in self._links.items()
+        ]
+        return jnp.concatenate(means)
 
     def component_sizes(self, draws: dict[str, np.ndarray], constants: Sites) -> np.ndarray:
         """Return each component's size in each draw, summed over the views in their own units."""

@@ -417,6 +417,5 @@ class BernoulliPoisson(_Poisson):
     def log_likelihood(self, sites: Sites, data: Sparse) -> Float[Array, ""]:
         """Return the log odds of the ones, less the rates of all the observed cells."""
         log_odds = self.observation(sites, data.counts.at).logits
-        return (data.counts.values * log_odds).sum() - data.observed_sum(
-            sites["scores"], sites["loadings"]
-        )
+        rates = data.observed_sum(sites["scores"], sites["loadings"])
+        return (data.counts.values * log_odds).sum() - rates

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +24,6 @@ from nbmf_zoo.models._hyperparameters import Hyperparameters
 from nbmf_zoo.models._latent import latent
 from nbmf_zoo.models._model import Frames, Model
 from nbmf_zoo.models._traits import Traits
-
-if TYPE_CHECKING:
-    from nbmf_zoo.models._collective import Collective
 
 Means = TypeVar("Means", float, Array)
 
@@ -77,9 +74,11 @@ class Link(NamedTuple):
         }
 
 
-def frames_of(model: "FactorModel | Collective") -> Frames:
+def frames_of(
+    priors: dict[str, dist.Distribution], relevances: dict[str, str | None], links: dict[str, Link]
+) -> Frames:
     """Return the `site_frames` of a model of one or several matrices, from its hyperpriors."""
-    priors, frames = model.hyperpriors(), Frames()
+    frames = Frames()
 
     def add(site: str, precision: str, origin: float = 0.0) -> None:
         if isinstance(prior := priors.get(precision), dist.Gamma):
@@ -87,10 +86,10 @@ def frames_of(model: "FactorModel | Collective") -> Frames:
             frames[site] = origin, unit[..., None] if site == "effects" else unit
             frames[precision] = -2 * jnp.log(unit), 1.0
 
-    for site, precision in (model._relevances | {"effects": "effect_precision"}).items():
+    for site, precision in (relevances | {"effects": "effect_precision"}).items():
         if precision:
             add(site, precision)
-    for link in model._links.values():
+    for link in links.values():
         for side in link.likelihood._biased:
             site = f"{link.prefix}{AXES[side]}_bias"
             add(site, f"{site}_precision", link.likelihood._bias_mean(side))
@@ -265,7 +264,7 @@ class FactorModel(Model):
         return sites
 
     def site_frames(self) -> Frames:
-        return frames_of(self)
+        return frames_of(self.hyperpriors(), self._relevances, self._links)
 
     def _positive(self, name: str, sizes: dict[str, int], prefix: str = "") -> Array:
         """Return a precision or a dispersion: its given value, or else a new latent site's."""

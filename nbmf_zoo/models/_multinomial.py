@@ -129,10 +129,8 @@ class DirichletMultinomial(ComponentModel):
         return {"totals": xp.where(data.seen, data.totals, 1)}
 
     def log_likelihood(self, sites: Sites, data: Sparse) -> Float[Array, ""]:
-        return (
-            data.log_products(sites["scores"], sites["loadings"]).sum()
-            + self.log_orders(data).sum()
-        )
+        logs = data.log_products(sites["scores"], sites["loadings"])
+        return logs.sum() + self.log_orders(data).sum()
 
     def log_orders(self, data: Sparse) -> Float[Array, "rows groups"]:
         """Return the logarithm of the multinomial coefficient of each row and group."""
@@ -151,12 +149,8 @@ class DirichletMultinomial(ComponentModel):
     def pointwise_log_likelihood(self, sites: Sites, at: Points, data: Sparse) -> Array:
         numbers = jnp.asarray(self.column_groups(data.shape[1]).numbers)
         places = data.counts.rows, numbers[data.counts.columns]
-        each = (
-            self.log_orders(data)
-            .at[places]
-            .add(data.log_products(sites["scores"], sites["loadings"]))
-        )
-        return each[at.rows, numbers[at.columns]]
+        logs = data.log_products(sites["scores"], sites["loadings"])
+        return self.log_orders(data).at[places].add(logs)[at.rows, numbers[at.columns]]
 
     def check(self, X: Matrix) -> None:
         """Raise a `DataError` as other models do, and also if a row or group is partly missing."""

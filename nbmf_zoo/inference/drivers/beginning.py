@@ -7,19 +7,21 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from nbmf_zoo.inference.base.offers import Searching
 from nbmf_zoo.inference.parallel.placement import Placement
+from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.inference.runs.search import consensus, trial
 from nbmf_zoo.inference.runs.starts import Keys, Start, begin
 
 
 def first_state(
-    here: Placement, key: PRNGKeyArray, chain: int, start: Start, stop: Event
+    here: Placement, key: PRNGKeyArray, chain: int, start: Start, saved: Checkpoint, stop: Event
 ) -> tuple[PyTree, Keys]:
     """Return the first state and the keys of this chain, after its search if it is to make one.
 
-    Each short run is one compiled call, and the search is cut short once `stop` is set.
+    Each short run is one compiled call, and the search is cut short once `stop` is set. A chain
+    that has been `saved` makes none, since its first state serves only to give the shapes.
     """
     values = start.values
-    if _searches(here, start):
+    if _searches(here, start) and not saved.done(chain):
         runs: list[np.ndarray] = []
         while not runs or (len(runs) < start.trials and here.peers.paced(1, stop)):
             runs.append(here.fetch(here.call(trial, key, chain, len(runs)))["loadings"])

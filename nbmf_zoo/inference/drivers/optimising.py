@@ -69,8 +69,7 @@ def optimise(
         placement.foresee(estimate, state)
 
     def run(search: int, stop: Event) -> Optimum:
-        own = start._replace(trials=1) if saved.done(search) else start
-        state, keys = first_state(placement, key, search, own, stop)
+        state, keys = first_state(placement, key, search, start, saved, stop)
         done, (state, earlier) = saved.resume(search, (placement.stored(state), np.zeros(0)))
         state = placement.restored(state)
         history: list[float] = earlier.tolist()

@@ -120,7 +120,9 @@ class Chains:
         chain = self._own[index]
         with self._lock:
             here = self._placement.of_chain(chain)
-        sweep, state, keys = self._positions.get(chain) or self._begun(here, chain, stop)
+        sweep, state, keys = self._positions.get(chain) or _Position(
+            0, *first_state(here, self._key, chain, self._start, self._saved, stop)
+        )
         run = partial(here.call, _run, keys, batch_size=self._batch_size)
         # A call of no sweeps gives the shapes of the records.
         state, batch = run(state, schedule, 0, 0)
@@ -148,11 +150,6 @@ class Chains:
                 so_far = jax.tree.map(itemgetter((index, slice(kept + count))), storage[0])
                 self._saved.reached(chain, sweep, (here.stored(state), so_far))
         self._positions[chain] = _Position(sweep, state, keys)
-
-    def _begun(self, here: Placement, chain: int, stop: threading.Event) -> _Position:
-        """Return a chain's first position. One that has been saved needs no search again."""
-        start = self._start._replace(trials=1) if self._saved.done(chain) else self._start
-        return _Position(0, *first_state(here, self._key, chain, start, stop))
 
 
 def sample(

@@ -91,9 +91,8 @@ class Blocks:
         """
         weight, height = (standing_for or len(rows)) / len(rows), max(self._height, len(rows))
         batch = Batch(height, np.arange(height) < len(rows), np.int32(rows[0]), weight)
-        return self._bind(self.model.encoding.encode_part(self.X[rows], self._whole, batch)).on(
-            batch
-        )
+        block = self.model.encoding.encode_part(self.X[rows], self._whole, batch)
+        return self._bind(block).on(batch)
 
     def begin(self, key: PRNGKeyArray, start: Start) -> tuple[Running, Keys]:
         """Return the first state and the run's keys, from a start fitted to a sample of the rows.

@@ -78,7 +78,11 @@ class Layout:
 
         The `padding` applies unless the rows are split.
         """
-        return Placement(padding.kernel(bind, own) if padding else bind(model, own), padding)
+        return self._placed(padding.kernel(bind, own) if padding else bind(model, own), padding)
+
+    def _placed(self, kernel: Kernel, padding: Padding | None) -> Placement:
+        """Return the placement of a kernel that holds all the rows."""
+        return Placement(kernel, padding)
 
     def checkpoint(self, path: Path, identity: dict[str, str], seconds: float) -> Checkpoint:
         """Return this process's checkpoint. Where there are several, each has its own files."""
@@ -97,15 +101,7 @@ class ByChain(Layout):
             self.peers.require_same({"data": own._digest()}, "Every chain needs all the rows.")
         return own
 
-    def place(
-        self,
-        bind: Bind,
-        model: Model,
-        own: Labelled,
-        whole: Labelled,
-        padding: Padding | None = None,
-    ) -> Placement:
-        kernel = super().place(bind, model, own, whole, padding).kernel
+    def _placed(self, kernel: Kernel, padding: Padding | None) -> Placement:
         return ChainsOnDevices(kernel, padding, self.devices, self.peers)
 
     def checkpoint(self, path: Path, identity: dict[str, str], seconds: float) -> Checkpoint:

@@ -81,7 +81,7 @@ class Padding:
     def kernel(self, bind: Callable[[Model, Encoded], Any], X: Any) -> Kernel:
         """Return the kernel that `bind` makes, on the padded form of data that has been checked."""
         rows, columns, probed = _lines(self.shape, self.padded, self.steps)
-        data = self.model.encoding._encode_padded(X, rows, columns)
+        data = self.model.encoding._laid_out(X, X, rows, columns)
         return bind(self.model, data)._padded(rows, columns, probed)
 
     def filled(self, sites: Sites) -> Sites:

@@ -139,8 +139,6 @@ def _plain(leaf: Array | np.ndarray) -> np.ndarray:
 
 def _restored(stored: Any, like: Array) -> Array | np.ndarray:
     """Undo `_plain`: wrap the stored words as a random key again if `like` is one."""
-    return (
-        jax.random.wrap_key_data(stored, impl=jax.random.key_impl(like))
-        if _is_key(like)
-        else stored
-    )
+    if not _is_key(like):
+        return stored
+    return jax.random.wrap_key_data(stored, impl=jax.random.key_impl(like))

@@ -197,14 +197,9 @@ def _check_support(values: Sites, model: Model, shape: tuple[int, ...]) -> None:
     supports = {}
 
     def read() -> None:
-        trace = handlers.trace(handlers.substitute(model.prior, substitute_fn=_placeholder))
-        supports.update(
-            {
-                name: site["fn"].support
-                for name, site in trace.get_trace(shape).items()
-                if name in values
-            }
-        )
+        prior = handlers.substitute(model.prior, substitute_fn=_placeholder)
+        trace = handlers.trace(prior).get_trace(shape)
+        supports.update({name: trace[name]["fn"].support for name in values})
 
     jax.eval_shape(read)
     for name, value in values.items():
@@ -213,7 +208,6 @@ def _check_support(values: Sites, model: Model, shape: tuple[int, ...]) -> None:
             support = support.base_constraint
         low = getattr(support, "lower_bound", -np.inf if support is constraints.real else 0)
         above = entries >= low if name in ("scores", "loadings") else entries > low
-        if not (
-            np.isfinite(entries) & above & (entries <= getattr(support, "upper_bound", np.inf))
-        ).all():
+        below = entries <= getattr(support, "upper_bound", np.inf)
+        if not (np.isfinite(entries) & above & below).all():
             raise ValueError(f"start[{name!r}] has values outside its support.")
