@@ -1,6 +1,16 @@
 """`make waiting`: how long a short fit of a small matrix takes, as a user waits for it.
 
-Each figure is in units of the time of `python -c "import numpyro"`.
+It prints the table of docs/compiling.md. Each fit is of rank 4, with 100 sweeps or at most 100
+iterations, and each figure is from one run, with Numba's loops already on disk:
+
+- First process: the whole of a process that fits 100 × 40 cells, with no program on disk. It
+  imports, traces, and runs XLA's compiler.
+- New process: the whole of a later process that fits 107 × 43 cells. It imports and traces, and
+  finds its programs on disk by their traced text.
+- Same process: one more fit, of 93 × 38 cells, which finds its programs in memory.
+
+The shapes differ so that the later fits show what padding shares. The unit is the time of
+`python -c "import numpyro"`, measured before and after each row, which allows for a busy machine.
 Arguments keep only the rows that contain one of them.
 """
 
