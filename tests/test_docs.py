@@ -35,6 +35,9 @@ CLAIMS = {
         n["choice"].simplest == 2 and nz.bayes_factor(n["two"], n["one"]).log_bayes_factor > 10
     ),
     "docs/collective.md": lambda n: n["fit"].predict(view="drugs").shape == (60, 20),
+    "docs/extending.md": lambda n: (
+        n["check"].passed and np.allclose(n["split"].predict(), n["fit"].predict(), atol=0.05)
+    ),
     "docs/functions.md": lambda n: n["fit"].model == nz.models.BetaDir(3, 1, 2, 1),
     "docs/saving.md": lambda n: n["again"].predict().identical(n["fit"].predict()),
     "docs/time.md": lambda n: str(n["future"].indexes["row"][0]).startswith("2023-01"),
@@ -66,7 +69,9 @@ def explained(fit):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=name
 )
-def test_the_examples_give_fits_that_explain_their_data(page):
+def test_the_examples_give_fits_that_explain_their_data(page, monkeypatch):
+    # A model that a page names must not stay in the catalogue for later tests.
+    monkeypatch.setattr("nbmf_zoo.models._model._CATALOGUE", nz.models.catalogue())
     names, fits, warned = {"__name__": __name__}, [], []
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.S):
         with warnings.catch_warnings(record=True) as caught:
@@ -113,7 +118,12 @@ def test_the_recipe_for_a_model_is_true(tmp_path):
     for folder in ("nbmf_zoo", "tests"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     shutil.copy(ROOT / "pyproject.toml", tmp_path)
-    recipe = (ROOT / "CONTRIBUTING.md").read_text()
+    recipe = (ROOT / "docs" / "extending.md").read_text()
+    # Each class of the page's script, with its decorator, goes where a file of the recipe names it.
+    for code, kind in re.findall(
+        r"```python\n(@[^\n]*\nclass (\w+).*?)\n(?:\n\n|```)", recipe, re.S
+    ):
+        recipe = recipe.replace(f"...  # The class {kind}.", code)
     for path, code in re.findall(r"```py\n# ([^,\n]+).*?\n(.*?)```", recipe, re.S):
         (tmp_path / path).parent.mkdir(exist_ok=True)
         with (tmp_path / path).open("a") as file:
