@@ -39,7 +39,9 @@ def paper_fits(
 ) -> dict[str, nz.Fit]:
     return {
         "Beta-Dir GS": fit(NONPARAMETRIC, X, seed=seed, **gibbs),
-        "Beta-Dir VB": fit(NONPARAMETRIC, X, "cvb0", max_iter=500, seed=seed, **cvb0),
+        "Beta-Dir VB": fit(
+            NONPARAMETRIC, X, "cvb0", max_iter=500, start="random", seed=seed, **cvb0
+        ),
         "Dir-Dir GS": fit(DirDir(100, gamma=0.01, eta=1), X, seed=seed, **gibbs),
     }
 
@@ -133,7 +135,9 @@ def heldout_losses(X: nz.Matrix, seed: int) -> dict[str, float]:
         "Column means": loss((np.nansum(values, 0) + 1) / (np.isfinite(values).sum(0) + 2), test),
         **{k: loss(result.predict(), test) for k, result in paper_fits(train, SHORT, seed).items()},
         "bICA, best K": best(ica(train, k, seed=seed).predict() for k in ICA_RANKS),
-        "c-bICA, best K": best(ica(train, k, "cvb0", seed=seed).predict() for k in ICA_RANKS),
+        "c-bICA, best K": best(
+            ica(train, k, "cvb0", start="random", seed=seed).predict() for k in ICA_RANKS
+        ),
         "nbmf-mm, best K": best(peer_predictions(train, k, seed) for k in PEER_RANKS),
         "BetaDir(), nothing tuned": loss(fit(BetaDir(), train, seed=seed).predict(), test),
     }

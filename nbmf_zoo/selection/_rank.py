@@ -14,6 +14,7 @@ import pandas as pd
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.progress import progress_bar
 from nbmf_zoo.data import DataError, Matrix, as_matrix, folds as split_into_folds, require_observed
+from nbmf_zoo.draws.assemble import of_mode
 from nbmf_zoo.fitting.extras import in_order_of
 from nbmf_zoo.fitting.plan import among_ranks
 from nbmf_zoo.fitting.request import Request
@@ -230,7 +231,10 @@ def _cross_validated(
                 )
             with among_ranks(sharing):
                 result = solve(replace(request, model=model, X=train))
-            scored = with_spare_components(result) if sharing else result
+            # A chain that is stuck in a poor mode says nothing about the rank. Such chains are
+            # commonest at the true rank, which has no component to spare.
+            best = of_mode(result, 0) if len(result.agreement.modes) > 1 else result
+            scored = with_spare_components(best) if sharing else best
             score = (per_token if by_token else log_predictive)(scored, test)
             rows.append((model.rank, score, len(result.active), result.judgement[0]))
             tally.advance(1)

@@ -1,5 +1,6 @@
 """The figures of Lumbreras et al., and the defaults, on real data."""
 
+import numpy as np
 import pytest
 
 import nbmf_zoo as nz
@@ -26,6 +27,15 @@ def test_the_parliament_fits(real_data, model, settings, paper, within):
     X = real_data("parliament")
     fit = nz.fit(model, X, progress=False, **settings)
     assert -fit.log_predictive(X) * X.n_observed == pytest.approx(paper, rel=within)
+
+
+@pytest.mark.slow
+def test_cvb0_is_no_worse_than_in_the_paper_whatever_the_seed(real_data):
+    X, model = real_data("parliament"), BetaDir(100, 1, 1, 0.01)
+    for seed in range(24):
+        fit = nz.fit(model, X, "cvb0", max_iter=500, seed=seed, draws=1, progress=False)
+        chances = np.where(np.asarray(X) == 1, fit.predict(), 1 - fit.predict())
+        assert -np.log(chances[~np.isnan(np.asarray(X))]).sum() < 1.01 * 4729
 
 
 # nbmf-mm's loss at its best rank, as models/binary-nmf/reproduce.py measures it.

@@ -66,10 +66,6 @@ def test_awkward_rows_and_columns_keep_their_place_and_label(fit):
 
 
 def test_the_planted_blocks_are_found(case, fit):
-    if (fit.model.name, fit.method) == ("bernoulli-poisson", "map"):
-        # As the catalogue says, the mode itself has no structure on so few rows.
-        assert np.ptp(fit.loadings.to_numpy(), axis=0).max() < 1e-3
-        fit = refit(case, zoo.planted(fit.model, (60, 40)))
     rows, columns = np.arange(9, 20), np.arange(9, 40)
     predicted = fit.predict().to_numpy()[np.ix_(rows, columns)]
     inside = rows[:, None] % 3 == columns % 3

@@ -12,7 +12,6 @@ from nbmf_zoo.inference.base.contract import Kernel, Optimiser, usual_working_by
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.binary.aspects import (
     MISSING,
-    AspectKernel,
     Counts,
     Priors,
     refuse_held_factors,
@@ -21,9 +20,12 @@ from nbmf_zoo.inference.kernels.binary.aspects import (
 from nbmf_zoo.inference.kernels.binary.beta_dir_gibbs import BetaDirGibbs, BetaDirState
 from nbmf_zoo.inference.kernels.binary.collapsed import CellCounts, sweep_counts
 from nbmf_zoo.inference.kernels.binary.diagonals import to_diagonals
+from nbmf_zoo.inference.kernels.binary.em_start import EmStarted
+from nbmf_zoo.inference.kernels.binary.responsibilities import expect
 from nbmf_zoo.inference.kernels.binary.rows import RowCvb0
 from nbmf_zoo.models import BetaDir, DirBeta, Model
 
+_EM_RUNS = 8
 _PILOT_SWEEPS = 200
 _PILOT_AVERAGED = 20
 
@@ -49,11 +51,14 @@ def _working_bytes(cells: float, lines: float, rank: int) -> float:
 
 @register(BetaDir, "cvb0")
 @register(DirBeta, "cvb0")
-class Cvb0(AspectKernel[Cvb0State], Optimiser[Cvb0State], working_bytes=_working_bytes):
+class Cvb0(EmStarted[Cvb0State], Optimiser[Cvb0State], working_bytes=_working_bytes):
     """A step sets each cell's shares of the components from the other cells' expected counts.
 
     The objective is the sum of the log probability of each cell given those counts. It is no bound
     and may fall. The state holds rows × columns × rank numbers.
+
+    No step refills a component that has emptied. From the paper's random start one is often lost
+    for good in the first sweeps, so by default a run starts from EM.
 
     Hyperparameters that are left out are fitted first, by a short Gibbs run, and then held.
     Expected counts vary less than real ones, so gamma would grow without end if it were fitted to
@@ -73,6 +78,12 @@ class Cvb0(AspectKernel[Cvb0State], Optimiser[Cvb0State], working_bytes=_working
 
     def check_fixed(self) -> None:
         refuse_held_factors(self)
+
+    def start(self, key: PRNGKeyArray) -> Sites:
+        """Return the likeliest of several EM fits, each of which costs only a few iterations."""
+        fits = lax.map(super().start, jax.random.split(key, _EM_RUNS))
+        best = lax.map(lambda sites: expect(self, *self.unpack(sites)[:2])[1], fits).argmax()
+        return {name: values[best] for name, values in fits.items()}
 
     def init(self, key: PRNGKeyArray, start: Sites) -> Cvb0State:
         gibbs = BetaDirGibbs(self.model, self.data, fixed=self.fixed, backend=self.backend)

@@ -34,7 +34,7 @@ class EmStarted(AspectKernel[State]):
         return _fitted(self, self.random_start(key))
 
     def short_run(self, key: PRNGKeyArray) -> Float[Array, "used columns"]:
-        return self.start(key)["loadings"][_used(self)]
+        return _fitted(self, self.random_start(key))["loadings"][_used(self)]
 
     def start_from(self, key: PRNGKeyArray, loadings: Float[Array, "used columns"]) -> Sites:
         start = self.random_start(key)

@@ -1,0 +1,50 @@
+"""The mode of the Bernoulli-Poisson posterior, at hyperparameters that a short Gibbs run finds."""
+
+import jax
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from nbmf_zoo.core.keys import root_key
+from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.inference.base.registry import register
+from nbmf_zoo.inference.kernels.counts.gibbs import BernoulliPoissonGibbs, GibbsState
+from nbmf_zoo.inference.kernels.generic.map import Map
+from nbmf_zoo.models import BernoulliPoisson
+
+_PILOT_SWEEPS = 200
+
+
+@register(BernoulliPoisson, "map")
+class BernoulliPoissonMap(Map):
+    """Gradient ascent on the two factors, while the hyperparameters keep their starting values.
+
+    The joint mode of all the sites is of no use here. A large gamma gives identical, flat loadings
+    so high a prior density that the weak evidence of binary cells cannot outweigh it. So the
+    hyperparameters that are left out start at their means over a short Gibbs run, which averages
+    over the factors.
+    """
+
+    @property
+    def piloted(self) -> list[str]:
+        """The hyperparameters that the Gibbs run sets. With a factor held, the ascent fits them."""
+        if self.fixed.keys() & {"scores", "loadings"}:
+            return []
+        return [name for name in self.model.hyperpriors() if name not in self.known]
+
+    def random_start(self, key: PRNGKeyArray) -> Sites:
+        start = super().random_start(key)
+        if not self.piloted:
+            return start
+        gibbs = BernoulliPoissonGibbs(self.model, self.data, fixed=self.fixed)
+
+        def sweep(state: GibbsState, key: PRNGKeyArray) -> tuple[GibbsState, Sites]:
+            return gibbs.step(key, state), state.hyper
+
+        # All searches make the same run, since they are ranked by an objective that depends on it.
+        keys = jax.random.split(root_key(0), 2 + _PILOT_SWEEPS)
+        _, drawn = lax.scan(sweep, gibbs.init(keys[0], gibbs.start(keys[1])), keys[2:])
+        return start | {name: drawn[name][_PILOT_SWEEPS // 2 :].mean(0) for name in self.piloted}
+
+    def objective(self, parameters: Sites, key: PRNGKeyArray) -> Float[Array, ""]:
+        held = {name: lax.stop_gradient(parameters[name]) for name in self.piloted}
+        return super().objective(parameters | held, key)
