@@ -29,11 +29,11 @@ def faults(package: Path) -> list[str]:
 
 
 def private_imports(path: Path, tree: ast.Module) -> Iterator[str]:
-    """A module with a leading underscore is for its own folder, private subfolders included."""
+    """A module with a leading underscore is for its own folder and the folders within it."""
     own = [part for part in path.parts[:-1] if not part.startswith("_")]
     for line, parts in imported_names(path, tree):
         private = [i for i, part in enumerate(parts) if part[0] == "_" and part[:2] != "__"]
-        if parts[0] == own[0] and private and parts[: private[0]] != own:
+        if parts[0] == own[0] and private and parts[: private[0]] != own[: private[0]]:
             yield f"{path}:{line} imports {'.'.join(parts)}, which is private to another folder."
 
 

@@ -23,7 +23,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from nbmf_zoo.core.fields import Numbers
-from nbmf_zoo.distributions import positive_exp, sample_log_gamma
+from nbmf_zoo.distributions._gamma import positive_exp, sample_log_gamma
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,7 +14,8 @@ from jaxtyping import Array, PRNGKeyArray
 from numpyro.distributions import constraints, transforms
 
 from nbmf_zoo.core.fields import number
-from nbmf_zoo.distributions import inside_unit_interval, log_beta, sample_gamma, sample_log_beta
+from nbmf_zoo.distributions._beta_prime import log_beta
+from nbmf_zoo.distributions._gamma import inside_unit_interval, sample_gamma, sample_log_beta
 from nbmf_zoo.distributions.chains.base import Chain, Paths, declare, of_log_gamma
 from nbmf_zoo.distributions.chains.gamma import around, draw_log_gamma
 

@@ -15,13 +15,10 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from nbmf_zoo.core.fields import nested, number
-from nbmf_zoo.distributions import (
-    log_bessel_normaliser,
-    of_log_odds,
-    positive_exp,
-    sample_log_gamma,
-    sample_poisson,
-)
+from nbmf_zoo.distributions._bessel import log_bessel_normaliser
+from nbmf_zoo.distributions._beta_prime import of_log_odds
+from nbmf_zoo.distributions._gamma import positive_exp, sample_log_gamma
+from nbmf_zoo.distributions._poisson import sample_poisson
 from nbmf_zoo.distributions.chains.base import Chain, of_log_gamma
 
 

@@ -7,7 +7,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference.base.registry import register
-from nbmf_zoo.inference.kernels.counts.gibbs import BernoulliPoissonGibbs, GibbsState
+from nbmf_zoo.inference.kernels.counts.conditionals import GibbsState
+from nbmf_zoo.inference.kernels.counts.gibbs import BernoulliPoissonGibbs
 from nbmf_zoo.inference.kernels.generic.map import Map
 from nbmf_zoo.models import BernoulliPoisson
 

@@ -20,8 +20,8 @@ from nbmf_zoo.inference.base.offers import Block
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.cpu.callback import call_in_place, in_lanes
 from nbmf_zoo.inference.kernels.counts.allocation import EntryBlocks, Tally, floored, in_blocks
-from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
 from nbmf_zoo.inference.kernels.counts.conditionals import Conditionals
+from nbmf_zoo.inference.kernels.counts.em_start import EmStarted
 from nbmf_zoo.inference.kernels.counts.pruning import DeepKernel
 from nbmf_zoo.inference.kernels.counts.row_priors import (
     DirichletRows,
@@ -76,7 +76,7 @@ class Weights(NamedTuple):
     groups: Int[Array, " columns"]
 
 
-class CollapsedGibbs(ComponentKernel[TokenState], CollapsedSampler[TokenState], bytes_per_token=18):
+class CollapsedGibbs(EmStarted[TokenState], CollapsedSampler[TokenState], bytes_per_token=18):
     """A step draws each token's component in turn, given those of all the others (Table IV).
 
     It then updates the learned hyperparameters and imputes the missing cells. The factors are drawn

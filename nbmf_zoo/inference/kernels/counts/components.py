@@ -21,7 +21,6 @@ from nbmf_zoo.inference.kernels.counts.allocation import (
     floor_of,
     in_blocks,
 )
-from nbmf_zoo.inference.kernels.counts.em_start import cooled_loadings, plain_start, settled_start
 from nbmf_zoo.models import Anchors, Model
 
 
@@ -204,15 +203,6 @@ class ComponentKernel(RowKernel[State], backends=BACKENDS, takes_extras=True):
         )
         words = self.normalised(of_columns)
         return {"scores": scores, "loadings": words.T, **self.model.hyperparameters.prior_means()}
-
-    def start(self, key: PRNGKeyArray) -> Sites:
-        return plain_start(self, key)
-
-    def short_run(self, key: PRNGKeyArray) -> Float[Array, "rank columns"]:
-        return cooled_loadings(self, key)
-
-    def start_from(self, key: PRNGKeyArray, loadings: Float[Array, "rank columns"]) -> Sites:
-        return settled_start(self, key, loadings)
 
     def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
         scores, words = sites["scores"] / self.model._token, sites["loadings"].T

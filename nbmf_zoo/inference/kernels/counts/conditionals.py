@@ -1,6 +1,6 @@
 """The conditionals given the tokens, which the direct and the collapsed sampler both draw from."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,24 @@ class Tallied(Protocol):
     def imputed(self) -> Tally | None: ...
     @property
     def hyper(self) -> Sites: ...
+
+
+class GibbsState(NamedTuple):
+    """The state of the direct sampler. Its tokens were drawn last, given its factors.
+
+    Attributes:
+        scores: The paper's l, or m for the multinomial model.
+        words: The loadings transposed, the paper's Θ.
+        hyper: The hyperparameters, whether given or learned.
+        tally: The counts of the observed tokens.
+        imputed: The counts of the tokens drawn for missing cells, if there are any.
+    """
+
+    scores: Float[Array, "rows rank"]
+    words: Float[Array, "columns rank"]
+    hyper: Sites
+    tally: Tally
+    imputed: Tally | None
 
 
 class Conditionals:

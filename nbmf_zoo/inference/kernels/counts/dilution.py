@@ -5,7 +5,7 @@ tokens like one more component. The other tokens are ordinary data at the exposu
 sampler's own conditionals apply all along the way.
 """
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference.base.offers import Bridge
 from nbmf_zoo.inference.kernels.counts.allocation import Tally, draw_tally
+from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
+from nbmf_zoo.inference.kernels.counts.conditionals import Conditionals, GibbsState
+from nbmf_zoo.inference.kernels.counts.row_priors import RowPrior
 
-if TYPE_CHECKING:
-    from nbmf_zoo.inference.kernels.counts.gibbs import DirectGibbs, GibbsState
 
-
-def dilution_bridge(kernel: "DirectGibbs", state_of: "type[GibbsState]") -> Bridge:
-    """Return the bridge for this sampler, whose states are of the class `state_of`."""
+def dilution_bridge(
+    kernel: ComponentKernel, prior: type[RowPrior], cell_count: int, of_token: Callable[..., Array]
+) -> Bridge:
+    """Return the bridge for a direct sampler. The later arguments are members of `DirectGibbs`."""
     data, counts = kernel.data, kernel.data.counts
     # The baseline is the product of the margins.
     margin = jnp.zeros(data.shape[1]).at[counts.columns].add(counts.values)
@@ -39,16 +41,14 @@ def dilution_bridge(kernel: "DirectGibbs", state_of: "type[GibbsState]") -> Brid
         scores, words = with_baseline(sites, t)
         rates = jnp.maximum(counts.at.product(scores, words.T), jnp.finfo(scores.dtype).tiny)
         others = kernel.replace(exposure=t).other_terms(sites["scores"], sites["loadings"].T)
-        return (counts.values * kernel.of_token(rates)).sum() + others
+        return (counts.values * of_token(rates)).sum() + others
 
     def step(key: PRNGKeyArray, sites: Sites, t: Float[Array, ""], _: None) -> Sites:
-        keys, diluted = jax.random.split(key, 4), kernel.replace(exposure=t).conditionals
+        keys, diluted = jax.random.split(key, 4), Conditionals(kernel.replace(exposure=t), prior)
         scores, words, hyper = kernel.unpack(sites)
-        drawn = draw_tally(
-            keys[0], kernel.backend, counts, *with_baseline(sites, t), kernel.cell_count
-        )
+        drawn = draw_tally(keys[0], kernel.backend, counts, *with_baseline(sites, t), cell_count)
         own = Tally(drawn.rows[:, :-1], drawn.words[:, :-1])
-        state = state_of(scores, words, hyper, own, diluted.impute(keys[1], scores, words))
+        state = GibbsState(scores, words, hyper, own, diluted.impute(keys[1], scores, words))
         state = state._replace(hyper=diluted.resample_hyper(keys[2], state))
         return kernel.pack(*diluted.draw_factors(keys[3], state), state.hyper)
 

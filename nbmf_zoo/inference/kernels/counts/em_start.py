@@ -5,7 +5,7 @@ weights raised to a power below 1 (Ueda and Nakano, 1998). The broad components 
 depend far less on the random start. Plain EM crawls there, so the runs also have momentum.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.inference.base.contract import State
 from nbmf_zoo.inference.kernels.counts.allocation import Tally
-
-if TYPE_CHECKING:
-    from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
+from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
 
 _PLAIN_ITERATIONS = 50
 # The iterations that measure the data's structure, that cool, and that part copies of a component.
@@ -46,57 +45,59 @@ class Factors(NamedTuple):
 _Lap = tuple[Int[Array, ""], Float[Array, "columns rank"], Float[Array, ""]]
 
 
-def plain_start(kernel: "ComponentKernel", key: PRNGKeyArray) -> Sites:
-    """Run EM from a random start, with the priors as pseudo-counts so that no component dies."""
-    scores, words, hyper = kernel.unpack(kernel.random_start(key))
-    # A gamma that is yet to be learned should not blur the components in the meantime.
-    smoothing = kernel.smoothing(hyper) * (0.1 if "gamma" in kernel.learned else 1)
+class EmStarted(ComponentKernel[State]):
+    """A count kernel whose starts and searches are short runs of EM."""
 
-    def iteration(_: Array, old: Factors) -> Factors:
-        return _updated(kernel, old, kernel.expect(*old, logs=False)[0], hyper, smoothing)
+    def start(self, key: PRNGKeyArray) -> Sites:
+        """Run EM from a random start. The priors are pseudo-counts, so that no component dies."""
+        scores, words, hyper = self.unpack(self.random_start(key))
+        # A gamma that is yet to be learned should not blur the components in the meantime.
+        smoothing = self.smoothing(hyper) * (0.1 if "gamma" in self.learned else 1)
 
-    scores, words = lax.fori_loop(0, _PLAIN_ITERATIONS, iteration, Factors(scores, words))
-    return {"scores": scores, "loadings": words.T, **hyper}
+        def iteration(_: Array, old: Factors) -> Factors:
+            return _updated(self, old, self.expect(*old, logs=False)[0], hyper, smoothing)
 
+        scores, words = lax.fori_loop(0, _PLAIN_ITERATIONS, iteration, Factors(scores, words))
+        return {"scores": scores, "loadings": words.T, **hyper}
 
-def cooled_loadings(kernel: "ComponentKernel", key: PRNGKeyArray) -> Float[Array, "rank columns"]:
-    """Return the loadings of a cooled run from a random start.
+    def short_run(self, key: PRNGKeyArray) -> Float[Array, "rank columns"]:
+        """Return the loadings of a cooled run from a random start.
 
-    A run that is too hot turns its components into copies of each other, and how hot that is
-    depends on the data. So a few iterations at the power 1 first measure it. Where some components
-    differ far less than others, copies remain all the same, and the run goes on at the power 1 to
-    part them. Each chain would otherwise part them in a way of its own, after the consensus.
-    """
-    scores, words, hyper = kernel.unpack(kernel.random_start(key))
+        A run that is too hot turns its components into copies of each other, and how hot that is
+        depends on the data. So a few iterations at the power 1 first measure it. Where some
+        components differ far less than others, copies remain all the same, and the run goes on at
+        the power 1 to part them. Each chain would otherwise part them in a way of its own, after
+        the consensus.
+        """
+        scores, words, hyper = self.unpack(self.random_start(key))
 
-    def run(carry: _Lap) -> _Lap:
-        lap, last, correlation = carry
-        powers = 1 / (1 + (lap == 1) * correlation * jnp.array([_HOTTEST, _COOLEST]))
-        first = Factors(scores, jnp.where(lap == 2, kernel.normalised(last * words), words))
-        found, tally = _accelerated(kernel, first, hyper, powers, jnp.array(_LAPS)[lap], _MOMENTUM)
-        return lap + 1, found.words, _typical_correlation(kernel, tally)
+        def run(carry: _Lap) -> _Lap:
+            lap, last, correlation = carry
+            powers = 1 / (1 + (lap == 1) * correlation * jnp.array([_HOTTEST, _COOLEST]))
+            first = Factors(scores, jnp.where(lap == 2, self.normalised(last * words), words))
+            found, tally = _accelerated(
+                self, first, hyper, powers, jnp.array(_LAPS)[lap], _MOMENTUM
+            )
+            return lap + 1, found.words, _typical_correlation(self, tally)
 
-    def unfinished(carry: _Lap) -> Bool[Array, ""]:
-        lap, last, _ = carry
-        roots = jnp.sqrt(last / last.sum(axis=0))
-        return lap < 2 + (kernel.inferred(jnp.triu(matmul(roots.T, roots), 1)).max() > _COPIES)
+        def unfinished(carry: _Lap) -> Bool[Array, ""]:
+            lap, last, _ = carry
+            roots = jnp.sqrt(last / last.sum(axis=0))
+            return lap < 2 + (self.inferred(jnp.triu(matmul(roots.T, roots), 1)).max() > _COPIES)
 
-    # The runs are laps of one loop, so that EM is compiled once.
-    return lax.while_loop(unfinished, run, (jnp.zeros((), int), words, jnp.zeros(())))[1].T
+        # The runs are laps of one loop, so that EM is compiled once.
+        return lax.while_loop(unfinished, run, (jnp.zeros((), int), words, jnp.zeros(())))[1].T
 
-
-def settled_start(
-    kernel: "ComponentKernel", key: PRNGKeyArray, loadings: Float[Array, "rank columns"]
-) -> Sites:
-    """Return the sites after EM from `loadings`, with a little noise that parts any copies."""
-    scores, noise, hyper = kernel.unpack(kernel.random_start(key))
-    first = Factors(scores, kernel.normalised(loadings.T * noise))
-    (scores, words), _ = _accelerated(kernel, first, hyper, jnp.ones(2), _SETTLING, _MOMENTUM)
-    return {"scores": scores, "loadings": words.T, **hyper}
+    def start_from(self, key: PRNGKeyArray, loadings: Float[Array, "rank columns"]) -> Sites:
+        """Return the sites after EM from `loadings`, with a little noise to part any copies."""
+        scores, noise, hyper = self.unpack(self.random_start(key))
+        first = Factors(scores, self.normalised(loadings.T * noise))
+        (scores, words), _ = _accelerated(self, first, hyper, jnp.ones(2), _SETTLING, _MOMENTUM)
+        return {"scores": scores, "loadings": words.T, **hyper}
 
 
 def _updated(
-    kernel: "ComponentKernel",
+    kernel: ComponentKernel,
     old: Factors,
     tally: Tally,
     hyper: Sites,
@@ -115,7 +116,7 @@ def _updated(
 
 
 def _accelerated(
-    kernel: "ComponentKernel",
+    kernel: ComponentKernel,
     first: Factors,
     hyper: Sites,
     powers: Float[Array, "2"],
@@ -144,7 +145,7 @@ def _accelerated(
     return last, tally
 
 
-def _typical_correlation(kernel: "ComponentKernel", tally: Tally) -> Float[Array, ""]:
+def _typical_correlation(kernel: ComponentKernel, tally: Tally) -> Float[Array, ""]:
     """Return the root mean square of the canonical correlations between a token's row and column.
 
     They are those of the fitted model, whose squares sum to a trace of two rank × rank matrices.

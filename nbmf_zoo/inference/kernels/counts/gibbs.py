@@ -1,6 +1,6 @@
 """Direct Gibbs sampling (Figure 6). Its cost follows the cells, however large their counts."""
 
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,10 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference.base.contract import Sampler
 from nbmf_zoo.inference.base.offers import Block, Bridge
 from nbmf_zoo.inference.base.registry import register
-from nbmf_zoo.inference.kernels.counts.allocation import GIVEN, POSITIVE, Tally, draw_tally
-from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
-from nbmf_zoo.inference.kernels.counts.conditionals import Conditionals
+from nbmf_zoo.inference.kernels.counts.allocation import GIVEN, POSITIVE, draw_tally
+from nbmf_zoo.inference.kernels.counts.conditionals import Conditionals, GibbsState
 from nbmf_zoo.inference.kernels.counts.dilution import dilution_bridge
+from nbmf_zoo.inference.kernels.counts.em_start import EmStarted
 from nbmf_zoo.inference.kernels.counts.hamiltonian import Factors, Hamiltonian
 from nbmf_zoo.inference.kernels.counts.pruning import DeepKernel
 from nbmf_zoo.inference.kernels.counts.row_priors import (
@@ -34,25 +34,7 @@ from nbmf_zoo.models import (
 _HAMILTONIAN_SHARE = 0.25
 
 
-class GibbsState(NamedTuple):
-    """The state of the direct sampler. Its tokens were drawn last, given its factors.
-
-    Attributes:
-        scores: The paper's l, or m for the multinomial model.
-        words: The loadings transposed, the paper's Θ.
-        hyper: The hyperparameters, whether given or learned.
-        tally: The counts of the observed tokens.
-        imputed: The counts of the tokens drawn for missing cells, if there are any.
-    """
-
-    scores: Float[Array, "rows rank"]
-    words: Float[Array, "columns rank"]
-    hyper: Sites
-    tally: Tally
-    imputed: Tally | None
-
-
-class DirectGibbs(ComponentKernel[GibbsState], Sampler[GibbsState]):
+class DirectGibbs(EmStarted[GibbsState], Sampler[GibbsState]):
     """A step draws the learned hyperparameters, then both factors, and then the tokens.
 
     Attributes:
@@ -89,7 +71,7 @@ class DirectGibbs(ComponentKernel[GibbsState], Sampler[GibbsState]):
         return self.conditionals.blocks()
 
     def bridge(self) -> Bridge:
-        return dilution_bridge(self, GibbsState)
+        return dilution_bridge(self, self.row_prior, self.cell_count, self.of_token)
 
     def tempering(self) -> Bridge:
         return self.bridge()

@@ -12,7 +12,7 @@ from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.inference.base.contract import Optimiser
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import Tally, floored
-from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
+from nbmf_zoo.inference.kernels.counts.em_start import EmStarted
 from nbmf_zoo.models import DirichletMultinomial, GammaPoisson, Model
 
 
@@ -24,7 +24,7 @@ class EmState(NamedTuple):
     tally: Tally
 
 
-class _Likelihood(ComponentKernel[EmState], Optimiser[EmState]):
+class _Likelihood(EmStarted[EmState], Optimiser[EmState]):
     """An optimiser whose objective is the log likelihood. The model's priors play no part."""
 
     tol: ClassVar[float] = 1e-5

@@ -12,7 +12,7 @@ from nbmf_zoo.distributions import GroupedDirichlet
 from nbmf_zoo.inference.base.contract import Optimiser
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import Tally
-from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
+from nbmf_zoo.inference.kernels.counts.em_start import EmStarted
 from nbmf_zoo.inference.kernels.counts.simplex import best_on_simplex
 from nbmf_zoo.inference.kernels.counts.vb import GammaPoissonVb
 from nbmf_zoo.models import GammaPoisson
@@ -32,7 +32,7 @@ class MmState(NamedTuple):
 
 
 @register(GammaPoisson, "mm")
-class GammaPoissonMap(ComponentKernel[MmState], Optimiser[MmState], takes_fractions=True):
+class GammaPoissonMap(EmStarted[MmState], Optimiser[MmState], takes_fractions=True):
     """A step raises the log joint density over the scores, and then over the loadings.
 
     With alpha or gamma below 1 the density is unbounded at zero, so both factors stay at or above

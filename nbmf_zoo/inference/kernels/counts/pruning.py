@@ -21,6 +21,7 @@ from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.inference.base.contract import State
 from nbmf_zoo.inference.kernels.counts.allocation import floor_of
 from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
+from nbmf_zoo.inference.kernels.counts.em_start import EmStarted
 from nbmf_zoo.models import Model
 
 # Counts are deep if most of the cells that are not zero hold at least this many tokens.
@@ -34,7 +35,7 @@ _SMOOTHING = 0.5
 _RIDGE = 1e-4
 
 
-class DeepKernel(ComponentKernel[State]):
+class DeepKernel(EmStarted[State]):
     """A kernel for Poisson counts that, if they are deep, starts without spare components.
 
     Attributes:

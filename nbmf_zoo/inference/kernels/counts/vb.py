@@ -13,7 +13,7 @@ from nbmf_zoo.distributions import log_gamma_ratio, sample_dirichlet, sample_gam
 from nbmf_zoo.inference.base.contract import Optimiser
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import Tally
-from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
+from nbmf_zoo.inference.kernels.counts.em_start import EmStarted
 from nbmf_zoo.inference.kernels.counts.pruning import DeepKernel
 from nbmf_zoo.inference.kernels.counts.simplex import best_on_simplex
 from nbmf_zoo.inference.updates.concentrations import (
@@ -45,7 +45,7 @@ class VbState(NamedTuple):
     tally: Tally
 
 
-class Variational(ComponentKernel[VbState], Optimiser[VbState]):
+class Variational(EmStarted[VbState], Optimiser[VbState]):
     """A step updates q(scores), the hyperparameters, the loadings (Eq 15), and then q(tokens).
 
     The objective is the bound of Eq 16 or 19 plus `sum(gamma * log(loadings))`, which is what Eq 15

@@ -3,7 +3,7 @@
 They cannot be optimised with the scores, because the joint mode of the two is degenerate.
 """
 
-from typing import TYPE_CHECKING
+import copy
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference.kernels.temporal.passes import ByStep, Surrogate, interpolated, up_to_last
-
-if TYPE_CHECKING:
-    from nbmf_zoo.inference.kernels.temporal.mm import TemporalMap
+from nbmf_zoo.distributions.chains.base import Chain
+from nbmf_zoo.inference.base.contract import State
+from nbmf_zoo.inference.kernels.temporal.modes import MODES, Mode
+from nbmf_zoo.inference.kernels.temporal.passes import (
+    ByStep,
+    Surrogate,
+    TemporalKernel,
+    interpolated,
+    up_to_last,
+)
 
 _FOLDS = 3
 _ORIGINS = 3
@@ -22,8 +28,30 @@ _TRIAL_ITERATIONS = 40
 _MOST_STEPS = 256
 
 
+class ModeKernel(TemporalKernel[State]):
+    """A temporal kernel that can raise the scores at any values of the chain's hyperparameters."""
+
+    @property
+    def kind(self) -> type[Mode]:
+        """The class that updates the scores under the model's chain."""
+        return next(MODES[kind] for kind in type(self.model.chain).__mro__ if kind in MODES)
+
+    @property
+    def given_chain(self) -> Chain:
+        """The model's chain, with any held hyperparameters set as if they had been given."""
+        chain = copy.copy(self.model.chain)
+        vars(chain).update({n: v for n, v in self.fixed.items() if n in self.model.hyperpriors()})
+        return chain
+
+    def mode(self, hyper: Sites, seen: Bool[Array, " rows"] | None = None) -> Mode:
+        """Return the scores' update at these hyperparameters, by default for the data's `seen`."""
+        return self.kind(
+            self.model._chain_at(hyper), self.seen if seen is None else seen, self.floor
+        )
+
+
 def chosen_on_held_out_steps(
-    kernel: "TemporalMap",
+    kernel: ModeKernel,
     scores: ByStep,
     loadings: Float[Array, "rank columns"],
     surrogate: Surrogate,

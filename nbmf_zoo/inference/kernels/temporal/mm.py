@@ -1,23 +1,20 @@
 """The posterior mode of temporal NMF, by majorisation-minimisation (section 3)."""
 
-import copy
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.distributions.chains.base import Chain
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.inference.base.contract import Optimiser
 from nbmf_zoo.inference.base.registry import register
-from nbmf_zoo.inference.kernels.temporal.choice import chosen_on_held_out_steps
-from nbmf_zoo.inference.kernels.temporal.modes import MODES, Mode
-from nbmf_zoo.inference.kernels.temporal.passes import FLOOR, Surrogate, TemporalKernel
+from nbmf_zoo.inference.kernels.temporal.choice import ModeKernel, chosen_on_held_out_steps
+from nbmf_zoo.inference.kernels.temporal.passes import FLOOR, Surrogate
 from nbmf_zoo.models import Model, TemporalNMF
 
 
@@ -41,7 +38,7 @@ class MapState(NamedTuple):
 
 
 @register(TemporalNMF, "mm")
-class TemporalMap(TemporalKernel[MapState], Optimiser[MapState]):
+class TemporalMap(ModeKernel[MapState], Optimiser[MapState]):
     """A step raises the scores, then the auxiliary variables, and then the loadings.
 
     The objective is the log joint density, auxiliary variables included, up to the last step that
@@ -78,24 +75,6 @@ class TemporalMap(TemporalKernel[MapState], Optimiser[MapState]):
             raise ValueError(
                 f"mm needs gamma to be at least 1, not {self.model.gamma}. gibbs has no such limit."
             )
-
-    @property
-    def kind(self) -> type[Mode]:
-        """The class that updates the scores under the model's chain."""
-        return next(MODES[kind] for kind in type(self.model.chain).__mro__ if kind in MODES)
-
-    @property
-    def given_chain(self) -> Chain:
-        """The model's chain, with any held hyperparameters set as if they had been given."""
-        chain = copy.copy(self.model.chain)
-        vars(chain).update({n: v for n, v in self.fixed.items() if n in self.model.hyperpriors()})
-        return chain
-
-    def mode(self, hyper: Sites, seen: Bool[Array, " rows"] | None = None) -> Mode:
-        """Return the scores' update at these hyperparameters, by default for the data's `seen`."""
-        return self.kind(
-            self.model._chain_at(hyper), self.seen if seen is None else seen, self.floor
-        )
 
     def init(self, key: PRNGKeyArray, start: Sites) -> MapState:
         sites = start | self.fixed
