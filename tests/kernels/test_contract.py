@@ -17,17 +17,21 @@ from nbmf_zoo.inference.drivers.sampling import Schedule, _run
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.inference.runs.starts import begin
 
-CASES = list(zoo.cases())
+every_case = zoo.cases(versions=zoo.is_shared)
 # For `nuts`, `svi` and `map`, what the drivers decide is tested on the first model alone.
-not_for_each_model = pytest.mark.parametrize(
-    "case", [c for c in CASES if zoo.is_quick(c) or c.values[0][1] not in zoo.GENERIC]
+not_for_each_model = zoo.cases(zoo.is_distinct, versions=zoo.is_shared)
+once_for_each_algorithm = zoo.cases(zoo.is_first)
+# A file holds a model and a checkpoint holds an algorithm's state, so CI takes each of those once.
+for_each_model_and_algorithm = zoo.cases(
+    zoo.is_distinct, lambda case: zoo.is_first(case) or zoo.is_default(case), versions=zoo.is_shared
 )
-once_for_each_algorithm = pytest.mark.parametrize("case", list(filter(zoo.is_quick, CASES)))
-
-
-@pytest.fixture(params=CASES)
-def case(request):
-    return request.param
+# Every program is compiled again in float64, so CI takes one kernel from each of four families.
+IN_FLOAT64 = {
+    "beta-dir-collapsed_gibbs-numba",
+    "gamma-poisson-vb-numba",
+    "gaussian-factor-gibbs-jax",
+    "gaussian-nmf-ml-numba",
+}
 
 
 @pytest.fixture
@@ -35,21 +39,16 @@ def fit(case):
     return zoo.awkward_fit(case)
 
 
-def bound(fit, X=None, backend=None):
-    kind = nz.inference.lookup(fit.model, fit.method)
-    return bind(kind, fit.model, fit.data if X is None else X, backend or fit.settings["backend"])
-
-
-def searches(model, method, backend):
+def searches(case):
     """Whether it is an optimiser that searches. A sampler has chains, and a stream one search."""
-    is_sampler = issubclass(nz.inference.lookup(model, method), nz.inference.Sampler)
-    return not is_sampler and method != "stochastic_vb"
+    return not issubclass(case.kernel, nz.inference.Sampler) and case.method != "stochastic_vb"
 
 
 def refit(case, X, **settings):
-    return zoo.quick_fit(case[0], X, case[1], backend=case[2], **settings)
+    return zoo.quick_fit(case.model, X, case.method, backend=case.backend, **settings)
 
 
+@every_case
 def test_awkward_rows_and_columns_keep_their_place_and_label(fit):
     X = zoo.awkward(fit.model)
     predicted = fit.predict()
@@ -65,6 +64,7 @@ def test_awkward_rows_and_columns_keep_their_place_and_label(fit):
     assert (np.diff(fit.shares) <= 1e-12).all()
 
 
+@every_case
 def test_the_planted_blocks_are_found(case, fit):
     rows, columns = np.arange(9, 20), np.arange(9, 40)
     predicted = fit.predict().to_numpy()[np.ix_(rows, columns)]
@@ -101,19 +101,20 @@ def test_another_seed_gives_another_run(case, fit):
     assert not np.array_equal(refit(case, fit.data, seed=1).loadings, fit.loadings)
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize("case", [c for c in CASES if zoo.is_quick(c) and searches(*c.values[0])])
-def test_several_searches_are_no_worse_than_one_and_share_a_component(case, fit):
+@zoo.cases(lambda case: zoo.is_first(case) and searches(case), quick=None)
+def test_several_searches_are_no_worse_than_one_and_agree_on_the_blocks(case, fit):
     best = refit(case, fit.data, effort="normal")
     assert best.settings["searches"] > 1
-    assert best.stability.min() >= 1 / best.settings["searches"]
-    assert best.stability.max() > 1 / best.settings["searches"]
+    # The planted blocks are plain, so most searches must find every component that is in use.
+    assert best.active_rank > 1
+    assert best.stability[: best.active_rank].min() > 0.5
     # A stochastic method's objective is noisy, so searches are ranked by its mean over a window.
     window = nz.inference.lookup(fit.model, fit.method).window
     several, one = (np.mean(each.objective[-window:]) for each in (best, fit))
     assert several > one - 0.02 * abs(one)
 
 
+@every_case
 def test_a_row_with_one_cell_is_less_certain_than_full_rows(fit):
     if fit.uncertainty == "none":
         assert "no uncertainty" in repr(fit)
@@ -129,6 +130,7 @@ def test_a_row_with_one_cell_is_less_certain_than_full_rows(fit):
     assert spread[zoo.THIN_ROW] > np.median(spread[9:])
 
 
+@every_case
 def test_the_declaration_gives_the_recorded_log_likelihood(fit):
     draws = fit.idata.posterior.isel(chain=0, draw=-1)
     # Maximum likelihood has no hyperparameters, and the likelihood needs none.
@@ -144,6 +146,7 @@ def test_the_declaration_gives_the_recorded_log_likelihood(fit):
     assert of_obs(sites) == pytest.approx(float(draws["total_log_likelihood"]), rel=1e-4, abs=1e-4)
 
 
+@zoo.cases(in_ci=zoo.is_distinct, versions=zoo.is_shared)
 def test_transform_recovers_the_training_rows_and_moves_nothing(fit):
     before = fit.loadings.copy()
     scores = fit.transform(zoo.awkward(fit.model).iloc[:, ::-1])
@@ -174,19 +177,24 @@ def test_a_transformed_row_owes_nothing_to_the_others(fit):
     )
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize("case", [c for c in CASES if zoo.is_quick(c) or c.values[0][2] == "jax"])
-def test_the_kernel_exports_for_accelerators_in_full_precision(fit):
+@zoo.cases(
+    lambda case: zoo.is_first(case) or case.backend == "jax",
+    in_ci=zoo.is_distinct,
+    versions=zoo.is_first,
+)
+def test_the_kernel_exports_for_accelerators_in_full_precision(case):
+    X = case.model.encoding.prepare(zoo.awkward(case.model))
     # "auto" stands in for Numba: off a CPU it must fall back to JAX.
-    kernel = bound(fit, backend="jax" if fit.settings["backend"] == "jax" else "auto")
-    kernel = kernel.adapting(150) if fit.uncertainty == "sampled" else kernel
+    kernel = bind(case.kernel, case.model.for_data(X), X, case.backend.replace("numba", "auto"))
+    samples = isinstance(kernel, nz.inference.Sampler)
+    kernel = kernel.adapting(150) if samples else kernel
     leaves, structure = jax.tree.flatten(kernel)
 
     @jax.jit
     def whole_loop(leaves):
         kernel = structure.unflatten(leaves)
         state, keys = begin(kernel, root_key(0), 0, {}, random=False)
-        if fit.uncertainty == "sampled":
+        if samples:
             return jax.tree.leaves(_run(kernel, keys, state, Schedule(1, 1, 2), 0, 3, batch_size=2))
         state, objective = _iterate(kernel, keys, state, 0, 3)
         return objective, jax.tree.leaves(draw_one(kernel, keys.draws, state, 0))
@@ -197,8 +205,7 @@ def test_the_kernel_exports_for_accelerators_in_full_precision(fit):
     assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []
 
 
-@pytest.mark.slow
-@not_for_each_model
+@zoo.cases(zoo.is_distinct, in_ci=lambda case: case.name in IN_FLOAT64, quick=None)
 def test_float64_gives_the_same_answer(case, fit):
     with jax.enable_x64():
         wide = refit(case, fit.data)
@@ -211,10 +218,10 @@ def test_float64_gives_the_same_answer(case, fit):
 @pytest.mark.parametrize(("shape", "rank"), [((1, 6), 2), ((6, 1), 2), ((20, 10), 1)])
 @once_for_each_algorithm
 def test_the_smallest_problems_fit_or_say_why_not(case, shape, rank):
-    model, X = type(case[0])(rank), zoo.planted(case[0], shape)
+    model, X = type(case.model)(rank), zoo.planted(case.model, shape)
     X[1::10] = np.nan
     try:
-        fit = refit((model, *case[1:]), X)
+        fit = refit(case._replace(model=model), X)
     except nz.DataError as error:
         reason = str(error)
     else:
@@ -224,7 +231,7 @@ def test_the_smallest_problems_fit_or_say_why_not(case, shape, rank):
     assert "rank" in reason
 
 
-@not_for_each_model
+@for_each_model_and_algorithm
 def test_it_is_saved_and_loaded_whole(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     back = nz.load(tmp_path / "fit.nc")
@@ -237,7 +244,7 @@ def test_it_is_saved_and_loaded_whole(fit, tmp_path):
     )
 
 
-@not_for_each_model
+@for_each_model_and_algorithm
 def test_a_stopped_run_resumes_to_the_same_result(case, fit, tmp_path, monkeypatch):
     keeping, reached = {"checkpoint": tmp_path / "run.npz"}, Checkpoint.reached
 
@@ -255,7 +262,6 @@ def test_a_stopped_run_resumes_to_the_same_result(case, fit, tmp_path, monkeypat
     assert refit(case, fit.data, **keeping).idata.posterior.equals(fit.idata.posterior)
 
 
-@pytest.mark.thorough
 @once_for_each_algorithm
 def test_other_columns_are_refused_and_the_score_is_that_by_hand(fit):
     X = zoo.awkward(fit.model)

@@ -13,17 +13,10 @@ import nbmf_zoo as nz
 from nbmf_zoo.models import Collective, GammaPoisson, TemporalNMF
 
 UNITS = 1e-6, 1e6
-CASES = list(zoo.cases())
-DEFAULTS = [
-    pytest.param(case.values[0], id=case.id, marks=case.marks[0])
-    for case in CASES
-    if case.values[0][1] == case.values[0][0].default_method
-    and case.values[0][2] == nz.inference.lookup(*case.values[0][:2]).facts.backends[-1]
-]
 
 
 def predicted(case, X, **settings):
-    return zoo.quick_fit(case[0], X, case[1], backend=case[2], **settings).predict()
+    return zoo.quick_fit(case.model, X, case.method, backend=case.backend, **settings).predict()
 
 
 def gap(found, expected):
@@ -34,15 +27,17 @@ def gap(found, expected):
 
 def noise(case):
     """The gap that another seed makes, which is all that may part two fits of the same data."""
-    X = zoo.awkward(case[0])
+    X = zoo.awkward(case.model)
     return gap(predicted(case, X, seed=1), zoo.awkward_fit(case).predict())
 
 
-@pytest.mark.parametrize("case", [c for c in CASES if c.values[0][0].support.name == "real"])
+@zoo.cases(lambda case: case.model.support.name == "real", in_ci=zoo.is_distinct)
 def test_a_change_of_unit_changes_only_the_unit(case):
     fit, allowed = zoo.awkward_fit(case), 2 * noise(case) + 0.002
     for unit in UNITS:
-        other = zoo.quick_fit(case[0], zoo.awkward(case[0]) * unit, case[1], backend=case[2])
+        other = zoo.quick_fit(
+            case.model, zoo.awkward(case.model) * unit, case.method, backend=case.backend
+        )
         assert gap(other.predict() / unit, fit.predict()) < allowed
         assert other.active_rank == fit.active_rank or fit.uncertainty == "sampled"
 
@@ -75,27 +70,27 @@ def test_each_view_of_a_collective_may_have_a_unit_of_its_own():
         assert gap(other.predict(view=view) / unit, fit.predict(view=view)) < 0.002
 
 
-@pytest.mark.parametrize("case", DEFAULTS)
+@zoo.cases(zoo.is_default)
 def test_the_order_of_the_rows_and_columns_changes_nothing(case):
-    X, rng = zoo.awkward(case[0]), np.random.default_rng(0)
+    X, rng = zoo.awkward(case.model), np.random.default_rng(0)
     # The order of a time series is part of its data.
-    rows = np.arange(20) if case[0].holdout_unit == "steps" else rng.permutation(20)
+    rows = np.arange(20) if case.model.holdout_unit == "steps" else rng.permutation(20)
     columns = rng.permutation(40)
     back = predicted(case, X.iloc[rows, columns])[np.argsort(rows), np.argsort(columns)]
     assert list(back.column) == list(X.columns)
     assert gap(back, zoo.awkward_fit(case).predict()) < 2 * noise(case) + 0.002
 
 
-@pytest.mark.parametrize("case", DEFAULTS)
+@zoo.cases(zoo.is_default)
 def test_nor_does_the_container(case):
-    X, expected = zoo.awkward(case[0]).to_numpy(), zoo.awkward_fit(case).predict()
+    X, expected = zoo.awkward(case.model).to_numpy(), zoo.awkward_fit(case).predict()
     seen = ~np.isnan(X)
     listed = sparse.coo_array((X[seen], np.nonzero(seen)), X.shape)
     for form in (X, sparse.csr_array(X), nz.as_matrix(listed, absent="missing")):
         np.testing.assert_allclose(predicted(case, form), expected, rtol=1e-4, atol=1e-6)
 
 
-@pytest.mark.parametrize("case", [c.values[0] for c in CASES], ids=[c.id for c in CASES])
+@pytest.mark.parametrize("case", zoo.CASES, ids=lambda case: case.name)
 def test_a_setting_that_the_method_has_no_use_for_is_refused(case):
     model, method, _ = case
     kind = nz.inference.lookup(model, method)

@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,31 +20,84 @@ EMPTY_COLUMN, MISSING_COLUMN, CONSTANT_COLUMN = 1, 4, 8
 GENERIC = ("nuts", "svi", "map")
 
 
-def cases():
-    """Every (model, method, backend), grouped so that each compiles in one process only.
+class Case(NamedTuple):
+    """A registered kernel, on one of its backends."""
 
-    Compiling is most of the cost. So the quick suite runs each algorithm once, on the backend
-    that a CPU would take. The thorough suite adds every hand-written kernel class once on the JAX
-    backend, which is the code that a GPU runs. The slow suite has the rest.
+    model: nz.models.Model
+    method: str
+    backend: str
+
+    @property
+    def name(self):
+        return f"{self.model.name}-{self.method}-{self.backend}"
+
+    @property
+    def kernel(self):
+        return nz.inference.lookup(self.model, self.method)
+
+
+# The backend that a CPU would take comes first.
+CASES = [
+    Case(kind(RANK), method, backend)
+    for kind in MODELS
+    for method in nz.methods(kind)
+    for backend in reversed(nz.inference.lookup(kind(RANK), method).facts.backends)
+]
+
+
+def _first_of_each(key):
+    """The names of the first cases that have each value of `key`."""
+    return set({key(case): case.name for case in reversed(CASES)}.values())
+
+
+_ALGORITHMS = _first_of_each(lambda case: (case.kernel.init, case.kernel.step))
+_DEFAULTS = _first_of_each(lambda case: case.method == case.model.default_method and case.model)
+_SHARED = {
+    "beta-dir-collapsed_gibbs-numba",
+    "gamma-poisson-vb-numba",
+    "gaussian-factor-vb-jax",
+}
+
+
+def is_first(case):
+    """Whether it is the first case to run its algorithm."""
+    return case.name in _ALGORITHMS
+
+
+def is_default(case):
+    """Whether it is what its model gets on a CPU when no method is named."""
+    return case.method == case.model.default_method and case.name in _DEFAULTS
+
+
+def is_distinct(case):
+    """Whether it is anything but `nuts`, `svi` or `map` on one more model."""
+    return case.method not in GENERIC or is_first(case)
+
+
+def is_shared(case):
+    """Whether it is one of the few whose programs many other tests use too."""
+    return case.name in _SHARED
+
+
+def cases(wanted=None, in_ci=None, quick=is_shared, versions=None):
+    """Give a test the argument `case`, for each of the `wanted` cases, by default all.
+
+    The tests of a case form a group, so that one process compiles it. The other arguments are
+    functions of a case too. A case is slow unless it is `in_ci`, is otherwise thorough unless it is
+    `quick`, and with `versions` runs on both generations of Python.
     """
-    seen = set()
-    for kind in MODELS:
-        for method in nz.methods(kind):
-            kernel = nz.inference.lookup(kind(RANK), method)
-            for backend in reversed(kernel.facts.backends):
-                name = f"{kind.name}-{method}-{backend}"
-                marks = [pytest.mark.xdist_group(name)]
-                if kernel.step in seen and kernel.init in seen:
-                    is_new = (kernel, backend) not in seen
-                    in_ci = is_new and backend == "jax" and method not in GENERIC
-                    marks.append(pytest.mark.thorough if in_ci else pytest.mark.slow)
-                seen.update([kernel.step, kernel.init, (kernel, backend)])
-                yield pytest.param((kind(RANK), method, backend), id=name, marks=marks)
 
+    def marks(case):
+        yield pytest.mark.xdist_group(case.name)
+        if in_ci and not in_ci(case):
+            yield pytest.mark.slow
+        elif not (quick and quick(case)):
+            yield pytest.mark.thorough
+        if versions and versions(case):
+            yield pytest.mark.versions
 
-def is_quick(case):
-    """Whether one of the `cases` is the first of its algorithm."""
-    return len(case.marks) == 1
+    params = [pytest.param(c, id=c.name, marks=list(marks(c))) for c in filter(wanted, CASES)]
+    return pytest.mark.parametrize("case", params)
 
 
 def thorough(*values, **more):
