@@ -67,7 +67,7 @@ reproduce-%: $(VENV)/with-peers
 benchmark-%: $(VENV)/with-peers
 	$(BIN)/python inference/$*/benchmark.py $(ARGS)
 
-# `make measure-repeats ARGS=small` and `make measure-intervals` print the convergence page's tables.
+# `make measure-repeats ARGS=small` and `make measure-intervals` print the tables of inference/convergence.
 measure-%: $(VENV)/with-peers
 	$(BIN)/python inference/convergence/$*.py $(ARGS)
 
