@@ -170,7 +170,7 @@ def test_the_bar_shows_the_time_remaining_on_standard_error(capsys):
 @pytest.mark.thorough
 @pytest.mark.versions
 def test_ctrl_c_ends_a_run_that_would_take_hours_and_leaves_no_thread(model, method, endless):
-    before = threading.active_count()
+    before = set(threading.enumerate())
     zoo.quick_fit(model, zoo.awkward(model), method)
     (timer := threading.Timer(1, _thread.interrupt_main)).start()
     with pytest.raises(KeyboardInterrupt):
@@ -180,7 +180,7 @@ def test_ctrl_c_ends_a_run_that_would_take_hours_and_leaves_no_thread(model, met
     for thread in threading.enumerate():
         if thread.name.startswith("background"):
             thread.join()
-    assert threading.active_count() <= before
+    assert set(threading.enumerate()) <= before
 
 
 @pytest.mark.slow
