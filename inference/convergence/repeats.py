@@ -1,6 +1,6 @@
 """Whether default fits of real data converge, and whether another seed gives the same answer.
 
-The script prints the Markdown tables of the README beside it. Its arguments name the tables to make.
+The script prints the Markdown tables of the README beside it. Its arguments name the tables.
 The data sets are downloaded unless `NBMF_ZOO_DATA` names a folder that has them.
 """
 

@@ -149,7 +149,9 @@ def test_gewekes_test_catches_a_trend_that_is_not_drawn(monkeypatch):
         (
             GaussianFactor(2, bias="both", **FIXED, noise_precision=0.5, terms=TERMS),
             "gibbs",
-            {"covariates": TERMS.values(TABLE)},
+            # This chain remembers more than the 30 rounds of a usual batch, whose means would
+            # then understate the standard error.
+            {"covariates": TERMS.values(TABLE), "rounds": 6000},
         ),
         (
             DirichletMultinomial(2, 1.0, anchors=replace(BOTH, names=("b",), known=None)),
