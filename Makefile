@@ -18,12 +18,11 @@ test-thorough: $(VENV)/with-dev
 	$(BIN)/pytest -n auto --dist loadgroup -m 'thorough and not slow' $(ARGS)
 
 # What the generation of JAX, ArviZ and pandas can change. The mathematics cannot. Of the kernels'
-# contract it runs one sampler and one optimiser, and traces the rest.
+# contract it runs one sampler and two optimisers, and traces the rest.
 test-oldest: $(VENV)/with-dev
 	$(BIN)/pytest -n auto --dist loadgroup --ignore tests/exact \
 		--ignore-glob '*/test_held_*' --ignore tests/kernels/test_stochastic.py \
 		--ignore tests/kernels/test_padding.py \
-		-k 'not test_contract.py or exports or gamma-poisson-collapsed or gaussian-factor-vb-jax' \
 		-m 'not (slow or examples) and (versions or not thorough)' $(ARGS)
 
 test-slow: $(VENV)/with-dev

@@ -67,6 +67,10 @@ PROBLEMS = {
     "groups": (lambda k: DirichletMultinomial(k, (0.3, 2), 0.6, list("abb")), GAPPED, of_counts),
 }
 AT_EACH_RANK = list(PROBLEMS)[:5]
+# Rank 1 has no labellings to count and rank 3 has six. The models share the code that counts them.
+OTHER_RANKS_IN_CI = {("beta-dir", 3), ("poisson", 1), ("poisson", 3)}
+# These two are annealed by the same kernels as "beta-dir" and "multinomial".
+ANNEALED_ALIKE = {"dir-beta", "groups"}
 
 
 def estimate_and_truth(name, rank, method):
@@ -76,10 +80,18 @@ def estimate_and_truth(name, rank, method):
     return found, brute_force(model(rank), X).log_evidence
 
 
+def in_its_suite(name, rank):
+    if (name, rank) == ("semi-nmf", 2):
+        return name, rank
+    return (zoo.thorough if rank == 2 or (name, rank) in OTHER_RANKS_IN_CI else zoo.slow)(
+        name, rank
+    )
+
+
 @pytest.mark.parametrize(
     ("name", "rank"),
     [
-        (pytest.param if (name, rank) == ("semi-nmf", 2) else zoo.thorough)(name, rank)
+        in_its_suite(name, rank)
         for name in PROBLEMS
         for rank in ((1, 2, 3) if name in AT_EACH_RANK else (2,))
         if (name, rank) != ("dir-dir", 1)
@@ -91,8 +103,9 @@ def test_chib_matches_brute_force(name, rank):
     assert abs(found.log_evidence - truth) < min(0.1, MOST_ERRORS * found.standard_error + 2e-3)
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
-@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "name", [(zoo.slow if name in ANNEALED_ALIKE else zoo.thorough)(name) for name in PROBLEMS]
+)
 def test_annealing_matches_brute_force(name):
     found, truth = estimate_and_truth(name, 2, "annealing")
     assert found.standard_error < 0.1

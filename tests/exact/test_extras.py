@@ -80,7 +80,9 @@ def exact_errors(model, X, method, covariates=None, **options):
 @pytest.mark.parametrize(
     ("model", "X", "method", "options"),
     [
-        (GammaPoisson(2, 1.5, 0.7, 1.0, anchors=KNOWN), COUNTS, "gibbs", {"kind": AlwaysDeep}),
+        zoo.thorough(
+            GammaPoisson(2, 1.5, 0.7, 1.0, anchors=KNOWN), COUNTS, "gibbs", {"kind": AlwaysDeep}
+        ),
         (GaussianNMF(2, (1, 2), (1.5, 1), 4, 1), SIGNALS, "gibbs", {}),
         zoo.thorough(GammaPoisson(2, 1.5, 0.7, anchors=SEEDED), COUNTS, "collapsed_gibbs", {}),
         zoo.thorough(
