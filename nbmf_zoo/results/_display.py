@@ -13,7 +13,7 @@ _COLOURS = {PASSED: "#2c8a4b", DOUBT: "#c77700", UNCHECKED: "#7a8591"}
 _NOT_YET = Finding(
     "Held-out error, predictive check",
     UNCHECKED,
-    "nz.assess(state) and nz.report(state) make these checks, which take a short second fit.",
+    "nz.assess(fit) and nz.report(fit) make these checks, which take a short second fit.",
 )
 
 

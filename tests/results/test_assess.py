@@ -29,6 +29,7 @@ def outcomes(model, X, method="vb", **settings):
 def test_a_model_that_suits_passes_every_check(rng):
     fit = nz.fit(GaussianFactor(2), measurements(rng), progress=False)
     assert "not every check was made" in fit._repr_html_()
+    assert "nz.assess(fit) and nz.report(fit)" in fit._repr_html_()
     assert "not every check was made" in nz.report(fit, checks=False)
     assert nz.assess(fit)["outcome"].tolist() == ["passed"] * 4
     assert "All 4 checks passed" in fit._repr_html_()
