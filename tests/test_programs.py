@@ -14,6 +14,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 import nbmf_zoo as nz
 from nbmf_zoo.core import progress
@@ -39,13 +40,22 @@ print(sum("_iterate" in str(name) for name in events), [one.objective[-1] for on
 """
 
 
+def use_jaxs_cache(folder):
+    """JAX opens its cache only once, so a change of its folder acts only after a reset."""
+    compilation_cache.set_cache_dir(folder)
+    compilation_cache.reset_cache()
+
+
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     """An empty cache of our own. JAX's is out of the way, as it is for most users."""
     monkeypatch.setenv("NBMF_ZOO_CACHE", str(tmp_path))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     program.forget()
-    return tmp_path / "programs"
+    shared = jax.config.jax_compilation_cache_dir
+    use_jaxs_cache(None)
+    yield tmp_path / "programs"
+    use_jaxs_cache(shared)
 
 
 @pytest.fixture
