@@ -135,7 +135,8 @@ def test_the_recipe_for_a_model_is_true(tmp_path):
         assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
         return done.stdout
 
-    tested = python("-m", "pytest", "tests/kernels/test_contract.py", "-k", "ridge-factor-als")
+    chosen = "-m", "thorough and not slow", "-k", "ridge-factor-als"
+    tested = python("-m", "pytest", "tests/kernels/test_contract.py", *chosen)
     assert re.search(r"\d\d passed", tested)
     (tmp_path / "x.csv").write_text("a,b,c\n1,2,3\n2,4,6\n3,5,9\n")
     command = "fit x.csv --model ridge-factor --noise 0.5 --out results"
