@@ -26,7 +26,7 @@ test-oldest: $(VENV)/with-dev
 		-m 'not (slow or examples) and (versions or not thorough)' $(ARGS)
 
 test-slow: $(VENV)/with-dev
-	$(BIN)/pytest -n auto --dist loadgroup -m slow $(ARGS)
+	$(BIN)/pytest -n auto --dist loadgroup -m slow -o faulthandler_timeout=0 $(ARGS)
 
 test-docs: $(VENV)/with-dev
 	$(BIN)/pytest -n auto -m examples tests/test_docs.py $(ARGS)

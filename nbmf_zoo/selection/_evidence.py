@@ -125,12 +125,11 @@ def evidence(
         >>> found.trusted, abs(found.log_evidence - math.log(1 / 16)) < 0.1
         (True, True)
     """
+    given = not_default(evidence, locals())
     if method not in ("auto", *_NAMES):
         raise ValueError(f"method must be 'auto', 'chib' or 'annealing', not {method!r}.")
     unused = {"chib": ("particles", "tolerance", "max_steps"), "annealing": ("draws",)}
-    if ignored := [
-        name for name in unused.get(method, ()) if name in not_default(evidence, locals())
-    ]:
+    if ignored := [name for name in unused.get(method, ()) if name in given]:
         raise ValueError(f"The method {method!r} takes no {' or '.join(ignored)}. Leave that out.")
     if rank is not None and isinstance(model, Model):
         model = replace(model, rank=rank)

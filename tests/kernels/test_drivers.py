@@ -1,4 +1,5 @@
 import _thread
+import gc
 import subprocess
 import sys
 import threading
@@ -169,7 +170,12 @@ def test_the_bar_shows_the_time_remaining_on_standard_error(capsys):
 )
 @pytest.mark.thorough
 @pytest.mark.versions
-def test_ctrl_c_ends_a_run_that_would_take_hours_and_leaves_no_thread(model, method, endless):
+def test_ctrl_c_ends_a_run_that_would_take_hours_and_leaves_no_thread(
+    model, method, endless, request
+):
+    # Python drops a Ctrl-C that lands in a finalizer, as one during a garbage collection would.
+    gc.disable()
+    request.addfinalizer(gc.enable)
     before = set(threading.enumerate())
     zoo.quick_fit(model, zoo.awkward(model), method)
     (timer := threading.Timer(1, _thread.interrupt_main)).start()
