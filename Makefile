@@ -66,7 +66,8 @@ reproduce-%: $(VENV)/with-peers
 benchmark-%: $(VENV)/with-peers
 	$(BIN)/python inference/$*/benchmark.py $(ARGS)
 
-# `make measure-repeats ARGS=small` and `make measure-intervals` print the tables of inference/convergence.
+# `make measure-repeats ARGS=small` and `make measure-intervals` print the tables of inference/convergence,
+# and `make measure-halves` that of docs/intervals.md.
 measure-%: $(VENV)/with-peers
 	$(BIN)/python inference/convergence/$*.py $(ARGS)
 

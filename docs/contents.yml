@@ -25,6 +25,7 @@ subtrees:
   - caption: Judging a fit
     entries:
       - file: docs/judging
+      - file: docs/intervals
       - file: docs/choosing
       - file: notebooks/9-diagnostics
       - file: docs/convergence

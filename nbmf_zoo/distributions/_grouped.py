@@ -185,6 +185,10 @@ class GroupedMultinomial(dist.Distribution):
     def mean(self) -> Array:
         return self.groups.spread(self.totals) * self.probs
 
+    @property
+    def variance(self) -> Array:
+        return self.mean * (1 - self.probs)
+
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         """Draw the counts column by column, each as a binomial share of what its group has left.
 

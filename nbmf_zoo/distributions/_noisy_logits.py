@@ -133,6 +133,11 @@ class NegativeBinomial(dist.Distribution):
         spread = 0 if self.precision is None else 0.5 / self.precision
         return self.dispersion * jnp.exp(self.logits + spread)
 
+    @property
+    def variance(self) -> Array:
+        noise = 1 if self.precision is None else jnp.exp(1 / self.precision)
+        return self.mean + self.mean**2 * ((1 + 1 / self.dispersion) * noise - 1)
+
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         noise_key, gamma_key, key = jax.random.split(key, 3)
         logits = jnp.broadcast_to(self.logits, sample_shape + self.batch_shape)

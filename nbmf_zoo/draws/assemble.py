@@ -32,11 +32,13 @@ def assemble(
     settings: dict[str, Any],
     run: Run,
     arranged: bool = True,
+    calibrates: bool = False,
 ) -> FitState:
     """Align a run's draws in place, take the means of the best mode, and return the fit's state.
 
     If `arranged`, the components are numbered largest first, and Gaussian factors get a standard
     sign. `partial_fit` turns that off, so that components keep their numbers from call to call.
+    `calibrates` is the field of `FitState`.
 
     Raises:
         ValueError: If the kernel returned a site that the model does not declare.
@@ -70,8 +72,8 @@ def assemble(
     agreement = Agreement(modes, found_by(model, dims, means, searches))
     kind = None if run.means is None else lookup(model, method)
     from_means = bool(kind and issubclass(kind, Optimiser) and kind.predicts_from_means(model))
-    outcome = run.objective, run.converged, from_means
-    return FitState(model, method, X, settings, posterior, means, agreement, *outcome)
+    outcome = posterior, means, agreement, run.objective, run.converged, from_means
+    return FitState(model, method, X, settings, *outcome, calibrates=calibrates)
 
 
 def of_mode(state: FitState, number: int) -> FitState:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from nbmf_zoo.data import Stream, Views
 from nbmf_zoo.draws import convergence
 from nbmf_zoo.draws.align import Arrays
 from nbmf_zoo.draws.grouping import Agreement, Chains, active_components
@@ -38,6 +39,9 @@ class FitState:
         kept_verdict: A `judgement` that came with the fit, to stand in place of a new one.
         history: How the fit was made, as texts by name. docs/saving.md lists them.
         assessed: The slow findings of `assess`, once it has run: each one's check, outcome, text.
+        calibrates: Whether its figures allow for the model being wrong. Those of release 0.2.0 and
+            earlier keep their numbers, and one from `partial_fit` lacks most of its data.
+        calibration: What has been measured for that so far, by name. docs/saving.md lists it.
     """
 
     model: Any
@@ -54,16 +58,19 @@ class FitState:
     kept_verdict: tuple[bool, str] | None = None
     history: dict[str, str] = field(default_factory=dict)
     assessed: list[tuple[str, ...]] = field(default_factory=list)
+    calibrates: bool = False
+    calibration: Arrays = field(default_factory=dict)
 
     def derived(self, call: str | None = None, **changes: Any) -> Self:
-        """Return a copy with other draws or data, to which the verdict and findings do not apply.
+        """Return a copy with other draws or data, without what was measured on the old ones.
 
         `call` is the member of `Fit` that made it, as code for its history.
         """
         history = {}
         if call and self.history:
             history = self.history | {"code": f"{self.history['code']}\nfit = fit.{call}"}
-        return replace(self, kept_verdict=None, history=history, assessed=[], **changes)
+        fresh: dict[str, Any] = {"kept_verdict": None, "assessed": [], "calibration": {}}
+        return replace(self, history=history, **fresh | changes)
 
     @property
     def uncertainty(self) -> str:
@@ -71,6 +78,12 @@ class FitState:
         if self.objective is None:
             return "sampled"
         return "variational" if "draws" in self.settings else "none"
+
+    @property
+    def has_cells(self) -> bool:
+        """Whether the data can still be read, as that of a loaded stream cannot."""
+        matrices = self.data.values() if isinstance(self.data, Views) else [self.data]
+        return all(not isinstance(X, Stream) or X._read is not None for X in matrices)
 
     @property
     def components(self) -> pd.Index:

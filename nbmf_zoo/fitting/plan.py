@@ -113,7 +113,9 @@ def plan_of(request: Request, layout: Layout) -> Plan:
     with jax.enable_x64(wide := jax.enable_x64.value or model.needs_float64(whole)):
         driver, placed = _placed(kind, model, (own, whole), layout, settings, budget, replicas)
     with jax.enable_x64(wide := wide or kind.facts.float64_state):
-        start = resolve_start(request.start, model, whole)._replace(trials=work.trials)
+        start = resolve_start(request.start, model, whole)._replace(
+            trials=request.trials or work.trials
+        )
         each = bytes_per_draw(model, whole.shape)
         room = max(1, int(min(request.memory_budget, 2**62) // each))
         stored = min(room, settings.get("chains", 1) * settings.get("draws", 1))

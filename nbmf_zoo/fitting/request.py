@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 from jax.sharding import Mesh
@@ -11,6 +11,8 @@ from nbmf_zoo.draws.state import FitState
 
 # The arguments that set the length of a run.
 LENGTHS = "chains", "warmup", "draws", "thin", "max_iter", "tol"
+# A sampler's lengths in a brief run.
+_BRIEF = {"warmup": 200, "draws": 50, "thin": 2, "chains": 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +21,7 @@ class Request:
 
     The same fit of other data is `dataclasses.replace(request, X=other)`. Whatever depends on the
     data, such as a default method or a model's constants, is decided anew for the copy's `Plan`.
+    `trials` is no argument of `fit`: it replaces the effort's number of short runs before a search.
     """
 
     model: Any
@@ -45,6 +48,7 @@ class Request:
     new: int | None = None
     seeds: Mapping[Hashable, Iterable[Hashable]] | None = None
     covariates: object = None
+    trials: int | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -61,6 +65,13 @@ class Request:
         }
         return cls(state.model, state.data, state.method, **own)
 
+    def briefly(self) -> Self:
+        """Return the request with one search, a short run, and no costly moves between modes."""
+        given = {name: own for name in _BRIEF if (own := getattr(self, name)) is not None}
+        lengths: dict[str, Any] = {name: min(own, _BRIEF[name]) for name, own in given.items()}
+        options = {n: v for n, v in self.options.items() if n not in ("replicas", "moves")}
+        return replace(self, effort="quick", options=options, **lengths)
+
 
 # The names of the arguments of `fit`.
-ARGUMENTS = [one.name for one in fields(Request) if one.name != "options"]
+ARGUMENTS = [one.name for one in fields(Request) if one.name not in ("options", "trials")]

@@ -22,7 +22,7 @@ def solve(request: Request) -> FitState:
         with jax.enable_x64(plan.float64), closing(plan.driver(plan.placed, plan.job)) as runs:
             for run in runs:
                 settings = plan.job.settings | (run.lengths or {})
-                state = assemble(plan.model, plan.method, plan.data, settings, run)
+                state = assemble(plan.model, plan.method, plan.data, settings, run, calibrates=True)
                 if layout.peers.agreed(_is_final(state, plan.job.budget)):
                     return state
                 # The next round's draws need the memory.

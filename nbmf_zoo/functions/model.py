@@ -224,6 +224,10 @@ class _Cells(dist.Distribution):
     def mean(self) -> Array:
         return self._taken(self.whole.mean)
 
+    @property
+    def variance(self) -> Array:
+        return self._taken(self.whole.variance)
+
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         whole = Poisson(self.whole.rate) if type(self.whole) is dist.Poisson else self.whole
         return self._taken(whole.expand(self.size[: 2 - self.whole.event_dim]).sample(key))

@@ -15,7 +15,7 @@ from nbmf_zoo.results.findings import STABLE, overall
 from nbmf_zoo.results.simulating import checked_rows
 from nbmf_zoo.results.summary import extent, listed_components
 from nbmf_zoo.results.telling import described, telling_labels
-from nbmf_zoo.selection import can_simulate, findings, has_cells
+from nbmf_zoo.selection import can_simulate, findings
 
 _LEADING = 6
 # The page says so if the inactive components hold this share of the scores.
@@ -106,7 +106,7 @@ def _section(fit: Fit, pictures: Pictures, simulated: bool) -> dict[str, Any]:
         "named_inactive": len(listed_components(state)) - fit.active_rank if fit.active_rank else 0,
         "loadings": pictures.url(of_columns(fit), fit),
         "scores": pictures.url(of_rows(fit), fit),
-        "reconstruction": pictures.url(plot.reconstruction, fit) if has_cells(state) else None,
+        "reconstruction": pictures.url(plot.reconstruction, fit) if state.has_cells else None,
         "simulations": pictures.url(plot.predictive_check, fit) if simulated else None,
         "simulated_rows": rows if rows < len(fit.data) else None,
     }

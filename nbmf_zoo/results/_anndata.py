@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nbmf_zoo.data import Matrix, match, places_in_order
+from nbmf_zoo.draws.proportions import as_proportions, has_proportions
 from nbmf_zoo.draws.state import FitState
-from nbmf_zoo.results._proportions import as_proportions, has_proportions
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -21,7 +21,7 @@ def write_into(state: FitState, adata: "AnnData", key: str) -> None:
         ("varm", f"{key}_loadings"): state.mean("loadings").to_numpy().T,
     }
     if has_proportions(state):
-        tables["obsm", f"X_{key}_proportions"] = as_proportions(state, state.mean("scores").values)
+        tables["obsm", f"X_{key}_proportions"] = as_proportions(state, state.means)
     found = []
     for (part, _), values in tables.items():
         names, axis = (adata.obs_names, "row") if part == "obsm" else (adata.var_names, "column")

@@ -7,8 +7,8 @@ import pandas as pd
 import scipy  # It imports `special` on first use.
 
 from nbmf_zoo.data import DataError, listed, one_for_each, quoted
+from nbmf_zoo.draws.proportions import as_proportions
 from nbmf_zoo.draws.state import FitState
-from nbmf_zoo.results._proportions import as_proportions
 
 _MOST_DRAWS = 1000
 # A group's variance is raised toward the pooled one, which counts for this many more rows.
@@ -37,8 +37,8 @@ def differences(
 
     def moments(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the differences, contrasts × components, and the variances of the two sides."""
-        scores = (as_proportions(state, scores) if proportions else scores)[:, state.active]
-        scores = scores - scores.mean(axis=0, dtype=float)
+        scores = as_proportions(state, state.means | {"scores": scores}) if proportions else scores
+        scores = (scores - scores.mean(axis=0, dtype=float))[:, state.active]
         mean, square = ((sides @ (members @ scores**p)).swapaxes(0, 1) / sizes for p in (1, 2))
         return mean[0] - mean[1], np.maximum(square - mean**2, 0) * sizes / (sizes - 1)
 

@@ -12,10 +12,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from nbmf_zoo.calibration import intervals
+from nbmf_zoo.core.fields import require_choice
 from nbmf_zoo.data import Matrix, as_matrix, require_memory, select, streamed_if_possible
 from nbmf_zoo.draws.assemble import of_mode
 from nbmf_zoo.draws.labels import labelled, named
 from nbmf_zoo.draws.notes import notes
+from nbmf_zoo.draws.orthomax import turned
+from nbmf_zoo.draws.proportions import as_proportions
 from nbmf_zoo.draws.state import FitState
 from nbmf_zoo.encoded.places import Grid
 from nbmf_zoo.fitting.fold_in import fold_in, in_blocks
@@ -26,9 +30,7 @@ from nbmf_zoo.results._arviz import as_arviz
 from nbmf_zoo.results._comparing import differences
 from nbmf_zoo.results._display import as_html
 from nbmf_zoo.results._forecast import forecast
-from nbmf_zoo.results._proportions import as_proportions
 from nbmf_zoo.results._recommending import best_columns, zeros_are_unseen
-from nbmf_zoo.results._rotating import turned
 from nbmf_zoo.results.new_rows import of_given_rows, with_own_columns, with_own_covariates
 from nbmf_zoo.store.migrate import FORMAT, upgraded
 from nbmf_zoo.store.writing import save
@@ -116,7 +118,7 @@ class Fit:
 
         Unlike the scores of a Poisson model, these do not grow with a row's total.
         """
-        shares = as_proportions(self.state, self.scores.to_numpy())
+        shares = np.array(as_proportions(self.state, self.state.means), float)
         return self.state.labelled(shares, ("row", "component"), "proportions")
 
     @property
@@ -222,12 +224,28 @@ class Fit:
         return labelled(state.predict_at(*at), ("row", "column"), part, "predicted")
 
     def interval(
-        self, level: float = 0.9, rows: Selection = None, columns: Selection = None
+        self,
+        level: float = 0.9,
+        rows: Selection = None,
+        columns: Selection = None,
+        *,
+        site: str | None = None,
+        calibrated: bool | None = None,
     ) -> xr.DataArray:
-        """Return central credible intervals for the cells' means, as bounds × rows × columns.
+        """Return central intervals for the cells' means, or for the entries of a `site`.
 
-        The dimension `bound` has the labels `"lower"` and `"upper"`. The intervals are for the
-        noiseless signal, not for a new observation. `rows` and `columns` are as in `predict`.
+        The first dimension is `bound`, with the labels `"lower"` and `"upper"`. The intervals of
+        cells are the posterior's, and are for the noiseless signal, not for a new observation.
+
+        Args:
+            level: The probability of the interval.
+            rows: Some of the rows, as in `predict`.
+            columns: Some of the columns, likewise.
+            site: `"loadings"`, `"scores"`, `"proportions"`, `"effects"` or `"shares"`, of the best
+                mode. The result's attribute `basis` says what its intervals rest on.
+            calibrated: Whether a site's intervals allow for the model being wrong, as they do by
+                default. The first call then makes a dozen brief fits of halves of the rows, whose
+                outcome is kept and saved. `False` gives the model's own posterior.
 
         Raises:
             ValueError: If the fit is a point estimate, or `level` is not between 0 and 1.
@@ -239,7 +257,23 @@ class Fit:
             >>> lower, upper = fit.interval(0.9).sel(row=0, column="goal")
             >>> bool(lower < 16 < upper)
             True
+            >>> lower, upper = fit.interval(0.9, site="scores").sel(row=0, component=0)
+            >>> bool(lower < 24 < upper)
+            True
         """
+        if not isinstance(calibrated, bool | None):
+            raise ValueError(f"calibrated must be True or False, not {calibrated!r}.")
+        if site is not None:
+            require_choice("site", site, intervals.SITES)
+            found = intervals.of_site(self.state, site, level, calibrated is not False)
+            for dim, wanted in (("row", rows), ("column", columns)):
+                if wanted is not None and dim not in found.dims:
+                    raise ValueError(f"The {site} have no {dim}s, so leave {dim}s out.")
+                if wanted is not None:
+                    found = found.isel({dim: select(self.data, wanted, dim)})
+            return found
+        if calibrated:
+            raise ValueError("Only the intervals of a site are calibrated. Name one.")
         levels: Any = self.state.tails(level)
         at, part = _selected(self.data, rows, columns)
         bounds = self.state.posterior.quantiles(self.model, at, levels)

@@ -100,9 +100,10 @@ class CollectiveFit(Fit):
         columns: Selection = None,
         *,
         view: str | None = None,
+        **options: Any,
     ) -> xr.DataArray:
-        """Return central credible intervals for the means of a view's cells, as `Fit.interval`."""
-        return self.view(self._require_view(view)).interval(level, rows, columns)
+        """Return `Fit.interval` for one `view`, which must be named."""
+        return self.view(self._require_view(view)).interval(level, rows, columns, **options)
 
     def log_predictive(self, test: object) -> float:
         """Return the mean log predictive density of the cells of `test` that are not missing.

@@ -4,7 +4,6 @@ from nbmf_zoo.selection._assessment import (
     assess,
     can_simulate as can_simulate,
     findings as findings,
-    has_cells as has_cells,
 )
 from nbmf_zoo.selection._evidence import BayesFactor, Evidence, bayes_factor, evidence
 from nbmf_zoo.selection._rank import RankChoice, select_rank

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from nbmf_zoo.data import Matrix, Stream, column_moments, listed
+from nbmf_zoo.data import Matrix, column_moments, listed
 from nbmf_zoo.draws.state import FitState
 from nbmf_zoo.draws.views import views_of
 from nbmf_zoo.encoded.units import are_mixed
@@ -62,14 +62,9 @@ def findings(state: FitState, thorough: bool = True) -> list[Finding]:
     return [*own_findings(state), *(Finding(*one) for one in state.assessed)]
 
 
-def has_cells(state: FitState) -> bool:
-    """Return whether the fit of one matrix can still read its data."""
-    return not isinstance(state.data, Stream) or state.data._read is not None
-
-
 def can_simulate(state: FitState) -> bool:
     """Return whether the fit of one matrix can simulate data of the kind that it was given."""
-    return has_cells(state) and not state.model.traits.fractional
+    return state.has_cells and not state.model.traits.fractional
 
 
 def _titled(check: str, view: str) -> str:
@@ -102,7 +97,7 @@ def _scales(state: FitState) -> Iterator[Finding]:
     """Yield a doubt for each matrix of measurements in mixed units that was fitted on one scale."""
     for name, part in views_of(state).items():
         model = part.model
-        if model.support.name != "real" or getattr(model, "units", None) or not has_cells(part):
+        if model.support.name != "real" or getattr(model, "units", None) or not part.has_cells:
             continue
         if not are_mixed(moments := column_moments(part.data)):
             continue
@@ -121,7 +116,7 @@ def _scales(state: FitState) -> Iterator[Finding]:
 
 
 def _held_out(state: FitState) -> list[Finding]:
-    if not all(map(has_cells, views_of(state).values())):
+    if not state.has_cells:
         return [Finding("Held-out error", UNCHECKED, _NO_DATA)]
     try:
         errors = held_out_errors(state)
@@ -149,7 +144,7 @@ def _predictive(state: FitState) -> Iterator[Finding]:
         check = _titled("Predictive check", name)
         if not can_simulate(part):
             fractional = "The model simulates whole counts, and the data holds fractions."
-            yield Finding(check, UNCHECKED, fractional if has_cells(part) else _NO_DATA)
+            yield Finding(check, UNCHECKED, fractional if part.has_cells else _NO_DATA)
         elif names := missed(simulated_bands(part)):
             yield Finding(
                 check,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,6 @@ from nbmf_zoo.results.scoring import per_token
 _FOLDS = 5
 # The second fit takes an even sample of the rows if the data has more entries than this.
 _MOST_ENTRIES = 2_000_000
-_LONGEST = {"warmup": 200, "draws": 50, "thin": 2, "chains": 1}
 _ROWS_AT_ONCE = 256
 
 
@@ -57,7 +56,7 @@ def held_out_errors(state: FitState) -> dict[str, HeldOut]:
         X = _sampled(X, by, model.traits.independent_rows)
         sample = f" in {len(X):,} of the rows" * (len(X) < len(state.data))
     train, test = next(folds(X, _FOLDS, state.settings["seed"], by, model.traits.holdout_groups))
-    again = solve(replace(_shortened(Request.repeating(state)), X=train))
+    again = solve(replace(Request.repeating(state).briefly(), X=train))
     if isinstance(X, Mapping):
         return {name: _of_cells(part, test[name], "") for name, part in views_of(again).items()}
     measured = _of_tokens if by == "counts" or model.per_token else _of_cells
@@ -74,14 +73,6 @@ def _sampled(X: Matrix | Stream, by: str, may_sample: bool) -> Matrix:
     if by == "counts" and X.is_sparse:
         entries = (X._entries or 0) if isinstance(X, Stream) else X.values.nnz
     return X[:: max(1, -(-entries // _MOST_ENTRIES)) if may_sample else 1]
-
-
-def _shortened(request: Request) -> Request:
-    """Return the request with one search, a short run, and no costly moves between modes."""
-    given = {name: own for name in _LONGEST if (own := getattr(request, name)) is not None}
-    lengths: dict[str, Any] = {name: min(own, _LONGEST[name]) for name, own in given.items()}
-    options = {n: v for n, v in request.options.items() if n not in ("replicas", "moves")}
-    return replace(request, effort="quick", options=options, **lengths)
 
 
 def _of_cells(again: FitState, test: Matrix, sample: str) -> HeldOut:

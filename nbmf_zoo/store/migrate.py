@@ -34,6 +34,7 @@ def upgraded(stored: dict[str, Any]) -> FitState:
     names = {field.name for field in fields(FitState)}
     given = {name.lstrip("_"): v for name, v in stored.items() if name.lstrip("_") in names}
     given |= {"history": dict(given.get("history", {})), "assessed": [*given.get("assessed", ())]}
+    given["calibration"] = dict(given.get("calibration", {}))
     return FitState(**given) if given.get("agreement") else _as_one_mode(given)
 
 

@@ -103,7 +103,7 @@ def _state(
     recorded = (draws.get(apart(name, dims), draws[name]) for name in names)
     statistics: Any = *recorded, groups.get("sample_stats", {})
     with jax.enable_x64(jax.enable_x64.value or statistics[1].dtype == np.float64):
-        constants: Any = {n[9:]: values for n, values in own.items() if n.startswith("constant_")}
+        constants: Any = _prefixed(own, "constant_")
         if held:
             # The data was checked when it was fitted, and a later release's checks may be stricter.
             constants = model.constants(model.encoding.encode(X))
@@ -117,8 +117,14 @@ def _state(
             "posterior": Posterior(Record(sites, *statistics), dims, constants),
             "means": {name: own[f"mean_{name}"] for name in dims},
             "objective": own.get("objective"),
+            "calibration": _prefixed(own, "calibration_"),
         }
     )
+
+
+def _prefixed(arrays: dict[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
+    """Return the arrays whose names begin with `prefix`, by the rest of the name."""
+    return {n.removeprefix(prefix): v for n, v in arrays.items() if n.startswith(prefix)}
 
 
 def _reunited(labelled: Stream, data: object) -> Stream:

@@ -55,10 +55,12 @@ def save(state: FitState, path: str | os.PathLike[str]) -> None:
         "is_view": state.is_view,
         "kept_verdict": state.kept_verdict,
         "history": state.history,
+        "calibrates": state.calibrates,
     }
     text = json.dumps({name: encode(value) for name, value in manifest.items()})
     own = {"manifest": np.frombuffer(text.encode(), np.uint8)}
     own |= {f"mean_{name}": mean for name, mean in state.means.items()}
+    own |= {f"calibration_{name}": values for name, values in state.calibration.items()}
     if len(held) < len(views):
         own |= {f"constant_{n}": np.asarray(v) for n, v in state.posterior.constants.items()}
     for name, X in held.items():

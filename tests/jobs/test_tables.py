@@ -11,8 +11,8 @@ from sklearn.decomposition import NMF
 from sklearn.impute import KNNImputer
 
 import nbmf_zoo as nz
+from nbmf_zoo.draws.orthomax import orthomax
 from nbmf_zoo.models import GammaPoisson, GaussianFactor, GaussianNMF
-from nbmf_zoo.results._rotating import orthomax
 from nbmf_zoo.results.telling import telling_columns
 
 WINE = load_wine(as_frame=True).data

@@ -84,6 +84,24 @@ def _declared_sites(
     return found
 
 
+def declared_ranges(model: Model, shape: tuple[int, ...]) -> dict[str, tuple[Any, Any]]:
+    """Return the least and the greatest value that an entry of each latent site can take."""
+    ranges = {}
+
+    def read() -> None:
+        prior = handlers.substitute(model.prior, substitute_fn=_placeholder)
+        trace = handlers.trace(prior).get_trace(shape)
+        for name in declared_sites(model, shape):
+            support = trace[name]["fn"].support
+            while hasattr(support, "base_constraint"):
+                support = support.base_constraint
+            low = getattr(support, "lower_bound", -np.inf if support is constraints.real else 0)
+            ranges[name] = low, getattr(support, "upper_bound", np.inf)
+
+    jax.eval_shape(read)
+    return ranges
+
+
 def resolve_start(start: object, model: Model, X: Matrix) -> Start:
     """Check what a user passed to `fit` as `start`, and return it as a `Start`.
 
@@ -194,20 +212,9 @@ def _check_support(values: Sites, model: Model, shape: tuple[int, ...]) -> None:
     Only the range of each entry is checked, so a factor need not be normalised. A factor may also
     touch its lower bound, which other sites may not.
     """
-    supports = {}
-
-    def read() -> None:
-        prior = handlers.substitute(model.prior, substitute_fn=_placeholder)
-        trace = handlers.trace(prior).get_trace(shape)
-        supports.update({name: trace[name]["fn"].support for name in values})
-
-    jax.eval_shape(read)
+    ranges = declared_ranges(model, shape)
     for name, value in values.items():
-        support, entries = supports[name], np.asarray(value)
-        while hasattr(support, "base_constraint"):
-            support = support.base_constraint
-        low = getattr(support, "lower_bound", -np.inf if support is constraints.real else 0)
+        (low, high), entries = ranges[name], np.asarray(value)
         above = entries >= low if name in ("scores", "loadings") else entries > low
-        below = entries <= getattr(support, "upper_bound", np.inf)
-        if not (np.isfinite(entries) & above & below).all():
+        if not (np.isfinite(entries) & above & (entries <= high)).all():
             raise ValueError(f"start[{name!r}] has values outside its support.")

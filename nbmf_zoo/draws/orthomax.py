@@ -23,8 +23,13 @@ def turned(state: FitState, criterion: str) -> FitState:
             f"Only Gaussian factors can be rotated. Those of {state.model.traits.title} are "
             "already fixed by their priors, but for their order."
         )
+    return turned_by(state, _CRITERIA[criterion], f"rotated({criterion!r})")
+
+
+def turned_by(state: FitState, weight: float, call: str | None = None) -> FitState:
+    """Return the fit turned by the criterion of this `weight`, by which its halves will be too."""
     turn, active = np.eye(state.model.rank), state.active
-    turn[np.ix_(active, active)] = orthomax(state.means["loadings"][active].T, _CRITERIA[criterion])
+    turn[np.ix_(active, active)] = orthomax(state.means["loadings"][active].T, weight)
     posterior = replace(state.posterior, records=jax.tree.map(np.array, state.posterior.records))
     means = jax.tree.map(np.array, state.means)
     for sites in (posterior.records.sites, means):
@@ -37,8 +42,11 @@ def turned(state: FitState, criterion: str) -> FitState:
     # A search has a turned component if it has the old ones that make up nearly all of that.
     blend = state.shares[:, None] * turn**2
     found = state.agreement.found @ blend > SAME**2 * blend.sum(axis=0)
-    agreement, call = state.agreement._replace(found=found[:, order]), f"rotated({criterion!r})"
-    return state.derived(call, posterior=posterior, means=means, agreement=agreement)
+    agreement = state.agreement._replace(found=found[:, order])
+    noted = {"rotation": np.array(weight)}
+    return state.derived(
+        call, posterior=posterior, means=means, agreement=agreement, calibration=noted
+    )
 
 
 def orthomax(loadings: np.ndarray, weight: float) -> np.ndarray:

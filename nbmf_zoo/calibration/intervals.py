@@ -1,0 +1,108 @@
+"""Intervals for the entries of a site, widened by what the model's own posterior leaves out."""
+
+from typing import Any
+
+import numpy as np
+import scipy  # It imports `special` on first use.
+import xarray as xr
+
+from nbmf_zoo.calibration.dispersion import dispersion
+from nbmf_zoo.calibration.halves import SPLITS, halves_of
+from nbmf_zoo.draws.align import Arrays
+from nbmf_zoo.draws.proportions import as_proportions
+from nbmf_zoo.draws.state import FitState
+from nbmf_zoo.inference.runs.starts import declared_ranges
+
+SITES = "loadings", "scores", "proportions", "effects", "shares"
+_OF_ROWS = "scores", "proportions"
+_DIMS = {"proportions": ("row", "component"), "shares": ("component",)}
+
+
+def _can_calibrate(state: FitState) -> bool:
+    """Return whether the fit has its data, or has already measured what calibration needs."""
+    return state.calibrates and (state.has_cells or "row_dispersion" in state.calibration)
+
+
+def of_site(state: FitState, site: str, level: float, calibrated: bool) -> xr.DataArray:
+    """Return the result of `Fit.interval` for one of the `SITES`."""
+    tails: Any = state.tails(level)
+    if site == "effects" and site not in state.means:
+        raise ValueError("This fit has no effects, since it was given no covariates.")
+    if calibrated and not _can_calibrate(state):
+        lack = "does not hold its data. Pass that as load(path, data=...)"
+        if not state.calibrates:
+            lack = "comes from partial_fit or from an earlier release. Make it again with fit"
+        raise ValueError(f"To be calibrated, this fit {lack}, or ask for calibrated=False.")
+    found, basis = _bounds(state, site, tails, calibrated)
+    if not np.ptp(found, axis=0).any() and _is_point(state, site):
+        raise ValueError(
+            f"{state.method!r} gives a point estimate of the {site}, so their intervals come only "
+            "from fits of halves of the rows. That needs calibration, and at least 16 rows in "
+            "memory. A sampler needs neither."
+        )
+    if site == "effects" and (units := getattr(state.model, "units", None)) is not None:
+        found *= units.deviations
+    dims = _DIMS.get(site) or state.posterior.dims[site]
+    labelled = state.labelled(found, ("bound", *dims), site)
+    return labelled.assign_coords(bound=["lower", "upper"]).assign_attrs(basis=basis)
+
+
+def _is_point(state: FitState, site: str) -> bool:
+    """Return whether a variational method has left the loadings without any spread."""
+    if site != "loadings" or state.uncertainty != "variational":
+        return False
+    held = getattr(getattr(state.model, "anchors", None), "held", 0)
+    return held < state.model.rank and not np.ptp(state.posterior.flat[site], axis=0).any()
+
+
+def _bounds(
+    state: FitState, site: str, tails: list[float], calibrated: bool
+) -> tuple[np.ndarray, str]:
+    """Return the lower and the upper bounds of a site, and the name of what they rest on."""
+    if site == "shares":
+        draws = np.concatenate(state.best_shares)
+    else:
+        draws = _values(state, site, state.posterior.of_chains(state.best_chains).flat)
+    lower, middle, upper = np.quantile(draws, [tails[0], 0.5, tails[1]], axis=0).astype(float)
+    if not calibrated:
+        return np.array([lower, upper]), "posterior"
+    halves = halves_of(state)
+    extra = _extra_reach(state, site, halves, draws.var(axis=0, dtype=float), tails[1])
+    # The two reaches add as variances do, which keeps what skew the posterior has.
+    wide = middle - np.hypot(middle - lower, extra), middle + np.hypot(upper - middle, extra)
+    limits = (0, 1) if site in _DIMS else declared_ranges(state.model, state.data.shape)[site]
+    found = np.where(extra > 0, np.clip(wide, *limits), [lower, upper])
+    return found, "halves" if halves else "residuals"
+
+
+def _by_split(state: FitState, site: str, halves: Arrays) -> np.ma.MaskedArray:
+    """Return every row's scores or proportions in the half that has it, for each split."""
+    values = np.ma.masked_all((SPLITS, *state.means["scores"].shape))
+    values[np.arange(SPLITS)[:, None, None], halves["rows"]] = _values(state, site, halves)
+    return values
+
+
+def _values(state: FitState, site: str, sites: Arrays) -> np.ndarray:
+    return as_proportions(state, sites) if site == "proportions" else sites[site]
+
+
+def _extra_reach(
+    state: FitState, site: str, halves: Arrays, variance: np.ndarray, tail: float
+) -> np.ndarray:
+    """Return the quantile `tail` of the error that the posterior's `variance` leaves out.
+
+    A variance that was itself measured takes Student's quantile.
+    """
+    student = scipy.special.stdtrit(SPLITS, tail)
+    if halves and site not in _OF_ROWS:
+        # Each half has twice the variance of the whole, so their difference has four times.
+        between = np.mean(np.diff(halves[site], axis=1)[:, 0] ** 2, axis=0) / 4
+        own = scipy.special.ndtri(tail) ** 2 * variance
+        return np.sqrt(np.maximum(student**2 * between - own, 0))
+    ratio, freedom = dispersion(state, "row" if site in _OF_ROWS else "column")
+    excess = (ratio - 1) * scipy.special.stdtrit(freedom, tail) ** 2
+    if site not in _OF_ROWS:
+        return np.sqrt(variance * (excess.mean() if site == "shares" else excess))
+    # A half has all of a row's cells, so it shows only the error that the loadings pass on.
+    passed_on = _by_split(state, site, halves).var(axis=0, ddof=1).filled(0) if halves else 0
+    return np.sqrt(student**2 * passed_on + variance * excess[:, None])

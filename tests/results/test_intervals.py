@@ -1,0 +1,157 @@
+"""The intervals of sites hold what was planted, also where the model is wrong."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import zoo
+from scipy.optimize import linear_sum_assignment
+
+import nbmf_zoo as nz
+from nbmf_zoo.calibration import halves
+from nbmf_zoo.models import GammaPoisson, GaussianFactor
+
+SAVED = Path(__file__).parents[1] / "saved"
+
+
+def counts(seed, dispersion=None, rows=120):
+    """Counts of two components, each of which has some columns and rows nearly to itself."""
+    rng = np.random.default_rng(seed)
+    loadings, scores = rng.dirichlet(np.full(40, 0.4), 2), rng.gamma(0.5, 800, (rows, 2))
+    rates = scores @ loadings
+    noise = 1 if dispersion is None else rng.gamma(dispersion, 1 / dispersion, rates.shape)
+    return rng.poisson(rates * noise), scores, loadings
+
+
+def held(fit, truth, site, calibrated=True):
+    """Whether the interval holds each of the larger half of the true values."""
+    _, scores, loadings = truth
+    order = linear_sum_assignment(loadings @ fit.loadings.values.T, maximize=True)[1]
+    found = fit.interval(site=site, calibrated=calibrated).isel(component=order)
+    true = {"scores": scores, "loadings": loadings}[site]
+    return ((found[0] <= true) & (true <= found[1])).values[true > np.median(true)]
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return nz.fit(GammaPoisson(2), counts(0)[0], "vb", progress=False)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("dispersion", [None, 5])
+def test_planted_values_are_held_whether_or_not_the_model_is_right(dispersion):
+    truths = [counts(seed, dispersion) for seed in range(4)]
+    fits = [zoo.quick_fit(GammaPoisson(2), truth[0], "gibbs") for truth in truths]
+    for site in ("loadings", "scores"):
+        own, calibrated = (
+            np.mean([held(*pair, site, choice) for pair in zip(fits, truths, strict=True)])
+            for choice in (False, True)
+        )
+        assert 0.85 <= calibrated <= 0.97
+        assert (own < 0.7) == (dispersion is not None)
+
+
+@pytest.mark.thorough
+def test_effects_that_are_absent_are_seldom_found_though_the_noise_is_uneven():
+    rng = np.random.default_rng(0)
+    treated = np.arange(120) < 24
+    X = rng.normal(np.outer(rng.normal(size=120), rng.normal(size=40)), 1 + 2 * treated[:, None])
+    X[:, 0] += 6 * treated
+    table = pd.DataFrame({"treated": treated * 1.0})
+    fit = nz.fit(GaussianFactor(1), X, covariates=table, progress=False)
+    own, calibrated = (fit.interval(site="effects", calibrated=c)[:, 0] for c in (False, True))
+    assert calibrated[0, 0] > 0
+    # Both bounds have one sign where the interval leaves zero out.
+    assert (calibrated.prod("bound")[1:] > 0).mean() < 0.2 < (own.prod("bound")[1:] > 0).mean()
+
+
+@pytest.mark.thorough
+def test_the_halves_of_a_rotated_fit_are_rotated_too():
+    rng = np.random.default_rng(0)
+    X = rng.normal(np.repeat(rng.normal(size=(120, 2)), 20, axis=1), 0.3)
+    fit = nz.fit(GaussianFactor(2), X, progress=False)
+    # Two factors of one size have no principal axes, but their simplest rotation is clear.
+    plain, turned = (np.ptp(f.interval(site="loadings").values, 0) for f in (fit, fit.rotated()))
+    assert turned.mean() < plain.mean() / 2
+
+
+def test_uncalibrated_intervals_are_the_quantiles_of_the_draws(fit):
+    found = fit.interval(0.8, site="scores", calibrated=False)
+    draws = fit.idata.posterior["scores"].quantile([0.1, 0.9], ["chain", "draw"])
+    np.testing.assert_allclose(found, draws, rtol=1e-6)
+    assert (found.dims, found.basis) == (("bound", "row", "component"), "posterior")
+
+
+@pytest.mark.parametrize("site", ["scores", "proportions", "shares"])
+def test_calibration_only_widens_and_stays_in_range(fit, site):
+    (low, high), wide = fit.interval(site=site, calibrated=False), fit.interval(site=site)
+    assert wide.basis == "halves"
+    assert ((wide[0] <= low) & (wide[0] >= 0) & (wide[1] >= high)).all()
+    assert (wide[1] > high).any()
+    assert site == "scores" or wide.max() <= 1
+
+
+def test_rows_and_columns_select_as_in_predict(fit):
+    assert fit.interval(site="scores", rows=[3, 1]).equals(fit.interval(site="scores")[:, [3, 1]])
+    assert fit.interval(site="loadings", columns=[2]).shape == (2, 2, 1)
+
+
+def test_the_halves_are_fitted_once_and_are_saved(fit, tmp_path, monkeypatch):
+    found = {site: fit.interval(site=site) for site in ("loadings", "scores")}
+    monkeypatch.setattr(halves, "solve", None)
+    fit.save(tmp_path / "fit.nc")
+    for back in (fit, nz.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
+        assert all(back.interval(site=site).identical(one) for site, one in found.items())
+
+
+def test_a_fit_that_is_saved_first_gives_the_same_intervals(fit, tmp_path):
+    nz.fit(fit.model, fit.data, "vb", progress=False).save(tmp_path / "fit.nc")
+    later = nz.load(tmp_path / "fit.nc").interval(site="loadings")
+    assert later.identical(fit.interval(site="loadings"))
+
+
+def test_few_rows_are_calibrated_by_their_residuals():
+    fit = zoo.quick_fit(GammaPoisson(2), counts(0, dispersion=5, rows=15)[0], "vb")
+    own, wide = (fit.interval(site="scores", calibrated=choice) for choice in (False, True))
+    assert wide.basis == "residuals"
+    assert wide.diff("bound").sum() > 1.5 * own.diff("bound").sum()
+    with pytest.raises(ValueError, match=r"point estimate of the loadings.*16 rows"):
+        fit.interval(site="loadings")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"site": "loading"}, "site must be"),
+        ({"site": "effects"}, "no covariates"),
+        ({"site": "loadings", "rows": 0}, "have no rows"),
+        ({"site": "loadings", "calibrated": False}, "point estimate of the loadings"),
+        ({"site": "scores", "level": 90}, "between 0 and 1"),
+        ({"site": "scores", "calibrated": "no"}, "True or False"),
+        ({"calibrated": True}, "Only the intervals of a site"),
+    ],
+)
+def test_bad_arguments_are_explained(fit, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        fit.interval(**arguments)
+
+
+def test_a_fit_of_an_earlier_release_has_only_its_posterior():
+    old = nz.load(next(SAVED.rglob("format5-arviz1-history.nc")))
+    with pytest.raises(ValueError, match="earlier release"):
+        old.interval(site="scores")
+    assert old.interval(site="scores", calibrated=False).basis == "posterior"
+
+
+@zoo.cases(zoo.is_default, in_ci=lambda case: case.model.name == "temporal-nmf", quick=None)
+def test_every_model_calibrates_awkward_data(case):
+    fit = zoo.awkward_fit(case)
+    if fit.uncertainty == "none":
+        fit = zoo.quick_fit(case.model, fit.data, "gibbs")
+    for site in ("loadings", "scores", "shares"):
+        (low, high), wide = fit.interval(site=site, calibrated=False), fit.interval(site=site)
+        assert wide.basis == ("halves" if fit.model.traits.independent_rows else "residuals")
+        assert np.isfinite(wide).all()
+        assert ((wide[0] <= low + 1e-6) & (wide[1] >= high - 1e-6)).all()
