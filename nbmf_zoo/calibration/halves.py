@@ -33,9 +33,9 @@ def halves_of(state: FitState) -> Arrays:
     """Return what the fits of halves have found. They are made once, and kept with the fit.
 
     Every array has the leading axes splits × 2, and its components are numbered as the fit's are.
-    `scores`, `loadings`, `shares` and any `effects` are each half's means, and `rows` the positions
-    of its rows. The result is empty if the rows are too few, are not in memory or depend on each
-    other, or if some half cannot be fitted, as when all its cells are zero.
+    `scores`, `loadings` and any `effects` are each half's means, and `rows` the positions of its
+    rows. The result is empty if the rows are too few, are not in memory or depend on each other, or
+    if some half cannot be fitted, as when all its cells are zero.
     """
     if _are_due(state):
         found = {"rows": np.zeros(0, int)}
@@ -83,7 +83,7 @@ def _fitted(state: FitState, rows: np.ndarray, seed: int) -> Arrays:
         half = turned_by(half, float(state.calibration["rotation"]))
     whole = {"scores": state.means["scores"][rows], "loadings": state.means["loadings"]}
     found = {n: np.array(half.means[n], float) for n in half.means.keys() & {*whole, "effects"}}
-    found["shares"], dims = half.shares, {**state.posterior.dims, "shares": ("component",)}
+    dims = state.posterior.dims
     permute(found, dims, partners(state.model, dims, whole, found)[0])
     if state.model.symmetry == "rotation":
         signs = np.where((found["loadings"] * whole["loadings"]).sum(axis=1) < 0, -1, 1)

@@ -13,9 +13,8 @@ from nbmf_zoo.draws.proportions import as_proportions
 from nbmf_zoo.draws.state import FitState
 from nbmf_zoo.inference.runs.starts import declared_ranges
 
-SITES = "loadings", "scores", "proportions", "effects", "shares"
+SITES = "loadings", "scores", "proportions", "effects"
 _OF_ROWS = "scores", "proportions"
-_DIMS = {"proportions": ("row", "component"), "shares": ("component",)}
 
 
 def _can_calibrate(state: FitState) -> bool:
@@ -42,7 +41,7 @@ def of_site(state: FitState, site: str, level: float, calibrated: bool) -> xr.Da
         )
     if site == "effects" and (units := getattr(state.model, "units", None)) is not None:
         found *= units.deviations
-    dims = _DIMS.get(site) or state.posterior.dims[site]
+    dims = state.posterior.dims["scores" if site == "proportions" else site]
     labelled = state.labelled(found, ("bound", *dims), site)
     return labelled.assign_coords(bound=["lower", "upper"]).assign_attrs(basis=basis)
 
@@ -59,10 +58,7 @@ def _bounds(
     state: FitState, site: str, tails: list[float], calibrated: bool
 ) -> tuple[np.ndarray, str]:
     """Return the lower and the upper bounds of a site, and the name of what they rest on."""
-    if site == "shares":
-        draws = np.concatenate(state.best_shares)
-    else:
-        draws = _values(state, site, state.posterior.of_chains(state.best_chains).flat)
+    draws = _values(state, site, state.posterior.of_chains(state.best_chains).flat)
     lower, middle, upper = np.quantile(draws, [tails[0], 0.5, tails[1]], axis=0).astype(float)
     if not calibrated:
         return np.array([lower, upper]), "posterior"
@@ -70,8 +66,8 @@ def _bounds(
     extra = _extra_reach(state, site, halves, draws.var(axis=0, dtype=float), tails[1])
     # The two reaches add as variances do, which keeps what skew the posterior has.
     wide = middle - np.hypot(middle - lower, extra), middle + np.hypot(upper - middle, extra)
-    limits = (0, 1) if site in _DIMS else declared_ranges(state.model, state.data.shape)[site]
-    found = np.where(extra > 0, np.clip(wide, *limits), [lower, upper])
+    ranges = declared_ranges(state.model, state.data.shape) | {"proportions": (0, 1)}
+    found = np.where(extra > 0, np.clip(wide, *ranges[site]), [lower, upper])
     return found, "halves" if halves else "residuals"
 
 
@@ -102,7 +98,7 @@ def _extra_reach(
     ratio, freedom = dispersion(state, "row" if site in _OF_ROWS else "column")
     excess = (ratio - 1) * scipy.special.stdtrit(freedom, tail) ** 2
     if site not in _OF_ROWS:
-        return np.sqrt(variance * (excess.mean() if site == "shares" else excess))
+        return np.sqrt(variance * excess)
     # A half has all of a row's cells, so it shows only the error that the loadings pass on.
     passed_on = _by_split(state, site, halves).var(axis=0, ddof=1).filled(0) if halves else 0
     return np.sqrt(student**2 * passed_on + variance * excess[:, None])

@@ -241,8 +241,8 @@ class Fit:
             level: The probability of the interval.
             rows: Some of the rows, as in `predict`.
             columns: Some of the columns, likewise.
-            site: `"loadings"`, `"scores"`, `"proportions"`, `"effects"` or `"shares"`, of the best
-                mode. The result's attribute `basis` says what its intervals rest on.
+            site: `"loadings"`, `"scores"`, `"proportions"` or `"effects"`, of the best mode. The
+                result's attribute `basis` says what its intervals rest on.
             calibrated: Whether a site's intervals allow for the model being wrong, as they do by
                 default. The first call then makes a dozen brief fits of halves of the rows, whose
                 outcome is kept and saved. `False` gives the model's own posterior.

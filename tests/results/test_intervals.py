@@ -84,7 +84,7 @@ def test_uncalibrated_intervals_are_the_quantiles_of_the_draws(fit):
     assert (found.dims, found.basis) == (("bound", "row", "component"), "posterior")
 
 
-@pytest.mark.parametrize("site", ["scores", "proportions", "shares"])
+@pytest.mark.parametrize("site", ["scores", "proportions"])
 def test_calibration_only_widens_and_stays_in_range(fit, site):
     (low, high), wide = fit.interval(site=site, calibrated=False), fit.interval(site=site)
     assert wide.basis == "halves"
@@ -150,7 +150,7 @@ def test_every_model_calibrates_awkward_data(case):
     fit = zoo.awkward_fit(case)
     if fit.uncertainty == "none":
         fit = zoo.quick_fit(case.model, fit.data, "gibbs")
-    for site in ("loadings", "scores", "shares"):
+    for site in ("loadings", "scores"):
         (low, high), wide = fit.interval(site=site, calibrated=False), fit.interval(site=site)
         assert wide.basis == ("halves" if fit.model.traits.independent_rows else "residuals")
         assert np.isfinite(wide).all()
