@@ -16,6 +16,7 @@ from scipy.special import ndtri
 import nbmf_zoo as nz
 from nbmf_zoo import models
 from nbmf_zoo.datasets import load, row_info
+from nbmf_zoo.draws.similarity import cosines
 
 LEVEL = 0.9
 REACH = ndtri((1 + LEVEL) / 2)
@@ -66,9 +67,9 @@ def cases() -> Iterator[Case]:
 def gaps(one: nz.Fit, other: nz.Fit, calibrated: bool) -> np.ndarray:
     """Return how far apart two fits put each large loading, in the errors that they state."""
     a, b = one.loadings.values, other.loadings.values
-    cosines = a @ b.T / np.outer(*np.linalg.norm([a, b], axis=2))
-    mine, order = linear_sum_assignment(np.abs(cosines), maximize=True)
-    b = b[order] * np.sign(cosines[mine, order])[:, None]
+    alike = cosines(a, b)
+    mine, order = linear_sum_assignment(np.abs(alike), maximize=True)
+    b = b[order] * np.sign(alike[mine, order])[:, None]
     bounds = (fit.interval(LEVEL, site="loadings", calibrated=calibrated) for fit in (one, other))
     first, second = (np.ptp(own.values, axis=0) / (2 * REACH) for own in bounds)
     sizes = np.abs(a) + np.abs(b)

@@ -1,6 +1,5 @@
 """How much larger the residuals are than the model expects them to be."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -31,9 +30,7 @@ def dispersion(state: FitState, dim: str) -> np.ndarray:
 
 def _dispersions(state: FitState) -> Arrays:
     """Return the `dispersion` of the rows and of the columns, in one pass over the data."""
-    records, (_, width) = state.posterior.records, state.data.shape
-    sites = {n: mean[None, None].astype(records.sites[n].dtype) for n, mean in state.means.items()}
-    at_means = replace(state.posterior, records=records._replace(sites=sites))
+    width = state.data.shape[1]
     of_rows, of_columns, top = [], np.zeros((4, width)), 0
     for block in state.data._blocks():
         height = min(len(block), max(1, _CELLS_AT_ONCE // width))
@@ -41,7 +38,8 @@ def _dispersions(state: FitState) -> Arrays:
             values = np.asarray(block[first : first + height], float)
             # Every part has the same height, so that one compiled program serves them all.
             rows: Any = np.resize(top + np.arange(len(values)), height)
-            mean, variance = at_means.average(_moments, state.model, Grid(rows))[:, : len(values)]
+            moments = state.posterior.evaluated(_moments, state.means, state.model, Grid(rows))
+            mean, variance = moments[:, : len(values)]
             squares = (values - mean) ** 2
             terms = np.where(
                 np.isnan(values), 0, [variance, squares, squares * variance, squares**2]
@@ -71,4 +69,5 @@ def _moments(sites: Sites, model: Model, at: Grid) -> Array:
     try:
         return jnp.stack(jnp.broadcast_arrays(cells.mean, cells.variance))
     except NotImplementedError:
+        # NumPyro raises this for a distribution that defines no variance.
         return jnp.stack(jnp.broadcast_arrays(cells.mean, 0.0))

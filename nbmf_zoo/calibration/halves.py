@@ -49,7 +49,7 @@ def halves_of(state: FitState) -> Arrays:
 def _are_due(state: FitState) -> bool:
     """Return whether the fit's rows can be halved, and that has not yet been tried."""
     traits, X = state.model.traits, state.data
-    if not state.calibrates or state.is_view or f"{_PREFIX}rows" in state.calibration:
+    if state.is_view or f"{_PREFIX}rows" in state.calibration:
         return False
     is_a_sample = traits.independent_rows and not traits.function
     return is_a_sample and isinstance(X, Matrix) and len(X) >= 2 * _FEWEST_ROWS

@@ -8,12 +8,14 @@ import xarray as xr
 
 from nbmf_zoo.calibration.dispersion import dispersion
 from nbmf_zoo.calibration.halves import SPLITS, halves_of
+from nbmf_zoo.core.fields import require_choice
+from nbmf_zoo.data import select
 from nbmf_zoo.draws.align import Arrays
 from nbmf_zoo.draws.proportions import as_proportions
 from nbmf_zoo.draws.state import FitState
 from nbmf_zoo.inference.runs.starts import declared_ranges
 
-SITES = "loadings", "scores", "proportions", "effects"
+_SITES = "loadings", "scores", "proportions", "effects"
 _OF_ROWS = "scores", "proportions"
 
 
@@ -22,11 +24,22 @@ def _can_calibrate(state: FitState) -> bool:
     return state.calibrates and (state.has_cells or "row_dispersion" in state.calibration)
 
 
-def of_site(state: FitState, site: str, level: float, calibrated: bool) -> xr.DataArray:
-    """Return the result of `Fit.interval` for one of the `SITES`."""
+def of_site(
+    state: FitState, site: str, level: float, calibrated: bool, wanted: dict[str, Any]
+) -> xr.DataArray:
+    """Return the result of `Fit.interval` for a site.
+
+    `wanted` has the user's selection of rows and of columns by dimension, or `None` for all.
+    """
+    require_choice("site", site, _SITES)
     tails: Any = state.tails(level)
     if site == "effects" and site not in state.means:
         raise ValueError("This fit has no effects, since it was given no covariates.")
+    dims = state.posterior.dims["scores" if site == "proportions" else site]
+    named = {dim: some for dim, some in wanted.items() if some is not None}
+    for dim in named.keys() - dims:
+        raise ValueError(f"The {site} have no {dim}s, so leave {dim}s out.")
+    places = {dim: select(state.data, some, dim) for dim, some in named.items()}
     if calibrated and not _can_calibrate(state):
         lack = "does not hold its data. Pass that as load(path, data=...)"
         if not state.calibrates:
@@ -41,8 +54,7 @@ def of_site(state: FitState, site: str, level: float, calibrated: bool) -> xr.Da
         )
     if site == "effects" and (units := getattr(state.model, "units", None)) is not None:
         found *= units.deviations
-    dims = state.posterior.dims["scores" if site == "proportions" else site]
-    labelled = state.labelled(found, ("bound", *dims), site)
+    labelled = state.labelled(found, ("bound", *dims), site).isel(places)
     return labelled.assign_coords(bound=["lower", "upper"]).assign_attrs(basis=basis)
 
 

@@ -101,11 +101,15 @@ class Posterior:
         """Return the posterior mean of the cells `at` some place."""
         return self.average(_mean, model, at)
 
-    @_in_own_precision
     def mean_at(self, means: Arrays, model: Model, at: Place) -> np.ndarray:
         """Return the mean of the cells `at` some place if every site had its value in `means`."""
-        batch = {name: np.asarray(v, self._any_site.dtype)[None] for name, v in means.items()}
-        return np.asarray(_summed(batch, self.constants, (model, at), of_draw=_mean), float)
+        return self.evaluated(_mean, means, model, at)
+
+    @_in_own_precision
+    def evaluated(self, of_draw: Callable, sites: Arrays, *arguments: PyTree) -> np.ndarray:
+        """Return `of_draw(sites, *arguments)`, with the constants and in the draws' precision."""
+        batch = {name: np.asarray(v, self._any_site.dtype)[None] for name, v in sites.items()}
+        return np.asarray(_summed(batch, self.constants, arguments, of_draw=of_draw), float)
 
     @_in_own_precision
     def quantiles(self, model: Model, at: Grid, levels: list[float]) -> np.ndarray:

@@ -38,7 +38,8 @@ def differences(
     def moments(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the differences, contrasts × components, and the variances of the two sides."""
         scores = as_proportions(state, state.means | {"scores": scores}) if proportions else scores
-        scores = (scores - scores.mean(axis=0, dtype=float))[:, state.active]
+        scores = scores[:, state.active]
+        scores = scores - scores.mean(axis=0, dtype=float)
         mean, square = ((sides @ (members @ scores**p)).swapaxes(0, 1) / sizes for p in (1, 2))
         return mean[0] - mean[1], np.maximum(square - mean**2, 0) * sizes / (sizes - 1)
 

@@ -13,7 +13,6 @@ import pandas as pd
 import xarray as xr
 
 from nbmf_zoo.calibration import intervals
-from nbmf_zoo.core.fields import require_choice
 from nbmf_zoo.data import Matrix, as_matrix, require_memory, select, streamed_if_possible
 from nbmf_zoo.draws.assemble import of_mode
 from nbmf_zoo.draws.labels import labelled, named
@@ -264,14 +263,8 @@ class Fit:
         if not isinstance(calibrated, bool | None):
             raise ValueError(f"calibrated must be True or False, not {calibrated!r}.")
         if site is not None:
-            require_choice("site", site, intervals.SITES)
-            found = intervals.of_site(self.state, site, level, calibrated is not False)
-            for dim, wanted in (("row", rows), ("column", columns)):
-                if wanted is not None and dim not in found.dims:
-                    raise ValueError(f"The {site} have no {dim}s, so leave {dim}s out.")
-                if wanted is not None:
-                    found = found.isel({dim: select(self.data, wanted, dim)})
-            return found
+            wanted = {"row": rows, "column": columns}
+            return intervals.of_site(self.state, site, level, calibrated is not False, wanted)
         if calibrated:
             raise ValueError("Only the intervals of a site are calibrated. Name one.")
         levels: Any = self.state.tails(level)

@@ -3,14 +3,17 @@
 import pickle
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 import zoo
+from checks import MOST_ERRORS, errors_from
 from scipy.optimize import linear_sum_assignment
 
 import nbmf_zoo as nz
 from nbmf_zoo.calibration import halves
+from nbmf_zoo.encoded.places import Grid
 from nbmf_zoo.models import GammaPoisson, GaussianFactor
 
 SAVED = Path(__file__).parents[1] / "saved"
@@ -155,3 +158,19 @@ def test_every_model_calibrates_awkward_data(case):
         assert wide.basis == ("halves" if fit.model.traits.independent_rows else "residuals")
         assert np.isfinite(wide).all()
         assert ((wide[0] <= low + 1e-6) & (wide[1] >= high - 1e-6)).all()
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "model",
+    [
+        nz.models.DirichletMultinomial(2),
+        nz.models.NegBinomialFactor(2),
+        nz.models.NegBinomialFactor(2, explicit_noise=True),
+    ],
+)
+def test_the_variance_behind_a_dispersion_is_that_of_simulated_cells(model):
+    state = zoo.quick_fit(model, zoo.planted(model), "gibbs").state
+    cells = state.model.observation(state.means | state.posterior.constants, Grid())
+    squares = (np.asarray(cells.sample(jax.random.key(0), (4000,))) - cells.mean) ** 2
+    assert errors_from(1, (squares / cells.variance).mean(axis=(1, 2))[:, None]).max() < MOST_ERRORS
