@@ -1,5 +1,6 @@
 """How much larger the residuals are than the model expects them to be."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -28,25 +29,31 @@ def dispersion(state: FitState, dim: str) -> np.ndarray:
     return state.calibration[f"{dim}_dispersion"]
 
 
-def _dispersions(state: FitState) -> Arrays:
-    """Return the `dispersion` of the rows and of the columns, in one pass over the data."""
-    width = state.data.shape[1]
-    of_rows, of_columns, top = [], np.zeros((4, width)), 0
+def moments_at(state: FitState, rows: Any) -> np.ndarray:
+    """Return the means and variances of the cells in these rows, with every site at its mean."""
+    return state.posterior.evaluated(_moments, state.means, state.model, Grid(rows))
+
+
+def in_parts(state: FitState) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield the positions of some rows at a time, their cells, and the `moments_at` those."""
+    top = 0
     for block in state.data._blocks():
-        height = min(len(block), max(1, _CELLS_AT_ONCE // width))
+        height = min(len(block), max(1, _CELLS_AT_ONCE // block.shape[1]))
         for first in range(0, len(block), height):
             values = np.asarray(block[first : first + height], float)
+            rows, top = top + np.arange(len(values)), top + len(values)
             # Every part has the same height, so that one compiled program serves them all.
-            rows: Any = np.resize(top + np.arange(len(values)), height)
-            moments = state.posterior.evaluated(_moments, state.means, state.model, Grid(rows))
-            mean, variance = moments[:, : len(values)]
-            squares = (values - mean) ** 2
-            terms = np.where(
-                np.isnan(values), 0, [variance, squares, squares * variance, squares**2]
-            )
-            of_rows.append(terms.sum(axis=2))
-            of_columns += terms.sum(axis=1)
-            top += len(values)
+            yield rows, values, moments_at(state, np.resize(rows, height))[:, : len(rows)]
+
+
+def _dispersions(state: FitState) -> Arrays:
+    """Return the `dispersion` of the rows and of the columns, in one pass over the data."""
+    of_rows, of_columns = [], np.zeros((4, state.data.shape[1]))
+    for _, values, (mean, variance) in in_parts(state):
+        squares = (values - mean) ** 2
+        terms = np.where(np.isnan(values), 0, [variance, squares, squares * variance, squares**2])
+        of_rows.append(terms.sum(axis=2))
+        of_columns += terms.sum(axis=1)
     sums = {"row": np.concatenate(of_rows, axis=1), "column": of_columns}
     return {f"{dim}_dispersion": _of_sums(own, len(state.active)) for dim, own in sums.items()}
 

@@ -33,11 +33,11 @@ def halves_of(state: FitState) -> Arrays:
     """Return what the fits of halves have found. They are made once, and kept with the fit.
 
     Every array has the leading axes splits × 2, and its components are numbered as the fit's are.
-    `scores`, `loadings` and any `effects` are each half's means, and `rows` the positions of its
-    rows. The result is empty if the rows are too few, are not in memory or depend on each other, or
-    if some half cannot be fitted, as when all its cells are zero.
+    `scores`, `loadings`, `shares` and any `effects` are each half's means, and `rows` the positions
+    of its rows. The result is empty if the rows are too few, are not in memory or depend on each
+    other, or if some half cannot be fitted, as when all its cells are zero.
     """
-    if _are_due(state):
+    if are_due(state):
         found = {"rows": np.zeros(0, int)}
         with suppress(DataError, FloatingPointError):
             found = _fitted_halves(state, state.data.n_observed > _CELLS_FOR_A_BAR)
@@ -46,10 +46,10 @@ def halves_of(state: FitState) -> Arrays:
     return {n.removeprefix(_PREFIX): v for n, v in kept if n.startswith(_PREFIX) and v.size}
 
 
-def _are_due(state: FitState) -> bool:
+def are_due(state: FitState) -> bool:
     """Return whether the fit's rows can be halved, and that has not yet been tried."""
     traits, X = state.model.traits, state.data
-    if state.is_view or f"{_PREFIX}rows" in state.calibration:
+    if not state.calibrates or state.is_view or f"{_PREFIX}rows" in state.calibration:
         return False
     is_a_sample = traits.independent_rows and not traits.function
     return is_a_sample and isinstance(X, Matrix) and len(X) >= 2 * _FEWEST_ROWS
@@ -84,9 +84,9 @@ def _fitted(state: FitState, rows: np.ndarray, seed: int) -> Arrays:
     whole = {"scores": state.means["scores"][rows], "loadings": state.means["loadings"]}
     found = {n: np.array(half.means[n], float) for n in half.means.keys() & {*whole, "effects"}}
     dims = state.posterior.dims
-    permute(found, dims, partners(state.model, dims, whole, found)[0])
+    permute(found, dims, order := partners(state.model, dims, whole, found)[0])
     if state.model.symmetry == "rotation":
         signs = np.where((found["loadings"] * whole["loadings"]).sum(axis=1) < 0, -1, 1)
         found["scores"] *= signs
         found["loadings"] *= signs[:, None]
-    return found | {"rows": rows}
+    return found | {"rows": rows, "shares": half.shares[order]}

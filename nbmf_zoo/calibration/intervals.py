@@ -8,6 +8,7 @@ import xarray as xr
 
 from nbmf_zoo.calibration.dispersion import dispersion
 from nbmf_zoo.calibration.halves import SPLITS, halves_of
+from nbmf_zoo.calibration.overlap import joint_variances
 from nbmf_zoo.core.fields import require_choice
 from nbmf_zoo.data import select
 from nbmf_zoo.draws.align import Arrays
@@ -19,7 +20,7 @@ _SITES = "loadings", "scores", "proportions", "effects"
 _OF_ROWS = "scores", "proportions"
 
 
-def _can_calibrate(state: FitState) -> bool:
+def can_calibrate(state: FitState) -> bool:
     """Return whether the fit has its data, or has already measured what calibration needs."""
     return state.calibrates and (state.has_cells or "row_dispersion" in state.calibration)
 
@@ -40,12 +41,13 @@ def of_site(
     for dim in named.keys() - dims:
         raise ValueError(f"The {site} have no {dim}s, so leave {dim}s out.")
     places = {dim: select(state.data, some, dim) for dim, some in named.items()}
-    if calibrated and not _can_calibrate(state):
+    if calibrated and not can_calibrate(state):
         lack = "does not hold its data. Pass that as load(path, data=...)"
         if not state.calibrates:
             lack = "comes from partial_fit or from an earlier release. Make it again with fit"
         raise ValueError(f"To be calibrated, this fit {lack}, or ask for calibrated=False.")
-    found, basis = _bounds(state, site, tails, calibrated)
+    found = bounds(state, site, tails, calibrated)
+    basis = ("halves" if halves_of(state) else "residuals") if calibrated else "posterior"
     if not np.ptp(found, axis=0).any() and _is_point(state, site):
         raise ValueError(
             f"{state.method!r} gives a point estimate of the {site}, so their intervals come only "
@@ -66,21 +68,24 @@ def _is_point(state: FitState, site: str) -> bool:
     return held < state.model.rank and not np.ptp(state.posterior.flat[site], axis=0).any()
 
 
-def _bounds(
-    state: FitState, site: str, tails: list[float], calibrated: bool
-) -> tuple[np.ndarray, str]:
-    """Return the lower and the upper bounds of a site, and the name of what they rest on."""
-    draws = _values(state, site, state.posterior.of_chains(state.best_chains).flat)
+def bounds(state: FitState, site: str, tails: list[float], calibrated: bool = True) -> np.ndarray:
+    """Return the lower and the upper bounds of a site, or of the `"shares"`.
+
+    They are the posterior's for a fit that cannot be calibrated.
+    """
+    if site == "shares":
+        draws = state.best_shares.reshape(-1, state.model.rank)
+    else:
+        draws = _values(state, site, state.posterior.of_chains(state.best_chains).flat)
     lower, middle, upper = np.quantile(draws, [tails[0], 0.5, tails[1]], axis=0).astype(float)
-    if not calibrated:
-        return np.array([lower, upper]), "posterior"
-    halves = halves_of(state)
+    halves = halves_of(state) if calibrated else {}
+    if not (halves or (calibrated and site != "shares" and can_calibrate(state))):
+        return np.array([lower, upper])
     extra = _extra_reach(state, site, halves, draws.var(axis=0, dtype=float), tails[1])
     # The two reaches add as variances do, which keeps what skew the posterior has.
     wide = middle - np.hypot(middle - lower, extra), middle + np.hypot(upper - middle, extra)
-    ranges = declared_ranges(state.model, state.data.shape) | {"proportions": (0, 1)}
-    found = np.where(extra > 0, np.clip(wide, *ranges[site]), [lower, upper])
-    return found, "halves" if halves else "residuals"
+    ranges = declared_ranges(state.model, state.data.shape).get(site, (0, 1))
+    return np.where(extra > 0, np.clip(wide, *ranges), [lower, upper])
 
 
 def _by_split(state: FitState, site: str, halves: Arrays) -> np.ma.MaskedArray:
@@ -101,16 +106,18 @@ def _extra_reach(
 
     A variance that was itself measured takes Student's quantile.
     """
-    student = scipy.special.stdtrit(SPLITS, tail)
+    student, normal = scipy.special.stdtrit(SPLITS, tail), scipy.special.ndtri(tail)
     if halves and site not in _OF_ROWS:
         # Each half has twice the variance of the whole, so their difference has four times.
         between = np.mean(np.diff(halves[site], axis=1)[:, 0] ** 2, axis=0) / 4
-        own = scipy.special.ndtri(tail) ** 2 * variance
-        return np.sqrt(np.maximum(student**2 * between - own, 0))
+        return np.sqrt(np.maximum(student**2 * between - normal**2 * variance, 0))
     ratio, freedom = dispersion(state, "row" if site in _OF_ROWS else "column")
     excess = (ratio - 1) * scipy.special.stdtrit(freedom, tail) ** 2
     if site not in _OF_ROWS:
         return np.sqrt(variance * excess)
+    joint = np.maximum(variance, joint_variances(state, site))
     # A half has all of a row's cells, so it shows only the error that the loadings pass on.
     passed_on = _by_split(state, site, halves).var(axis=0, ddof=1).filled(0) if halves else 0
-    return np.sqrt(student**2 * passed_on + variance * excess[:, None])
+    return np.sqrt(
+        student**2 * passed_on + joint * excess[:, None] + normal**2 * (joint - variance)
+    )

@@ -10,10 +10,11 @@ import pandas as pd
 from scipy.special import log_ndtr
 
 from nbmf_zoo import data
+from nbmf_zoo.calibration.overdispersion import MATTERS
 from nbmf_zoo.call import fit
 from nbmf_zoo.data import DataError, Matrix, Stream, holdout
 from nbmf_zoo.inference import methods
-from nbmf_zoo.models import BINARY, COUNTS, REAL, GammaPoisson, GaussianFactor, Support, catalogue
+from nbmf_zoo.models import BINARY, COUNTS, REAL, GaussianFactor, NegBinomialNMF, Support, catalogue
 from nbmf_zoo.results import Fit
 
 _LARGE, _FEW_ONES = 5_000_000, 0.05
@@ -24,7 +25,9 @@ _TOO_STEADY, _FEW_ZEROS = 0.75, 0.05
 _TRIAL_RANK = 10
 # This many counts would not all end in a zero by chance.
 _FEWEST_ROUND = 10
-TEMPORAL = "temporal-nmf"
+# The zeros of sparser counts would take most of a negative binomial fit's time.
+_LEAST_DENSITY, _MOST_CELLS = 0.1, 200_000
+TEMPORAL, _DISPERSED = "temporal-nmf", "neg-binomial-nmf"
 # For each argument of `fit` that only some models take, the model for each kind of values.
 _BY_SUPPORT = {
     "known": {"binary": "beta-dir", "count": "gamma-poisson"},
@@ -59,7 +62,7 @@ def pick(
 
     Args:
         X: The data.
-        trying: Whether short fits may settle a doubt between counts and measurements.
+        trying: Whether short fits may settle what kind of noise whole numbers have.
         wanting: The argument of `fit` that the model must take, if any, such as `"covariates"`.
         method: The method that the user has named, if any.
     """
@@ -69,6 +72,8 @@ def pick(
     few_observed = X.n_observed < 0.2 * cells
     takes = f"it suits these values, and takes --{wanting}"
     if wanting in ("known", "seeds"):
+        if kind is COUNTS and trying and (why := _against_poisson(X, method)):
+            return _DISPERSED, why
         mixture = "semi-nmf" if _count(X, lambda values: values < 0) else "gaussian-nmf"
         return _BY_SUPPORT[wanting].get(kind.name, mixture), takes
     is_series = kind is COUNTS and _time_order(X.rows) is not None
@@ -86,6 +91,8 @@ def pick(
         return TEMPORAL, "the values are counts, and the rows are evenly spaced dates"
     if few_observed:
         return "gaussian-factor", "most cells are missing, as with ratings"
+    if kind is COUNTS and trying and (why := _against_poisson(X, method)):
+        return _DISPERSED, why
     if kind is COUNTS:
         return "gamma-poisson", "the values are whole numbers from 0, as counts are"
     return "gaussian-factor", "the values are not counts"
@@ -141,20 +148,43 @@ def _against_counts(X: Matrix | Stream, trying: bool) -> str:
         return "the values vary less than counts do, as answers on a scale do"
     if not trying or _count(X, np.sign) < (1 - _FEW_ZEROS) * X.n_observed:
         return ""
-    # The trial's rows and columns are ordered by their contents, so the file's order has no say.
-    columns = np.lexsort((squares, means))
-    weights = np.random.default_rng(0).normal(size=len(columns))[np.argsort(columns)]
-    keys = [np.nan_to_num(np.asarray(block), nan=-1) @ weights for block in X._blocks()]
-    rows = np.argsort(np.concatenate(keys))[:: len(X) // _MOST_ROWS + 1]
-    train, test = holdout(np.asarray(X[rows, columns]), 0.2)
-    with warnings.catch_warnings(action="ignore"):
-        as_counts, as_measurements = (
-            fit(kind(min(X.shape[1], _TRIAL_RANK)), train, "vb", effort="quick", progress=False)
-            for kind in (GammaPoisson, GaussianFactor)
-        )
+    train, test = holdout(_trial_cells(X), 0.2)
+    as_counts, as_measurements = (_trial(kind, train) for kind in (NegBinomialNMF, GaussianFactor))
     gain = _rounded_score(as_measurements, test) - as_counts.log_predictive(test)
     better = f"it predicts held-out cells better than a model of counts, by {gain:.2f} nats each"
     return better if gain > 0 else ""
+
+
+def _against_poisson(X: Matrix | Stream, method: str | None) -> str:
+    """Return why counts call for negative binomial noise, or else nothing."""
+    cells, nonzeros = X.shape[0] * X.shape[1], _count(X, np.sign)
+    if method not in (None, *methods(NegBinomialNMF)) or nonzeros < _LEAST_DENSITY * cells:
+        return ""
+    if min(X.shape) < _TRIAL_RANK:
+        return ""
+    found = _trial(NegBinomialNMF, values := _trial_cells(X))
+    factor = 1 + np.mean(found.predict().values[values > 0]) / float(found.means["dispersion"])
+    return f"the counts vary {factor:.1f} times as much as Poisson ones" * bool(factor >= MATTERS)
+
+
+def _trial_cells(X: Matrix | Stream) -> np.ndarray:
+    """Return some rows, with every line ordered by content, and not as in the file."""
+    moments = data.column_moments(X)
+    columns = np.lexsort((moments.squares, moments.means))
+    weights = np.random.default_rng(0).normal(size=len(columns))[np.argsort(columns)]
+    keys = [
+        np.nan_to_num(np.asarray(block[top : top + _FEWEST_ROWS]), nan=-1) @ weights
+        for block in X._blocks()
+        for top in range(0, len(block), _FEWEST_ROWS)
+    ]
+    most = np.clip(_MOST_CELLS // X.shape[1], 2 * _FEWEST_ROWS, _MOST_ROWS)
+    return np.asarray(X[np.argsort(np.concatenate(keys))[:: len(X) // most + 1], columns])
+
+
+def _trial(kind: Any, X: object) -> Fit:
+    with warnings.catch_warnings(action="ignore"):
+        model = kind(min(np.shape(X)[1], _TRIAL_RANK))  # type: ignore[call-overload]
+        return fit(model, X, "vb", effort="quick", progress=False)
 
 
 def _rounded_score(found: Fit, test: Matrix) -> float:

@@ -12,7 +12,7 @@ from nbmf_zoo import plot
 from nbmf_zoo.call import fit
 from nbmf_zoo.cli import _inputs, _knowledge
 from nbmf_zoo.cli._destinations import is_ours, require_no_input, results_folder
-from nbmf_zoo.cli._outputs import describe, describe_checks, write_table
+from nbmf_zoo.cli._outputs import describe, describe_checks, intervals, write_table
 from nbmf_zoo.inference.base.stochastic import STREAMING
 from nbmf_zoo.reporting.page import page_of
 from nbmf_zoo.reporting.pictures import Pictures, active_scores
@@ -25,6 +25,7 @@ _TABLES = {
     "scores.csv": lambda result, shown: result.scores[:, shown].to_pandas(),
     "loadings.csv": lambda result, shown: result.loadings[shown].to_pandas(),
     "summary.csv": lambda result, _: result.summary(),
+    "intervals.csv": intervals,
 }
 _EFFECTS = {"effects.csv": lambda result, _: result.effects.to_pandas()}
 _PICTURES: dict[str, Callable] = {
@@ -54,7 +55,7 @@ def run(arguments: Namespace) -> None:
         result, pictures = _fitted(arguments, checkpoint), Pictures()
         # Where it replaces nothing, the fit is kept even if its report cannot be made.
         is_first = not any((out / name).exists() for name in (*names, *stale))
-        result.save(out / _FIT if is_first else draft(_FIT))
+        result.save(saved := out / _FIT if is_first else draft(_FIT))
         # The files come first, since the page silences the note about a missing font.
         for name, draw in _PICTURES.items():
             draft(name).write_bytes(pictures.png(draw, result))
@@ -63,6 +64,9 @@ def run(arguments: Namespace) -> None:
             write_table(
                 table(result, listed_components(result.state, arguments.inactive)), draft(name)
             )
+        # By now the fit holds its halves, which later commands need not fit again.
+        if result.state.calibration:
+            result.save(saved)
     checks = describe_checks(findings(result.state, not arguments.unchecked))
     print(f"{describe(result)}\n\n{checks}\n\nWrote {', '.join(names)} to {out}")
 

@@ -2,13 +2,16 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
+from nbmf_zoo.calibration.intervals import bounds, can_calibrate
 from nbmf_zoo.cli._wording import in_flags
 from nbmf_zoo.results import Fit
 from nbmf_zoo.results.findings import Finding, overall
 
 _ROWS_PRINTED = 12
+_FIELDS = ["site", "of", "label", "mean", "lower", "upper"]
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
@@ -25,6 +28,23 @@ def as_csv(table: pd.DataFrame) -> str:
     inert = table.map(_inert) if (table.dtypes.map(lambda d: d.kind) == "O").any() else table
     labelled = inert.rename(index=_inert, columns=_inert)
     return labelled.to_csv(float_format="%.7g", lineterminator="\n")
+
+
+def intervals(fit: Fit, shown: np.ndarray) -> pd.DataFrame:
+    """Return a line for each loading, score and effect that has a calibrated 90% interval."""
+    state, parts = fit.state, []
+    for site in ("loadings", "scores", "effects") if state.uncertainty != "none" else ():
+        if site in state.means and np.ptp(bounds(state, site, [0.05, 0.95]), axis=0).any():
+            lower, upper = fit.interval(site=site, calibrated=can_calibrate(state))
+            found = [getattr(fit, site), lower, upper]
+            if site != "effects":
+                found = [one.isel(component=shown).transpose("component", ...) for one in found]
+            first, second = (found[0].indexes[dim].to_flat_index() for dim in found[0].dims)
+            labels = [site] * found[0].size, first.repeat(len(second)), np.tile(second, len(first))
+            parts.append(
+                pd.DataFrame(dict(zip(_FIELDS, [*labels, *map(np.ravel, found)], strict=True)))
+            )
+    return (pd.concat(parts) if parts else pd.DataFrame(columns=_FIELDS)).set_index("site")
 
 
 def describe(fit: Fit) -> str:

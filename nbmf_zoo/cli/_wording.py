@@ -28,6 +28,8 @@ _PHRASES = {
     "GaussianFactor(standardize=True)": "--model gaussian-factor --standardize true",
     "The model's standardize=False": "--standardize false",
     "rows' as covariates": "rows' with --covariates",
+    "Use NegBinomialNMF": "Use --model neg-binomial-nmf",
+    "Give a higher rank": "Give a higher --rank",
     "Use TemporalNMF": "Fit with --model temporal-nmf",
     "use nbmf_zoo.load": "give it to transform, predict, forecast or report",
     "To read a matrix, use nbmf_zoo.read.": "Give the fit.nc that `fit` wrote.",

@@ -26,6 +26,10 @@ _RANGES: dict[str, tuple[str, Callable]] = {
 }
 
 
+class LeftOut(int):
+    """A model's default rank. `fit` takes it as a bound, and chooses the rank from the data."""
+
+
 class ByLabel(tuple):
     """A model's value for each column, from a Series. `fit` puts it in the data's order."""
 

@@ -38,6 +38,7 @@ def holdout(
         by: The unit that is held out. `"cells"` holds out the cells where
             `rng.random(X.shape) < fraction`, and each part has the other's cells missing.
             `"counts"` holds out each token with that probability, and sets each part's `exposure`.
+            The parts of an over-dispersed count then share its noise, which flatters high ranks.
             `"groups"` holds out whole groups of columns in a row. `"steps"` holds out whole rows,
             never the first, and up to a fraction of 0.38 never two that are neighbours.
         groups: For `by="groups"`, each column's group: a list, or a Series by label.
@@ -80,18 +81,24 @@ def holdout(
 
 
 def folds(
-    X: object, count: int, seed: int, by: str, groups: Collection[Hashable] | None = None
+    X: object,
+    count: int,
+    seed: int,
+    by: str,
+    groups: Collection[Hashable] | None = None,
+    dispersion: float | None = None,
 ) -> Iterator[tuple[Any, Any]]:
     """Yield `count` pairs `(train, test)` for cross-validation. See `holdout` for the options.
 
     The test parts share nothing and together make up `X`, except that `by="steps"` never holds out
-    the first row.
+    the first row. With a `dispersion`, counts are split as negative binomial ones, so that the two
+    parts of a cell do not share its noise (Neufeld et al. 2023).
     """
     # The folds get a random stream of their own. Data simulated from the same seed would
     # otherwise be split by the very numbers that made its noise.
     stream = np.random.SeedSequence(seed, spawn_key=(_FOLD_STREAM,))
     for fold in range(count):
-        yield _split(X, np.arange(fold + 2) / count, stream, by, groups)
+        yield _split(X, np.arange(fold + 2) / count, stream, by, groups, dispersion)
 
 
 def _split(
@@ -100,6 +107,7 @@ def _split(
     seed: int | np.random.SeedSequence | np.random.Generator,
     by: str,
     groups: Collection[Hashable] | None,
+    dispersion: float | None = None,
 ) -> tuple[Any, Any]:
     """Return `(train, test)`, holding out the units that fall between the last two `edges`.
 
@@ -112,7 +120,7 @@ def _split(
         return {n: pair[0] for n, pair in parts.items()}, {n: pair[1] for n, pair in parts.items()}
     X = as_matrix(X)
     if by == "counts":
-        return _by_counts(X, edges, rng)
+        return _by_counts(X, edges, rng, dispersion)
     if by == "steps":
         uniforms = (rng.random() + _GOLDEN * np.arange(len(X))) % 1
         uniforms[0] = np.nan
@@ -126,7 +134,10 @@ def _split(
 
 
 def _by_counts(
-    X: Matrix, edges: Sequence[float] | np.ndarray, rng: np.random.Generator
+    X: Matrix,
+    edges: Sequence[float] | np.ndarray,
+    rng: np.random.Generator,
+    dispersion: float | None,
 ) -> tuple[Matrix, Matrix]:
     """Return `(train, test)`, with each cell's tokens divided between them by binomial draws.
 
@@ -138,7 +149,10 @@ def _by_counts(
     held, present = counts * 0, counts > 0
     left = counts[present].astype(np.int64)
     for low, high in pairwise(edges):
-        taken = rng.binomial(left, min((high - low) / (1 - low), 1))
+        chance: Any = min((high - low) / (1 - low), 1)
+        if dispersion and high < 1:
+            chance = rng.beta(dispersion * (high - low), dispersion * (1 - high), len(left))
+        taken = rng.binomial(left, chance)
         left -= taken
     held[present], fraction = taken, float(high - low)
 

@@ -21,7 +21,7 @@ def notes(state: FitState) -> list[str]:
 
 def verdicts(state: FitState) -> list[str]:
     """Return the verdict on convergence and, after several searches, how far they agree."""
-    if not (state.has_stability and len(state.active)):
+    if not (len(state.agreement.found) > 1 and len(state.active)):
         return [state.judgement[1]]
     found, own = state.agreement.found[:, state.active], state.posterior.shape[0]
     everywhere, kind = found.all(axis=0).sum(), "chain" if state.objective is None else "search"
@@ -36,7 +36,8 @@ def caveats(state: FitState) -> list[str]:
     """Return the sentences that say how to read the fit's numbers, if any are needed."""
     units = _IN_DEVIATIONS if state.model.symmetry == "rotation" else _IN_UNITS
     standardised = _STANDARDISED.format(units) * bool(getattr(state.model, "units", None))
-    return list(filter(None, (_CAVEATS.get(state.uncertainty), storage_note(state), standardised)))
+    found = state.history.get("rank"), _CAVEATS.get(state.uncertainty), storage_note(state)
+    return list(filter(None, (*found, standardised)))
 
 
 def storage_note(state: FitState) -> str | None:

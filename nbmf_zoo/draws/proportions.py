@@ -21,8 +21,11 @@ def as_proportions(state: FitState, sites: Arrays) -> np.ndarray:
         raise ValueError(
             f"The scores of {state.model.traits.title} have signs, and no proportions."
         )
-    if np.allclose((scores := sites["scores"]).sum(axis=-1), 1, atol=1e-3):
-        return scores
-    sizes = np.abs(sites["loadings"]).sum(axis=-1, dtype=float)[..., None, :]
-    parts = scores * sizes + np.finfo(float).tiny
+    parts = sites["scores"] * weights_of(sites) + np.finfo(float).tiny
     return parts / parts.sum(axis=-1, keepdims=True)
+
+
+def weights_of(sites: Arrays) -> np.ndarray:
+    """Return what a unit of each score counts for in its row's proportions."""
+    sizes = np.abs(sites["loadings"]).sum(axis=-1, dtype=float)[..., None, :]
+    return np.ones_like(sizes) if np.allclose(sites["scores"].sum(-1), 1, atol=1e-3) else sizes

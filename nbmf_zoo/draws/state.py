@@ -112,16 +112,6 @@ class FitState:
         best = self.posterior.of_chains(self.best_chains)
         return active_components(self.model, best, self.means, self.best_shares)
 
-    @property
-    def has_stability(self) -> bool:
-        """Whether several searches were compared, without which `stability` is NaN."""
-        return len(self.agreement.found) > 1
-
-    @property
-    def stability(self) -> np.ndarray:
-        """For each component, the share of the searches that found it."""
-        return np.where(self.has_stability, self.agreement.found.mean(axis=0), np.nan)
-
     @cached_property
     def checks(self) -> dict[str, convergence.Watched]:
         """A sampler's checks of convergence, by name."""
@@ -148,12 +138,6 @@ class FitState:
     def mean(self, site: str) -> xr.DataArray:
         """Return a labelled copy of a site's mean."""
         return self.labelled(np.array(self.means[site], float), self.posterior.dims[site], site)
-
-    def best_draws(self, site: str, component: int) -> np.ndarray:
-        """Return one component of a factor in each draw of the best mode, as draws × entries."""
-        axis = 2 + self.posterior.dims[site].index("component")
-        by_chain = np.moveaxis(self.posterior.records.sites[site], axis, 0)[component]
-        return np.concatenate([by_chain[chain] for chain in self.best_chains])
 
     def predict_at(self, rows: Any, columns: Any) -> np.ndarray:
         """Return the posterior means where these positions cross. `None` stands for all."""

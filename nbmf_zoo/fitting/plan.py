@@ -22,6 +22,7 @@ from nbmf_zoo.fitting.effort import FIRST_ROUND
 from nbmf_zoo.fitting.extras import with_extras
 from nbmf_zoo.fitting.fingerprint import fingerprint
 from nbmf_zoo.fitting.options import options_for
+from nbmf_zoo.fitting.rank import with_rank
 from nbmf_zoo.fitting.request import Request
 from nbmf_zoo.fitting.resolve_model import model_and_data
 from nbmf_zoo.fitting.room import require_room
@@ -68,6 +69,7 @@ class Plan:
         driver: The function that runs what is placed, and yields the result of each round.
         job: The settings, the start, the budget and any checkpoint.
         float64: Whether the run is in float64.
+        rank_note: How a rank that was left out was chosen, or nothing.
     """
 
     model: Model
@@ -77,12 +79,15 @@ class Plan:
     driver: Callable[[Any, Job], Runs]
     job: Job
     float64: bool
+    rank_note: str
 
 
 def plan_of(request: Request, layout: Layout) -> Plan:
     """Check a request and its data, decide all that it leaves open, and return the plan."""
     with layout.peers.failing_together():
         model, X, method = _posed(request, layout)
+        # Processes with different rows must choose the same rank.
+        model, note = with_rank(model, X if layout.peers.count == 1 else None, request.start)
         kind = lookup(model, method)
         options = options_for(request, model, kind)
         layout.require(model, method)
@@ -139,7 +144,7 @@ def plan_of(request: Request, layout: Layout) -> Plan:
     size = whole.n_observed if "density" in model.traits.measure else None
     job = Job(settings, key, start, room, title, request.progress, checkpoint, budget, size)
     kept = X if isinstance(X, Stream) else apart(whole)
-    return Plan(model, kept, method, placed, driver, job, wide)
+    return Plan(model, kept, method, placed, driver, job, wide, note)
 
 
 def _posed(request: Request, layout: Layout) -> tuple[Model, Any, str]:

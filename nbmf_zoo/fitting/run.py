@@ -24,6 +24,7 @@ def solve(request: Request) -> FitState:
                 settings = plan.job.settings | (run.lengths or {})
                 state = assemble(plan.model, plan.method, plan.data, settings, run, calibrates=True)
                 if layout.peers.agreed(_is_final(state, plan.job.budget)):
+                    state.history.update({"rank": plan.rank_note} if plan.rank_note else {})
                     return state
                 # The next round's draws need the memory.
                 del state, run

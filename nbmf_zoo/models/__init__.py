@@ -15,6 +15,7 @@ from nbmf_zoo.encoded.encoding import Encoding
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.models._anchors import AnchoredModel as AnchoredModel, Anchors as Anchors
 from nbmf_zoo.models._binary import BetaDir, DirBeta, DirDir
+from nbmf_zoo.models._count_likelihood import depth_vote as depth_vote
 from nbmf_zoo.models._counts import (
     BernoulliPoisson,
     ConditionalGammaPoisson,
@@ -27,6 +28,7 @@ from nbmf_zoo.models._counts import (
 # isort: split
 from nbmf_zoo.encoded.units import Units as Units
 from nbmf_zoo.models._collective import Collective
+from nbmf_zoo.models._dispersed import NegBinomialNMF
 from nbmf_zoo.models._factor_model import (
     AXES as AXES,
     BIASES as BIASES,
@@ -75,6 +77,7 @@ __all__ = [
     "LogisticFactor",
     "Model",
     "NegBinomialFactor",
+    "NegBinomialNMF",
     "Place",
     "RateChain",
     "SemiNMF",

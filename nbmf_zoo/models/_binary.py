@@ -12,7 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from nbmf_zoo.core.fields import Hyperparameter, number
+from nbmf_zoo.core.fields import Hyperparameter, LeftOut, number
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Matrix, power_sum
 from nbmf_zoo.distributions import Transposed, inside_unit_interval
@@ -29,7 +29,7 @@ from nbmf_zoo.models._support import BINARY, Support
 class _MeanParameterized(Model):
     """What the paper's three models share: Bernoulli cells, with no link function."""
 
-    rank: int = 30
+    rank: int = LeftOut(30)
 
     support: ClassVar[Support] = BINARY
     default_method: ClassVar[str] = "collapsed_gibbs"

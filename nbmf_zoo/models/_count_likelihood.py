@@ -20,6 +20,8 @@ from nbmf_zoo.models._model import Model
 # The largest mean of `count * log(count)`, over the non-zero cells, that float32 is trusted with.
 _LARGEST_MEAN_TERM = 1e4
 
+_DEEP_COUNT = 5
+
 
 class PoissonInUnits(Poisson):
     """Amounts with this mean, whose number of units is Poisson."""
@@ -53,6 +55,11 @@ def large_counts(X: Matrix) -> bool:
         return (counts * np.log(counts)).sum() - _LARGEST_MEAN_TERM * len(counts)
 
     return bool(X._summed(excess) > 0)
+
+
+def depth_vote(counts: np.ndarray) -> int:
+    """Return a margin that is positive if the counts are deep: if most that are not 0 are large."""
+    return int(2 * np.count_nonzero(counts >= _DEEP_COUNT) - np.count_nonzero(counts > 0))
 
 
 def check_gamma(gamma: Any, X: Matrix) -> None:

@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from nbmf_zoo.core.devices import platform
-from nbmf_zoo.core.fields import Hyperparameter, number, optional
+from nbmf_zoo.core.fields import Hyperparameter, LeftOut, number, optional
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix, mean_power, power_sum, quoted
 from nbmf_zoo.distributions import GroupedDirichlet, Groups, SpikeGamma, inside_unit_interval
@@ -67,7 +67,7 @@ class ComponentModel(AnchoredModel):
     A subclass gives the prior of the scores and the likelihood, and has a field `gamma`.
     """
 
-    rank: int = 30
+    rank: int = LeftOut(30)
 
     support: ClassVar[Support] = COUNTS
     holdout_unit: ClassVar[str] = "counts"
@@ -91,8 +91,11 @@ class ComponentModel(AnchoredModel):
         return Groups(np.zeros(columns))
 
     def prior(self, shape: tuple[int, ...]) -> Sites:
+        return self._factors(shape, self.hyperparameters.declare())
+
+    def _factors(self, shape: tuple[int, ...], hyper: Sites) -> Sites:
+        """Declare the scores and the loadings, given the hyperparameters' values."""
         rows, columns = shape
-        hyper = self.hyperparameters.declare()
         anchors, gamma = self._anchors, hyper["gamma"] * jnp.ones(columns)
         if anchors.seeds is not None:
             gamma = (gamma[:, None] + anchors.pseudo_counts(self.rank)).T[anchors.held :]
@@ -164,7 +167,7 @@ class ComponentModel(AnchoredModel):
 
 @dataclass(frozen=True)
 class _Poisson(ComponentModel):
-    """The models whose scores are Gamma, and whose counts, seen or not, are Poisson."""
+    """The models whose scores are Gamma, and whose counts are Poisson given their rates."""
 
     alpha: Hyperparameter = number()
     beta: Hyperparameter = number()

@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from nbmf_zoo.core.fields import number, optional, require_choice
+from nbmf_zoo.core.fields import LeftOut, number, optional, require_choice
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix, mean_power
 from nbmf_zoo.encoded.covariates import Terms
@@ -118,7 +118,7 @@ class FactorModel(Model):
         terms: The terms of a regression on the rows, which `fit` sets from `covariates`.
     """
 
-    rank: int = 15
+    rank: int = LeftOut(15)
     bias_precision: float | None = number(per=None, kw_only=True)
     noise_precision: float | None = number(per=None, kw_only=True)
     offset: float | None = number(per=None, kind="real", kw_only=True)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from nbmf_zoo.core.fields import optional, require_choice
+from nbmf_zoo.core.fields import LeftOut, optional, require_choice
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix, column_moments, mean_power
 from nbmf_zoo.encoded.places import Place
@@ -40,7 +40,7 @@ class Mixture(AnchoredModel):
         _unit_values: The values, for data of unit scale, of the hyperparameters by component.
     """
 
-    rank: int = 3
+    rank: int = LeftOut(3)
     standardize: bool | None = optional(traced=False)
     units: Units | None = optional(by_column=True)
 

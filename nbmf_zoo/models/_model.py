@@ -14,7 +14,7 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, PyTree
 
-from nbmf_zoo.core.fields import Numbers
+from nbmf_zoo.core.fields import LeftOut, Numbers
 from nbmf_zoo.core.handler_stack import separate_stacks
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix
@@ -59,7 +59,8 @@ class Model(Numbers, ABC):
     default, and shared code learns about a model only through these members.
 
     Attributes:
-        rank: The number of components, or a bound on it where the prior prunes them.
+        rank: The number of components, or a bound on it where the prior prunes them. If it is
+            left out of one of the zoo's models, `fit` lowers it to what the data supports.
         name: The model's name on the command line.
         support: The values that the cells may take.
         symmetry: What leaves the posterior unchanged, `"permutation"` or `"rotation"`. Components
@@ -338,7 +339,8 @@ class Model(Numbers, ABC):
     def __post_init__(self) -> None:
         if isinstance(self.rank, bool) or not isinstance(self.rank, Integral) or self.rank < 1:
             raise ValueError(f"rank must be a whole number from 1, not {self.rank!r}.")
-        object.__setattr__(self, "rank", int(self.rank))
+        if not isinstance(self.rank, LeftOut):
+            object.__setattr__(self, "rank", int(self.rank))
         self._check_numbers(self.rank)
 
     def __init_subclass__(cls) -> None:

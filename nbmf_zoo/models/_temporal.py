@@ -11,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from nbmf_zoo.core.fields import Hyperparameter, nested, number, require_choice
+from nbmf_zoo.core.fields import Hyperparameter, LeftOut, nested, number, require_choice
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix, following
 from nbmf_zoo.distributions import (
@@ -124,7 +124,7 @@ class TemporalNMF(Model):
         (2, 4)
     """
 
-    rank: int = 5
+    rank: int = LeftOut(5)
     chain: Any = nested("rate")
     likelihood: str = "poisson"
     gamma: Hyperparameter = number(1.0, per="column")

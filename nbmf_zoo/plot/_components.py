@@ -32,15 +32,11 @@ def chosen(fit: Fit, components: Sequence[int] | None) -> np.ndarray:
 def caption(fit: Fit, component: int) -> str:
     """Return a component's name or number and its share of the signal, as in `"0: 35%"`.
 
-    If some of the searches missed the component, a second line gives its stability.
+    A second line gives its stability, if that is below 1.
     """
     name, stability = fit.state.components[component], fit.stability[component]
     text = f"{name}: {float(fit.shares[component]):.0%}"
-    return (
-        f"{text}\nstability {float(stability):.2g}"
-        if fit.state.has_stability and stability < 1
-        else text
-    )
+    return f"{text}\nstability {float(stability):.2g}" if stability < 1 else text
 
 
 def marked_numbers(fit: Fit, shown: np.ndarray) -> tuple[pd.Index, str]:
@@ -49,7 +45,7 @@ def marked_numbers(fit: Fit, shown: np.ndarray) -> tuple[pd.Index, str]:
     If all the `shown` components are stable, the numbers and the title are plain.
     """
     stability = fit.stability.to_numpy()
-    if not (fit.state.has_stability and (stability[shown] < 1).any()):
+    if not (stability[shown] < 1).any():
         return fit.state.components, "component"
     pairs = zip(fit.state.components, stability, strict=True)
     names = [f"{name} ({value:.2g})" if value < 1 else str(name) for name, value in pairs]

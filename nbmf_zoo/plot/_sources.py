@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure, FigureBase
 
+from nbmf_zoo.calibration.intervals import bounds
 from nbmf_zoo.core.figures import canvas
 from nbmf_zoo.core.fonts import lettered
 from nbmf_zoo.data import is_unlabelled
@@ -24,7 +25,7 @@ def sources(
     components: Sequence[int] | None = None,
     figure: FigureBase | None = None,
 ) -> Figure:
-    """Draw each component's loadings as a curve over the columns, with its credible band.
+    """Draw each component's loadings as a curve over the columns, with its calibrated band.
 
     Columns whose labels are numbers in order, such as frequencies, are placed at those numbers.
 
@@ -67,15 +68,14 @@ def curves(
     evenly. The points that the mask `hidden` selects are ringed.
     """
     shown, mean = chosen(fit, components), fit.means[site]
-    tails, bands = fit.state.tails(level) or [], {}
-    for k in shown if tails else ():
+    across, bands = mean.dims.index("component"), {}
+    if tails := fit.state.tails(level):
+        found = np.moveaxis(bounds(fit.state, site, tails), 1 + across, 0)
         # A variational fit may have a point estimate of one factor.
-        if np.ptp(draws := fit.state.best_draws(site, k), axis=0).any():
-            bands[k] = np.quantile(draws, tails, axis=0)
+        bands = {k: found[k] for k in shown if np.ptp(found[k], axis=0).any()}
     if level is not None and not bands:
         raise ValueError(f"These {site} are a point estimate, with no band. Leave level out.")
     x = np.arange(len(labels)) if places is None else places.to_numpy()
-    across = mean.dims.index("component")
     drawn = canvas(figure, 9, 0.9 + 1.5 * len(shown))
     panels = drawn.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
     for axes, k in zip(panels, shown, strict=True):

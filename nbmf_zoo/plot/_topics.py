@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure, FigureBase
 
+from nbmf_zoo.calibration.intervals import bounds
 from nbmf_zoo.core.figures import canvas
 from nbmf_zoo.core.fonts import lettered
 from nbmf_zoo.plot._components import caption, chosen, marked_numbers, panel_grid
@@ -27,7 +28,7 @@ def top_words(
     components: Sequence[int] | None = None,
     figure: FigureBase | None = None,
 ) -> Figure:
-    """Draw each component's `n` leading columns as bars, with 90% intervals for a sampled fit.
+    """Draw each component's `n` leading columns as bars, with calibrated 90% intervals.
 
     Args:
         fit: The fit.
@@ -48,13 +49,14 @@ def top_words(
     """
     shown, top = chosen(fit, components), top_columns(fit, n, relevance)
     each, means = (2.4, 0.7 + 0.17 * top.shape[1]), fit.loadings
+    if tails := fit.state.tails(None):
+        found = bounds(fit.state, "loadings", tails)
     figure, grid = panel_grid(figure, len(shown), _PANELS_PER_ROW, each, margin=(0, 0))
     for axes, k in zip(grid.flat, shown, strict=False):
         places = np.arange(top.shape[1])
         axes.barh(places, means[k, top[k]], color="#6baed6")
-        if fit.uncertainty == "sampled":
-            draws = fit.state.best_draws("loadings", k)[:, top[k]]
-            axes.hlines(places, *np.quantile(draws, [0.05, 0.95], axis=0), color="0.2", linewidth=1)
+        if tails and np.ptp(own := found[:, k, top[k]], axis=0).any():
+            axes.hlines(places, *own, color="0.2", linewidth=1)
         axes.set_yticks(places, plain(fit.data.columns[top[k]]))
         axes.invert_yaxis()
         axes.tick_params(labelsize="small")

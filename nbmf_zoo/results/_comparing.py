@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 import scipy  # It imports `special` on first use.
 
+from nbmf_zoo.calibration.halves import halves_of
 from nbmf_zoo.data import DataError, listed, one_for_each, quoted
+from nbmf_zoo.draws.align import Arrays
 from nbmf_zoo.draws.proportions import as_proportions
 from nbmf_zoo.draws.state import FitState
 
@@ -21,8 +23,8 @@ def differences(
 ) -> pd.DataFrame:
     """Return the table of `Fit.compare`.
 
-    The interval is Student's. Its variance is that of the difference over the posterior's draws,
-    plus that of sampling the rows of each side, which is averaged over the draws.
+    The interval is Student's. Its variance is that of the difference over the posterior's draws
+    or between halves, whichever is larger, plus that of sampling the rows of each side.
     """
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
@@ -35,9 +37,11 @@ def differences(
     sides = np.array([[np.isin(range(len(names)), side) for side in two] for two in contrasts])
     sizes = (sides @ members.sum(axis=1)).T[..., None]
 
+    def values(sites: Arrays) -> np.ndarray:
+        return as_proportions(state, sites) if proportions else sites["scores"]
+
     def moments(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the differences, contrasts × components, and the variances of the two sides."""
-        scores = as_proportions(state, state.means | {"scores": scores}) if proportions else scores
         scores = scores[:, state.active]
         scores = scores - scores.mean(axis=0, dtype=float)
         mean, square = ((sides @ (members @ scores**p)).swapaxes(0, 1) / sizes for p in (1, 2))
@@ -45,11 +49,18 @@ def differences(
 
     draws = state.posterior.records.sites["scores"]
     order = [(chain, draw) for chain in state.best_chains for draw in range(draws.shape[1])]
+    order = order[:: -(-len(order) // _MOST_DRAWS)]
     drawn, variances = zip(
-        *(moments(draws[at]) for at in order[:: -(-len(order) // _MOST_DRAWS)]), strict=True
+        *(moments(values(state.means | {"scores": draws[at]})) for at in order), strict=True
     )
-    error, freedom = _standard_error(np.mean(variances, axis=0), sizes, np.var(drawn, axis=0))
-    difference = moments(state.means["scores"])[0]
+    difference, of_fit = moments(means := values(state.means))[0], np.var(drawn, axis=0)
+    if halves := halves_of(state):
+        # The two halves of a split err apart, so one's error is turned to add to the other's.
+        errors = (values(halves) - means[halves["rows"]]) * np.array([1, -1])[:, None, None]
+        moved = np.zeros((len(errors), *means.shape))
+        moved[np.arange(len(errors))[:, None, None], halves["rows"]] = errors
+        of_fit = np.maximum(of_fit, np.mean([moments(one)[0] ** 2 for one in moved], axis=0))
+    error, freedom = _standard_error(np.mean(variances, axis=0), sizes, of_fit)
     reach = error * scipy.special.stdtrit(freedom, (1 + level) / 2)
     figures = {
         "difference": difference,

@@ -19,14 +19,18 @@ _NOT_YET = Finding(
 
 def as_html(state: FitState) -> str:
     """Return the fit's title, its checks, its components, and how it was made."""
-    findings = own_findings(state) + ([Finding(*one) for one in state.assessed] or [_NOT_YET])
+    findings = own_findings(state, measuring=False) + (
+        [Finding(*one) for one in state.assessed] or [_NOT_YET]
+    )
     outcome, sentence = overall(findings)
     checks = "".join(
         f'<li>{escape(check)}: <strong style="color: {_COLOURS[own]}">{own}.</strong> '
         f"{escape(text)}</li>"
         for check, own, text in findings
     )
-    table = components(state).to_html(float_format="{:.3g}".format, max_rows=20, border=0)
+    table = components(state, measuring=False).to_html(
+        float_format="{:.3g}".format, max_rows=20, border=0
+    )
     return (
         f"<div><p><strong>{escape(title(state))}</strong></p>"
         f'<div style="border-left: 4px solid {_COLOURS[outcome]}; padding-left: 0.7em">'

@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from nbmf_zoo.calibration import intervals
+from nbmf_zoo.calibration.stability import stability
 from nbmf_zoo.data import Matrix, as_matrix, require_memory, select, streamed_if_possible
 from nbmf_zoo.draws.assemble import of_mode
 from nbmf_zoo.draws.labels import labelled, named
@@ -143,13 +144,14 @@ class Fit:
 
     @property
     def stability(self) -> xr.DataArray:
-        """For each component, the share of the independent searches that found it.
+        """For each component, how often it is found again: in other rows, and from other starts.
 
-        A search is one of a sampler's chains, or one of an optimiser's runs. It has found a
-        component if one of its own has a term in `scores @ loadings` at a cosine of at least 0.9 to
-        that component's. After a single search nothing can be said, and the values are NaN.
+        It is the lesser of two shares. One is of six splits of the rows, in both halves of which a
+        brief fit must have the component. The other is of the fit's own searches, which are its
+        chains or an optimiser's runs. With neither, the values are NaN. The halves are those of
+        `interval`, and are fitted on first use. docs/judging.md has the details.
         """
-        return self.state.labelled(self.state.stability, ("component",), "stability")
+        return self.state.labelled(stability(self.state), ("component",), "stability")
 
     @property
     def modes(self) -> list[Self]:
@@ -329,7 +331,7 @@ class Fit:
 
         The table has a line for each component and comparison: `group`, `versus`, `difference`,
         its bounds `lower` and `upper`, and `chance_positive`. The interval allows both for the
-        posterior's uncertainty about the scores, and for the rows being a sample of their groups.
+        calibrated uncertainty about the scores, and for the rows being a sample of their groups.
 
         Args:
             groups: Each row's group: a list or an array in the rows' order, or a Series or a
@@ -463,9 +465,9 @@ class Fit:
         """Return a table with a row for each active component.
 
         It gives the component's share, its learned hyperparameters, and as `top_columns` those
-        that set it apart from the others. A fit with uncertainty adds a 90% interval for the share,
-        and one of several searches adds `stability`. A sampled fit adds `r_hat` and `ess`, which
-        compare all the chains, whatever their modes.
+        that set it apart from the others. It adds `stability`, and for a fit with uncertainty a
+        calibrated 90% interval for the share, so its first call fits the halves of `interval`. A
+        sampled fit adds `r_hat` and `ess`, which compare all the chains, whatever their modes.
 
         Examples:
             >>> import nbmf_zoo as nz

@@ -1,13 +1,17 @@
-"""The checks of a fit that need no further computation, and the verdict on a list of checks."""
+"""The checks of convergence and stability, and the verdict on a list of checks."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import numpy as np
+
+from nbmf_zoo.calibration.halves import SPLITS, are_due, halves_of
+from nbmf_zoo.calibration.stability import stability
 from nbmf_zoo.data import listed
 from nbmf_zoo.draws.state import FitState
 
 PASSED, DOUBT, UNCHECKED = "passed", "doubt", "not checked"
-# A component is stable if at least this share of the searches found it.
+# A component is stable if at least this share of the searches and of the splits found it.
 STABLE = 0.8
 
 
@@ -19,11 +23,11 @@ class Finding(NamedTuple):
     finding: str
 
 
-def own_findings(state: FitState) -> list[Finding]:
-    """Return the findings on convergence and on stability."""
+def own_findings(state: FitState, measuring: bool = True) -> list[Finding]:
+    """Return the findings on convergence and stability. Unless `measuring`, no half is fitted."""
     converged, verdict = state.judgement
     convergence = Finding("Convergence", PASSED if converged else DOUBT, verdict)
-    return [convergence, Finding("Stability", *_stability(state))]
+    return [convergence, Finding("Stability", *_stability(state, measuring))]
 
 
 def overall(findings: Iterable[Finding]) -> tuple[str, str]:
@@ -40,21 +44,31 @@ def overall(findings: Iterable[Finding]) -> tuple[str, str]:
     return PASSED, f"All {len(outcomes)} checks passed."
 
 
-def _stability(state: FitState) -> tuple[str, str]:
+def _stability(state: FitState, measuring: bool) -> tuple[str, str]:
     if not len(state.active):
         return DOUBT, "No component was found, so the data shows no pattern beyond its means."
-    if not state.has_stability:
+    if are_due(state) and not measuring:
+        return UNCHECKED, (
+            "summary() gives it, and the shares' intervals, after brief fits of halves of the rows."
+        )
+    if np.isnan(found := stability(state)[state.active]).all():
         return UNCHECKED, (
             "Only one search was made, so nothing says whether another would find the same "
             "components. The default effort makes several."
         )
-    found = state.stability[state.active]
-    searches = f"at least {STABLE:.0%} of the {len(state.agreement.found)} independent searches"
+    count, halved = len(state.agreement.found), bool(halves_of(state))
+    tests = [f"the {count} independent searches"] * (count > 1)
+    tests += [f"{SPLITS} splits of the rows into halves"] * halved
+    often = f"at least {STABLE:.0%} of {' and of '.join(tests)}"
     if (found >= STABLE).all():
-        return PASSED, f"Every component was found by {searches}."
+        limit = " The rows were not halved, so this says nothing of another sample." * (not halved)
+        return PASSED, f"Every component was found by {often}.{limit}"
     unstable = state.components[state.active[found < STABLE]]
-    stable = len(found) - len(unstable)
+    stable, again = (
+        len(found) - len(unstable),
+        "in another sample" if halved else "under another seed",
+    )
     return DOUBT, (
         f"{stable} of {len(found)} components {'was' if stable == 1 else 'were'} found by "
-        f"{searches}. The rest may not come back under another seed: {listed(unstable)}."
+        f"{often}. The rest may not come back {again}: {listed(unstable)}."
     )

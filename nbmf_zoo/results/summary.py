@@ -5,6 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nbmf_zoo.calibration.halves import are_due
+from nbmf_zoo.calibration.intervals import bounds
+from nbmf_zoo.calibration.stability import stability
 from nbmf_zoo.data import Views
 from nbmf_zoo.draws.convergence import FEWEST_DRAWS
 from nbmf_zoo.draws.state import FitState
@@ -29,15 +32,18 @@ def title(state: FitState) -> str:
     )
 
 
-def components(state: FitState) -> pd.DataFrame:
-    """Return the table of `Fit.summary`, which has a row for each active component."""
-    active = state.active
+def components(state: FitState, measuring: bool = True) -> pd.DataFrame:
+    """Return the table of `Fit.summary`, which has a row for each active component.
+
+    Unless `measuring`, it leaves out the columns for which halves would first have to be fitted.
+    """
+    active, whole = state.active, measuring or not are_due(state)
     table: dict[str, Any] = {"share": state.shares[active]}
-    if state.uncertainty != "none":
-        bounds = np.quantile(state.best_shares, [0.05, 0.95], axis=(0, 1))[:, active]
-        table.update(zip(("share_5%", "share_95%"), bounds, strict=True))
-    if state.has_stability:
-        table["stability"] = state.stability[active]
+    if whole and state.uncertainty != "none":
+        found = bounds(state, "shares", [0.05, 0.95])[:, active]
+        table.update(zip(("share_5%", "share_95%"), found, strict=True))
+    if whole and not np.isnan(found := stability(state)).all():
+        table["stability"] = found[active]
     if state.uncertainty == "sampled":
         own = checks(state).loc[[f"component {k}" for k in active]]
         table.update({str(name): column.to_numpy() for name, column in own.items()})

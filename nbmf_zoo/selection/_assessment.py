@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from nbmf_zoo.calibration.overdispersion import MATTERS, overdispersion
 from nbmf_zoo.data import Matrix, column_moments, listed
 from nbmf_zoo.draws.state import FitState
 from nbmf_zoo.draws.views import views_of
@@ -29,14 +30,15 @@ def assess(fit: Fit) -> pd.DataFrame:
     the figures in words. The checks ask:
 
     - whether the algorithm converged;
-    - whether independent searches found the same components;
+    - whether independent searches, and halves of the rows, give the same components;
     - whether the model predicts hidden data better than the columns' means do;
     - whether data that is simulated from the fit resembles the real data;
+    - for counts, whether they vary much more than the model allows;
     - whether a few cells are so far from all the others that the fit mostly describes them;
     - for measurements, whether a few columns in large units drown out the others.
 
-    The third takes a short second fit. The results are remembered, so the fit's `report` and its
-    display in a notebook then show them at no cost.
+    The second and the third take some short fits. The results are remembered, so the fit's `report`
+    and its display in a notebook then show them at no cost.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -56,7 +58,7 @@ def findings(state: FitState, thorough: bool = True) -> list[Finding]:
         skipped = Finding("Held-out error, predictive check", UNCHECKED, "These were left out.")
         return [*own_findings(state), *_of_data(state), skipped]
     if not state.assessed:
-        found = *_of_data(state), *_held_out(state), *_predictive(state)
+        found = *_of_data(state), *_noise(state), *_held_out(state), *_predictive(state)
         # Plain tuples keep a pickled fit independent of where `Finding` is defined.
         state.assessed.extend(map(tuple, found))
     return [*own_findings(state), *(Finding(*one) for one in state.assessed)]
@@ -112,6 +114,18 @@ def _scales(state: FitState) -> Iterator[Finding]:
             f"describe those: {listed(part.data.columns[order[:count]])}. If the columns are in "
             "different units, divide each by its standard deviation, or give the model "
             "standardize=True and its default method.",
+        )
+
+
+def _noise(state: FitState) -> Iterator[Finding]:
+    """Yield a doubt if counts vary much more than a Poisson or a multinomial model allows."""
+    if (noise := overdispersion(state)) and noise.factor >= MATTERS:
+        yield Finding(
+            "Over-dispersion",
+            DOUBT,
+            f"Around the fit, the counts vary {_short(noise.factor)} times as much as the model "
+            "allows. It then follows the noise of large counts, and may spend components on that. "
+            "Use NegBinomialNMF, which learns this noise, or a higher rank if patterns are missed.",
         )
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nbmf_zoo.calibration.overdispersion import overdispersion
 from nbmf_zoo.data import DataError, Matrix, Stream, column_moments, folds, group_numbers
 from nbmf_zoo.draws.state import FitState
 from nbmf_zoo.draws.views import views_of
@@ -55,7 +56,9 @@ def held_out_errors(state: FitState) -> dict[str, HeldOut]:
     if not isinstance(X, Mapping):
         X = _sampled(X, by, model.traits.independent_rows)
         sample = f" in {len(X):,} of the rows" * (len(X) < len(state.data))
-    train, test = next(folds(X, _FOLDS, state.settings["seed"], by, model.traits.holdout_groups))
+    seed, groups = state.settings["seed"], model.traits.holdout_groups
+    noise = overdispersion(state) if by == "counts" else None
+    train, test = next(folds(X, _FOLDS, seed, by, groups, noise and noise.dispersion))
     again = solve(replace(Request.repeating(state).briefly(), X=train))
     if isinstance(X, Mapping):
         return {name: _of_cells(part, test[name], "") for name, part in views_of(again).items()}

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from nbmf_zoo.calibration.overdispersion import overdispersion
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.progress import progress_bar
 from nbmf_zoo.data import DataError, Matrix, as_matrix, folds as split_into_folds, require_observed
@@ -222,8 +223,13 @@ def _cross_validated(
     prepare = first.encoding.prepare
     sharing = settings["effort"] == "quick" and "moves" not in settings and len(models) > 1
     request = Request.of(first, X, seed=seed, **settings)
+    noise, groups = None, first.traits.holdout_groups
+    if by == "counts":
+        # What the highest rank leaves unexplained is noise, which the folds must not share.
+        with among_ranks(sharing):
+            noise = overdispersion(solve(replace(request, model=models[-1])))
     for model in models:
-        for train, test in split_into_folds(X, folds, seed, by, first.traits.holdout_groups):
+        for train, test in split_into_folds(X, folds, seed, by, groups, noise and noise.dispersion):
             held = len(test._nonzero().values) if by_token else prepare(test).n_observed
             if not held:
                 raise DataError(

@@ -10,7 +10,7 @@ from scipy.special import gammaln, softmax
 
 import nbmf_zoo as nz
 from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.inference.kernels.counts import gibbs, hamiltonian, token_strands
+from nbmf_zoo.inference.kernels.counts import hamiltonian, token_strands
 from nbmf_zoo.inference.kernels.counts.allocation import draw_tally
 from nbmf_zoo.inference.kernels.counts.collapsed_gibbs import ConditionalCollapsed
 from nbmf_zoo.inference.kernels.counts.row_priors import GammaRows, SpikeGammaRows
@@ -195,7 +195,7 @@ def test_both_checks_catch_a_broken_update():
 @pytest.fixture
 def travelling(monkeypatch):
     """Gives a model's direct sampler with a short Hamiltonian move in every sweep, on any data."""
-    monkeypatch.setattr(gibbs, "_HAMILTONIAN_SHARE", 1.0)
+    monkeypatch.setattr(hamiltonian, "_SHARE", 1.0)
     monkeypatch.setattr(hamiltonian, "_LEAPS", 4)
 
     def kind(model):

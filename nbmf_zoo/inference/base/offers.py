@@ -94,6 +94,14 @@ class Searching(Protocol):
 
 
 @runtime_checkable
+class Widening(Protocol):
+    """A variational method whose draws are to be less sure than its distributions are."""
+
+    def widened(self, key: PRNGKeyArray, state: Any) -> Any:
+        """Return the state from which `draw` is to draw. It is made once, from the last state."""
+
+
+@runtime_checkable
 class Blocked(Protocol):
     """A sampler that knows its Gibbs conditionals, so that `evidence` can use Chib's method.
 

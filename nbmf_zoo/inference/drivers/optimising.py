@@ -17,6 +17,7 @@ from nbmf_zoo.core.progress import Pace
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.core.threads import side_by_side
 from nbmf_zoo.inference.base.contract import Optimiser
+from nbmf_zoo.inference.base.offers import Widening
 from nbmf_zoo.inference.drivers.beginning import first_state, foreseen_state
 from nbmf_zoo.inference.parallel.placement import Placement
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
@@ -65,8 +66,10 @@ def optimise(
     if placement.foresees:
         state, keys = foreseen_state(placement, key, start)
         placement.foresee(_iterate, keys, state, 0, 0)
-        placement.foresee(draw_one, keys.draws, state, 0)
         placement.foresee(estimate, state)
+        if isinstance(kernel, Widening):
+            state = placement.foresee(_widened, keys, state)
+        placement.foresee(draw_one, keys.draws, state, 0)
 
     def run(search: int, stop: Event) -> Optimum:
         state, keys = first_state(placement, key, search, start, saved, stop)
@@ -99,9 +102,12 @@ def optimise(
 
 def draw_from(placement: Placement, optimum: Optimum, draws: int) -> Record:
     """Return draws from the fitted approximation, with the leading axes of a single chain."""
+    state = optimum.state
+    if isinstance(placement.kernel, Widening):
+        state = placement.call(_widened, optimum.keys, state)
 
     def draw(index: int) -> Record:
-        return placement.fetch(placement.call(_draw, optimum.keys, optimum.state, index))
+        return placement.fetch(placement.call(_draw, optimum.keys, state, index))
 
     threads = min(placement.threads, draws)
     (first,) = side_by_side(lambda *_: draw(0), 1)
@@ -173,6 +179,12 @@ def draw_one(kernel: Optimiser, key: PRNGKeyArray, state: PyTree, index: int) ->
     """Return the draw numbered `index` from the approximation, as a batch of one record."""
     one = record(kernel, kernel.draw(jax.random.fold_in(key, index), state), {})
     return jax.tree.map(lambda value: value[None], one)
+
+
+@Compiled
+@in_full_precision
+def _widened(kernel: Widening, keys: Keys, state: PyTree) -> PyTree:
+    return kernel.widened(keys.draws, state)
 
 
 def _draw(kernel: Optimiser, keys: Keys, state: PyTree, index: int) -> Record:

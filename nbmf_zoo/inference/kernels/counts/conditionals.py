@@ -75,11 +75,16 @@ class Conditionals:
             (logs,), words = kernel.rows.log_gammas(key, [shapes], []), kernel.known["loadings"].T
         else:
             of_words = state.tally.plus(state.imputed).words + kernel.word_prior(state.hyper)
-            only = kernel._real_columns.only
-            logs, word_logs = kernel.rows.log_gammas(key, [shapes], [only(of_words, 1)])
-            words = kernel.anchors.hold(kernel.groups.softmax(only(word_logs, -jnp.inf).T).T)
+            of_words = kernel._real_columns.only(of_words, 1)
+            logs, word_logs = kernel.rows.log_gammas(key, [shapes], [of_words])
+            words = self.words_from(word_logs)
         prior = self.row_prior(state.hyper, kernel.row_exposure(words))
         return prior.scores(kernel.rows.key(spike_key), logs, state.tally.rows), words
+
+    def words_from(self, logs: Float[Array, "columns rank"]) -> Float[Array, "columns rank"]:
+        """Return the Dirichlet draws that the logs of Gamma draws give, and the known words."""
+        logs = self.kernel._real_columns.only(logs, -jnp.inf)
+        return self.kernel.anchors.hold(self.kernel.groups.softmax(logs.T).T)
 
     def mean_scores(self, state: Tallied) -> Sites:
         """Return the scores' conditional mean, given the tokens and the held loadings.

@@ -4,10 +4,10 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.encoded.sparse import Entries
 from nbmf_zoo.inference.base.contract import Sampler
 from nbmf_zoo.inference.base.offers import Block, Bridge
 from nbmf_zoo.inference.base.registry import register
@@ -15,7 +15,7 @@ from nbmf_zoo.inference.kernels.counts.allocation import GIVEN, POSITIVE, draw_t
 from nbmf_zoo.inference.kernels.counts.conditionals import Conditionals, GibbsState
 from nbmf_zoo.inference.kernels.counts.dilution import dilution_bridge
 from nbmf_zoo.inference.kernels.counts.em_start import EmStarted
-from nbmf_zoo.inference.kernels.counts.hamiltonian import Factors, Hamiltonian
+from nbmf_zoo.inference.kernels.counts.hamiltonian import Factors, sometimes_moved
 from nbmf_zoo.inference.kernels.counts.pruning import DeepKernel
 from nbmf_zoo.inference.kernels.counts.row_priors import (
     DirichletRows,
@@ -29,9 +29,6 @@ from nbmf_zoo.models import (
     DirichletMultinomial,
     GammaPoisson,
 )
-
-# The share of the sweeps on deep counts that make a Hamiltonian move.
-_HAMILTONIAN_SHARE = 0.25
 
 
 class DirectGibbs(EmStarted[GibbsState], Sampler[GibbsState]):
@@ -95,22 +92,27 @@ class DirectGibbs(EmStarted[GibbsState], Sampler[GibbsState]):
 
 
 class PoissonGibbs(DeepKernel[GibbsState], DirectGibbs):
-    """The direct sampler for Poisson counts. If they are deep, it also makes Hamiltonian moves.
-
-    It makes none while the loadings are held: a move is accepted for all rows at once, and new rows
-    must not depend on one another.
-    """
+    """The direct sampler for Poisson counts. If they are deep, it also makes Hamiltonian moves."""
 
     def next_factors(self, key: PRNGKeyArray, state: GibbsState) -> Factors:
-        if not self.deep or "loadings" in self.known:
+        if not self.deep:
             return super().next_factors(key, state)
-        key, turn_key, move_key = jax.random.split(key, 3)
-        factors = super().next_factors(key, state)
-        return lax.cond(
-            jax.random.uniform(turn_key) < _HAMILTONIAN_SHARE,
-            lambda: Hamiltonian(self, state.hyper, factors).move(move_key),
-            lambda: factors,
-        )
+        key, move_key = jax.random.split(key)
+        return sometimes_moved(move_key, self, state.hyper, super().next_factors(key, state))
+
+    def likelihood_gain(self, old: Factors, new: Factors, hyper: Sites) -> Float[Array, ""]:
+        """Return the change in the log likelihood, from differences that float32 can hold."""
+        of_rows = (new[0] - old[0]) * new[1].sum(axis=0) + old[0] * (new[1] - old[1]).sum(axis=0)
+
+        def rates(cells: Entries, factors: Factors) -> Float[Array, " entries"]:
+            found = cells.at.product(factors[0], factors[1].T)
+            return jnp.maximum(found, jnp.finfo(found.dtype).tiny)
+
+        counts, missing = self.data.counts, self.missing
+        of_cells = (counts.values * jnp.log(rates(counts, new) / rates(counts, old))).sum()
+        if missing is not None:
+            of_cells += (missing.values * (rates(missing, new) - rates(missing, old))).sum()
+        return self.rows.total(of_cells - of_rows.sum())
 
 
 @register(GammaPoisson, "gibbs")

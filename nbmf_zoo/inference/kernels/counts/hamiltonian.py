@@ -1,4 +1,4 @@
-"""A Hamiltonian move on both factors of a Poisson model, with the tokens integrated out.
+"""A Hamiltonian move on both factors of a model of counts, with the tokens integrated out.
 
 Given their tokens, deep counts fix each factor to within a small part of its posterior's width, so
 Gibbs sweeps crawl. This move travels many such widths in a line, along which tokens may pass from
@@ -11,17 +11,17 @@ position then has a spread of 1 or more, so one step size serves all data and no
 loadings of a known component stay where they are, and have no mass.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.encoded.sparse import Entries
-from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
 from nbmf_zoo.inference.updates.leapfrog import leapfrog
 
+# The share of the sweeps on deep counts that make the move.
+_SHARE = 0.25
 _LEAPS = 64
 # The largest step, times the fourth root of the number of positions.
 LARGEST_STEP = 2.5
@@ -31,6 +31,22 @@ MASS_SPREAD = 0.2
 LEAST_MASS = MASS_SPREAD**-2
 
 Factors = tuple[Float[Array, "rows rank"], Float[Array, "columns rank"]]
+
+
+def sometimes_moved(key: PRNGKeyArray, kernel: Any, hyper: Sites, factors: Factors) -> Factors:
+    """Return the factors, which for deep counts have in some sweeps made the move.
+
+    None is made while the loadings are held: a move is accepted for all rows at once, and new rows
+    must not depend on one another.
+    """
+    if not kernel.deep or "loadings" in kernel.known:
+        return factors
+    turn_key, move_key = jax.random.split(key)
+    return jax.lax.cond(
+        jax.random.uniform(turn_key) < _SHARE,
+        lambda: Hamiltonian(kernel, hyper, factors).move(move_key),
+        lambda: factors,
+    )
 
 
 class _Point(NamedTuple):
@@ -58,13 +74,13 @@ class Hamiltonian:
     """The move from given factors, under Gamma scores and Dirichlet loadings.
 
     Attributes:
-        kernel: The sampler, which supplies the data.
+        kernel: The sampler, a `DeepKernel` that also has a `likelihood_gain`.
         hyper: The hyperparameters, which stay as they are.
         factors: The scores and the words from which the move sets out.
         moving: Which scores move. Those of padding do not, nor do those that are exactly zero.
     """
 
-    def __init__(self, kernel: ComponentKernel, hyper: Sites, factors: Factors) -> None:
+    def __init__(self, kernel: Any, hyper: Sites, factors: Factors) -> None:
         self.kernel, self.hyper, self.factors = kernel, hyper, factors
         scores = kernel._components.only(kernel.rows.only(factors[0]))
         self.moving: Bool[Array, "rows rank"] = scores > 0
@@ -95,11 +111,10 @@ class Hamiltonian:
         kernel, point = self.kernel, self._at(positions)
         scores, words = point.scores, point.words
         pull = kernel.inferred(point.excess) / MASS_SPREAD
-        tally, _ = kernel.expect(scores, words, logs=False)
-        rates = self.hyper["beta"] + kernel.row_exposure(words) - pull / point.usual_mass
+        tally, row_exposure, word_exposure = kernel.pull((scores, words), self.hyper)
+        rates = self.hyper["beta"] + row_exposure - pull / point.usual_mass
         of_scores = tally.rows + self.hyper["alpha"] - scores * rates
-        of_words = tally.words + kernel.word_prior(self.hyper)
-        of_words -= words * kernel.word_exposure(scores)
+        of_words = tally.words + kernel.word_prior(self.hyper) - words * word_exposure
         of_words -= words * (of_words.sum(axis=0) + pull)
         on_words = kernel.inferred(kernel._real_columns.only(_force(positions[1], of_words)))
         return self.moving * _force(positions[0], of_scores), on_words
@@ -110,23 +125,14 @@ class Hamiltonian:
         Differences are taken term by term, because the sums are too large to subtract in float32.
         """
         kernel, hyper, old, new = self.kernel, self.hyper, self._at(before), self._at(after)
-        added, gamma = new.scores - old.scores, kernel.word_prior(hyper)
+        gamma = kernel.word_prior(hyper)
         of_rows = self.moving * _shape_gain(before[0], after[0], hyper["alpha"])
-        of_rows -= added * (hyper["beta"] + new.words.sum(axis=0))
-        of_rows -= old.scores * (new.words - old.words).sum(axis=0)
+        of_rows -= (new.scores - old.scores) * hyper["beta"]
         shared = _shape_gain(before[1], after[1], gamma).sum(axis=0)
         shared -= gamma.sum(axis=0) * jnp.log(new.mass / old.mass)
         shared = kernel.inferred(shared - (new.excess**2 - old.excess**2) / 2)
-
-        def rates(cells: Entries, point: _Point) -> Float[Array, " entries"]:
-            found = cells.at.product(point.scores, point.words.T)
-            return jnp.maximum(found, jnp.finfo(found.dtype).tiny)
-
-        counts, missing = kernel.data.counts, kernel.missing
-        of_cells = (counts.values * jnp.log(rates(counts, new) / rates(counts, old))).sum()
-        if missing is not None:
-            of_cells += (missing.values * (rates(missing, new) - rates(missing, old))).sum()
-        return kernel.rows.total(of_cells + of_rows.sum()) + shared.sum()
+        of_cells = kernel.likelihood_gain(old[:2], new[:2], hyper)
+        return of_cells + kernel.rows.total(of_rows.sum()) + shared.sum()
 
     def _usual_mass(self, scores: Float[Array, "rows rank"]) -> Float[Array, " rank"]:
         """Return each component's expected tokens and pseudo-counts, plus the least mass."""

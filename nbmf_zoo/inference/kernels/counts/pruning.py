@@ -17,26 +17,38 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.encoded.every_cell import Pair
 from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.inference.base.contract import State
-from nbmf_zoo.inference.kernels.counts.allocation import floor_of
-from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
+from nbmf_zoo.inference.kernels.counts.allocation import Tally, floored
 from nbmf_zoo.inference.kernels.counts.em_start import EmStarted
-from nbmf_zoo.models import Model
+from nbmf_zoo.models import Model, depth_vote
 
-# Counts are deep if most of the cells that are not zero hold at least this many tokens.
-_DEEP_COUNT = 5
 _EM_ITERATIONS = 100
 # The search ends when this many deletions in a row have been undone.
 _MOST_REFUSALS = 3
 # Jeffreys' pseudo-count, which lets a score or a loading grow again once it is needed.
-_SMOOTHING = 0.5
+SMOOTHING = 0.5
 # Keeps the overlaps of the loadings invertible when some components are copies of others.
 _RIDGE = 1e-4
 
 
+class Pull(NamedTuple):
+    """The gradient in a factor's logarithm is its tally, less the factor times its exposure.
+
+    Attributes:
+        tally: The expected tokens.
+        of_rows: The exposure of the scores.
+        of_words: The exposure of the loadings.
+    """
+
+    tally: Tally
+    of_rows: Float[Array, "#rows rank"]
+    of_words: Float[Array, "#columns rank"]
+
+
 class DeepKernel(EmStarted[State]):
-    """A kernel for Poisson counts that, if they are deep, starts without spare components.
+    """A kernel for counts that, if they are deep, starts without spare components.
 
     Attributes:
         deep: Whether most of the cells that are not zero hold many tokens. It is compiled in, so
@@ -54,8 +66,7 @@ class DeepKernel(EmStarted[State]):
             self.deep = self._votes()["deep"] > 0
 
     def _votes(self) -> dict[str, int]:
-        values = np.asarray(self.data.counts.values)
-        return {"deep": int(2 * np.count_nonzero(values >= _DEEP_COUNT) - np.count_nonzero(values))}
+        return {"deep": depth_vote(np.asarray(self.data.counts.values))}
 
     def start(self, key: PRNGKeyArray) -> Sites:
         return self.pruned(super().start(key))
@@ -63,42 +74,89 @@ class DeepKernel(EmStarted[State]):
     def start_from(self, key: PRNGKeyArray, loadings: Float[Array, "rank columns"]) -> Sites:
         return self.pruned(super().start_from(key, loadings))
 
-    def pruned(self, start: Sites) -> Sites:
-        """Return `start` refitted, with the scores of its spare components set next to zero.
+    @property
+    def prunes(self) -> bool:
+        """Whether a start is pruned. Only a learned alpha lets a component stay empty."""
+        return self.deep and "alpha" not in self.known and "loadings" not in self.known
 
-        Only a learned alpha lets a component stay empty. So `start` comes back as it is if alpha or
-        the loadings are known, and also if the counts are not deep.
-        """
-        if not self.deep or "alpha" in self.known or "loadings" in self.known:
+    @property
+    def nonzeros(self) -> Float[Array, ""]:
+        """The number of cells in the whole data that are not zero."""
+        return self.rows.total((self.data.counts.values > 0).sum().astype(float))
+
+    def pruned(self, start: Sites) -> Sites:
+        """Return `start` refitted, with the scores of its spare components set next to zero."""
+        if not self.prunes:
             return start
-        found = _search(self, start["scores"], start["loadings"].T)
-        scores = jnp.maximum(found.scores, floor_of(found.scores.dtype))
-        return {**start, "scores": scores, "loadings": found.words.T}
+        found = _search(self, *self.factors_of(start))
+        return {**found.hyper, "scores": floored(found.scores), "loadings": found.words.T}
+
+    def factors_of(self, start: Sites) -> tuple[Pair, Sites]:
+        """Return the two factors of a start, and its hyperparameters."""
+        hyper = {name: start[name] for name in self.model.hyperpriors()}
+        return (start["scores"], start["loadings"].T), hyper
+
+    def refitted(
+        self, factors: Pair, hyper: Sites, kept: Bool[Array, " rank"]
+    ) -> tuple[Pair, Sites]:
+        """Return the factors and the hyperparameters after EM on the `kept` components."""
+
+        def iteration(_: Int[Array, ""], old: tuple[Pair, Sites]) -> tuple[Pair, Sites]:
+            (scores, words), hyper = self.refit_step(*old)
+            return (kept * scores, words), hyper
+
+        return lax.fori_loop(0, _EM_ITERATIONS, iteration, ((kept * factors[0], factors[1]), hyper))
+
+    # Another noise than Poisson's replaces the next three methods.
+
+    def pull(self, factors: Pair, hyper: Sites) -> Pull:
+        """Return the parts of the log likelihood's gradient."""
+        tally, _ = self.expect(*factors, logs=False)
+        return Pull(tally, self.row_exposure(factors[1]), self.word_exposure(factors[0]))
+
+    def refit_step(self, factors: Pair, hyper: Sites) -> tuple[Pair, Sites]:
+        """Make an iteration of EM under Jeffreys' priors."""
+        (tally, _, exposure), totals = self.pull(factors, hyper), self.rows.sum(factors[0])
+        # Missing cells enter by their expected counts.
+        unseen = factors[1] * (totals - exposure)
+        words = self.normalised(tally.words + unseen + SMOOTHING + self.seeded)
+        # With this rate, a row that is wholly missing takes the mean of the others.
+        rate = SMOOTHING / (totals / self.rows.count + SMOOTHING)
+        return ((tally.rows + SMOOTHING) / (self.row_exposure(words) + rate), words), hyper
+
+    def deviance(self, factors: Pair, hyper: Sites) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """Return the deviance up to a constant, and the misfit by which to judge the noise."""
+        (scores, words), counts = factors, self.data.counts
+        # The counts meet their rates cell by cell, since the sums would cancel in float32.
+        each = xlogy(counts.values, counts.values / counts.at.product(scores, words.T))
+        expected = self.rows.sum(scores * self.row_exposure(words)).sum()
+        deviance = 2 * (self.rows.total((each - counts.values).sum()) + expected)
+        return deviance, deviance
 
 
 class _Candidate(NamedTuple):
-    """Factors that use only the `kept` components, and their Poisson deviance."""
+    """Factors that use only the `kept` components, with the results of `DeepKernel.deviance`."""
 
     scores: Float[Array, "rows rank"]
     words: Float[Array, "columns rank"]
+    hyper: Sites
     kept: Bool[Array, " rank"]
     deviance: Float[Array, ""]
+    misfit: Float[Array, ""]
 
 
 # The best candidate so far, and the components whose deletion from it has been undone.
 _Progress = tuple[_Candidate, Bool[Array, " rank"]]
 
 
-def _search(
-    kernel: ComponentKernel, scores: Float[Array, "rows rank"], words: Float[Array, "columns rank"]
-) -> _Candidate:
+def _search(kernel: DeepKernel, factors: Pair, hyper: Sites) -> _Candidate:
     """Delete components, the most redundant first, for as long as the data can spare them."""
     rank = kernel.model.rank
 
     def unfinished(progress: _Progress) -> Bool[Array, ""]:
         best, refused = progress
         left = (best.kept & ~refused).any() & (best.kept.sum() > 1)
-        return left & (refused.sum() < _MOST_REFUSALS)
+        return jnp.isposinf(best.deviance) | left & (refused.sum() < _MOST_REFUSALS)
 
     def attempt(progress: _Progress) -> _Progress:
         best, refused = progress
@@ -106,42 +164,22 @@ def _search(
         # The first attempt deletes nothing, and so measures the fit of all the components.
         first = jnp.isposinf(best.deviance)
         deleted = (jnp.arange(rank) == k) & ~first
-        trial = _refitted(kernel, best._replace(kept=best.kept & ~deleted))
+        factors, hyper = kernel.refitted(best[:2], best.hyper, kept := best.kept & ~deleted)
+        deviance, misfit = kernel.deviance(factors, hyper)
+        # Only an unmeasured candidate has an infinite deviance, or the search might never end.
+        trial = _Candidate(*factors, hyper, kept, jnp.nan_to_num(deviance, nan=jnp.nan), misfit)
         spare = first | (trial.deviance - best.deviance < _gain_from_noise(kernel, best)[k])
         best = jax.tree.map(lambda new, old: jnp.where(spare, new, old), trial, best)
         return best, (refused | deleted) & ~spare
 
-    whole = _Candidate(scores, words, kernel._components.real, jnp.full((), jnp.inf, scores.dtype))
+    unmeasured = jnp.full((), jnp.inf, factors[0].dtype)
+    whole = _Candidate(*factors, hyper, kernel._components.real, unmeasured, unmeasured)
     return lax.while_loop(unfinished, attempt, (whole, jnp.zeros(rank, bool)))[0]
 
 
-def _refitted(kernel: ComponentKernel, candidate: _Candidate) -> _Candidate:
-    """Return the candidate after EM on the components that it keeps."""
-    kept, counts = candidate.kept, kernel.data.counts
-
-    def iteration(_: Int[Array, ""], old: _Candidate) -> _Candidate:
-        tally, _ = kernel.expect(old.scores, old.words, logs=False)
-        totals = kernel.rows.sum(old.scores)
-        # Missing cells enter by their expected counts.
-        unseen = old.words * (totals - kernel.word_exposure(old.scores))
-        words = kernel.normalised(tally.words + unseen + _SMOOTHING + kernel.seeded)
-        # With this rate, a row that is wholly missing takes the mean of the others.
-        rate = _SMOOTHING / (totals / kernel.rows.count + _SMOOTHING)
-        scores = (tally.rows + _SMOOTHING) / (kernel.row_exposure(words) + rate)
-        return old._replace(scores=kept * scores, words=words)
-
-    first = candidate._replace(scores=kept * candidate.scores)
-    last = lax.fori_loop(0, _EM_ITERATIONS, iteration, first)
-    # The counts are compared with their rates cell by cell, since the sums would cancel in float32.
-    rates = counts.at.product(last.scores, last.words.T)
-    misfit = kernel.rows.total((xlogy(counts.values, counts.values / rates) - counts.values).sum())
-    expected = kernel.rows.sum(last.scores * kernel.row_exposure(last.words)).sum()
-    return last._replace(deviance=2 * (misfit + expected))
-
-
-def _distinctness(kernel: ComponentKernel, candidate: _Candidate) -> Float[Array, " rank"]:
+def _distinctness(kernel: DeepKernel, candidate: _Candidate) -> Float[Array, " rank"]:
     """Return the chi-squared size of the part of each component that no mix of the others gives."""
-    scores, words, kept, _ = candidate
+    scores, words, _, kept, *_ = candidate
     totals = kernel.rows.sum(scores)
     margin = (words * totals).sum(axis=1, keepdims=True) / totals.sum()
     weighted = kept * words * lax.rsqrt(margin)
@@ -151,19 +189,18 @@ def _distinctness(kernel: ComponentKernel, candidate: _Candidate) -> Float[Array
     return sizes / jnp.diagonal(jnp.linalg.inv(overlaps))
 
 
-def _gain_from_noise(kernel: ComponentKernel, candidate: _Candidate) -> Float[Array, " rank"]:
+def _gain_from_noise(kernel: DeepKernel, candidate: _Candidate) -> Float[Array, " rank"]:
     """Return the most deviance that each component could remove by fitting only noise.
 
     This is Akaike's allowance of 2 for each free number, times the dispersion that the candidate
     leaves unexplained. So counts that are noisier than Poisson do not earn more components.
     """
-    scores, words, kept, deviance = candidate
+    scores, words, _, kept, _, misfit = candidate
     # A score or a loading that stands for less than one token is not free to fit anything.
     numbers = kernel.rows.sum(jnp.minimum(scores, 1))
     numbers += jnp.minimum(words * kernel.rows.sum(scores), 1).sum(axis=0)
     # Mixing the components changes their numbers but not their product.
     free = jnp.maximum(numbers - kept.sum(), numbers / 2)
-    cells = kernel.rows.total((kernel.data.counts.values > 0).sum())
     # A nearly saturated fit says little about the noise, and must not overstate it.
-    dispersion = deviance / jnp.maximum(cells - free.sum(), cells / 2)
+    dispersion = misfit / jnp.maximum(kernel.nonzeros - free.sum(), kernel.nonzeros / 2)
     return 2 * free * jnp.maximum(dispersion, 1)

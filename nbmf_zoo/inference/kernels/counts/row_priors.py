@@ -116,8 +116,8 @@ class GammaRows(RowPrior):
         return -self.hyper["alpha"] * jnp.log1p(self.exposure / self.hyper["beta"])
 
     def of_presence(
-        self, empty: Real[Array, " rank"], occupied: Real[Array, " rank"]
-    ) -> Float[Array, " rank"]:
+        self, empty: Real[Array, "*rows rank"], occupied: Real[Array, "*rows rank"]
+    ) -> Float[Array, "*rows rank"]:
         """Return the terms of Eq 7 that depend only on how many rows have a component's tokens.
 
         `occupied` counts the rows that have some, and `empty` those that have none.
@@ -140,7 +140,11 @@ class GammaRows(RowPrior):
         if {"alpha", "beta"} <= hyperpriors.keys():
             moves.append(["alpha", "beta"])
         occupied, tokens = rows.sum(counts > 0), rows.sum(counts)
-        empty = rows.count - occupied
+        empty, total = rows.count - occupied, lambda sums: sums
+        lines = empty, occupied
+        if jnp.ndim(self.exposure) == 2:
+            # Rows whose exposures differ each have terms of their own.
+            lines, tokens, total = (1 * (counts == 0), 1 * (counts > 0)), counts, rows.sum
 
         def move(
             hyper: Sites, drawn: tuple[Sites, Float[Array, " rank"], Float[Array, " rank"]]
@@ -152,13 +156,9 @@ class GammaRows(RowPrior):
                 new[name], change = _walk(name, hyper[name], step, hyperprior)
                 gain += change
             gain += rows.total(rising_change(counts, hyper["alpha"], new["alpha"]))
-            gain -= tokens * jnp.log1p(
-                (new["beta"] - hyper["beta"]) / (self.exposure + hyper["beta"])
-            )
-            before, after = (
-                type(self)(h, self.exposure).of_presence(empty, occupied) for h in (hyper, new)
-            )
-            taken = gain + (after - before) > hurdle
+            rate = jnp.log1p((new["beta"] - hyper["beta"]) / (self.exposure + hyper["beta"]))
+            before, after = (type(self)(h, self.exposure).of_presence(*lines) for h in (hyper, new))
+            taken = gain + total(after - before - tokens * rate) > hurdle
             return {name: jnp.where(taken, new[name], hyper[name]) for name in hyper}, None
 
         noise_key, hurdle_key = jax.random.split(key)
@@ -168,7 +168,9 @@ class GammaRows(RowPrior):
             jax.random.normal(noise_key, shape),
             -jax.random.exponential(hurdle_key, shape),
         )
-        own = {name: value for name, value in self.hyper.items() if name != "gamma"}
+        own = {
+            name: value for name, value in self.hyper.items() if name in ("alpha", "beta", "rho")
+        }
         return lax.scan(move, own, drawn)[0]
 
 

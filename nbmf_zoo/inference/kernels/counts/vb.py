@@ -125,8 +125,8 @@ class Variational(EmStarted[VbState], Optimiser[VbState]):
                 each -= self._real_columns.sum(gammaln(prior))
             bound += self.inferred(each).sum()
         for name in (name for name in self.learned if name != "gamma"):
-            hyperprior = self.model.hyperpriors()[name]
-            bound += components.only(log_hyperprior(hyperprior, state.hyper[name])).sum()
+            each = log_hyperprior(self.model.hyperpriors()[name], state.hyper[name])
+            bound += components.only(each).sum() if each.ndim else each
         return state._replace(tally=tally), bound
 
     def estimate(self, state: VbState) -> Sites:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.inference.base.registry import register
+from nbmf_zoo.inference.kernels.factors.ascent import Climb
 from nbmf_zoo.inference.kernels.factors.conditional import Conditional
 from nbmf_zoo.inference.kernels.factors.graph import Belief, Moments, NormalFactorModel, PerCell
 from nbmf_zoo.inference.kernels.factors.likelihoods import Quadratic
@@ -25,6 +26,8 @@ _PAIRS = [
 ]
 # A floor under the divisors of two ratios, both of which have a finite limit at zero.
 _LEAST = 1e-6
+# An entity whose covariances would have more entries than this keeps its factorised variances.
+_MOST_COVARIANCES = 2**26
 
 
 @register(LogisticFactor, "vb_quadrature")
@@ -89,6 +92,31 @@ class QuadratureVb(FactorisedVb):
         variances = jnp.sqrt(old.variances) * jnp.sqrt(new.variances)
         log_volume = conditional.members.sum(jnp.log(variances)).sum() / 2
         return Belief(old.mean + (jnp.log1p(reach) / reach)[:, None] * step, variances, log_volume)
+
+    def widened(self, key: PRNGKeyArray, state: Climb) -> Climb:
+        """Give each member the covariance of Laplace's method, as a square root in its `spread`.
+
+        The factorised variances ignore how a member's entries trade against each other, as an
+        effect does against a bias. They also count the spread of the other side as information.
+        """
+        graph, now = self.graph, state.now
+        quadratics = self.quadratics(key, now, graph.predictors(now))[1]
+        at_means = now._replace(beliefs={name: Belief(q.mean) for name, q in now.beliefs.items()})
+        for entity in graph.free:
+            count, width = (mean := now.beliefs[entity].mean).shape
+            if count * width**2 <= _MOST_COVARIANCES:
+                root = Conditional(graph, at_means, quadratics, entity).root_and_slope()[0]
+                identity = jnp.broadcast_to(jnp.eye(width), root.shape)
+                inverse = jax.scipy.linalg.solve_triangular(root, identity, lower=True)
+                now = now.believing(entity, Belief(mean, inverse.mT))
+        return state._replace(now=now)
+
+    def deviations(
+        self, spread: Float[Array, "#members width ..."], noise: Float[Array, "members width"]
+    ) -> Float[Array, "members width"]:
+        if spread.ndim == 2:
+            return super().deviations(spread, noise)
+        return (spread * noise[:, None]).sum(axis=2)
 
     def _largest(self, view: str, side: int, conditional: Conditional) -> Float[Array, " width"]:
         """Return the most by which each entry of this side's vectors is multiplied in any cell."""
