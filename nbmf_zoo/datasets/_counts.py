@@ -67,6 +67,28 @@ def _breast21() -> Loaded:
     return Loaded(as_matrix(table.T))
 
 
+@dataset("mixtures")
+def _mixtures(genes: int = 500) -> Loaded:
+    """340 wells × the commonest `genes`, with RNA of three cell lines (Tian et al. 2019).
+
+    `row_info` has the proportions in which the lines were mixed.
+    """
+    counts, wells = (
+        pd.read_csv(locate(f"mixtures/RNAmix_celseq2.{part}.csv.gz"), index_col=0)
+        for part in ("count", "metadata")
+    )
+    counts = counts[counts.index.str.startswith("ENSG")].T
+    lines = wells.loc[counts.index].filter(regex="^H.*_prop$")
+    return Loaded(as_matrix(counts[counts.sum().nlargest(genes).index]), lines)
+
+
+@dataset("mite")
+def _mite() -> Loaded:
+    """70 soil cores × 35 species of mite, with the cores' variables (Borcard and Legendre 1994)."""
+    counts, cores = (r_object(f"ecology/{name}.rda") for name in ("mite", "mite.env"))
+    return Loaded(as_matrix(counts), {str(name): cores[name].to_numpy() for name in cores})
+
+
 @dataset("reuters", "reuters21578")
 def _reuters(split: str = "train") -> Loaded:
     """Reuters-21578 stories × words, ModApte split (Reuters, Carnegie Group, D. Lewis).
