@@ -11,6 +11,7 @@ import zoo
 
 import nbmf_zoo as nz
 from nbmf_zoo.cli import main
+from nbmf_zoo.cli._advice import pick
 from nbmf_zoo.cli._arguments import parse
 from nbmf_zoo.fitting.effort import EFFORTS
 from nbmf_zoo.reporting.pictures import Pictures
@@ -34,7 +35,13 @@ def test_fit_writes_what_the_library_gives_and_does_not_overwrite(command, tmp_p
     expected = zoo.quick_fit(nz.models.BetaDir(3), nz.read("votes.csv"), "vb", max_iter=200).scores
     np.testing.assert_allclose(scores, expected, rtol=1e-6)
     assert list(scores.index[[2, 9]]) == ["東京", "'=1+1"]
-    assert len(list((tmp_path / "results").iterdir())) == 8
+    assert len(list((tmp_path / "results").iterdir())) == 9
+    table, saved = pd.read_csv("results/intervals.csv", index_col=0), nz.load("results/fit.nc")
+    assert "half_loadings" in saved.state.calibration
+    for site in ("loadings", "scores"):
+        wanted = saved.interval(site=site).transpose("component", ..., "bound")
+        found = table.loc[site, ["lower", "upper"]]
+        np.testing.assert_allclose(found, wanted.values.reshape(-1, 2), rtol=1e-6)
 
     assert main(command) == 1
     assert "add --overwrite" in capsys.readouterr().err
@@ -53,6 +60,16 @@ def test_fit_writes_what_the_library_gives_and_does_not_overwrite(command, tmp_p
     )
     assert main(["forecast", "results"]) == 1
     assert "--model temporal-nmf" in capsys.readouterr().err
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("dispersion", "name"), [(1e6, "gamma-poisson"), (2, "neg-binomial-nmf")])
+def test_the_model_that_is_picked_has_the_noise_of_the_counts(dispersion, name):
+    rng = np.random.default_rng(0)
+    means = rng.gamma(0.5, 200, (60, 3)) @ rng.dirichlet(np.full(40, 0.2), 3)
+    X = nz.as_matrix(rng.poisson(rng.gamma(dispersion, means / dispersion)))
+    assert pick(X, trying=True)[0] == pick(X, True, "known")[0] == name
+    assert pick(X, trying=True, method="collapsed_gibbs")[0] == "gamma-poisson"
 
 
 def test_effort_sets_the_searches_and_the_summary_has_their_stability(command, capsys, monkeypatch):

@@ -173,7 +173,7 @@ def deep(seeds: range, names: list[str]) -> Table:
             ranks, cosines = [], []
             for seed in seeds:
                 X, truth = planted(seed, noise)
-                fit = nz.fit(GammaPoisson(), X, method, seed=seed, progress=False)
+                fit = nz.fit(GammaPoisson(30), X, method, seed=seed, progress=False)
                 own, truth = (a / np.linalg.norm(a, axis=1)[:, None] for a in (active(fit), truth))
                 ranks.append(fit.active_rank)
                 cosines.append((truth @ own.T).max(axis=1).min())
@@ -181,7 +181,7 @@ def deep(seeds: range, names: list[str]) -> Table:
             yield [title, f"`{method}`", spread(ranks, "d"), f"{min(cosines):.3f}"]
         # A sampled fit of the genomes takes minutes, so it gets two seeds.
         some = seeds[:2] if method == "gibbs" else seeds
-        found = fits(GammaPoisson(), nz.datasets.load("breast21"), some, method=method)
+        found = fits(GammaPoisson(30), nz.datasets.load("breast21"), some, method=method)
         yield ["21 genomes", f"`{method}`", spread([f.active_rank for f, _ in found], "d"), ""]
 
 

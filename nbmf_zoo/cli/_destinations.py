@@ -19,7 +19,7 @@ _INPUTS = "file", "vocabulary", "known", "covariates", "given", "groups", "fit"
 _MARKS = {
     ".nc": rb"nbmf_zoo_format",
     ".html": rb"nbmf[_-]zoo",
-    ".csv": rb"\A(\xef\xbb\xbf)?(row|component|term|rank),",
+    ".csv": rb"\A(\xef\xbb\xbf)?(row|component|term|rank|site),",
     ".png": rb"(?s)\A.{0,100}Matplotlib",
     ".npz": rb"(?s)\APK.{28}identity/",
 }

@@ -61,7 +61,8 @@ def _stability(state: FitState, measuring: bool) -> tuple[str, str]:
     tests += [f"{SPLITS} splits of the rows into halves"] * halved
     often = f"at least {STABLE:.0%} of {' and of '.join(tests)}"
     if (found >= STABLE).all():
-        limit = " The rows were not halved, so this says nothing of another sample." * (not halved)
+        limit = " The rows cannot be halved, so this says nothing of another sample."
+        limit *= state.calibrates and not halved
         return PASSED, f"Every component was found by {often}.{limit}"
     unstable = state.components[state.active[found < STABLE]]
     stable, again = (

@@ -89,7 +89,7 @@ def test_each_source_is_drawn_with_its_band():
     panel = nz.plot.sources(fit).axes[1]
     np.testing.assert_array_equal(panel.lines[-1].get_ydata(), fit.loadings[1])
     corners = panel.collections[0].get_paths()[0].vertices
-    band = fit.idata.posterior["loadings"][:, :, 1, 7].quantile([0.05, 0.95])
+    band = fit.interval(site="loadings")[:, 1, 7]
     np.testing.assert_allclose(np.unique(corners[corners[:, 0] == 7, 1]), band, rtol=1e-5)
     plt.close("all")
 

@@ -146,7 +146,10 @@ def test_groups_are_compared_with_the_uncertainty_of_their_means(fit):
     by_hand = fit.scores[:, 0].to_pandas().groupby(high).agg(["mean", "sem"])
     assert (line.group, line.versus, line.chance_positive) == ("high", "low", 1)
     assert line.difference == pytest.approx(by_hand["mean"]["high"] - by_hand["mean"]["low"])
-    assert line.upper - line.lower == pytest.approx(3.29 * np.hypot(*by_hand["sem"]), rel=0.2)
+    # The factor's scale is uncertain too, which adds in proportion to the difference.
+    of_scale = line.difference / np.sqrt(2 * len(ROWS))
+    wanted = 3.29 * np.linalg.norm([*by_hand["sem"], of_scale])
+    assert line.upper - line.lower == pytest.approx(wanted, rel=0.2)
 
 
 def test_groups_that_do_not_differ_are_mostly_found_not_to(fit):

@@ -96,7 +96,6 @@ REFUSED = [
     ("mm", nz.Fit.forecast, {"level": 0.9}, "no intervals at any level"),
     ("mm", nz.Fit.recommend, {"level": 0.9}, "no intervals at any level"),
     ("mm", plot.activations, {"level": 0.9}, "no intervals at any level"),
-    ("vb", plot.sources, {"level": 0.9}, "no band"),
     ("vb", plot.loadings, {"image_shape": (2, 4), "sort": True}, "cannot be sorted"),
     ("vb", nz.Fit.recommend, {"given": X[:2], "level": 0.9}, "leave level out"),
     ("vb", nz.Fit.transform, {"X": X, "covariates": GROUPS}, "no covariates"),

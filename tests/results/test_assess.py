@@ -7,7 +7,7 @@ import zoo
 
 import nbmf_zoo as nz
 from nbmf_zoo.data import folds
-from nbmf_zoo.models import Collective, GammaPoisson, GaussianFactor
+from nbmf_zoo.models import Collective, DirichletMultinomial, GammaPoisson, GaussianFactor
 from nbmf_zoo.selection._baseline import held_out_errors
 
 pytestmark = pytest.mark.xdist_group("assess")
@@ -30,14 +30,17 @@ def test_a_model_that_suits_passes_every_check(rng):
     fit = nz.fit(GaussianFactor(2), measurements(rng), progress=False)
     assert "not every check was made" in fit._repr_html_()
     assert "nz.assess(fit) and nz.report(fit)" in fit._repr_html_()
+    assert "share_5%" not in fit._repr_html_()
+    assert not fit.state.calibration
     assert "not every check was made" in nz.report(fit, checks=False)
     assert nz.assess(fit)["outcome"].tolist() == ["passed"] * 4
     assert "All 4 checks passed" in fit._repr_html_()
 
 
-def test_a_single_search_leaves_the_stability_unchecked(rng):
-    found = outcomes(GaussianFactor(2), measurements(rng), effort="quick")
-    assert (found["Convergence"], found["Stability"]) == ("passed", "not checked")
+@pytest.mark.parametrize(("rows", "expected"), [(15, "not checked"), (60, "passed")])
+def test_the_stability_of_a_single_search_is_checked_only_by_halves(rng, rows, expected):
+    found = outcomes(GaussianFactor(2), measurements(rng)[:rows], effort="quick")
+    assert (found["Convergence"], found["Stability"]) == ("passed", expected)
 
 
 def test_a_converged_fit_of_a_badly_scaled_table_is_not_green(rng):
@@ -67,10 +70,31 @@ def test_the_errors_are_those_of_cells_that_the_second_fit_has_not_seen(rng):
 
 
 @pytest.mark.parametrize(("shape", "expected"), [(1e6, "passed"), (0.7, "doubt")])
-def test_the_predictive_check_sees_counts_that_are_noisier_than_poisson(rng, shape, expected):
+def test_two_checks_see_counts_that_are_noisier_than_poisson(rng, shape, expected):
     means = rng.gamma(1, 60, (60, 2)) @ rng.dirichlet(np.ones(20), 2)
     X = rng.poisson(rng.gamma(shape, means / shape))
-    assert outcomes(GammaPoisson(2), X)["Predictive check"] == expected
+    found = nz.assess(nz.fit(GammaPoisson(2), X, "vb", progress=False))
+    assert found["outcome"]["Predictive check"] == expected
+    advice = found["finding"].get("Over-dispersion", "")
+    assert ("Use NegBinomialNMF" in advice) == (expected == "doubt")
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("kind", [GammaPoisson, DirichletMultinomial])
+def test_the_noise_of_a_count_does_not_leak_into_its_hidden_part(rng, kind):
+    means = np.outer(rng.gamma(4, 250, 60), rng.dirichlet(np.full(20, 2)))
+    X = rng.negative_binomial(2, 2 / (2 + means))
+    assert outcomes(kind(4), X)["Held-out error"] == "doubt"
+    assert nz.select_rank(kind(), X, [1, 2, 4], method="vb", progress=False).best == 1
+
+
+def test_the_parts_of_a_negative_binomial_count_are_independent(rng):
+    X = rng.negative_binomial(3, 0.01, (200, 100))
+    parts = list(folds(X, 5, 0, "counts", dispersion=3))
+    np.testing.assert_array_equal(sum(test.values for _, test in parts), X)
+    for train, test in parts:
+        assert test.values.mean() == pytest.approx(X.mean() / 5, rel=0.04)
+        assert abs(np.corrcoef(train.values.ravel(), test.values.ravel())[0, 1]) < 0.03
 
 
 @pytest.mark.thorough

@@ -1,9 +1,11 @@
 """The intervals of sites hold what was planted, also where the model is wrong."""
 
+import json
 import pickle
 from pathlib import Path
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,7 +16,7 @@ from scipy.optimize import linear_sum_assignment
 import nbmf_zoo as nz
 from nbmf_zoo.calibration import halves
 from nbmf_zoo.encoded.places import Grid
-from nbmf_zoo.models import GammaPoisson, GaussianFactor
+from nbmf_zoo.models import GammaPoisson, GaussianFactor, NegBinomialNMF
 
 SAVED = Path(__file__).parents[1] / "saved"
 
@@ -40,6 +42,18 @@ def held(fit, truth, site, calibrated=True):
 @pytest.fixture(scope="module")
 def fit():
     return nz.fit(GammaPoisson(2), counts(0)[0], "vb", progress=False)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("kind", "dispersion"), [(GammaPoisson, None), (GammaPoisson, 5), (NegBinomialNMF, 5)]
+)
+def test_planted_values_are_held_by_vb(kind, dispersion):
+    truths = [counts(seed, dispersion) for seed in range(4)]
+    fits = [nz.fit(kind(2), truth[0], "vb", progress=False) for truth in truths]
+    for site in ("loadings", "scores"):
+        each = [held(*pair, site) for pair in zip(fits, truths, strict=True)]
+        assert 0.85 <= np.mean(each) <= 0.97
 
 
 @pytest.mark.thorough
@@ -122,6 +136,40 @@ def test_few_rows_are_calibrated_by_their_residuals():
     assert wide.diff("bound").sum() > 1.5 * own.diff("bound").sum()
     with pytest.raises(ValueError, match=r"point estimate of the loadings.*16 rows"):
         fit.interval(site="loadings")
+    with pytest.raises(ValueError, match="no band"):
+        nz.plot.sources(fit, 0.9)
+
+
+def test_the_plots_and_the_summary_have_the_same_intervals(fit):
+    panel, bounds = nz.plot.top_words(fit, 1).axes[0], fit.interval(site="loadings")
+    drawn = panel.collections[0].get_segments()[0][:, 0]
+    np.testing.assert_allclose(drawn, bounds[:, 0, int(fit.loadings[0].argmax("column"))])
+    plt.close("all")
+    # Nearly all of a share's error is that of which rows were sampled.
+    scores, table = fit.scores.values, fit.summary()
+    error = (scores[:, 0] - table["share"][0] * scores.sum(axis=1)).std() / scores.sum(
+        axis=1
+    ).mean()
+    width = table["share_95%"][0] - table["share_5%"][0]
+    assert 0.5 < width / (3.29 * error / len(scores) ** 0.5) < 2
+
+
+def test_planted_components_are_stable_and_those_of_noise_are_not(fit):
+    assert fit.stability.values.tolist() == [1, 1]
+    _, scores, loadings = counts(0)
+    means = scores[:, :1] @ loadings[:1]
+    noise = nz.fit(fit.model, np.random.default_rng(0).poisson(means / 10), "vb", progress=False)
+    assert noise.stability.max() < 0.8
+
+
+@pytest.mark.thorough
+def test_a_pattern_of_one_row_is_found_by_every_search_but_is_not_stable():
+    X = counts(0)[0]
+    X[0, :3] += 5000
+    fit = nz.fit(GammaPoisson(3), X, "vb", progress=False)
+    own = int(fit.proportions[0].argmax("component"))
+    assert fit.state.agreement.found[:, own].all()
+    assert fit.stability[own] < 0.5
 
 
 @pytest.mark.parametrize(
@@ -139,6 +187,13 @@ def test_few_rows_are_calibrated_by_their_residuals():
 def test_bad_arguments_are_explained(fit, arguments, message):
     with pytest.raises(ValueError, match=message):
         fit.interval(**arguments)
+
+
+def test_a_file_with_halves_gives_the_intervals_that_it_gave(monkeypatch):
+    monkeypatch.setattr(halves, "solve", None)
+    old = nz.load(path := SAVED / "format6-arviz1-halves.nc")
+    for site, bounds in json.loads(path.with_suffix(".intervals").read_text()).items():
+        np.testing.assert_allclose(old.interval(site=site), bounds, rtol=1e-6)
 
 
 def test_a_fit_of_an_earlier_release_has_only_its_posterior():

@@ -181,7 +181,7 @@ def test_an_optimisers_stability_counts_its_searches_whatever_their_numbering():
 def test_every_search_finds_planted_components(method):
     model = GammaPoisson(3)
     fit = zoo.quick_fit(model, zoo.awkward(model), method, effort="normal")
-    assert fit.summary()["stability"].tolist() == [1, 1, 1]
+    assert "3 of 3 components were found by every search (4 were run)." in fit.notes
 
 
 def test_components_of_pure_noise_are_not_stable():

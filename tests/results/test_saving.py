@@ -104,7 +104,7 @@ def test_they_transform_in_a_fresh_process():
         "print(f.transform(np.ones((5, 4)) if 'stream' in p else f.data).shape)"
     )
     done = subprocess.run([sys.executable, "-c", script, *SAVED], capture_output=True, text=True)
-    expected = ["(5, 3)" if "known" in saved.name else "(5, 2)" for saved in SAVED]
+    expected = [str(nz.load(saved).scores.shape) for saved in SAVED]
     assert done.stdout.splitlines() == expected, done.stderr
 
 

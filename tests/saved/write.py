@@ -22,6 +22,7 @@ from nbmf_zoo.models import (
     GaussianFactor,
     GaussianNMF,
     LogisticFactor,
+    NegBinomialNMF,
     TemporalNMF,
 )
 from nbmf_zoo.store.migrate import FORMAT
@@ -67,6 +68,7 @@ jobs = {
         "history": (BetaDir(2), nz.holdout(nz.datasets.load("digits", images=5), 0.25)[0], {}),
         "amounts": (GammaPoisson(2), counts / 70, {"method": "ml"}),
         "noises": (GaussianNMF(2), (counts + 1) * [1, 2, 3, 500], {}),
+        "halves": (NegBinomialNMF(2), 5 * np.tile(counts, (4, 1)) + np.eye(20, 4), {}),
         "standardised-views": (
             Collective.cca(rank=2),
             {"x": counts, "y": counts * [1, 2, 3, 500]},
@@ -80,6 +82,10 @@ for name, (model, X, settings) in jobs.items():
         continue
     draws = {} if settings.get("method") == "ml" else {"draws": 4}
     fit = nz.fit(model, X, progress=False, **draws, **settings)
+    sites = ["loadings", "scores"] * (name == "halves")
+    bounds = {site: fit.interval(site=site).to_numpy().tolist() for site in sites}
+    if bounds:
+        path.with_suffix(".intervals").write_text(json.dumps(bounds) + "\n")
     fit.save(path)
     fit = fit.view("y") if name.endswith("views") else fit
     np.savetxt(path.with_suffix(".txt"), fit.predict(), "%.6g")

@@ -95,10 +95,10 @@ class PoissonGibbs(DeepKernel[GibbsState], DirectGibbs):
     """The direct sampler for Poisson counts. If they are deep, it also makes Hamiltonian moves."""
 
     def next_factors(self, key: PRNGKeyArray, state: GibbsState) -> Factors:
-        if not self.deep:
+        if not self.deep or "loadings" in self.known:
             return super().next_factors(key, state)
-        key, move_key = jax.random.split(key)
-        return sometimes_moved(move_key, self, state.hyper, super().next_factors(key, state))
+        keys = jax.random.split(key, 3)
+        return sometimes_moved(keys[1:], self, state.hyper, super().next_factors(keys[0], state))
 
     def likelihood_gain(self, old: Factors, new: Factors, hyper: Sites) -> Float[Array, ""]:
         """Return the change in the log likelihood, from differences that float32 can hold."""

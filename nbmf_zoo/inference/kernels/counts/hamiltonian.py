@@ -33,18 +33,17 @@ LEAST_MASS = MASS_SPREAD**-2
 Factors = tuple[Float[Array, "rows rank"], Float[Array, "columns rank"]]
 
 
-def sometimes_moved(key: PRNGKeyArray, kernel: Any, hyper: Sites, factors: Factors) -> Factors:
+def sometimes_moved(keys: PRNGKeyArray, kernel: Any, hyper: Sites, factors: Factors) -> Factors:
     """Return the factors, which for deep counts have in some sweeps made the move.
 
-    None is made while the loadings are held: a move is accepted for all rows at once, and new rows
-    must not depend on one another.
+    It takes two keys. No move is made while the loadings are held: one is accepted for all rows at
+    once, and new rows must not depend on one another.
     """
     if not kernel.deep or "loadings" in kernel.known:
         return factors
-    turn_key, move_key = jax.random.split(key)
     return jax.lax.cond(
-        jax.random.uniform(turn_key) < _SHARE,
-        lambda: Hamiltonian(kernel, hyper, factors).move(move_key),
+        jax.random.uniform(keys[0]) < _SHARE,
+        lambda: Hamiltonian(kernel, hyper, factors).move(keys[1]),
         lambda: factors,
     )
 

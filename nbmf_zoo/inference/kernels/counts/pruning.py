@@ -107,7 +107,11 @@ class DeepKernel(EmStarted[State]):
 
         return lax.fori_loop(0, _EM_ITERATIONS, iteration, ((kept * factors[0], factors[1]), hyper))
 
-    # Another noise than Poisson's replaces the next three methods.
+    # Another noise than Poisson's replaces the next four methods.
+
+    def freedom(self, tokens: Float[Array, "lines rank"]) -> Float[Array, "lines rank"]:
+        """Return how free to fit noise a score or a loading is that stands for so many tokens."""
+        return jnp.minimum(tokens, 1)
 
     def pull(self, factors: Pair, hyper: Sites) -> Pull:
         """Return the parts of the log likelihood's gradient."""
@@ -196,9 +200,8 @@ def _gain_from_noise(kernel: DeepKernel, candidate: _Candidate) -> Float[Array, 
     leaves unexplained. So counts that are noisier than Poisson do not earn more components.
     """
     scores, words, _, kept, _, misfit = candidate
-    # A score or a loading that stands for less than one token is not free to fit anything.
-    numbers = kernel.rows.sum(jnp.minimum(scores, 1))
-    numbers += jnp.minimum(words * kernel.rows.sum(scores), 1).sum(axis=0)
+    numbers = kernel.rows.sum(kernel.freedom(scores))
+    numbers += kernel.freedom(words * kernel.rows.sum(scores)).sum(axis=0)
     # Mixing the components changes their numbers but not their product.
     free = jnp.maximum(numbers - kept.sum(), numbers / 2)
     # A nearly saturated fit says little about the noise, and must not overstate it.

@@ -50,13 +50,13 @@ class NegBinomialGibbs(
         return Point(*self.unpack(start))
 
     def step(self, key: PRNGKeyArray, state: Point) -> Point:
-        keys = jax.random.split(key, 5)
+        keys = jax.random.split(key, 6)
         if "dispersion" in self.learned:
             state = self._dispersion_moved(keys[0], state)
         tally = draw_tally(self.rows.key(keys[1]), self.backend, self.data.counts, *state[:2])
         state = self._words_drawn(keys[2], state, self.joined(tally).words)
         state = self._scores_drawn(keys[3], state, tally.rows)
-        return Point(*sometimes_moved(keys[4], self, state.hyper, state[:2]), state.hyper)
+        return Point(*sometimes_moved(keys[4:], self, state.hyper, state[:2]), state.hyper)
 
     def draw(self, key: PRNGKeyArray, state: Point) -> Sites:
         return self.pack(*state)

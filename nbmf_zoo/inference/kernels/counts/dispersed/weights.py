@@ -24,6 +24,9 @@ from nbmf_zoo.models import Model
 # Above this the counts are Poisson for any purpose, and float32 cannot tell dispersions apart.
 _LARGEST_DISPERSION = 1e6
 _LONGEST_STEP = 0.5
+# The smoothing and the bound at zero hold back a number that stands for few tokens. At this many
+# it is taken to fit half as much noise as a free one.
+_HALF_FREE = 3
 
 
 class Weighted(DeepKernel[State]):
@@ -96,12 +99,20 @@ class Weighted(DeepKernel[State]):
         r *= jnp.exp(jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
         return hyper | {"dispersion": jnp.minimum(r, _LARGEST_DISPERSION)}
 
+    @property
+    def prunes(self) -> bool:
+        """Whether a start is pruned. With the noise learned, that is sound at any depth."""
+        return "alpha" not in self.known and "loadings" not in self.known
+
     def pruned(self, start: Sites) -> Sites:
         """Refit a start that was made under Poisson noise, whether or not it can be pruned."""
         if "loadings" in self.known or self.prunes:
             return super().pruned(start)
         (scores, words), hyper = self.refitted(*self.factors_of(start), self._components.real)
         return {**hyper, "scores": floored(scores), "loadings": words.T}
+
+    def freedom(self, tokens: Float[Array, "lines rank"]) -> Float[Array, "lines rank"]:
+        return tokens / (tokens + _HALF_FREE)
 
     def refit_step(self, factors: Pair, hyper: Sites) -> tuple[Pair, Sites]:
         pull, usual = self.pull(factors, hyper), self.rows.sum(factors[0]) / self.rows.count
