@@ -21,7 +21,6 @@ from nbmf_zoo.models import BetaDir, DirichletMultinomial, GammaPoisson
 
 # Two components are shared if their loadings correlate more than this.
 SHARED = 0.95
-STABLE = 0.8
 PAPERS_FIGURE = 4863
 PEER_SWEEPS = 1000
 
@@ -62,7 +61,7 @@ def small(seeds: range, names: list[str]) -> Table:
     yield ["Data", "Converged", "Seconds", "Sweeps a chain", "Components", "Worst R-hat"]
     for name, load in SMALL.items():
         if any(part in name for part in names):
-            found, seconds = zip(*fits(BetaDir(), load(), seeds), strict=True)
+            found, seconds = zip(*fits(BetaDir(30), load(), seeds), strict=True)
             yield [
                 name,
                 f"{sum(fit.converged for fit in found)} of {len(found)}",
@@ -116,22 +115,22 @@ def nmf_components(X: sparse.csr_array, rank: int, seed: int) -> np.ndarray:
 
 
 def large(seeds: range, names: list[str]) -> Table:
-    yield ["Data", "Model", "Shared", "Stable ones that return", "Others", "Seconds"]
+    yield ["Data", "Model", "Shared", "Unanimous ones that return", "Others", "Seconds"]
     for name, model, _ in LARGE:
         if any(part in f"{name}-{model.rank}" for part in names):
             X = nz.datasets.load(name)
             found = [
-                (active(fit), fit.stability.values[: fit.active_rank] >= STABLE, seconds)
+                (active(fit), fit.state.agreement.found.all(axis=0)[: fit.active_rank], seconds)
                 for fit, seconds in fits(model, X, seeds)
             ]
             pairs = list(permutations(found, 2))
             back = np.concatenate([returned(a[0], b[0]) for a, b in pairs])
-            stable = np.concatenate([a[1] for a, _ in pairs])
+            unanimous = np.concatenate([a[1] for a, _ in pairs])
             yield [
                 f"`{name}`",
                 f"`{type(model).__name__}({model.rank})`",
                 shared([loadings for loadings, *_ in found]),
-                *(f"{back[which].sum()} of {which.sum()}" for which in (stable, ~stable)),
+                *(f"{back[which].sum()} of {which.sum()}" for which in (unanimous, ~unanimous)),
                 spread([seconds for *_, seconds in found], ".0f"),
             ]
 

@@ -8,12 +8,15 @@ import numpy as np
 
 from nbmf_zoo.core.fields import LeftOut
 from nbmf_zoo.data import DataError, Matrix
+from nbmf_zoo.draws.state import FitState
 from nbmf_zoo.fitting.spectrum import count_above_noise
 from nbmf_zoo.models import BINARY, COUNTS, REAL, Model, depth_vote
 
 # Smaller data says too little about its own noise, and larger data is not made dense for this.
-_FEWEST_LINES, _FEWEST_CELLS, _MOST_CELLS = 8, 1000, 2**24
+_FEWEST_LINES, _FEWEST_CELLS, _MOST_CELLS = 8, 1000, 2**23
 _NARROW = 20
+# A bound counts as used up if this share of its components is active.
+_USED_UP = 0.8
 
 
 def with_rank(model: Model, X: object, start: object) -> tuple[Model, str]:
@@ -24,9 +27,11 @@ def with_rank(model: Model, X: object, start: object) -> tuple[Model, str]:
     if not isinstance(bound := model.rank, LeftOut):
         return model, ""
     for site, axis in {"loadings": 0, "scores": 1}.items():
-        if isinstance(start, Mapping) and np.ndim(given := start.get(site)) == 2:
-            size = getattr(given, "sizes", {}).get("component", np.shape(given)[axis])
-            return replace(model, rank=size), ""
+        if isinstance(start, Mapping) and len(shape := np.shape(start.get(site, ()))) == 2:
+            dims = getattr(start[site], "dims", ())
+            return replace(
+                model, rank=shape[dims.index("component") if "component" in dims else axis]
+            ), ""
     model = replace(model, rank=int(bound))
     if model._per_component() or "component" in model.traits.labels:
         return model, ""
@@ -34,7 +39,7 @@ def with_rank(model: Model, X: object, start: object) -> tuple[Model, str]:
     # Factors of log odds or log means prune noise themselves, and see more than the spectrum does.
     is_linear = not is_gaussian or model.support is REAL
     if not (is_linear and isinstance(X, Matrix)) or (values := _testable(model, X)) is None:
-        return model, f"The rank was left out, so at most {bound} components were sought."
+        return model, ""
     centred, most = is_gaussian or model.support is BINARY, min(bound + 1, min(values.shape) - 1)
     count = count_above_noise(values, most, centred) + (model.support is BINARY)
     if count > bound:
@@ -53,6 +58,17 @@ def with_rank(model: Model, X: object, start: object) -> tuple[Model, str]:
         (model := replace(model, rank=rank)).check(X)
         return model, f"The rank was left out, and set to {rank} since {found}."
     return replace(model, rank=rank + 1), f"The rank was left out, and {found}."
+
+
+def bound_note(given: object, state: FitState) -> str:
+    """Return a note if the `given` model had no rank, and its fit has used up the default bound."""
+    rank, active = getattr(given, "rank", None), len(state.active)
+    if not (isinstance(rank, LeftOut) and rank == state.model.rank and active >= _USED_UP * rank):
+        return ""
+    return (
+        f"The rank was left out, and {active} of the default's {rank} components are active. Give "
+        "a higher rank to see whether the data holds more."
+    )
 
 
 def _testable(model: Model, X: Matrix) -> np.ndarray | None:

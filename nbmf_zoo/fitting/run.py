@@ -8,6 +8,7 @@ from nbmf_zoo.core.forks import require_unforked
 from nbmf_zoo.draws.assemble import assemble
 from nbmf_zoo.draws.state import FitState
 from nbmf_zoo.fitting.plan import plan_of
+from nbmf_zoo.fitting.rank import bound_note
 from nbmf_zoo.fitting.request import Request
 from nbmf_zoo.inference.parallel.mesh import layout_of
 
@@ -24,7 +25,8 @@ def solve(request: Request) -> FitState:
                 settings = plan.job.settings | (run.lengths or {})
                 state = assemble(plan.model, plan.method, plan.data, settings, run, calibrates=True)
                 if layout.peers.agreed(_is_final(state, plan.job.budget)):
-                    state.history.update({"rank": plan.rank_note} if plan.rank_note else {})
+                    if note := plan.rank_note or bound_note(request.model, state):
+                        state.history["rank"] = note
                     return state
                 # The next round's draws need the memory.
                 del state, run

@@ -12,6 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array
 
+from nbmf_zoo.core.by_instance import ByInstance
 from nbmf_zoo.core.fields import Hyperparameter, LeftOut, number
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Matrix, power_sum
@@ -19,7 +20,6 @@ from nbmf_zoo.distributions import Transposed, inside_unit_interval
 from nbmf_zoo.encoded.encoding import BinaryEncoding, Encoding
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.models._anchors import AnchoredModel
-from nbmf_zoo.models._by_instance import ByInstance
 from nbmf_zoo.models._latent import latent
 from nbmf_zoo.models._model import Model
 from nbmf_zoo.models._support import BINARY, Support

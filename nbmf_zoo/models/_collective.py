@@ -11,14 +11,14 @@ import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array, Float
 
-from nbmf_zoo.core.fields import nested, require_choice
+from nbmf_zoo.core.by_instance import ByInstance
+from nbmf_zoo.core.fields import LeftOut, nested, require_choice
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import column_moments, in_view
 from nbmf_zoo.encoded.encoding import Encoding, ViewsEncoding
 from nbmf_zoo.encoded.places import Grid, Place
 from nbmf_zoo.encoded.units import Units
 from nbmf_zoo.encoded.views import ObservedViews
-from nbmf_zoo.models._by_instance import ByInstance
 from nbmf_zoo.models._factor_model import RELEVANCE_RATE, FactorModel, Link, frames_of
 from nbmf_zoo.models._factors import GaussianFactor
 from nbmf_zoo.models._hyperparameters import Hyperparameters
@@ -28,6 +28,7 @@ from nbmf_zoo.models._traits import Traits
 from nbmf_zoo.models._views import Likelihood, View, ViewsByName
 
 Value = TypeVar("Value")
+_BOUND = LeftOut(15)
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Collective(Model):
         True
     """
 
-    rank: int = 15
+    rank: int = _BOUND
     views: Mapping[str, View] = nested()
     standard: Sequence[str] = field(default=(), kw_only=True)
 
@@ -88,7 +89,7 @@ class Collective(Model):
     independent_rows: ClassVar[bool] = True
 
     @classmethod
-    def gfa(cls, views: Sequence[str] | Mapping[str, Likelihood], rank: int = 15) -> Self:
+    def gfa(cls, views: Sequence[str] | Mapping[str, Likelihood], rank: int = _BOUND) -> Self:
         """Return the model of group factor analysis: several views of the same samples.
 
         The rows of every view are the standard entity `sample`. The columns of each are an entity
@@ -111,7 +112,7 @@ class Collective(Model):
 
     @classmethod
     def cca(
-        cls, views: Sequence[str] | Mapping[str, Likelihood] = ("x", "y"), rank: int = 15
+        cls, views: Sequence[str] | Mapping[str, Likelihood] = ("x", "y"), rank: int = _BOUND
     ) -> Self:
         """Return the model of canonical correlation analysis, which is `gfa` with two views.
 
@@ -127,7 +128,7 @@ class Collective(Model):
     @classmethod
     def recommender(
         cls,
-        rank: int = 15,
+        rank: int = _BOUND,
         ratings: Likelihood = "gaussian",
         user_features: Likelihood = "gaussian",
         item_features: Likelihood = "gaussian",

@@ -12,6 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
+from nbmf_zoo.core.by_instance import ByInstance
 from nbmf_zoo.core.devices import platform
 from nbmf_zoo.core.fields import Hyperparameter, LeftOut, number, optional
 from nbmf_zoo.core.sites import Sites
@@ -21,7 +22,6 @@ from nbmf_zoo.encoded.encoding import Encoding, SparseEncoding
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.models._anchors import AnchoredModel
-from nbmf_zoo.models._by_instance import ByInstance
 from nbmf_zoo.models._count_likelihood import (
     PoissonInUnits,
     check_gamma,

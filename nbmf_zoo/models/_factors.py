@@ -16,6 +16,7 @@ import numpyro.distributions as dist
 from jax import lax
 from jaxtyping import Array
 
+from nbmf_zoo.core.by_instance import ByInstance
 from nbmf_zoo.core.fields import Hyperparameter, number, optional, require_choice
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import ColumnMoments, Matrix, column_moments, mean_power
@@ -23,7 +24,6 @@ from nbmf_zoo.distributions import NegativeBinomial, noisy_bernoulli
 from nbmf_zoo.encoded.observed import COLUMNS, Observed
 from nbmf_zoo.encoded.places import Grid, Place
 from nbmf_zoo.encoded.units import Units, are_mixed
-from nbmf_zoo.models._by_instance import ByInstance
 from nbmf_zoo.models._count_likelihood import large_counts
 from nbmf_zoo.models._factor_model import AXES, NOISE_RATE, SIDES, FactorModel, Means
 from nbmf_zoo.models._hyperparameters import Hyperparameters

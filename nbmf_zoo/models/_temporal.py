@@ -11,6 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
+from nbmf_zoo.core.by_instance import ByInstance
 from nbmf_zoo.core.fields import Hyperparameter, LeftOut, nested, number, require_choice
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix, following
@@ -29,7 +30,6 @@ from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.encoding import Encoding, SparseEncoding
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.encoded.sparse import Sparse
-from nbmf_zoo.models._by_instance import ByInstance
 from nbmf_zoo.models._count_likelihood import (
     check_gamma,
     declare_sparse,

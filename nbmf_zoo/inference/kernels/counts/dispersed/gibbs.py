@@ -103,7 +103,7 @@ class NegBinomialGibbs(
         """Move alpha and beta with the scores integrated out, and then draw the scores."""
         keys, hyper, priors = jax.random.split(key, 3), state.hyper, self.model.hyperpriors()
         exposure = self._exposures(keys[0], state)[0]
-        if learned := {name: priors[name] for name in ("alpha", "beta") if name in self.learned}:
+        if learned := {name: priors[name] for name in self.learned if name in ("alpha", "beta")}:
             moved = GammaRows(hyper, exposure).resample(keys[1], tokens, learned, self.rows)
             hyper = self.without_spares(hyper | moved)
         shapes, rates = tokens + hyper["alpha"], hyper["beta"] + exposure

@@ -51,8 +51,8 @@ class Weighted(DeepKernel[State]):
     def over_cells(self, of_block: OfBlock, *pairs: Pair) -> tuple[Array, Array, Array]:
         """Return `over_cells` of the data, with its sums over rows taken over all devices."""
         own = [(self.rows.only(scores), words) for scores, words in pairs]
-        by_row, *shared = over_cells(self.data, of_block, *own)
-        return by_row, *self.rows.total(shared)
+        by_row, by_column, total = over_cells(self.data, of_block, *own)
+        return by_row, self.rows.total(by_column), self.rows.total(total)
 
     def rates(self, factors: Pair) -> Float[Array, " entries"]:
         """Return the mean of each cell that is not zero."""
