@@ -43,8 +43,9 @@ def count_above_noise(values: np.ndarray, most: int, centred: bool) -> int:
             np.copyto(balanced, fitted / scales, where=missing)
             left, sizes, right = _leading(balanced, min(2 * count + 4, most))
             fitted = (left[:, :count] * sizes[:count]) @ right[:count] * scales
-        # A fit takes a share of each line's noise with it, which is given back here.
+        # A fit and the means take a share of each line's noise with them, which is given back here.
         kept = [1 - np.square(own).sum(axis=1) for own in (left[:, :count], right[:count].T)]
+        kept[0] -= centred / len(cells)
         kept = [np.sqrt(np.maximum(own, 1 - _MOST_LEVERAGE)) for own in kept]
         noise = (balanced - fitted / scales) / np.outer(*kept)
         bar = max(_bar(noise.astype(np.float32), rng), _EXACT * sizes[0])

@@ -46,6 +46,12 @@ def test_noise_gets_a_rank_of_one(name):
     assert "no pattern beyond the data's means" in found[0][1]
 
 
+def test_centring_a_few_long_rows_makes_no_pattern():
+    # Each mean takes a sixteenth of the noise, which is many times the margin of so wide a matrix.
+    noise = np.random.default_rng(0).normal(size=(5, 16, 8000))
+    assert [count_above_noise(one, 10, centred=True) for one in noise] == [0] * 5
+
+
 @pytest.mark.parametrize("rank", [2, 5, 9])
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_planted_patterns_are_counted_in_any_unit_and_with_gaps(rank, unit):
