@@ -67,6 +67,25 @@ def _breast21() -> Loaded:
     return Loaded(as_matrix(table.T))
 
 
+@dataset("lung38")
+def _lung38() -> Loaded:
+    """38 simulated lung cancer genomes × 96 kinds of substitution (Xue et al. 2024)."""
+    table = pd.read_csv(locate("signatures/lung38.tsv"), sep="\t", index_col=0)
+    return Loaded(as_matrix(table.to_numpy().T))
+
+
+@dataset("gadarian")
+def _gadarian() -> Loaded:
+    """341 open answers on immigration × words (Gadarian and Albertson 2014, as shipped with stm).
+
+    The words are those of two or more answers, stop words aside. `row_info` has the `treatment`,
+    which is 1 if the question asked about worries, the party `pid_rep`, and the `answer`.
+    """
+    survey = r_object("surveys/gadarian.RData").rename(columns={"open.ended.response": "answer"})
+    counts = count_words(list(survey["answer"]), stop_words="english", min_df=2)
+    return Loaded(counts, {n: survey[n].to_numpy() for n in ("treatment", "pid_rep", "answer")})
+
+
 @dataset("mixtures")
 def _mixtures(genes: int = 500) -> Loaded:
     """340 wells × the commonest `genes`, with RNA of three cell lines (Tian et al. 2019).

@@ -34,6 +34,8 @@ SHAPES = {
     "breast21": (21, 96),
     "mixtures": (340, 500),
     "mite": (70, 35),
+    "lung38": (38, 96),
+    "gadarian": (341, 459),
 }
 
 
