@@ -67,7 +67,7 @@ benchmark-%: $(VENV)/with-peers
 	$(BIN)/python inference/$*/benchmark.py $(ARGS)
 
 # `make measure-repeats ARGS=small` and `make measure-intervals` print the tables of inference/convergence,
-# and `make measure-halves` that of docs/intervals.md.
+# and `make measure-halves`, `measure-noise` and `measure-defaults` those of the manual.
 measure-%: $(VENV)/with-peers
 	$(BIN)/python inference/convergence/$*.py $(ARGS)
 

@@ -50,10 +50,10 @@ def fit(
 ) -> Fit:
     """Fit a model to a matrix, and return the result with its components aligned and labelled.
 
-    By default a sampler runs four chains until they converge or its budget is spent, and an
-    optimiser keeps the best of four searches. To set the length yourself, give a sampler `warmup`,
-    `draws` or `thin`, and an optimiser `max_iter` or `tol`. A setting that the method does not take
-    is refused. A run that has not converged still returns its result, with a
+    By default a sampler runs four chains until they converge, are steady or have spent their
+    budget, and an optimiser keeps the best of four searches. To set the length yourself, give a
+    sampler `warmup`, `draws` or `thin`, and an optimiser `max_iter` or `tol`. A setting that the
+    method does not take is refused. A run that has not converged still returns its result, with a
     `ConvergenceWarning` unless `tol` is 0.
 
     Args:
@@ -61,7 +61,8 @@ def fit(
             the sites `scores`, `loadings` and `obs`.
         X: The rows × columns matrix, in any form that `as_matrix` takes, or a `stream`. For a
             `Collective`, a dictionary with a matrix for each view.
-        method: One of `methods(model)`; by default the first, and for a `stream`, `stochastic_vb`.
+        method: One of `methods(model)`. By default it is the first, but `stochastic_vb` for a
+            `stream`, and `vb` for counts in long rows unless a sampler's settings are given.
         effort: `"quick"`, `"normal"` (the default) or `"thorough"`: how many chains or searches to
             run, and the budget of sweeps. An optimiser that is given `max_iter` or `tol` and no
             effort makes a single search.

@@ -22,6 +22,8 @@ _FEWEST_ROWS = 8
 # A half starts from the consensus of this many short runs. With one, its local optima would show as
 # uncertainty that the fit itself does not have.
 _TRIALS = 5
+# A variational half gives its means without draws, which serve only for its shares.
+_VARIATIONAL_DRAWS = 10
 # The halves have a random stream of their own, apart from any that simulated the data.
 _STREAM = 2**20 + 1
 # The halves of more cells than this take long enough to need a progress bar.
@@ -78,6 +80,8 @@ def _fitted(state: FitState, rows: np.ndarray, seed: int) -> Arrays:
     # A fit of one or two searches was asked to be quick, and its halves search no more than it did.
     trials = _TRIALS if len(state.agreement.found) > 2 else 1
     brief = Request.repeating(state).briefly()
+    if state.uncertainty == "variational":
+        brief = replace(brief, draws=_VARIATIONAL_DRAWS)
     half = solve(replace(brief, X=state.data[rows], seed=seed, trials=trials))
     if "rotation" in state.calibration:
         half = turned_by(half, float(state.calibration["rotation"]))

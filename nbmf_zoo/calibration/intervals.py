@@ -50,9 +50,8 @@ def of_site(
     basis = ("halves" if halves_of(state) else "residuals") if calibrated else "posterior"
     if not np.ptp(found, axis=0).any() and _is_point(state, site):
         raise ValueError(
-            f"{state.method!r} gives a point estimate of the {site}, so their intervals come only "
-            "from fits of halves of the rows. That needs calibration, and at least 16 rows in "
-            "memory. A sampler needs neither."
+            f"This fit by {state.method!r} has only a point estimate of the {site}. For their "
+            "intervals, fit data that is in memory by the default method."
         )
     if site == "effects" and (units := getattr(state.model, "units", None)) is not None:
         found *= units.deviations

@@ -19,7 +19,7 @@ FEWEST_DRAWS = 4
 
 _ENTRIES_PER_FACTOR = 16
 _CELL_QUANTILE = 0.9
-_LONGER = "For a longer run, raise effort, or warmup and thin."
+_LONGER = "For a longer run, pass effort='thorough', or raise warmup and thin."
 
 
 class ConvergenceWarning(UserWarning):
@@ -185,9 +185,7 @@ def judge(posterior: Posterior, quantities: dict[str, Watched], modes: int) -> t
         )
         if not failing:
             evidence = "some chains have a component that the best ones lack"
-        alone = [quantities[name].r_hat([c]) for name in failing for c in range(chains)]
-        steady = chains > 1 and (not failing or bool(np.median(alone) <= LIMIT))
-        return False, _disagreement(evidence, modes, steady)
+        return False, _disagreement(evidence, modes, steady_apart(quantities, modes))
     if posterior.divergences:
         return False, (
             f"{posterior.divergences} of {posterior.size} draws diverged, so the sampler may have "
@@ -205,12 +203,20 @@ def judge(posterior: Posterior, quantities: dict[str, Watched], modes: int) -> t
     return True, f"Converged: {agreed}, with at least {fewest} effective draws.{caveat}"
 
 
+def steady_apart(quantities: dict[str, Watched], modes: int) -> bool:
+    """Return whether the chains disagree although each alone passes the R-hats that they fail."""
+    chains = len(quantities["log likelihood"].draws)
+    failing = [one for one in quantities.values() if not one.r_hat() <= LIMIT]
+    alone = [one.r_hat([chain]) for one in failing for chain in range(chains)]
+    return chains > 1 and bool(np.median(alone) <= LIMIT if failing else modes > 1)
+
+
 def _disagreement(evidence: str, modes: int, steady: bool) -> str:
     """Return the verdict on chains that disagree. `steady` says that each alone passes R-hat."""
     if modes == 1 and steady:
         return (
             f"Not converged: {evidence}. The chains have the same components, but each has settled "
-            "on its own details, so the intervals are rough."
+            "on its own details. Rely on the calibrated intervals, which allow for that."
         )
     if modes == 1:
         return f"Not converged: {evidence}. The chains are still drifting. {_LONGER}"
@@ -220,10 +226,8 @@ def _disagreement(evidence: str, modes: int, steady: bool) -> str:
     )
     if steady:
         return f"The chains are stuck in {modes} different modes: {evidence}. {shown}"
-    return (
-        f"Not converged: {evidence}. The chains are still drifting, and lie in {modes} modes. "
-        f"{shown} {_LONGER}"
-    )
+    drifting = f"The chains are still drifting, and lie in {modes} modes."
+    return f"Not converged: {evidence}. {drifting} {shown}"
 
 
 def _named(check: str) -> str:

@@ -40,7 +40,7 @@ class Effort(NamedTuple):
 
 EFFORTS = {
     "quick": Effort(2, 500, 1, 1, 0, FIRST_ROUND, FIRST_ROUND),
-    "normal": Effort(4, 250, 4, 8, 2.5e10, 128 * FIRST_ROUND, FIRST_ROUND // 4),
+    "normal": Effort(4, 250, 4, 8, 2.5e9, 16 * FIRST_ROUND, FIRST_ROUND // 4),
     "thorough": Effort(8, 250, 8, 16, 2e11, 1024 * FIRST_ROUND, FIRST_ROUND),
 }
 

@@ -88,6 +88,7 @@ def plan_of(request: Request, layout: Layout) -> Plan:
         model, X, method = _posed(request, layout)
         # Processes with different rows must choose the same rank.
         model, note = with_rank(model, X if layout.peers.count == 1 else None, request.start)
+        method = _in_place_of_sampler(request, layout, model, X) or method
         kind = lookup(model, method)
         options = options_for(request, model, kind)
         layout.require(model, method)
@@ -173,6 +174,16 @@ def _posed(request: Request, layout: Layout) -> tuple[Model, Any, str]:
     if request.effort == "quick" and request.method is None and method == model.default_method:
         method = model.quick_method or method
     return model, X, method
+
+
+def _in_place_of_sampler(request: Request, layout: Layout, model: Model, X: Any) -> str | None:
+    """Return the model's `optimiser_for` the data, unless the request has a use for a sampler."""
+    lengths = request.chains, request.warmup, request.draws, request.thin
+    if request.method or request.options or request.effort == "thorough" or layout.devices:
+        return None
+    if isinstance(X, Stream) or any(length is not None for length in lengths):
+        return None
+    return method if (method := model.optimiser_for(X)) in methods(model) else None
 
 
 def _require_numbers(request: Request) -> None:

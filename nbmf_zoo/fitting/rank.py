@@ -50,7 +50,7 @@ def with_rank(model: Model, X: object, start: object) -> tuple[Model, str]:
     # The count falls short as it grows, and by more where there are few singular values, or where
     # the noise is as uneven as that of deep counts. There the models prune their own spares.
     is_rough = min(values.shape) < _NARROW or (model.support is COUNTS and depth_vote(values) > 0)
-    rank = min(2 * count + 2 if is_rough else max(count + 1, 2 * count - 3), bound)
+    rank = min(2 * count + 2 if is_rough else max(count + 1, 2 * count - 3), model.rank)
     found = f"{count} pattern{'s stand' if count > 1 else ' stands'} above the noise"
     if count == (not is_gaussian):
         rank, found = 1, "no pattern beyond the data's means stands above the noise"

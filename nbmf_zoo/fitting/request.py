@@ -11,7 +11,7 @@ from nbmf_zoo.draws.state import FitState
 
 # The arguments that set the length of a run.
 LENGTHS = "chains", "warmup", "draws", "thin", "max_iter", "tol"
-# A sampler's lengths in a brief run.
+# A sampler's lengths in a brief run, which also has at most half of each that was asked for.
 _BRIEF = {"warmup": 200, "draws": 50, "thin": 2, "chains": 1}
 
 
@@ -68,7 +68,7 @@ class Request:
     def briefly(self) -> Self:
         """Return the request with one search, a short run, and no costly moves between modes."""
         given = {name: own for name in _BRIEF if (own := getattr(self, name)) is not None}
-        lengths: dict[str, Any] = {name: min(own, _BRIEF[name]) for name, own in given.items()}
+        lengths: dict[str, Any] = {n: min(-(-own // 2), _BRIEF[n]) for n, own in given.items()}
         options = {n: v for n, v in self.options.items() if n not in ("replicas", "moves")}
         return replace(self, effort="quick", options=options, **lengths)
 

@@ -1,4 +1,4 @@
-"""Running a plan, round by round, until its draws are good enough or its budget is spent."""
+"""Running a plan, round by round, until its chains agree or are steady, or its budget is spent."""
 
 from contextlib import closing, nullcontext
 
@@ -6,6 +6,7 @@ import jax
 
 from nbmf_zoo.core.forks import require_unforked
 from nbmf_zoo.draws.assemble import assemble
+from nbmf_zoo.draws.convergence import steady_apart
 from nbmf_zoo.draws.state import FitState
 from nbmf_zoo.fitting.plan import plan_of
 from nbmf_zoo.fitting.rank import bound_note
@@ -21,22 +22,34 @@ def solve(request: Request) -> FitState:
     with layout.peers.watched(), jax.set_mesh(None) if layout.devices else nullcontext():
         plan = plan_of(request, layout)
         with jax.enable_x64(plan.float64), closing(plan.driver(plan.placed, plan.job)) as runs:
+            was_steady = False
             for run in runs:
                 settings = plan.job.settings | (run.lengths or {})
                 state = assemble(plan.model, plan.method, plan.data, settings, run, calibrates=True)
-                if layout.peers.agreed(_is_final(state, plan.job.budget)):
+                # One round cannot tell chains that are stuck from chains that cross slowly.
+                settles = was_steady and request.effort != "thorough"
+                if layout.peers.agreed(_is_final(state, plan.job.budget, settles)):
                     if note := plan.rank_note or bound_note(request.model, state):
                         state.history["rank"] = note
                     return state
+                was_steady = _is_steady(state)
                 # The next round's draws need the memory.
                 del state, run
     raise AssertionError("The last round of a run is always final.")
 
 
-def _is_final(state: FitState, budget: int) -> bool:
-    """Return whether a round's draws should be kept: more sweeps are not needed, or not allowed."""
+def _is_final(state: FitState, budget: int, settles: bool) -> bool:
+    """Return whether a round's draws should be kept: more sweeps are not needed, or not allowed.
+
+    A run that `settles` is also content with steady chains that disagree.
+    """
     run = state.settings
     if not budget or run["warmup"] + run["draws"] * run["thin"] >= budget:
         return True
     # More of the same sweeps would not cure divergences.
-    return state.judgement[0] or bool(state.posterior.divergences)
+    done = state.judgement[0] or bool(state.posterior.divergences)
+    return done or (settles and _is_steady(state))
+
+
+def _is_steady(state: FitState) -> bool:
+    return steady_apart(state.checks, len(state.agreement.modes))

@@ -226,6 +226,13 @@ class Model(Numbers, ABC):
         """Return the method that `fit` takes for `X` when it is given none."""
         return self.default_method
 
+    def optimiser_for(self, X: Matrix) -> str | None:
+        """Return a method that does as well on `X` as the default sampler, or else `None`.
+
+        `fit` takes it unless the call has a sampler's settings, or `effort="thorough"`.
+        """
+        return None
+
     def needs_float64(self, X: Matrix) -> bool:
         """Return whether float32 would be too coarse for the likelihood of `X`."""
         return False

@@ -82,7 +82,11 @@ def per_token(state: FitState, test: Matrix) -> float:
     if not len(cells.values):
         raise DataError("The test data has no tokens: every count is zero or missing.")
     at = Points(_padded(rows[cells.rows]), _padded(columns[cells.columns]))
-    rates, totals = state.posterior.average(_token_rates, model, at)[:, : len(cells.values)]
+    if state.from_means:
+        found = state.posterior.evaluated(_token_rates, state.means, model, at)
+    else:
+        found = state.posterior.average(_token_rates, model, at)
+    rates, totals = found[:, : len(cells.values)]
     tiny = np.finfo(np.float32).tiny
     logs = np.log(np.maximum(rates / np.maximum(totals, tiny), tiny))
     return float(np.average(logs, weights=cells.values))

@@ -21,10 +21,11 @@ def with_spare_components(fit: FitState) -> FitState:
     if model is fit.model:
         return fit
 
-    def padded(name: str, draws: np.ndarray) -> np.ndarray:
-        dims = "chain", "draw", *posterior.dims[name]
-        return np.pad(draws, [(0, spare * (dim == "component")) for dim in dims])
+    def padded(name: str, values: np.ndarray, *leading: str) -> np.ndarray:
+        dims = *leading, *posterior.dims[name]
+        return np.pad(values, [(0, spare * (dim == "component")) for dim in dims] or 0)
 
-    sites = {name: padded(name, draws) for name, draws in posterior.records.sites.items()}
+    means = {name: padded(name, mean) for name, mean in fit.means.items()}
+    sites = {n: padded(n, draws, "chain", "draw") for n, draws in posterior.records.sites.items()}
     wide = replace(posterior, records=posterior.records._replace(sites=sites))
-    return fit.derived(model=model, posterior=wide)
+    return fit.derived(model=model, posterior=wide, means=means)

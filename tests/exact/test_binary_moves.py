@@ -10,7 +10,7 @@ from zoo import thorough
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.inference.base.registry import bind
 from nbmf_zoo.inference.kernels.binary.beta_dir_gibbs import BetaDirGibbs
-from nbmf_zoo.inference.kernels.binary.moves.schedule import _affordable_share
+from nbmf_zoo.inference.kernels.binary.moves.schedule import _extent
 from nbmf_zoo.models import BetaDir, DirBeta
 
 ALPHA, BETA, GAMMA = (0.5, 2.0, 0.3), (0.4, 1.0, 1.5), (0.2, 0.6, 0.3)
@@ -121,5 +121,5 @@ def test_large_data_learns_alpha_and_beta_from_the_first_sweeps():
 @pytest.mark.parametrize(("period", "share"), [(1, 1), (2, 1), (10, 0.2), (50, 0.04)])
 def test_rows_and_columns_move_less_often_where_most_cells_are_missing(period, share):
     cells = np.where(np.add.outer(np.arange(50), np.arange(100)) % period == 0, 1, -1)
-    padded = np.pad(cells, ((0, 0), (0, 30)), constant_values=-1).astype(np.int8)
-    assert _affordable_share(padded) == pytest.approx(share)
+    padded = np.pad(cells, ((0, 7), (0, 30)), constant_values=-1).astype(np.int8)
+    assert _extent.py_func(padded) == pytest.approx((50, share))

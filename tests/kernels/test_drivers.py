@@ -116,7 +116,7 @@ print(fit.scores.to_numpy().tobytes().hex())
 @pytest.mark.parametrize(
     ("method", "options", "verdict"),
     [
-        ("count", {}, r"^Not converged: .* still drifting.* raise effort, or warmup"),
+        ("count", {}, r"^Not converged: .* still drifting.* effort='thorough', or raise warmup"),
         ("wobble", {"apart": 5.0}, r"^The chains are stuck in \d different modes: .* best mode"),
     ],
 )

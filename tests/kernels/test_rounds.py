@@ -9,8 +9,18 @@ import toys
 
 import nbmf_zoo as nz
 from nbmf_zoo.fitting.effort import EFFORTS, FIRST_ROUND
+from nbmf_zoo.fitting.plan import plan_of
+from nbmf_zoo.fitting.request import Request
+from nbmf_zoo.inference.parallel.mesh import layout_of
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
-from nbmf_zoo.models import BetaDir, Collective, LogisticFactor
+from nbmf_zoo.models import (
+    BetaDir,
+    Collective,
+    ConditionalGammaPoisson,
+    DirichletMultinomial,
+    GammaPoisson,
+    LogisticFactor,
+)
 
 pytestmark = pytest.mark.xdist_group("toys")
 
@@ -48,6 +58,34 @@ def test_chains_stop_after_the_first_round_that_converges(until, rounds):
 
 def test_chains_that_never_converge_stop_at_the_budget_and_warn_once():
     assert sweeps(unconverged()).max() == 8 * FIRST_ROUND
+
+
+@pytest.mark.parametrize(("effort", "rounds"), [(None, 2), ("thorough", 4)])
+def test_steady_chains_that_disagree_go_on_only_for_a_thorough_fit(effort, rounds, monkeypatch):
+    monkeypatch.setitem(EFFORTS, "thorough", EFFORTS["normal"]._replace(most_sweeps=4000))
+    with pytest.warns(nz.ConvergenceWarning, match="settled on its own details. Rely on"):
+        fit = toys.fit("apart", effort=effort)
+    assert (sweeps(fit).max(), fit.converged) == (rounds * FIRST_ROUND, False)
+
+
+@pytest.mark.parametrize(
+    ("model", "mean", "given", "method"),
+    [
+        (GammaPoisson(2), 6, {}, "vb"),
+        (DirichletMultinomial(2), 6, {"effort": "quick"}, "vb"),
+        (GammaPoisson(2), 2, {}, "collapsed_gibbs"),
+        (GammaPoisson(5), 6, {}, "collapsed_gibbs"),
+        (ConditionalGammaPoisson(2), 6, {}, "collapsed_gibbs"),
+        (GammaPoisson(2), 6, {"method": "gibbs"}, "gibbs"),
+        (GammaPoisson(2), 6, {"effort": "thorough"}, "collapsed_gibbs"),
+        (GammaPoisson(2), 6, {"chains": 2}, "collapsed_gibbs"),
+        (GammaPoisson(2), 6, {"warmup": 0}, "collapsed_gibbs"),
+        (GammaPoisson(), 6, {"known": np.ones((1, 16))}, "gibbs"),
+    ],
+)
+def test_long_rows_get_vb_unless_the_call_has_a_use_for_a_sampler(model, mean, given, method):
+    X = np.random.default_rng(0).poisson(mean, (20, 16))
+    assert plan_of(Request(model, X, **given), layout_of(None)).method == method
 
 
 def test_the_budget_follows_the_cost_of_a_sweep(monkeypatch):

@@ -7,7 +7,7 @@ import zoo
 
 from nbmf_zoo.fitting.effort import EFFORTS
 from nbmf_zoo.inference.drivers import beginning
-from nbmf_zoo.inference.runs.search import consensus
+from nbmf_zoo.inference.runs.search import consensus, unanimous
 
 pytestmark = pytest.mark.xdist_group("toys")
 
@@ -100,3 +100,12 @@ def test_a_resumed_fit_does_not_search_again(pools, tmp_path):
     assert len(pools) == 3
     assert again.loadings.equals(first.loadings)
     assert again.stability.equals(first.stability)
+
+
+def test_short_runs_are_unanimous_only_if_three_have_every_component():
+    rng = np.random.default_rng(0)
+    truth = rng.dirichlet(np.full(30, 0.5), 3)
+    runs = [rng.permutation(truth * rng.uniform(0.9, 1.1, truth.shape)) for _ in range(3)]
+    merged = np.array([truth[0], truth[0], truth[1:].mean(axis=0)])
+    assert unanimous(runs)
+    assert not any(map(unanimous, [runs[:2], [*runs, merged], [merged, *runs], [merged] * 3]))

@@ -63,11 +63,12 @@ def test_a_variational_mean_has_no_noise_where_it_has_a_closed_form(model, X, ex
 
 
 def test_only_a_factor_that_varies_has_a_band():
+    fit = nz.fit(GammaPoisson(2), COUNTS, "stochastic_vb", **SHORT)
     for draw, names in (
         (nz.plot.sources, ["estimate"]),
         (nz.plot.activations, ["mean", "90% credible band"]),
     ):
-        figure = draw(fitted())
+        figure = draw(fit)
         assert figure.axes[0].get_legend_handles_labels()[1] == names
         plt.close(figure)
 

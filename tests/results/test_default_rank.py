@@ -67,6 +67,7 @@ def test_a_bound_that_is_used_up_is_reported():
     rank, note = chosen(SemiNMF(), counts(np.random.default_rng(0), 6)[0])
     assert rank == 3
     assert "Give a higher rank" in note
+    assert chosen(SemiNMF(), counts(np.random.default_rng(0), 3)[0])[0] == 3
     small = zoo.quick_fit(SemiNMF(), zoo.awkward(SemiNMF()))
     assert "3 of the default's 3 components are active. Give a higher rank" in repr(small)
     assert "rank" not in repr(zoo.awkward_fit((SemiNMF(3), "gibbs", "jax"))).replace(

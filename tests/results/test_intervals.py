@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import zoo
 from checks import MOST_ERRORS, errors_from
+from scipy import stats
 from scipy.optimize import linear_sum_assignment
 
 import nbmf_zoo as nz
@@ -134,7 +135,16 @@ def test_few_rows_are_calibrated_by_their_residuals():
     own, wide = (fit.interval(site="scores", calibrated=choice) for choice in (False, True))
     assert wide.basis == "residuals"
     assert wide.diff("bound").sum() > 1.5 * own.diff("bound").sum()
-    with pytest.raises(ValueError, match=r"point estimate of the loadings.*16 rows"):
+
+
+def test_the_draws_of_vb_give_the_loadings_a_dirichlet_but_those_of_a_stream_do_not():
+    X = counts(0, dispersion=5, rows=15)[0]
+    draws = nz.fit(GammaPoisson(1, gamma=2), X, "vb", draws=4000).idata.posterior["loadings"]
+    right = stats.dirichlet(X.sum(axis=0) + 2)
+    np.testing.assert_allclose(draws.values[0, :, 0].var(axis=0), right.var(), rtol=0.15)
+    np.testing.assert_allclose(draws.values[0, :, 0].mean(axis=0), right.mean(), rtol=0.05)
+    fit = zoo.quick_fit(GammaPoisson(2), X, "stochastic_vb")
+    with pytest.raises(ValueError, match=r"point estimate of the loadings.*default method"):
         fit.interval(site="loadings")
     with pytest.raises(ValueError, match="no band"):
         nz.plot.sources(fit, 0.9)
@@ -178,7 +188,6 @@ def test_a_pattern_of_one_row_is_found_by_every_search_but_is_not_stable():
         ({"site": "loading"}, "site must be"),
         ({"site": "effects"}, "no covariates"),
         ({"site": "loadings", "rows": 0}, "have no rows"),
-        ({"site": "loadings", "calibrated": False}, "point estimate of the loadings"),
         ({"site": "scores", "level": 90}, "between 0 and 1"),
         ({"site": "scores", "calibrated": "no"}, "True or False"),
         ({"calibrated": True}, "Only the intervals of a site"),

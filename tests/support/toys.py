@@ -54,6 +54,21 @@ class Settle(Sampler, quick_options={"memory": 0.25}):
         return {"sweep": state[0]}
 
 
+@register(Toy, "apart")
+class Apart(Settle):
+    """Each chain is steady around a level of its own."""
+
+    def init(self, key, start):
+        return *super().init(key, start), jax.random.uniform(key)
+
+    def step(self, key, state):
+        return *super().step(key, state), state[2]
+
+    def draw(self, key, state):
+        sites = super().draw(key, state)
+        return sites | {"scores": sites["scores"] + state[2]}
+
+
 @register(Toy, "stay")
 class Stay(Optimiser):
     """It never leaves its start, and its objective is the sum of the loadings."""

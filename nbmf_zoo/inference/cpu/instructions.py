@@ -40,6 +40,18 @@ def lane_sum(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
     return builder.extract_element(vector, INDEX(0))
 
 
+def lane_sums(builder: ir.IRBuilder, vectors: Values) -> ir.Value:
+    """Emit a vector whose lane k has the sum of the lanes of `vectors[k]`."""
+    while half := len(vectors) // 2:
+        # A pair's sums share a vector, in which the second has the lanes with this bit set.
+        orders = [[(k ^ by) + LANES * bool(k & half) for k in range(LANES)] for by in (0, half)]
+        vectors = [
+            builder.fadd(*(builder.shuffle_vector(a, b, INDICES(order)) for order in orders))
+            for a, b in zip(vectors[:half], vectors[half:], strict=True)
+        ]
+    return vectors[0]
+
+
 def shifted(builder: ir.IRBuilder, vector: ir.Value, by: int) -> ir.Value:
     """Emit a vector whose lanes have moved up by this many places, with zeros below."""
     order = INDICES([k - by if k >= by else LANES for k in range(LANES)])

@@ -7,7 +7,7 @@ the sweep's number alone. NumPy's generators would need the interpreter for eith
 import hashlib
 import re
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -35,10 +35,11 @@ def sweep(function: Loop) -> Loop:
     closed = [cell.cell_contents for cell in function.__closure__ or ()]
     facts = _sources(function.__module__), [one for one in closed if isinstance(one, int)]
     function.__qualname__ += "_" + hashlib.sha256(repr(facts).encode()).hexdigest()[:12]
+    compiled = partial(numba.njit, function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
     try:
-        return numba.njit(function, nogil=True, cache=True, error_model="numpy")
+        return compiled(cache=True)
     except RuntimeError:
-        return numba.njit(function, nogil=True, error_model="numpy")
+        return compiled()
 
 
 def _sources(module: str) -> list[str]:

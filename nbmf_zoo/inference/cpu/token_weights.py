@@ -6,6 +6,7 @@ index is checked. The module `instructions` explains how the functions under `@i
 
 from collections.abc import Iterator
 from functools import partial, reduce
+from typing import Any
 
 from llvmlite import ir
 from numba import types
@@ -25,6 +26,7 @@ from nbmf_zoo.inference.cpu.instructions import (
     Values,
     are_float_matrices,
     lane_sum,
+    lane_sums,
     last_lane,
     repeated,
     row_of,
@@ -37,67 +39,93 @@ from nbmf_zoo.inference.cpu.instructions import (
 def share_counts(
     typing: Context,
     width: types.Integer,
-    row: types.Array,
-    words: types.Array,
+    tables: types.BaseTuple,
     cells: types.BaseTuple,
-    into: types.Array,
-    i: types.Integer | types.NoneType,
-    totals: types.Array | types.NoneType,
+    start: types.Integer,
+    end: types.Integer,
+    by_word: types.Boolean,
 ) -> Intrinsic | None:
     """Add up the ratios of one row's counts to their rates, for the expected tokens of count data.
 
-    A cell in column j has the rate `row[0] @ words[j]`, and its ratio is its count over that rate.
+    The cells are taken a vector's worth at a time, so that they share their sums and one division.
 
     Args:
         typing: Numba's typing context, which callers leave out.
-        width: The length of the matrices' rows. It must be a constant, so that the row and its sums
-            can stay in registers.
-        row: A matrix whose first row has the row's weight for each component.
-        words: Each column's weight for each component.
-        cells: The columns of the row's cells, and their counts, as two arrays.
-        into: The matrix to which the sums are added.
-        i: With an index, each cell adds `ratio * words[j]` to `into[i]`. With `None`, it adds
-            `ratio * row[0]` to `into[j]`.
-        totals: An array that receives each cell's rate, or `None`.
+        width: The length of the matrices' rows, as a constant.
+        tables: Three matrices, `row`, `words` and `into`. A cell in column j has the rate
+            `row[0] @ words[j]`, and adds its ratio times `words[j]` to `row[1]`.
+        cells: Three arrays: each cell's column, its count, and its rate, which is filled in unless
+            that array is empty.
+        start: The position of the row's first cell in those arrays.
+        end: The position after its last.
+        by_word: Whether each cell also adds its ratio times `row[0]` to `into[j]`.
     """
 
     def build(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values
     ) -> ir.Value:
-        def places(kind: types.Array, matrix: ir.Value, index: ir.Value) -> Values:
-            first = row_of(context, builder, kind, matrix, index)[0]
-            return [builder.gep(first, [INDEX(k)]) for k in range(width.literal_value // LANES)]
-
-        def read(pointers: Values) -> Values:
-            return [builder.load(pointer, align=4) for pointer in pointers]
-
-        def add(pointers: Values, vectors: Values, scale: ir.Value) -> None:
-            for pointer, old, vector in zip(pointers, read(pointers), vectors, strict=True):
-                term = builder.fmul(scale, vector, flags=FUSED)
-                builder.store(builder.fadd(old, term, flags=FUSED), pointer, align=4)
-
-        columns, counts = (
-            context.make_array(kind)(context, builder, value)
-            for kind, value in zip(cells, cgutils.unpack_tuple(builder, arguments[3]), strict=True)
+        (row, words, into), (columns, counts, rates) = (
+            [
+                context.make_array(kind)(context, builder, value)
+                for kind, value in zip(kinds, cgutils.unpack_tuple(builder, values), strict=True)
+            ]
+            for kinds, values in zip((tables, cells), arguments[1:3], strict=True)
         )
-        own, by_row = read(places(row, arguments[1], INDEX(0))), i != types.none
-        sums = [cgutils.alloca_once_value(builder, ZEROS) for _ in own]
-        with cgutils.for_range(builder, columns.nitems) as loop:
-            j, count = (builder.load(builder.gep(a.data, [loop.index])) for a in (columns, counts))
-            word = read(places(words, arguments[2], j))
-            terms = (builder.fmul(a, b, flags=FUSED) for a, b in zip(own, word, strict=True))
-            total = lane_sum(builder, reduce(partial(builder.fadd, flags=FUSED), terms))
-            ratio = repeated(builder, builder.fdiv(count, total))
-            if totals != types.none:
-                found = context.make_array(totals)(context, builder, arguments[6])
-                builder.store(total, builder.gep(found.data, [loop.index]))
-            add(*((sums, word) if by_row else (places(into, arguments[4], j), own)), ratio)
-        if by_row:
-            add(places(into, *arguments[4:6]), read(sums), FLOATS([1.0] * LANES))
+        add, times = (partial(one, flags=FUSED) for one in (builder.fadd, builder.fmul))
+        first, stop, size = *arguments[3:5], cgutils.intp_t
+        length = size(width.literal_value // LANES)
+
+        def line(matrix: Any, index: ir.Value) -> ir.Value:
+            offset = builder.mul(builder.zext(index, size), length)
+            return builder.gep(builder.bitcast(matrix.data, FLOATS.as_pointer()), [offset])
+
+        def read(pointer: ir.Value, index: ir.Value) -> ir.Value:
+            return builder.load(builder.gep(pointer, [index]), align=4)
+
+        def increase(pointer: ir.Value, index: ir.Value, by: ir.Value) -> None:
+            builder.store(add(read(pointer, index), by), builder.gep(pointer, [index]), align=4)
+
+        def share(base: ir.Value, count: int) -> None:
+            """Emit the work on 1 or on `LANES` cells, from the position `base`."""
+            picks = [read(builder.gep(columns.data, [base]), INDEX(k)) for k in range(count)]
+            own, lines = line(row, INDEX(0)), [line(words, j) for j in picks]
+            products = [cgutils.alloca_once_value(builder, ZEROS) for _ in picks]
+            with cgutils.for_range(builder, length) as loop:
+                for word, product in zip(lines, products, strict=True):
+                    increase(product, size(0), times(read(own, loop.index), read(word, loop.index)))
+            totals = [builder.load(product) for product in products]
+            totals = lane_sums(builder, totals) if count > 1 else lane_sum(builder, *totals)
+            given, found = (
+                builder.bitcast(builder.gep(one.data, [base]), totals.type.as_pointer())
+                for one in (counts, rates)
+            )
+            with builder.if_then(builder.icmp_signed(">", rates.nitems, size(0))):
+                builder.store(totals, found, align=4)
+            quotients = builder.fdiv(read(given, size(0)), totals)
+            ratios = [
+                repeated(
+                    builder,
+                    builder.extract_element(quotients, INDEX(k)) if count > 1 else quotients,
+                )
+                for k in range(count)
+            ]
+            with cgutils.for_range(builder, length) as loop:
+                terms = map(times, ratios, (read(word, loop.index) for word in lines))
+                increase(line(row, INDEX(1)), loop.index, reduce(add, terms))
+            with builder.if_then(arguments[5]), cgutils.for_range(builder, length) as loop:
+                weights = read(own, loop.index)
+                for j, ratio in zip(picks, ratios, strict=True):
+                    increase(line(into, j), loop.index, times(ratio, weights))
+
+        rest = builder.sub(stop, builder.and_(builder.sub(stop, first), size(LANES - 1)))
+        for begin, finish, count in ((first, rest, LANES), (rest, stop, 1)):
+            with cgutils.for_range_slice(builder, begin, finish, size(count)) as (base, _):
+                share(base, count)
         return context.get_dummy_value()
 
-    fits = isinstance(width, types.IntegerLiteral) and are_float_matrices(row, words, into)
-    return (types.void(width, row, words, cells, into, i, totals), build) if fits else None
+    signature = types.void(width, tables, cells, types.intp, types.intp, types.boolean)
+    fits = isinstance(width, types.IntegerLiteral) and are_float_matrices(*tables)
+    return (signature, build) if fits else None
 
 
 @intrinsic

@@ -11,8 +11,14 @@ import numpy as np
 
 from nbmf_zoo.inference.cpu.splitmix import open_stream, uniform
 
-# The decorator for the larger functions that a cached loop calls. It may reorder sums.
-part = numba.njit(error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+# The decorator for the larger functions that a cached loop calls. It may reorder sums. Python must
+# not call such a function, since the wrappers for that take a third of the time to compile.
+part = numba.njit(
+    error_model="numpy",
+    fastmath={"reassoc", "contract", "nsz"},
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+)
 
 # Keeps a concentration, and its reciprocal, far from the ends of float32.
 SMALLEST = 1e-12

@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from nbmf_zoo.inference.base.offers import Searching
 from nbmf_zoo.inference.parallel.placement import Placement
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
-from nbmf_zoo.inference.runs.search import consensus, trial
+from nbmf_zoo.inference.runs.search import consensus, trial, unanimous
 from nbmf_zoo.inference.runs.starts import Keys, Start, begin
 
 
@@ -23,7 +23,9 @@ def first_state(
     values = start.values
     if _searches(here, start) and not saved.done(chain):
         runs: list[np.ndarray] = []
-        while not runs or (len(runs) < start.trials and here.peers.paced(1, stop)):
+        while not runs or (
+            len(runs) < start.trials and not unanimous(runs) and here.peers.paced(1, stop)
+        ):
             runs.append(here.fetch(here.call(trial, key, chain, len(runs)))["loadings"])
         named = "component" in here.kernel.model.traits.labels
         values = {"loadings": consensus(np.array(runs), named)}  # type: ignore[dict-item]

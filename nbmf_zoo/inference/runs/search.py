@@ -5,9 +5,11 @@ components that most runs share are therefore a better start than any single run
 al., 2019). Nothing here is shared between chains, so their agreement still means something.
 """
 
+from functools import partial
+
 import jax
 import numpy as np
-import scipy  # It imports `optimize` and `cluster`, which are slow, on first use.
+import scipy  # It imports `optimize`, `cluster` and `spatial`, which are slow, on first use.
 from jaxtyping import PRNGKeyArray
 
 from nbmf_zoo.core.precision import in_full_precision
@@ -16,6 +18,8 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference.base.offers import Searching
 
 _MOST_ROUNDS = 20
+# This many runs are unanimous if their squared distances are below this share of the gaps.
+_FEWEST_RUNS, _NEAR = 3, 0.1
 
 
 @Compiled
@@ -25,6 +29,19 @@ def trial(kernel: Searching, key: PRNGKeyArray, chain: int, number: int) -> Site
     # `begin` splits the chain's key, so the trials take theirs from a key that no chain has.
     own = jax.random.fold_in(jax.random.fold_in(key, 2**31 - 1), chain)
     return {"loadings": kernel.short_run(jax.random.fold_in(own, number))}
+
+
+def unanimous(runs: list[np.ndarray]) -> bool:
+    """Return whether the runs so far agree so closely that more would not change their consensus.
+
+    Every run must have each component of the first, far nearer than its neighbours or zero are.
+    """
+    if len(runs) < _FEWEST_RUNS:
+        return False
+    first, *others = np.sqrt(runs, dtype=float)
+    distances = partial(scipy.spatial.distance.cdist, first, metric="sqeuclidean")
+    gaps = (distances(first) + np.diag(np.square(first).sum(axis=1))).min(axis=1)
+    return all((distances(other).min(axis=1) < _NEAR * gaps).all() for other in others)
 
 
 def consensus(runs: np.ndarray, named: bool = False) -> np.ndarray:

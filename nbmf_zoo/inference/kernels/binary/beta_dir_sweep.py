@@ -43,7 +43,9 @@ def sweeps(
     """
     rank = len(gamma)
     occupied, running = np.empty(rank + 1, np.uint32), np.empty(rank)
-    running_gamma = np.cumsum(gamma.astype(np.float64))
+    running_gamma, total = np.empty(rank), 0.0
+    for j in range(rank):
+        running_gamma[j] = total = total + gamma[j]
     for number in range(seeds[2], seeds[3]):
         stream = open_stream(seeds, number)
         for f in range(cells.shape[0]):

@@ -19,7 +19,7 @@ from nbmf_zoo.inference.cpu.token_weights import share_counts
 from nbmf_zoo.inference.kernels.counts.allocation import GIVEN, POSITIVE, floor_of
 
 _FEWEST_PER_THREAD = 100_000
-_STRIDE = 16
+_STRIDES = 128, 16, 1
 _FLOOR = np.float32(floor_of(np.float32))
 # A cell with more tokens than this, given or expected, is split by binomial draws.
 _MOST_SINGLE_TOKENS = 64
@@ -71,20 +71,16 @@ def _starts(rows: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
         end -= 1
     starts, at = np.empty(count + 1, np.int64), 0
     for i in range(count + 1):
-        while at + _STRIDE < end and rows[at + _STRIDE] < i:
-            at += _STRIDE
-        while at < end and rows[at] < i:
-            at += 1
+        for stride in _STRIDES:
+            while at + stride <= end and rows[at + stride - 1] < i:
+                at += stride
         starts[i] = at
     return starts
 
 
 @cache
 def _weigher(width: int) -> Callable[..., None]:
-    """Return the loop of `weigh` over the rows from `first` up to `last`.
-
-    It is compiled for one padded rank, `width`, which makes it three times as fast.
-    """
+    """Return the loop of `weigh` over the rows from `first` up to `last`, for one padded rank."""
 
     @sweep
     def _weigh(
@@ -100,21 +96,19 @@ def _weigher(width: int) -> Callable[..., None]:
         first: int,
         last: int,
     ) -> None:
-        row, unwanted = np.empty((1, width), np.float32), np.empty(len(words), np.float32)
-        spare = np.zeros((1, width), np.float32)
+        row, turns = np.empty((2, width), np.float32), 1 + (len(gains) > 0)
         for i in range(first, last):
-            start, end = starts[i], starts[i + 1]
-            cells = columns[start:end], values[start:end]
-            found = totals[start:end] if len(totals) else unwanted
             for k in range(width):
-                row[0, k] = scores[i, k]
-            into, at = (by_row, i) if len(by_row) else (spare, 0)
-            if len(by_row) or len(totals):
-                share_counts(width, row, words, cells, into, np.uint32(at), found)
-            for k in range(width * (len(gains) > 0)):
-                row[0, k] = max(row[0, k] * by_row[i, k] * gains[min(i, len(gains) - 1), k], _FLOOR)
-            if len(by_word):
-                share_counts(width, row, words, cells, by_word, None, None)
+                row[0, k], row[1, k] = scores[i, k], 0
+            for turn in range(turns):
+                cells = columns, values, totals[: 0 if turn else len(totals)]
+                wanted = len(by_word) > 0 and turn == turns - 1
+                share_counts(width, (row, words, by_word), cells, starts[i], starts[i + 1], wanted)
+                for k in range(width * (len(by_row) > 0 and turn == 0)):
+                    by_row[i, k] = row[1, k]
+                for k in range(width * (turn < turns - 1)):
+                    gain = gains[min(i, len(gains) - 1), k]
+                    row[0, k] = max(row[0, k] * row[1, k] * gain, _FLOOR)
 
     return _weigh
 

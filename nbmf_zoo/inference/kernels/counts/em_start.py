@@ -20,7 +20,7 @@ from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
 
 _PLAIN_ITERATIONS = 50
 # The iterations that measure the data's structure, that cool, and that part copies of a component.
-_LAPS = 15, 150, 40
+_LAPS = 10, 70, 30
 # The iterations after a consensus.
 _SETTLING = 100
 # Two components are copies if the cosine of the square roots of their loadings is above this.

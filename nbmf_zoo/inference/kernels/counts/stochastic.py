@@ -39,6 +39,13 @@ class StochasticComponents(Stochastic[Topics], backends=BACKENDS, takes_extras=T
     def predicts_from_means(cls, model: Model) -> bool:
         return True
 
+    def on(self, rows: Rows) -> Self:
+        """Never prune on a block, since a component that it can spare may be needed by another.
+
+        Nor does a block draw loadings, which would cost more than all the rest of its draws.
+        """
+        return self.replace(vb=self.vb.replace(part=rows, deep=False, draws_words=False))
+
     def first(self, key: PRNGKeyArray, start: Sites) -> Topics:
         state = self.vb.init(key, start)
         return Topics(state.words, state.hyper, state.tally.words, self.vb.word_cost(state))
@@ -79,10 +86,6 @@ class StochasticGammaPoisson(StochasticComponents):
     """Stochastic variational Bayes with Gamma scores."""
 
     batch = GammaPoissonVb
-
-    def on(self, rows: Rows) -> Self:
-        """Never prune on a block, since a component that it can spare may be needed by another."""
-        return self.replace(vb=self.vb.replace(part=rows, deep=False))
 
 
 @register(DirichletMultinomial, "stochastic_vb")

@@ -9,7 +9,7 @@ from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.distributions import log_gamma_ratio, sample_dirichlet, sample_gamma
+from nbmf_zoo.distributions import log_gamma_ratio, normalised, positive_exp
 from nbmf_zoo.inference.base.contract import Optimiser
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import Tally
@@ -54,9 +54,13 @@ class Variational(EmStarted[VbState], Optimiser[VbState]):
     A gamma that is left out is fitted once, to the tokens at the start. Fitted to a point estimate
     of the loadings, it would grow without end. Each search thus has a gamma of its own, so the
     objective then includes the Dirichlet's normaliser, without which the smallest gamma would win.
+
+    Attributes:
+        draws_words: Whether the loadings vary between draws.
     """
 
     tol: ClassVar[float] = 1e-5
+    draws_words: bool = True
 
     @classmethod
     def predicts_from_means(cls, model: Model) -> bool:
@@ -132,6 +136,34 @@ class Variational(EmStarted[VbState], Optimiser[VbState]):
     def estimate(self, state: VbState) -> Sites:
         return self.pack(self.mean(state), state.words, state.hyper)
 
+    def draw(self, key: PRNGKeyArray, state: VbState) -> Sites:
+        of_words = state.tally.words + self.word_prior(state.hyper)
+        return self.drawn_around(key, state, state.hyper["alpha"] + state.counts, of_words)
+
+    def drawn_around(
+        self,
+        key: PRNGKeyArray,
+        state: VbState,
+        of_scores: Float[Array, "rows rank"],
+        of_words: Float[Array, "columns rank"],
+    ) -> Sites:
+        """Return the estimates times Gamma noise that has these shapes and a mean of 1.
+
+        The loadings have no q. With their expected tokens plus gamma as the shapes, they get the
+        Dirichlet that they would have given those tokens.
+        """
+        are_drawn = self.draws_words and "loadings" not in self.known
+        shapes = [self._real_columns.only(of_words, 1)] if are_drawn else []
+        logs, *word_logs = self.rows.log_gammas(key, [of_scores], shapes)
+        logs += jnp.log(self.mean(state)) - jnp.log(of_scores)
+        scores, words = (
+            normalised(logs) if self.model.per_token else positive_exp(logs),
+            state.words,
+        )
+        if shapes:
+            words = self.normalised(words * positive_exp(word_logs[0] - jnp.log(shapes[0])))
+        return self.pack(scores, words, state.hyper)
+
     def _fit_gamma(
         self, gamma: Float[Array, ""], words: Float[Array, "columns rank"]
     ) -> Float[Array, ""]:
@@ -202,10 +234,6 @@ class GammaPoissonVb(DeepKernel[VbState], Variational):
     ) -> Float[Array, "columns rank"]:
         return best_on_simplex(gain, cost)
 
-    def draw(self, key: PRNGKeyArray, state: VbState) -> Sites:
-        scores = sample_gamma(self.rows.key(key), *self._q(state))
-        return self.pack(scores, state.words, state.hyper)
-
     def _q(self, state: VbState) -> tuple[Float[Array, "rows rank"], Float[Array, "#rows rank"]]:
         """Return the shapes and the rates of q(scores)."""
         return state.hyper["alpha"] + state.counts, state.hyper["beta"] + state.exposure
@@ -243,7 +271,3 @@ class MultinomialVb(Variational):
         self, gain: Float[Array, "columns rank"], cost: Float[Array, "#columns rank"]
     ) -> Float[Array, "columns rank"]:
         return self.normalised(gain)
-
-    def draw(self, key: PRNGKeyArray, state: VbState) -> Sites:
-        scores = sample_dirichlet(self.rows.key(key), state.hyper["alpha"] + state.counts)
-        return self.pack(scores, state.words, state.hyper)

@@ -43,11 +43,9 @@ def sweeps_and_moves(
         seeds: The seed and the range of sweeps to make, from `sweep_seeds`.
     """
     # Rows of padding would cost the moves as much as real ones.
-    height = len(cells)
-    while height > 1 and cells[height - 1].max() < 0:
-        height -= 1
+    height, share = _extent(cells)
     assignments, rows, cells = assignments[:height], rows[:height], cells[:height]
-    of_lines = chances[1] * _affordable_share(cells)
+    of_lines = chances[1] * share
     one, held = seeds.copy(), hyperpriors.copy()
     held[0, 0] = held[1, 0] = 0
     for number in range(seeds[2], seeds[3]):
@@ -66,15 +64,15 @@ def sweeps_and_moves(
 
 
 @part
-def _affordable_share(cells: np.ndarray) -> float:
-    """Return the share of its usual rate at which `move_lines` is made.
+def _extent(cells: np.ndarray) -> tuple[int, float]:
+    """Return the rows before the padding, and the share of its usual rate that `move_lines` gets.
 
-    That move works on every cell, and a sweep only on the observed ones. The columns of padding,
+    That move works on every cell, and a sweep only on the observed ones. The lines of padding,
     which come last, do not count as missing.
     """
-    observed, length = 0, 1
-    for line in cells:
-        for n in range(len(line)):
-            seen = int(line[n] >= 0)
-            observed, length = observed + seen, max(length, seen * (n + 1))
-    return min(observed / (_WELL_OBSERVED * len(cells) * length), 1.0)
+    observed, height, length = 0, 1, 1
+    for f in range(len(cells)):
+        for n in range(cells.shape[1]):
+            if cells[f, n] >= 0:
+                observed, height, length = observed + 1, f + 1, max(length, n + 1)
+    return height, min(observed / (_WELL_OBSERVED * height * length), 1.0)

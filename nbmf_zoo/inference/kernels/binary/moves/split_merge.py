@@ -97,7 +97,8 @@ def _allocated(
     weight, in_a, in_all = 0.0, 0, 0
     for turn in range(height):
         other = turn + below(stream, height - turn)
-        f, order[other], size = order[other], order[turn], 0
+        # Numba would compile each function that gets `size` once more for a literal 0.
+        f, order[other], size = order[other], order[turn], np.int64(0)
         for n in range(length):
             v = cells[f, n]
             if v >= 0 and (assignments[f, n] == a or assignments[f, n] == b):
@@ -110,7 +111,7 @@ def _allocated(
             continue
         masses = _grid_prior(hyper[0, 2], hyper[1, 2], size)
         share, predictive = _drawn_share(stream, masses, fits, size)
-        taken = 0
+        taken = np.int64(0)
         for i in range(size):
             n, first = own[i], share * fits[0, i]
             if splits:
