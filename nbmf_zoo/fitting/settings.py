@@ -79,4 +79,5 @@ def shortened(settings: dict[str, Any], budget: int) -> dict[str, Any]:
     """Return a sampler's settings with a first round that fits the budget, if there is one."""
     if not 0 < budget < FIRST_ROUND:
         return settings
-    return settings | {"warmup": budget // 2, "draws": budget // 2, "thin": 1}
+    draws = budget // 4
+    return settings | {"warmup": budget - 2 * draws, "draws": draws, "thin": 2}

@@ -103,7 +103,8 @@ def test_the_budget_follows_the_cost_of_a_sweep(monkeypatch):
 @pytest.mark.filterwarnings("ignore::nbmf_zoo.ConvergenceWarning")
 def test_dear_sweeps_shorten_a_searched_chain_unless_it_is_beta_dirs(monkeypatch):
     monkeypatch.setitem(EFFORTS, "normal", EFFORTS["normal"]._replace(work=1, chains=1))
-    assert toys.fit("rest").settings["warmup"] == FIRST_ROUND // 8
+    short = toys.fit("rest").settings
+    assert short["warmup"] + short["draws"] * short["thin"] == FIRST_ROUND // 4
     blocks = np.kron(np.eye(2), np.ones((6, 4)))
     assert nz.fit(BetaDir(2), blocks, progress=False).settings["warmup"] == FIRST_ROUND // 2
 
