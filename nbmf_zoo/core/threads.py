@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from functools import lru_cache
-from threading import Event
+from threading import Event, get_ident
 from typing import TypeVar
 
 import jax
@@ -14,6 +14,9 @@ import jax
 from nbmf_zoo.core.cgroups import cpu_quota
 
 Result = TypeVar("Result")
+
+# The threads that run a job of `side_by_side`, unless that has begun jobs of its own.
+_WORKING: set[int] = set()
 
 
 def cores() -> int:
@@ -26,6 +29,11 @@ def cores() -> int:
 def _quota_in(second: int) -> float:
     """Read the quota once a second at most, since that takes longer than a small sweep."""
     return cpu_quota()
+
+
+def are_cores_idle() -> bool:
+    """Return whether the jobs of `side_by_side` leave a core with nothing to do."""
+    return len(_WORKING) < cores()
 
 
 def in_background(job: Callable[[], Result]) -> Future[Result]:
@@ -52,9 +60,14 @@ def side_by_side(
     x64, device, stop = jax.enable_x64.value, jax.default_device.value, Event()
 
     def in_callers_settings(index: int) -> Result:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return run(index, stop)
+        _WORKING.add(get_ident())
+        try:
+            with jax.enable_x64(x64), jax.default_device(device):
+                return run(index, stop)
+        finally:
+            _WORKING.discard(get_ident())
 
+    _WORKING.discard(get_ident())
     pool = ThreadPoolExecutor(max(1, min(count, threads or cores())))
     try:
         running = set(jobs := [pool.submit(in_callers_settings, index) for index in range(count)])

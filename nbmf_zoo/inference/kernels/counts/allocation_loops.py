@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from nbmf_zoo.core.threads import cores
+from nbmf_zoo.core.threads import are_cores_idle, cores
 from nbmf_zoo.inference.cpu.callback import LANES
 from nbmf_zoo.inference.cpu.simd import laid_out, load, reached, store
 from nbmf_zoo.inference.cpu.splitmix import inline, open_stream, sweep, uniform
@@ -55,11 +55,15 @@ def weigh(
         (by_row, own, totals, *read, int(a), int(b))
         for own, (a, b) in zip(sums, pairwise(cuts), strict=True)
     ]
+    # The shares are the same whether or not the cores are busy, so that the rounding is too.
+    here = 1 if are_cores_idle() else parts
     with ThreadPoolExecutor(parts) as pool:
-        others = [pool.submit(on_some_rows, *job) for job in jobs[1:]]
-        on_some_rows(*jobs[0])
-    for other, own in zip(others, sums[1:], strict=True):
+        others = [pool.submit(on_some_rows, *job) for job in jobs[here:]]
+        for job in jobs[:here]:
+            on_some_rows(*job)
+    for other in others:
         other.result()
+    for own in sums[1:]:
         by_word += own
 
 
