@@ -76,15 +76,39 @@ def bounds(state: FitState, site: str, tails: list[float], calibrated: bool = Tr
         draws = state.best_shares.reshape(-1, state.model.rank)
     else:
         draws = _values(state, site, state.posterior.of_chains(state.best_chains).flat)
-    lower, middle, upper = np.quantile(draws, [tails[0], 0.5, tails[1]], axis=0).astype(float)
     halves = halves_of(state) if calibrated else {}
     if not (halves or (calibrated and site != "shares" and can_calibrate(state))):
-        return np.array([lower, upper])
+        return of_draws(draws, None, tails, (-np.inf, np.inf))
+    limits = declared_ranges(state.model, state.data.shape).get(site, (0, 1))
+    if halves and site not in _OF_ROWS:
+        return of_draws(draws, halves[site], tails, limits)
     extra = _extra_reach(state, site, halves, draws.var(axis=0, dtype=float), tails[1])
+    return _widened(draws, extra, tails, limits)
+
+
+def of_draws(
+    draws: np.ndarray, halved: np.ndarray | None, tails: list[float], limits: tuple[Any, Any]
+) -> np.ndarray:
+    """Return the bounds of any figure, from its draws and its values in the halves, if it has any.
+
+    `halved` has the leading axes splits × 2, and `limits` is the figure's range.
+    """
+    if halved is None:
+        return np.quantile(draws, tails, axis=0).astype(float)
+    # Each half has twice the variance of the whole, so their difference has four times.
+    between = np.mean(np.diff(halved, axis=1)[:, 0] ** 2, axis=0) / 4
+    student, normal = scipy.special.stdtrit(SPLITS, tails[1]), scipy.special.ndtri(tails[1])
+    missing = student**2 * between - normal**2 * draws.var(axis=0, dtype=float)
+    return _widened(draws, np.sqrt(np.maximum(missing, 0)), tails, limits)
+
+
+def _widened(
+    draws: np.ndarray, extra: np.ndarray, tails: list[float], limits: tuple[Any, Any]
+) -> np.ndarray:
+    lower, middle, upper = np.quantile(draws, [tails[0], 0.5, tails[1]], axis=0).astype(float)
     # The two reaches add as variances do, which keeps what skew the posterior has.
     wide = middle - np.hypot(middle - lower, extra), middle + np.hypot(upper - middle, extra)
-    ranges = declared_ranges(state.model, state.data.shape).get(site, (0, 1))
-    return np.where(extra > 0, np.clip(wide, *ranges), [lower, upper])
+    return np.where(extra > 0, np.clip(wide, *limits), [lower, upper])
 
 
 def _by_split(state: FitState, site: str, halves: Arrays) -> np.ma.MaskedArray:
@@ -106,10 +130,6 @@ def _extra_reach(
     A variance that was itself measured takes Student's quantile.
     """
     student, normal = scipy.special.stdtrit(SPLITS, tail), scipy.special.ndtri(tail)
-    if halves and site not in _OF_ROWS:
-        # Each half has twice the variance of the whole, so their difference has four times.
-        between = np.mean(np.diff(halves[site], axis=1)[:, 0] ** 2, axis=0) / 4
-        return np.sqrt(np.maximum(student**2 * between - normal**2 * variance, 0))
     ratio, freedom = dispersion(state, "row" if site in _OF_ROWS else "column")
     excess = (ratio - 1) * scipy.special.stdtrit(freedom, tail) ** 2
     if site not in _OF_ROWS:

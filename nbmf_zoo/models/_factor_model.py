@@ -357,6 +357,16 @@ class FactorModel(Model):
         rest = float(data.sum(None, self._residual_variance(sites, data.at, data.values)))
         return terms / max(terms.sum() + rest, np.finfo(float).tiny)
 
+    def noise_variances(self, draws: dict[str, np.ndarray]) -> np.ndarray:
+        """Return the variance of the normal noise around the predictor, as draws × columns."""
+        shape = len(draws["loadings"]), draws["loadings"].shape[-1]
+        if "noise_precision" not in self._per_line():
+            return np.zeros(shape)
+        variances = 1 / np.asarray(draws.get("noise_precision", self.noise_precision), float)
+        if variances.ndim == 2 and self._per_line()["noise_precision"] == ROWS:
+            variances = variances.mean(axis=1)
+        return np.broadcast_to(variances[:, None] if variances.ndim == 1 else variances, shape)
+
     def component_sizes(self, draws: dict[str, np.ndarray], constants: Sites) -> np.ndarray:
         """Return the mean square of each component's term in each draw, as PCA measures size."""
         rows, columns = (np.square(draws[name], dtype=float) for name in ("scores", "loadings"))

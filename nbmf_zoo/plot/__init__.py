@@ -9,11 +9,14 @@ from nbmf_zoo.plot._factors import loadings, scores
 from nbmf_zoo.plot._heatmap import colours as colours
 from nbmf_zoo.plot._reconstruction import reconstruction
 from nbmf_zoo.plot._sources import sources
+from nbmf_zoo.plot._studies import biplot, effects
 from nbmf_zoo.plot._topics import memberships, top_words
 from nbmf_zoo.plot._variance import variance_explained
 
 __all__ = [
     "activations",
+    "biplot",
+    "effects",
     "loadings",
     "memberships",
     "predictive_check",

@@ -14,6 +14,7 @@ from nbmf_zoo.results import CollectiveFit, Fit
 from nbmf_zoo.results.findings import STABLE, overall
 from nbmf_zoo.results.simulating import checked_rows
 from nbmf_zoo.results.summary import extent, listed_components
+from nbmf_zoo.results.tables import showing
 from nbmf_zoo.results.telling import described, telling_labels
 from nbmf_zoo.selection import can_simulate, findings
 
@@ -76,10 +77,11 @@ def page_of(fit: Fit, pictures: Pictures, checks: bool) -> str:
 def _section(fit: Fit, pictures: Pictures, simulated: bool) -> dict[str, Any]:
     """Return the template's values for one matrix: its components and its pictures."""
     state, table, scores = fit.state, fit.summary(), fit.scores.to_numpy()
+    weights = showing(state)[1]
 
     def leading_rows(k: int) -> list[str]:
-        order = np.argsort(-np.abs(scores[:, k]), kind="stable")[:_LEADING]
-        return described(fit.data.rows, scores[:, k], order)
+        order = np.argsort(-np.abs(weights[:, k]), kind="stable")[:_LEADING]
+        return described(fit.data.rows, weights[:, k], order)
 
     components = [
         {
@@ -106,6 +108,7 @@ def _section(fit: Fit, pictures: Pictures, simulated: bool) -> dict[str, Any]:
         "named_inactive": len(listed_components(state)) - fit.active_rank if fit.active_rank else 0,
         "loadings": pictures.url(of_columns(fit), fit),
         "scores": pictures.url(of_rows(fit), fit),
+        "effects": pictures.url(plot.effects, fit) if "effects" in state.means else None,
         "reconstruction": pictures.url(plot.reconstruction, fit) if state.has_cells else None,
         "simulations": pictures.url(plot.predictive_check, fit) if simulated else None,
         "simulated_rows": rows if rows < len(fit.data) else None,

@@ -1,6 +1,7 @@
 """How the components differ between groups of rows."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,8 @@ from nbmf_zoo.draws.state import FitState
 _MOST_DRAWS = 1000
 # A group's variance is raised toward the pooled one, which counts for this many more rows.
 _BORROWED_ROWS = 6
+# A difference is stretched at most twentyfold, and not along an axis with this share of variance.
+_LEAST_RELIABILITY, _FLAT = 0.05, 1e-10
 _REST = "the rest"
 
 
@@ -23,8 +26,9 @@ def differences(
 ) -> pd.DataFrame:
     """Return the table of `Fit.compare`.
 
-    The interval is Student's. Its variance is that of the difference over the posterior's draws
-    or between halves, whichever is larger, plus that of sampling the rows of each side.
+    The rows' posterior means are first stretched, to undo the prior's pull. The interval is
+    Student's. Its variance is that of sampling the rows of each side, plus that of the difference
+    over the posterior's draws or between halves, whichever is larger.
     """
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
@@ -38,29 +42,34 @@ def differences(
     sizes = (sides @ members.sum(axis=1)).T[..., None]
 
     def values(sites: Arrays) -> np.ndarray:
-        return as_proportions(state, sites) if proportions else sites["scores"]
+        found = as_proportions(state, sites) if proportions else sites["scores"]
+        return found[..., state.active]
 
     def moments(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the differences, contrasts × components, and the variances of the two sides."""
-        scores = scores[:, state.active]
         scores = scores - scores.mean(axis=0, dtype=float)
         mean, square = ((sides @ (members @ scores**p)).swapaxes(0, 1) / sizes for p in (1, 2))
         return mean[0] - mean[1], np.maximum(square - mean**2, 0) * sizes / (sizes - 1)
 
-    draws = state.posterior.records.sites["scores"]
-    order = [(chain, draw) for chain in state.best_chains for draw in range(draws.shape[1])]
-    order = order[:: -(-len(order) // _MOST_DRAWS)]
-    drawn, variances = zip(
-        *(moments(values(state.means | {"scores": draws[at]})) for at in order), strict=True
-    )
-    difference, of_fit = moments(means := values(state.means))[0], np.var(drawn, axis=0)
+    def draws() -> Iterator[np.ndarray]:
+        scores = state.posterior.records.sites["scores"]
+        order = [(chain, draw) for chain in state.best_chains for draw in range(scores.shape[1])]
+        for at in order[:: -(-len(order) // _MOST_DRAWS)]:
+            yield values(state.means | {"scores": scores[at]})
+
+    means = values(state.means)
+    # The steps of a series are shrunk toward their neighbours, and not toward the mean of all.
+    is_series = state.model.holdout_unit == "steps"
+    stretch = np.eye(means.shape[1]) if is_series else _unshrinking(means, draws())
+    difference, variances = moments(means @ stretch)
+    of_fit = np.var([moments(one)[0] for one in draws()], axis=0)
     if halves := halves_of(state):
         # The two halves of a split err apart, so one's error is turned to add to the other's.
         errors = (values(halves) - means[halves["rows"]]) * np.array([1, -1])[:, None, None]
         moved = np.zeros((len(errors), *means.shape))
-        moved[np.arange(len(errors))[:, None, None], halves["rows"]] = errors
+        moved[np.arange(len(errors))[:, None, None], halves["rows"]] = errors @ stretch
         of_fit = np.maximum(of_fit, np.mean([moments(one)[0] ** 2 for one in moved], axis=0))
-    error, freedom = _standard_error(np.mean(variances, axis=0), sizes, of_fit)
+    error, freedom = _standard_error(variances, sizes, of_fit)
     reach = error * scipy.special.stdtrit(freedom, (1 + level) / 2)
     figures = {
         "difference": difference,
@@ -74,6 +83,24 @@ def differences(
         * len(state.active),
     } | {name: values.T.ravel() for name, values in figures.items()}
     return pd.DataFrame(table, state.components[state.active].repeat(len(contrasts)))
+
+
+def _unshrinking(means: np.ndarray, draws: Iterator[np.ndarray]) -> np.ndarray:
+    """Return the matrix that turns differences of posterior means into those of the true scores.
+
+    The prior pulls every row toward the mean of all. A difference between groups then keeps only
+    the reliability: the covariance of the rows' means, over that plus their posterior covariance.
+    """
+    covariance = partial(np.cov, rowvar=False, ddof=0)
+    between = np.atleast_2d(covariance(means))
+    total = between + np.mean([covariance(one - means) for one in draws], axis=0)
+    sizes, axes = np.linalg.eigh(total)
+    # Proportions add up to 1, and so do not vary at all along one axis.
+    varies = sizes > _FLAT * sizes.max(initial=0)
+    root, inverse = (axes[:, varies] * sizes[varies] ** power for power in (0.5, -0.5))
+    reliabilities, turn = np.linalg.eigh(inverse.T @ between @ inverse)
+    gains = 1 / np.maximum(reliabilities, _LEAST_RELIABILITY) - 1
+    return np.eye(len(total)) + inverse @ (turn * gains) @ turn.T @ root.T
 
 
 def _standard_error(

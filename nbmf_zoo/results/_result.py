@@ -14,6 +14,7 @@ import xarray as xr
 
 from nbmf_zoo.calibration import intervals
 from nbmf_zoo.calibration.stability import stability
+from nbmf_zoo.core.fields import require_choice, require_number
 from nbmf_zoo.data import Matrix, as_matrix, require_memory, select, streamed_if_possible
 from nbmf_zoo.draws.assemble import of_mode
 from nbmf_zoo.draws.labels import labelled, named
@@ -24,7 +25,7 @@ from nbmf_zoo.draws.state import FitState
 from nbmf_zoo.encoded.places import Grid
 from nbmf_zoo.fitting.fold_in import fold_in, in_blocks
 from nbmf_zoo.models import Model
-from nbmf_zoo.results import scoring, summary
+from nbmf_zoo.results import scoring, summary, tables
 from nbmf_zoo.results._anndata import write_into
 from nbmf_zoo.results._arviz import as_arviz
 from nbmf_zoo.results._comparing import differences
@@ -461,12 +462,15 @@ class Fit:
         found = labelled(np.concatenate(scores), ("row", "component"), data, "scores")
         return named(found, self.model)
 
-    def summary(self) -> pd.DataFrame:
-        """Return a table with a row for each active component.
+    def summary(self, of: str = "components", *, level: float | None = None) -> pd.DataFrame:
+        """Return a table with a row for each active component, or with `"effects"` for each effect.
 
-        It gives the component's share, its learned hyperparameters, and as `top_columns` those
-        that set it apart from the others. It adds `stability`, and for a fit with uncertainty a
-        calibrated 90% interval for the share, so its first call fits the halves of `interval`. A
+        That of effects has the `mean` by term and column, and the calibrated bounds `lower` and
+        `upper` at `level`, by default 0.9. A point estimate has no bounds, and refuses a `level`.
+
+        That of components gives each one's share, its learned hyperparameters, and as `top_columns`
+        those that set it apart from the others. It adds `stability`, and for a fit with uncertainty
+        a calibrated 90% interval for the share, so its first call fits the halves of `interval`. A
         sampled fit adds `r_hat` and `ess`, which compare all the chains, whatever their modes.
 
         Examples:
@@ -476,7 +480,47 @@ class Fit:
             >>> fit.summary()["share"].round(1).tolist()
             [0.6, 0.4]
         """
+        require_choice("of", of, ("components", "effects"))
+        if of == "effects":
+            return tables.effects(self.state, level)
+        if level is not None:
+            raise ValueError("The table of components has 90% intervals, so leave level out.")
         return summary.components(self.state)
+
+    def top_rows(self, n: int = 5) -> pd.DataFrame:
+        """Return, for each active component, the `n` rows that show it best.
+
+        They are those with the highest `proportion` of it. Where the scores have signs, or only
+        one component is active, they are those whose `score` lies furthest from zero.
+
+        Examples:
+            >>> import nbmf_zoo as nz
+            >>> X = nz.count_words({"a": "goal team " * 9, "b": "goal vote", "c": "vote law " * 6})
+            >>> fit = nz.fit(nz.models.GammaPoisson(2), X, "vb", progress=False)
+            >>> fit.top_rows(1)["row"].tolist()
+            ['a', 'c']
+        """
+        require_number("n", n, Integral, 1)
+        return tables.top_rows(self.state, n)
+
+    def correlations(self, columns: Selection = None, level: float | None = None) -> xr.DataArray:
+        """Return the correlations between columns that Gaussian factors imply, `column` × `other`.
+
+        They are what is left after the covariates and the biases. For real values they include the
+        noise, and for binary data and counts they are those of the predictor. The coordinates
+        `lower` and `upper` are calibrated bounds at `level`, by default 0.9, unless the fit is a
+        point estimate. `columns` names some, as in `predict`.
+
+        Examples:
+            >>> import nbmf_zoo as nz
+            >>> import numpy as np
+            >>> rng = np.random.default_rng(0)
+            >>> X = rng.normal(np.outer(rng.normal(size=200), [1, 1, -1, 0]), 0.3)
+            >>> fit = nz.fit(nz.models.GaussianFactor(1), X, progress=False)
+            >>> fit.correlations()[0, :3].round(1).values.tolist()
+            [1.0, 0.9, -0.9]
+        """
+        return tables.correlations(self.state, columns, level)
 
     def variance_explained(self) -> pd.DataFrame:
         """Return the share of each view's variance that each component explains.

@@ -6,7 +6,7 @@ import zoo
 from scipy import stats
 
 import nbmf_zoo as nz
-from nbmf_zoo.models import GammaPoisson
+from nbmf_zoo.models import DirichletMultinomial, GammaPoisson
 
 pytestmark = pytest.mark.xdist_group("compare")
 
@@ -48,3 +48,17 @@ def test_a_difference_is_found_in_few_rows_whatever_their_order(fit):
 def test_one_row_is_no_group(fit):
     with pytest.raises(nz.DataError, match=r"have one row.*: 'odd'\."):
         fit.compare(["odd"] + ["a"] * 44 + ["b"] * 45)
+
+
+@pytest.mark.parametrize("shift", [0, 0.3])
+def test_a_difference_in_short_texts_is_not_shrunk(shift):
+    rng, group = np.random.default_rng(0), np.arange(2000) % 2
+    parts = 0.8 * np.kron(np.eye(2), np.full(4, 0.25)) + 0.2 / 8
+    first = 0.5 + shift * (group - 0.5)
+    share = rng.beta(4 * first, 4 - 4 * first)
+    X = rng.multinomial(6, np.c_[share, 1 - share] @ parts)
+    fit = zoo.quick_fit(DirichletMultinomial(), X, "gibbs", known=parts, warmup=200, draws=200)
+    line, means = fit.compare(group, level=0.99).iloc[0], fit.scores.values[:, 0]
+    shrunk = means[group == 1].mean() - means[group == 0].mean()
+    assert line["lower"] < shift < line["upper"]
+    assert (shrunk < line["lower"]) == (shift > 0)
