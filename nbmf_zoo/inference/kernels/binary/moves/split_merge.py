@@ -94,7 +94,7 @@ def _allocated(
     height, length = cells.shape
     sides, counts = np.zeros(cells.shape, np.uint8), np.zeros((2, length, 2))
     own, fits, order = np.empty(length, np.int64), np.empty((2, length)), np.arange(height)
-    weight, in_a, in_all = 0.0, 0, 0
+    weight, in_a, in_all = 0.0, np.int64(0), np.int64(0)
     for turn in range(height):
         other = turn + below(stream, height - turn)
         # Numba would compile each function that gets `size` once more for a literal 0.
