@@ -110,6 +110,14 @@ def test_a_program_is_found_by_its_text_and_its_constants(folder, compilations, 
     assert adding(value + 1) == pytest.approx(2 + value)
 
 
+def test_a_loop_can_carry_the_result_of_a_program_from_disk(folder, all_own):
+    doubled = program.Compiled(lambda values: 2 * values)
+    first = doubled(np.ones(3, np.float32))
+    program.forget()
+    assert jax.typeof(again := doubled(np.ones(3, np.float32))) == jax.typeof(first)
+    assert jax.lax.fori_loop(0, 2, lambda *_: first + 1, again).tolist() == [3, 3, 3]
+
+
 def test_functions_of_one_text_that_use_different_arguments_are_told_apart(folder):
     assert [Compiled(lambda *pair, i=i: -pair[i])(1.0, 2.0) for i in range(2)] == [-1, -2]
 

@@ -4,7 +4,7 @@ import math
 
 # A matrix with no side above this is small: its fit takes about as long as compiling does.
 _SMALL_SIDE = 128
-_SHORTEST_SIDE, _SHORTEST_LIST, _SHORTEST_STEP = 4, 64, 4096
+_SHORTEST_SIDE, _SHORTEST_LIST, _SHORT_LIST = 4, 64, 8192
 # Above these many cells or components, the sweeps of spare components cost more than compiling.
 _MOST_CELLS_TO_PAD_RANK, _LARGEST_PADDED_RANK = 200_000, 16
 
@@ -43,10 +43,10 @@ def padded_length(size: int, steps: int = 32) -> int:
 
     The length is a multiple of the next power of two divided by `steps`. So by default a long list
     grows by at most 6%, and with 4 steps by at most half. With 0 the length is a power of four. A
-    short list grows by more, so that random parts of small data seldom need programs of their own.
+    short list grows to a power of two, so that random parts of small data share their programs.
     """
     if not steps:
         return 4 ** math.ceil((max(int(size), _SHORTEST_LIST) - 1).bit_length() / 2)
     power = 2 ** int(size).bit_length()
-    step = max(_SHORTEST_LIST, power // steps, min(power, _SHORTEST_STEP))
+    step = max(_SHORTEST_LIST, power if power <= _SHORT_LIST else power // steps)
     return max(1, -(-int(size) // step)) * step

@@ -107,7 +107,7 @@ def test_several_searches_are_no_worse_than_one_and_agree_on_the_blocks(case, fi
     assert best.settings["searches"] > 1
     # The planted blocks are plain, so most searches must find every component that is in use.
     assert best.active_rank > 1
-    assert best.stability[: best.active_rank].min() > 0.5
+    assert best.state.agreement.found[:, : best.active_rank].mean(axis=0).min() > 0.5
     # A stochastic method's objective is noisy, so searches are ranked by its mean over a window.
     window = nz.inference.lookup(fit.model, fit.method).window
     several, one = (np.mean(each.objective[-window:]) for each in (best, fit))

@@ -5,6 +5,7 @@ a user's class or function is traced again for each fit, since it may read a glo
 edited, and it is never written to disk, since it may hold the user's data.
 """
 
+import copyreg
 import pickle
 import re
 import threading
@@ -214,6 +215,16 @@ def _note_cache_hit(event: str, **_: object) -> None:
 
 
 jax.monitoring.register_event_listener(_note_cache_hit)
+
+
+def _usual_layout() -> object:
+    return getattr(jax.typeof(0.0), "layout", None)
+
+
+# JAX 0.12 compares this object by identity, and a pickle would copy it. The results of a program
+# from disk could then not be carried by a loop.
+if _usual_layout() is not None:
+    copyreg.pickle(type(_usual_layout()), lambda _: (_usual_layout, ()))
 
 
 def _compiled(lowered: Lowered, name: str | None) -> Code:

@@ -6,11 +6,11 @@ resulting tally. Importing this package registers the kernels.
 """
 
 from nbmf_zoo.inference.kernels.counts import (
-    binary_mode as binary_mode,
     collapsed_gibbs as collapsed_gibbs,
     dispersed as dispersed,
     gibbs as gibbs,
     ml as ml,
+    piloted_mode as piloted_mode,
     posterior_mode as posterior_mode,
     stochastic as stochastic,
     vb as vb,

@@ -1,4 +1,6 @@
-"""The mode of the Bernoulli-Poisson posterior, at hyperparameters that a short Gibbs run finds."""
+"""The mode of the factors, at hyperparameters that a short Gibbs run finds."""
+
+from typing import Any, Unpack
 
 import jax
 from jax import lax
@@ -6,24 +8,39 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.inference.base.registry import register
-from nbmf_zoo.inference.kernels.counts.conditionals import GibbsState
-from nbmf_zoo.inference.kernels.counts.gibbs import BernoulliPoissonGibbs
+from nbmf_zoo.inference.base.contract import Encoded, KernelSettings
+from nbmf_zoo.inference.base.registry import lookup, register
 from nbmf_zoo.inference.kernels.generic.map import Map
-from nbmf_zoo.models import BernoulliPoisson
+from nbmf_zoo.models import BernoulliPoisson, Model, NegBinomialNMF
 
 _PILOT_SWEEPS = 200
 
 
 @register(BernoulliPoisson, "map")
-class BernoulliPoissonMap(Map):
+@register(NegBinomialNMF, "map")
+class PilotedMap(Map):
     """Gradient ascent on the two factors, while the hyperparameters keep their starting values.
 
     The joint mode of all the sites is of no use here. A large gamma gives identical, flat loadings
-    so high a prior density that the weak evidence of binary cells cannot outweigh it. So the
-    hyperparameters that are left out start at their means over a short Gibbs run, which averages
-    over the factors.
+    so high a prior density that the weak evidence of binary or noisy cells cannot outweigh it. So
+    the hyperparameters that are left out start at their means over a short Gibbs run, which
+    averages over the factors.
+
+    Attributes:
+        gibbs: The sampler of that run, if there is to be one.
     """
+
+    def __init__(
+        self,
+        model: Model,
+        data: Encoded,
+        *,
+        learning_rate: float = 0.1,
+        **settings: Unpack[KernelSettings],
+    ) -> None:
+        super().__init__(model, data, learning_rate=learning_rate, **settings)
+        sampler = lookup(model, "gibbs")
+        self.gibbs: Any = sampler(model, data, fixed=self.fixed) if self.piloted else None
 
     @property
     def piloted(self) -> list[str]:
@@ -36,9 +53,9 @@ class BernoulliPoissonMap(Map):
         start = super().random_start(key)
         if not self.piloted:
             return start
-        gibbs = BernoulliPoissonGibbs(self.model, self.data, fixed=self.fixed)
+        gibbs = self.gibbs
 
-        def sweep(state: GibbsState, key: PRNGKeyArray) -> tuple[GibbsState, Sites]:
+        def sweep(state: Any, key: PRNGKeyArray) -> tuple[Any, Sites]:
             return gibbs.step(key, state), state.hyper
 
         # All searches make the same run, since they are ranked by an objective that depends on it.
