@@ -58,8 +58,11 @@ class NegBinomialNMF(_Poisson):
         >>> means = np.where(np.kron(np.eye(2), np.ones((40, 20))), 200, 10)  # Two blocks.
         >>> X = np.random.default_rng(0).negative_binomial(4, 4 / (4 + means))
         >>> fit = nz.fit(nz.models.NegBinomialNMF(), X, progress=False)
-        >>> fit.active_rank, round(float(fit.means["dispersion"]))
-        (2, 4)
+        >>> fit.active_rank, round(float(fit.means["dispersion"]), 1)
+        (2, 4.5)
+
+        On so few cells `vb` overstates the dispersion, since the factors fit a part of the noise.
+        The sampler `gibbs` gives 4.2.
     """
 
     dispersion: float | None = number(per=None)

@@ -143,7 +143,9 @@ def test_bad_covariates_are_explained(model, table, message):
 def test_groups_are_compared_with_the_uncertainty_of_their_means(fit):
     high = pd.Series(np.where(fit.scores[:, 0] > 0, "high", "low"), ROWS)
     (line,) = fit.compare(high[::-1], reference="low").itertuples()
-    by_hand = fit.scores[:, 0].to_pandas().groupby(high).agg(["mean", "sem"])
+    means = fit.scores[:, 0].to_pandas()
+    lost = (fit.state.posterior.flat["scores"][..., 0] - means.values).var(axis=1).mean()
+    by_hand = (means * (1 + lost / means.var(ddof=0))).groupby(high).agg(["mean", "sem"])
     assert (line.group, line.versus, line.chance_positive) == ("high", "low", 1)
     assert line.difference == pytest.approx(by_hand["mean"]["high"] - by_hand["mean"]["low"])
     # The factor's scale is uncertain too, which adds in proportion to the difference.

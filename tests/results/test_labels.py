@@ -83,6 +83,9 @@ def fit():
 def test_groups_reach_their_rows(fit, form):
     groups, scores = forms(SERIES)[form], fit.scores.to_numpy()
     by_hand = scores[GROUPS == "low"].mean(axis=0) - scores[GROUPS == "high"].mean(axis=0)
+    errors = fit.state.posterior.flat["scores"] - scores
+    lost = np.linalg.solve(np.cov(scores.T), np.mean([np.cov(one.T) for one in errors], axis=0))
+    by_hand += by_hand @ lost
     np.testing.assert_allclose(fit.compare(groups)["difference"], by_hand, rtol=1e-5)
     for plot in (nz.plot.scores, nz.plot.memberships):
         np.testing.assert_array_equal(

@@ -5,10 +5,13 @@ between sharing the tokens among the components (`allocation`) and updating the 
 resulting tally. Importing this package registers the kernels.
 """
 
+# `methods` lists the kernels in the order of their registration.
+from nbmf_zoo.inference.kernels.counts import gibbs as gibbs
+
+# isort: split
 from nbmf_zoo.inference.kernels.counts import (
     collapsed_gibbs as collapsed_gibbs,
     dispersed as dispersed,
-    gibbs as gibbs,
     ml as ml,
     piloted_mode as piloted_mode,
     posterior_mode as posterior_mode,
