@@ -127,6 +127,8 @@ def fit(
     request = Request(**locals())
     state = solve(replace(request, known=as_known(known)))
     state.history.update(_history_of(request))
+    # The halves follow this choice later. It is no field of the state, and so is not saved.
+    vars(state)["progress"] = progress
     if note := storage_note(state):
         warnings.warn(note, stacklevel=2)
     if not state.judgement[0] and state.settings.get("tol") != 0:

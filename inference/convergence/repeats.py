@@ -61,7 +61,7 @@ def small(seeds: range, names: list[str]) -> Table:
     yield ["Data", "Converged", "Seconds", "Sweeps a chain", "Components", "Worst R-hat"]
     for name, load in SMALL.items():
         if any(part in name for part in names):
-            found, seconds = zip(*fits(BetaDir(30), load(), seeds), strict=True)
+            found, seconds = zip(*fits(BetaDir(), load(), seeds), strict=True)
             yield [
                 name,
                 f"{sum(fit.converged for fit in found)} of {len(found)}",

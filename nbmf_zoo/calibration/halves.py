@@ -42,7 +42,8 @@ def halves_of(state: FitState) -> Arrays:
     if are_due(state):
         found = {"rows": np.zeros(0, int)}
         with suppress(DataError, FloatingPointError):
-            found = _fitted_halves(state, state.data.n_observed > _CELLS_FOR_A_BAR)
+            is_slow = state.data.n_observed > _CELLS_FOR_A_BAR
+            found = _fitted_halves(state, is_slow and vars(state).get("progress", True))
         state.calibration.update({_PREFIX + name: values for name, values in found.items()})
     kept = state.calibration.items()
     return {n.removeprefix(_PREFIX): v for n, v in kept if n.startswith(_PREFIX) and v.size}

@@ -20,7 +20,9 @@ from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
 
 _PLAIN_ITERATIONS = 50
 # The iterations that measure the data's structure, that cool, and that part copies of a component.
-_LAPS = 10, 70, 30
+_LAPS = 15, 150, 40
+# Rows with this many tokens for each component give as repeatable an answer in shorter laps.
+_LONG_ROWS, _LAPS_OF_LONG_ROWS = 30, (10, 70, 30)
 # The iterations after a consensus.
 _SETTLING = 100
 # Two components are copies if the cosine of the square roots of their loadings is above this.
@@ -70,14 +72,14 @@ class EmStarted(ComponentKernel[State]):
         the consensus.
         """
         scores, words, hyper = self.unpack(self.random_start(key))
+        tokens = self.rows.sum(self.data.totals).sum() / self.rows.count / self._components.count
+        laps = jnp.where(tokens >= _LONG_ROWS, jnp.array(_LAPS_OF_LONG_ROWS), jnp.array(_LAPS))
 
         def run(carry: _Lap) -> _Lap:
             lap, last, correlation = carry
             powers = 1 / (1 + (lap == 1) * correlation * jnp.array([_HOTTEST, _COOLEST]))
             first = Factors(scores, jnp.where(lap == 2, self.normalised(last * words), words))
-            found, tally = _accelerated(
-                self, first, hyper, powers, jnp.array(_LAPS)[lap], _MOMENTUM
-            )
+            found, tally = _accelerated(self, first, hyper, powers, laps[lap], _MOMENTUM)
             return lap + 1, found.words, _typical_correlation(self, tally)
 
         def unfinished(carry: _Lap) -> Bool[Array, ""]:
