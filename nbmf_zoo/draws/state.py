@@ -139,6 +139,11 @@ class FitState:
         """Return a labelled copy of a site's mean."""
         return self.labelled(np.array(self.means[site], float), self.posterior.dims[site], site)
 
+    def effects(self) -> xr.DataArray:
+        """Return the labelled mean of the effects, in the data's units."""
+        units = getattr(self.model, "units", None)
+        return self.mean("effects") * (1 if units is None else units.deviations)
+
     def predict_at(self, rows: Any, columns: Any) -> np.ndarray:
         """Return the posterior means where these positions cross. `None` stands for all."""
         if self.from_means:

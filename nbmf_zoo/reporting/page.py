@@ -5,7 +5,6 @@ from importlib.resources import files
 from typing import Any
 
 import jinja2
-import numpy as np
 
 from nbmf_zoo import __version__, plot
 from nbmf_zoo.draws.notes import caveats
@@ -14,7 +13,7 @@ from nbmf_zoo.results import CollectiveFit, Fit
 from nbmf_zoo.results.findings import STABLE, overall
 from nbmf_zoo.results.simulating import checked_rows
 from nbmf_zoo.results.summary import extent, listed_components
-from nbmf_zoo.results.tables import showing
+from nbmf_zoo.results.tables import leading, showing
 from nbmf_zoo.results.telling import described, telling_labels
 from nbmf_zoo.selection import can_simulate, findings
 
@@ -80,8 +79,7 @@ def _section(fit: Fit, pictures: Pictures, simulated: bool) -> dict[str, Any]:
     weights = showing(state)[1]
 
     def leading_rows(k: int) -> list[str]:
-        order = np.argsort(-np.abs(weights[:, k]), kind="stable")[:_LEADING]
-        return described(fit.data.rows, weights[:, k], order)
+        return described(fit.data.rows, weights[:, k], leading(weights[:, k], _LEADING))
 
     components = [
         {

@@ -131,8 +131,7 @@ class Fit:
         """
         if "effects" not in self.state.means:
             raise AttributeError("This fit has no effects, since it was given no covariates.")
-        units = getattr(self.model, "units", None)
-        return self.state.mean("effects") * (1 if units is None else units.deviations)
+        return self.state.effects()
 
     @property
     def shares(self) -> xr.DataArray:

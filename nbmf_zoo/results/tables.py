@@ -17,8 +17,7 @@ def effects(state: FitState, level: float | None = None) -> pd.DataFrame:
     """Return the table of `Fit.summary("effects")`, with a line for each term and column."""
     if "effects" not in state.means:
         raise ValueError("This fit has no effects, since it was given no covariates.")
-    units = getattr(state.model, "units", None)
-    table = {"mean": state.mean("effects") * (1 if units is None else units.deviations)}
+    table = {"mean": state.effects()}
     if state.tails(level):
         calibrated = intervals.can_calibrate(state)
         found = intervals.of_site(state, "effects", level or 0.9, calibrated, {})
@@ -35,11 +34,16 @@ def showing(state: FitState) -> tuple[str, np.ndarray]:
     return "score", np.asarray(state.means["scores"], float)
 
 
+def leading(values: np.ndarray, count: int) -> np.ndarray:
+    """Return the positions of the `count` rows whose values from `showing` are largest in size."""
+    return np.argsort(-np.abs(values), axis=0, kind="stable")[:count]
+
+
 def top_rows(state: FitState, count: int) -> pd.DataFrame:
     """Return the table of `Fit.top_rows`."""
     name, values = showing(state)
     values = values[:, state.active]
-    places = np.argsort(-np.abs(values), axis=0, kind="stable")[:count]
+    places = leading(values, count)
     table = {
         "row": state.data.rows.to_flat_index()[places.T.ravel()].to_numpy(),
         name: np.take_along_axis(values, places, axis=0).T.ravel(),

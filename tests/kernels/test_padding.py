@@ -212,7 +212,8 @@ def test_large_data_grows_by_less_than_a_tenth():
     for rows in (257, 1025, 4097, 100_003):
         for columns in (3, 33, 129, 257, 20_001):
             assert 1 <= np.prod(padded_shape((rows, columns), True)) / (rows * columns) < 1.1
-        assert 1 <= padded_length(rows * 160) / (rows * 160) < 1.1
+    for size in (8193, 16 * 1025, 16 * 4097, 160 * 257, 16 * 100_003):
+        assert 1 <= padded_length(size) / size < 1.1
 
 
 def test_short_lists_of_about_one_length_share_it():
