@@ -22,8 +22,6 @@ _FEWEST_ROWS = 8
 # A half starts from the consensus of this many short runs. With one, its local optima would show as
 # uncertainty that the fit itself does not have.
 _TRIALS = 5
-# A variational half gives its means without draws, which serve only for its shares.
-_VARIATIONAL_DRAWS = 10
 # The halves have a random stream of their own, apart from any that simulated the data.
 _STREAM = 2**20 + 1
 # The halves of more cells than this take long enough to need a progress bar.
@@ -82,7 +80,8 @@ def _fitted(state: FitState, rows: np.ndarray, seed: int) -> Arrays:
     trials = _TRIALS if len(state.agreement.found) > 2 else 1
     brief = Request.repeating(state).briefly()
     if state.uncertainty == "variational":
-        brief = replace(brief, draws=_VARIATIONAL_DRAWS)
+        # Its means need no draws.
+        brief = replace(brief, draws=1)
     half = solve(replace(brief, X=state.data[rows], seed=seed, trials=trials))
     if "rotation" in state.calibration:
         half = turned_by(half, float(state.calibration["rotation"]))
@@ -94,4 +93,9 @@ def _fitted(state: FitState, rows: np.ndarray, seed: int) -> Arrays:
         signs = np.where((found["loadings"] * whole["loadings"]).sum(axis=1) < 0, -1, 1)
         found["scores"] *= signs
         found["loadings"] *= signs[:, None]
-    return found | {"rows": rows, "shares": half.shares[order]}
+    sizes = half.model.component_sizes(_as_draw(half.means), half.posterior.constants)[0, order]
+    return found | {"rows": rows, "shares": sizes / max(sizes.sum(), np.finfo(float).tiny)}
+
+
+def _as_draw(means: Arrays) -> Arrays:
+    return {name: mean[None] for name, mean in means.items()}

@@ -17,6 +17,7 @@ from nbmf_zoo.models._anchors import AnchoredModel as AnchoredModel, Anchors as 
 from nbmf_zoo.models._binary import BetaDir, DirBeta, DirDir
 from nbmf_zoo.models._count_likelihood import depth_vote as depth_vote
 from nbmf_zoo.models._counts import (
+    LONG_ROWS as LONG_ROWS,
     BernoulliPoisson,
     ConditionalGammaPoisson,
     FractionalGammaPoisson as FractionalGammaPoisson,

@@ -39,8 +39,8 @@ from nbmf_zoo.models._traits import Traits
 _TOKENS_PER_CELL = 30
 # This many tokens are cheap to visit, however few cells hold them.
 _ALWAYS_FEW_TOKENS = 100_000
-# From this many tokens for each row and component, `vb` predicts as well as a sampler.
-_TOKENS_FOR_VB = 30
+# Rows are long from this many tokens for each component. `vb` then predicts as well as a sampler.
+LONG_ROWS = 30
 # A float32 counter stops at 2^24.
 _LARGEST_TALLY = 2**24
 # The mean cell of data with fractions counts as this many tokens. The priors then do little more
@@ -156,7 +156,7 @@ class ComponentModel(AnchoredModel):
 
     def optimiser_for(self, X: Matrix) -> str | None:
         """Return `vb` if the rows are long. On short ones it predicts worse than a sampler does."""
-        is_long = power_sum(X, 1) >= _TOKENS_FOR_VB * len(X) * self.rank
+        is_long = power_sum(X, 1) >= LONG_ROWS * len(X) * self.rank
         return "vb" if is_long and not self._anchors.held else None
 
     def _declare_cells(self, X: object, **settings: Any) -> Array | None:

@@ -103,7 +103,7 @@ def optimise(
 def draw_from(placement: Placement, optimum: Optimum, draws: int) -> Record:
     """Return draws from the fitted approximation, with the leading axes of a single chain."""
     state = optimum.state
-    if isinstance(placement.kernel, Widening):
+    if isinstance(placement.kernel, Widening) and draws > 1:
         state = placement.call(_widened, optimum.keys, state)
 
     def draw(index: int) -> Record:

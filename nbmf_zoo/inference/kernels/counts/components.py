@@ -1,5 +1,6 @@
 """The base of the count kernels: sums over the data, starting values and the log likelihood."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from nbmf_zoo.core.keys import two_uniforms
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import Groups
 from nbmf_zoo.encoded.components import NO_WEIGHT
+from nbmf_zoo.encoded.every_cell import Pair
 from nbmf_zoo.encoded.sparse import Entries, Sparse
 from nbmf_zoo.inference.base.contract import State
 from nbmf_zoo.inference.base.row_kernel import RowKernel
@@ -19,6 +21,7 @@ from nbmf_zoo.inference.kernels.counts.allocation import (
     Tally,
     expected_tally,
     floor_of,
+    floored,
     in_blocks,
 )
 from nbmf_zoo.models import Anchors, Model
@@ -160,6 +163,23 @@ class ComponentKernel(RowKernel[State], backends=BACKENDS, takes_extras=True):
         )
         tally = Tally._make(map(self._components.only, tally))
         return self.joined(tally) if by_word else tally, self.rows.total(total)
+
+    def informative(self, factors: Pair, shares: Float[Array, " entries"] | float = 1.0) -> Tally:
+        """Return the Fisher information about the logarithm of each score and each loading.
+
+        It is a tally of these `shares` of the counts, in which each chance is squared.
+        """
+        scores, words = (floored(f / floored(f.max(axis=1, keepdims=True))) for f in factors)
+        counts, squares = self.data.counts, (floored(scores**2), floored(words**2))
+        purity = (
+            counts.at.product(squares[0], squares[1].T) / counts.at.product(scores, words.T) ** 2
+        )
+        return self.tally_of(shares * jnp.minimum(purity, 1), squares)
+
+    def tally_of(self, shares: Float[Array, " entries"], factors: Pair) -> Tally:
+        """Return the expected tally of a share of each count."""
+        counts = self.data.counts._replace(values=shares * self.data.counts.values)
+        return self.replace(data=replace(self.data, counts=counts)).expect(*factors, logs=False)[0]
 
     def joined(self, tally: Tally) -> Tally:
         """Return the tally with its counts by word extended from the rows in hand to all rows."""

@@ -17,14 +17,14 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference.base.contract import State
 from nbmf_zoo.inference.kernels.counts.allocation import Tally
 from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
+from nbmf_zoo.models import LONG_ROWS
 
 _PLAIN_ITERATIONS = 50
-# The iterations that measure the data's structure, that cool, and that part copies of a component.
-_LAPS = 15, 150, 40
-# Rows with this many tokens for each component give as repeatable an answer in shorter laps.
-_LONG_ROWS, _LAPS_OF_LONG_ROWS = 30, (10, 70, 30)
-# The iterations after a consensus.
-_SETTLING = 100
+# The iterations that measure the data's structure, that cool, that part copies of a component, and
+# that follow a consensus.
+_LAPS = 15, 150, 40, 100
+# Long rows give as repeatable an answer in shorter laps.
+_LAPS_OF_LONG_ROWS = 10, 70, 30, 40
 # Two components are copies if the cosine of the square roots of their loadings is above this.
 _COPIES = 0.99
 # The share of the last change in the logarithms that is made again.
@@ -72,14 +72,13 @@ class EmStarted(ComponentKernel[State]):
         the consensus.
         """
         scores, words, hyper = self.unpack(self.random_start(key))
-        tokens = self.rows.sum(self.data.totals).sum() / self.rows.count / self._components.count
-        laps = jnp.where(tokens >= _LONG_ROWS, jnp.array(_LAPS_OF_LONG_ROWS), jnp.array(_LAPS))
+        laps = _laps(self)
 
         def run(carry: _Lap) -> _Lap:
             lap, last, correlation = carry
             powers = 1 / (1 + (lap == 1) * correlation * jnp.array([_HOTTEST, _COOLEST]))
             first = Factors(scores, jnp.where(lap == 2, self.normalised(last * words), words))
-            found, tally = _accelerated(self, first, hyper, powers, laps[lap], _MOMENTUM)
+            found, tally = _accelerated(self, first, hyper, powers, laps[lap])
             return lap + 1, found.words, _typical_correlation(self, tally)
 
         def unfinished(carry: _Lap) -> Bool[Array, ""]:
@@ -94,8 +93,15 @@ class EmStarted(ComponentKernel[State]):
         """Return the sites after EM from `loadings`, with a little noise to part any copies."""
         scores, noise, hyper = self.unpack(self.random_start(key))
         first = Factors(scores, self.normalised(loadings.T * noise))
-        (scores, words), _ = _accelerated(self, first, hyper, jnp.ones(2), _SETTLING, _MOMENTUM)
+        (scores, words), _ = _accelerated(self, first, hyper, jnp.ones(2), _laps(self)[-1])
         return {"scores": scores, "loadings": words.T, **hyper}
+
+
+def _laps(kernel: ComponentKernel) -> Int[Array, "4"]:
+    """Return the numbers of iterations that suit the length of the data's rows."""
+    tokens = kernel.rows.sum(kernel.data.totals).sum() / kernel.rows.count
+    is_long = tokens >= LONG_ROWS * kernel._components.count
+    return jnp.where(is_long, jnp.array(_LAPS_OF_LONG_ROWS), jnp.array(_LAPS))
 
 
 def _updated(
@@ -122,8 +128,7 @@ def _accelerated(
     first: Factors,
     hyper: Sites,
     powers: Float[Array, "2"],
-    count: Array | int,
-    momentum: float,
+    count: Int[Array, ""],
 ) -> tuple[Factors, Tally]:
     """Make `count` iterations at powers that run evenly between the two, with momentum.
 
@@ -136,7 +141,7 @@ def _accelerated(
     ) -> tuple[Factors, Factors, Tally]:
         now, before, _ = carry
         power, logs = powers[0] + (powers[1] - powers[0]) * i / count, jax.tree.map(jnp.log, now)
-        ahead = jax.tree.map(lambda a, b: jnp.exp(power * (a + momentum * (a - b))), logs, before)
+        ahead = jax.tree.map(lambda a, b: jnp.exp(power * (a + _MOMENTUM * (a - b))), logs, before)
         tally, _ = kernel.expect(*ahead, logs=False)
         return _updated(kernel, now, tally, hyper, _WORD_COUNT), logs, tally
 

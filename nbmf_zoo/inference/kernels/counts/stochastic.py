@@ -67,7 +67,8 @@ class StochasticComponents(Stochastic[Topics], backends=BACKENDS, takes_extras=T
 
         counts = tokens(jnp.ones((self.data.shape[0], self.model.rank)))
         state = VbState(counts, vb.row_exposure(words), words, shared.hyper, Tally(counts, words))
-        return state._replace(counts=lax.fori_loop(0, self.row_iterations, update, counts))
+        counts = lax.fori_loop(0, self.row_iterations, update, counts)
+        return state._replace(counts=counts, tally=Tally(counts, words))
 
     def learn(
         self, key: PRNGKeyArray, state: Running, inferred: VbState, rate: Float[Array, ""]

@@ -136,22 +136,21 @@ class Variational(EmStarted[VbState], Optimiser[VbState]):
     def estimate(self, state: VbState) -> Sites:
         return self.pack(self.mean(state), state.words, state.hyper)
 
-    def draw(self, key: PRNGKeyArray, state: VbState) -> Sites:
-        of_words = state.tally.words + self.word_prior(state.hyper)
-        return self.drawn_around(key, state, state.hyper["alpha"] + state.counts, of_words)
+    def widened(self, key: PRNGKeyArray, state: VbState) -> VbState:
+        """Return the state with a tally of the tokens that are known to be a component's own.
 
-    def drawn_around(
-        self,
-        key: PRNGKeyArray,
-        state: VbState,
-        of_scores: Float[Array, "rows rank"],
-        of_words: Float[Array, "columns rank"],
-    ) -> Sites:
-        """Return the estimates times Gamma noise that has these shapes and a mean of 1.
-
-        The loadings have no q. With their expected tokens plus gamma as the shapes, they get the
-        Dirichlet that they would have given those tokens.
+        The mean field takes each token's component as known. A token that belongs to a component
+        with the chance r holds only r² of the information about it.
         """
+        return state._replace(tally=self.informative((self.mean(state), state.words)))
+
+    def draw(self, key: PRNGKeyArray, state: VbState) -> Sites:
+        """Return the estimates times Gamma noise of mean 1, whose shapes are the state's tally.
+
+        The loadings have no q, and so get the Dirichlet that they would have given those tokens.
+        """
+        of_scores = state.tally.rows + state.hyper["alpha"]
+        of_words = state.tally.words + self.word_prior(state.hyper)
         are_drawn = self.draws_words and "loadings" not in self.known
         shapes = [self._real_columns.only(of_words, 1)] if are_drawn else []
         logs, *word_logs = self.rows.log_gammas(key, [of_scores], shapes)

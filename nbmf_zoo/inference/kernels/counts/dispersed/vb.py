@@ -24,14 +24,12 @@ class Ascent(NamedTuple):
         now: The distributions at that point.
         bound: The objective there.
         aim: The distributions that the updates give there.
-        shapes: The shapes of both factors without the tokens that the cells' factors account for.
         reach: The share of the way to `aim` that the next step goes.
     """
 
     now: VbState
     bound: Float[Array, ""]
     aim: VbState
-    shapes: Tally
     reach: Float[Array, ""]
 
 
@@ -68,8 +66,7 @@ class NegBinomialVb(Weighted[Ascent], Optimiser[Ascent]):
         # The scores of the start are the means, as far as exposures near the usual 1 allow.
         exposure = jnp.clip((alpha + first.counts) / scores - beta, 0, 2)
         first = first._replace(exposure=exposure)
-        shapes = Tally(first.counts + alpha, first.tally.words + self.word_prior(first.hyper))
-        return Ascent(first, jnp.array(-jnp.inf), first, shapes, jnp.ones(()))
+        return Ascent(first, jnp.array(-jnp.inf), first, jnp.ones(()))
 
     def step(self, key: PRNGKeyArray, state: Ascent) -> tuple[Ascent, Float[Array, ""]]:
         found = self._at(blend(state.now, state.aim, state.reach))
@@ -96,15 +93,20 @@ class NegBinomialVb(Weighted[Ascent], Optimiser[Ascent]):
         shapes = hyper["alpha"] + (plain.counts - taken.rows)
         rate = hyper["beta"] + of_rows + (absorbed.rows - taken.rows) / means
         aim = plain._replace(hyper=hyper, exposure=rate * (1 + taken.rows / shapes) - hyper["beta"])
-        gain = now.tally.words - taken.words + self.word_prior(hyper)
         if "loadings" not in self.known:
+            gain = now.tally.words - taken.words + self.word_prior(hyper)
             cost = of_words + (absorbed.words - taken.words) / floored(now.words)
             aim = aim._replace(words=self.unpadded(best_on_simplex(gain, cost)))
-        return Ascent(now, bound, aim, Tally(shapes, gain), jnp.ones(()))
+        return Ascent(now, bound, aim, jnp.ones(()))
 
     def estimate(self, state: Ascent) -> Sites:
         return self.poisson.estimate(state.now)
 
+    def widened(self, key: PRNGKeyArray, state: Ascent) -> Ascent:
+        """Widen as the Poisson kernel does, with each count at the weight that its noise leaves."""
+        factors, r = (self.poisson.mean(state.now), state.now.words), state.now.hyper["dispersion"]
+        tally = self.informative(factors, r / (r + self.rates(factors)))
+        return state._replace(now=state.now._replace(tally=tally))
+
     def draw(self, key: PRNGKeyArray, state: Ascent) -> Sites:
-        """Draw around the means of q, which is itself as sure as Poisson counts would be."""
-        return self.poisson.drawn_around(key, state.now, *state.shapes)
+        return self.poisson.draw(key, state.now)

@@ -4,7 +4,6 @@ Its gradient is that of Poisson cells whose counts and rates are both multiplied
 `r / (r + μ)`. So no cell is worth more than about r tokens.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from nbmf_zoo.distributions import digamma_difference, log_gamma_ratio
 from nbmf_zoo.encoded.every_cell import OfBlock, Pair, over_cells
 from nbmf_zoo.encoded.sparse import Entries, Sparse
 from nbmf_zoo.inference.base.contract import State
-from nbmf_zoo.inference.kernels.counts.allocation import Tally, floored
+from nbmf_zoo.inference.kernels.counts.allocation import floored
 from nbmf_zoo.inference.kernels.counts.pruning import SMOOTHING, DeepKernel, Pull
 from nbmf_zoo.models import Model
 
@@ -57,11 +56,6 @@ class Weighted(DeepKernel[State]):
     def rates(self, factors: Pair) -> Float[Array, " entries"]:
         """Return the mean of each cell that is not zero."""
         return self.data.counts.at.product(floored(factors[0]), floored(factors[1]).T)
-
-    def tally_of(self, shares: Float[Array, " entries"], factors: Pair) -> Tally:
-        """Return the expected tally of a share of each count."""
-        counts = self.data.counts._replace(values=shares * self.data.counts.values)
-        return self.replace(data=replace(self.data, counts=counts)).expect(*factors, logs=False)[0]
 
     def pull(self, factors: Pair, hyper: Sites) -> Pull:
         r = hyper["dispersion"]
