@@ -46,6 +46,7 @@ def fit(
     new: int | None = None,
     seeds: Mapping[Hashable, Iterable[Hashable]] | None = None,
     covariates: object = None,
+    prevalence: object = None,
     **options: object,
 ) -> Fit:
     """Fit a model to a matrix, and return the result with its components aligned and labelled.
@@ -97,8 +98,10 @@ def fit(
             model's rank. With `known` it is 0 by default.
         seeds: For a model of counts, some columns for each of some named components, as in
             `{"sport": ["goal", "team"]}`. A component starts from its seeds, and leans toward them.
-        covariates: For the Gaussian, logistic and negative binomial factors, a table of numbers or
-            categories by row, matched by label. `Fit.effects` has what they do to each column.
+        covariates: A table of numbers or categories by row, matched by label, for the factor models
+            and for counts that have rates. `Fit.effects` has what they do to each column.
+        prevalence: Such a table for the topic and count models, on which the prior of the scores
+            then depends. `Fit.prevalence` has what its terms do to each component.
         **options: The method's own options, such as `learning_rate` for `svi` and `map`. The
             samplers of the binary models, and `gibbs` for counts and `SemiNMF`, take `replicas`:
             the number of tempered copies in each chain, for small data with several modes.

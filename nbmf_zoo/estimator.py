@@ -23,6 +23,7 @@ from nbmf_zoo.data import (
     match,
     stream,
 )
+from nbmf_zoo.encoded.covariates import BY_ROW
 from nbmf_zoo.fitting.extras import with_extras
 from nbmf_zoo.fitting.fold_in import fold_in
 from nbmf_zoo.fitting.partial_fit import Online
@@ -35,7 +36,7 @@ from nbmf_zoo.results.new_rows import (
     is_among,
     predicted_from,
     with_own_columns,
-    with_own_covariates,
+    with_own_terms,
 )
 from nbmf_zoo.results.scoring import log_predictive
 from nbmf_zoo.store.migrate import ADDED_ATTRIBUTES
@@ -44,7 +45,7 @@ __all__ = ["Factorizer"]
 
 _OF_FIT = ("effort", *LENGTHS, "backend", "progress")
 # The arguments of `fit` that `partial_fit` acts on, or refuses with a reason of their own.
-_OF_PARTIAL_FIT = {"draws", "backend", "known", "new", "seeds", "covariates"}
+_OF_PARTIAL_FIT = {"draws", "backend", "known", "new", "seeds"}
 _ONLINE_DRAWS = 20
 
 
@@ -138,8 +139,8 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def _begun(self, rows: Matrix | Stream) -> Online:
         """Return the learner for `partial_fit`, or refuse the settings that only `fit` acts on."""
         request = Request.of(self._model, rows, **self._settings())
-        if request.covariates is not None:
-            raise ValueError("partial_fit takes no covariates. Call fit, which takes a stream too.")
+        for name in (name for name in BY_ROW if getattr(request, name) is not None):
+            raise ValueError(f"partial_fit takes no {name}. Call fit, which takes a stream too.")
         request = dataclasses.replace(request, known=as_known(request.known))
         model, _ = with_extras(request, self._model, rows)
         asked = not_default(fit, vars(request) | {"progress": True}).keys() - _OF_PARTIAL_FIT
@@ -155,12 +156,13 @@ class Factorizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         return Online(model, {"draws": draws} | settings)
 
     def _new_rows(self, X: object) -> Any:
-        """Return rows to score. If they have labels, those find their covariates in `options`."""
-        rows, table = self._matrix(X, reset=False), (self.options or {}).get("covariates")
-        if table is not None:
-            table = labelled_table(table, self.fit_.data.rows, "row", "table of covariates")
-            table = table if is_among(rows, table.index) else None
-        return with_own_covariates(self.fit_.state, rows, table)
+        """Return rows to score. If they have labels, those find their terms in `options`."""
+        rows, tables = self._matrix(X, reset=False), {}
+        for name, (_, owner) in BY_ROW.items():
+            if (table := (self.options or {}).get(name)) is not None:
+                table = labelled_table(table, self.fit_.data.rows, "row", owner)
+                tables[name] = table if is_among(rows, table.index) else None
+        return with_own_terms(self.fit_.state, rows, **tables)
 
     def _settings(self) -> dict[str, Any]:
         """Return the keywords for `fit`: the parameters that were set, and the `options`."""

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from numpyro import handlers
 
 from nbmf_zoo.core.sites import Sites, latent_values
-from nbmf_zoo.data import as_matrix
+from nbmf_zoo.data import Matrix, as_matrix
 from nbmf_zoo.fitting.resolve_model import model_and_data
 from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Sampler, lookup
@@ -72,6 +72,7 @@ def geweke(
     sweeps: int = 3,
     seed: int = 0,
     backend: str = "auto",
+    limit: float | None = None,
     **declared: object,
 ) -> GewekeResult:
     """Test a sampler against its model's declaration, by the method of Geweke (2004).
@@ -92,7 +93,8 @@ def geweke(
         sweeps: The number of the kernel's sweeps in each round.
         seed: The random seed.
         backend: The kernel's implementation, as for `fit`.
-        **declared: Further keywords of the declaration, such as `totals` or `covariates`.
+        limit: A detection limit, at or below which the cells are censored.
+        **declared: Further keywords of the declaration, such as `totals`, `covariates` or `sd`.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -108,7 +110,7 @@ def geweke(
     kind = method if isinstance(method, type) else lookup(tested, method)
     if not issubclass(kind, Sampler):
         raise ValueError(f"Geweke's test is for samplers, and {method!r} is an optimiser.")
-    forward = partial(_forward, partial(tested, shape=shape, **declared))
+    forward = partial(_forward, partial(tested, shape=shape, **declared), limit)
     keys = jax.random.split(jax.random.key(seed))
     prior = jax.jit(lambda keys: jax.lax.map(lambda key: forward(key, {}), keys))(
         jax.random.split(keys[0], _PRIOR_DRAWS)
@@ -132,8 +134,8 @@ def geweke(
     masks = jax.tree.map(lambda _: True, X) if observed is None else observed
     for _ in range(rounds):
         seen = jax.tree.map(lambda mask, values: np.where(mask, values, np.nan), masks, X)
-        if "covariates" in declared:
-            seen = replace(as_matrix(seen), covariates=np.asarray(declared["covariates"], float))
+        if not isinstance(seen, Mapping):
+            seen = _with_facts(tested, seen, declared, limit)
         kernel = padding.kernel(bound, as_matrix(seen)) if padding else bound(tested, seen)
         key, sites, X, found = transition(kernel, key, sites, jax.tree.map(np.asarray, X))
         series.append(np.asarray(found))
@@ -147,8 +149,20 @@ def geweke(
     return GewekeResult(pd.Series(errors, name="errors"))
 
 
+def _with_facts(
+    model: Model, cells: np.ndarray, declared: Mapping[str, Any], limit: float | None
+) -> Matrix:
+    """Return simulated cells as the data that the declaration and the `limit` stand for."""
+    facts = {name: declared.get(name) for name in ("exposure", "sd")}
+    X = as_matrix(cells, censored=None if limit is None else cells <= limit, **facts)
+    if "covariates" in declared:
+        X = replace(X, covariates=np.asarray(declared["covariates"], float))
+    terms = getattr(model, "prevalence", None)
+    return X if terms is None else replace(X, prevalence=terms.of_rows)
+
+
 def _forward(
-    declaration: Callable[[], object], key: PRNGKeyArray, given: Sites
+    declaration: Callable[[], object], limit: float | None, key: PRNGKeyArray, given: Sites
 ) -> tuple[Sites, PyTree]:
     """Simulate the declaration with some sites `given`, and return `(latent sites, data)`.
 
@@ -158,7 +172,8 @@ def _forward(
         handlers.trace(handlers.substitute(handlers.seed(declaration, key), given)).get_trace()
     )
     if "obs" in sites:
-        return sites, sites.pop("obs")
+        cells = sites.pop("obs")
+        return sites, cells if limit is None else jnp.maximum(cells, limit)
     return sites, {
         name.removesuffix("_obs"): sites.pop(name) for name in list(sites) if name.endswith("_obs")
     }

@@ -49,7 +49,10 @@ def in_parts(state: FitState) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarr
 def _dispersions(state: FitState) -> Arrays:
     """Return the `dispersion` of the rows and of the columns, in one pass over the data."""
     of_rows, of_columns = [], np.zeros((4, state.data.shape[1]))
-    for _, values, (mean, variance) in in_parts(state):
+    for rows, values, (mean, variance) in in_parts(state):
+        if (censored := state.posterior.constants.get("censored")) is not None:
+            # A limit is no value, but a mean above it misses by at least that much.
+            values = np.where(np.asarray(censored)[rows], np.minimum(values, mean), values)
         squares = (values - mean) ** 2
         terms = np.where(np.isnan(values), 0, [variance, squares, squares * variance, squares**2])
         of_rows.append(terms.sum(axis=2))

@@ -33,8 +33,8 @@ def halves_of(state: FitState) -> Arrays:
     """Return what the fits of halves have found. They are made once, and kept with the fit.
 
     Every array has the leading axes splits × 2, and its components are numbered as the fit's are.
-    `scores`, `loadings`, `shares` and any `effects` are each half's means, and `rows` the positions
-    of its rows. The result is empty if the rows are too few, are not in memory or depend on each
+    `scores`, `loadings`, `shares` and any `effects` and `prevalence` are each half's means, and
+    `rows` the positions of its rows. The result is empty if the rows are too few, are not in memory or depend on each
     other, or if some half cannot be fitted, as when all its cells are zero.
     """
     if are_due(state):
@@ -86,7 +86,10 @@ def _fitted(state: FitState, rows: np.ndarray, seed: int) -> Arrays:
     if "rotation" in state.calibration:
         half = turned_by(half, float(state.calibration["rotation"]))
     whole = {"scores": state.means["scores"][rows], "loadings": state.means["loadings"]}
-    found = {n: np.array(half.means[n], float) for n in half.means.keys() & {*whole, "effects"}}
+    found = {
+        n: np.array(half.means[n], float)
+        for n in half.means.keys() & {*whole, "effects", "prevalence"}
+    }
     dims = state.posterior.dims
     permute(found, dims, order := partners(state.model, dims, whole, found)[0])
     if state.model.symmetry == "rotation":

@@ -16,13 +16,20 @@ from nbmf_zoo.draws.proportions import as_proportions
 from nbmf_zoo.draws.state import FitState
 from nbmf_zoo.inference.runs.starts import declared_ranges
 
-_SITES = "loadings", "scores", "proportions", "effects"
+_SITES = "loadings", "scores", "proportions", "effects", "prevalence"
 _OF_ROWS = "scores", "proportions"
 
 
 def can_calibrate(state: FitState) -> bool:
     """Return whether the fit has its data, or has already measured what calibration needs."""
     return state.calibrates and (state.has_cells or "row_dispersion" in state.calibration)
+
+
+def require_site(state: FitState, site: str) -> None:
+    """Raise a `ValueError` for the effects or the prevalence of a fit that has none."""
+    if site in ("effects", "prevalence") and site not in state.means:
+        given = "no covariates" if site == "effects" else "none"
+        raise ValueError(f"This fit has no {site}, since it was given {given}.")
 
 
 def of_site(
@@ -34,8 +41,7 @@ def of_site(
     """
     require_choice("site", site, _SITES)
     tails: Any = state.tails(level)
-    if site == "effects" and site not in state.means:
-        raise ValueError("This fit has no effects, since it was given no covariates.")
+    require_site(state, site)
     dims = state.posterior.dims["scores" if site == "proportions" else site]
     named = {dim: some for dim, some in wanted.items() if some is not None}
     for dim in named.keys() - dims:
@@ -56,6 +62,7 @@ def of_site(
     if site == "effects" and (units := getattr(state.model, "units", None)) is not None:
         found *= units.deviations
     labelled = state.labelled(found, ("bound", *dims), site).isel(places)
+    labelled = labelled.rename(prevalence_term="term") if site == "prevalence" else labelled
     return labelled.assign_coords(bound=["lower", "upper"]).assign_attrs(basis=basis)
 
 
@@ -75,13 +82,15 @@ def bounds(state: FitState, site: str, tails: list[float], calibrated: bool = Tr
     if site == "shares":
         draws = state.best_shares.reshape(-1, state.model.rank)
     else:
-        draws = _values(state, site, state.posterior.of_chains(state.best_chains).flat)
+        draws = reported(state, site, state.posterior.of_chains(state.best_chains).flat)
     halves = halves_of(state) if calibrated else {}
-    if not (halves or (calibrated and site != "shares" and can_calibrate(state))):
+    if not (
+        halves or (calibrated and site not in ("shares", "prevalence") and can_calibrate(state))
+    ):
         return of_draws(draws, None, tails, (-np.inf, np.inf))
     limits = declared_ranges(state.model, state.data.shape).get(site, (0, 1))
     if halves and site not in _OF_ROWS:
-        return of_draws(draws, halves[site], tails, limits)
+        return of_draws(draws, reported(state, site, halves), tails, limits)
     extra = _extra_reach(state, site, halves, draws.var(axis=0, dtype=float), tails[1])
     return _widened(draws, extra, tails, limits)
 
@@ -114,11 +123,18 @@ def _widened(
 def _by_split(state: FitState, site: str, halves: Arrays) -> np.ma.MaskedArray:
     """Return every row's scores or proportions in the half that has it, for each split."""
     values = np.ma.masked_all((SPLITS, *state.means["scores"].shape))
-    values[np.arange(SPLITS)[:, None, None], halves["rows"]] = _values(state, site, halves)
+    values[np.arange(SPLITS)[:, None, None], halves["rows"]] = reported(state, site, halves)
     return values
 
 
-def _values(state: FitState, site: str, sites: Arrays) -> np.ndarray:
+def reported(state: FitState, site: str, sites: Arrays) -> np.ndarray:
+    """Return a site as a fit reports it, from sites that may have leading axes.
+
+    A row's proportions cannot all grow, so their prevalence is taken relative to its mean.
+    """
+    if site == "prevalence" and state.model.per_token:
+        weights = sites["scores"].mean(axis=-2, keepdims=True)
+        return sites[site] - (weights * sites[site]).sum(axis=-1, keepdims=True)
     return as_proportions(state, sites) if site == "proportions" else sites[site]
 
 

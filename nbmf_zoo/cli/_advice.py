@@ -32,6 +32,8 @@ TEMPORAL, _DISPERSED = "temporal-nmf", "neg-binomial-nmf"
 _BY_SUPPORT = {
     "known": {"binary": "beta-dir", "count": "gamma-poisson"},
     "seeds": {"binary": "bernoulli-poisson", "count": "gamma-poisson"},
+    "prevalence": {"binary": "bernoulli-poisson", "count": "gamma-poisson"},
+    "exposure": {"count": "gamma-poisson"},
     "covariates": {"binary": "logistic-factor", "count": "neg-binomial-factor"},
 }
 
@@ -71,13 +73,20 @@ def pick(
         kind = REAL
     few_observed = X.n_observed < 0.2 * cells
     takes = f"it suits these values, and takes --{wanting}"
-    if wanting in ("known", "seeds"):
+    if X._facts().keys() & {"sd", "censored"} and wanting != "known":
+        return "gaussian-factor", "the cells have deviations or limits, as measurements do"
+    if np.ndim(X.exposure):
+        kind = COUNTS
+    if wanting == "exposure" and _time_order(X.rows) is not None:
+        return TEMPORAL, "the values are counts, and the rows are evenly spaced dates"
+    if wanting in ("known", "seeds", "prevalence", "exposure"):
         if kind is COUNTS and trying and (why := _against_poisson(X, method)):
             return _DISPERSED, why
         mixture = "semi-nmf" if _count(X, lambda values: values < 0) else "gaussian-nmf"
         return _BY_SUPPORT[wanting].get(kind.name, mixture), takes
     is_series = kind is COUNTS and _time_order(X.rows) is not None
-    if kind is COUNTS and not (few_observed or is_series) and (why := _against_counts(X, trying)):
+    may_be_measured = kind is COUNTS and not (few_observed or is_series or np.ndim(X.exposure))
+    if may_be_measured and (why := _against_counts(X, trying)):
         return "gaussian-factor", why
     if wanting and not (kind is COUNTS and few_observed):
         return _BY_SUPPORT[wanting].get(kind.name, "gaussian-factor"), takes

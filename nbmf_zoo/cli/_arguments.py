@@ -16,8 +16,17 @@ from nbmf_zoo.core.file_formats import FORMATS
 
 # Options that act only with another, and options that do not act with another.
 _NEEDS = (
-    ("terms", "covariates", "--terms are columns of the file that --covariates names."),
+    (
+        "terms",
+        "covariates",
+        "--terms are columns of the file that --covariates names. See also --prevalence-terms.",
+    ),
+    ("prevalence_terms", "prevalence", "--prevalence-terms are columns of the file --prevalence."),
     ("covariates", "given", "--covariates are those of new rows, so name their file with --given."),
+    *(
+        (name, "given", f"--{name} is that of new rows, so name their file with --given.")
+        for name in ("prevalence", "exposure", "sd", "censored")
+    ),
 )
 _EXCLUDES = (
     ("given", "interval", "New rows get means alone, so leave --interval out."),

@@ -14,7 +14,8 @@ from nbmf_zoo.core.atomic_write import move_onto, require_writable
 # A function that gives the scratch path at which to write the result of some name.
 Draft = Callable[[str], Path]
 
-_INPUTS = "file", "vocabulary", "known", "covariates", "given", "groups", "fit"
+_INPUTS = "file", "vocabulary", "known", "covariates", "prevalence", "given", "groups", "fit"
+_INPUTS += "exposure", "sd", "censored"
 # What each kind of file holds if this command wrote it.
 _MARKS = {
     ".nc": rb"nbmf_zoo_format",

@@ -27,7 +27,11 @@ _TABLES = {
     "summary.csv": lambda result, _: result.summary(),
     "intervals.csv": intervals,
 }
-_EFFECTS = {"effects.csv": lambda result, _: result.effects.to_pandas()}
+# The further table that each of these options brings.
+_OF_TERMS = {
+    "covariates": ("effects.csv", lambda result, _: result.effects.to_pandas()),
+    "prevalence": ("prevalence.csv", lambda result, _: result.summary("prevalence")),
+}
 _PICTURES: dict[str, Callable] = {
     "scores.png": active_scores,
     "loadings.png": plot.loadings,
@@ -36,8 +40,9 @@ _PICTURES: dict[str, Callable] = {
 
 
 def run(arguments: Namespace) -> None:
-    out, tables = arguments.out, _TABLES | (_EFFECTS if arguments.covariates else {})
-    names, stale = [_FIT, _REPORT, *tables, *_PICTURES], _EFFECTS.keys() - tables
+    out, further = arguments.out, dict(_OF_TERMS.values())
+    tables = _TABLES | dict(own for name, own in _OF_TERMS.items() if getattr(arguments, name))
+    names, stale = [_FIT, _REPORT, *tables, *_PICTURES], further.keys() - tables
     checkpoint = arguments.checkpoint or out / _CHECKPOINT
     if checkpoint.resolve() in [(out / name).resolve() for name in (*names, *stale)]:
         raise ValueError(f"{checkpoint} is one of the results. Give --checkpoint another name.")

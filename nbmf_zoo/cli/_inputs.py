@@ -12,6 +12,8 @@ from nbmf_zoo.models import Model, catalogue
 
 _LENGTHS = ("effort", "chains", "warmup", "draws", "thin", "max_iter", "tol")
 _RUN = ("method", *_LENGTHS, "seed", "backend", "folds")
+# The options that only some models take. The first that is given decides among them.
+_WANTED = "prevalence", "covariates", "seeds", "known", "sd", "censored", "exposure"
 
 
 def matrix(arguments: Namespace) -> Matrix:
@@ -50,7 +52,7 @@ def model(arguments: Namespace, rank: int | None, X: Any) -> tuple[Model, Any, s
     """
     name, why = arguments.model, "It was named with --model."
     if name is None:
-        facts = (one for one in ("covariates", "seeds", "known") if getattr(arguments, one, None))
+        facts = (one for one in _WANTED if getattr(arguments, one, None))
         name, reason = _advice.pick(X, True, next(facts, ""), arguments.method)
         if name == _advice.TEMPORAL:
             X = _advice.in_time_order(X)

@@ -12,20 +12,22 @@ from nbmf_zoo.results import load
 
 
 def for_fit(arguments: Namespace, X: Matrix | Stream) -> dict[str, Any]:
-    """Return the keywords `known`, `new`, `seeds` and `covariates` of `fit`."""
+    """Return the keywords `known`, `new`, `seeds`, `covariates` and `prevalence` of `fit`."""
     return {
         "known": arguments.known and _catalogue(arguments.known, X),
         "new": arguments.new,
         "seeds": arguments.seeds and _seeds(arguments.seeds),
-        "covariates": covariates(arguments, X),
+        **terms(arguments, X),
     }
 
 
-def covariates(arguments: Namespace, X: Matrix | Stream) -> pd.DataFrame | None:
-    """Return the table that `--covariates` names, with only the columns in `--terms` if given."""
-    if arguments.covariates is None:
-        return None
-    return by_row(arguments.covariates, X, getattr(arguments, "terms", None))
+def terms(arguments: Namespace, X: Matrix | Stream) -> dict[str, pd.DataFrame | None]:
+    """Return the tables that `--covariates` and `--prevalence` name, with the columns chosen."""
+    chosen = {"covariates": "terms", "prevalence": "prevalence_terms"}
+    return {
+        name: (path := getattr(arguments, name)) and by_row(path, X, vars(arguments).get(option))
+        for name, option in chosen.items()
+    }
 
 
 def by_row(path: Path, X: Matrix | Stream, columns: list[str] | None) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import xarray as xr
 from nbmf_zoo.cli import _inputs, _knowledge
 from nbmf_zoo.cli._destinations import result_file
 from nbmf_zoo.cli._outputs import as_csv, write_table
-from nbmf_zoo.data import DataError, listed, read
+from nbmf_zoo.data import CELL_FACTS, DataError, listed, read
 from nbmf_zoo.results import CollectiveFit, Fit, load
 from nbmf_zoo.results.summary import listed_components
 
@@ -34,7 +34,7 @@ def _table(arguments: Namespace) -> pd.DataFrame:
 
 def _transform(fit: Fit, arguments: Namespace) -> pd.DataFrame:
     X = _inputs.rows_in_blocks(arguments)
-    scores = fit.transform(X, covariates=_knowledge.covariates(arguments, X))
+    scores = fit.transform(X, **_knowledge.terms(arguments, X))
     return scores[:, listed_components(fit.state, arguments.inactive)].to_pandas()
 
 
@@ -71,8 +71,8 @@ def _rows(fit: Fit, arguments: Namespace) -> tuple[np.ndarray | None, dict[str, 
     """Return the rows that `--row` names, and the keywords that pass on any from `--given`."""
     if arguments.given is None:
         return _named(fit.data.rows, arguments.row, "row"), {}
-    X = read(arguments.given)
-    new = {"given": X, "covariates": _knowledge.covariates(arguments, X)}
+    X = read(arguments.given, **{name: getattr(arguments, name) for name in CELL_FACTS})
+    new = {"given": X, **_knowledge.terms(arguments, X)}
     return _named(X.rows, arguments.row, "row"), new
 
 

@@ -21,7 +21,7 @@ from nbmf_zoo.data._labels import (
     respelled as respelled,
     select as select,
 )
-from nbmf_zoo.data._matrix import Cells as Cells, Matrix
+from nbmf_zoo.data._matrix import CELL_FACTS as CELL_FACTS, FACTS as FACTS, Cells as Cells, Matrix
 from nbmf_zoo.data._memory import (
     require_memory as require_memory,
     require_room_for as require_room_for,
@@ -39,6 +39,7 @@ from nbmf_zoo.data._stream import Scattered as Scattered, Stream
 from nbmf_zoo.data._text import count_words
 from nbmf_zoo.data._totals import (
     column_moments as column_moments,
+    mean_fact as mean_fact,
     mean_power as mean_power,
     power_sum as power_sum,
     require_observed as require_observed,

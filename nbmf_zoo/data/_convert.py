@@ -5,6 +5,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -13,6 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from nbmf_zoo.data._errors import DataError, listed, quoted, require_absent
+from nbmf_zoo.data._facts import with_facts
 from nbmf_zoo.data._formats.orientation import TURN_IT, kind_of_rows
 from nbmf_zoo.data._long import ABSENT_NEEDED, pivot_frame, refuse_if_long
 from nbmf_zoo.data._matrix import Key, Matrix
@@ -39,6 +41,9 @@ def as_matrix(
     long: bool | Sequence[Hashable] | None = None,
     layer: str | None = None,
     transpose: bool | None = None,
+    exposure: object = None,
+    sd: object = None,
+    censored: object = None,
 ) -> Matrix:
     """Check `X`, and copy it into a labelled matrix.
 
@@ -56,13 +61,19 @@ def as_matrix(
         layer: For an `AnnData`, the layer to take in place of its `X`, or `"raw"` for its `raw`.
         transpose: Whether to turn the matrix round, once it has its labels. By default it is not
             turned, and as in `read` a warning tells if its own labels show samples in the columns.
+        exposure: For counts, the effort that multiplies their mean: a number for each row of the
+            result, or a table that is laid out as `X` is. Like the next two, it is matched by label.
+        sd: For measurements, each cell's known standard deviation: a table, or a number for each
+            column of the result.
+        censored: A table that is true where the true value is at most the one given, as it is
+            under a detection limit.
 
     Returns:
         A `Matrix`, which is sparse if `X` is. If `X` is already one and no option is given, it is
         returned without a copy.
 
     Raises:
-        DataError: If `X` is not a table of finite numbers.
+        DataError: If `X` is not a table of finite numbers, or a fact does not go with it.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -78,6 +89,15 @@ def as_matrix(
         7  4.0  4.0
         9  4.0  NaN
     """
+    if any(fact is not None for fact in (exposure, sd, censored)):
+        layout: Any = {"absent": absent, "long": long, "layer": layer, "transpose": transpose}
+
+        def as_table(given: object) -> Matrix:
+            table = as_matrix(given, long=False, transpose=False)
+            return table.T if transpose and table.shape[1] > 1 else table
+
+        facts = {"exposure": exposure, "sd": sd, "censored": censored}
+        return with_facts(as_matrix(X, rows=rows, columns=columns, **layout), facts, as_table)
     is_new = not isinstance(X, Matrix | Unread) and rows is None
     if layer is not None:
         X = _layer_of(X, layer)
@@ -110,6 +130,8 @@ def as_matrix(
         X.exposure if isinstance(X, Matrix) else 1.0,
         (rows is None and own_rows is None, columns is None and own_columns is None),
     )
+    if isinstance(X, Matrix):
+        matrix = replace(matrix, **X._facts())
     matrix._refuse(np.isinf, "Replace it with a finite number, or with NaN if it is missing.")
     return _oriented(matrix, transpose, is_new)
 

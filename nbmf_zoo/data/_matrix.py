@@ -30,8 +30,34 @@ class Cells(NamedTuple):
         return Cells(self.rows[keep], self.columns[keep], self.values[keep])
 
 
+# What may be known about the cells, and the terms that a fit may give the rows.
+CELL_FACTS = "exposure", "sd", "censored"
+FACTS = *CELL_FACTS, "covariates", "prevalence"
+
+
+class WithFacts:
+    """What a `Matrix` and a `Stream` share: the `FACTS`, as arrays whose first axis is the rows."""
+
+    def _facts(self) -> dict[str, Any]:
+        """Return the facts that the data has. An exposure of one number is none."""
+        return {name: values for name in FACTS if np.ndim(values := getattr(self, name))}
+
+    def _cell_facts(self) -> dict[str, Any]:
+        """Return the facts about the cells, each with two axes. One by row has a single column."""
+        return {n: v.reshape(len(v), -1) for n, v in self._facts().items() if n in CELL_FACTS}
+
+    def _facts_at(self, rows: np.ndarray, columns: Any = slice(None)) -> dict[str, Any]:
+        """Return the facts of some rows and columns."""
+        return {
+            name: values[rows][:, columns]
+            if name in CELL_FACTS and values.ndim > 1
+            else values[rows]
+            for name, values in self._facts().items()
+        }
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Matrix:
+class Matrix(WithFacts):
     """Rows × columns of numbers with labels. Make one with `as_matrix` or `read`.
 
     `numpy.asarray` gives its dense values, and indexing by position gives a smaller `Matrix`.
@@ -41,11 +67,15 @@ class Matrix:
         rows: The row labels, or a `RangeIndex` from 0 if the input had none.
         columns: The column labels, or a `RangeIndex` from 0 if the input had none.
         absent: What an entry that a sparse `values` does not store stands for.
-        exposure: The share of some original counts that these are, as `holdout` sets it.
+        exposure: The factor on the mean of each count, by row or by cell. Where none was given, it
+            is the share of some original counts that these are, as `holdout` sets it.
         positional: For the rows and for the columns, whether the input had no labels. Such an axis
             is matched to a fit's by position.
         covariates: In a fit's data, the terms that its covariates give each row, or `None`. They
-            stay with the rows through indexing and `holdout`.
+            stay with the rows through indexing and `holdout`, as do the next three.
+        prevalence: Likewise, the terms of its `prevalence`.
+        sd: Each cell's known standard deviation, or `None`.
+        censored: Whether each cell's true value is at most the one given, or `None`.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -61,9 +91,12 @@ class Matrix:
     rows: pd.Index
     columns: pd.Index
     absent: Literal["zero", "missing"] = "zero"
-    exposure: float = 1.0
+    exposure: Any = 1.0
     positional: tuple[bool, bool] = (False, False)
     covariates: np.ndarray | None = None
+    prevalence: np.ndarray | None = None
+    sd: np.ndarray | None = None
+    censored: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -83,6 +116,8 @@ class Matrix:
             columns=self.rows,
             positional=self.positional[::-1],
             covariates=None,
+            prevalence=None,
+            **{name: np.broadcast_to(v, self.shape).T for name, v in self._cell_facts().items()},
         )
 
     @property
@@ -127,7 +162,7 @@ class Matrix:
             rows=self.rows[rows],
             columns=self.columns[columns],
             positional=(self.positional[0] and whole[0], self.positional[1] and whole[1]),
-            covariates=None if self.covariates is None else self.covariates[rows],
+            **self._facts_at(rows, columns),
         )
 
     def __len__(self) -> int:
@@ -137,7 +172,9 @@ class Matrix:
         rows, columns = self.shape
         missing = 1 - self.n_observed / max(rows * columns, 1)
         layout = "sparse" if self.is_sparse else "dense"
-        return f"<Matrix: {rows:,} rows × {columns:,} columns, {layout}, {missing:.1%} missing>"
+        known = "".join(f", with {name}" for name in self._cell_facts())
+        size = f"{rows:,} rows × {columns:,} columns"
+        return f"<Matrix: {size}, {layout}, {missing:.1%} missing{known}>"
 
     @property
     def _labels(self) -> dict[str, pd.Index]:
@@ -170,7 +207,7 @@ class Matrix:
         """Return a hash of the shape and the cells, which is the same however they are stored."""
         few = 2 * self.n_observed < self.shape[0] * self.shape[1]
         parts = self.shape, *(self._observed() if few else (*self._nonzero(), *self._missing()[:2]))
-        parts += () if self.covariates is None else (self.covariates,)
+        parts += tuple(self._facts().values())
         return hashlib.sha256(b"".join(np.asarray(p, float).tobytes() for p in parts)).hexdigest()
 
     def _densified(self) -> "Matrix":

@@ -87,7 +87,8 @@ def stream(
     else:
         whole = as_matrix(source)
         X = _of_array(whole.values, whole.rows, whole.columns)
-        X = replace(X, absent=whole.absent, exposure=whole.exposure, positional=whole.positional)
+        facts = {"exposure": whole.exposure} | whole._facts()
+        X = replace(X, absent=whole.absent, positional=whole.positional, **facts)
     if absent and not X.is_sparse:
         raise ValueError(f"absent={absent!r} is for sparse input. In dense input, NaN is missing.")
     X = X if absent is None else replace(X, absent=absent)

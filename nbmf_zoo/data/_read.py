@@ -7,19 +7,19 @@ from dataclasses import replace
 from importlib import import_module
 from numbers import Integral
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from nbmf_zoo.core.calls import assignment, not_default
 from nbmf_zoo.core.file_formats import FORMATS
-from nbmf_zoo.data._convert import check_shape
+from nbmf_zoo.data._convert import as_matrix, check_shape
 from nbmf_zoo.data._errors import DataError, require_absent
 from nbmf_zoo.data._formats._tables.tokens import is_number, parse
 from nbmf_zoo.data._formats.detect import format_of
 from nbmf_zoo.data._formats.orientation import TURN_IT, kind_of_rows
 from nbmf_zoo.data._formats.request import Request, damage_reported, located, rows_and_columns
-from nbmf_zoo.data._matrix import Matrix
+from nbmf_zoo.data._matrix import CELL_FACTS, Matrix
 from nbmf_zoo.data._origin import with_origin
 
 # Some columns: one name or position, or several.
@@ -44,6 +44,9 @@ def read(
     drop: Columns | None = None,
     skip: int | None = None,
     transpose: bool | None = None,
+    exposure: str | os.PathLike[str] | None = None,
+    sd: str | os.PathLike[str] | None = None,
+    censored: str | os.PathLike[str] | None = None,
 ) -> Matrix:
     """Read a matrix, keeping the file's orientation and its labels.
 
@@ -72,6 +75,10 @@ def read(
         skip: The number of lines above the table.
         transpose: Whether to turn the matrix, for a file whose samples are its columns. With
             `None` it is not turned, but the warning says if it should be.
+        exposure: The name of the column that holds each row's effort, which is then no part of the
+            data. Or a second file, with one column or a number for each cell.
+        sd: A second file, with each cell's known standard deviation.
+        censored: A second file, which is true or 1 at the cells that are under a detection limit.
 
     Raises:
         DataError: If the file is malformed, ambiguous or too large. It names the line and the
@@ -104,7 +111,13 @@ def read(
         raise DataError(f"There is no encoding named {encoding!r}.") from None
     path = Path(path).expanduser()
     markers = [str(m) for m in np.atleast_1d(missing if np.isscalar(missing) else list(missing))]
+    named = {name: os.fspath(own) for name in CELL_FACTS if (own := arguments[name]) is not None}
+    files = {name: file for name, own in named.items() if (file := _file_named(own, path))}
+    for name in sorted(named.keys() - files.keys() - {"exposure"}):
+        raise DataError(f"{name} must name a file, and there is no {named[name]}.")
+    effort = None if "exposure" in files else named.get("exposure")
     given = not_default(read, arguments | {"missing": tuple(markers)})
+    given |= named | {name: file.name for name, file in files.items()}
     request = Request(
         path,
         delimiter,
@@ -122,8 +135,13 @@ def read(
         skip,
     )
     path.stat()
+    facts: dict[str, Any] = {n: read(file, drop=[], transpose=False) for n, file in files.items()}
     try:
+        if effort is not None:
+            facts["exposure"] = _line_named(effort, replace(request, notes=[]), format, transpose)
+            request.drop = [*(request.drop or ()), effort]
         matrix = _read(request, format) if format else _read_as_it_seems(request)
+        turned = as_matrix(matrix, transpose=bool(transpose), **facts)
     except DataError as error:
         raise type(error)(f"{path.name}: {error}") from None
     if transpose is None and (kind := request.row_kind or kind_of_rows(matrix)):
@@ -133,7 +151,22 @@ def read(
     if isinstance(vocabulary, os.PathLike):
         given["vocabulary"] = os.fspath(vocabulary)
     code = assignment("X", "nz.read", path.name, **given)
-    return with_origin(matrix.T if transpose else matrix, source=path.name, notes=notes, code=code)
+    return with_origin(turned, source=path.name, notes=notes, code=code)
+
+
+def _file_named(name: str, beside: Path) -> Path | None:
+    """Return the file of this name, which may lie in the folder of the data, or else `None`."""
+    return next(filter(Path.is_file, (Path(name).expanduser(), beside.parent / name)), None)
+
+
+def _line_named(name: str, request: Request, format: str | None, is_row: bool | None) -> Matrix:
+    """Return one column of the file, or one row of it as a column, whatever else is chosen."""
+    request = replace(request, drop=[]) if is_row else replace(request, columns=[name])
+    try:
+        X = _read(request, format) if format else _read_as_it_seems(request)
+        return X[located([name], list(X.rows), range(len(X)), "row")].T if is_row else X
+    except DataError as error:
+        raise DataError(f"{error} Nor is the exposure {name!r} a file.") from None
 
 
 def _as_list(given: Columns | None) -> list[str | int] | None:

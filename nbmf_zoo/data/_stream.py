@@ -13,7 +13,7 @@ from scipy import sparse
 
 from nbmf_zoo.data._convert import Unread, as_matrix
 from nbmf_zoo.data._errors import DataError
-from nbmf_zoo.data._matrix import Key, Matrix
+from nbmf_zoo.data._matrix import Key, Matrix, WithFacts
 from nbmf_zoo.data._memory import require_room_for
 from nbmf_zoo.data._moments import ColumnMoments
 
@@ -21,11 +21,11 @@ _ENTRIES_AT_ONCE = 2**21
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Stream(Unread):
+class Stream(Unread, WithFacts):
     """A matrix that is read a block of rows at a time. Make one with `stream`.
 
     Indexing reads some rows into a `Matrix`, and `as_matrix` reads them all. The attributes `rows`,
-    `columns`, `absent`, `exposure`, `positional` and `covariates` are as in a `Matrix`.
+    `columns`, `absent` and `positional`, and the facts such as `exposure`, are as in a `Matrix`.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -39,13 +39,16 @@ class Stream(Unread):
     rows: pd.Index
     columns: pd.Index
     absent: Literal["zero", "missing"] = "zero"
-    exposure: float = 1.0
+    exposure: Any = 1.0
     positional: tuple[bool, bool] = (False, False)
     # `_read(top, end)` returns the values of those rows. It is `None` if only the labels are held.
     _read: Callable[[int, int], Any] | None = None
     # How many entries a sparse source stores, or `None` for a dense one.
     _entries: int | None = None
     covariates: np.ndarray | None = None
+    prevalence: np.ndarray | None = None
+    sd: np.ndarray | None = None
+    censored: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -96,8 +99,7 @@ class Stream(Unread):
         X = as_matrix(values, rows=self.rows[rows], columns=self.columns, absent=absent)
         whole = len(rows) == len(self) and len(runs) == 1
         positional = self.positional[0] and whole, self.positional[1]
-        covariates = None if self.covariates is None else self.covariates[rows]
-        X = replace(X, exposure=self.exposure, positional=positional, covariates=covariates)
+        X = replace(X, positional=positional, **{"exposure": self.exposure} | self._facts_at(rows))
         return X[:, *columns] if columns else X
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
@@ -147,22 +149,28 @@ class Scattered(Stream):
     @classmethod
     def of(cls, own: Matrix, gather: Callable[[Any], list[Any]]) -> "Scattered":
         """Return the data of which `own` is this process's part. All processes must call this."""
-        labels, numbered, kinds = zip(
-            *gather((own.rows, own.positional[0], (own.absent, own.exposure))), strict=True
-        )
+        share = 1.0 if np.ndim(own.exposure) else own.exposure
+        kind = own.absent, share, *((name, v.shape[1:]) for name, v in own._facts().items())
+        labels, numbered, kinds = zip(*gather((own.rows, own.positional[0], kind)), strict=True)
         if len(set(kinds)) > 1:
-            raise DataError("The processes differ in what their absent cells are, or in exposure.")
+            raise DataError(
+                "The processes differ in what their absent cells are, or in the exposure, sd, "
+                "censoring or terms that they have."
+            )
         rows = labels[0].append(list(labels[1:]))
         rows = pd.RangeIndex(len(rows)) if all(numbered) else rows
         positional = all(numbered), own.positional[1]
-        whole = cls(rows, own.columns, own.absent, own.exposure, positional, own=own, gather=gather)
+        whole = cls(rows, own.columns, own.absent, share, positional, own=own, gather=gather)
+        if own.prevalence is not None:
+            whole = replace(whole, prevalence=np.concatenate(gather(own.prevalence)))
         # `gather` needs every process, so the count is cached here, where all of them take part.
         vars(whole)["n_observed"] = sum(gather(own.n_observed))
         return whole
 
     def apart(self) -> Stream:
         """Return a `Stream` of the labels alone, which needs no other process to be running."""
-        return Stream(self.rows, self.columns, self.absent, self.exposure, self.positional)
+        layout = self.rows, self.columns, self.absent, self.exposure, self.positional
+        return Stream(*layout, prevalence=self.prevalence)
 
     def _summed(self, of_block: Callable[[Matrix], Any]) -> Any:
         return sum(self.gather(of_block(self.own)))

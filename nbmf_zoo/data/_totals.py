@@ -31,3 +31,16 @@ def mean_power(X: Matrix, power: Literal[1, 2]) -> float:
 def require_observed(X: Matrix) -> None:
     if X.n_observed == 0:
         raise DataError("Every cell is missing. Pass a matrix with at least one observed cell.")
+
+
+def mean_fact(X: Matrix | Stream, name: str) -> np.ndarray | None:
+    """Return the geometric mean of `exposure` or `sd` over the rows, or `None` if `X` has none.
+
+    It has a number for each column, or a single one for an exposure by row.
+    """
+
+    def logs(block: Matrix) -> np.ndarray:
+        return np.log(block._cell_facts()[name]).sum(axis=0)
+
+    has_it = name in getattr(X, "own", X)._facts()
+    return np.exp(X._summed(logs) / len(X)) if has_it else None

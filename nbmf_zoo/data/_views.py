@@ -73,6 +73,11 @@ def named_matrices(data: object, known: Mapping[str, object], *, every: bool) ->
     for name in filter(data.__contains__, known):
         with in_view(name):
             matrices[name] = as_matrix(data[name])
+            if facts := matrices[name]._cell_facts():
+                raise DataError(
+                    f"A Collective cannot use {' or '.join(facts)}. Leave that out, or fit this "
+                    "matrix alone."
+                )
     return matrices
 
 

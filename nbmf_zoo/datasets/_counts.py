@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from nbmf_zoo.data import as_matrix, count_words
+from nbmf_zoo.data import as_matrix, count_words, r_objects
 from nbmf_zoo.datasets._catalogue import Loaded, dataset
 from nbmf_zoo.datasets._files import locate, r_object, sources
 
@@ -84,6 +84,22 @@ def _gadarian() -> Loaded:
     survey = r_object("surveys/gadarian.RData").rename(columns={"open.ended.response": "answer"})
     counts = count_words(list(survey["answer"]), stop_words="english", min_df=2)
     return Loaded(counts, {n: survey[n].to_numpy() for n in ("treatment", "pid_rep", "answer")})
+
+
+@dataset("poliblog5k")
+def _poliblog5k() -> Loaded:
+    """5,000 political blog posts of 2008 × stems (Eisenstein and Xing 2010, as shipped with stm).
+
+    `row_info` has the blog's `rating`, the `day` of the year, the `blog`, and the `text`'s opening.
+    """
+    found = r_objects(locate("surveys/poliblog5k.RData"))
+    posts, stems, facts = (found[f"poliblog5k.{part}"] for part in ("docs", "voc", "meta"))
+    # Each post is a table of two rows: its stems' numbers from 1, and their counts.
+    tables = [np.asarray(post) for post in posts.values()]
+    (numbers, counts), ends = np.hstack(tables), np.cumsum([0, *(t.shape[1] for t in tables)])
+    values = sparse.csr_array((counts, numbers - 1, ends), (len(tables), len(stems)))
+    kept = {name: facts[name].to_numpy() for name in ("rating", "day", "blog", "text")}
+    return Loaded(as_matrix(values, columns=list(map(str, stems))), kept)
 
 
 @dataset("mixtures")

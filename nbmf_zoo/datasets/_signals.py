@@ -1,8 +1,10 @@
 """The data sets of real values."""
 
+import pandas as pd
+
 from nbmf_zoo.data import as_matrix
 from nbmf_zoo.datasets._catalogue import Loaded, dataset
-from nbmf_zoo.datasets._files import r_object
+from nbmf_zoo.datasets._files import locate, r_object
 
 
 @dataset("eeg", "eegdata")
@@ -24,6 +26,19 @@ def _eeg(channel: str | None = None) -> Loaded:
     facts.index = facts[keys].agg("/".join, axis=1)
     facts["group"] = facts["group"].map({"a": "alcoholic", "c": "control"})
     return Loaded(as_matrix(traces, rows=facts.index, columns=traces.columns.astype(int)), facts)
+
+
+@dataset("air")
+def _air() -> Loaded:
+    """Hourly concentrations of 12 species in the air of St. Louis, with their `sd` (US EPA).
+
+    The file's total mass is left out.
+    """
+    values, deviations = (
+        pd.read_csv(locate(f"air/StLouis-{part}.csv"), index_col=0).drop(columns="Mass")
+        for part in ("con", "unc")
+    )
+    return Loaded(as_matrix(values, sd=deviations))
 
 
 @dataset("ionosphere")

@@ -16,6 +16,11 @@ from nbmf_zoo.distributions._beta_prime import (
     of_log_odds as of_log_odds,
 )
 from nbmf_zoo.distributions._categorical import category_type as category_type, pick as pick
+from nbmf_zoo.distributions._censored import (
+    CensoredNormal as CensoredNormal,
+    below_from_uniform as below_from_uniform,
+    standard_below as standard_below,
+)
 from nbmf_zoo.distributions._gamma import (
     inside_unit_interval as inside_unit_interval,
     normalised as normalised,

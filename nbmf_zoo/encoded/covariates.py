@@ -2,16 +2,21 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 
 from nbmf_zoo.core.fields import Arrays, nested
 from nbmf_zoo.data import DataError, Matrix, listed, match, quoted
 
 # More terms than this are more likely to come from an identifier than from a batch.
 _MOST_TERMS = 200
+# The prior deviation of what a term does to many columns at once, for each deviation of the term.
+# It is wide: as the trend of a standard score, n rows shrink it by 1 / (1 + 9 n).
+TREND_SPREAD = 3.0
 
 # A covariate's name, and its categories in order, or `None` if it is a number.
 Variable = tuple[Hashable, tuple[Hashable, ...] | None]
@@ -35,10 +40,10 @@ class Terms(Arrays):
     deviations: Any = nested()
 
     @classmethod
-    def of(cls, frame: pd.DataFrame) -> "Terms":
+    def of(cls, frame: pd.DataFrame) -> Self:
         """Return the terms of a table. Raises `DataError` for a covariate that is of no use."""
         if not len(frame.columns) or frame.columns.has_duplicates:
-            raise DataError("covariates needs at least one column, and no two of the same name.")
+            raise DataError("A table of terms needs a column, and no two of the same name.")
         variables = tuple((name, _levels(values)) for name, values in frame.items())
         for name, levels in variables:
             if frame[name].nunique() < 2:
@@ -101,7 +106,32 @@ def _uncentred(variables: tuple[Variable, ...], frame: pd.DataFrame) -> np.ndarr
     return np.column_stack([term for terms in columns for term in terms]).astype(float)
 
 
-def with_covariates(X: Matrix, terms: Terms, table: pd.DataFrame) -> Matrix:
-    """Return the data with its rows' terms, which are found in the table by label or position."""
-    rows = match(table.index, X, "row", subset=True, owner="table of covariates")
-    return replace(X, covariates=terms.values(table.iloc[rows]))
+@dataclass(frozen=True, eq=False)
+class Prevalence(Terms):
+    """The terms on which the prior of the scores depends.
+
+    A prior is declared without the data, so the model holds their values too.
+
+    Attributes:
+        of_rows: The terms of each row of the data in hand.
+    """
+
+    of_rows: Any = nested()
+
+    def up_to(self, rows: int) -> Array:
+        """Return the terms of this many rows. Any beyond the data's are padding, and average."""
+        return jnp.pad(self.of_rows[:rows], [(0, max(rows - len(self.of_rows), 0)), (0, 0)])
+
+
+# For each argument of `fit` that gives the rows terms: the model's field that keeps them, and what
+# messages call its table.
+BY_ROW = {
+    "covariates": ("terms", "table of covariates"),
+    "prevalence": ("prevalence", "table of prevalence"),
+}
+
+
+def with_terms(X: Matrix, name: str, terms: Terms, table: pd.DataFrame) -> Matrix:
+    """Return the data with its `covariates` or `prevalence`, found in the table by row."""
+    rows = match(table.index, X, "row", subset=True, owner=BY_ROW[name][1])
+    return replace(X, **{name: terms.values(table.iloc[rows])})  # type: ignore[arg-type]

@@ -8,10 +8,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 
 from nbmf_zoo.data import Matrix, Stream, Views, as_matrix, line_up, named_matrices
-from nbmf_zoo.encoded.dense import Dense
+from nbmf_zoo.encoded.dense import Dense, Measured, padded_facts
+from nbmf_zoo.encoded.design import Design
 from nbmf_zoo.encoded.observed import Observed
 from nbmf_zoo.encoded.packed import Packed
 from nbmf_zoo.encoded.rows import Rows
@@ -101,16 +103,27 @@ class SparseEncoding(Encoding):
     def footprint(self, X: Matrix) -> tuple[float, float]:
         unstored = float(X.shape[0]) * X.shape[1] - X._stored_values.size
         cells = np.count_nonzero(X._stored_values) + unstored * (X.absent == "missing")
-        return cells, sum(X.shape)
+        return cells + Design.patterns_of(X) * float(X.shape[1]), sum(X.shape)
+
+
+class MeasuredEncoding(Encoding):
+    """Holds every cell, together with any standard deviations and detection limits."""
+
+    form: ClassVar[Any] = Dense | Measured
+
+    def _laid_out(self, X: Matrix, whole: Matrix | Stream, rows: Rows, columns: Rows) -> Any:
+        cells = super()._laid_out(X, whole, rows, columns)
+        facts = padded_facts(X, cells.shape)
+        return Measured(cells.values, cells.observed, jax.device_put(facts)) if facts else cells
 
 
 class AsStoredEncoding(Encoding):
-    """Holds a sparse matrix without missing cells by its non-zeros, and any other data whole."""
+    """Holds a plain sparse matrix that lacks no cell by its non-zeros, and any other data whole."""
 
-    form: ClassVar[Any] = Dense | Sparse
+    form: ClassVar[Any] = Dense | Measured | Sparse
 
     def _laid_out(self, X: Matrix, whole: Matrix | Stream, rows: Rows, columns: Rows) -> Any:
-        return self._for(whole)._laid_out(X, whole, rows, columns)
+        return self._for(X if X._facts() else whole)._laid_out(X, whole, rows, columns)
 
     def footprint(self, X: Matrix) -> tuple[float, float]:
         return self._for(X).footprint(X)
@@ -118,7 +131,7 @@ class AsStoredEncoding(Encoding):
     @staticmethod
     def _for(X: Matrix | Stream) -> Encoding:
         complete = X.is_sparse and X.n_observed == X.shape[0] * X.shape[1]
-        return SparseEncoding() if complete else Encoding()
+        return SparseEncoding() if complete and not X._facts() else MeasuredEncoding()
 
 
 class BinaryEncoding(Encoding):
@@ -144,7 +157,14 @@ class ObservedEncoding(Encoding):
 
 
 # The encodings that can pad both sides. A user's subclass may encode in a way of its own.
-PADDING = Encoding, SparseEncoding, AsStoredEncoding, BinaryEncoding, ObservedEncoding
+PADDING = (
+    Encoding,
+    SparseEncoding,
+    MeasuredEncoding,
+    AsStoredEncoding,
+    BinaryEncoding,
+    ObservedEncoding,
+)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from nbmf_zoo.core.precision import matmul
+from nbmf_zoo.encoded.design import Multipliers
 from nbmf_zoo.encoded.sparse import Entries, Sparse
 
 _CELLS_AT_ONCE = 2**16
@@ -49,6 +50,24 @@ def over_cells(
     empty = jnp.zeros_like(words), jnp.zeros((), words.dtype)
     (by_column, total), by_row = lax.scan(add, empty, (jnp.arange(count), blocks))
     return by_row.reshape(count * height, -1)[:length], by_column, total
+
+
+def multiplied(of_block: OfBlock, multipliers: Multipliers | None) -> OfBlock:
+    """Return `of_block` for cells with these multipliers, which go onto its rates and weights."""
+    if multipliers is None:
+        return of_block
+
+    def scaled(number: Int[Array, ""], counts: Array, *rates: Array) -> tuple[Array, Array | float]:
+        factors = multipliers.table[in_block(multipliers.pattern, number, len(counts))]
+        weights, terms = of_block(number, counts, *(factors * own for own in rates))
+        return factors * weights, terms
+
+    return scaled
+
+
+def in_block(by_row: Array, number: Int[Array, ""], height: int) -> Array:
+    """Return the values of the rows in a block. The last row stands in for those beyond the data."""
+    return by_row.at[number * height + jnp.arange(height)].get(mode="clip")
 
 
 def _dense(entries: Entries, top: Int[Array, ""], shape: tuple[int, int]) -> Float[Array, "_ _"]:

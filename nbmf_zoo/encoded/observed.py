@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.data import Matrix, Stream
-from nbmf_zoo.encoded.dense import padded_rows, padded_to
+from nbmf_zoo.encoded.dense import padded_facts, padded_rows, padded_to
 from nbmf_zoo.encoded.places import Grid, Place, Points
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.encoded.sparse import Entries
@@ -45,6 +45,7 @@ class Observed:
         columns: The columns, which like the rows may be followed by padding.
         shape: The numbers of rows in hand and of columns, with any padding.
         covariates: The terms of each row in hand, if the data has any.
+        facts: What is known about the cells, as tables that broadcast to the whole grid.
     """
 
     values: Array
@@ -55,6 +56,7 @@ class Observed:
     columns: Rows
     shape: tuple[int, int] = field(metadata={"static": True})
     covariates: Array | None = None
+    facts: dict[str, Array] | None = None
 
     @staticmethod
     def lists(X: Matrix | Stream) -> bool:
@@ -94,12 +96,17 @@ class Observed:
             fields = values, (mask[:1, :1] if complete else mask).astype(dtype), Grid()
         lines: Any = tuple(padded_to(counts[i], (shape[i],)).astype(dtype) for i in (ROWS, COLUMNS))
         terms = None if X.covariates is None else padded_rows(X.covariates.astype(dtype), shape[0])
-        return jax.device_put(cls(*fields, lines, rows, columns, shape, terms))  # type: ignore[call-arg]
+        known = terms, padded_facts(X, shape) or None
+        return jax.device_put(cls(*fields, lines, rows, columns, shape, *known))  # type: ignore[call-arg]
 
     @property
     def views(self) -> dict[str, "Observed"]:
         """This matrix as the one view `"obs"`, so that code for `ObservedViews` takes it too."""
         return {"obs": self}
+
+    def fact(self, name: str) -> Array | None:
+        """Return the cells' `exposure`, `sd` or `censored`, or `None` if they have none."""
+        return self.at.by_cell(self.facts[name]) if name in (self.facts or ()) else None  # type: ignore[index]
 
     def lines(self, side: int | None) -> Rows:
         """Return the lines of one side as a `Rows`, through which to sum over them.

@@ -1,7 +1,7 @@
 """Places in a matrix, at which a model is asked for the distribution of its cells.
 
 A model's `observation` gets a `Place` as its argument `at`: either a `Grid` or some `Points`. The
-two have the same three methods, whose results broadcast against each other. So one expression, such
+two have the same methods, whose results broadcast against each other. So one expression, such
 as `at.product(scores, loadings) + at.by_column(bias)`, serves for the whole matrix, for a block of
 it, and for a list of held-out cells.
 """
@@ -66,6 +66,13 @@ class Grid(NamedTuple):
         """Return `scores @ loadings` at these cells, given the factors of the whole matrix."""
         return matmul(self.by_row(scores)[:, 0], self.by_column(loadings.T).T)
 
+    def by_cell(self, values: Array) -> Array:
+        """Take a table that broadcasts to the whole matrix, and return it at these cells."""
+        if not np.ndim(values):
+            return values
+        values = values if len(values) == 1 else self.by_row(values)[:, 0]
+        return values if values.shape[1] == 1 else self.by_column(values.T).T
+
 
 class Points(NamedTuple):
     """A list of single cells. It has the methods of `Grid`.
@@ -108,9 +115,15 @@ class Points(NamedTuple):
             return matmul(scores, loadings)[self.rows, self.columns]
         return (self.by_row(scores) * self.by_column(loadings.T)).sum(axis=-1)
 
+    def by_cell(self, values: Array) -> Array:
+        """Take a table that broadcasts to the whole matrix, and return it at these cells."""
+        if not np.ndim(values):
+            return values
+        return values[self.rows * (len(values) > 1), self.columns * (values.shape[1] > 1)]
 
-# What a model's `observation` receives as `at`. Both kinds have `product`, `by_row` and
-# `by_column`, so a declaration that uses only those need not know which one it has.
+
+# What a model's `observation` receives as `at`. Both kinds have `product`, `by_row`, `by_column`
+# and `by_cell`, so a declaration that uses only those need not know which one it has.
 Place = Grid | Points
 
 

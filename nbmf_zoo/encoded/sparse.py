@@ -1,6 +1,7 @@
 """Counts held as their non-zero and their missing cells, so that the zeros cost nothing."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from scipy.special import gammaln
 from nbmf_zoo.data import Cells, Matrix, Stream
 from nbmf_zoo.encoded.buckets import padded_length
 from nbmf_zoo.encoded.dense import padded_rows
+from nbmf_zoo.encoded.design import Design, Multipliers
 from nbmf_zoo.encoded.places import Points
 from nbmf_zoo.encoded.rows import Rows
 
@@ -62,6 +64,7 @@ class Sparse:
         seen: For each row, whether each group has an observed cell.
         log_factorials: The sum of `log(count!)` for each row and group.
         shape: The numbers of rows and of columns, with any padding.
+        design: The counts' exposure and covariates, or `None` if they have neither.
     """
 
     counts: Entries
@@ -70,6 +73,7 @@ class Sparse:
     seen: Array
     log_factorials: Float[Array, "rows groups"]
     shape: tuple[int, int] = field(metadata={"static": True})
+    design: Design | None = None
 
     @classmethod
     def of(
@@ -114,14 +118,32 @@ class Sparse:
         shape = rows.height, width
         # Under the coarsest padding the list has room for every cell, so its length is fixed.
         listed = Entries.of(counts, rows._steps, 0 if rows._steps else math.prod(shape))
-        return cls(listed, gaps, totals, seen, log_factorials, shape)
+        return cls(listed, gaps, totals, seen, log_factorials, shape, Design.of(X, counts, shape))
 
-    def observed_sum(self, scores: Array, loadings: Array) -> Float[Array, ""]:
-        """Return the sum of `scores @ loadings` over the observed cells, without visiting zeros."""
-        whole = (scores.sum(axis=0) * loadings.sum(axis=1)).sum()
-        if self.missing is None:
+    @property
+    def effort(self) -> Float[Array, "rows 1"] | float:
+        """Each row's mean exposure."""
+        return 1.0 if self.design is None or self.design.effort is None else self.design.effort
+
+    def multipliers(self, sites: Mapping[str, Array]) -> Multipliers | None:
+        """Return what multiplies the rates beside the `effort`, given any effects in `sites`."""
+        return self.design and self.design.multipliers(sites.get("effects"))
+
+    def missing_times(self, multipliers: Multipliers | None) -> Entries | None:
+        """Return the missing cells, each with its multiplier as its value."""
+        if self.missing is None or multipliers is None:
+            return self.missing
+        return self.missing._replace(values=self.missing.values * multipliers.at(self.missing.at))
+
+    def observed_sum(
+        self, scores: Array, loadings: Array, multipliers: Multipliers | None = None
+    ) -> Float[Array, ""]:
+        """Return the sum of the observed cells' rates, without visiting the zeros."""
+        sizes = loadings.sum(axis=1) if multipliers is None else multipliers.of_rows(loadings.T)
+        whole = (scores * sizes).sum()
+        if (missing := self.missing_times(multipliers)) is None:
             return whole
-        return whole - (self.missing.values * self.missing.at.product(scores, loadings)).sum()
+        return whole - (missing.values * missing.at.product(scores, loadings)).sum()
 
     def log_products(self, scores: Array, loadings: Array) -> Float[Array, " entries"]:
         """Return `count * log(scores @ loadings)` for each entry of `counts`. Padding gives 0."""

@@ -1,4 +1,4 @@
-"""Adding to a model what `fit` was told beforehand: known components, seeds and covariates."""
+"""Adding to a model what `fit` was told beforehand: known components, seeds and terms by row."""
 
 import warnings
 from collections.abc import Hashable, Mapping
@@ -23,9 +23,9 @@ from nbmf_zoo.data import (
     quoted,
     respelled,
 )
-from nbmf_zoo.encoded.covariates import Terms, with_covariates
+from nbmf_zoo.encoded.covariates import BY_ROW, Prevalence, Terms, with_terms
 from nbmf_zoo.fitting.request import Request
-from nbmf_zoo.models import AnchoredModel, Anchors, FactorModel, Model
+from nbmf_zoo.models import AnchoredModel, Anchors, ComponentModel, FactorModel, Model
 
 # A seed adds this share of its column's total count to its component's prior, and at least 1.
 _SEED_SHARE = 0.1
@@ -33,9 +33,9 @@ _WITH_KNOWN = "the count models, BetaDir, SemiNMF and GaussianNMF"
 
 
 def with_extras(request: Request, model: Model, X: Any) -> tuple[Model, Any]:
-    """Return the model with the request's known components, seeds and covariates, and the data.
+    """Return the model with the request's known components, seeds and terms, and the data.
 
-    The data carries any covariates of its rows.
+    The data carries any terms of its rows.
 
     Raises:
         ValueError: If the model cannot take one of them. The message says why.
@@ -46,13 +46,13 @@ def with_extras(request: Request, model: Model, X: Any) -> tuple[Model, Any]:
         model = _anchored(request, model, X)
     elif request.new is not None:
         raise ValueError("new counts the components beside those in known or seeds. Pass one.")
-    if request.covariates is None:
-        return model, X
-    if not isinstance(model, FactorModel) or _is_redeclared(model, "prior", "observation"):
-        raise ValueError(f"{model.traits.title} takes no covariates. {_why_no_terms(model)}")
-    table = labelled_table(request.covariates, X.rows, "row", "table of covariates")
-    terms = Terms.of(table)
-    return replace(model, terms=terms), with_covariates(X, terms, table)
+    for name, (field, owner) in BY_ROW.items():
+        if (given := getattr(request, name)) is not None:
+            _require_terms(model, name)
+            table = labelled_table(given, X.rows, "row", owner)
+            terms = (Prevalence if name == "prevalence" else Terms).of(table)
+            model, X = replace(model, **{field: terms}), with_terms(X, name, terms, table)  # type: ignore[arg-type]
+    return model, X
 
 
 def _anchored(request: Request, model: Model, X: Matrix) -> Model:
@@ -109,15 +109,27 @@ def _why_no_anchors(model: Model) -> str:
     return "Its loadings sum to 1 over the components, so one cannot be held while others move."
 
 
-def _why_no_terms(model: Model) -> str:
-    if _is_redeclared(model, "prior", "observation") or model.traits.function:
-        return "Its declaration is your own, so write the regression into that."
-    if model.symmetry == "rotation":
-        return "Add them as a view of their own."
-    return (
-        "Its mean is a sum of parts, which an effect of either sign could take out of range. Use "
-        "GaussianFactor, LogisticFactor or NegBinomialFactor, or compare groups with Fit.compare."
-    )
+def _require_terms(model: Model, name: str) -> None:
+    """Raise a `ValueError` that says why, if the model takes no `covariates` or `prevalence`."""
+    has_rates = isinstance(model, ComponentModel) and "exposure" in model.cell_facts
+    is_own = _is_redeclared(model, "prior", "observation") or model.traits.function
+    if is_own:
+        why = "Its declaration is your own, so write the regression into that."
+    elif name == "prevalence":
+        if isinstance(model, ComponentModel):
+            return
+        why = "That is for the topic and count models. Compare groups with Fit.compare."
+    elif has_rates or isinstance(model, FactorModel):
+        return
+    elif model.symmetry == "rotation":
+        why = "Add them as a view of their own."
+    else:
+        why = (
+            "They suit GammaPoisson, NegBinomialNMF and the Gaussian, logistic and negative "
+            "binomial factors. To see how the scores differ, use "
+            f"{'prevalence' if isinstance(model, ComponentModel) else 'Fit.compare'}."
+        )
+    raise ValueError(f"{model.traits.title} takes no {name}. {why}")
 
 
 def _catalogue(known: object, X: Matrix) -> Matrix:

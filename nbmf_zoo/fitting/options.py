@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from nbmf_zoo.data import CELL_FACTS
 from nbmf_zoo.fitting.request import ARGUMENTS, Request
 from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Kernel
@@ -42,11 +43,8 @@ def _require_known(options: Mapping[str, Any], own: list[str], model: Model) -> 
         hint = f" Did you mean {near[0]!r}?" if near and near[0] != name else ""
         if name in fields:
             hint = f" It belongs to the model: {model.traits.title}({name}=...)."
-        if name in ("offset", "exposure") and (name not in fields or np.ndim(options[name])):
-            hint = (
-                f" No model takes an {name} by row or by cell. The scores of GammaPoisson and the "
-                "row biases of NegBinomialFactor(bias='both') learn each row's depth. To use a "
-                "known one, give NegBinomialFactor its logarithm as covariates."
-            )
+        if name in (*CELL_FACTS, "offset") and (name not in fields or np.ndim(options[name])):
+            fact = name.replace("offset", "exposure")
+            hint = f" Facts about the cells belong to the data: as_matrix(X, {fact}=...)."
         offered = f"Its options are: {', '.join(own)}." if own else "It has no options."
         raise TypeError(f"This method takes no argument {name!r}. {offered}{hint}")

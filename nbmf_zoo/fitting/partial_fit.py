@@ -13,7 +13,7 @@ from scipy import sparse
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.core.threads import side_by_side
-from nbmf_zoo.data import Matrix, as_matrix, in_column_order
+from nbmf_zoo.data import DataError, Matrix, as_matrix, in_column_order
 from nbmf_zoo.draws.assemble import assemble
 from nbmf_zoo.draws.state import FitState
 from nbmf_zoo.fitting.plan import checked_rows
@@ -134,5 +134,10 @@ class Online:
 def _stacked(above: Matrix, below: Matrix) -> Matrix:
     """Return the rows of two batches together, without their labels."""
     if above.is_sparse and below.is_sparse and above.absent == below.absent:
-        return as_matrix(sparse.vstack([above.values, below.values]), absent=above.absent)
-    return as_matrix(np.concatenate([np.asarray(above), np.asarray(below)]))
+        both = as_matrix(sparse.vstack([above.values, below.values]), absent=above.absent)
+    else:
+        both = as_matrix(np.concatenate([np.asarray(above), np.asarray(below)]))
+    first, second = above._facts(), below._facts()
+    if {n: v.shape[1:] for n, v in first.items()} != {n: v.shape[1:] for n, v in second.items()}:
+        raise DataError("Every batch needs the same of exposure, sd and censored as the first.")
+    return replace(both, **{name: np.concatenate([first[name], second[name]]) for name in first})

@@ -112,6 +112,7 @@ def plan_of(request: Request, layout: Layout) -> Plan:
         layout.peers.require_same(call, "Make the same call in each.")
     own, whole = checked_rows(model, X, layout)
     _require_pattern(model, whole)
+    _require_facts_taken(model, method, own, replicas)
     model = (model if kind.facts.takes_extras else model._plain()).for_data(whole)
     is_automatic = isinstance(request.start, str) and request.start == "auto"
     budget = _budget(work, kind, model, own, layout, replicas, is_automatic)
@@ -250,6 +251,17 @@ def _placed(
             rank = padded_rank(model.rank, model.encoding.footprint(own)[0])
         padding = Padding.of(kind, model, whole.shape, brief=brief, rank=rank)
     return driver, layout.place(kernel_of, model, own, whole, padding)
+
+
+def _require_facts_taken(model: Model, method: str, X: Any, replicas: int) -> None:
+    """Raise a `DataError` if the method would ignore something that is known about the cells."""
+    if isinstance(X, Mapping):
+        return
+    for name in sorted(X._cell_facts().keys() - set(lookup(model, method).facts.cell_facts)):
+        able = [own for own in methods(model) if name in lookup(model, own).facts.cell_facts]
+        raise DataError(f"{method!r} cannot use the data's {name}. Choose from: {', '.join(able)}.")
+    if replicas > 1 and X._facts():
+        raise DataError(f"Replicas cannot be used with {' or '.join(X._facts())}. Leave them out.")
 
 
 def _require_pattern(model: Model, X: Any) -> None:

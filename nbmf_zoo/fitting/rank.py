@@ -17,6 +17,8 @@ _FEWEST_LINES, _FEWEST_CELLS, _MOST_CELLS = 8, 1000, 2**23
 _NARROW = 20
 # A bound counts as used up if this share of its components is active.
 _USED_UP = 0.8
+# A linear estimate of a multiplier may fall below zero, and is held at this.
+_LEAST_FACTOR = 0.1
 
 
 def with_rank(model: Model, X: object, start: object) -> tuple[Model, str]:
@@ -77,8 +79,30 @@ def _testable(model: Model, X: Matrix) -> np.ndarray | None:
     if not _FEWEST_CELLS <= cells <= min(_MOST_CELLS, 2 * X.n_observed):
         return None
     model.check(X)
-    values = np.asarray(X, float)
+    values = np.asarray(X, float) / X._cell_facts().get("exposure", 1)
+    if X.covariates is not None and model.support is COUNTS:
+        values = _without_effects(values, X.covariates)
+    if X.sd is not None:
+        values = _with_even_noise(values, X.sd)
     rows, columns = (np.fmax.reduce(values, a) > np.fmin.reduce(values, a) for a in (1, 0))
     values = values[np.ix_(rows, columns)]
     values = values[:, ~np.isnan(values).all(axis=0)]
     return values if min(values.shape) >= _FEWEST_LINES else None
+
+
+def _without_effects(counts: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Return counts over a rough estimate of the factors that the terms give their columns."""
+    totals = np.nansum(counts, axis=1, keepdims=True)
+    shares = counts / np.where(totals > 0, totals, np.nan)
+    means = np.nansum(shares, axis=0) / np.maximum(np.sum(shares >= 0, axis=0), 1)
+    changes = np.nan_to_num(shares / np.where(means > 0, means, 1) - 1)
+    fitted = terms @ np.linalg.lstsq(terms, changes)[0]
+    return counts / np.maximum(1 + fitted, _LEAST_FACTOR)
+
+
+def _with_even_noise(values: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Return cells that are as many deviations from their column's mean, at its usual deviation."""
+    usual = np.median(sd, axis=0)
+    weights = np.where(np.isnan(values), 0, (usual / sd) ** 2)
+    means = np.nansum(weights * values, axis=0) / np.maximum(weights.sum(axis=0), 1e-300)
+    return means + usual * (values - means) / sd

@@ -48,6 +48,7 @@ class Request:
     new: int | None = None
     seeds: Mapping[Hashable, Iterable[Hashable]] | None = None
     covariates: object = None
+    prevalence: object = None
     trials: int | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
 

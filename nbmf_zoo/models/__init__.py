@@ -10,15 +10,23 @@ from nbmf_zoo.distributions import (
     RateChain,
     ShapeChain,
 )
-from nbmf_zoo.encoded.covariates import Terms as Terms
+from nbmf_zoo.encoded.covariates import (
+    TREND_SPREAD as TREND_SPREAD,
+    Prevalence as Prevalence,
+    Terms as Terms,
+)
 from nbmf_zoo.encoded.encoding import Encoding
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.models._anchors import AnchoredModel as AnchoredModel, Anchors as Anchors
 from nbmf_zoo.models._binary import BetaDir, DirBeta, DirDir
-from nbmf_zoo.models._count_likelihood import depth_vote as depth_vote
+from nbmf_zoo.models._count_likelihood import (
+    depth_vote as depth_vote,
+    effect_hyperprior as effect_hyperprior,
+)
 from nbmf_zoo.models._counts import (
     LONG_ROWS as LONG_ROWS,
     BernoulliPoisson,
+    ComponentModel as ComponentModel,
     ConditionalGammaPoisson,
     FractionalGammaPoisson as FractionalGammaPoisson,
     GammaPoisson,
@@ -33,7 +41,6 @@ from nbmf_zoo.models._dispersed import NegBinomialNMF
 from nbmf_zoo.models._factor_model import (
     AXES as AXES,
     BIASES as BIASES,
-    TREND_SPREAD as TREND_SPREAD,
     FactorModel as FactorModel,
     Link as Link,
 )

@@ -1,4 +1,4 @@
-"""The Poisson likelihood, and the checks that the count models of several papers share."""
+"""The Poisson likelihood with its effects, and the checks that the count models of several papers share."""
 
 from typing import Any
 
@@ -10,17 +10,21 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import DataError, Matrix, as_matrix
+from nbmf_zoo.data import DataError, Matrix, as_matrix, mean_fact
 from nbmf_zoo.distributions import Poisson
+from nbmf_zoo.encoded.covariates import Terms
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.encoded.sparse import Sparse
+from nbmf_zoo.models._latent import latent
 from nbmf_zoo.models._model import Model
 
 # The largest mean of `count * log(count)`, over the non-zero cells, that float32 is trusted with.
 _LARGEST_MEAN_TERM = 1e4
 
 _DEEP_COUNT = 5
+# The hyperprior lets the spread of a term's effects fall to about this, per deviation of the term.
+_LEAST_EFFECT = 0.1
 
 
 class PoissonInUnits(Poisson):
@@ -83,18 +87,54 @@ def declare_sparse(model: Model, X: object) -> Array | None:
     return numpyro.sample("obs", total, obs=jnp.empty(0))
 
 
+def declare_effects(terms: Terms, shared: Array, columns: int) -> Sites:
+    """Declare the effect of each term on each column's log rate.
+
+    A term's effects lie around a level that all columns share, whose prior deviation is `shared`.
+    Their precision around it is learned. Without that level, many columns would push an effect
+    that they all have into the scores.
+    """
+    sizes, ones = {"term": len(terms.names)}, jnp.ones(columns)
+    precision = latent("effect_precision", effect_hyperprior(terms), sizes)
+    spread = dist.LowRankMultivariateNormal(
+        0 * ones, shared[:, None, None] * ones[:, None], ones / precision[:, None]
+    )
+    effects = latent("effects", spread, sizes | {"column": columns})
+    return {"effects": effects, "effect_precision": precision}
+
+
+def effect_hyperprior(terms: Terms) -> dist.Gamma:
+    """Return the prior of the precision of each term's effects, which follows the term's unit."""
+    return dist.Gamma(1.0, _LEAST_EFFECT**2 / jnp.asarray(terms.deviations) ** 2)
+
+
+def design_constants(data: object) -> Sites:
+    """Return the `exposure` and `covariates` of encoded counts, as far as they have them."""
+    return data.design.constants() if isinstance(data, Sparse) and data.design else {}
+
+
+def usual_exposure(X: Matrix) -> float:
+    """Return the geometric mean of the cells' exposures, or 1 if they have none."""
+    means = mean_fact(X, "exposure")
+    return 1.0 if means is None else float(np.exp(np.log(means).mean()))
+
+
 def poisson(sites: Sites, at: Place) -> dist.Distribution:
     """Return Poisson cells whose rate is `scores @ loadings`, kept above zero.
 
-    If the sites include an `exposure`, it multiplies the rate. Held-out tokens are scored that way,
-    since they are a different share of the counts from those that were fitted.
+    Any `exposure` among the sites multiplies the rate, as does `exp(covariates @ effects)`.
     """
-    rate = at.product(sites["scores"], sites["loadings"]) * sites.get("exposure", 1)
+    rate = at.product(sites["scores"], sites["loadings"]) * at.by_cell(sites.get("exposure", 1))
+    if "effects" in sites:
+        rate *= jnp.exp(at.product(sites["covariates"], sites["effects"]))
     return Poisson(jnp.maximum(rate, jnp.finfo(rate.dtype).tiny))
 
 
 def poisson_log_likelihood(sites: Sites, data: Sparse) -> Float[Array, ""]:
     """Return the Poisson log likelihood of all the observed cells, without visiting the zeros."""
-    factors = sites["scores"], sites["loadings"]
-    rest = data.observed_sum(*factors) + data.log_factorials.sum()
-    return data.log_products(*factors).sum() - rest
+    factors, multipliers = (
+        (sites["scores"] * data.effort, sites["loadings"]),
+        data.multipliers(sites),
+    )
+    rest = data.observed_sum(*factors, multipliers) + data.log_factorials.sum()
+    return data.log_products(*factors).sum() - rest + (multipliers.log_term if multipliers else 0)

@@ -15,20 +15,25 @@ from jaxtyping import Array, Float
 from nbmf_zoo.core.by_instance import ByInstance
 from nbmf_zoo.core.devices import platform
 from nbmf_zoo.core.fields import Hyperparameter, LeftOut, number, optional
+from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix, mean_power, power_sum, quoted
 from nbmf_zoo.distributions import GroupedDirichlet, Groups, SpikeGamma, inside_unit_interval
+from nbmf_zoo.encoded.covariates import TREND_SPREAD, Prevalence, Terms
 from nbmf_zoo.encoded.encoding import Encoding, SparseEncoding
-from nbmf_zoo.encoded.places import Place
+from nbmf_zoo.encoded.places import Grid, Place
 from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.models._anchors import AnchoredModel
 from nbmf_zoo.models._count_likelihood import (
     PoissonInUnits,
     check_gamma,
+    declare_effects,
     declare_sparse,
+    design_constants,
     large_counts,
     poisson,
     poisson_log_likelihood,
+    usual_exposure,
 )
 from nbmf_zoo.models._latent import latent
 from nbmf_zoo.models._model import Model
@@ -67,14 +72,20 @@ class ComponentModel(AnchoredModel):
     """What the paper's models share: each component is a distribution over the columns.
 
     A subclass gives the prior of the scores and the likelihood, and has a field `gamma`.
+
+    Attributes:
+        prevalence: The terms on which the scores' prior depends, which `fit` sets. The mean of a
+            row's scores is multiplied by `exp(terms @ prevalence)`. Each entry of the site
+            `prevalence` is normal, with a prior deviation of 1 for each deviation of its term.
     """
 
     rank: int = LeftOut(30)
+    prevalence: Prevalence | None = optional()
 
     support: ClassVar[Support] = COUNTS
     holdout_unit: ClassVar[str] = "counts"
     default_method: ClassVar[Any] = ByInstance["ComponentModel"](
-        "collapsed_gibbs", lambda m: m._anchors.held and "gibbs"
+        "collapsed_gibbs", lambda m: (m._anchors.held or m._terms) and "gibbs"
     )
     takes_seeds: ClassVar[bool] = True
     independent_rows: ClassVar[bool] = True
@@ -87,6 +98,31 @@ class ComponentModel(AnchoredModel):
     def _token(self) -> float:
         """The amount of the data that is one token. Kernels count in tokens, and sites do not."""
         return 1.0
+
+    @property
+    def _terms(self) -> Terms | None:
+        """The terms of the covariates, which only the models with a rate can have."""
+        return None
+
+    @property
+    def _regressions(self) -> tuple[str, ...]:
+        """The latent sites that the prevalence and the covariates add."""
+        of_covariates = ("effects", "effect_precision") * (self._terms is not None)
+        return (*("prevalence",) * (self.prevalence is not None), *of_covariates)
+
+    @property
+    def traits(self) -> Traits:
+        usual, labels = super().traits, dict[str, tuple[str, ...]]()
+        if self.prevalence is not None:
+            labels["prevalence_term"] = self.prevalence.names
+        if self._terms is not None:
+            labels["term"] = self._terms.names
+        extras = usual.extras or ("covariates" if self._terms else "prevalence" * bool(labels))
+        return replace(usual, labels={**usual.labels, **labels}, extras=extras)
+
+    def _tilted(self, hyper: Sites, tilt: Float[Array, "rows #rank"]) -> Sites:
+        """Return the hyperparameters by row under which `tilt` multiplies the scores' means."""
+        return hyper | {"beta": hyper["beta"] / tilt}
 
     def column_groups(self, columns: int) -> Groups:
         """Return the groups of columns within which a component's loadings add up to 1."""
@@ -101,13 +137,43 @@ class ComponentModel(AnchoredModel):
         anchors, gamma = self._anchors, hyper["gamma"] * jnp.ones(columns)
         if anchors.seeds is not None:
             gamma = (gamma[:, None] + anchors.pseudo_counts(self.rank)).T[anchors.held :]
-        words = GroupedDirichlet(gamma, self.column_groups(columns))
-        return {
+        words, sites = GroupedDirichlet(gamma, self.column_groups(columns)), {}
+        if (terms := self.prevalence) is not None:
+            sizes = {"prevalence_term": len(terms.names), "component": self.rank}
+            spread = dist.Normal(0, 1 / jnp.asarray(terms.deviations)[:, None])
+            sites["prevalence"] = latent("prevalence", spread, sizes)
+            hyper = self._tilted(hyper, jnp.exp(matmul(terms.up_to(rows), sites["prevalence"])))
+        if self._terms is not None:
+            sites |= declare_effects(self._terms, self._shared_spread, columns)
+        return sites | {
             "scores": latent(
                 "scores", self.score_prior(hyper), {"row": rows, "component": self.rank}
             ),
             "loadings": anchors.declare(words, self.rank, columns),
         }
+
+    @property
+    def _shared_spread(self) -> Float[Array, " terms"]:
+        """The prior deviation of the part of each term's effects that all the columns share.
+
+        A term that is in the prevalence too has none, since it does the same through the scores.
+        """
+        terms: Any = self._terms
+        others = self.prevalence.names if self.prevalence else ()
+        alone = jnp.array([name not in others for name in terms.names])
+        return alone * TREND_SPREAD / jnp.asarray(terms.deviations)
+
+    def constants(self, data: Sparse) -> Sites:
+        return design_constants(data)
+
+    def for_data(self, X: Matrix) -> Self:
+        return self.for_new_rows(X)
+
+    def for_new_rows(self, X: Matrix) -> Self:
+        """Return the model with the terms that the rows of `X` have in any prevalence."""
+        if self.prevalence is None or X.prevalence is None:
+            return self
+        return replace(self, prevalence=replace(self.prevalence, of_rows=X.prevalence))
 
     def _as_known(self, catalogue: Matrix) -> np.ndarray:
         """Return the components scaled to sum to 1, within each group of columns."""
@@ -121,8 +187,9 @@ class ComponentModel(AnchoredModel):
         return values / sums[:, groups.numbers]
 
     def __call__(self, X: object = None, **settings: Any) -> Array | None:
-        declared = declare_sparse(self, X)
-        return self._declare_cells(X, **settings) if declared is None else declared
+        model = self.for_new_rows(X) if isinstance(X, Matrix) else self
+        declared = declare_sparse(model, X)
+        return model._declare_cells(X, **settings) if declared is None else declared
 
     @property
     def encoding(self) -> Encoding:
@@ -145,9 +212,10 @@ class ComponentModel(AnchoredModel):
     def method_for(self, X: Matrix) -> str:
         """Return the default method, or `gibbs` if it would be slow to visit each token in turn.
 
-        That is so if there are many, and always on an accelerator.
+        That is so if there are many, and always on an accelerator. An exposure by cell also needs
+        `gibbs`, since the loadings cannot then be integrated out.
         """
-        if platform() != "cpu":
+        if platform() != "cpu" or np.ndim(X.exposure) > 1:
             return "gibbs"
         cells = X._nonzero()
         totals = [np.bincount(axis, cells.values, 1).max() for axis in (cells.rows, cells.columns)]
@@ -179,6 +247,13 @@ class _Poisson(ComponentModel):
     alpha: Hyperparameter = number()
     beta: Hyperparameter = number()
     scale: float | None = number(per=None, kw_only=True)
+    terms: Terms | None = optional()
+
+    cell_facts: ClassVar[tuple[str, ...]] = ("exposure",)
+
+    @property
+    def _terms(self) -> Terms | None:
+        return self.terms
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
         """Return the hyperpriors. At their means, Gamma scores add up to `scale` on average."""
@@ -187,10 +262,16 @@ class _Poisson(ComponentModel):
 
     def for_data(self, X: Matrix) -> Self:
         """Return the model with `scale` taken from `X`, if `beta` is to be learned."""
+        model = super().for_data(X)
         if self.scale is not None or self.beta is not None:
-            return self
-        tokens = power_sum(X, 1) / self._token
-        return replace(self, scale=(tokens + 1) / X.n_observed * X.shape[1])
+            return model
+        tokens = (power_sum(X, 1) / self._token + 1) / usual_exposure(X)
+        return replace(model, scale=tokens / X.n_observed * X.shape[1])
+
+    def token_rates(self, sites: Sites, at: Place) -> tuple[Array, Array]:
+        if "effects" not in sites and np.shape(sites.get("exposure", 1))[1:] in ((), (1,)):
+            return super().token_rates(sites, at)
+        return self.mean(sites, at), at.by_row(self.mean(sites, Grid()).sum(axis=1))
 
     def score_prior(self, hyper: Sites) -> dist.Distribution:
         return dist.Gamma(hyper["alpha"], hyper["beta"])
@@ -234,6 +315,8 @@ class GammaPoisson(_Poisson):
         scale: The row total that the hyperprior of `beta` expects. `fit` takes the data's mean row
             total. Without data it is 1.
         anchors: The known and seeded components, which `fit` sets from `known` and `seeds`.
+        prevalence: The terms of the scores' prior, which `fit` sets from `prevalence`.
+        terms: The terms that multiply the rates, which `fit` sets from `covariates`.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -340,6 +423,8 @@ class ConditionalGammaPoisson(_Poisson):
         scale: The row total that the hyperprior of `beta` expects. `fit` takes the data's mean row
             total. Without data it is 1.
         anchors: The known and seeded components, which `fit` sets from `known` and `seeds`.
+        prevalence: The terms of the scores' prior, which `fit` sets from `prevalence`.
+        terms: The terms that multiply the rates, which `fit` sets from `covariates`.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -397,6 +482,8 @@ class BernoulliPoisson(_Poisson):
         scale: The row total that the hyperprior of `beta` expects. `fit` takes the data's mean row
             total. Without data it is 1.
         anchors: The known and seeded components, which `fit` sets from `known` and `seeds`.
+        prevalence: The terms of the scores' prior, which `fit` sets from `prevalence`.
+        terms: Always `None`, since this model takes no covariates.
 
     Examples:
         >>> import nbmf_zoo as nz

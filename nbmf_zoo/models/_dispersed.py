@@ -11,7 +11,7 @@ from nbmf_zoo.core.fields import Hyperparameter, number
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Matrix
 from nbmf_zoo.distributions import NegativeBinomial, log_gamma_ratio
-from nbmf_zoo.encoded.every_cell import over_cells
+from nbmf_zoo.encoded.every_cell import multiplied, over_cells
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.models._count_likelihood import poisson
@@ -51,6 +51,8 @@ class NegBinomialNMF(_Poisson):
         scale: The row total that the hyperprior of `beta` expects. `fit` takes the data's mean row
             total. Without data it is 1.
         anchors: The known and seeded components, which `fit` sets from `known` and `seeds`.
+        prevalence: The terms of the scores' prior, which `fit` sets from `prevalence`.
+        terms: The terms that multiply the rates, which `fit` sets from `covariates`.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -74,6 +76,7 @@ class NegBinomialNMF(_Poisson):
     holdout_unit: ClassVar[str] = "cells"
     default_method: ClassVar[Any] = "vb"
     independent_rows: ClassVar[bool] = True
+    cell_facts: ClassVar[tuple[str, ...]] = ("exposure",)
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
         return {**super().hyperpriors(), "dispersion": dist.InverseGamma(2.0, 1.0)}
@@ -94,9 +97,10 @@ class NegBinomialNMF(_Poisson):
 
     def log_likelihood(self, sites: Sites, data: Sparse) -> Float[Array, ""]:
         """Return the log probability of every cell being zero, plus what each count changes."""
-        r, counts = self._dispersion(sites), data.counts
-        pair = sites["scores"], sites["loadings"].T
-        zeros = over_cells(data, lambda _, __, rates: (0.0, jnp.log1p(rates / r)), pair)[2]
+        r, counts, sites = self._dispersion(sites), data.counts, self.constants(data) | sites
+        pair = sites["scores"] * data.effort, sites["loadings"].T
+        of_block = multiplied(lambda *own: (0.0, jnp.log1p(own[2] / r)), data.multipliers(sites))
+        zeros = over_cells(data, of_block, pair)[2]
         each = log_gamma_ratio(r, counts.values)
         each -= counts.values * jnp.log1p(r / self.mean(sites, counts.at))
         return jnp.where(counts.values > 0, each, 0).sum() - r * zeros - data.log_factorials.sum()

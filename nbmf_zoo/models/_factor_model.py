@@ -14,8 +14,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from nbmf_zoo.core.fields import LeftOut, number, optional, require_choice
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import DataError, Matrix, mean_power
-from nbmf_zoo.encoded.covariates import Terms
+from nbmf_zoo.data import Matrix, mean_power
+from nbmf_zoo.encoded.covariates import TREND_SPREAD, Terms
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.encoding import Encoding, ObservedEncoding
 from nbmf_zoo.encoded.observed import COLUMNS, ROWS, Observed
@@ -38,9 +38,6 @@ _WITH_AUTO = BIASES | {"auto": (COLUMNS,)}
 # Rates of the precisions' exponential priors, as shares of the squared scale. They are about the
 # variance to which an unused component, and the noise of exact data, can fall.
 RELEVANCE_RATE, NOISE_RATE = 1e-2, 1e-3
-# The prior deviation of the trend in a score or a row bias for each deviation of a term, as a
-# multiple of that score's or bias's own. It is wide: n rows shrink a trend by 1 / (1 + 9 n).
-TREND_SPREAD = 3.0
 
 
 class Link(NamedTuple):
@@ -93,7 +90,7 @@ def frames_of(
         for side in link.likelihood._biased:
             site = f"{link.prefix}{AXES[side]}_bias"
             add(site, f"{site}_precision", link.likelihood._bias_mean(side))
-        frames[f"{link.prefix}noise_precision"] = -2 * jnp.log(link.likelihood._scale), 1.0
+        frames[f"{link.prefix}noise_precision"] = -2 * jnp.log(link.likelihood._noise_scale), 1.0
     return frames
 
 
@@ -157,6 +154,15 @@ class FactorModel(Model):
     @property
     def _scale(self) -> float:
         """The unit of the predictor, in which the hyperpriors are set."""
+        return 1.0
+
+    @property
+    def _noise_scale(self) -> float:
+        """The unit in which the noise's hyperprior is set."""
+        return self._scale
+
+    def _weights(self, data: Observed) -> Array | float:
+        """Return the factor on the noise's precision in each cell."""
         return 1.0
 
     @property
@@ -295,27 +301,24 @@ class FactorModel(Model):
         *,
         shape: tuple[int, int] | None = None,
         covariates: ArrayLike | None = None,
+        **facts: ArrayLike,
     ) -> Array | None:
         """Declare the model in NumPyro. `covariates` gives the rows' terms if `X` has none."""
         given = {} if covariates is None else {"covariates": jnp.asarray(covariates, float)}
+        known = self._drawn_under(X, facts | given if X is None else facts)
         if X is None or shape is not None or isinstance(X, Dense | jax.core.Tracer):
             if self.terms is not None and not given:
                 raise TypeError("This model has terms, so pass their values as covariates.")
-            return self._declare_grid(X, shape, given)
+            return self._declare_grid(X, shape, known | given)
         if given:
             X = replace(self.encoding.prepare(X), covariates=np.asarray(covariates, float))
         data = self.encode(X)
         return self._declare("obs", self.prior(data.shape) | self.constants(data), data)
 
     def constants(self, data: Observed) -> Sites:
-        """Return the rows' `covariates`, if the model has terms."""
-        return {} if self.terms is None else {"covariates": data.covariates}  # type: ignore[dict-item]
-
-    def check(self, X: Matrix) -> None:
-        super().check(X)
-        width = None if X.covariates is None else X.covariates.shape[1]
-        if self.terms is not None and width != len(self.terms.names):
-            raise DataError("The model has covariates, so pass those of these rows as covariates.")
+        """Return the facts about the cells, and the rows' `covariates` if the model has terms."""
+        of_rows: Any = {} if self.terms is None else {"covariates": data.covariates}
+        return of_rows | (data.facts or {})
 
     def _declare(self, name: str, sites: Sites, data: Observed) -> Array:
         """Declare the observed site `name`, under two plates for a grid or one for a list."""

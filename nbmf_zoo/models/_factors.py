@@ -19,14 +19,15 @@ from jaxtyping import Array
 from nbmf_zoo.core.by_instance import ByInstance
 from nbmf_zoo.core.fields import Hyperparameter, number, optional, require_choice
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import ColumnMoments, Matrix, column_moments, mean_power
+from nbmf_zoo.data import ColumnMoments, Matrix, column_moments, mean_fact, mean_power
 from nbmf_zoo.distributions import NegativeBinomial, noisy_bernoulli
 from nbmf_zoo.encoded.observed import COLUMNS, Observed
 from nbmf_zoo.encoded.places import Grid, Place
 from nbmf_zoo.encoded.units import Units, are_mixed
-from nbmf_zoo.models._count_likelihood import large_counts
+from nbmf_zoo.models._count_likelihood import large_counts, usual_exposure
 from nbmf_zoo.models._factor_model import AXES, NOISE_RATE, SIDES, FactorModel, Means
 from nbmf_zoo.models._hyperparameters import Hyperparameters
+from nbmf_zoo.models._mixture import normal
 from nbmf_zoo.models._support import BINARY, COUNTS, Support
 from nbmf_zoo.models._traits import Traits
 
@@ -69,7 +70,7 @@ class GaussianFactor(FactorModel):
         rank: A bound on the number of components. A learned `precision` prunes spare ones.
         noise: `"shared"` to learn one noise precision, which is Bayesian PCA; `"column"` for one
             per column, which is factor analysis; or `"row"` for one per row. `"auto"` is
-            `"column"` for a standardised model, and otherwise `"shared"`.
+            `"column"` for a standardised model without `sd`, and otherwise `"shared"`.
         bias: Which of the rows and columns add a bias of their own: `"row"`, `"column"`, `"both"`
             or `"none"`. `True` means both, and `False` or `None` means none. `"auto"` is `"both"`
             where most cells are missing, as ratings are, and otherwise `"column"`.
@@ -85,6 +86,8 @@ class GaussianFactor(FactorModel):
         standardize: Whether each column gets a centre and a unit of its own. By default `fit` does
             that if the columns differ widely in scale, unless another option speaks against it.
         units: Those centres and units, which `fit` takes from the data.
+        measured: Whether the data has an `sd`, which `fit` sets. A cell's variance is then that
+            squared over `noise_precision`, which is 1 if the deviations explain all the misfit.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -104,8 +107,10 @@ class GaussianFactor(FactorModel):
     scale: float | None = number(per=None, kw_only=True)
     standardize: bool | None = optional(traced=False)
     units: Units | None = optional(by_column=True)
+    measured: bool | None = optional(traced=False)
 
     name: ClassVar[str] = "gaussian-factor"
+    cell_facts: ClassVar[tuple[str, ...]] = "sd", "censored"
 
     @property
     def traits(self) -> Traits:
@@ -117,25 +122,32 @@ class GaussianFactor(FactorModel):
     def _scale(self) -> float:
         return 1.0 if self.scale is None else self.scale
 
+    @property
+    def _noise_scale(self) -> float:
+        return 1.0 if self.measured else self._scale
+
     def _per_line(self) -> dict[str, int | None]:
         return {"noise_precision": SIDES.get(self.noise) if self.noise_precision is None else None}
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
-        noise = dist.Gamma(1.0, NOISE_RATE * self._scale**2)
+        noise = dist.Gamma(1.0, NOISE_RATE * self._noise_scale**2)
         return {**super().hyperpriors(), "noise_precision": noise}
 
     def observation(self, sites: Sites, at: Place) -> dist.Distribution:
         deviation = lax.rsqrt(self._at_cells("noise_precision", sites, at))
-        if self.units is None:
-            return dist.Normal(self._predictor(sites, at), deviation)
         centre, unit = self._units_at(at)
-        return dist.Normal(centre + unit * self._predictor(sites, at), unit * deviation)
+        return normal(sites, at, centre + unit * self._predictor(sites, at), deviation, unit)
 
-    def _units_at(self, at: Place) -> tuple[Array, Array]:
-        """Return the centre and the unit of some cells of a standardised model."""
-        units: Any = self.units
+    def _units_at(self, at: Place) -> tuple[Array | float, Array | float]:
+        """Return the centre and the unit of some cells."""
+        if (units := self.units) is None:
+            return 0.0, 1.0
         centres, deviations = jnp.asarray(units.centres), jnp.asarray(units.deviations)
         return at.by_column(centres), at.by_column(deviations)
+
+    def _weights(self, data: Observed) -> Array | float:
+        sd = data.fact("sd")
+        return 1.0 if sd is None else (self._units_at(data.at)[1] / sd) ** 2
 
     def _standardised(self, data: Observed) -> Observed:
         if self.units is None:
@@ -148,6 +160,10 @@ class GaussianFactor(FactorModel):
         return replace(data, values=jax.device_put(values.astype(data.values.dtype)))
 
     def _log_jacobian(self, data: Observed) -> Array | float:
+        if data.facts:
+            sd, censored = data.fact("sd"), data.fact("censored")
+            logs = jnp.log(self._units_at(data.at)[1] if sd is None else sd)
+            return -data.sum(None, logs if censored is None else logs * ~censored)
         if self.units is None:
             return 0.0
         return -(data.count(COLUMNS) * jnp.log(self.units.deviations)).sum()
@@ -165,8 +181,9 @@ class GaussianFactor(FactorModel):
             scale, offset = self.scale or 1.0, self.offset or 0.0
             model = replace(self, units=Units.of(moments), scale=scale, offset=offset)
         plain, chosen = model.units is None, dict[str, Any]()
+        chosen["measured"] = mean_fact(X, "sd") is not None or None
         if self.noise == "auto":
-            chosen["noise"] = "shared" if plain else "column"
+            chosen["noise"] = "shared" if plain or chosen["measured"] else "column"
         if self.bias == "auto":
             chosen["bias"] = "both" if plain and not is_table else "column"
         model = super(GaussianFactor, replace(model, **chosen)).for_data(X)
@@ -396,6 +413,7 @@ class NegBinomialFactor(LogitModel):
 
     name: ClassVar[str] = "neg-binomial-factor"
     support: ClassVar[Support] = COUNTS
+    cell_facts: ClassVar[tuple[str, ...]] = ("exposure",)
 
     def _per_line(self) -> dict[str, int | None]:
         side = SIDES[self.dispersion] if isinstance(self.dispersion, str) else None
@@ -420,12 +438,19 @@ class NegBinomialFactor(LogitModel):
     def observation(self, sites: Sites, at: Place) -> dist.Distribution:
         return NegativeBinomial(
             self._at_cells("dispersion", sites, at),
-            self._predictor(sites, at) + jnp.log(sites.get("exposure", 1.0)),
+            self._predictor(sites, at) + jnp.log(at.by_cell(sites.get("exposure", 1.0))),
             self._at_cells("noise_precision", sites, at) if self.explicit_noise else None,
         )
 
     def token_rates(self, sites: Sites, at: Place) -> tuple[Array, Array]:
         return self.mean(sites, at), at.by_row(self.mean(sites, Grid()).sum(axis=1))
+
+    def for_data(self, X: Matrix) -> Self:
+        """Return the model with an `offset` that gives the mean of `X` at its usual exposure."""
+        model = super().for_data(X)
+        if self.offset is not None or model.offset is None:
+            return model
+        return replace(model, offset=model.offset - math.log(usual_exposure(X)))
 
     def needs_float64(self, X: Matrix) -> bool:
         return large_counts(X)

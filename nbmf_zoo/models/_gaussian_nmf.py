@@ -13,7 +13,7 @@ from nbmf_zoo.core.fields import Hyperparameter, number
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Matrix
-from nbmf_zoo.encoded.dense import Dense
+from nbmf_zoo.encoded.dense import Dense, Measured
 from nbmf_zoo.encoded.encoding import AsStoredEncoding, Encoding
 from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.models._mixture import NOISE_SHARE, Mixture
@@ -83,10 +83,10 @@ class GaussianNMF(Mixture):
 
     @property
     def encoding(self) -> Encoding:
-        return AsStoredEncoding() if self.units is None else Encoding()
+        return AsStoredEncoding() if self.units is None else super().encoding
 
-    def log_likelihood(self, sites: Sites, data: Dense | Sparse) -> Float[Array, ""]:
-        if isinstance(data, Dense):
+    def log_likelihood(self, sites: Sites, data: Dense | Measured | Sparse) -> Float[Array, ""]:
+        if not isinstance(data, Sparse):
             return super().log_likelihood(sites, data)
         scores, loadings, (_, _, values) = sites["scores"], sites["loadings"], data.counts
         squares = (matmul(scores.T, scores) * matmul(loadings, loadings.T)).sum()

@@ -8,10 +8,14 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import Array
 
 from nbmf_zoo.core.fields import LeftOut, optional, require_choice
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.data import DataError, Matrix, column_moments, mean_power
+from nbmf_zoo.data import DataError, Matrix, column_moments, mean_fact, mean_power
+from nbmf_zoo.distributions import CensoredNormal
+from nbmf_zoo.encoded.dense import Measured
+from nbmf_zoo.encoded.encoding import Encoding, MeasuredEncoding
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.encoded.units import Units, are_mixed
 from nbmf_zoo.models._anchors import AnchoredModel
@@ -26,6 +30,19 @@ NOISE_SHARE = 1e-3
 # Whether the columns share one noise is judged at this rank, so that all ranks get one answer.
 _AMPLE_RANK = 20
 _SMALLEST_MEAN_SQUARE = 1e-24
+
+
+def normal(
+    sites: Sites, at: Place, mean: Array, noise: Array, unit: Array | float
+) -> dist.Distribution:
+    """Return normal cells whose deviation is `noise` times their `sd`, or else times `unit`.
+
+    The `sd` and the mask `censored` are among the sites if the data has them.
+    """
+    deviation = noise * (at.by_cell(sites["sd"]) if "sd" in sites else unit)
+    if "censored" in sites:
+        return CensoredNormal(mean, deviation, at.by_cell(sites["censored"]) > 0)
+    return dist.Normal(mean, deviation)
 
 
 @dataclass(frozen=True)
@@ -46,6 +63,7 @@ class Mixture(AnchoredModel):
 
     default_method: ClassVar[str] = "gibbs"
     independent_rows: ClassVar[bool] = True
+    cell_facts: ClassVar[tuple[str, ...]] = "sd", "censored"
     _unit_values: ClassVar[Mapping[str, float]]
 
     @abstractmethod
@@ -80,10 +98,16 @@ class Mixture(AnchoredModel):
         }
 
     def observation(self, sites: Sites, at: Place) -> dist.Distribution:
-        deviation = jnp.sqrt(sites["noise_var"])
-        if self.units is not None:
-            deviation *= at.by_column(jnp.asarray(self._unit))
-        return dist.Normal(at.product(sites["scores"], sites["loadings"]), deviation)
+        unit = 1.0 if self.units is None else at.by_column(jnp.asarray(self._unit))
+        mean = at.product(sites["scores"], sites["loadings"])
+        return normal(sites, at, mean, jnp.sqrt(sites["noise_var"]), unit)
+
+    @property
+    def encoding(self) -> Encoding:
+        return MeasuredEncoding()
+
+    def constants(self, data: object) -> Sites:
+        return dict(data.facts) if isinstance(data, Measured) else {}
 
     def site_frames(self) -> Frames:
         hyper = self.hyperparameters.given()
@@ -99,8 +123,10 @@ class Mixture(AnchoredModel):
 
     def for_data(self, X: Matrix) -> Self:
         """Return the model with any units, and every hyperparameter left out, fixed from `X`."""
-        if (units := self.units or self._units_for(X)) is None:
-            return self._for_mean_square(mean_power(X, 2) or 1.0)
+        known = mean_fact(X, "sd")
+        if (units := self.units or self._units_for(X, known)) is None:
+            model = self if known is None else self._with_noise_prior(1.0)
+            return model._for_mean_square(mean_power(X, 2) or 1.0)
         squares = column_moments(X).powers[1] / units.deviations**2
         # In these units the noise is about 1, however far the signal stands above it.
         model = replace(self, units=units)._with_noise_prior(1.0)
@@ -112,16 +138,19 @@ class Mixture(AnchoredModel):
     def _plain(self) -> Self:
         return self if self.standardize else replace(self, standardize=False)
 
-    def _units_for(self, X: Matrix) -> Units | None:
+    def _units_for(self, X: Matrix, known: np.ndarray | None) -> Units | None:
         """Return the columns' units, or `None` if the columns are to share one.
 
         By default they share one if a number is given in the data's units, or if their noise is
         alike. So they do if most cells are zero, as in tf-idf, where a rare column varies little.
+        If the cells have an `sd`, the units are each column's usual one, which is `known`.
         """
         given = any(getattr(self, name) is not None for name in (*self._unit_values, "noise_scale"))
         own = (type(self).prior, type(self).observation) != (Mixture.prior, Mixture.observation)
         if self.standardize is False or (self.standardize is None and (given or own)):
             return None
+        if known is not None:
+            return Units(np.zeros(X.shape[1]), known)
         moments = column_moments(X)
         if not (self.standardize or are_mixed(moments)):
             return None

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from numbers import Integral
 from typing import Any, ClassVar, Self
@@ -12,14 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from nbmf_zoo.core.fields import LeftOut, Numbers
 from nbmf_zoo.core.handler_stack import separate_stacks
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError, Matrix
 from nbmf_zoo.encoded.components import Components
-from nbmf_zoo.encoded.dense import Dense
+from nbmf_zoo.encoded.covariates import BY_ROW, Terms
+from nbmf_zoo.encoded.dense import Dense, Measured
 from nbmf_zoo.encoded.encoding import Encoding
 from nbmf_zoo.encoded.packed import Packed
 from nbmf_zoo.encoded.places import Grid, Place, Points, probes
@@ -72,6 +74,8 @@ class Model(Numbers, ABC):
         per_token: Whether the row totals are given, so that tokens are scored and not cells.
         independent_rows: Whether the rows are independent given the sites that they share. A
             subclass that redefines `prior` does not inherit `True`, and must state it again.
+        cell_facts: Which of `"exposure"`, `"sd"` and `"censored"` the data may have. `observation`
+            finds them among the sites, so a subclass that redefines it must state them again.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -112,6 +116,7 @@ class Model(Numbers, ABC):
     continuous: ClassVar[bool] = True
     per_token: ClassVar[bool] = False
     independent_rows: ClassVar[bool] = False
+    cell_facts: ClassVar[tuple[str, ...]] = ()
 
     # The declaration.
 
@@ -127,9 +132,28 @@ class Model(Numbers, ABC):
         """Return the prior that each hyperparameter has when it is left out, by name."""
         return {}
 
-    def __call__(self, X: object = None, *, shape: tuple[int, int] | None = None) -> Array | None:
-        """Declare the model in NumPyro, and return the cells: those of `X`, or a prior draw."""
-        return self._declare_grid(X, shape, {})
+    def __call__(
+        self, X: object = None, *, shape: tuple[int, int] | None = None, **facts: ArrayLike
+    ) -> Array | None:
+        """Declare the model in NumPyro, and return the cells: those of `X`, or a prior draw.
+
+        A prior draw takes as keywords the `facts` that data would hold, such as `exposure`.
+        """
+        return self._declare_grid(X, shape, self._drawn_under(X, facts))
+
+    def _drawn_under(self, X: object, facts: Mapping[str, ArrayLike]) -> Sites:
+        """Return the keywords of a prior draw as constants for `observation`."""
+        taken = *self.cell_facts, *["covariates"] * (getattr(self, "terms", None) is not None)
+        for name in facts.keys() - ({*taken} if X is None else set()):
+            advice = " Give it to as_matrix." * (name in self.cell_facts)
+            raise TypeError(f"This call of {self.traits.title} takes no {name}.{advice}")
+        if X is None and "covariates" in taken and "covariates" not in facts:
+            raise TypeError("This model has terms, so pass their values as covariates.")
+        found = {name: jnp.asarray(value, float) for name, value in facts.items()}
+        return {
+            n: v[:, None] if n == "exposure" and v.ndim == 1 else jnp.atleast_2d(v)
+            for n, v in found.items()
+        }
 
     def _declare_grid(self, X: object, shape: tuple[int, int] | None, constants: Sites) -> Array:
         """Declare the latent sites and the site `obs`, which has every cell, and return the cells.
@@ -141,6 +165,10 @@ class Model(Numbers, ABC):
             raise TypeError("Pass either the data, model(X), or model(shape=(rows, columns)).")
         data = None if X is None else self._dense(X)
         rows, columns = shape or data.shape  # type: ignore[union-attr]
+        if isinstance(X, Matrix | Measured) and (
+            X.facts if isinstance(X, Measured) else X._facts()
+        ):
+            constants = constants | self.constants(self.encode(X))
         cells = self.observation(self.prior((rows, columns)) | constants, Grid())
         with numpyro.plate("row", rows, dim=-2), numpyro.plate("column", columns, dim=-1):
             if data is None:
@@ -184,7 +212,19 @@ class Model(Numbers, ABC):
     def check(self, X: Matrix) -> None:
         """Raise a `DataError` unless the model can be fitted to `X`."""
         self.check_values(X)
-        if X.exposure != 1 and self.support is not COUNTS:
+        for name in sorted(X._cell_facts().keys() - set(self.cell_facts)):
+            able = ", ".join(
+                kind.__name__ for kind in _CATALOGUE.values() if name in kind.cell_facts
+            )
+            raise DataError(
+                f"{self.traits.title} cannot use the data's {name}. Leave that out, or take a model "
+                f"that can: {able}."
+            )
+        for name, (field, _) in BY_ROW.items():
+            terms, own = getattr(self, field, None), getattr(X, name)
+            if isinstance(terms, Terms) and np.shape(own)[1:] != (len(terms.names),):
+                raise DataError(f"The model has {name}, so pass those of these rows as {name}.")
+        if self.support is not COUNTS and X.exposure != 1:
             raise DataError(
                 f"These are a share of some counts, which {self.traits.title} would take for the "
                 f"whole. Split the data with holdout(X, by={self.holdout_unit!r})."
@@ -268,7 +308,7 @@ class Model(Numbers, ABC):
 
     def log_likelihood(self, sites: Sites, data: PyTree) -> Float[Array, ""]:
         """Return the log probability of all the observed cells of encoded data."""
-        cells = self.observation(sites, Grid()).log_prob(data.values)
+        cells = self.observation(self.constants(data) | sites, Grid()).log_prob(data.values)
         return jnp.where(data.observed, cells, 0).sum()
 
     def pointwise_units(self, X: Matrix) -> tuple[Points, PyTree]:
@@ -341,6 +381,8 @@ class Model(Numbers, ABC):
 
         A NumPyro declaration needs this form, since its site `obs` has an entry for every cell.
         """
+        if isinstance(X, Measured):
+            return Dense(X.values, X.observed)
         return X.dense if isinstance(X, Packed) else _encoded(self, X, Encoding())
 
     def __post_init__(self) -> None:
@@ -354,10 +396,13 @@ class Model(Numbers, ABC):
         super().__init_subclass__()
         if "name" in vars(cls):
             _CATALOGUE[cls.name] = cls
-        # The flag is a claim about one `prior`, and lapses when another takes that one's place.
+        # These two are claims about one `prior` and one `observation`, and lapse with them.
         nearest = next(b for b in cls.__mro__ if {"prior", "independent_rows"} & vars(b).keys())
         if "independent_rows" not in vars(nearest):
             cls.independent_rows = False
+        nearest = next(b for b in cls.__mro__ if {"observation", "cell_facts"} & vars(b).keys())
+        if "cell_facts" not in vars(nearest):
+            cls.cell_facts = ()
         # So do the frames, since the new prior may give the same sites other supports.
         if "prior" in vars(cls) and "site_frames" not in vars(cls):
             cls.site_frames = Model.site_frames  # type: ignore[method-assign]

@@ -57,6 +57,7 @@ class DirichletMultinomial(ComponentModel):
         groups: A label for each column that names its group. A row then has one multinomial for
             each group, and a group may be missing as a whole.
         anchors: The known and seeded components, which `fit` sets from `known` and `seeds`.
+        prevalence: The terms of the scores' prior, which `fit` sets from `prevalence`.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -93,6 +94,9 @@ class DirichletMultinomial(ComponentModel):
 
     def score_prior(self, hyper: Sites) -> dist.Distribution:
         return dist.Dirichlet(hyper["alpha"])
+
+    def _tilted(self, hyper: Sites, tilt: Float[Array, "rows #rank"]) -> Sites:
+        return hyper | {"alpha": hyper["alpha"] * tilt}
 
     def column_groups(self, columns: int) -> Groups:
         if self.groups is None:

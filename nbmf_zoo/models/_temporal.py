@@ -33,9 +33,11 @@ from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.models._count_likelihood import (
     check_gamma,
     declare_sparse,
+    design_constants,
     large_counts,
     poisson,
     poisson_log_likelihood,
+    usual_exposure,
 )
 from nbmf_zoo.models._hyperparameters import Hyperparameters
 from nbmf_zoo.models._latent import latent
@@ -132,6 +134,7 @@ class TemporalNMF(Model):
 
     name: ClassVar[str] = "temporal-nmf"
     holdout_unit: ClassVar[str] = "steps"
+    cell_facts: ClassVar[tuple[str, ...]] = ("exposure",)
     support: ClassVar[Any] = ByInstance["TemporalNMF"](
         COUNTS, lambda m: m.likelihood != "poisson" and POSITIVE
     )
@@ -177,9 +180,12 @@ class TemporalNMF(Model):
         mean = at.product(sites["scores"], sites["loadings"])
         return dist.Exponential(1 / jnp.maximum(mean, jnp.finfo(mean.dtype).tiny))
 
-    def __call__(self, X: object = None, *, shape: tuple[int, int] | None = None) -> Array | None:
+    def constants(self, data: Sparse | Dense) -> Sites:
+        return design_constants(data)
+
+    def __call__(self, X: object = None, **settings: Any) -> Array | None:
         declared = declare_sparse(self, X) if self.likelihood == "poisson" else None
-        return super().__call__(X, shape=shape) if declared is None else declared
+        return super().__call__(X, **settings) if declared is None else declared
 
     @property
     def encoding(self) -> Encoding:
@@ -192,6 +198,8 @@ class TemporalNMF(Model):
 
     def check(self, X: Matrix) -> None:
         """Raise a `DataError` as other models do, and also for uneven or unordered time labels."""
+        if self.likelihood != "poisson" and np.ndim(X.exposure):
+            raise DataError("An exposure is for counts, and so for the Poisson likelihood.")
         super().check(X)
         check_gamma(self.gamma, X)
         following(X.rows, 0)
@@ -206,7 +214,7 @@ class TemporalNMF(Model):
         """Return the model with `scale`, if it is left out, at the mean row total over the rank."""
         if self.scale is not None:
             return self
-        total = float(np.nansum(X._stored_values, dtype=float)) or 1.0
+        total = (float(np.nansum(X._stored_values, dtype=float)) or 1.0) / usual_exposure(X)
         return replace(self, scale=total / X.n_observed * X.shape[1] / self.rank)
 
     def needs_float64(self, X: Matrix) -> bool:

@@ -7,30 +7,40 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure, FigureBase
 
-from nbmf_zoo.core.fields import require_number
+from nbmf_zoo.core.fields import require_choice, require_number
 from nbmf_zoo.core.figures import canvas
 from nbmf_zoo.core.fonts import lettered
 from nbmf_zoo.data import one_for_each
 from nbmf_zoo.plot._components import caption, chosen, panel_grid
 from nbmf_zoo.plot._heatmap import Groups, plain
 from nbmf_zoo.results import Fit
+from nbmf_zoo.results.telling import telling_labels
 
-_PANELS_PER_ROW, _MOST_TERMS = 4, 12
+_SITES = "effects", "prevalence"
+# The most inches across, and the most panels.
+_WIDEST, _MOST_TERMS = 13, 12
 _MARKERS = "os^Dv"
 # Names closer than these shares of the picture's width and height would overlap.
 _NAME_SIZE = 0.1, 0.025
 
 
 def effects(
-    fit: Fit, level: float | None = None, *, n: int = 40, figure: FigureBase | None = None
+    fit: Fit,
+    level: float | None = None,
+    *,
+    of: str | None = None,
+    n: int = 40,
+    figure: FigureBase | None = None,
 ) -> Figure:
-    """Draw each term's effects on the columns, with calibrated intervals.
+    """Draw each term's effects on the columns or on the components, with calibrated intervals.
 
     An effect whose interval leaves out zero is dark. Of more than 12 terms, the first are drawn.
 
     Args:
-        fit: A fit with `covariates`.
+        fit: A fit with `covariates` or `prevalence`.
         level: The probability of each central interval, by default 0.9.
+        of: `"effects"`, or `"prevalence"` for the changes in the components' proportions. By
+            default it is the first of these that the fit has.
         n: The most columns in a panel. It keeps those whose intervals lie furthest from zero.
         figure: A figure or subfigure to draw on.
 
@@ -48,10 +58,18 @@ def effects(
         >>> plt.close(figure)
     """
     require_number("n", n, Integral, 1)
-    table = fit.summary("effects", level=level)
-    terms, height = table.index.unique("term")[:_MOST_TERMS], min(n, fit.data.shape[1])
-    size = 3.2, 0.9 + 0.16 * height
-    figure, grid = panel_grid(figure, len(terms), _PANELS_PER_ROW, size, margin=(0, 0))
+    only_prevalence = fit.state.means.keys() & {"effects", "prevalence"} == {"prevalence"}
+    require_choice("of", of := of or _SITES[only_prevalence], _SITES)
+    table, width, meaning = fit.summary(of, level=level), 3.2, "effect"
+    if of == "prevalence":
+        active = fit.state.active
+        words = zip(fit.state.components[active], telling_labels(fit.state, active, 3), strict=True)
+        table = table.filter(like="change").set_axis(table.columns[: table.shape[1] // 2], axis=1)
+        table = table.rename({k: f"{k}: {', '.join(own)}" for k, own in words}, level="component")
+        width, meaning = 4.8, "change in proportion"
+    terms = table.index.unique("term")[:_MOST_TERMS]
+    size = width, 0.9 + 0.16 * max(height := min(n, len(table.loc[terms[0]])), 6)
+    figure, grid = panel_grid(figure, len(terms), int(_WIDEST / width), size, margin=(0, 0))
     for axes, term in zip(grid.flat, terms, strict=False):
         own = table.loc[term]
         lower, upper = (own.get(bound, own["mean"]) for bound in ("lower", "upper"))
@@ -62,7 +80,7 @@ def effects(
         axes.hlines(range(height), own["lower"], own["upper"], colors=colours, linewidth=1.2)
         axes.scatter(own["mean"], range(height), 14, colours, zorder=3)
         axes.set_yticks(range(height), plain(own.index))
-        axes.set(title=plain([term])[0], xlabel="effect", ylim=(-0.7, height - 0.3))
+        axes.set(title=plain([term])[0], xlabel=meaning, ylim=(-0.7, height - 0.3))
         axes.tick_params(labelsize="small")
         axes.locator_params("x", nbins=4)
     return lettered(figure)

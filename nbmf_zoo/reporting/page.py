@@ -8,7 +8,7 @@ import jinja2
 
 from nbmf_zoo import __version__, plot
 from nbmf_zoo.draws.notes import caveats
-from nbmf_zoo.reporting.pictures import Pictures, of_columns, of_rows
+from nbmf_zoo.reporting.pictures import Pictures, of_columns, of_rows, prevalence
 from nbmf_zoo.results import CollectiveFit, Fit
 from nbmf_zoo.results.findings import STABLE, overall
 from nbmf_zoo.results.simulating import checked_rows
@@ -107,6 +107,7 @@ def _section(fit: Fit, pictures: Pictures, simulated: bool) -> dict[str, Any]:
         "loadings": pictures.url(of_columns(fit), fit),
         "scores": pictures.url(of_rows(fit), fit),
         "effects": pictures.url(plot.effects, fit) if "effects" in state.means else None,
+        "prevalence": pictures.url(prevalence, fit) if "prevalence" in state.means else None,
         "reconstruction": pictures.url(plot.reconstruction, fit) if state.has_cells else None,
         "simulations": pictures.url(plot.predictive_check, fit) if simulated else None,
         "simulated_rows": rows if rows < len(fit.data) else None,

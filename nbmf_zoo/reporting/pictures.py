@@ -40,6 +40,10 @@ def active_scores(fit: Fit) -> Figure:
     return plot.scores(fit, components=fit.state.components[fit.state.active].tolist() or None)
 
 
+def prevalence(fit: Fit) -> Figure:
+    return plot.effects(fit, of="prevalence")
+
+
 def of_columns(fit: Fit) -> Drawing:
     """Return how to draw the loadings: as top words if they are many counts, and else in full."""
     many = fit.data.shape[1] > _MOST_COLUMNS and fit.loadings.min() >= 0

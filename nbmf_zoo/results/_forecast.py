@@ -34,14 +34,16 @@ def forecast(state: FitState, steps: int, tails: list[float] | None) -> xr.DataA
             "This chain has no finite mean so far ahead. For hier_rate, alpha_z must exceed 1."
         )
     future = Matrix(None, following(state.data.rows, steps), state.data.columns)
-    rows = np.tensordot(means, draws["loadings"], 2) / len(last)
+    # The future steps are taken to have the exposure of the last.
+    loadings = draws["loadings"] * np.asarray(state.posterior.constants.get("exposure", [1]))[-1]
+    rows = np.tensordot(means, loadings, 2) / len(last)
     found = labelled(rows, ("row", "column"), future, "forecast")
     if tails is None:
         return found
     paths = np.asarray(
         chain.sample(root_key(state.settings["seed"], 2), steps + 1, first=jnp.asarray(last))
     )
-    bounds = _bounds(paths[1:], draws["loadings"], tails, model, state.settings["seed"])
+    bounds = _bounds(paths[1:], loadings, tails, model, state.settings["seed"])
     return found.assign_coords(lower=(found.dims, bounds[0]), upper=(found.dims, bounds[1]))
 
 

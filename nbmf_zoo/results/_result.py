@@ -32,7 +32,7 @@ from nbmf_zoo.results._comparing import differences
 from nbmf_zoo.results._display import as_html
 from nbmf_zoo.results._forecast import forecast
 from nbmf_zoo.results._recommending import best_columns, zeros_are_unseen
-from nbmf_zoo.results.new_rows import of_given_rows, with_own_columns, with_own_covariates
+from nbmf_zoo.results.new_rows import of_given_rows, with_own_columns, with_own_terms
 from nbmf_zoo.store.migrate import FORMAT, upgraded
 from nbmf_zoo.store.writing import save
 
@@ -126,12 +126,25 @@ class Fit:
     def effects(self) -> xr.DataArray:
         """The posterior mean of what each term of the covariates adds to each column's predictor.
 
+        For counts, that is the logarithm of the column's mean.
         It is terms × columns, per unit of a number, or against the first level of a category. The
         site `effects` of `idata` has the draws, which for a standardised model are in deviations.
         """
         if "effects" not in self.state.means:
             raise AttributeError("This fit has no effects, since it was given no covariates.")
         return self.state.effects()
+
+    @property
+    def prevalence(self) -> xr.DataArray:
+        """What each term adds to the logarithm of each component's expected score.
+
+        It is terms × components, per unit of a number, or against the first level of a category.
+        Where the scores are proportions, it is measured against the row as a whole, whereas the
+        site `prevalence` of `idata` also holds what a term does to all components alike.
+        """
+        if "prevalence" not in self.state.means:
+            raise AttributeError("This fit has no prevalence, since it was given none.")
+        return tables.mean_of(self.state, "prevalence")
 
     @property
     def shares(self) -> xr.DataArray:
@@ -198,6 +211,7 @@ class Fit:
         *,
         given: Any = None,
         covariates: object = None,
+        prevalence: object = None,
     ) -> xr.DataArray:
         """Return the posterior mean of every cell, or of those in some rows and columns.
 
@@ -206,7 +220,8 @@ class Fit:
 
         With `given`, the cells are those of new rows, predicted from the cells that they have. It
         is a table with any of the fit's columns, or for one row a Series or a dictionary. A column
-        that is left out is missing, or for a multinomial zero. `covariates` are as in `transform`.
+        that is left out is missing, or for a multinomial zero. `covariates` and `prevalence` are
+        as in `transform`.
 
         Examples:
             >>> import nbmf_zoo as nz
@@ -219,8 +234,8 @@ class Fit:
             True
         """
         state = self.state
-        if given is not None or covariates is not None:
-            state = of_given_rows(state, given, covariates)
+        if given is not None or covariates is not None or prevalence is not None:
+            state = of_given_rows(state, given, covariates=covariates, prevalence=prevalence)
         at, part = _selected(state.data, rows, columns)
         return labelled(state.predict_at(*at), ("row", "column"), part, "predicted")
 
@@ -242,8 +257,8 @@ class Fit:
             level: The probability of the interval.
             rows: Some of the rows, as in `predict`.
             columns: Some of the columns, likewise.
-            site: `"loadings"`, `"scores"`, `"proportions"` or `"effects"`, of the best mode. The
-                result's attribute `basis` says what its intervals rest on.
+            site: `"loadings"`, `"scores"`, `"proportions"`, `"effects"` or `"prevalence"`, of the
+                best mode. The result's attribute `basis` says what its intervals rest on.
             calibrated: Whether a site's intervals allow for the model being wrong, as they do by
                 default. The first call then makes a dozen brief fits of halves of the rows, whose
                 outcome is kept and saved. `False` gives the model's own posterior.
@@ -284,6 +299,7 @@ class Fit:
         exclude: str = "auto",
         given: object = None,
         covariates: object = None,
+        prevalence: object = None,
     ) -> pd.DataFrame:
         """Return, for each of some rows, the `n` columns with the highest predicted mean.
 
@@ -301,6 +317,7 @@ class Fit:
             given: New rows in place of the fit's, as in `predict`. Where zeros may be recommended,
                 a column that is left out is zero.
             covariates: Those of the new rows, as in `transform`.
+            prevalence: Likewise.
 
         Examples:
             >>> import nbmf_zoo as nz
@@ -313,10 +330,11 @@ class Fit:
             exclude = "nonzero" if zeros_are_unseen(self.state) else "observed"
         if given is not None and level is not None:
             raise ValueError("The rows in given get no intervals, so leave level out.")
-        if given is None and covariates is None:
+        if given is None and covariates is None and prevalence is None:
             state, tails = self.state, self.state.tails(level)
         else:
-            state, tails = of_given_rows(self.state, given, covariates, exclude == "nonzero"), None
+            terms = {"covariates": covariates, "prevalence": prevalence}
+            state, tails = of_given_rows(self.state, given, exclude == "nonzero", **terms), None
         return best_columns(state, select(state.data, rows, "row"), n, exclude, tails)
 
     def compare(
@@ -433,15 +451,18 @@ class Fit:
         """
         state = self.state
         if given is not None:
-            state = fold_in(state, with_own_covariates(state, with_own_columns(state, given), None))
+            state = fold_in(state, with_own_terms(state, with_own_columns(state, given)))
         return math.exp(-scoring.per_token(state, as_matrix(test)))
 
-    def transform(self, X: object, *, covariates: object = None) -> xr.DataArray:
+    def transform(
+        self, X: object, *, covariates: object = None, prevalence: object = None
+    ) -> xr.DataArray:
         """Return the scores of new rows, holding the loadings and hyperparameters at their means.
 
         A sampled fit does this for each chain of the best mode, and averages the results. Many rows
         are taken in blocks, so `X` may be a `stream`. Its columns are matched with the fit's by
-        label. A fit with `covariates` needs those of the new rows, unless it knows their labels.
+        label. A fit with `covariates` or `prevalence` needs those of the new rows, unless it knows
+        their labels. If its data had an exposure or `sd`, then so must `X`.
 
         Examples:
             >>> import nbmf_zoo as nz
@@ -451,7 +472,9 @@ class Fit:
             >>> fit.transform(new).values.argmax(axis=1).tolist()
             [1, 0]
         """
-        data = with_own_covariates(self.state, streamed_if_possible(X), covariates)
+        data = with_own_terms(
+            self.state, streamed_if_possible(X), covariates=covariates, prevalence=prevalence
+        )
         scores = [
             fold_in(self.state, with_own_columns(self.state, block), best=True)
             .posterior.flat["scores"]
@@ -462,10 +485,13 @@ class Fit:
         return named(found, self.model)
 
     def summary(self, of: str = "components", *, level: float | None = None) -> pd.DataFrame:
-        """Return a table with a row for each active component, or with `"effects"` for each effect.
+        """Return a table with a row for each active component, or for each estimate of a site.
 
-        That of effects has the `mean` by term and column, and the calibrated bounds `lower` and
+        That of `"effects"` has the `mean` by term and column, and the calibrated bounds `lower` and
         `upper` at `level`, by default 0.9. A point estimate has no bounds, and refuses a `level`.
+
+        That of `"prevalence"` has the same by term and active component. It adds the `change` that
+        the term makes to the component's proportion, with `change_lower` and `change_upper`.
 
         That of components gives each one's share, its learned hyperparameters, and as `top_columns`
         those that set it apart from the others. It adds `stability`, and for a fit with uncertainty
@@ -479,9 +505,9 @@ class Fit:
             >>> fit.summary()["share"].round(1).tolist()
             [0.6, 0.4]
         """
-        require_choice("of", of, ("components", "effects"))
-        if of == "effects":
-            return tables.effects(self.state, level)
+        require_choice("of", of, ("components", "effects", "prevalence"))
+        if of != "components":
+            return tables.estimates(self.state, of, level)
         if level is not None:
             raise ValueError("The table of components has 90% intervals, so leave level out.")
         return summary.components(self.state)

@@ -1,4 +1,4 @@
-"""New rows as a fit takes them: at its columns, and with their covariates."""
+"""New rows as a fit takes them: at its columns, and with their terms."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -19,20 +19,22 @@ from nbmf_zoo.data import (
     respelled,
 )
 from nbmf_zoo.draws.state import FitState
-from nbmf_zoo.encoded.covariates import Terms, with_covariates
+from nbmf_zoo.encoded.covariates import BY_ROW, Terms, with_terms
 from nbmf_zoo.encoded.places import Grid
 from nbmf_zoo.fitting.fold_in import fold_in
 from nbmf_zoo.results._recommending import zeros_are_unseen
 
 
 def of_given_rows(
-    state: FitState, given: object, covariates: object, listing: bool = False
+    state: FitState, given: object, listing: bool = False, **tables: object
 ) -> FitState:
     """Return a state that predicts the rows in the `given` of `predict` or `recommend`."""
     if given is None:
-        raise ValueError("covariates are those of new rows, so pass their cells as given.")
+        raise ValueError(
+            "covariates and prevalence are those of new rows, so pass their cells as given."
+        )
     X = _at_all_columns(state, given, listing)
-    return fold_in(state, with_own_covariates(state, X, covariates))
+    return fold_in(state, with_own_terms(state, X, **tables))
 
 
 def with_own_columns(state: FitState, X: object) -> Matrix:
@@ -74,6 +76,12 @@ def _at_all_columns(state: FitState, given: object, listing: bool) -> Matrix:
     if len(places) == len(columns):
         return replace(X[:, np.argsort(places)], columns=columns)
     wide = replace(X, columns=columns, positional=(X.positional[0], False))
+    for name, own in X._cell_facts().items():
+        if np.ndim(getattr(X, name)) > 1:
+            # A cell that is left out is not censored, and has its row's usual exposure or sd.
+            usual = own.mean(axis=1, keepdims=True) if name != "censored" else own[:, :1] & False
+            (filled := usual.repeat(len(columns), axis=1))[:, places] = own
+            wide = replace(wide, **{name: filled})  # type: ignore[arg-type]
     as_zeros = state.model.per_token and state.model.traits.holdout_groups is None
     if as_zeros or (listing and zeros_are_unseen(state) and not state.model.per_token):
         cells = X._stored(lambda values: np.nan_to_num(values) != 0)
@@ -91,29 +99,43 @@ def is_among(X: Any, known: pd.Index) -> bool:
     return bool(respelled(X.rows, known).isin(known).all())
 
 
-def with_own_covariates(state: FitState, X: Any, covariates: object) -> Any:
-    """Return the rows `X` with the terms that the fit's model needs, if it needs any.
+def with_own_terms(state: FitState, X: Any, **tables: object) -> Any:
+    """Return the rows `X` with the `covariates` and `prevalence` that the fit's model needs.
 
-    Without `covariates`, rows that the fit has seen keep those that they had.
+    Without those tables, rows that the fit has seen keep the terms that they had. Raises a
+    `DataError` unless the rows have an exposure or `sd` just if the fit's data had.
     """
-    if (terms := getattr(state.model, "terms", None)) is None:
-        if covariates is not None:
-            raise ValueError("This fit has no covariates, so leave them out.")
+    for name in ("exposure", "sd"):
+        if (name in state.posterior.constants) != (name in X._facts()):
+            way = f"has no {name}, so leave that out of the new rows"
+            if name in state.posterior.constants:
+                way = f"has an {name}, so give the new rows' too, as in as_matrix(X, {name}=...)"
+            raise DataError(f"The fit's data {way}.")
+    for name in BY_ROW:
+        X = _with_terms(state, X, name, tables.get(name))
+    return X
+
+
+def _with_terms(state: FitState, X: Any, name: str, given: object) -> Any:
+    field, owner = BY_ROW[name]
+    if (terms := getattr(state.model, field, None)) is None:
+        if given is not None:
+            raise ValueError(f"This fit has no {name}, so leave that out.")
         return X
-    if covariates is not None:
-        table = labelled_table(covariates, X.rows, "row", "table of covariates")
-        return with_covariates(X, terms, _as_fitted(table, terms))
-    if X.covariates is not None:
+    if given is not None:
+        table = labelled_table(given, X.rows, "row", owner)
+        return with_terms(X, name, terms, _as_fitted(table, terms))
+    if getattr(X, name) is not None:
         return X
-    if (own := state.data.covariates) is not None:
+    if (own := getattr(state.data, name)) is not None:
         if not state.data.positional[0] and is_among(X, state.data.rows):
-            return replace(X, covariates=own[match(state.data.rows, X, "row", subset=True)])
+            return replace(X, **{name: own[match(state.data.rows, X, "row", subset=True)]})
         if isinstance(X, Matrix) and isinstance(state.data, Matrix):
-            same = replace(X, covariates=own)
-            if same._digest() == state.data._digest():
-                return same
-    names = ", ".join(str(name) for name, _ in terms.variables)
-    raise DataError(f"The fit has covariates ({names}), so pass the new rows' as covariates.")
+            every = {other: getattr(state.data, other) for other in BY_ROW}
+            if replace(X, **every)._digest() == state.data._digest():
+                return replace(X, **{name: own})
+    names = ", ".join(str(variable) for variable, _ in terms.variables)
+    raise DataError(f"The fit has {name} ({names}), so pass the new rows' as {name}.")
 
 
 def _as_fitted(table: pd.DataFrame, terms: Terms) -> pd.DataFrame:

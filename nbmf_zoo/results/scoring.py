@@ -49,11 +49,12 @@ def _per_cell(state: FitState, test: Matrix) -> float:
     """Return the mean log predictive density of the cells of `test` that are not missing."""
     posterior, model, fitted = state.posterior, state.model, state.data
     rows, columns = _places(model, fitted, test)
-    if fitted.exposure != test.exposure == 1:
+    if (
+        not (np.ndim(fitted.exposure) or np.ndim(test.exposure))
+        and fitted.exposure != test.exposure == 1
+    ):
         _require_whole_counts(fitted[rows, columns], test)
-    # Thinned counts are Poisson too, at rates in proportion to the shares that were kept.
-    ratio: Any = {"exposure": test.exposure / fitted.exposure}
-    posterior = replace(posterior, constants=posterior.constants | ratio)
+    posterior = replace(posterior, constants=_constants_for(state, test, rows, columns))
     # Zeros are scored too, so sparse data is made dense a block of rows at a time.
     height = len(test) if test.absent == "missing" else max(1, _CELLS_AT_ONCE // test.shape[1])
     total = 0.0
@@ -63,6 +64,31 @@ def _per_cell(state: FitState, test: Matrix) -> float:
             at = Points(_padded(rows[top + cells.rows]), _padded(columns[cells.columns]))
             total += posterior.log_predictive(model, at, _padded(cells.values))[:size].sum()
     return float(total / test.n_observed)
+
+
+def _constants_for(state: FitState, test: Matrix, rows: np.ndarray, columns: np.ndarray) -> Sites:
+    """Return the fit's constants, with the facts of `test` at these `rows` and `columns`.
+
+    Test data without an exposure or `sd` takes the fit's. Its `sd` goes unused by a fit that had
+    none, which has a noise of its own.
+    """
+    found: dict[str, Any] = {n: v for n, v in state.posterior.constants.items() if n != "censored"}
+    for name, own in test._cell_facts().items():
+        if name not in state.model.cell_facts or (name == "exposure" and name not in found):
+            raise DataError(f"The fit cannot use the {name} of the test data, so leave that out.")
+        if name in found or name == "censored":
+            is_by_row = (
+                own.shape[1] == np.shape(found.get(name, own))[1] == 1 and name == "exposure"
+            )
+            width, across = (1, [0]) if is_by_row else (state.data.shape[1], columns)
+            whole = np.array(np.broadcast_to(found.get(name, False), (len(state.data), width)))
+            whole[np.ix_(rows, across)], found[name] = own, whole
+    if not np.ndim(test.exposure):
+        # Thinned counts are Poisson too, at rates in proportion to the shares that were kept.
+        found["exposure"] = test.exposure * (
+            found["exposure"] if "exposure" in found else 1 / state.data.exposure
+        )
+    return found
 
 
 def per_token(state: FitState, test: Matrix) -> float:
@@ -82,10 +108,13 @@ def per_token(state: FitState, test: Matrix) -> float:
     if not len(cells.values):
         raise DataError("The test data has no tokens: every count is zero or missing.")
     at = Points(_padded(rows[cells.rows]), _padded(columns[cells.columns]))
+    posterior = state.posterior
+    if np.ndim(test.exposure) > 1:
+        posterior = replace(posterior, constants=_constants_for(state, test, rows, columns))
     if state.from_means:
-        found = state.posterior.evaluated(_token_rates, state.means, model, at)
+        found = posterior.evaluated(_token_rates, state.means, model, at)
     else:
-        found = state.posterior.average(_token_rates, model, at)
+        found = posterior.average(_token_rates, model, at)
     rates, totals = found[:, : len(cells.values)]
     tiny = np.finfo(np.float32).tiny
     logs = np.log(np.maximum(rates / np.maximum(totals, tiny), tiny))

@@ -31,14 +31,23 @@ def simulated_bands(state: FitState) -> Bands:
     values = np.asarray(state.data[rows], float)
     at = Grid() if len(rows) == len(state.data) else Grid(rows)  # type: ignore[arg-type]
     key, seen = root_key(state.settings["seed"], stream=4), ~np.isnan(values)
+    limits = _limits(values, state.data[rows].censored)
     simulated = [
-        _summaries(np.asarray(one, float), seen, kind)
+        _summaries(np.maximum(np.asarray(one, float), limits), seen, kind)
         for one in state.posterior.simulations(state.model, at, key, _SIMULATIONS)
     ]
     return {
         name: np.vstack([line, np.quantile([one[name] for one in simulated], [0.05, 0.95], axis=0)])
         for name, line in _summaries(values, seen, kind).items()
     }
+
+
+def _limits(values: np.ndarray, censored: np.ndarray | None) -> np.ndarray | float:
+    """Return the detection limit of each cell. One above it is taken to have its column's least."""
+    if censored is None:
+        return -np.inf
+    least = np.fmin.reduce(np.where(censored, values, np.nan))
+    return np.where(censored, values, np.where(np.isnan(least), -np.inf, least))
 
 
 def missed(bands: Bands) -> list[str]:

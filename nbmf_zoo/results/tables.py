@@ -1,4 +1,6 @@
-"""The tables that a study publishes: effects, the rows that show a component, and correlations."""
+"""The tables that a study publishes: estimates, the rows that show a component, and correlations."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,18 +15,60 @@ from nbmf_zoo.draws.state import FitState
 _MOST_DRAWS = 400
 
 
-def effects(state: FitState, level: float | None = None) -> pd.DataFrame:
-    """Return the table of `Fit.summary("effects")`, with a line for each term and column."""
-    if "effects" not in state.means:
-        raise ValueError("This fit has no effects, since it was given no covariates.")
-    table = {"mean": state.effects()}
-    if state.tails(level):
+def mean_of(state: FitState, site: str) -> xr.DataArray:
+    """Return the labelled means of the `"effects"` or the `"prevalence"`, as they are reported."""
+    intervals.require_site(state, site)
+    if site == "effects":
+        return state.effects()
+    values = np.array(intervals.reported(state, site, state.means), float)
+    return state.labelled(values, state.posterior.dims[site], site).rename(prevalence_term="term")
+
+
+def estimates(state: FitState, site: str, level: float | None = None) -> pd.DataFrame:
+    """Return the table of `Fit.summary` for the `"effects"` or the `"prevalence"`."""
+    means, tails = mean_of(state, site), state.tails(level)
+    table = {"mean": means.to_numpy()}
+    if tails:
         calibrated = intervals.can_calibrate(state)
-        found = intervals.of_site(state, "effects", level or 0.9, calibrated, {})
+        found = intervals.of_site(state, site, level or 0.9, calibrated, {}).to_numpy()
         table.update(lower=found[0], upper=found[1])
-    terms, columns = table["mean"].indexes["term"], state.data.columns.to_flat_index()
-    lines = pd.MultiIndex.from_product([terms, columns], names=["term", "column"])
-    return pd.DataFrame({name: values.to_numpy().ravel() for name, values in table.items()}, lines)
+    labels, name = state.data.columns.to_flat_index(), "column"
+    if site == "prevalence":
+        table = {
+            n: values[:, state.active] for n, values in (table | _changes(state, tails)).items()
+        }
+        labels, name = state.components[state.active], "component"
+    lines = pd.MultiIndex.from_product([means.indexes["term"], labels], names=["term", name])
+    return pd.DataFrame({name: values.ravel() for name, values in table.items()}, lines)
+
+
+def _changes(state: FitState, tails: list[float] | None) -> dict[str, np.ndarray]:
+    """Return the slopes of the rows' proportions on the terms of the prevalence, with any bounds.
+
+    Each draw of the scores is regressed under fresh random weights on the rows, which is Rubin's
+    Bayesian bootstrap. So the bounds allow for the rows being a sample.
+    """
+    terms = state.model.prevalence.of_rows
+    terms, every = np.c_[np.ones(len(terms)), terms], slice(None)
+
+    def slopes(sites: dict[str, np.ndarray], rows: Any = every, weights: Any = 1.0) -> np.ndarray:
+        roots = np.sqrt(weights)
+        return np.linalg.lstsq(roots * terms[rows], roots * as_proportions(state, sites))[0][1:]
+
+    if not tails:
+        return {"change": slopes(state.means)}
+    rng, best = np.random.default_rng(0), state.posterior.of_chains(state.best_chains)
+    flat, factors, halved = best.flat, state.model.traits.factor_sites, None
+    drawn = [
+        slopes({n: flat[n][draw] for n in factors}, every, rng.exponential(size=(len(terms), 1)))
+        for draw in range(0, best.size, -(-best.size // _MOST_DRAWS))
+    ]
+    if halves := halves_of(state):
+        places = np.ndindex(sides := halves["rows"].shape[:2])
+        each = [slopes({n: halves[n][at] for n in factors}, halves["rows"][at]) for at in places]
+        halved = np.reshape(each, (*sides, *each[0].shape))
+    lower, upper = intervals.of_draws(np.array(drawn), halved, tails, (-np.inf, np.inf))
+    return {"change": np.mean(drawn, axis=0), "change_lower": lower, "change_upper": upper}
 
 
 def showing(state: FitState) -> tuple[str, np.ndarray]:
@@ -73,6 +117,9 @@ def correlations(state: FitState, wanted: object, level: float | None) -> xr.Dat
         return np.where(columns[:, None] == columns, 1, np.clip(shared * scales * scales.mT, -1, 1))
 
     noise = state.model.noise_variances(draws)[:, columns]
+    if (sd := state.posterior.constants.get("sd")) is not None:
+        units = state.model.units.deviations if state.model.units else 1
+        noise = noise * np.mean(np.square(sd / units), axis=0)[columns]
     drawn, labels = of(draws["scores"], draws["loadings"], noise), state.data.columns[columns]
     axes = {dim: np.asarray(labels) for dim in ("column", "other")}
     found = xr.DataArray(drawn.mean(axis=0), axes, tuple(axes), "correlation")

@@ -220,6 +220,9 @@ def _sampler(model: Model, X: Matrix, offering: type) -> Any:
     """
     offered = methods(model)
     kinds = [lookup(model, name) for name in sorted(offered, key=model.method_for(X).__ne__)]
+    # Only the declaration's own bridge allows for an exposure, deviations, limits or terms.
+    if isinstance(X, Matrix) and X._facts():
+        kinds = []
     # A model may keep NUTS out of its methods, and still have the density that its bridge needs.
     kinds += [Nuts] * model.traits.has_gradients
     for kind in kinds:

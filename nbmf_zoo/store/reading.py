@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from nbmf_zoo.data import DataError, Matrix, Stream, Views, checked, require_memory, stream
+from nbmf_zoo.data import FACTS, DataError, Matrix, Stream, Views, checked, require_memory, stream
 from nbmf_zoo.draws.export import apart
 from nbmf_zoo.draws.grouping import Agreement
 from nbmf_zoo.draws.posterior import Posterior
@@ -79,7 +79,7 @@ def _state(
         rows, columns = (
             labels[axis] for axis in (model._axes[name] if name else ("row", "column"))
         )
-        stored["covariates"] = own.get("covariates")
+        stored |= {fact: own[fact] for fact in FACTS if fact in own}
         if (is_sparse := stored.pop("sparse")) is None:
             given = data if data is None or not name else data[name]
             return _reunited(Stream(rows, columns, **stored), given)

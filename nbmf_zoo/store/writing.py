@@ -44,7 +44,7 @@ def save(state: FitState, path: str | os.PathLike[str]) -> None:
             name: {
                 "sparse": X.is_sparse if name in held else None,
                 "absent": X.absent,
-                "exposure": X.exposure,
+                "exposure": 1.0 if np.ndim(X.exposure) else X.exposure,
                 "positional": X.positional,
             }
             for name, X in views.items()
@@ -67,8 +67,8 @@ def save(state: FitState, path: str | os.PathLike[str]) -> None:
         own |= {
             f"csr_{part}_{name}": getattr(X.values, part) for part in SPARSE_PARTS if X.is_sparse
         }
-    if (covariates := getattr(state.data, "covariates", None)) is not None:
-        own["covariates"] = covariates
+    if "" in views:
+        own |= state.data._facts()
     if state.objective is not None:
         own["objective"] = state.objective
     groups = export.draw_groups(state) | export.cell_groups(state)

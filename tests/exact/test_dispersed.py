@@ -68,8 +68,8 @@ class Travelling(NegBinomialGibbs):
 class DoublesTheCounts(NegBinomialGibbs):
     """Broken: a cell's factor is drawn as if its count were twice as large."""
 
-    def over_cells(self, of_block, *pairs):
-        return super().over_cells(lambda n, counts, *r: of_block(n, 2 * counts, *r), *pairs)
+    def over_cells(self, of_block, *rest):
+        return super().over_cells(lambda n, counts, *r: of_block(n, 2 * counts, *r), *rest)
 
 
 @pytest.fixture

@@ -72,6 +72,7 @@ class Facts:
         takes_fractions: Whether the kernel fits `GammaPoisson` to values that are not whole.
         takes_extras: Whether the kernel allows for the known components, seeds, covariates or
             units that `fit` can add to the models it is registered for.
+        cell_facts: Which of the model's `cell_facts`, such as `"exposure"`, the kernel allows for.
         quick_options: The method's options under `effort="quick"`, unless the user gives others.
         working_bytes: A function `(cells, lines, rank)` that returns a rough lower bound on the
             bytes that one chain needs, by which `fit` refuses a job that would not fit in memory.
@@ -99,6 +100,7 @@ class Facts:
     needs_gradients: bool = False
     takes_fractions: bool = False
     takes_extras: bool = False
+    cell_facts: tuple[str, ...] = ()
     quick_options: Mapping[str, object] = dataclasses.field(default_factory=dict)
     working_bytes: Callable[[float, float, int], float] = usual_working_bytes
     bytes_per_token: float = 0

@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.core.threads import cores
+from nbmf_zoo.data import CELL_FACTS
 from nbmf_zoo.inference.base.contract import Kernel
 from nbmf_zoo.inference.parallel.padding import Padding
 from nbmf_zoo.inference.parallel.processes import Peers, Value
@@ -103,7 +104,11 @@ class Placement:
         found = self.kernel.model.constants(self.kernel.data)
         if not self.padding:
             return found
-        return {name: np.asarray(by_row)[: self.shape[0]] for name, by_row in found.items()}  # type: ignore[misc]
+        rows, columns = self.shape
+        return {
+            name: np.asarray(values)[:rows, : columns if name in CELL_FACTS else None]  # type: ignore[misc]
+            for name, values in found.items()
+        }
 
 
 class ChainsOnDevices(Placement):

@@ -213,7 +213,9 @@ def _alike(kernels: list[Kernel], peers: Peers) -> list[Kernel]:
             return leaf
         # Indices repeat the last one, and so stay sorted. The added values and weights are zero.
         mode: Any = "edge" if leaf.dtype.kind == "i" else "constant"
-        return np.pad(leaf, (0, length[0] - len(leaf)), mode)
+        return np.pad(
+            leaf, [(0, to - size) for size, to in zip(leaf.shape, length, strict=True)], mode
+        )
 
     flags = of_all(lambda kernel: {n: v for n, v in vars(kernel).items() if isinstance(v, bool)})
     shared = {name: all(own[name] for own in flags) for name in flags[0]}

@@ -30,7 +30,7 @@ def _all_here(sums: PyTree) -> PyTree:
 
 
 def log_evidence(
-    counts: Float[Array, "groups *batch k"], concentration: Float[Array, "*batch k"]
+    counts: Float[Array, "groups *batch k"], concentration: Float[Array, "... k"]
 ) -> Float[Array, "*batch"]:
     """Return the log probability of sequences with these counts, summed over the groups.
 
@@ -51,8 +51,8 @@ def log_hyperprior(hyperprior: dist.Gamma, value: Float[Array, "*batch"]) -> Flo
 
 def rising_change(
     counts: Float[Array, "groups *batch"],
-    old: Float[Array, "*#batch"],
-    new: Float[Array, "*#batch"],
+    old: Float[Array, "*#shapes"],
+    new: Float[Array, "*#shapes"],
 ) -> Float[Array, "*batch"]:
     """Return how a log rising factorial, summed over the groups, changes from `old` to `new`.
 
@@ -116,19 +116,22 @@ def fit_concentration(
     hyperprior: dist.Gamma,
     learned: Bool[Array, " k"] | bool = True,
     total: Total = _all_here,
+    tilt: Float[Array, "groups k"] | float = 1.0,
 ) -> Float[Array, "*batch k"]:
     """Return the concentration after Minka's fixed-point step on its `learned` entries.
 
     The step aims to raise `log_evidence` plus `log_hyperprior`. Minka's bound holds only for whole
     counts, and expected counts are not whole, so a step that would lower that sum is not taken.
+    A group's own concentration is the shared one times its `tilt`.
     """
-    mass = concentration.sum(axis=-1)
-    tables = concentration * (digamma(concentration + counts) - digamma(concentration)).sum(axis=0)
-    exposure = (digamma(mass + counts.sum(axis=-1)) - digamma(mass)).sum(axis=0)
+    own = concentration * tilt
+    mass = own.sum(axis=-1)
+    tables = (own * (digamma(own + counts) - digamma(own))).sum(axis=0)
+    exposure = (tilt * (digamma(mass + counts.sum(axis=-1)) - digamma(mass))[..., None]).sum(axis=0)
     tables, exposure = total((tables, exposure))
-    fitted = (hyperprior.concentration + tables) / (hyperprior.rate + exposure[..., None])
+    fitted = (hyperprior.concentration + tables) / (hyperprior.rate + exposure)
     proposal = jnp.where(learned, jnp.maximum(fitted, _SMALLEST), concentration)
-    gain = total(rising_change(counts, concentration, proposal))
+    gain = total(rising_change(counts, own, proposal * tilt))
     gain += log_hyperprior(hyperprior, proposal) - log_hyperprior(hyperprior, concentration)
-    loss = total(rising_change(counts.sum(-1), mass, proposal.sum(-1)))
+    loss = total(rising_change(counts.sum(-1), mass, (proposal * tilt).sum(-1)))
     return jnp.where((gain.sum(-1) >= loss)[..., None], proposal, concentration)

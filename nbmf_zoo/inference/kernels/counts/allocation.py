@@ -187,6 +187,16 @@ def draw_tally(
     return on_backend(backend, numba=in_numba, jax=in_jax)
 
 
+def topped_up(
+    key: PRNGKeyArray, words: Float[Array, "columns rank"], exposure: Float[Array, "columns rank"]
+) -> Float[Array, "columns rank"]:
+    """Draw the further tokens that each column would have had at the largest exposure.
+
+    With them the loadings are Dirichlet, as they are when all columns have the same exposure.
+    """
+    return sample_poisson(key, words * (exposure.max(axis=0) - exposure))
+
+
 def in_blocks(entries: Entries, size: int = _BLOCK) -> EntryBlocks:
     """Return the entries in equal blocks of at most `size`, the last one padded with zeros."""
     size = min(len(entries.values), size, _BLOCK)

@@ -89,7 +89,7 @@ class CollapsedGibbs(EmStarted[TokenState], CollapsedSampler[TokenState], bytes_
             compiled sweep is that of `token_strands`. It gains little on less data.
         length: The number of tokens, with padding.
         in_strands: Whether that sweep is used. It needs free loadings, one group of columns, and
-            scores without a spike at zero.
+            scores without a spike at zero or a rate by row.
 
     Raises:
         DataError: If the counts are so large that visiting every token would be too slow.
@@ -100,14 +100,19 @@ class CollapsedGibbs(EmStarted[TokenState], CollapsedSampler[TokenState], bytes_
 
     @classmethod
     def refuses(cls, model: Model) -> str | None:
-        if model.traits.extras == "known components":
-            return "This method integrates the loadings out, so it takes no known components."
+        if model.traits.extras == "known components" or "term" in model.traits.labels:
+            taken = "covariates" if "term" in model.traits.labels else "known components"
+            return f"This method integrates the loadings out, so it takes no {taken}."
         return super().refuses(model)
 
     def __init__(
         self, model: Model, data: Sparse, *, fixed: Sites | None = None, backend: str = "auto"
     ) -> None:
         super().__init__(model, data, fixed=fixed, backend=backend)
+        if self.is_uneven:
+            raise DataError(
+                "collapsed_gibbs takes an exposure only by row. Use the method 'gibbs'."
+            )
         rows, columns, values = map(np.asarray, data.counts)
         tokens, cells = values.sum(dtype=float), np.count_nonzero(values)
         largest = max(np.bincount(axis, values).max() for axis in (rows, columns))
@@ -124,6 +129,7 @@ class CollapsedGibbs(EmStarted[TokenState], CollapsedSampler[TokenState], bytes_
             and "loadings" not in self.known
             and self.groups.size == 1
             and not issubclass(self.row_prior, SpikeGammaRows)
+            and (model.per_token or not (data.design or self.model.prevalence))
         )
 
     def _padded(self, rows: Rows, columns: Rows, probes: Points) -> Self:
@@ -204,7 +210,7 @@ class CollapsedGibbs(EmStarted[TokenState], CollapsedSampler[TokenState], bytes_
     @property
     def only_sweeps(self) -> bool:
         imputes = self.missing is not None and "loadings" not in self.known
-        return not (self.learned or imputes)
+        return not (self.learned or self.regressions or imputes)
 
     def between_sweeps(self, key: PRNGKeyArray, state: TokenState) -> TokenState:
         """Update the hyperparameters, and draw afresh the imputed tokens, which no sweep moves."""
@@ -257,17 +263,33 @@ class CollapsedGibbs(EmStarted[TokenState], CollapsedSampler[TokenState], bytes_
         exposure = jnp.ones((1, self.model.rank))
         if "loadings" in self.known:
             counts, gamma = Tally(counts.rows, floored(self.known["loadings"].T)), 0 * gamma
-            exposure = self.row_exposure(counts.words)
-        scale, first = map(jnp.atleast_2d, self.row_prior(state.hyper, exposure).token_weights())
+            exposure = self.row_exposure(counts.words, state.hyper)
+        prior, (alpha, excess) = self.conditionals.prior(state.hyper, exposure), self._shapes(state)
+        if excess is not None:
+            prior = self.row_prior({"alpha": alpha})
+            counts = counts._replace(rows=counts.rows + excess)
+        scale, first = map(jnp.atleast_2d, prior.token_weights())
         groups = jnp.asarray(self.groups.numbers)
-        alpha, first = map(self._components.only, (state.hyper["alpha"], floored(first)))
+        alpha, first = map(self._components.only, (alpha, floored(first)))
         return counts, Weights(alpha, scale, first, gamma, groups)
+
+    def _shapes(self, state: TokenState) -> tuple[Float[Array, " rank"], Array | None]:
+        """Return the least shape of any row's prior, and each row's excess if the rows differ.
+
+        A sweep takes that excess as further counts.
+        """
+        shapes = self.conditionals.prior(state.hyper).shapes
+        if shapes.ndim == 1:
+            return shapes, None
+        return shapes.min(axis=0), self._components.only(shapes - shapes.min(axis=0))
 
     def _swept(
         self, state: TokenState, assignments: Integer[Array, " tokens"], counts: Tally
     ) -> TokenState:
         """Return the state after a sweep, with imputed tokens and seeds taken off its counts."""
         counts = counts._replace(words=counts.words - self.seeded)
+        if (excess := self._shapes(state)[1]) is not None:
+            counts = counts._replace(rows=jnp.round(counts.rows - excess))
         if state.imputed is not None:
             counts = Tally(counts.rows - state.imputed.rows, counts.words - state.imputed.words)
         return state._replace(assignments=assignments, tally=counts)

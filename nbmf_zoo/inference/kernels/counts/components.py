@@ -8,9 +8,11 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.keys import two_uniforms
+from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import Groups
 from nbmf_zoo.encoded.components import NO_WEIGHT
+from nbmf_zoo.encoded.design import Multipliers
 from nbmf_zoo.encoded.every_cell import Pair
 from nbmf_zoo.encoded.sparse import Entries, Sparse
 from nbmf_zoo.inference.base.contract import State
@@ -27,11 +29,17 @@ from nbmf_zoo.inference.kernels.counts.allocation import (
 from nbmf_zoo.models import Anchors, Model
 
 
-class ComponentKernel(RowKernel[State], backends=BACKENDS, takes_extras=True):
+class ComponentKernel(
+    RowKernel[State], backends=BACKENDS, takes_extras=True, cell_facts=("exposure",)
+):
     """A kernel for counts whose rates or probabilities are `scores @ loadings`.
 
     Inside these kernels `words` is the loadings transposed: the paper's Θ, columns × rank. `fixed`
     may hold the loadings and any of the hyperparameters.
+
+    The kernels' scores count tokens, so they are the site `scores` times each row's effort. The
+    effort and any prevalence then act only on the scores' prior, as its `tilt`. The sites of the
+    regressions travel with the hyperparameters, in the dictionary `hyper`.
 
     Attributes:
         exposure: A factor on every Poisson rate. It is 1 except along the bridge in `dilution`.
@@ -81,6 +89,31 @@ class ComponentKernel(RowKernel[State], backends=BACKENDS, takes_extras=True):
         return [name for name in self.model.hyperpriors() if name not in self.known]
 
     @property
+    def regressions(self) -> list[str]:
+        """The sites of the prevalence and the covariates that are not held."""
+        return [name for name in self.model._regressions if name not in self.known]
+
+    @property
+    def prevalence_terms(self) -> Float[Array, "rows terms"]:
+        """The terms on which the prior of each row in hand depends."""
+        return self.rows.own(self.model.prevalence.up_to(self.rows.drawn))
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether the cells of a row differ in their multipliers."""
+        return self.data.design is not None and self.data.design.pattern is not None
+
+    def tilt(self, hyper: Sites) -> Float[Array, "rows #rank"] | float:
+        """Return the factor on the prior mean of each row's scores."""
+        if self.model.prevalence is None:
+            return self.data.effort
+        return self.data.effort * jnp.exp(matmul(self.prevalence_terms, hyper["prevalence"]))
+
+    def by_row(self, hyper: Sites) -> Sites:
+        """Return the hyperparameters of each row's own prior."""
+        return self.model._tilted(hyper, tilt) if jnp.ndim(tilt := self.tilt(hyper)) else hyper
+
+    @property
     def missing(self) -> Entries | None:
         """The missing cells that the updates must allow for, or `None`.
 
@@ -88,19 +121,29 @@ class ComponentKernel(RowKernel[State], backends=BACKENDS, takes_extras=True):
         """
         return None if self.model.per_token else self.data.missing
 
-    @property
-    def log_factorials(self) -> Float[Array, ""]:
-        """The sum of `log(count!)` over the whole data."""
-        return self.rows.total(self.data.log_factorials.sum())
+    def count_terms(self, hyper: Sites) -> Float[Array, ""]:
+        """Return the sum over the whole data of `count × log(multiplier) − log(count!)`."""
+        multipliers = self.data.multipliers(hyper)
+        of_multipliers = multipliers.log_term if multipliers else 0
+        return self.rows.total(of_multipliers - self.data.log_factorials.sum())
+
+    def factors_of(self, start: Sites) -> tuple[Pair, Sites]:
+        """Return the two factors of a start, and its other sites."""
+        hyper = {
+            name: start[name] for name in (*self.model.hyperpriors(), *self.model._regressions)
+        }
+        return (start["scores"] * self.data.effort, start["loadings"].T), hyper
+
+    def as_start(self, factors: Pair, hyper: Sites) -> Sites:
+        """Undo `factors_of`."""
+        return {**hyper, "scores": factors[0] / self.data.effort, "loadings": factors[1].T}
 
     def unpack(
         self, start: Sites
     ) -> tuple[Float[Array, "rows rank"], Float[Array, "columns rank"], Sites]:
         """Return the scores, words and hyperparameters in `start`, or their values if known."""
-        sites = {**start, **self.known}
-        hyper = {name: sites[name] for name in self.model.hyperpriors()}
-        scores = self._components.only(sites["scores"])
-        return scores, self.unpadded(sites["loadings"].T), self.without_spares(hyper)
+        (scores, words), hyper = self.factors_of({**start, **self.known})
+        return self._components.only(scores), self.unpadded(words), self.without_spares(hyper)
 
     def without_spares(self, hyper: Sites) -> Sites:
         """Return the hyperparameters, with an alpha that gives no token to any padding."""
@@ -110,7 +153,7 @@ class ComponentKernel(RowKernel[State], backends=BACKENDS, takes_extras=True):
         self, scores: Float[Array, "rows rank"], words: Float[Array, "columns rank"], hyper: Sites
     ) -> Sites:
         """Return these values as the model's sites, leaving out those that are given or held."""
-        sites = {"scores": scores * self.model._token, "loadings": words.T, **hyper}
+        sites = self.as_start((scores * self.model._token, words), hyper)
         return {name: value for name, value in sites.items() if name not in self.known}
 
     def normalised(self, words: Float[Array, "columns rank"]) -> Float[Array, "columns rank"]:
@@ -185,25 +228,39 @@ class ComponentKernel(RowKernel[State], backends=BACKENDS, takes_extras=True):
         """Return the tally with its counts by word extended from the rows in hand to all rows."""
         return tally._replace(words=self.rows.total(tally.words))
 
-    def row_exposure(self, words: Float[Array, "columns rank"]) -> Float[Array, "#rows rank"]:
-        """Return how much of each component's loadings lies in each row's observed cells.
+    def row_exposure(
+        self, words: Float[Array, "columns rank"], hyper: Sites
+    ) -> Float[Array, "#rows rank"]:
+        """Return each component's loadings times their multipliers, over a row's observed cells.
 
-        If no cell is missing, the result has a single row.
+        If no cell is missing and none has a multiplier, the result has a single row.
         """
-        if self.missing is None:
-            return jnp.full((1, self.model.rank), self.exposure)
-        return self.exposure * without(1.0, self.missing, words, self.data.shape[0])
+        multipliers = self.data.multipliers(hyper)
+        whole = multipliers.of_rows(words) if multipliers else jnp.ones((1, self.model.rank))
+        if self.missing is not None:
+            gaps: Any = self.data.missing_times(multipliers)
+            whole = without(whole, gaps, words, self.data.shape[0])
+        return self.exposure * whole
 
-    def word_exposure(self, scores: Float[Array, "rows rank"]) -> Float[Array, "#columns rank"]:
-        """Return each component's scores, summed over the rows in which a column is observed.
+    def word_exposure(
+        self, scores: Float[Array, "rows rank"], hyper: Sites
+    ) -> Float[Array, "#columns rank"]:
+        """Return the like of `row_exposure` for each column, from the scores."""
+        data = replace(self.data, missing=self.missing)
+        return self.rows.total(of_columns(data, data.multipliers(hyper), self.rows.only(scores)))
 
-        If no cell is missing, the result has a single row.
+    def evened(
+        self, tokens: Float[Array, "columns rank"], factors: Pair, exposure: Array
+    ) -> Float[Array, "columns rank"]:
+        """Return the tokens that each column would have if its `exposure` were the usual one.
+
+        Missing cells enter by their expected counts, as they do in EM.
         """
-        totals = self.rows.only(scores).sum(axis=0, keepdims=True)
-        if self.missing is None:
-            return self.rows.total(totals)
-        turned = Entries(self.missing.columns, self.missing.rows, self.missing.values)
-        return self.rows.total(without(totals, turned, scores, self.data.shape[1]))
+        usual = self.rows.sum(factors[0])
+        if not self.is_uneven:
+            return tokens + factors[1] * (usual - exposure)
+        filled = tokens + factors[1] * jnp.maximum(usual - exposure, 0)
+        return filled * jnp.where(exposure > usual, usual / exposure, 1)
 
     def random_start(self, key: PRNGKeyArray) -> Sites:
         """Return nearly uniform factors, under which tokens pick their components at random."""
@@ -221,22 +278,40 @@ class ComponentKernel(RowKernel[State], backends=BACKENDS, takes_extras=True):
         of_columns += (
             columns * self.seeded / jnp.maximum(jnp.atleast_2d(self.seeded).sum(axis=0), 1)
         )
-        words = self.normalised(of_columns)
-        return {"scores": scores, "loadings": words.T, **self.model.hyperparameters.prior_means()}
+        hyper = self.model.hyperparameters.prior_means()
+        if self.model.prevalence is not None:
+            hyper["prevalence"] = jnp.zeros((len(self.model.prevalence.names), self.model.rank))
+        return self.as_start((scores, self.normalised(of_columns)), hyper)
 
     def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
-        scores, words = sites["scores"] / self.model._token, sites["loadings"].T
+        scores, words = sites["scores"] * self.data.effort / self.model._token, sites["loadings"].T
         logs = self.expect(scores, words, by_row=False, by_word=False)[1]
-        return logs + self.other_terms(scores, words)
+        return logs + self.other_terms(scores, words, sites)
 
     def other_terms(
-        self, scores: Float[Array, "rows rank"], words: Float[Array, "columns rank"]
+        self, scores: Float[Array, "rows rank"], words: Float[Array, "columns rank"], hyper: Sites
     ) -> Float[Array, ""]:
         """Return the log likelihood, less the sum of count × log(scores @ loadings)."""
         if self.model.per_token:
             return self.rows.sum(self.model.log_orders(self.data)).sum()
-        exposure = self.row_exposure(words) * words.sum(axis=0)
-        return -self.rows.sum(scores * exposure).sum() - self.log_factorials
+        exposure = self.row_exposure(words, hyper) * words.sum(axis=0)
+        return self.count_terms(hyper) - self.rows.sum(scores * exposure).sum()
+
+
+def refusing_regressions(model: Any) -> str | None:
+    """Return why a kernel without those updates cannot fit a model with terms, or `None`."""
+    taken = "covariates" if model._terms else "prevalence"
+    return f"This method takes no {taken}." if model._regressions else None
+
+
+def of_columns(
+    data: Sparse, multipliers: Multipliers | None, scores: Float[Array, "rows rank"]
+) -> Float[Array, "#columns rank"]:
+    """Return the scores times their multipliers, summed over each column's observed cells."""
+    whole = multipliers.of_columns(scores) if multipliers else scores.sum(axis=0, keepdims=True)
+    if (gaps := data.missing_times(multipliers)) is None:
+        return whole
+    return without(whole, Entries(gaps.columns, gaps.rows, gaps.values), scores, data.shape[1])
 
 
 def without(

@@ -1,5 +1,6 @@
 """The conditionals given the tokens, which the direct and the collapsed sampler both draw from."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
@@ -11,9 +12,11 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import GroupedDirichlet, log_gamma_ratio
 from nbmf_zoo.inference.base.collapsed import factor_blocks
 from nbmf_zoo.inference.base.offers import Block
-from nbmf_zoo.inference.kernels.counts.allocation import POISSON, Tally, draw_tally
+from nbmf_zoo.inference.kernels.counts.allocation import POISSON, Tally, draw_tally, topped_up
 from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
-from nbmf_zoo.inference.kernels.counts.row_priors import RowPrior
+from nbmf_zoo.inference.kernels.counts.regressions.effects import Effects
+from nbmf_zoo.inference.kernels.counts.regressions.tilts import Tilts
+from nbmf_zoo.inference.kernels.counts.row_priors import OF_ROWS, RowPrior
 from nbmf_zoo.inference.updates.concentrations import log_hyperprior, rising_change
 
 
@@ -26,6 +29,14 @@ class Tallied(Protocol):
     def imputed(self) -> Tally | None: ...
     @property
     def hyper(self) -> Sites: ...
+
+
+class Point(NamedTuple):
+    """The scores, the loadings transposed, and all the other sites."""
+
+    scores: Float[Array, "rows rank"]
+    words: Float[Array, "columns rank"]
+    hyper: Sites
 
 
 class GibbsState(NamedTuple):
@@ -60,6 +71,10 @@ class Conditionals:
     def __init__(self, kernel: ComponentKernel, row_prior: type[RowPrior]) -> None:
         self.kernel, self.row_prior = kernel, row_prior
 
+    def prior(self, hyper: Sites, exposure: Float[Array, "..."] | float = 1.0) -> RowPrior:
+        """Return the prior of each row's scores."""
+        return self.row_prior(hyper, exposure, self.kernel.tilt(hyper))
+
     def draw_factors(
         self, key: PRNGKeyArray, state: Tallied
     ) -> tuple[Float[Array, "rows rank"], Float[Array, "columns rank"]]:
@@ -70,7 +85,7 @@ class Conditionals:
         """
         kernel = self.kernel
         key, spike_key = jax.random.split(key)
-        shapes = state.tally.rows + state.hyper["alpha"]
+        shapes = state.tally.rows + self.prior(state.hyper).shapes
         if "loadings" in kernel.known:
             (logs,), words = kernel.rows.log_gammas(key, [shapes], []), kernel.known["loadings"].T
         else:
@@ -78,8 +93,41 @@ class Conditionals:
             of_words = kernel._real_columns.only(of_words, 1)
             logs, word_logs = kernel.rows.log_gammas(key, [shapes], [of_words])
             words = self.words_from(word_logs)
-        prior = self.row_prior(state.hyper, kernel.row_exposure(words))
+        prior = self.prior(state.hyper, kernel.row_exposure(words, state.hyper))
         return prior.scores(kernel.rows.key(spike_key), logs, state.tally.rows), words
+
+    def words_given_scores(
+        self, key: PRNGKeyArray, point: Point, tokens: Array, exposure: Callable[[], Array]
+    ) -> Point:
+        """Draw gamma and the loadings, where the columns differ in their `exposure`."""
+        kernel, keys, hyper = self.kernel, jax.random.split(key, 3), dict(point.hyper)
+        if "loadings" in kernel.known:
+            if "gamma" in kernel.learned:
+                hyper["gamma"] = self.gamma_given_loadings(key, hyper["gamma"])
+            return point._replace(hyper=hyper)
+        only = kernel._real_columns.only
+        tokens += only(topped_up(keys[0], point.words, only(exposure())))
+        if "gamma" in kernel.learned:
+            hyper["gamma"] = self.gamma_given_tokens(keys[1], hyper["gamma"], tokens)
+        (logs,) = kernel.rows.log_gammas(keys[2], [], [only(tokens + kernel.word_prior(hyper), 1)])
+        return Point(point.scores, self.words_from(logs), hyper)
+
+    def scores_given_words(
+        self, key: PRNGKeyArray, point: Point, tokens: Array, exposure: Array
+    ) -> Point:
+        """Move what governs the scores with them integrated out, draw them, and then any effects."""
+        kernel, keys = self.kernel, jax.random.split(key, 5)
+        hyper = self._of_rows(keys[0], point.hyper, tokens, exposure)
+        if "effects" in kernel.regressions:
+            level = (effects := Effects(kernel, hyper)).level
+            step = level.draw(keys[1], self.prior(hyper, exposure), tokens)
+            hyper, exposure = effects.plus(step), exposure * jnp.exp(level.change(step))
+        prior = self.prior(hyper, exposure)
+        (logs,) = kernel.rows.log_gammas(keys[2], [tokens + prior.shapes], [])
+        scores = prior.scores(kernel.rows.key(keys[3]), logs, tokens)
+        if {"effects", "effect_precision"} & {*kernel.regressions}:
+            hyper = Effects(kernel, hyper).draw(keys[4], (scores, point.words))
+        return Point(scores, point.words, hyper)
 
     def words_from(self, logs: Float[Array, "columns rank"]) -> Float[Array, "columns rank"]:
         """Return the Dirichlet draws that the logs of Gamma draws give, and the known words."""
@@ -91,8 +139,9 @@ class Conditionals:
 
         `Fit.transform` wants only the average over draws, which this gives with less noise.
         """
-        exposure = self.kernel.row_exposure(self.kernel.known["loadings"].T)
-        return {"scores": self.row_prior(state.hyper, exposure).mean(state.tally.rows)}
+        exposure = self.kernel.row_exposure(self.kernel.known["loadings"].T, state.hyper)
+        mean = self.prior(state.hyper, exposure).mean(state.tally.rows)
+        return {"scores": mean / self.kernel.data.effort}
 
     def impute(
         self,
@@ -102,9 +151,10 @@ class Conditionals:
     ) -> Tally | None:
         """Draw tokens for the missing cells, without which the loadings would not be Dirichlet.
 
-        Returns `None` if no cell is missing, or if the loadings are held.
+        Returns `None` if no cell is missing, if the loadings are held, or if the cells are uneven.
         """
-        return None if "loadings" in self.kernel.known else self._missing_tally(key, scores, words)
+        needless = "loadings" in self.kernel.known or self.kernel.is_uneven
+        return None if needless else self._missing_tally(key, scores, words)
 
     def resample_hyper(self, key: PRNGKeyArray, state: Tallied) -> Sites:
         """Return all the hyperparameters, after Metropolis steps on those that are learned.
@@ -114,20 +164,32 @@ class Conditionals:
         kernel, held = self.kernel, "loadings" in self.kernel.known
         row_key, word_key = jax.random.split(key)
         hyper, tally = dict(state.hyper), state.tally.plus(state.imputed)
-        hyperpriors = {name: kernel.model.hyperpriors()[name] for name in kernel.learned}
-        if "gamma" in hyperpriors and held:
+        if "gamma" in kernel.learned and held:
             hyper["gamma"] = self.gamma_given_loadings(word_key, hyper["gamma"])
-        elif "gamma" in hyperpriors:
+        elif "gamma" in kernel.learned:
             hyper["gamma"] = self.gamma_given_tokens(word_key, hyper["gamma"], tally.words)
-        if of_rows := {name: prior for name, prior in hyperpriors.items() if name != "gamma"}:
+        if {*kernel.learned, *kernel.regressions} - {"gamma"}:
             if held and kernel.missing is not None:
                 # The move needs whole rows, and a state with held loadings has no imputed tokens.
                 row_key, factor_key, missing_key = jax.random.split(row_key, 3)
                 factors = self.draw_factors(factor_key, state)
                 tally = tally.plus(self._missing_tally(kernel.rows.key(missing_key), *factors))
-            prior = self.row_prior(hyper, kernel.exposure)
-            hyper.update(prior.resample(row_key, tally.rows, of_rows, kernel.rows))
-        return kernel.without_spares(hyper)
+            hyper = self._of_rows(row_key, hyper, tally.rows, kernel.exposure)
+        return hyper
+
+    def _of_rows(
+        self, key: PRNGKeyArray, hyper: Sites, tokens: Array, exposure: Array | float
+    ) -> Sites:
+        """Move the hyperparameters of the scores' prior and any prevalence, given the tokens."""
+        kernel, priors = self.kernel, self.kernel.model.hyperpriors()
+        if learned := {name: priors[name] for name in kernel.learned if name in OF_ROWS}:
+            moved = self.prior(hyper, exposure).resample(key, tokens, learned, kernel.rows)
+            hyper = kernel.without_spares(hyper | moved)
+        if "prevalence" not in kernel.regressions:
+            return hyper
+        key, prior = jax.random.fold_in(key, 2**20), self.prior(hyper, exposure)
+        step = Tilts.of_prevalence(kernel, hyper).draw(key, prior, tokens)
+        return hyper | {"prevalence": hyper["prevalence"] + step.T}
 
     def gamma_given_tokens(
         self, key: PRNGKeyArray, gamma: Float[Array, ""], tokens: Float[Array, "columns rank"]
@@ -164,7 +226,7 @@ class Conditionals:
 
     def blocks(self) -> tuple[Block, ...]:
         """Return a Gibbs block for each factor. Given all the tokens, the two are independent."""
-        if self.kernel.anchors.held:
+        if self.kernel.anchors.held or self.kernel.data.design or self.kernel.model._regressions:
             return ()
 
         def conditionals(state: Tallied) -> dict[str, dist.Distribution]:

@@ -40,7 +40,7 @@ def dilution_bridge(
         """Leave out the baseline's total, which is free of the sites and vanishes at t = 1."""
         scores, words = with_baseline(sites, t)
         rates = jnp.maximum(counts.at.product(scores, words.T), jnp.finfo(scores.dtype).tiny)
-        others = kernel.replace(exposure=t).other_terms(sites["scores"], sites["loadings"].T)
+        others = kernel.replace(exposure=t).other_terms(sites["scores"], sites["loadings"].T, sites)
         return (counts.values * of_token(rates)).sum() + others
 
     def step(key: PRNGKeyArray, sites: Sites, t: Float[Array, ""], _: None) -> Sites:

@@ -17,6 +17,7 @@ from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference.base.contract import State
 from nbmf_zoo.inference.kernels.counts.allocation import Tally
 from nbmf_zoo.inference.kernels.counts.components import ComponentKernel
+from nbmf_zoo.inference.kernels.counts.regressions.effects import Effects
 from nbmf_zoo.models import LONG_ROWS
 
 _PLAIN_ITERATIONS = 50
@@ -50,6 +51,11 @@ _Lap = tuple[Int[Array, ""], Float[Array, "columns rank"], Float[Array, ""]]
 class EmStarted(ComponentKernel[State]):
     """A count kernel whose starts and searches are short runs of EM."""
 
+    def random_start(self, key: PRNGKeyArray) -> Sites:
+        """Begin with any covariates' effects taken out, so that no component forms around them."""
+        start = super().random_start(key)
+        return start | Effects.without_components(self) if "effects" in self.regressions else start
+
     def start(self, key: PRNGKeyArray) -> Sites:
         """Run EM from a random start. The priors are pseudo-counts, so that no component dies."""
         scores, words, hyper = self.unpack(self.random_start(key))
@@ -59,8 +65,8 @@ class EmStarted(ComponentKernel[State]):
         def iteration(_: Array, old: Factors) -> Factors:
             return _updated(self, old, self.expect(*old, logs=False)[0], hyper, smoothing)
 
-        scores, words = lax.fori_loop(0, _PLAIN_ITERATIONS, iteration, Factors(scores, words))
-        return {"scores": scores, "loadings": words.T, **hyper}
+        found = lax.fori_loop(0, _PLAIN_ITERATIONS, iteration, Factors(scores, words))
+        return self.as_start(found, hyper)
 
     def short_run(self, key: PRNGKeyArray) -> Float[Array, "rank columns"]:
         """Return the loadings of a cooled run from a random start.
@@ -93,8 +99,8 @@ class EmStarted(ComponentKernel[State]):
         """Return the sites after EM from `loadings`, with a little noise to part any copies."""
         scores, noise, hyper = self.unpack(self.random_start(key))
         first = Factors(scores, self.normalised(loadings.T * noise))
-        (scores, words), _ = _accelerated(self, first, hyper, jnp.ones(2), _laps(self)[-1])
-        return {"scores": scores, "loadings": words.T, **hyper}
+        found, _ = _accelerated(self, first, hyper, jnp.ones(2), _laps(self)[-1])
+        return self.as_start(found, hyper)
 
 
 def _laps(kernel: ComponentKernel) -> Int[Array, "4"]:
@@ -114,13 +120,14 @@ def _updated(
     """Return the factors that EM makes of a tally, with alpha and `smoothing` as pseudo-counts."""
     words = old.words
     if "loadings" not in kernel.known:
-        # Missing cells enter by their expected counts.
-        unseen = words * (kernel.rows.sum(old.scores) - kernel.word_exposure(old.scores))
-        words = kernel.normalised(tally.words + unseen + smoothing + kernel.seeded)
+        tokens = kernel.evened(tally.words, old, kernel.word_exposure(old.scores, hyper))
+        words = kernel.normalised(tokens + smoothing + kernel.seeded)
     scores = tally.rows + hyper["alpha"]
     if kernel.model.per_token:
         return Factors(scores / scores.sum(axis=1, keepdims=True), words)
-    return Factors(scores / (hyper["beta"] + kernel.row_exposure(words)), words)
+    return Factors(
+        scores / (kernel.by_row(hyper)["beta"] + kernel.row_exposure(words, hyper)), words
+    )
 
 
 def _accelerated(

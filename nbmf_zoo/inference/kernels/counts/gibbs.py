@@ -1,5 +1,6 @@
 """Direct Gibbs sampling (Figure 6). Its cost follows the cells, however large their counts."""
 
+from functools import partial
 from typing import ClassVar
 
 import jax
@@ -7,12 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.encoded.sparse import Entries
 from nbmf_zoo.inference.base.contract import Sampler
 from nbmf_zoo.inference.base.offers import Block, Bridge
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import GIVEN, POSITIVE, draw_tally
-from nbmf_zoo.inference.kernels.counts.conditionals import Conditionals, GibbsState
+from nbmf_zoo.inference.kernels.counts.conditionals import Conditionals, GibbsState, Point
 from nbmf_zoo.inference.kernels.counts.dilution import dilution_bridge
 from nbmf_zoo.inference.kernels.counts.em_start import EmStarted
 from nbmf_zoo.inference.kernels.counts.hamiltonian import Factors, sometimes_moved
@@ -51,13 +51,22 @@ class DirectGibbs(EmStarted[GibbsState], Sampler[GibbsState]):
         return self._with_tokens(key, *self.unpack(start))
 
     def step(self, key: PRNGKeyArray, state: GibbsState) -> GibbsState:
-        hyper_key, factor_key, token_key = jax.random.split(key, 3)
-        state = state._replace(hyper=self.conditionals.resample_hyper(hyper_key, state))
-        return self._with_tokens(token_key, *self.next_factors(factor_key, state), state.hyper)
+        hyper_key, factor_key, token_key, move_key = jax.random.split(key, 4)
+        conditionals, (by_row, by_word) = self.conditionals, state.tally
+        if self.is_uneven:
+            # The loadings cannot be integrated out, so each factor is drawn given the other.
+            of_words = partial(self.word_exposure, state.scores, state.hyper)
+            point = conditionals.words_given_scores(hyper_key, Point(*state[:3]), by_word, of_words)
+            of_rows = self.row_exposure(point.words, point.hyper)
+            point = conditionals.scores_given_words(factor_key, point, by_row, of_rows)
+        else:
+            state = state._replace(hyper=conditionals.resample_hyper(hyper_key, state))
+            point = Point(*conditionals.draw_factors(factor_key, state), state.hyper)
+        return self._with_tokens(token_key, *self.moved(move_key, point), point.hyper)
 
-    def next_factors(self, key: PRNGKeyArray, state: GibbsState) -> Factors:
+    def moved(self, key: PRNGKeyArray, point: Point) -> Factors:
         """Return the scores and the words from which the next tokens are drawn."""
-        return self.conditionals.draw_factors(key, state)
+        return point[:2]
 
     def draw(self, key: PRNGKeyArray, state: GibbsState) -> Sites:
         if self.rows_only:
@@ -94,24 +103,18 @@ class DirectGibbs(EmStarted[GibbsState], Sampler[GibbsState]):
 class PoissonGibbs(DeepKernel[GibbsState], DirectGibbs):
     """The direct sampler for Poisson counts. If they are deep, it also makes Hamiltonian moves."""
 
-    def next_factors(self, key: PRNGKeyArray, state: GibbsState) -> Factors:
-        if not self.deep or "loadings" in self.known:
-            return super().next_factors(key, state)
-        keys = jax.random.split(key, 3)
-        return sometimes_moved(keys[1:], self, state.hyper, super().next_factors(keys[0], state))
+    def moved(self, key: PRNGKeyArray, point: Point) -> Factors:
+        return sometimes_moved(jax.random.split(key), self, point.hyper, point[:2])
 
     def likelihood_gain(self, old: Factors, new: Factors, hyper: Sites) -> Float[Array, ""]:
         """Return the change in the log likelihood, from differences that float32 can hold."""
-        of_rows = (new[0] - old[0]) * new[1].sum(axis=0) + old[0] * (new[1] - old[1]).sum(axis=0)
-
-        def rates(cells: Entries, factors: Factors) -> Float[Array, " entries"]:
-            found = cells.at.product(factors[0], factors[1].T)
-            return jnp.maximum(found, jnp.finfo(found.dtype).tiny)
-
-        counts, missing = self.data.counts, self.missing
-        of_cells = (counts.values * jnp.log(rates(counts, new) / rates(counts, old))).sum()
+        multipliers, counts, missing = self.data.multipliers(hyper), self.data.counts, self.missing
+        sizes = multipliers.of_rows if multipliers else partial(jnp.sum, axis=0)
+        of_rows = (new[0] - old[0]) * sizes(new[1]) + old[0] * sizes(new[1] - old[1])
+        of_cells = (counts.values * jnp.log(self.rates(new, hyper) / self.rates(old, hyper))).sum()
         if missing is not None:
-            of_cells += (missing.values * (rates(missing, new) - rates(missing, old))).sum()
+            more = self.rates(new, hyper, missing) - self.rates(old, hyper, missing)
+            of_cells += (missing.values * more).sum()
         return self.rows.total(of_cells - of_rows.sum())
 
 

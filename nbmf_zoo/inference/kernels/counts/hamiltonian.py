@@ -74,13 +74,13 @@ class Hamiltonian:
 
     Attributes:
         kernel: The sampler, a `DeepKernel` that also has a `likelihood_gain`.
-        hyper: The hyperparameters, which stay as they are.
+        hyper: The hyperparameters of each row, which stay as they are.
         factors: The scores and the words from which the move sets out.
         moving: Which scores move. Those of padding do not, nor do those that are exactly zero.
     """
 
     def __init__(self, kernel: Any, hyper: Sites, factors: Factors) -> None:
-        self.kernel, self.hyper, self.factors = kernel, hyper, factors
+        self.kernel, self.hyper, self.factors = kernel, kernel.by_row(hyper), factors
         scores = kernel._components.only(kernel.rows.only(factors[0]))
         self.moving: Bool[Array, "rows rank"] = scores > 0
 

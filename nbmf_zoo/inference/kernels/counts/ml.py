@@ -12,6 +12,7 @@ from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.inference.base.contract import Optimiser
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import Tally, floored
+from nbmf_zoo.inference.kernels.counts.components import of_columns, refusing_regressions
 from nbmf_zoo.inference.kernels.counts.em_start import EmStarted
 from nbmf_zoo.models import DirichletMultinomial, GammaPoisson, Model
 
@@ -28,6 +29,10 @@ class _Likelihood(EmStarted[EmState], Optimiser[EmState]):
     """An optimiser whose objective is the log likelihood. The model's priors play no part."""
 
     tol: ClassVar[float] = 1e-5
+
+    @classmethod
+    def refuses(cls, model: Model) -> str | None:
+        return refusing_regressions(model) or super().refuses(model)
 
     def start(self, key: PRNGKeyArray) -> Sites:
         return self.random_start(key)
@@ -56,17 +61,22 @@ class KlNmf(_Likelihood, takes_fractions=True):
     splits = _pads = True
 
     def step(self, key: PRNGKeyArray, state: EmState) -> tuple[EmState, Float[Array, ""]]:
-        scores, words = state.tally.rows * _reciprocal(self.row_exposure(state.words)), state.words
+        scores, words = (
+            state.tally.rows * _reciprocal(self.row_exposure(state.words, {})),
+            state.words,
+        )
         if "loadings" not in self.known:
-            words = self.anchors.hold(state.tally.words * _reciprocal(self.word_exposure(scores)))
+            words = self.anchors.hold(
+                state.tally.words * _reciprocal(self.word_exposure(scores, {}))
+            )
         return self._at(scores, words)
 
     def _at(
         self, scores: Float[Array, "rows rank"], words: Float[Array, "columns rank"]
     ) -> tuple[EmState, Float[Array, ""]]:
         scores, words = scores * words.sum(axis=0), self.normalised(words)
-        tally, logs = self.expect(scores, words, gains=_reciprocal(self.row_exposure(words)))
-        return EmState(scores, words, tally), logs + self.other_terms(scores, words)
+        tally, logs = self.expect(scores, words, gains=_reciprocal(self.row_exposure(words, {})))
+        return EmState(scores, words, tally), logs + self.other_terms(scores, words, {})
 
     def estimate(self, state: EmState) -> Sites:
         """Return the factors, with the mean of the others for a wholly missing row or column.
@@ -78,7 +88,8 @@ class KlNmf(_Likelihood, takes_fractions=True):
         if self.missing is not None and not self.rows_only:
             scores = _filled(scores, self.data.seen, self.rows)
         if self.missing is not None and "loadings" not in self.known:
-            seen = self.word_exposure(jnp.ones((len(scores), 1))) > 0.5
+            ones = self.rows.only(jnp.ones((len(scores), 1)))
+            seen = self.rows.total(of_columns(self.data, None, ones)) > 0.5
             words = self.anchors.hold(_filled(words, seen, self._real_columns))
             scores, words = scores * words.sum(axis=0), self.normalised(words)
         return super().estimate(state._replace(scores=scores, words=words))
@@ -118,7 +129,7 @@ class Plsi(_Likelihood):
         self, scores: Float[Array, "rows rank"], words: Float[Array, "columns rank"]
     ) -> tuple[EmState, Float[Array, ""]]:
         tally, logs = self.expect(scores**self.tempering, words**self.tempering)
-        objective = logs / self.tempering + self.other_terms(scores, words)
+        objective = logs / self.tempering + self.other_terms(scores, words, {})
         return EmState(scores, words, tally), objective
 
 

@@ -12,10 +12,11 @@ from nbmf_zoo.distributions import GroupedDirichlet
 from nbmf_zoo.inference.base.contract import Optimiser
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import Tally
+from nbmf_zoo.inference.kernels.counts.components import refusing_regressions
 from nbmf_zoo.inference.kernels.counts.em_start import EmStarted
 from nbmf_zoo.inference.kernels.counts.simplex import best_on_simplex
 from nbmf_zoo.inference.kernels.counts.vb import GammaPoissonVb
-from nbmf_zoo.models import GammaPoisson
+from nbmf_zoo.models import GammaPoisson, Model
 
 FLOOR = 1e-12
 
@@ -43,6 +44,10 @@ class GammaPoissonMap(EmStarted[MmState], Optimiser[MmState], takes_fractions=Tr
     tol: ClassVar[float] = 1e-5
     splits = True
 
+    @classmethod
+    def refuses(cls, model: Model) -> str | None:
+        return refusing_regressions(model) or super().refuses(model)
+
     def init(self, key: PRNGKeyArray, start: Sites) -> MmState:
         if self.learned:
             vb = GammaPoissonVb(self.model, self.data, fixed=self.fixed, backend=self.backend)
@@ -58,19 +63,19 @@ class GammaPoissonMap(EmStarted[MmState], Optimiser[MmState], takes_fractions=Tr
         return MmState(scores, words, hyper, self.expect(scores, words, logs=False)[0])
 
     def step(self, key: PRNGKeyArray, state: MmState) -> tuple[MmState, Float[Array, ""]]:
-        hyper, words = state.hyper, state.words
+        hyper, words = self.by_row(state.hyper), state.words
         mode = (state.tally.rows + (hyper["alpha"] - 1)) / (
-            hyper["beta"] + self.row_exposure(words)
+            hyper["beta"] + self.row_exposure(words, hyper)
         )
         scores = jnp.maximum(mode, FLOOR)
         log_prior = self.rows.sum(dist.Gamma(hyper["alpha"], hyper["beta"]).log_prob(scores)).sum()
         if "loadings" not in self.known:
-            words = self.unpadded(self._better_words(state, self.word_exposure(scores)))
+            words = self.unpadded(self._better_words(state, self.word_exposure(scores, hyper)))
             prior = GroupedDirichlet(self.word_prior(hyper).T, self.groups)
             log_prior += self.inferred(prior.log_prob(words.T)).sum()
         tally, logs = self.expect(scores, words)
-        objective = logs + self.other_terms(scores, words) + log_prior
-        return MmState(scores, words, hyper, tally), objective
+        objective = logs + self.other_terms(scores, words, hyper) + log_prior
+        return MmState(scores, words, state.hyper, tally), objective
 
     def estimate(self, state: MmState) -> Sites:
         return self.pack(state.scores, state.words, state.hyper)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.every_cell import Pair
-from nbmf_zoo.encoded.sparse import Sparse
+from nbmf_zoo.encoded.sparse import Entries, Sparse
 from nbmf_zoo.inference.base.contract import State
 from nbmf_zoo.inference.kernels.counts.allocation import Tally, floored
 from nbmf_zoo.inference.kernels.counts.em_start import EmStarted
@@ -89,12 +89,7 @@ class DeepKernel(EmStarted[State]):
         if not self.prunes:
             return start
         found = _search(self, *self.factors_of(start))
-        return {**found.hyper, "scores": floored(found.scores), "loadings": found.words.T}
-
-    def factors_of(self, start: Sites) -> tuple[Pair, Sites]:
-        """Return the two factors of a start, and its hyperparameters."""
-        hyper = {name: start[name] for name in self.model.hyperpriors()}
-        return (start["scores"], start["loadings"].T), hyper
+        return self.as_start((floored(found.scores), found.words), found.hyper)
 
     def refitted(
         self, factors: Pair, hyper: Sites, kept: Bool[Array, " rank"]
@@ -107,6 +102,12 @@ class DeepKernel(EmStarted[State]):
 
         return lax.fori_loop(0, _EM_ITERATIONS, iteration, ((kept * factors[0], factors[1]), hyper))
 
+    def rates(self, factors: Pair, hyper: Sites, cells: Entries | None = None) -> Array:
+        """Return the means of some cells, by default those that are not zero."""
+        at, multipliers = (cells or self.data.counts).at, self.data.multipliers(hyper)
+        rates = at.product(floored(factors[0]), floored(factors[1]).T)
+        return rates * multipliers.at(at) if multipliers else rates
+
     # Another noise than Poisson's replaces the next four methods.
 
     def freedom(self, tokens: Float[Array, "lines rank"]) -> Float[Array, "lines rank"]:
@@ -116,24 +117,24 @@ class DeepKernel(EmStarted[State]):
     def pull(self, factors: Pair, hyper: Sites) -> Pull:
         """Return the parts of the log likelihood's gradient."""
         tally, _ = self.expect(*factors, logs=False)
-        return Pull(tally, self.row_exposure(factors[1]), self.word_exposure(factors[0]))
+        exposures = self.row_exposure(factors[1], hyper), self.word_exposure(factors[0], hyper)
+        return Pull(tally, *exposures)
 
     def refit_step(self, factors: Pair, hyper: Sites) -> tuple[Pair, Sites]:
         """Make an iteration of EM under Jeffreys' priors."""
         (tally, _, exposure), totals = self.pull(factors, hyper), self.rows.sum(factors[0])
-        # Missing cells enter by their expected counts.
-        unseen = factors[1] * (totals - exposure)
-        words = self.normalised(tally.words + unseen + SMOOTHING + self.seeded)
+        tokens = self.evened(tally.words, factors, exposure)
+        words = self.normalised(tokens + SMOOTHING + self.seeded)
         # With this rate, a row that is wholly missing takes the mean of the others.
         rate = SMOOTHING / (totals / self.rows.count + SMOOTHING)
-        return ((tally.rows + SMOOTHING) / (self.row_exposure(words) + rate), words), hyper
+        return ((tally.rows + SMOOTHING) / (self.row_exposure(words, hyper) + rate), words), hyper
 
     def deviance(self, factors: Pair, hyper: Sites) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """Return the deviance up to a constant, and the misfit by which to judge the noise."""
         (scores, words), counts = factors, self.data.counts
         # The counts meet their rates cell by cell, since the sums would cancel in float32.
-        each = xlogy(counts.values, counts.values / counts.at.product(scores, words.T))
-        expected = self.rows.sum(scores * self.row_exposure(words)).sum()
+        each = xlogy(counts.values, counts.values / self.rates(factors, hyper))
+        expected = self.rows.sum(scores * self.row_exposure(words, hyper)).sum()
         deviance = 2 * (self.rows.total((each - counts.values).sum()) + expected)
         return deviance, deviance
 

@@ -12,6 +12,7 @@ from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.base.stochastic import Running, Stochastic, blend
 from nbmf_zoo.inference.cpu.callback import BACKENDS
 from nbmf_zoo.inference.kernels.counts.allocation import Tally
+from nbmf_zoo.inference.kernels.counts.components import refusing_regressions
 from nbmf_zoo.inference.kernels.counts.vb import GammaPoissonVb, MultinomialVb, VbState
 from nbmf_zoo.models import DirichletMultinomial, GammaPoisson, Model
 
@@ -32,12 +33,18 @@ class Topics(NamedTuple):
     cost: Float[Array, "#columns rank"]
 
 
-class StochasticComponents(Stochastic[Topics], backends=BACKENDS, takes_extras=True):
+class StochasticComponents(
+    Stochastic[Topics], backends=BACKENDS, takes_extras=True, cell_facts=("exposure",)
+):
     """A step infers a block's rows, blends their statistics into `Topics`, and applies Eq 15."""
 
     @classmethod
     def predicts_from_means(cls, model: Model) -> bool:
         return True
+
+    @classmethod
+    def refuses(cls, model: Model) -> str | None:
+        return refusing_regressions(model) or super().refuses(model)
 
     def on(self, rows: Rows) -> Self:
         """Never prune on a block, since a component that it can spare may be needed by another.
@@ -66,7 +73,9 @@ class StochasticComponents(Stochastic[Topics], backends=BACKENDS, takes_extras=T
             return tokens(jnp.exp(vb.log_weights(state._replace(counts=counts))))
 
         counts = tokens(jnp.ones((self.data.shape[0], self.model.rank)))
-        state = VbState(counts, vb.row_exposure(words), words, shared.hyper, Tally(counts, words))
+        state = VbState(
+            counts, vb.row_exposure(words, shared.hyper), words, shared.hyper, Tally(counts, words)
+        )
         counts = lax.fori_loop(0, self.row_iterations, update, counts)
         return state._replace(counts=counts, tally=Tally(counts, words))
 

@@ -5,6 +5,7 @@ from typing import Any
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.data import CELL_FACTS
 from nbmf_zoo.encoded.observed import Observed
 from nbmf_zoo.encoded.views import ObservedViews
 from nbmf_zoo.inference.base.contract import State
@@ -19,7 +20,7 @@ from nbmf_zoo.inference.kernels.factors.start import principal_start, random_sta
 from nbmf_zoo.models import FactorModel, Model
 
 
-class FactorKernel(RowKernel[State], takes_extras=True):
+class FactorKernel(RowKernel[State], takes_extras=True, cell_facts=CELL_FACTS):
     """A kernel that has a `graph` and `likelihoods`. The updates are all in its subclasses.
 
     Both parts are built afresh on each use, which costs nothing in compiled code. Stored copies

@@ -41,7 +41,7 @@ class Conditional:
         self.constants = graph.constants(*touching[0])
         self.designs = {view: graph.design(state, view, side) for view, side in touching}
         self.terms = [
-            (graph.cells(view), side, quadratics[view], self.designs[view])
+            (graph.cells(view), side, quadratics[view].less(graph.offset(view)), self.designs[view])
             for view, side in touching
         ]
 

@@ -1,6 +1,8 @@
 """Gibbs sampling (sections 2.1, 4.1.1, 4.2.1 and 4.3), with moves along the posterior's ridges."""
 
+from dataclasses import replace
 from functools import partial
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.distributions import NoisyLogit, sample_polya_gamma, sample_tables
+from nbmf_zoo.distributions import NoisyLogit, below_from_uniform, sample_polya_gamma, sample_tables
 from nbmf_zoo.inference.base.contract import Sampler
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.cpu.callback import BACKENDS, call, on_backend, sweep_seeds
@@ -71,6 +73,9 @@ class FactorGibbs(FactorKernel[FactorState], Sampler[FactorState]):
         return state
 
     def step(self, key: PRNGKeyArray, state: FactorState) -> FactorState:
+        if "censored" in (getattr(self.data, "facts", None) or ()):
+            own, key = jax.random.split(key)
+            return self.with_true_values(own, state).step(key, state)
         graph, likelihoods, keys = self.graph, self.likelihoods, jax.random.split(key, 6)
         predictors = graph.predictors(state)
 
@@ -100,6 +105,16 @@ class FactorGibbs(FactorKernel[FactorState], Sampler[FactorState]):
             predictors = graph.predictors(state)
             state = with_new_logits(likelihoods, keys[3], state, predictors, direct, draw_logits)
         return ridges.move_factors(graph, keys[5], state)
+
+    def with_true_values(self, key: PRNGKeyArray, state: FactorState) -> Self:
+        """Return the kernel on data whose censored cells have been drawn from below their limits."""
+        cells, precision = self.data, self.likelihoods["obs"].cell_precision(state)
+        uniforms = jax.random.uniform(self.rows.key(key), cells.values.shape)
+        mean = self.graph.predictor(state, "obs").mean
+        drawn = below_from_uniform(uniforms, cells.values, mean, precision)
+        values = jnp.where(cells.fact("censored") & (cells.mask > 0), drawn, cells.values)
+        facts = {name: fact for name, fact in cells.facts.items() if name != "censored"}
+        return self.replace(data=replace(cells, values=values, facts=facts))
 
     def draw(self, key: PRNGKeyArray, state: FactorState) -> Sites:
         """Return the sites. New rows get their conditional means in place of their values.

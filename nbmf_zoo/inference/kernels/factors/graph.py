@@ -386,6 +386,11 @@ class Graph:
             constant += jnp.pad(self.constants(view, ROWS)[:, 1:], [(0, 0), (slots.start, 1)])
         return belief.only(self.model._components).mapped(selection, constant)
 
+    def offset(self, view: str) -> PerCell | float:
+        """Return the known part of each cell's predictor: the logarithm of any exposure."""
+        exposure = self.cells(view).fact("exposure")
+        return 0.0 if exposure is None else jnp.log(exposure)
+
     def predictor(self, state: FactorState, view: str) -> Moments:
         """Return the mean and the variance of ψ in each cell of a view (section 4.1.2).
 
@@ -394,7 +399,7 @@ class Graph:
         """
         own = state.beliefs[self.links[view].factors[ROWS]].followed_by(self.constants(view, ROWS))
         other, cells = self.design(state, view, ROWS), self.cells(view)
-        mean = cells.product(ROWS, own.mean, other.mean)
+        mean = cells.product(ROWS, own.mean, other.mean) + self.offset(view)
         if own.spread is None or other.spread is None:
             return Moments(mean)
         if own.spread.ndim == 2:

@@ -20,7 +20,7 @@ from scipy.special import gammaln
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Cells
-from nbmf_zoo.distributions import log_gamma_ratio
+from nbmf_zoo.distributions import log_gamma_ratio, standard_below
 from nbmf_zoo.encoded.observed import Observed
 from nbmf_zoo.encoded.sparse import Entries
 from nbmf_zoo.inference.kernels.factors.graph import (
@@ -43,6 +43,12 @@ class Quadratic(NamedTuple):
 
     precision: PerCell
     slope: PerCell
+
+    def less(self, offset: PerCell | float) -> "Quadratic":
+        """Return the quadratic in what is left of the predictor without a known offset."""
+        if isinstance(offset, float):
+            return self
+        return Quadratic(self.precision, self.slope - self.precision * offset)
 
 
 # From a key, the cells' values x, their trials b and their logits, to ω and κ.
@@ -168,10 +174,35 @@ class Likelihood:
         """Return the cells' logits: their own under explicit noise, and otherwise the predictor."""
         return state.logits.get(self.view, predictor)
 
+    @property
+    def weights(self) -> PerCell | float:
+        """The factor on the noise's precision in each cell, which follows any known deviations."""
+        return self.graph.links[self.view].likelihood._weights(self.cells)
+
+    def cell_precision(self, state: FactorState) -> PerCell:
+        """Return the precision of the normal noise in each cell."""
+        return self.at_cells(state, "noise_precision") * self.weights
+
+    def target(self, state: FactorState, predictor: Moments) -> tuple[Moments, PerCell | None]:
+        """Return what ψ is fitted to under normal noise, and the entropy of any censored cell.
+
+        That is a cell's value or its explicit logit. Under a limit it is the true value, whose best
+        q is a truncated normal. The entropy is in the noise's units, as the Jacobian is left out.
+        """
+        values, censored = self.cells.values, self.cells.fact("censored")
+        if censored is None:
+            return state.logits.get(self.view, Moments(values)), None
+        deviation = jax.lax.rsqrt(self.cell_precision(state))
+        mean, variance, entropy = standard_below((values - predictor.mean) / deviation)
+        mean = jnp.where(censored, predictor.mean + deviation * mean, values)
+        entropy -= jnp.log(self.at_cells(state, "noise_precision")) / 2
+        return Moments(mean, censored * deviation**2 * variance), censored * entropy
+
     def squared_noise(self, state: FactorState, predictor: Moments) -> PerCell:
-        """Return the expected squared distance of each value, or explicit logit, from ψ."""
-        target = state.logits.get(self.view, Moments(self.cells.values))
-        return (target.mean - predictor.mean) ** 2 + target.variance + predictor.variance
+        """Return the expected squared distance of each `target` from ψ, times the cell's weight."""
+        target = self.target(state, predictor)[0]
+        squares = (target.mean - predictor.mean) ** 2 + target.variance + predictor.variance
+        return self.weights * squares
 
     def over_counts(self, of_count: OfCount, dispersion: PerLine) -> PerLine:
         """Return `of_count(dispersion, count)`, summed over each dispersion's non-zero cells.
@@ -204,6 +235,8 @@ class Likelihood:
             squares = cells.sum(side, self.squared_noise(state, predictor))
             normalisers = cells.count(side) * (noise.log - jnp.log(2 * jnp.pi))
             total += cells.over(side, normalisers - noise.mean * squares) / 2
+            if (entropy := self.target(state, predictor)[1]) is not None:
+                total += cells.sum(None, entropy)
         return total
 
 
@@ -265,8 +298,8 @@ def of_cells(
             logit, own = likelihood.logit(state, predictor), _keys(likelihood, key, i)[0]
             precision, slope = augment(own, cells.values, likelihood.trials(state), logit)
         else:
-            precision = likelihood.at_cells(state, "noise_precision")
-            slope = precision * cells.values
+            precision = likelihood.cell_precision(state)
+            slope = precision * likelihood.target(state, predictor)[0].mean
         found[view] = Quadratic(cells.mask * precision, cells.mask * slope)
     return found
 

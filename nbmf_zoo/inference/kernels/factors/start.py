@@ -73,7 +73,8 @@ def _first_positives(graph: Graph) -> Sites:
         for side in link.likelihood._biased:
             found[f"{link.prefix}{AXES[side]}_bias_precision"] = jnp.zeros(()) + precision
         for name, along in graph.sides(view).items():
-            value = link.likelihood._first_dispersion if name == "dispersion" else precision  # type: ignore[attr-defined]
+            of_noise = link.likelihood._noise_scale**-2.0
+            value = link.likelihood._first_dispersion if name == "dispersion" else of_noise  # type: ignore[attr-defined]
             found[link.prefix + name] = jnp.zeros(() if along is None else shape[along]) + value
     if graph.terms:
         found["effect_precision"] = 0.01 * graph.model.hyperpriors()["effect_precision"].mean
@@ -84,7 +85,7 @@ def _first_positives(graph: Graph) -> Sites:
 def _biases_and_residuals(graph: Graph, view: str) -> tuple[Sites, PerCell]:
     """Return the lines' means of a rough predictor as biases, any effects, and what is left."""
     link, cells, biases = graph.links[view], graph.cells(view), {}
-    rest = link.likelihood._rough_predictor(cells.values)
+    rest = link.likelihood._rough_predictor(cells.values) - graph.offset(view)
     if graph.terms:
         # The effects come first, or the row biases would take what all the columns share.
         means = cells.sum(COLUMNS, rest) / jnp.maximum(cells.count(COLUMNS), 1)

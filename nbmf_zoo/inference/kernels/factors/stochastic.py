@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
+from nbmf_zoo.data import CELL_FACTS
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.base.stochastic import Running, Stochastic, blend, momentum
 from nbmf_zoo.inference.kernels.factors.ascent import Climb, extrapolated
@@ -39,7 +40,7 @@ class Columns(NamedTuple):
 @register(GaussianFactor, "stochastic_vb")
 @register(LogisticFactor, "stochastic_vb")
 @register(NegBinomialFactor, "stochastic_vb")
-class StochasticFactors(Stochastic[Columns], takes_extras=True):
+class StochasticFactors(Stochastic[Columns], takes_extras=True, cell_facts=CELL_FACTS):
     """Stochastic variational inference for the bound of `FactorisedVb`.
 
     A step infers the rows of one block, blends what they say into the Gamma parameters and into the

@@ -270,7 +270,7 @@ def _same_precisions(graph: Graph, view: str, side: int) -> bool:
 
     That takes a complete matrix, with normal noise whose precision does not vary along this side.
     """
-    complete = graph.cells(view).mask.size == 1
+    complete = graph.cells(view).mask.size == 1 and graph.cells(view).fact("sd") is None
     return complete and graph.sides(view).get("noise_precision", side) != side
 
 

@@ -53,6 +53,7 @@ class LeastSquaresNmf(
     backends=BACKENDS,
     # So `fit` does not standardise the columns unasked. `refuses` lets known components through.
     takes_extras=False,
+    cell_facts=("sd",),
 ):
     """A step lowers the squared error over the scores, and then over the loadings.
 

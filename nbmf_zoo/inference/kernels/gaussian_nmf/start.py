@@ -1,5 +1,7 @@
 """Starting values for `GaussianNMF`, from the non-negative parts of the singular vectors."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -34,7 +36,8 @@ def singular_start(kernel: MixtureKernel, key: PRNGKeyArray) -> Sites:
     Each pair of singular vectors gives one component: its positive parts or its negative parts,
     whichever are larger. With held sites, or too few lines for the rank, the start is random.
     """
-    start, cells, rows = random_start(kernel, key), kernel.regressions, kernel.rows
+    start, rows = random_start(kernel, key), kernel.rows
+    cells = replace(kernel.regressions, weights=None)
     if kernel.held or kernel.fixed or kernel.model.rank > min(rows.drawn, kernel.data.shape[1]):
         return start
 

@@ -10,6 +10,7 @@ from numpyro import handlers
 from numpyro.infer import init_to_uniform, util
 
 from nbmf_zoo.core.sites import Sites, latent_values
+from nbmf_zoo.data import CELL_FACTS
 from nbmf_zoo.inference.base.contract import State
 from nbmf_zoo.inference.base.row_kernel import RowKernel
 from nbmf_zoo.models import Frames
@@ -18,7 +19,9 @@ _START_RADIUS = 1.0
 _FARTHEST_START = 15.0
 
 
-class Unconstrained(RowKernel[State], needs_gradients=True, takes_extras=True):
+class Unconstrained(
+    RowKernel[State], needs_gradients=True, takes_extras=True, cell_facts=CELL_FACTS
+):
     """The base of kernels that move every free latent site along the gradient.
 
     They work on a *position*: the sites that are not in `fixed`, each mapped from its support onto

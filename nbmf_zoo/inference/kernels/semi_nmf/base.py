@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.encoded.dense import Dense
+from nbmf_zoo.encoded.dense import Dense, Measured
 from nbmf_zoo.encoded.places import Points
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.encoded.sparse import Sparse
@@ -27,7 +27,7 @@ class SemiNmfState(NamedTuple):
     noise_var: Float[Array, ""]
 
 
-class MixtureKernel(RowKernel[State], takes_extras=True):
+class MixtureKernel(RowKernel[State], takes_extras=True, cell_facts=("sd", "censored")):
     """A kernel for `SemiNMF` or `GaussianNMF`. `fixed` may hold any of the latent sites.
 
     Attributes:
@@ -39,7 +39,7 @@ class MixtureKernel(RowKernel[State], takes_extras=True):
     def __init__(
         self,
         model: Model,
-        data: Dense | Sparse,
+        data: Dense | Measured | Sparse,
         *,
         fixed: Sites | None = None,
         backend: str = "auto",
@@ -66,7 +66,14 @@ class MixtureKernel(RowKernel[State], takes_extras=True):
     @property
     def regressions(self) -> Regressions:
         """The sums over the cells."""
-        return Regressions(self.data, self.complete, self.rows, self._real_columns, self.backend)
+        sd = self.fact("sd")
+        weights = None if sd is None else (self.model._unit / sd) ** 2
+        lines = self.rows, self._real_columns
+        return Regressions(self.data, self.complete, *lines, self.backend, weights)
+
+    def fact(self, name: str) -> Array | None:
+        """Return the cells' `sd` or `censored`, or `None` if the data has none."""
+        return self.data.facts.get(name) if isinstance(self.data, Measured) else None
 
     @property
     def unit(self) -> Float[Array, "#columns 1"]:
@@ -81,7 +88,10 @@ class MixtureKernel(RowKernel[State], takes_extras=True):
         vars(model)["units"] = None
         if self.held:
             vars(model)["anchors"] = replace(model.anchors, known=model.anchors.known / unit)
-        return self.replace(model=model, data=self.data._replace(values=self.data.values / unit))
+        data = self.data._replace(values=self.data.values / unit)
+        if (sd := self.fact("sd")) is not None:
+            data = data._replace(facts=data.facts | {"sd": sd / unit})
+        return self.replace(model=model, data=data)
 
     def from_standardised(self, sites: Sites) -> Sites:
         """Take values of the `standardised` kernel's sites, and return them in the data's units."""
@@ -103,6 +113,8 @@ class MixtureKernel(RowKernel[State], takes_extras=True):
         return self._components.only(self._real_columns.only(self.model._anchors.hold(words)))
 
     def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
+        if isinstance(self.data, Measured):
+            return super().log_likelihood(sites)
         count, variance = self.regressions.count, sites["noise_var"]
         error = self.squared_error(sites["scores"], sites["loadings"])
         total = -(count * jnp.log(2 * jnp.pi * variance) + error / variance) / 2

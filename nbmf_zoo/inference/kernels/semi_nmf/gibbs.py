@@ -1,5 +1,7 @@
 """Gibbs sampling for semi-NMF (Algorithm 1), with moves along the ridges of its posterior."""
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -8,11 +10,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Real
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import (
+    below_from_uniform,
     positive_normal_from_uniform,
     positive_normal_log_density,
     sample_gamma,
 )
-from nbmf_zoo.encoded.dense import Dense
+from nbmf_zoo.encoded.dense import Dense, Measured
+from nbmf_zoo.encoded.places import Grid
 from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.inference.base.contract import Sampler
 from nbmf_zoo.inference.base.offers import Block, Bridge
@@ -48,7 +52,7 @@ class SemiNmfGibbs(
     def __init__(
         self,
         model: Model,
-        data: Dense | Sparse,
+        data: Dense | Measured | Sparse,
         *,
         moves: bool = True,
         fixed: Sites | None = None,
@@ -85,6 +89,9 @@ class SemiNmfGibbs(
         return state._replace(loadings=self.unpadded(state.loadings.T).T)
 
     def step(self, key: PRNGKeyArray, state: SemiNmfState) -> SemiNmfState:
+        if self.fact("censored") is not None:
+            own, key = jax.random.split(key)
+            return self._with_true_values(own, state).step(key, state)
         keys = jax.random.split(key, 6)
         if self.rows_only:
             return state._replace(scores=self._draw_scores(keys[0], state))
@@ -99,6 +106,16 @@ class SemiNmfGibbs(
         if "noise_var" not in self.fixed:
             state = state._replace(**self._draw_noise(keys[4], state))
         return state
+
+    def _with_true_values(self, key: PRNGKeyArray, state: SemiNmfState) -> Self:
+        """Return the kernel on data whose censored cells have been drawn from below their limits."""
+        (limits, observed, facts), sites = self.data, state._asdict()
+        cells = self.model.observation(facts | sites, Grid())
+        uniforms = jax.random.uniform(self.rows.key(key), (self._random_rows, limits.shape[1]))
+        drawn = below_from_uniform(uniforms, limits, cells.mean, 1 / cells.variance)
+        values = jnp.where(facts["censored"] & observed, drawn, limits)
+        others = {name: fact for name, fact in facts.items() if name != "censored"}
+        return self.replace(data=Measured(values, observed, others))
 
     def _along_ridges(self, keys: tuple[PRNGKeyArray, ...], factors: Factors) -> Factors:
         """Return the factors after the moves that keep their product, and any known sources."""

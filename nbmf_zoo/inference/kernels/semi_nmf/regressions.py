@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from nbmf_zoo.core.precision import matmul
-from nbmf_zoo.encoded.dense import Dense
+from nbmf_zoo.encoded.dense import Dense, Measured
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.encoded.sparse import Entries, Sparse
 from nbmf_zoo.inference.cpu.callback import call, in_lanes, on_backend
@@ -57,13 +57,18 @@ class Regressions:
         rows: The rows in hand.
         columns: The columns. The loadings must be zero in those of padding.
         backend: The implementation of the products with a sparse matrix.
+        weights: The precision of each cell, where the cells have known deviations.
     """
 
-    data: Dense | Sparse
+    data: Dense | Measured | Sparse
     complete: bool
     rows: Rows
     columns: Rows
     backend: str
+    weights: Float[Array, "rows columns"] | None = None
+
+    def _weighed(self, cells: Array) -> Array:
+        return cells if self.weights is None else self.weights * cells
 
     @property
     def count(self) -> Float[Array, ""]:
@@ -76,13 +81,13 @@ class Regressions:
     def total_square(self) -> Float[Array, ""]:
         """The sum of the squares of the whole data."""
         cells = self.data.counts if isinstance(self.data, Sparse) else self.data
-        return self.rows.total((cells.values**2).sum())
+        return self.rows.total(self._weighed(cells.values**2).sum())
 
     def times_words(self, words: Float[Array, "columns rank"]) -> Float[Array, "rows rank"]:
         """Return `X @ words` for the rows in hand, with missing cells as zeros."""
         if isinstance(self.data, Sparse):
             return self._product(self.data.counts, words, self.data.shape[0])
-        return matmul(self.data.values, words)
+        return matmul(self._weighed(self.data.values), words)
 
     def times_scores(self, scores: Float[Array, "rows rank"]) -> Float[Array, "columns rank"]:
         """Return `X.T @ scores` for the whole data."""
@@ -91,7 +96,8 @@ class Regressions:
             product = self._product(Entries(columns, rows, values), scores, self.data.shape[1])
             return self.rows.total(product)
         # Without the barrier XLA transposes the data, which costs more than the product.
-        return self.rows.total(lax.optimization_barrier(matmul(scores.T, self.data.values)).T)
+        product = matmul(scores.T, self._weighed(self.data.values))
+        return self.rows.total(lax.optimization_barrier(product).T)
 
     def of_rows(self, words: Float[Array, "columns rank"]) -> Regression:
         """Return the likelihood of each row's scores, given the loadings transposed."""
@@ -109,8 +115,8 @@ class Regressions:
         """Return the sum of the squared errors in the whole data's observed cells."""
         if isinstance(self.data, Sparse):
             return self.error_from(self.of_columns(scores), words)
-        values, observed = self.data
-        return self.rows.total((observed * (values - matmul(scores, words.T)) ** 2).sum())
+        squares = (self.data.values - matmul(scores, words.T)) ** 2
+        return self.rows.total(self._weighed(self.data.observed * squares).sum())
 
     def error_from(self, columns: Regression, words: Float[Array, "columns rank"]) -> Array:
         """Return `squared_error` from the result of `of_columns`, without visiting the cells.
@@ -127,11 +133,11 @@ class Regressions:
         return jnp.maximum(error, jnp.finfo(total.dtype).eps * total)
 
     def _gram(self, other: Float[Array, "cells rank"], turned: bool) -> Array:
-        if self.complete or isinstance(self.data, Sparse):
+        if (self.complete and self.weights is None) or isinstance(self.data, Sparse):
             return matmul(other.T, other)[None]
-        observed, rank = self.data.observed.T if turned else self.data.observed, other.shape[1]
+        seen, rank = self._weighed(self.data.observed.astype(other.dtype)), other.shape[1]
         pairs = (other[:, :, None] * other[:, None]).reshape(-1, rank**2)
-        return matmul(observed.astype(other.dtype), pairs).reshape(-1, rank, rank)
+        return matmul(seen.T if turned else seen, pairs).reshape(-1, rank, rank)
 
     def _product(self, entries: Entries, other: Float[Array, "m rank"], size: int) -> Array:
         """Return the product of a sparse matrix of `size` rows with `other`."""

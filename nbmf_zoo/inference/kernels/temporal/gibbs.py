@@ -14,7 +14,7 @@ from nbmf_zoo.distributions import normalised, positive_exp, sample_log_gamma
 from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.inference.base.contract import Sampler
 from nbmf_zoo.inference.base.registry import register
-from nbmf_zoo.inference.kernels.counts.allocation import POISSON, draw_tally
+from nbmf_zoo.inference.kernels.counts.allocation import draw_tally, topped_up
 from nbmf_zoo.inference.kernels.temporal.hamiltonian import Hamiltonian
 from nbmf_zoo.inference.kernels.temporal.passes import TemporalKernel, up_to_last
 from nbmf_zoo.inference.kernels.temporal.paths import SAMPLERS, Evidence, Path, PathSampler
@@ -126,13 +126,11 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState], sweep
         factors = positive_exp(path.logs), loadings.T
         tally = draw_tally(keys[0], self.backend, self.data.counts, *factors)
         if "loadings" not in self.fixed:
-            words = tally.words
-            if self.data.missing is not None:
-                # Without tokens for these cells, the loadings would not be Dirichlet.
-                words += draw_tally(
-                    keys[1], self.backend, self.data.missing, *factors, POISSON
-                ).words
-            only = self._real_columns.only
+            words, only = tally.words, self._real_columns.only
+            if not self.is_even:
+                words += only(
+                    topped_up(keys[1], loadings.T, only(self.column_exposure(factors[0])))
+                )
             logs = sample_log_gamma(keys[2], only(words + self.gamma[:, None], 1).T)
             loadings = normalised(only(logs.T, -jnp.inf).T)
         evidence = Evidence(tally.rows, self.exposure(loadings))

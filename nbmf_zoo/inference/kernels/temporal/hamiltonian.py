@@ -61,7 +61,7 @@ class Hamiltonian:
         mean, variance = paths.chain._moments(jnp.full(rank, kernel.model._scale, float))
         self.stiffness = 1 + 2 * jnp.nan_to_num(mean**2 / variance)
         self.moving = paths.live, kernel._real_columns.only(jnp.ones(columns, bool), False)
-        exposure = kernel.seen[:, None] + _HIDDEN_EXPOSURE
+        exposure = (kernel.seen[:, None] + _HIDDEN_EXPOSURE) * kernel.data.effort
         self._log_unit = jnp.log(self.stiffness / exposure)
 
     def move(
@@ -103,10 +103,10 @@ class Hamiltonian:
         loadings, usual = amounts / mass, self._usual_mass(scores).astype(dtype)
         pull = jnp.log(mass[:, 0] / usual) / MASS_SPREAD**2
         tally = kernel.expected_tokens(scores, loadings)
-        rates = kernel.exposure(loadings) - kernel.seen[:, None] * pull / usual
+        rates = kernel.exposure(loadings) - kernel.effort * pull / usual
         of_scores = tally.rows - scores * rates + self.paths.slopes(self.path._replace(logs=logs))
         of_loadings = tally.words.T + self.moving[1] * kernel.gamma.astype(dtype)
-        if kernel.data.missing is not None:
+        if not kernel.is_even:
             of_loadings -= loadings * kernel.column_exposure(scores).T
         of_loadings -= loadings * (of_loadings.sum(axis=1) + pull)[:, None]
         on_scores = _force(halves.of_scores, of_scores.astype(dtype)) / jnp.sqrt(self.stiffness)
@@ -147,7 +147,7 @@ class Hamiltonian:
 
     def _usual_mass(self, scores: ByStep) -> Float[Array, " rank"]:
         """Return each component's expected tokens and pseudo-counts, plus the least mass."""
-        tokens = jnp.where(self.kernel.seen[:, None], scores, 0).sum(axis=0)
+        tokens = jnp.where(self.kernel.seen[:, None], self.kernel.effort * scores, 0).sum(axis=0)
         return tokens + (self.moving[1] * self.kernel.gamma).sum() + LEAST_MASS
 
     def _only(self, values: Pair) -> Pair:

@@ -19,7 +19,7 @@ from nbmf_zoo.inference.base.contract import State
 from nbmf_zoo.inference.base.row_kernel import RowKernel
 from nbmf_zoo.inference.cpu.callback import BACKENDS
 from nbmf_zoo.inference.kernels.counts.allocation import Tally, expected_tally, floored
-from nbmf_zoo.inference.kernels.counts.components import without
+from nbmf_zoo.inference.kernels.counts.components import of_columns, without
 from nbmf_zoo.inference.kernels.counts.simplex import (
     best_on_simplex,
     best_on_simplex_with_barrier,
@@ -57,7 +57,9 @@ class Surrogate(NamedTuple):
         return best_positive(*self)
 
 
-class TemporalKernel(RowKernel[State], backends=BACKENDS, float64_state=True):
+class TemporalKernel(
+    RowKernel[State], backends=BACKENDS, float64_state=True, cell_facts=("exposure",)
+):
     """A kernel for `TemporalNMF`. `fixed` may hold the loadings and any of the hyperparameters.
 
     The state is in float64, because a chain's terms cancel too much for float32. Passes over the
@@ -135,19 +137,31 @@ class TemporalKernel(RowKernel[State], backends=BACKENDS, float64_state=True):
         """Return the loadings with those of padded columns at their floor."""
         return self._real_columns.only(loadings.T, FLOOR).T
 
+    @property
+    def effort(self) -> Float[Array, "rows 1"]:
+        """Each step's mean exposure, which is 0 for a hidden step."""
+        return self.seen[:, None] * self.data.effort
+
+    @property
+    def is_even(self) -> bool:
+        """Whether all the columns have the same exposure, so that the loadings stay Dirichlet."""
+        return self.data.missing is None and self.data.multipliers({}) is None
+
     def exposure(self, loadings: Float[Array, "rank columns"]) -> ByStep:
-        """Return how much of each component's loadings lies in each step's observed cells."""
-        whole = self.seen[:, None] * jnp.ones(self.model.rank)
-        gaps = self.data.missing
-        return whole if gaps is None else without(whole, gaps, loadings.T, len(whole))
+        """Return the exposure of each score, which is the number of tokens that a unit gives."""
+        multipliers = self.data.multipliers({})
+        whole = (
+            jnp.ones((1, self.model.rank))
+            if multipliers is None
+            else multipliers.of_rows(loadings.T)
+        )
+        if (gaps := self.data.missing_times(multipliers)) is not None:
+            whole = without(whole, gaps, loadings.T, len(self.seen))
+        return self.effort * whole
 
     def column_exposure(self, scores: ByStep) -> Float[Array, "#columns rank"]:
-        """Return each component's scores, summed over the steps at which a column is observed."""
-        gaps, totals = self.data.missing, (self.seen[:, None] * scores).sum(axis=0, keepdims=True)
-        if gaps is None:
-            return totals
-        turned = Entries(gaps.columns, gaps.rows, gaps.values)
-        return without(totals, turned, scores, self.data.shape[1])
+        """Return the exposure of each loading, which is its scores' over the observed steps."""
+        return of_columns(self.data, self.data.multipliers({}), self.effort * scores)
 
     def expected_tokens(self, scores: ByStep, loadings: Float[Array, "rank columns"]) -> Tally:
         """Return how the counts are shared among the components on average, at these factors."""
@@ -186,11 +200,11 @@ class TemporalKernel(RowKernel[State], backends=BACKENDS, float64_state=True):
             gain = left * matmul(self.dense / rates, right.T)
             total = matmul(self.dense * jnp.log(rates), jnp.ones(rates.shape[1], rates.dtype))
         cost = self.exposure(loadings)
-        total = (
-            total.astype(float).sum()
-            - (cost * scores).sum()
-            - self.data.log_factorials.astype(float).sum()
-        )
+        total = total.astype(float).sum() - (cost * scores).sum()
+        total -= self.data.log_factorials.astype(float).sum()
+        if self.data.design:
+            exposures = self.data.counts.at.by_cell(self.data.design.constants()["exposure"])
+            total += (self.data.counts.values * jnp.log(exposures)).astype(float).sum()
         return Surrogate(gain.astype(float), cost, 0 * scores), total
 
     def better_loadings(
@@ -227,8 +241,8 @@ class TemporalKernel(RowKernel[State], backends=BACKENDS, float64_state=True):
         else:
             left, right, rates = self._dense(scores, loadings)
             gain = right * matmul(left.T, self.dense / rates)
-        gain, gaps = gain.astype(float) + prior, self.data.missing
-        if gaps is None:
+        gain = gain.astype(float) + prior
+        if self.is_even:
             gain += jnp.finfo(gain.dtype).tiny
             return jnp.maximum(gain / gain.sum(axis=1, keepdims=True), FLOOR)
         return best_on_simplex(gain.T, self.column_exposure(scores), FLOOR).T
@@ -239,9 +253,9 @@ class TemporalKernel(RowKernel[State], backends=BACKENDS, float64_state=True):
     def random_start(self, key: PRNGKeyArray) -> Sites:
         # New rows get no noise, since the held loadings leave no symmetry to break.
         drawn = two_uniforms(key, self.data.shape, self.model.rank)
-        of_rows, of_columns = (1 + (0 if self.rows_only else 0.5) * one for one in drawn)
-        loadings = self.unpadded((of_columns / self._real_columns.sum(of_columns)).T)
-        scores = self.model._scale * of_rows
+        by_row, by_column = (1 + (0 if self.rows_only else 0.5) * one for one in drawn)
+        loadings = self.unpadded((by_column / self._real_columns.sum(by_column)).T)
+        scores = self.model._scale * by_row
         return {"scores": scores, "loadings": loadings, **self.model.hyperparameters.prior_means()}
 
     def start(self, key: PRNGKeyArray) -> Sites:

@@ -1,32 +1,24 @@
 """Gibbs sampling with the tokens, and with a Gamma factor for every observed cell."""
 
-from typing import NamedTuple
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.distributions import log_gamma_ratio, sample_gamma, sample_poisson
+from nbmf_zoo.distributions import log_gamma_ratio, sample_gamma
 from nbmf_zoo.encoded.every_cell import Pair
 from nbmf_zoo.inference.base.contract import Kernel, Sampler
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import draw_tally
-from nbmf_zoo.inference.kernels.counts.conditionals import Conditionals
+from nbmf_zoo.inference.kernels.counts.conditionals import Conditionals, Point
 from nbmf_zoo.inference.kernels.counts.dispersed.vb import NegBinomialVb
 from nbmf_zoo.inference.kernels.counts.dispersed.weights import Weighted
 from nbmf_zoo.inference.kernels.counts.hamiltonian import sometimes_moved
 from nbmf_zoo.inference.kernels.counts.row_priors import GammaRows
 from nbmf_zoo.inference.updates.concentrations import log_hyperprior
 from nbmf_zoo.models import NegBinomialNMF
-
-
-class Point(NamedTuple):
-    """The sampler's state: the scores, the loadings transposed, and all the hyperparameters."""
-
-    scores: Float[Array, "rows rank"]
-    words: Float[Array, "columns rank"]
-    hyper: Sites
 
 
 @register(NegBinomialNMF, "gibbs")
@@ -50,64 +42,36 @@ class NegBinomialGibbs(
         return Point(*self.unpack(start))
 
     def step(self, key: PRNGKeyArray, state: Point) -> Point:
-        keys = jax.random.split(key, 6)
+        keys = jax.random.split(key, 8)
         if "dispersion" in self.learned:
             state = self._dispersion_moved(keys[0], state)
         tally = draw_tally(self.rows.key(keys[1]), self.backend, self.data.counts, *state[:2])
-        state = self._words_drawn(keys[2], state, self.joined(tally).words)
-        state = self._scores_drawn(keys[3], state, tally.rows)
-        return Point(*sometimes_moved(keys[4:], self, state.hyper, state[:2]), state.hyper)
+        conditionals, by_word = Conditionals(self, GammaRows), self.joined(tally).words
+        of_words = partial(self._exposure, 1, keys[2], state)
+        state = conditionals.words_given_scores(keys[3], state, by_word, of_words)
+        of_rows = self._exposure(0, keys[4], state)
+        state = conditionals.scores_given_words(keys[5], state, tally.rows, of_rows)
+        return Point(*sometimes_moved(keys[6:], self, state.hyper, state[:2]), state.hyper)
 
     def draw(self, key: PRNGKeyArray, state: Point) -> Sites:
         return self.pack(*state)
 
     def likelihood_gain(self, old: Pair, new: Pair, hyper: Sites) -> Float[Array, ""]:
-        r, before, after = hyper["dispersion"], self.rates(old), self.rates(new)
-        zeros = self.over_cells(lambda *b: (0.0, jnp.log1p((b[3] - b[2]) / (r + b[2]))), old, new)
+        r, before, after = hyper["dispersion"], self.rates(old, hyper), self.rates(new, hyper)
+        zeros = self.over_cells(
+            lambda *b: (0.0, jnp.log1p((b[3] - b[2]) / (r + b[2]))), hyper, old, new
+        )
         odds = jnp.log(after / before * (r + before) / (r + after))
         return self.rows.total((self.data.counts.values * odds).sum()) - r * zeros[2]
 
-    def _exposures(self, key: PRNGKeyArray, state: Point) -> tuple[Array, Array]:
-        """Draw the cells' factors, and return the exposures of the scores and of the loadings."""
+    def _exposure(self, side: int, key: PRNGKeyArray, state: Point) -> Array:
+        """Draw the cells' factors, and return the exposure of the scores (0) or the loadings (1)."""
         r, key = state.hyper["dispersion"], self.rows.key(key)
 
         def of_block(number: Array, counts: Array, mean: Array) -> tuple[Array, float]:
             return sample_gamma(jax.random.fold_in(key, number), r + counts, r + mean), 0.0
 
-        return self.over_cells(of_block, state[:2])[:2]
-
-    def _words_drawn(
-        self, key: PRNGKeyArray, state: Point, tokens: Float[Array, "columns rank"]
-    ) -> Point:
-        """Draw gamma and the loadings.
-
-        The loadings would be Dirichlet if all columns had the same exposure. So each column gets
-        the further tokens that it would have had at the largest one.
-        """
-        keys, hyper, only = jax.random.split(key, 4), dict(state.hyper), self._real_columns.only
-        conditionals = Conditionals(self, GammaRows)
-        if "loadings" in self.known:
-            if "gamma" in self.learned:
-                hyper["gamma"] = conditionals.gamma_given_loadings(key, hyper["gamma"])
-            return state._replace(hyper=hyper)
-        exposure = only(self._exposures(keys[0], state)[1])
-        tokens += only(sample_poisson(keys[1], state.words * (exposure.max(axis=0) - exposure)))
-        if "gamma" in self.learned:
-            hyper["gamma"] = conditionals.gamma_given_tokens(keys[2], hyper["gamma"], tokens)
-        (logs,) = self.rows.log_gammas(keys[3], [], [only(tokens + self.word_prior(hyper), 1)])
-        return Point(state.scores, conditionals.words_from(logs), hyper)
-
-    def _scores_drawn(
-        self, key: PRNGKeyArray, state: Point, tokens: Float[Array, "rows rank"]
-    ) -> Point:
-        """Move alpha and beta with the scores integrated out, and then draw the scores."""
-        keys, hyper, priors = jax.random.split(key, 3), state.hyper, self.model.hyperpriors()
-        exposure = self._exposures(keys[0], state)[0]
-        if learned := {name: priors[name] for name in self.learned if name in ("alpha", "beta")}:
-            moved = GammaRows(hyper, exposure).resample(keys[1], tokens, learned, self.rows)
-            hyper = self.without_spares(hyper | moved)
-        shapes, rates = tokens + hyper["alpha"], hyper["beta"] + exposure
-        return Point(sample_gamma(self.rows.key(keys[2]), shapes, rates), state.words, hyper)
+        return self.over_cells(of_block, state.hyper, state[:2])[side]
 
     def _dispersion_moved(self, key: PRNGKeyArray, state: Point) -> Point:
         """Make a Metropolis step on the log dispersion, with the cells' factors integrated out.
@@ -126,8 +90,10 @@ class NegBinomialGibbs(
         few = log_gamma_ratio(new, counts) - log_gamma_ratio(old, counts)
         many = log_gamma_ratio(old + counts, change) - log_gamma_ratio(old, change)
         gain = self.over_counts(jnp.where(counts < abs(change), few, many))
-        each = self.data.counts.values * jnp.log1p(change / (old + self.rates(state[:2])))
-        gain += self.over_cells(of_block, state[:2])[2] - self.rows.total(each.sum())
+        each = self.data.counts.values * jnp.log1p(
+            change / (old + self.rates(state[:2], state.hyper))
+        )
+        gain += self.over_cells(of_block, state.hyper, state[:2])[2] - self.rows.total(each.sum())
         gain += log_hyperprior(prior, new) - log_hyperprior(prior, old)
         moved = jnp.where(gain > jnp.log(hurdle), new, old)
         return state._replace(hyper=state.hyper | {"dispersion": moved})

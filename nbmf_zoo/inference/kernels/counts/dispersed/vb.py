@@ -12,6 +12,7 @@ from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.base.stochastic import blend
 from nbmf_zoo.inference.kernels.counts.allocation import Tally, floored
 from nbmf_zoo.inference.kernels.counts.dispersed.weights import Weighted
+from nbmf_zoo.inference.kernels.counts.regressions.effects import Effects
 from nbmf_zoo.inference.kernels.counts.simplex import best_on_simplex
 from nbmf_zoo.inference.kernels.counts.vb import GammaPoissonVb, VbState
 from nbmf_zoo.models import Model, NegBinomialNMF
@@ -59,12 +60,13 @@ class NegBinomialVb(Weighted[Ascent], Optimiser[Ascent]):
 
     def init(self, key: PRNGKeyArray, start: Sites) -> Ascent:
         first = self.poisson.init(key, start)
-        scores, (alpha, beta) = (
-            floored(start["scores"]),
-            (first.hyper[n] for n in ("alpha", "beta")),
+        scores, own = floored(start["scores"] * self.data.effort), self.by_row(first.hyper)
+        # The scores of the start are the means, as far as exposures near the Poisson ones allow.
+        exposure = jnp.clip(
+            (own["alpha"] + first.counts) / scores - own["beta"],
+            0,
+            2 * jnp.maximum(first.exposure, 1),
         )
-        # The scores of the start are the means, as far as exposures near the usual 1 allow.
-        exposure = jnp.clip((alpha + first.counts) / scores - beta, 0, 2)
         first = first._replace(exposure=exposure)
         return Ascent(first, jnp.array(-jnp.inf), first, jnp.ones(()))
 
@@ -81,22 +83,27 @@ class NegBinomialVb(Weighted[Ascent], Optimiser[Ascent]):
         vb, r = self.poisson, now.hyper["dispersion"]
         (now, bound), means = vb.share_tokens(now), floored(vb.mean(now))
         factors = means, now.words
-        bound += self.rows.sum(now.exposure * means).sum() + self.log_factorials
-        bound += self.rest(factors, r)
+        bound += self.rows.sum(now.exposure * means).sum() - self.count_terms(now.hyper)
+        bound += self.rest(factors, now.hyper)
 
         _, of_rows, of_words = self.pull(factors, now.hyper)
-        rates = self.rates(factors)
+        rates = self.rates(factors, now.hyper)
         absorbed = self.tally_of(rates / (r + rates), factors)
         taken = Tally._make(map(jnp.minimum, absorbed, now.tally))
         plain = now._replace(counts=now.tally.rows, exposure=of_rows + absorbed.rows / means)
-        hyper = self.with_dispersion(factors, self.without_spares(vb.fit_hyper(plain)))
+        hyper = self.with_dispersion(factors, vb.of_rows(plain))
         shapes = hyper["alpha"] + (plain.counts - taken.rows)
-        rate = hyper["beta"] + of_rows + (absorbed.rows - taken.rows) / means
-        aim = plain._replace(hyper=hyper, exposure=rate * (1 + taken.rows / shapes) - hyper["beta"])
+        beta = self.by_row(hyper)["beta"]
+        rate = beta + of_rows + (absorbed.rows - taken.rows) / means
+        aim = plain._replace(hyper=hyper, exposure=rate * (1 + taken.rows / shapes) - beta)
         if "loadings" not in self.known:
             gain = now.tally.words - taken.words + self.word_prior(hyper)
             cost = of_words + (absorbed.words - taken.words) / floored(now.words)
             aim = aim._replace(words=self.unpadded(best_on_simplex(gain, cost)))
+        if "effects" in self.regressions:
+            # Taken at the old factors, this step would repeat what theirs have already made up.
+            stepped = Effects(self, hyper).ascent((vb.mean(aim), aim.words))
+            aim = vb.levelled(aim._replace(hyper=stepped))
         return Ascent(now, bound, aim, jnp.ones(()))
 
     def estimate(self, state: Ascent) -> Sites:
@@ -104,9 +111,9 @@ class NegBinomialVb(Weighted[Ascent], Optimiser[Ascent]):
 
     def widened(self, key: PRNGKeyArray, state: Ascent) -> Ascent:
         """Widen as the Poisson kernel does, with each count at the weight that its noise leaves."""
-        factors, r = (self.poisson.mean(state.now), state.now.words), state.now.hyper["dispersion"]
-        tally = self.informative(factors, r / (r + self.rates(factors)))
-        return state._replace(now=state.now._replace(tally=tally))
+        vb, now, r = self.poisson, state.now, state.now.hyper["dispersion"]
+        shares = r / (r + self.rates((vb.mean(now), now.words), now.hyper))
+        return state._replace(now=vb.widened(key, now, shares))
 
     def draw(self, key: PRNGKeyArray, state: Ascent) -> Sites:
         return self.poisson.draw(key, state.now)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Cells
 from nbmf_zoo.distributions import digamma_difference, log_gamma_ratio
-from nbmf_zoo.encoded.every_cell import OfBlock, Pair, over_cells
+from nbmf_zoo.encoded.every_cell import OfBlock, Pair, multiplied, over_cells
 from nbmf_zoo.encoded.sparse import Entries, Sparse
 from nbmf_zoo.inference.base.contract import State
 from nbmf_zoo.inference.kernels.counts.allocation import floored
@@ -47,31 +47,32 @@ class Weighted(DeepKernel[State]):
         """Return the sum over the whole data of a term for each of the `distinct` counts."""
         return self.rows.total((self.distinct[1] * terms).sum())
 
-    def over_cells(self, of_block: OfBlock, *pairs: Pair) -> tuple[Array, Array, Array]:
-        """Return `over_cells` of the data, with its sums over rows taken over all devices."""
+    def over_cells(
+        self, of_block: OfBlock, hyper: Sites, *pairs: Pair
+    ) -> tuple[Array, Array, Array]:
+        """Return `over_cells` under any multipliers, with its sums taken over all devices."""
         own = [(self.rows.only(scores), words) for scores, words in pairs]
+        of_block = multiplied(of_block, self.data.multipliers(hyper))
         by_row, by_column, total = over_cells(self.data, of_block, *own)
         return by_row, self.rows.total(by_column), self.rows.total(total)
 
-    def rates(self, factors: Pair) -> Float[Array, " entries"]:
-        """Return the mean of each cell that is not zero."""
-        return self.data.counts.at.product(floored(factors[0]), floored(factors[1]).T)
-
     def pull(self, factors: Pair, hyper: Sites) -> Pull:
         r = hyper["dispersion"]
-        of_rows, of_words, _ = self.over_cells(lambda _, __, mean: (r / (r + mean), 0.0), factors)
-        return Pull(self.tally_of(r / (r + self.rates(factors)), factors), of_rows, of_words)
+        exposures = self.over_cells(lambda _, __, mean: (r / (r + mean), 0.0), hyper, factors)[:2]
+        return Pull(self.tally_of(r / (r + self.rates(factors, hyper)), factors), *exposures)
 
-    def rest(self, factors: Pair, r: Float[Array, ""]) -> Float[Array, ""]:
-        """Return the log likelihood, less the sum of count × log(mean)."""
-        zeros = self.over_cells(lambda _, __, mean: (0.0, jnp.log1p(mean / r)), factors)[2]
-        counts = self.data.counts.values * jnp.log(r + self.rates(factors))
-        orders = self.over_counts(log_gamma_ratio(r, self.distinct[0])) - self.log_factorials
+    def rest(self, factors: Pair, hyper: Sites) -> Float[Array, ""]:
+        """Return the log likelihood, less the sum of count × log(scores @ loadings)."""
+        r = hyper["dispersion"]
+        zeros = self.over_cells(lambda _, __, mean: (0.0, jnp.log1p(mean / r)), hyper, factors)[2]
+        counts = self.data.counts.values * jnp.log(r + self.rates(factors, hyper))
+        orders = self.over_counts(log_gamma_ratio(r, self.distinct[0])) + self.count_terms(hyper)
         return orders - self.rows.total(counts.sum()) - r * zeros
 
     def log_likelihood(self, sites: Sites) -> Float[Array, ""]:
-        factors, r = (sites["scores"], sites["loadings"].T), (sites | self.known)["dispersion"]
-        return self.expect(*factors, by_row=False, by_word=False)[1] + self.rest(factors, r)
+        factors = sites["scores"] * self.data.effort, sites["loadings"].T
+        logs = self.expect(*factors, by_row=False, by_word=False)[1]
+        return logs + self.rest(factors, sites | self.known)
 
     def with_dispersion(self, factors: Pair, hyper: Sites) -> Sites:
         """Return the hyperparameters after a step of Fisher scoring on a learned log dispersion.
@@ -85,9 +86,9 @@ class Weighted(DeepKernel[State]):
         def of_block(_: Array, __: Array, mean: Array) -> tuple[Array, Array]:
             return mean / (r + mean) / (r + mean + 1), mean / (r + mean) - jnp.log1p(mean / r)
 
-        _, curvature, slope = self.over_cells(of_block, factors)
+        _, curvature, slope = self.over_cells(of_block, hyper, factors)
         slope += self.over_counts(digamma_difference(r, self.distinct[0]))
-        slope -= self.rows.total((self.data.counts.values / (r + self.rates(factors))).sum())
+        slope -= self.rows.total((self.data.counts.values / (r + self.rates(factors, hyper))).sum())
         slope = r * slope + prior.rate / r - prior.concentration
         step = slope / ((curvature * factors[1]).sum() + prior.rate / r + prior.concentration)
         r *= jnp.exp(jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
@@ -103,7 +104,7 @@ class Weighted(DeepKernel[State]):
         if "loadings" in self.known or self.prunes:
             return super().pruned(start)
         (scores, words), hyper = self.refitted(*self.factors_of(start), self._components.real)
-        return {**hyper, "scores": floored(scores), "loadings": words.T}
+        return self.as_start((floored(scores), words), hyper)
 
     def freedom(self, tokens: Float[Array, "lines rank"]) -> Float[Array, "lines rank"]:
         return tokens / (tokens + _HALF_FREE)
@@ -117,5 +118,4 @@ class Weighted(DeepKernel[State]):
 
     def deviance(self, factors: Pair, hyper: Sites) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """Return minus twice the log likelihood. The dispersion leaves about 1 for each cell."""
-        sites = {**hyper, "scores": factors[0], "loadings": factors[1].T}
-        return -2 * self.log_likelihood(sites), self.nonzeros
+        return -2 * self.log_likelihood(self.as_start(factors, hyper)), self.nonzeros
