@@ -71,7 +71,7 @@ benchmark-%: $(VENV)/with-peers
 measure-%: $(VENV)/with-peers
 	$(BIN)/python inference/convergence/$*.py $(ARGS)
 
-# `make accuracy-tables` and `make accuracy-known ARGS=COSMIC.txt` print the manual's tables.
+# `make accuracy-tables`, `accuracy-studies` and `accuracy-known ARGS=COSMIC.txt` print the manual's tables.
 accuracy-%: $(VENV)/with-peers
 	$(BIN)/python inference/accuracy/$*.py $(ARGS)
 

@@ -40,6 +40,7 @@ subtrees:
       - file: docs/collective
       - file: docs/time
       - file: docs/known
+      - file: docs/studies
       - file: docs/functions
         entries:
           - file: notebooks/7-your-own-model

@@ -87,7 +87,7 @@ def comparison(tokens: int, rng: Generator) -> Held:
     X, topics = texts(rng, treated := design(rng)["Planted"], tokens)
     found = fit(models.DirichletMultinomial(RANK), X)
     table = found.compare(treated).iloc[matched(found, topics)]
-    return {"Planted": ((table["lower"] <= SHIFTS / 2) & (SHIFTS / 2 <= table["upper"])).values}
+    return {"Planted": ((table["lower"] <= SHIFTS / 2) & (table["upper"] >= SHIFTS / 2)).values}
 
 
 CASES: dict[str, Callable[[Generator], Held]] = {
@@ -112,7 +112,7 @@ def coverage() -> Iterator[list[str]]:
 
 
 def limits() -> Iterator[list[str]]:
-    """Yield the mean error of the censored cells' means, in deviations of the noise."""
+    """Yield the mean error of all the cells' means, in deviations of the noise."""
     yield ["Model", "`censored`", "The limit as a value", "Half the limit", "Missing"]
     for model in (models.GaussianFactor(), models.GaussianNMF(RANK), models.SemiNMF(RANK)):
         errors = []
@@ -173,7 +173,7 @@ def speed() -> Iterator[list[str]]:
     censored = nz.as_matrix(np.maximum(signals, limit), censored=signals <= limit)
     lengths = nz.as_matrix(posts, exposure=posts.values.sum(axis=1))
     plain = {"mixtures": wells, "poliblog5k": posts, "gadarian": answers, "ionosphere": signals}
-    plain["air"] = replace(air, sd=None)
+    plain["air"], usual = replace(air, sd=None), {}
     for data, title, what, changes in [
         ("mixtures", "GammaPoisson(3)", "An exposure", {"X": nz.as_matrix(wells, exposure=depth)}),
         ("mixtures", "GammaPoisson(3)", "A batch", {"covariates": batches.values}),
@@ -188,8 +188,9 @@ def speed() -> Iterator[list[str]]:
         ("ionosphere", "SemiNMF(3)", "A third censored", {"X": censored}),
     ]:
         call = {"model": eval(title, vars(models)), "X": plain[data]}
-        ratio = seconds(**call | changes) / seconds(**call)
-        yield [f"`{data}`", f"`{title}`", what, f"{ratio:.1f}"]
+        usual[data, title] = usual.get((data, title)) or seconds(**call)
+        ratio = (own := seconds(**call | changes)) / usual[data, title]
+        yield [f"`{data}`", f"`{title}`", what, f"{ratio:.1f} ({own:.1f} s)"]
 
 
 def seconds(**call: object) -> float:

@@ -34,8 +34,8 @@ def halves_of(state: FitState) -> Arrays:
 
     Every array has the leading axes splits × 2, and its components are numbered as the fit's are.
     `scores`, `loadings`, `shares` and any `effects` and `prevalence` are each half's means, and
-    `rows` the positions of its rows. The result is empty if the rows are too few, are not in memory or depend on each
-    other, or if some half cannot be fitted, as when all its cells are zero.
+    `rows` the positions of its rows. The result is empty if the rows are too few, are not in memory
+    or depend on each other, or if some half cannot be fitted, as when all its cells are zero.
     """
     if are_due(state):
         found = {"rows": np.zeros(0, int)}

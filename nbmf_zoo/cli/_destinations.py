@@ -10,12 +10,12 @@ from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from nbmf_zoo.core.atomic_write import move_onto, require_writable
+from nbmf_zoo.data import FACTS
 
 # A function that gives the scratch path at which to write the result of some name.
 Draft = Callable[[str], Path]
 
-_INPUTS = "file", "vocabulary", "known", "covariates", "prevalence", "given", "groups", "fit"
-_INPUTS += "exposure", "sd", "censored"
+_INPUTS = "file", "vocabulary", "known", "given", "groups", "fit", *FACTS
 # What each kind of file holds if this command wrote it.
 _MARKS = {
     ".nc": rb"nbmf_zoo_format",

@@ -62,7 +62,7 @@ def as_matrix(
         transpose: Whether to turn the matrix round, once it has its labels. By default it is not
             turned, and as in `read` a warning tells if its own labels show samples in the columns.
         exposure: For counts, the effort that multiplies their mean: a number for each row of the
-            result, or a table that is laid out as `X` is. Like the next two, it is matched by label.
+            result, or a table that is laid out as `X` is. Labels are matched, here and below.
         sd: For measurements, each cell's known standard deviation: a table, or a number for each
             column of the result.
         censored: A table that is true where the true value is at most the one given, as it is

@@ -109,6 +109,7 @@ class Matrix(WithFacts):
     @property
     def T(self) -> "Matrix":
         values = self.values.T.tocsr() if self.is_sparse else self.values.T
+        facts: Any = {n: np.broadcast_to(v, self.shape).T for n, v in self._cell_facts().items()}
         return replace(
             self,
             values=values,
@@ -117,7 +118,7 @@ class Matrix(WithFacts):
             positional=self.positional[::-1],
             covariates=None,
             prevalence=None,
-            **{name: np.broadcast_to(v, self.shape).T for name, v in self._cell_facts().items()},
+            **facts,
         )
 
     @property

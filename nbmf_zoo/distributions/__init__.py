@@ -18,8 +18,8 @@ from nbmf_zoo.distributions._beta_prime import (
 from nbmf_zoo.distributions._categorical import category_type as category_type, pick as pick
 from nbmf_zoo.distributions._censored import (
     CensoredNormal as CensoredNormal,
-    below_from_uniform as below_from_uniform,
     standard_below as standard_below,
+    uncensored as uncensored,
 )
 from nbmf_zoo.distributions._gamma import (
     inside_unit_interval as inside_unit_interval,

@@ -26,14 +26,17 @@ class CensoredNormal(dist.Normal):
         return jnp.where(self.censored, log_ndtr(gap), super().log_prob(value))
 
 
-def below_from_uniform(uniform: Array, limit: Array, mean: Array, precision: Array) -> Array:
-    """Return the draw of a normal variable, given that it is below `limit`, that `uniform` gives."""
-    slope = (limit - mean) * precision
-    return limit - positive_normal_from_uniform(uniform, slope, precision + 0 * slope)
+def uncensored(
+    uniforms: Array, values: Array, censored: Array, mean: Array, precision: Array
+) -> Array:
+    """Return the values, with a normal draw from below each one that is `censored` in its place."""
+    # A cell far out in a tail takes longer, so the others are given a limit at their mean.
+    slope = jnp.where(censored, values - mean, 0) * precision
+    return values - censored * positive_normal_from_uniform(uniforms, slope, precision + 0 * slope)
 
 
 def standard_below(limit: Array) -> tuple[Array, Array, Array]:
-    """Return the mean, variance and entropy of a standard normal, given that it is below `limit`."""
+    """Return the mean, variance and entropy of a standard normal that is below `limit`."""
     log_chance = log_ndtr(limit)
     mean = -jnp.exp(norm.logpdf(limit) - log_chance)
     entropy = log_chance + (jnp.log(2 * jnp.pi) + 1 + limit * mean) / 2

@@ -7,8 +7,7 @@ _CAVEATS = {
     "variational": "The draws come from an approximation, which understates uncertainty.",
 }
 _STANDARDISED = (
-    "Each column was given its own scale and noise. {} "
-    "The model's standardize=False turns this off."
+    "Each column was given its own scale{}. {} The model's standardize=False turns this off."
 )
 _IN_DEVIATIONS = "The loadings are in its standard deviations, and predictions in the data's units."
 _IN_UNITS = "The loadings and predictions are in the data's units."
@@ -35,7 +34,8 @@ def verdicts(state: FitState) -> list[str]:
 def caveats(state: FitState) -> list[str]:
     """Return the sentences that say how to read the fit's numbers, if any are needed."""
     units = _IN_DEVIATIONS if state.model.symmetry == "rotation" else _IN_UNITS
-    standardised = _STANDARDISED.format(units) * bool(getattr(state.model, "units", None))
+    noise = " and noise" if getattr(state.data, "sd", None) is None else ""
+    standardised = _STANDARDISED.format(noise, units) * bool(getattr(state.model, "units", None))
     found = state.history.get("rank"), _CAVEATS.get(state.uncertainty), storage_note(state)
     return list(filter(None, (*found, standardised)))
 

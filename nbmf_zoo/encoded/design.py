@@ -112,7 +112,7 @@ class Design:
         return Multipliers(jnp.broadcast_to(table, self.counts.shape), self.pattern, term)
 
     def constants(self) -> dict[str, Array]:
-        """Return the `exposure` and the `covariates` by row, as a model's `observation` reads them."""
+        """Return the `exposure` and the `covariates` by row, as `observation` reads them."""
         found = {}
         if self.effort is not None:
             found["exposure"] = (

@@ -66,7 +66,7 @@ def multiplied(of_block: OfBlock, multipliers: Multipliers | None) -> OfBlock:
 
 
 def in_block(by_row: Array, number: Int[Array, ""], height: int) -> Array:
-    """Return the values of the rows in a block. The last row stands in for those beyond the data."""
+    """Return the values of the rows in a block. The last row stands in for any padding."""
     return by_row.at[number * height + jnp.arange(height)].get(mode="clip")
 
 

@@ -127,7 +127,7 @@ class Sparse:
 
     def multipliers(self, sites: Mapping[str, Array]) -> Multipliers | None:
         """Return what multiplies the rates beside the `effort`, given any effects in `sites`."""
-        return self.design and self.design.multipliers(sites.get("effects"))
+        return self.design.multipliers(sites.get("effects")) if self.design else None
 
     def missing_times(self, multipliers: Multipliers | None) -> Entries | None:
         """Return the missing cells, each with its multiplier as its value."""

@@ -140,4 +140,5 @@ def _stacked(above: Matrix, below: Matrix) -> Matrix:
     first, second = above._facts(), below._facts()
     if {n: v.shape[1:] for n, v in first.items()} != {n: v.shape[1:] for n, v in second.items()}:
         raise DataError("Every batch needs the same of exposure, sd and censored as the first.")
-    return replace(both, **{name: np.concatenate([first[name], second[name]]) for name in first})
+    facts: Any = {name: np.concatenate([first[name], second[name]]) for name in first}
+    return replace(both, **facts)

@@ -258,7 +258,7 @@ class Collective(Model):
     def observation(self, sites: Sites, at: Place) -> dist.Distribution:
         raise TypeError("A Collective has one distribution of cells for each view.")
 
-    def __call__(self, X: object = None, *, shape: Any = None) -> Any:
+    def __call__(self, X: object = None, *, shape: Any = None) -> Any:  # type: ignore[override]
         """Declare the model in NumPyro, and return the cells of each view by its name.
 
         Pass either the data, or for a prior draw each entity's size, as `shape={entity: size}`. The

@@ -1,4 +1,4 @@
-"""The Poisson likelihood with its effects, and the checks that the count models of several papers share."""
+"""The Poisson likelihood with its effects, and the checks that the models of counts share."""
 
 from typing import Any
 
@@ -119,12 +119,17 @@ def usual_exposure(X: Matrix) -> float:
     return 1.0 if means is None else float(np.exp(np.log(means).mean()))
 
 
+def exposure_at(sites: Sites, at: Place) -> Array | float:
+    """Return the exposure of some cells, which is 1 unless the sites include one."""
+    return at.by_cell(sites["exposure"]) if "exposure" in sites else 1.0
+
+
 def poisson(sites: Sites, at: Place) -> dist.Distribution:
     """Return Poisson cells whose rate is `scores @ loadings`, kept above zero.
 
     Any `exposure` among the sites multiplies the rate, as does `exp(covariates @ effects)`.
     """
-    rate = at.product(sites["scores"], sites["loadings"]) * at.by_cell(sites.get("exposure", 1))
+    rate = at.product(sites["scores"], sites["loadings"]) * exposure_at(sites, at)
     if "effects" in sites:
         rate *= jnp.exp(at.product(sites["covariates"], sites["effects"]))
     return Poisson(jnp.maximum(rate, jnp.finfo(rate.dtype).tiny))

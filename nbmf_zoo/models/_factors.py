@@ -24,7 +24,7 @@ from nbmf_zoo.distributions import NegativeBinomial, noisy_bernoulli
 from nbmf_zoo.encoded.observed import COLUMNS, Observed
 from nbmf_zoo.encoded.places import Grid, Place
 from nbmf_zoo.encoded.units import Units, are_mixed
-from nbmf_zoo.models._count_likelihood import large_counts, usual_exposure
+from nbmf_zoo.models._count_likelihood import exposure_at, large_counts, usual_exposure
 from nbmf_zoo.models._factor_model import AXES, NOISE_RATE, SIDES, FactorModel, Means
 from nbmf_zoo.models._hyperparameters import Hyperparameters
 from nbmf_zoo.models._mixture import normal
@@ -438,7 +438,7 @@ class NegBinomialFactor(LogitModel):
     def observation(self, sites: Sites, at: Place) -> dist.Distribution:
         return NegativeBinomial(
             self._at_cells("dispersion", sites, at),
-            self._predictor(sites, at) + jnp.log(at.by_cell(sites.get("exposure", 1.0))),
+            self._predictor(sites, at) + jnp.log(exposure_at(sites, at)),
             self._at_cells("noise_precision", sites, at) if self.explicit_noise else None,
         )
 

@@ -217,8 +217,8 @@ class Model(Numbers, ABC):
                 kind.__name__ for kind in _CATALOGUE.values() if name in kind.cell_facts
             )
             raise DataError(
-                f"{self.traits.title} cannot use the data's {name}. Leave that out, or take a model "
-                f"that can: {able}."
+                f"{self.traits.title} cannot use the data's {name}. Leave that out, or take a "
+                f"model that can: {able}."
             )
         for name, (field, _) in BY_ROW.items():
             terms, own = getattr(self, field, None), getattr(X, name)

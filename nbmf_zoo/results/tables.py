@@ -1,4 +1,4 @@
-"""The tables that a study publishes: estimates, the rows that show a component, and correlations."""
+"""The tables that a study publishes: estimates, telling rows, and correlations."""
 
 from typing import Any
 

@@ -90,6 +90,19 @@ def _of_cells(again: FitState, test: Matrix, sample: str) -> HeldOut:
         rows = np.minimum(top + np.arange(min(len(test), _ROWS_AT_ONCE)), len(test) - 1)
         block = again.predict_at(rows, None)
         predicted[inside] = block[cells.rows[inside] - top, cells.columns[inside]]
+    hidden = f"{len(cells.values):,} hidden cells{sample}"
+
+    def errors(guess: np.ndarray) -> np.ndarray:
+        """Return each cell's error. Any guess below a detection limit is right."""
+        is_limit = False if test.censored is None else test.censored[cells.rows, cells.columns]
+        return np.where(is_limit & (guess < cells.values), 0, guess - cells.values)
+
+    if test.sd is not None:
+        # The squares would be those of the few cells with the smallest deviations.
+        sd, best = test.sd[cells.rows, cells.columns], _best_constants(again.data)[cells.columns]
+        own, baseline = (float(np.mean(abs(errors(guess)) / sd)) for guess in (predicted, best))
+        measure = "mean absolute error, in the cells' own deviations,"
+        return HeldOut(own, baseline, measure, "each column's weighted median", hidden)
     overall, mixed = np.average(moments.means, weights=moments.counts), are_mixed(moments)
     if mixed:
         means = np.where(moments.counts > 0, moments.means, overall)
@@ -99,12 +112,18 @@ def _of_cells(again: FitState, test: Matrix, sample: str) -> HeldOut:
         means = (moments.counts * moments.means + overall) / (moments.counts + 1)
         units = np.ones(len(means))
     own, baseline = (
-        float(np.sqrt(np.mean(((cells.values - guess) / units[cells.columns]) ** 2)))
+        float(np.sqrt(np.mean((errors(guess) / units[cells.columns]) ** 2)))
         for guess in (predicted, means[cells.columns])
     )
     measure = "root mean square error" + ", in each column's standard deviations," * mixed
-    hidden = f"{len(cells.values):,} hidden cells{sample}"
     return HeldOut(own, baseline, measure, "each column's mean", hidden)
+
+
+def _best_constants(X: Matrix) -> np.ndarray:
+    """Return the guess for each column that has the least absolute error in the cells' `sd`."""
+    values = np.asarray(X, float)
+    weights = np.where(np.isnan(values), np.finfo(float).tiny, 1 / X._cell_facts()["sd"])
+    return np.quantile(np.nan_to_num(values), 0.5, 0, method="inverted_cdf", weights=weights)
 
 
 def _of_tokens(again: FitState, test: Matrix, sample: str) -> HeldOut:

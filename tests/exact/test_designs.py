@@ -230,7 +230,7 @@ def test_the_checks_catch_a_langevin_step_that_is_always_taken(monkeypatch):
 
 @pytest.mark.thorough
 def test_the_checks_catch_a_limit_that_is_taken_for_a_value(monkeypatch):
-    monkeypatch.setattr(semi_nmf, "below_from_uniform", lambda uniform, limit, *_: limit)
+    monkeypatch.setattr(semi_nmf, "uncensored", lambda uniform, limit, *_: limit)
     model, kind = SemiNMF(2, 1, 0.3, 1, 4, 2), type("Broken", (semi_nmf.SemiNmfGibbs,), {})
     X = nz.as_matrix(SIGNALS, censored=BELOW)
     assert exact_errors(model, X, None, kind=kind).max() > MOST_ERRORS

@@ -74,6 +74,17 @@ def test_files_of_format_6_keep_their_units():
     np.testing.assert_allclose(scaled.model.units.deviations, np.std(scaled.data.values, axis=0))
 
 
+def test_files_of_format_6_keep_the_facts_about_their_cells_and_rows():
+    design, limits = (
+        nz.load(SAVED[0].with_stem(f"format6-arviz1-{n}")) for n in ("design", "limits")
+    )
+    np.testing.assert_array_equal(design.data.exposure, design.data.values + 0.5)
+    np.testing.assert_allclose(design.data.prevalence[:, 0], [-0.6, 0.4, -0.6, 0.4, 0.4])
+    assert (design.prevalence["term"].item(), design.effects["term"].item()) == ("party[b]", "age")
+    np.testing.assert_array_equal(limits.data.sd, limits.data.values + 0.5)
+    np.testing.assert_array_equal(limits.data.censored, limits.data.values < 1)
+
+
 def test_a_file_of_format_5_keeps_how_it_was_made():
     shown = nz.load(SAVED[0].with_stem("format5-arviz1-history"))._repr_html_()
     assert "The data is the data set digits. 25% was held out." in shown

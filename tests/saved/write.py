@@ -69,6 +69,16 @@ jobs = {
         "amounts": (GammaPoisson(2), counts / 70, {"method": "ml"}),
         "noises": (GaussianNMF(2), (counts + 1) * [1, 2, 3, 500], {}),
         "halves": (NegBinomialNMF(2), 5 * np.tile(counts, (4, 1)) + np.eye(20, 4), {}),
+        "design": (
+            GammaPoisson(2),
+            nz.as_matrix(counts, exposure=counts + 0.5),
+            {"method": "vb", "covariates": traits[["age"]], "prevalence": traits[["party"]]},
+        ),
+        "limits": (
+            GaussianFactor(2),
+            nz.as_matrix(counts, sd=counts + 0.5, censored=counts < 1),
+            {},
+        ),
         "standardised-views": (
             Collective.cca(rank=2),
             {"x": counts, "y": counts * [1, 2, 3, 500]},

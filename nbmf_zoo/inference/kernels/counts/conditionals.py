@@ -115,7 +115,7 @@ class Conditionals:
     def scores_given_words(
         self, key: PRNGKeyArray, point: Point, tokens: Array, exposure: Array
     ) -> Point:
-        """Move what governs the scores with them integrated out, draw them, and then any effects."""
+        """Move the scores' prior with them integrated out, and draw them and then any effects."""
         kernel, keys = self.kernel, jax.random.split(key, 5)
         hyper = self._of_rows(keys[0], point.hyper, tokens, exposure)
         if "effects" in kernel.regressions:

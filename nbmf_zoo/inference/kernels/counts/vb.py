@@ -184,8 +184,8 @@ class Variational(EmStarted[VbState], Optimiser[VbState]):
         """Return the state with a tally of the tokens that are known to be a component's own.
 
         The mean field takes each token's component as known. A token that belongs to a component
-        with the chance r holds only r² of the information about it. Under more noise than Poisson's,
-        only these `shares` of the counts are informative.
+        with the chance r holds only r² of the information about it. Under more noise than
+        Poisson's, only these `shares` of the counts are informative.
         """
         factors = self.mean(state), state.words
         root = Effects(self, state.hyper).root(factors) if "effects" in self.regressions else None

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.distributions import NoisyLogit, below_from_uniform, sample_polya_gamma, sample_tables
+from nbmf_zoo.distributions import NoisyLogit, sample_polya_gamma, sample_tables, uncensored
 from nbmf_zoo.inference.base.contract import Sampler
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.cpu.callback import BACKENDS, call, on_backend, sweep_seeds
@@ -107,12 +107,12 @@ class FactorGibbs(FactorKernel[FactorState], Sampler[FactorState]):
         return ridges.move_factors(graph, keys[5], state)
 
     def with_true_values(self, key: PRNGKeyArray, state: FactorState) -> Self:
-        """Return the kernel on data whose censored cells have been drawn from below their limits."""
+        """Return the kernel on data whose censored cells are drawn from below their limits."""
         cells, precision = self.data, self.likelihoods["obs"].cell_precision(state)
         uniforms = jax.random.uniform(self.rows.key(key), cells.values.shape)
         mean = self.graph.predictor(state, "obs").mean
-        drawn = below_from_uniform(uniforms, cells.values, mean, precision)
-        values = jnp.where(cells.fact("censored") & (cells.mask > 0), drawn, cells.values)
+        censored = cells.fact("censored") & (cells.mask > 0)
+        values = uncensored(uniforms, cells.values, censored, mean, precision)
         facts = {name: fact for name, fact in cells.facts.items() if name != "censored"}
         return self.replace(data=replace(cells, values=values, facts=facts))
 

@@ -10,10 +10,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Real
 
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.distributions import (
-    below_from_uniform,
     positive_normal_from_uniform,
     positive_normal_log_density,
     sample_gamma,
+    uncensored,
 )
 from nbmf_zoo.encoded.dense import Dense, Measured
 from nbmf_zoo.encoded.places import Grid
@@ -108,12 +108,12 @@ class SemiNmfGibbs(
         return state
 
     def _with_true_values(self, key: PRNGKeyArray, state: SemiNmfState) -> Self:
-        """Return the kernel on data whose censored cells have been drawn from below their limits."""
+        """Return the kernel on data whose censored cells are drawn from below their limits."""
         (limits, observed, facts), sites = self.data, state._asdict()
         cells = self.model.observation(facts | sites, Grid())
         uniforms = jax.random.uniform(self.rows.key(key), (self._random_rows, limits.shape[1]))
-        drawn = below_from_uniform(uniforms, limits, cells.mean, 1 / cells.variance)
-        values = jnp.where(facts["censored"] & observed, drawn, limits)
+        censored = facts["censored"] & observed
+        values = uncensored(uniforms, limits, censored, cells.mean, 1 / cells.variance)
         others = {name: fact for name, fact in facts.items() if name != "censored"}
         return self.replace(data=Measured(values, observed, others))
 

@@ -65,7 +65,7 @@ class NegBinomialGibbs(
         return self.rows.total((self.data.counts.values * odds).sum()) - r * zeros[2]
 
     def _exposure(self, side: int, key: PRNGKeyArray, state: Point) -> Array:
-        """Draw the cells' factors, and return the exposure of the scores (0) or the loadings (1)."""
+        """Draw the cells' factors, and return the exposure of the scores (0) or loadings (1)."""
         r, key = state.hyper["dispersion"], self.rows.key(key)
 
         def of_block(number: Array, counts: Array, mean: Array) -> tuple[Array, float]:

@@ -6,6 +6,7 @@ prior, a term's effects are independent around a *level* that they share.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +73,7 @@ class Effects:
         return self._root(lambda _, means, __: means * self._weight(means), factors)
 
     def ascent(self, factors: Pair) -> Sites:
-        """Return the sites after a step of Fisher scoring, which under Poisson noise cannot lose."""
+        """Return the sites after a scoring step, which cannot lose for Poisson cells."""
         slope = self._slope(factors, self._centre, 0 * self.values)
         return self.plus(
             steps.newton(self.root(factors), slope, self.level.terms, self.kernel.rows)
@@ -96,7 +97,7 @@ class Effects:
                 self._precision * step * (self.values - centre + step / 2)
             ).sum(1)
 
-        # The counts stand in for their means, since the proposal's shape must not follow the effects.
+        # The counts stand in for their means, so that the proposal's shape ignores the effects.
         root = self._root(lambda counts, *_: counts * self._weight(counts), factors)
         return self.plus(
             steps.langevin(keys[2], root, lambda s: self._slope(factors, centre, s), gain)
@@ -133,7 +134,7 @@ class Effects:
         return level.values[0] * self.kernel.model._shared_spread**2 * level.precision
 
     def _gamma(self, squares: Coefficients) -> tuple[Array, Array]:
-        """Return the shape and rate of the precisions, given each effect's square about the level."""
+        """Return the precisions' shape and rate, given the effects' squares about the level."""
         prior, columns = effect_hyperprior(self.kernel.model.terms), self.kernel._real_columns
         rate = prior.rate + columns.sum(squares) / 2
         return prior.concentration + columns.count / 2 + 0 * rate, rate
@@ -169,16 +170,17 @@ class Effects:
 
         Poisson cells of one pattern add up to one cell. Negative binomial ones are each visited.
         """
-        data, rows, words = self.kernel.data, self.kernel.rows, factors[1]
-        table, pattern, _ = multipliers = data.multipliers(self.hyper)  # type: ignore[misc]
-        scores, terms = rows.only(factors[0]), data.design.terms  # type: ignore[union-attr]
+        data: Any = self.kernel.data
+        rows, words = self.kernel.rows, factors[1]
+        table, pattern, _ = multipliers = data.multipliers(self.hyper)
+        scores, terms = rows.only(factors[0]), data.design.terms
         changes, own = matmul(terms, step.T), features(terms)
         if "dispersion" not in self.hyper:
             sums = matmul(multipliers.pooled(scores), words.T)
             if (gaps := data.missing) is not None:
                 unseen = gaps.values * gaps.at.product(scores, words.T)
                 sums = jnp.maximum(sums.at[pattern[gaps.rows], gaps.columns].add(-unseen), 0)
-            cells = of_cells(data.design.counts, table * sums, changes)  # type: ignore[union-attr]
+            cells = of_cells(data.design.counts, table * sums, changes)
             return rows.total(lax.optimization_barrier(matmul(own.T, cells)).T)
 
         def of_block(number: Array, counts: Array, _: Array, rates: Array) -> tuple[Array, float]:
