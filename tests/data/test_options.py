@@ -13,6 +13,7 @@ from nbmf_zoo.core.file_formats import FORMATS
 
 # For each option, values of which one contradicts any sample. Acting on it shows, or fails.
 CONTRARY = {
+    **{fact: ["too_long.npy"] for fact in ("exposure", "sd", "censored")},
     "delimiter": ["~"],
     "encoding": ["utf-32"],
     "decimal": [","],
@@ -48,6 +49,7 @@ def test_the_tables_hold_every_option_and_format():
 
 @pytest.mark.parametrize("name", SAMPLES)
 def test_no_option_is_ignored(name, tmp_path):
+    np.save(tmp_path / "too_long.npy", np.ones((99, 1)))
     path, needed = written(name, tmp_path), SAMPLES[name].options
     for door in (nz.read, nz.stream)[: 1 + (FORMATS[SAMPLES[name].format].streams and not needed)]:
         plain = outcome(door, path, needed)

@@ -8,7 +8,7 @@ import zoo
 from sklearn.linear_model import LogisticRegression
 
 import nbmf_zoo as nz
-from nbmf_zoo.models import GammaPoisson, GaussianFactor, LogisticFactor, NegBinomialFactor
+from nbmf_zoo.models import GaussianFactor, LogisticFactor, NegBinomialFactor
 
 RNG = np.random.default_rng(0)
 ROWS = [f"r{i}" for i in range(120)]
@@ -128,7 +128,7 @@ def test_an_effect_along_a_component_is_found_with_the_uncertainty_of_a_regressi
 @pytest.mark.parametrize(
     ("model", "table", "message"),
     [
-        (GammaPoisson(), TABLE, "takes no covariates. Its mean is a sum of parts"),
+        (nz.models.GaussianNMF(), TABLE, "takes no covariates"),
         (GaussianFactor(), TABLE[1:], "Not in the table of covariates, so drop them: 'r0'"),
         (GaussianFactor(), TABLE.assign(age=1), "'age' never varies"),
         (GaussianFactor(), TABLE.assign(id=ROWS), "'id' has 120 categories"),

@@ -140,12 +140,12 @@ def test_inverse_transform_gives_the_cells_that_scores_predict(model):
 
 
 def test_the_advice_on_an_offset_by_row_names_a_way_that_works():
-    depth = np.log(X.sum(axis=1))
+    depth = X.sum(axis=1)
     for model in (GammaPoisson(), nz.models.NegBinomialFactor()):
-        with pytest.raises(TypeError, match="give NegBinomialFactor its logarithm as covariates"):
+        with pytest.raises(TypeError, match=r"as_matrix\(X, exposure="):
             nz.fit(model, X, offset=depth)
-    found = zoo.quick_fit(nz.models.NegBinomialFactor(2), X, "vb", covariates=depth, max_iter=5)
-    assert found.effects.shape == (1, 8)
+    found = zoo.quick_fit(GammaPoisson(2), nz.as_matrix(X, exposure=depth), "vb")
+    np.testing.assert_allclose(found.scores.sum("component").mean(), 1, rtol=0.05)
 
 
 def test_partial_fit_recovers_from_a_first_batch_of_one_row():
