@@ -40,7 +40,14 @@ if TYPE_CHECKING:
     from nbmf_zoo.inference import methods
     from nbmf_zoo.reporting.page import report
     from nbmf_zoo.results import ConvergenceWarning, Fit, load, match
-    from nbmf_zoo.selection import assess, bayes_factor, evidence, select_rank
+    from nbmf_zoo.selection import (
+        assess,
+        backtest,
+        bayes_factor,
+        compare_chains,
+        evidence,
+        select_rank,
+    )
 
 __version__ = "0.3.0"
 
@@ -55,7 +62,9 @@ __all__ = [
     "Stream",
     "as_matrix",
     "assess",
+    "backtest",
     "bayes_factor",
+    "compare_chains",
     "count_words",
     "datasets",
     "distributions",
@@ -91,7 +100,9 @@ _HOMES = {
     "as_matrix": "data",
     "count_words": "data",
     "assess": "selection",
+    "backtest": "selection",
     "bayes_factor": "selection",
+    "compare_chains": "selection",
     "evidence": "selection",
     "select_rank": "selection",
     "explain": "fitting.resolve_model",

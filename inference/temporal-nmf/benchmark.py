@@ -39,14 +39,17 @@ def grid(X: np.ndarray) -> Job:
         nz.models.BGAR(alpha, beta, 0.9) for alpha in (11, 110, 1100) for beta in (0.1, 1, 10)
     ]
     fit = partial(nz.fit, X=X, tol=1e-5, progress=False)
-    return Job(lambda: [fit(nz.models.TemporalNMF(3, chain)) for chain in chains])
+    return Job(
+        lambda: [fit(nz.models.TemporalNMF(3, chain, season=None, trend=None)) for chain in chains]
+    )
 
 
 def contests() -> Iterator[Contest]:
     import nbmf_zoo as nz
 
     def mm(chain: str, X: np.ndarray, work: int = 1, count: int = ITERATIONS) -> Entry:
-        return Entry(fitting, f"TemporalNMF(5, {chain!r})", X, "mm", work, max_iter=count, tol=0)
+        model = f"TemporalNMF(5, {chain!r}, season=None, trend=None)"
+        return Entry(fitting, model, X, "mm", work, max_iter=count, tol=0)
 
     peer = Entry(kl_nmf, X := np.asarray(nz.datasets.load("lastfm_monthly")))
     for chain in CHAINS:

@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ sys.path.append(str(Path(__file__).parents[2] / "tools"))
 
 from parts import run_parts
 
+PAPERS = partial(TemporalNMF, season=None, trend=None)
 RANKS = {"nips": 3, "lastfm_monthly": 5, "icews": 5}
 # Validation steps and smoothing test steps. The last step is hidden too.
 FIXED_SPLITS = {
@@ -88,9 +90,7 @@ def protocol(splits: int, starts: int) -> None:
         for split, seed in itertools.product(range(splits), range(starts)):
             for label, grid in GRIDS.items():
                 steps = random_split(len(X), split)
-                best = min(
-                    errors(TemporalNMF(rank, c), X, steps, seed=seed, tol=1e-5) for c in grid
-                )
+                best = min(errors(PAPERS(rank, c), X, steps, seed=seed, tol=1e-5) for c in grid)
                 rows.append((label, *best[1:]))
         table = pd.DataFrame(rows, columns=["chain", "smoothing", "forecast"]).groupby(
             "chain", sort=False
@@ -105,7 +105,7 @@ def by_name() -> None:
             print(
                 name,
                 chain,
-                np.round(errors(TemporalNMF(RANKS[name], chain), X, split)[1:]),
+                np.round(errors(PAPERS(RANKS[name], chain), X, split)[1:]),
                 flush=True,
             )
 
@@ -114,7 +114,7 @@ def sampled(out: Path) -> None:
     X = nz.datasets.load("icews")
     train, test = nz.holdout(X[:120, :200], 0.1, by="steps")
     for chain in ("rate", "hier_rate", "shape", "hier_shape", "bgar"):
-        fit = nz.fit(TemporalNMF(4, chain), train, "gibbs", warmup=300, draws=300, progress=False)
+        fit = nz.fit(PAPERS(4, chain), train, "gibbs", warmup=300, draws=300, progress=False)
         error = np.nansum(kl_div(np.asarray(test), fit.predict().to_numpy()))
         print(f"{chain}: error {error:,.0f}, score {fit.log_predictive(test):.3f}", fit.converged)
         if chain == "rate":
@@ -131,7 +131,7 @@ def spectrogram(out: Path) -> None:
     power = np.exp(2.5 * np.sin(times / [17, 29, 23] + [0, 2, 4])) @ (notes + 1e-3)
     pictures = {"True power": power, "Data": rng.exponential(power)}
     for chain in ("independent", "rate", "bgar"):
-        fit = nz.fit(TemporalNMF(3, chain, "exponential"), pictures["Data"], progress=False)
+        fit = nz.fit(PAPERS(3, chain, "exponential"), pictures["Data"], progress=False)
         pictures[chain], ratio = fit.predict().to_numpy(), power / fit.predict().to_numpy()
         print(f"{chain}: IS divergence from the truth {np.mean(ratio - np.log(ratio) - 1):.4f}")
     figure, panels = plt.subplots(1, 5, figsize=(13, 2.8), sharey=True, layout="constrained")

@@ -13,6 +13,7 @@ from nbmf_zoo.models import Model, catalogue
 _LENGTHS = ("effort", "chains", "warmup", "draws", "thin", "max_iter", "tol")
 _RUN = ("method", *_LENGTHS, "seed", "backend", "folds")
 # The options that only some models take. The first that is given decides among them.
+_WORDS = {"true": True, "false": False, "none": None}
 _WANTED = "prevalence", "covariates", "seeds", "known", "sd", "censored", "exposure"
 
 
@@ -93,10 +94,10 @@ def settings(arguments: Namespace) -> dict[str, Any]:
     return given | {"progress": not arguments.quiet}
 
 
-def _value(text: str) -> float | bool | str:
-    """Return an option's text as a Boolean or a number if it reads as one, and else unchanged."""
-    if text.lower() in ("true", "false"):
-        return text.lower() == "true"
+def _value(text: str) -> float | bool | str | None:
+    """Return an option's text as a Boolean, `None` or a number if it reads as one."""
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
     try:
         return float(text)
     except ValueError:

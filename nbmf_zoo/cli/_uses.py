@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from nbmf_zoo import selection
 from nbmf_zoo.cli import _inputs, _knowledge
 from nbmf_zoo.cli._destinations import result_file
 from nbmf_zoo.cli._outputs import as_csv, write_table
 from nbmf_zoo.data import CELL_FACTS, DataError, listed, read
+from nbmf_zoo.models import CHAINS
 from nbmf_zoo.results import CollectiveFit, Fit, load
 from nbmf_zoo.results.summary import listed_components
 
@@ -67,6 +69,15 @@ def _forecast(fit: Fit, arguments: Namespace) -> pd.DataFrame:
     return _by_cell(found, found.lower, found.upper)
 
 
+def _backtest(fit: Fit, arguments: Namespace) -> pd.DataFrame:
+    asked = {"steps": arguments.steps, "origins": arguments.origins, "method": fit.method}
+    return selection.backtest(fit.model, fit.data, **asked)
+
+
+def _compare_chains(fit: Fit, arguments: Namespace) -> pd.DataFrame:
+    return selection.compare_chains(fit.model, fit.data, arguments.among or CHAINS)
+
+
 def _rows(fit: Fit, arguments: Namespace) -> tuple[np.ndarray | None, dict[str, Any]]:
     """Return the rows that `--row` names, and the keywords that pass on any from `--given`."""
     if arguments.given is None:
@@ -94,4 +105,7 @@ def _by_cell(means: xr.DataArray, lower: xr.DataArray, upper: xr.DataArray) -> p
     return pd.DataFrame({"column": np.tile(columns, len(rows))} | values, rows.repeat(len(columns)))
 
 
-_TABLES = {f.__name__[1:]: f for f in (_transform, _predict, _recommend, _compare, _forecast)}
+_TABLES = {
+    f.__name__[1:].replace("_", "-"): f
+    for f in (_transform, _predict, _recommend, _compare, _forecast, _backtest, _compare_chains)
+}

@@ -157,14 +157,20 @@ class FitState:
         """
         if level is None:
             return None if self.uncertainty == "none" else self.tails(0.9)
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
+        tails = central(level)
         if self.uncertainty == "none":
             raise ValueError(
                 f"{self.method!r} gives a point estimate, which has no intervals at any level. For "
                 "those, fit by a sampler or a variational method."
             )
-        return [(1 - level) / 2, (1 + level) / 2]
+        return tails
+
+
+def central(level: float) -> list[float]:
+    """Return the two quantiles that bound a central interval, or raise a `ValueError`."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
+    return [(1 - level) / 2, (1 + level) / 2]
 
 
 def once_per_state(function: Callable[[FitState], Result]) -> Callable[[FitState], Result]:

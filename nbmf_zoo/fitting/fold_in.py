@@ -71,7 +71,8 @@ def _folded_in(state: FitState, X: Any, dim: str) -> Posterior:
     if state.uncertainty == "sampled":
         # A mean over chains in different modes would blend components that no chain has.
         means = {name: v.mean(axis=1) for name, v in posterior.records.sites.items()}
-    shared = {name: values for name, values in means.items() if dim not in dims[name]}
+    own_sites = model.traits.own_sites
+    shared = {n: values for n, values in means.items() if dim not in dims[n] and n not in own_sites}
     # The default method may not suit the new rows, as when their counts are far larger.
     fitted = lookup(model, model.method_for(X) if method == model.default_method else method)
     kind = fitted.for_rows() or lookup(model, "nuts" if issubclass(fitted, Sampler) else "map")

@@ -117,7 +117,7 @@ def _temporal(build: Build, reading: Reading) -> Model:
     if isinstance(chain, models.BGAR):
         reading.names["carried"] = "scores_carried"
     likelihood = "exponential" if isinstance(reading.family("obs"), dist.Exponential) else "poisson"
-    return build(reading.rank, chain, likelihood, _loading_concentration(reading))
+    return build(reading.rank, chain, likelihood, _loading_concentration(reading))._plain()
 
 
 def _loading_concentration(reading: Reading) -> float | tuple[float, ...]:

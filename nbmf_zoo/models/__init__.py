@@ -57,7 +57,7 @@ from nbmf_zoo.models._model import (
 from nbmf_zoo.models._multinomial import DirichletMultinomial
 from nbmf_zoo.models._semi_nmf import SemiNMF
 from nbmf_zoo.models._support import BINARY, COUNTS, POSITIVE, REAL, Support
-from nbmf_zoo.models._temporal import TemporalNMF
+from nbmf_zoo.models._temporal import CHAINS as CHAINS, TemporalNMF
 from nbmf_zoo.models._traits import Traits
 from nbmf_zoo.models._views import View
 

@@ -3,7 +3,9 @@
 The paper's V, H and W are the transposes of `X`, `scores` and `loadings`.
 """
 
-from dataclasses import dataclass, replace
+import copy
+from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -26,8 +28,10 @@ from nbmf_zoo.distributions import (
     ShapeChain,
 )
 from nbmf_zoo.distributions.chains.base import Chain
+from nbmf_zoo.encoded.calendar import Calendar
 from nbmf_zoo.encoded.dense import Dense
 from nbmf_zoo.encoded.encoding import Encoding, SparseEncoding
+from nbmf_zoo.encoded.periods import DAMPING, has_trend, seasons
 from nbmf_zoo.encoded.places import Place
 from nbmf_zoo.encoded.sparse import Sparse
 from nbmf_zoo.models._count_likelihood import (
@@ -73,11 +77,15 @@ class TemporalNMF(Model):
     fall smoothly, and it can fill in missing steps and forecast later ones. For step t, column j
     and component k:
 
-        scores[t, k]   ~ chain, given h = scores[t - 1, k]
+        level[t, k]    ~ chain, given h = level[t - 1, k]
+        seasonal[w, k] ~ Normal(0, 0.5 / sqrt(n)), for the sine or cosine w of the nth harmonic
+        growth[k]      ~ Normal(0, 2)
+        scores[t, k]   = level[t, k] * exp(waves[t] @ seasonal[:, k] + time[t] * growth[k])
         loadings[k, :] ~ Dirichlet(gamma)
         X[t, j]        ~ Poisson or Exponential, with the mean (scores @ loadings)[t, j]
 
-    With every Gamma given by its shape and rate, the chains draw the next score as:
+    The time runs from 0 to 1. Without season and trend, the scores are the levels, as in the
+    paper. With every Gamma given by its shape and rate, the chains draw the next level as:
 
         rate         Gamma(alpha, beta / h)
         hier_rate    Gamma(alpha_h, beta_h * z), with z ~ Gamma(alpha_z, beta_z * h)
@@ -86,7 +94,7 @@ class TemporalNMF(Model):
         bgar         b * h + Gamma(g, beta), with b ~ Beta(alpha * rho, g), g = alpha * (1 - rho)
         independent  Gamma(alpha, beta)
 
-    In the first four, the first score is exponential with the mean `scale`, unless the chain has an
+    In the first four, the first level is exponential with the mean `scale`, unless the chain has an
     `initial`. In the last two it is Gamma(alpha, beta). A chain's hyperparameters that are left out
     are learned for each component, or tied so as to keep the mean from step to step. Here LN(m, s)
     is the log-normal with median m whose logarithm has the deviation s:
@@ -112,6 +120,12 @@ class TemporalNMF(Model):
             It is never learned, and the default of 1 makes the prior flat.
         scale: The size that the priors expect of a score. `fit` takes the data's mean row total
             divided by the rank. Without data it is 1.
+        season: The period of each component's own seasonal pattern, in steps, or several periods,
+            or `None`. By default it is whichever of the labels' day, week and year predict the
+            data better, or else a period at which the data itself repeats, if there is one.
+        trend: Whether each component has its own growth: `True`, `None`, or the share of the growth
+            that a forecast keeps from step to step, which is otherwise 0.95. By default there is a
+            trend if it predicts the data better.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -131,6 +145,8 @@ class TemporalNMF(Model):
     likelihood: str = "poisson"
     gamma: Hyperparameter = number(1.0, per="column")
     scale: float | None = number(per=None, kw_only=True)
+    season: Any = field(default="auto", kw_only=True, metadata={"optional": True})
+    trend: Any = field(default="auto", kw_only=True, metadata={"optional": True})
 
     name: ClassVar[str] = "temporal-nmf"
     holdout_unit: ClassVar[str] = "steps"
@@ -146,6 +162,12 @@ class TemporalNMF(Model):
     def _scale(self) -> float:
         return 1.0 if self.scale is None else self.scale
 
+    @property
+    def calendar(self) -> Calendar:
+        """The season and the trend. One that is still left to the data counts as none."""
+        plain = self._plain()
+        return Calendar(plain.season or (), plain.trend)
+
     def hyperpriors(self) -> dict[str, dist.Distribution]:
         return self.chain._learned(self._scale)
 
@@ -159,12 +181,19 @@ class TemporalNMF(Model):
         return self.chain._filled(sites, self._scale)
 
     def prior(self, shape: tuple[int, ...]) -> Sites:
-        rows, columns = shape
-        scores = self.chain._declare(
-            "scores", {"row": rows, "component": self.rank}, "", self._scale
-        )
+        (rows, columns), calendar, terms = shape, self.calendar, {}
+        of_scores = {"row": rows, "component": self.rank}
+        if waves := calendar.waves.shape[1]:
+            prior = dist.Normal(0, calendar.deviations[:waves, None])
+            terms["seasonal"] = latent("seasonal", prior, {"wave": waves, "component": self.rank})
+        if calendar.damping:
+            prior = dist.Normal(0, calendar.deviations[-1])
+            terms["growth"] = latent("growth", prior, {"component": self.rank})
+        coefficients = calendar.coefficients(terms | {"scores": jnp.zeros((0, self.rank))})
+        factors = jnp.exp(calendar.basis(np.arange(rows), rows) @ coefficients)
+        scores = self.chain._declare("scores", of_scores, "", self._scale, factors)
         sizes = {"component": self.rank, "column": columns}
-        return {
+        return terms | {
             "scores": scores,
             "loadings": latent("loadings", self._loading_prior(columns), sizes),
         }
@@ -211,11 +240,21 @@ class TemporalNMF(Model):
             raise DataError("Every value is 0, which the exponential likelihood cannot describe.")
 
     def for_data(self, X: Matrix) -> Self:
-        """Return the model with `scale`, if it is left out, at the mean row total over the rank."""
+        """Return the model with its season, trend and scale taken from `X`, where left out."""
+        if self.season == "auto":
+            return replace(self, season=seasons(X)).for_data(X)
+        if self.trend == "auto":
+            return replace(self, trend=has_trend(X, self.season or ())).for_data(X)
         if self.scale is not None:
             return self
         total = (float(np.nansum(X._stored_values, dtype=float)) or 1.0) / usual_exposure(X)
         return replace(self, scale=total / X.n_observed * X.shape[1] / self.rank)
+
+    def _plain(self) -> Self:
+        # Traced copies cannot pass through `replace`, which would check their numbers.
+        left = {name: None for name in ("season", "trend") if getattr(self, name) == "auto"}
+        vars(plain := copy.copy(self)).update(left)
+        return plain
 
     def needs_float64(self, X: Matrix) -> bool:
         return self.likelihood != "poisson" or large_counts(X)
@@ -236,6 +275,8 @@ class TemporalNMF(Model):
     def traits(self) -> Traits:
         return replace(
             super().traits,
+            own_sites=("seasonal", "growth"),
+            extras="a season or a trend" * bool(self.calendar),
             approximate_density="the hierarchical shape chain" if self._has_counts else "",
             improper_prior="initial='flat'" if self.chain._flat else "",
         )
@@ -250,6 +291,7 @@ class TemporalNMF(Model):
             object.__setattr__(self, "gamma", 1.0)
         super().__post_init__()
         require_choice("likelihood", self.likelihood, ("poisson", "exponential"))
+        vars(self).update(season=_periods(self.season), trend=_damping(self.trend))
         if not isinstance(self.chain, Chain):
             name = self.chain.name if self.chain in CHAINS.values() else self.chain
             require_choice("chain", name, CHAINS)
@@ -260,3 +302,26 @@ class TemporalNMF(Model):
                 "The hierarchical shape chain can only be sampled, which needs the Poisson "
                 "likelihood and an initial other than 'flat'. Take another chain."
             )
+
+
+def _periods(season: Any) -> tuple[float, ...] | str | None:
+    """Return a `season` as its periods, `"auto"` or `None`, or else raise a `ValueError`."""
+    if season is None or season is False or (isinstance(season, str) and season == "auto"):
+        return season or None
+    periods = np.unique(season)
+    if periods.dtype.kind not in "iuf" or not ((periods >= 2) & (periods < np.inf)).all():
+        raise ValueError(
+            f"season must be 'auto', None, or periods of at least 2 steps, not {season!r}."
+        )
+    return tuple(map(float, periods)) or None
+
+
+def _damping(trend: Any) -> float | str | None:
+    """Return a `trend` as its damping, `"auto"` or `None`, or else raise a `ValueError`."""
+    if trend is None or isinstance(trend, bool | np.bool_):
+        return DAMPING if trend else None
+    if isinstance(trend, Real) and 0 < float(trend) <= 1:
+        return float(trend)
+    if isinstance(trend, str) and trend == "auto":
+        return trend
+    raise ValueError(f"trend must be 'auto', None, True, or a damping up to 1, not {trend!r}.")

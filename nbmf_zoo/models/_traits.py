@@ -16,6 +16,7 @@ class Traits:
         measure: In words, what the likelihood is a probability or a density of. Two marginal
             likelihoods can be compared only if their measures are the same.
         factor_sites: The latent sites that hold the factors. Draws are aligned by these.
+        own_sites: Sites without a dimension of rows that new rows do not share, such as a season.
         site_dims: The dimensions' names for each site whose declaration does not give them.
         holdout_groups: The `groups` argument of `holdout` that suits the model, if any.
         has_gradients: Whether every latent site is continuous, so that a gradient can move it.
@@ -47,6 +48,7 @@ class Traits:
     title: str
     measure: str
     factor_sites: tuple[str, ...] = ("scores", "loadings")
+    own_sites: tuple[str, ...] = field(default=(), kw_only=True)
     site_dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     holdout_groups: Sequence[Hashable] | None = None
     has_gradients: bool = True

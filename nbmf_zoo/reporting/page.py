@@ -7,6 +7,7 @@ from typing import Any
 import jinja2
 
 from nbmf_zoo import __version__, plot
+from nbmf_zoo.calibration.origins import can_calibrate
 from nbmf_zoo.draws.notes import caveats
 from nbmf_zoo.reporting.pictures import Pictures, of_columns, of_rows, prevalence
 from nbmf_zoo.results import CollectiveFit, Fit
@@ -100,12 +101,17 @@ def _section(fit: Fit, pictures: Pictures, simulated: bool) -> dict[str, Any]:
     are_amounts = scores.min() >= 0 and scores.any()
     left_out = 1 - scores[:, state.active].sum() / scores.sum() if are_amounts else 0
     rows, simulated = len(checked_rows(fit.data.shape)), simulated and can_simulate(state)
+    is_series = fit.model.holdout_unit == "steps"
     return {
         "components": components,
         "left_out": left_out if left_out >= _NOTABLE else None,
         "named_inactive": len(listed_components(state)) - fit.active_rank if fit.active_rank else 0,
         "loadings": pictures.url(of_columns(fit), fit),
         "scores": pictures.url(of_rows(fit), fit),
+        "forecast": pictures.url(plot.forecast, fit)
+        if is_series and can_calibrate(state)
+        else None,
+        "seasons": pictures.url(plot.seasons, fit) if "seasonal" in state.means else None,
         "effects": pictures.url(plot.effects, fit) if "effects" in state.means else None,
         "prevalence": pictures.url(prevalence, fit) if "prevalence" in state.means else None,
         "reconstruction": pictures.url(plot.reconstruction, fit) if state.has_cells else None,

@@ -1,4 +1,4 @@
-"""Forecasting the rows after the last, by continuing the Markov chain of a `TemporalNMF`."""
+"""Forecasting the rows after the last, for a `TemporalNMF`."""
 
 from typing import Any
 
@@ -6,25 +6,38 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from nbmf_zoo.calibration import origins
 from nbmf_zoo.core.keys import root_key
 from nbmf_zoo.data import Matrix, following
 from nbmf_zoo.draws.labels import labelled
-from nbmf_zoo.draws.state import FitState
+from nbmf_zoo.draws.state import FitState, central
 from nbmf_zoo.models import TemporalNMF
 
 _VALUES_AT_ONCE = 2**23
 _LARGEST_RATE = 1e18
 
 
-def forecast(state: FitState, steps: int, tails: list[float] | None) -> xr.DataArray:
-    """Return the expected values of the next `steps` rows, averaged over the fit's draws.
+def forecast(state: FitState, steps: int, level: float | None, calibrated: bool) -> xr.DataArray:
+    """Return the result of `Fit.forecast`."""
+    if calibrated and origins.can_calibrate(state):
+        tails, basis = central(0.9 if level is None else level), "origins"
+        mean, *bounds = origins.ahead(state, len(state.data) + np.arange(steps), tails)
+    else:
+        (mean, *bounds), basis = _of_chain(state, steps, state.tails(level)), "posterior"
+    future = Matrix(None, following(state.data.rows, steps), state.data.columns)
+    found = labelled(mean, ("row", "column"), future, "forecast").assign_attrs(basis=basis)
+    return found.assign_coords(
+        {n: (found.dims, b) for n, b in zip(("lower", "upper"), bounds, strict=False)}
+    )
 
-    `tails` holds the two quantiles to add as the coordinates `lower` and `upper`. It is `None` for
-    a point estimate, which gets no interval.
-    """
+
+def _of_chain(state: FitState, steps: int, tails: list[float] | None) -> list[np.ndarray]:
+    """Return the model's own forecast, averaged over the draws, and any quantiles `tails`."""
     draws: dict[str, Any] = state.posterior.flat
-    model = state.model
-    chain, last = model._chain_at(draws), draws["scores"][:, -1]
+    model, length = state.model, len(state.data)
+    terms = model.calendar.basis(np.arange(length - 1, length + steps), length, length - 1)
+    factors = np.exp(terms @ model.calendar.coefficients(draws)).swapaxes(0, 1)
+    chain, last = model._chain_at(draws), draws["scores"][:, -1] / factors[0]
     if tails is None and not chain._remembers:
         means = np.tile(last, (steps, 1, 1))
     else:
@@ -33,18 +46,15 @@ def forecast(state: FitState, steps: int, tails: list[float] | None) -> xr.DataA
         raise ValueError(
             "This chain has no finite mean so far ahead. For hier_rate, alpha_z must exceed 1."
         )
-    future = Matrix(None, following(state.data.rows, steps), state.data.columns)
     # The future steps are taken to have the exposure of the last.
     loadings = draws["loadings"] * np.asarray(state.posterior.constants.get("exposure", [1]))[-1]
-    rows = np.tensordot(means, loadings, 2) / len(last)
-    found = labelled(rows, ("row", "column"), future, "forecast")
+    rows = np.tensordot(means * factors[1:], loadings, 2) / len(last)
     if tails is None:
-        return found
+        return [rows]
     paths = np.asarray(
         chain.sample(root_key(state.settings["seed"], 2), steps + 1, first=jnp.asarray(last))
     )
-    bounds = _bounds(paths[1:], loadings, tails, model, state.settings["seed"])
-    return found.assign_coords(lower=(found.dims, bounds[0]), upper=(found.dims, bounds[1]))
+    return [rows, *_bounds((paths * factors)[1:], loadings, tails, model, state.settings["seed"])]
 
 
 def _bounds(

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nbmf_zoo.calibration import intervals
+from nbmf_zoo.calibration import intervals, origins
 from nbmf_zoo.calibration.stability import stability
 from nbmf_zoo.core.fields import require_choice, require_number
 from nbmf_zoo.data import Matrix, as_matrix, require_memory, select, streamed_if_possible
@@ -21,7 +21,7 @@ from nbmf_zoo.draws.labels import labelled, named
 from nbmf_zoo.draws.notes import notes
 from nbmf_zoo.draws.orthomax import turned
 from nbmf_zoo.draws.proportions import as_proportions
-from nbmf_zoo.draws.state import FitState
+from nbmf_zoo.draws.state import FitState, central
 from nbmf_zoo.encoded.places import Grid
 from nbmf_zoo.fitting.fold_in import fold_in, in_blocks
 from nbmf_zoo.models import Model
@@ -252,6 +252,8 @@ class Fit:
 
         The first dimension is `bound`, with the labels `"lower"` and `"upper"`. The intervals of
         cells are the posterior's, and are for the noiseless signal, not for a new observation.
+        The hidden steps of a time series also have calibrated intervals, which are for their
+        values. A point estimate gives those, and any other fit does with `calibrated=True`.
 
         Args:
             level: The probability of the interval.
@@ -282,11 +284,17 @@ class Fit:
         if site is not None:
             wanted = {"row": rows, "column": columns}
             return intervals.of_site(self.state, site, level, calibrated is not False, wanted)
-        if calibrated:
-            raise ValueError("Only the intervals of a site are calibrated. Name one.")
-        levels: Any = self.state.tails(level)
         at, part = _selected(self.data, rows, columns)
-        bounds = self.state.posterior.quantiles(self.model, at, levels)
+        is_wanted = self.state.uncertainty == "none" if calibrated is None else calibrated
+        if is_wanted and self.model.holdout_unit == "steps":
+            bounds = origins.of_hidden(self.state, np.asarray(at.rows), central(level))[
+                ..., at.columns
+            ]
+        elif calibrated:
+            raise ValueError("Only the intervals of a site are calibrated. Name one.")
+        else:
+            levels: Any = self.state.tails(level)
+            bounds = self.state.posterior.quantiles(self.model, at, levels)
         found = labelled(bounds, ("bound", "row", "column"), part, "interval")
         return found.assign_coords(bound=["lower", "upper"])
 
@@ -388,12 +396,19 @@ class Fit:
         """
         return type(self)(turned(self.state, criterion))
 
-    def forecast(self, steps: int = 1, level: float | None = None) -> xr.DataArray:
+    def forecast(
+        self, steps: int = 1, level: float | None = None, *, calibrated: bool = True
+    ) -> xr.DataArray:
         """Return the expected values of the next `steps` rows, for a model of time steps.
 
-        The new rows' labels continue those of the data. A sampled fit adds the coordinates `lower`
-        and `upper`: the central interval of this `level`, by default 0.9, for each future value,
-        its noise included. A point estimate has no interval, and refuses a `level`.
+        The new rows' labels continue those of the data. The coordinates `lower` and `upper` are
+        the central interval of this `level`, by default 0.9, for each future value, its noise
+        included.
+
+        Each column's level and interval are calibrated on the errors from past origins. With
+        `calibrated=False`, fewer than six observed steps, or a fit that lacks its data, the
+        forecast is the model's own. A point estimate then has no interval, and refuses a `level`.
+        The attribute `basis` says which it is: `"origins"` or `"posterior"`.
 
         Examples:
             >>> import nbmf_zoo as nz
@@ -409,7 +424,7 @@ class Fit:
         if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 1:
             raise ValueError(f"steps must be a whole number from 1, not {steps!r}.")
         with self.state.posterior.precision(True):
-            return forecast(self.state, int(steps), self.state.tails(level))
+            return forecast(self.state, int(steps), level, calibrated)
 
     def log_predictive(self, test: object) -> float:
         """Return the mean log predictive density of the cells of `test` that are not missing.

@@ -5,6 +5,7 @@ from nbmf_zoo.selection._assessment import (
     can_simulate as can_simulate,
     findings as findings,
 )
+from nbmf_zoo.selection._backtest import backtest, compare_chains
 from nbmf_zoo.selection._evidence import BayesFactor, Evidence, bayes_factor, evidence
 from nbmf_zoo.selection._rank import RankChoice, select_rank
 
@@ -13,7 +14,9 @@ __all__ = [
     "Evidence",
     "RankChoice",
     "assess",
+    "backtest",
     "bayes_factor",
+    "compare_chains",
     "evidence",
     "select_rank",
 ]

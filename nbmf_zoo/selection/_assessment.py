@@ -7,12 +7,14 @@ import pandas as pd
 
 from nbmf_zoo.calibration.overdispersion import MATTERS, overdispersion
 from nbmf_zoo.data import Matrix, column_moments, listed
-from nbmf_zoo.draws.state import FitState
+from nbmf_zoo.draws.state import FitState, central
 from nbmf_zoo.draws.views import views_of
 from nbmf_zoo.encoded.units import are_mixed
+from nbmf_zoo.fitting.request import Request
 from nbmf_zoo.results import Fit
 from nbmf_zoo.results.findings import DOUBT, PASSED, UNCHECKED, Finding, own_findings
 from nbmf_zoo.results.simulating import missed, simulated_bands
+from nbmf_zoo.selection._backtest import from_origins
 from nbmf_zoo.selection._baseline import HeldOut, held_out_errors
 from nbmf_zoo.selection._wild_cells import wild_cells
 
@@ -20,6 +22,7 @@ from nbmf_zoo.selection._wild_cells import wild_cells
 _LEAST_GAIN = 0.01
 # The columns that a finding on scales names hold this share of the variance.
 _DOMINANT = 0.9
+_HORIZON, _ORIGINS = 12, 5
 _NO_DATA = "The fit does not hold its data, which was streamed or spread over processes."
 
 
@@ -31,7 +34,8 @@ def assess(fit: Fit) -> pd.DataFrame:
 
     - whether the algorithm converged;
     - whether independent searches, and halves of the rows, give the same components;
-    - whether the model predicts hidden data better than the columns' means do;
+    - whether the model predicts hidden data better than the columns' means do, or for a time
+      series, whether its `backtest` beats the naive forecasts;
     - whether data that is simulated from the fit resembles the real data;
     - for counts, whether they vary much more than the model allows;
     - whether a few cells are so far from all the others that the fit mostly describes them;
@@ -133,6 +137,8 @@ def _held_out(state: FitState) -> list[Finding]:
     if not state.has_cells:
         return [Finding("Held-out error", UNCHECKED, _NO_DATA)]
     try:
+        if state.model.holdout_unit == "steps":
+            return [Finding("Held-out error", *_of_forecasts(state))]
         errors = held_out_errors(state)
     except (ValueError, FloatingPointError) as error:
         return [Finding("Held-out error", UNCHECKED, f"The second fit was not possible. {error}")]
@@ -147,6 +153,26 @@ def _judged(errors: HeldOut) -> tuple[str, str]:
     if errors.own < (1 - _LEAST_GAIN) * errors.baseline:
         return PASSED, f"{figures}, so the model's is {1 - errors.own / errors.baseline:.0%} lower."
     return DOUBT, f"{figures}, so the components do not help to predict, and may be noise."
+
+
+def _of_forecasts(state: FitState) -> tuple[str, str]:
+    """Return the outcome and the finding of a backtest over a cycle, or at most twelve steps."""
+    cycle = round(min((*state.model.calendar.periods, _HORIZON)))
+    steps = max(1, min(cycle, len(state.data) // 8))
+    table = from_origins(Request.repeating(state).briefly(), steps, _ORIGINS, central(0.9)).mean()
+    naive = {"the last step": table["last_value"], "the last cycle": table["seasonal_naive"]}
+    guess = min(naive, key=lambda name: np.nan_to_num(naive[name], nan=np.inf))
+    figures = (
+        f"From past origins, forecasts of up to {steps} step{'s' * (steps > 1)} have a mean "
+        f"absolute error of {_short(table['error'])}, and their 90% intervals hold "
+        f"{table['coverage']:.0%} of the values. Repeating {guess} gives {_short(naive[guess])}"
+    )
+    if table["error"] < naive[guess]:
+        return (
+            PASSED,
+            f"{figures}, so the model's is {1 - table['error'] / naive[guess]:.0%} lower.",
+        )
+    return DOUBT, f"{figures}, so the model forecasts no better than that."
 
 
 def _short(value: float) -> str:

@@ -13,6 +13,7 @@ from nbmf_zoo.draws.convergence import FEWEST_DRAWS, LIMIT
 from nbmf_zoo.draws.grouping import Agreement, chain_means
 from nbmf_zoo.draws.similarity import found_by
 from nbmf_zoo.draws.state import FitState
+from nbmf_zoo.models import TemporalNMF
 
 # The format that this release writes, in files and in pickles.
 FORMAT = 6
@@ -35,6 +36,9 @@ def upgraded(stored: dict[str, Any]) -> FitState:
     given = {name.lstrip("_"): v for name, v in stored.items() if name.lstrip("_") in names}
     given |= {"history": dict(given.get("history", {})), "assessed": [*given.get("assessed", ())]}
     given["calibration"] = dict(given.get("calibration", {}))
+    if isinstance(given["model"], TemporalNMF):
+        # A season or a trend that was not saved has the default "auto", but the fit had none.
+        given["model"] = given["model"]._plain()
     return FitState(**given) if given.get("agreement") else _as_one_mode(given)
 
 

@@ -1,8 +1,10 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import zoo
 from checks import iterates, never_falls
+from numpyro.infer.util import log_density
 from scipy import optimize, sparse, special, stats
 
 import nbmf_zoo as nz
@@ -59,7 +61,8 @@ def naive(model, X, first):
     """Each variable in turn is set to the numerical maximum of the paper's auxiliary function."""
     chain, poisson, bgar = model.chain, model.likelihood == "poisson", model.chain.name == "bgar"
     M, V = ~np.isnan(X[:LIVE]), np.nan_to_num(X[:LIVE])
-    H, W = first.scores[:LIVE].copy(), first.loadings
+    first = first.point
+    H, W = first.levels[:LIVE].copy(), first.loadings
     Z = np.ones_like(H) if first.auxiliary is None else first.auxiliary[:LIVE].copy()
 
     def maximise(array, n, k, bounds, p=0, q=0):
@@ -140,6 +143,33 @@ def test_the_objective_never_falls(model, gaps):
     assert never_falls(iterates(model, X, "mm", start, 300)[2])
 
 
+@pytest.mark.parametrize(
+    ("chain", "likelihood"),
+    [
+        ("rate", "poisson"),
+        zoo.thorough(BGAR(8, 1.5, 0.7), "exponential"),
+        zoo.thorough(Independent(1.5, 0.3), "poisson"),
+        zoo.slow(ShapeChain(1.5, 2), "poisson"),
+    ],
+)
+def test_season_and_trend_climb_to_a_mode_of_the_declaration(chain, likelihood):
+    rng = np.random.default_rng(0)
+    X = rng.poisson(np.outer(np.tile([2, 9, 5], 4) * np.linspace(1, 3, 12), [1, 2, 3])) + 1.0
+    X[4], X[7, 1] = np.nan, np.nan
+    model = TemporalNMF(1, chain, likelihood, season=3, trend=True, scale=30)
+    _, found, objective = iterates(model, X, "mm", {}, 500)
+    assert never_falls(objective)
+    with jax.enable_x64():
+
+        def density(moved):
+            # The mode is that of the scores' logarithms, which have this Jacobian.
+            return log_density(model, (X,), {}, found | moved)[0] + jnp.log(moved["scores"]).sum()
+
+        slopes = jax.grad(density)({n: found[n] for n in ("seasonal", "growth", "scores")})
+    assert found["growth"] > 0.3
+    assert max(abs(np.asarray(slope)).max() for slope in slopes.values()) < 1e-3
+
+
 def test_sparse_input_stays_sparse():
     X = sparse.random_array((300, 5000), density=0.002, rng=0).ceil()
     kernel = bind(nz.inference.lookup(TemporalNMF()), TemporalNMF(), nz.holdout(X, by="steps")[0])
@@ -193,7 +223,10 @@ def test_chains_by_name_match_the_authors_errors(real_data, name, rank, validati
     train[[*validation, *test, -1]] = np.nan
     for chain, (smoothing, forecast) in theirs.items():
         errors = special.kl_div(
-            X, zoo.quick_fit(TemporalNMF(rank, chain), train).predict().to_numpy()
+            X,
+            zoo.quick_fit(TemporalNMF(rank, chain, season=None, trend=None), train)
+            .predict()
+            .to_numpy(),
         )
         assert errors[test].sum() < 1.03 * smoothing
         assert errors[-1].sum() < 1.03 * forecast

@@ -53,7 +53,7 @@ def statistics(scores, loadings):
     return np.hstack([np.arctan(part).reshape(len(part), -1) for part in parts])
 
 
-def exact_errors(chain, **settings):
+def exact_errors(chain, seasonal=False, **settings):
     """Against the prior's draws, weighted by their likelihood."""
     rng = np.random.default_rng(0)
     shape, rate = getattr(chain, "initial", None) or (chain.alpha, chain.beta)
@@ -61,13 +61,22 @@ def exact_errors(chain, **settings):
     for _ in COUNTS[1:]:
         path.append(following(rng, chain, path[-1]))
     scores, loadings = np.stack(path, axis=1), rng.dirichlet([0.8, 0.8], (POINTS, 2))
+    if seasonal:
+        steps = np.arange(len(COUNTS))
+        terms = np.c_[
+            0.5 * np.cos(np.pi * steps / 1.5),
+            0.5 * np.sin(np.pi * steps / 1.5),
+            2 * steps / 4,
+        ]
+        scores *= np.exp(terms @ rng.normal(size=(POINTS, 3, 2)))
+    model = TemporalNMF(2, chain, gamma=0.8, season=3 if seasonal else None, trend=seasonal)
     rates = scores @ loadings
     weights = special.softmax(np.nansum(special.xlogy(COUNTS, rates) - rates, axis=(1, 2)))
     kept = rng.choice(POINTS, 100_000, p=weights)
     truth = statistics(scores[kept], loadings[kept])
     error = truth.std(axis=0) * np.sqrt((weights**2).sum() + 1 / len(kept))
     with jax.enable_x64():
-        draws = raw_draws(TemporalNMF(2, chain, gamma=0.8), COUNTS, "gibbs", thin=1, **settings)
+        draws = raw_draws(model, COUNTS, "gibbs", thin=1, **settings)
     return errors_from(truth.mean(axis=0), statistics(draws["scores"], draws["loadings"]), error)
 
 
@@ -141,6 +150,28 @@ def test_the_hamiltonian_move_keeps_the_posterior(name, kind):
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize(("name", "kind"), [("bgar", TemporalGibbs), ("rate", Travelling)])
+def test_the_posterior_with_season_and_trend(name, kind):
+    assert exact_errors(CHAINS[name], True, kind=kind).max() < MOST_ERRORS
+
+
+@pytest.mark.thorough
+def test_geweke_with_season_and_trend():
+    model = TemporalNMF(2, HierRateChain(4, 3, 6, 6, INITIAL), season=3, trend=True)
+
+    class Broken(TemporalGibbs):
+        """Its prior on the coefficients is too wide."""
+
+        @property
+        def seasons(self):
+            return (own := super().seasons)._replace(deviations=1.5 * own.deviations)
+
+    with jax.enable_x64():
+        assert geweke_errors(model, OBSERVED, "gibbs", rounds=3000).max() < MOST_ERRORS
+        assert geweke_errors(model, OBSERVED, None, rounds=1000, kind=Broken).max() > MOST_ERRORS
+
+
+@pytest.mark.thorough
 def test_geweke_with_the_hamiltonian_move():
     model = TemporalNMF(2, HierRateChain(alpha_z=4, initial=INITIAL))
     with jax.enable_x64():
@@ -165,11 +196,12 @@ def test_the_forces_are_near_the_gradient():
         kernel, rng = bind(TemporalGibbs, model, 5 * COUNTS), np.random.default_rng(0)
         positions = hamiltonian.Pair(rng.uniform(-20, -10, (5, 2)), rng.uniform(-2, 6, (2, 2)))
         positions.of_scores[1] -= 80
+        offsets = rng.normal(size=(5, 2))
 
         @jax.jit
         def both(positions):
             path, loadings = Path(positions.of_scores), positions.of_loadings
-            move = hamiltonian.Hamiltonian(kernel, kernel.paths({}), path, loadings)
+            move = hamiltonian.Hamiltonian(kernel, kernel.paths({}), path, loadings, offsets)
             density = jax.grad(lambda at: sum(part.sum() for part in move.terms(at)))
             return move.forces(positions), density(positions)
 

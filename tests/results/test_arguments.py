@@ -65,7 +65,7 @@ ACTING = [
         {"reference": "b", "level": 0.5, "proportions": True},
     ),
     ("vb", nz.Fit.perplexity, {"test": X}, {"given": X[::-1]}),
-    ("mm", nz.Fit.forecast, {}, {"steps": 2}),
+    ("mm", nz.Fit.forecast, {}, {"steps": 2, "level": 0.5, "calibrated": False}),
     ("factors", nz.Fit.rotated, {}, {"criterion": "quartimax"}),
     ("vb", plot.loadings, {}, {"components": [1], "image_shape": (2, 4), "sort": False}),
     ("vb", plot.scores, {}, {"components": [1], "groups": sorted(GROUPS), "sort": False}),
@@ -93,7 +93,7 @@ def online(data, **settings):
 
 
 REFUSED = [
-    ("mm", nz.Fit.forecast, {"level": 0.9}, "no intervals at any level"),
+    ("mm", nz.Fit.forecast, {"level": 0.9, "calibrated": False}, "no intervals at any level"),
     ("mm", nz.Fit.recommend, {"level": 0.9}, "no intervals at any level"),
     ("mm", plot.activations, {"level": 0.9}, "no intervals at any level"),
     ("vb", plot.loadings, {"image_shape": (2, 4), "sort": True}, "cannot be sorted"),

@@ -118,8 +118,7 @@ def test_every_model_predicts_planted_blocks(kind):
     fit = zoo.quick_fit(kind(zoo.RANK), zoo.planted(kind(), (60, 30)))
     found = nz.assess(fit)["outcome"]
     assert found["Predictive check"] != "not checked"
-    # A time series is scored on whole hidden steps, and these blocks take turns at every step.
-    assert found["Held-out error"] == ("doubt" if kind is nz.models.TemporalNMF else "passed")
+    assert found["Held-out error"] == "passed"
 
 
 def test_anything_but_a_fit_is_refused():

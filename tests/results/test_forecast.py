@@ -78,11 +78,11 @@ def test_held_out_steps_are_whole_and_apart():
 @pytest.mark.thorough
 @pytest.mark.versions
 def test_a_forecast_is_what_hidden_last_steps_get():
-    model = TemporalNMF(3)
+    model = TemporalNMF(3, season=None, trend=None)
     X = zoo.awkward(model).set_axis(pd.date_range("2020-01-01", periods=20, freq="MS"))
     X.iloc[-1] = np.nan
     fit = zoo.quick_fit(model, X, backend="jax")
-    found = fit.forecast(2)
+    found = fit.forecast(2, calibrated=False)
     assert list(found.indexes["row"]) == list(dates("2021-09-01", "2021-10-01"))
     assert "lower" not in found.coords
     np.testing.assert_allclose(found, fit.predict()[[-2, -1]], rtol=1e-5)
@@ -97,7 +97,8 @@ def test_forecast_intervals_cover_what_comes():
     for seed in range(20):
         scores = np.asarray(chain.sample(root_key(seed), 33, (2,)))
         X = rng.poisson(scores @ rng.dirichlet(np.ones(12), 2))
-        found = zoo.quick_fit(TemporalNMF(2, chain), X[:30], "gibbs", draws=300).forecast(3, 0.8)
+        fit = zoo.quick_fit(TemporalNMF(2, chain), X[:30], "gibbs", draws=300)
+        found = fit.forecast(3, 0.8, calibrated=False)
         covered.append(((found.lower <= X[30:]) & (X[30:] <= found.upper)).mean())
     # Counts are whole numbers, so their intervals cover a little more than their level.
     assert abs(np.mean(covered) - 0.82) < 3 * np.std(covered) / 20**0.5

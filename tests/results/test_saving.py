@@ -85,6 +85,14 @@ def test_files_of_format_6_keep_the_facts_about_their_cells_and_rows():
     np.testing.assert_array_equal(limits.data.censored, limits.data.values < 1)
 
 
+def test_a_saved_series_has_just_the_season_and_trend_that_it_was_fitted_with():
+    seasonal = nz.load(SAVED[0].with_stem("format6-arviz1-seasons"))
+    assert (seasonal.model.season, seasonal.model.trend) == ((2.5,), 0.8)
+    assert seasonal.means["seasonal"].shape == (2, 2)
+    for path in SAVED[0].parent.glob("*months.nc"):
+        assert (nz.load(path).model.season, nz.load(path).model.trend) == (None, None)
+
+
 def test_a_file_of_format_5_keeps_how_it_was_made():
     shown = nz.load(SAVED[0].with_stem("format5-arviz1-history"))._repr_html_()
     assert "The data is the data set digits. 25% was held out." in shown

@@ -74,6 +74,11 @@ jobs = {
             nz.as_matrix(counts, exposure=counts + 0.5),
             {"method": "vb", "covariates": traits[["age"]], "prevalence": traits[["party"]]},
         ),
+        "seasons": (
+            TemporalNMF(2, season=2.5, trend=0.8),
+            np.tile(counts, (2, 1)),
+            {"method": "gibbs"},
+        ),
         "limits": (
             GaussianFactor(2),
             nz.as_matrix(counts, sd=counts + 0.5, censored=counts < 1),

@@ -140,7 +140,12 @@ class Chain(Numbers, ABC):
         return self._declare(name, sizes, f"{name}_", 1.0)
 
     def _declare(
-        self, name: str, sizes: dict[str, int], prefix: str, scale: float | Array
+        self,
+        name: str,
+        sizes: dict[str, int],
+        prefix: str,
+        scale: float | Array,
+        factors: float | Array = 1.0,
     ) -> Array:
         """Declare the learned hyperparameters and then the values, and return the values.
 
@@ -149,6 +154,7 @@ class Chain(Numbers, ABC):
             sizes: The size of each of their dimensions, by name, with time first.
             prefix: What the names of the other sites begin with.
             scale: The size that the hyperpriors expect of a value.
+            factors: What multiplies each of the chain's own values to give those of the site.
         """
         dims, shape = list(sizes), tuple(sizes.values())
         learned = {
@@ -156,15 +162,12 @@ class Chain(Numbers, ABC):
             for site, prior in self._learned(scale).items()
         }
         chain = self._filled(learned, scale)
-        return chain._declare_values(
-            name, dims, (shape[0], *jnp.broadcast_shapes(shape[1:], chain._shape)), prefix
-        )
+        shape = shape[0], *jnp.broadcast_shapes(shape[1:], chain._shape)
+        return chain._declare_values(name, dims, jnp.broadcast_to(factors, shape), prefix)
 
-    def _declare_values(
-        self, name: str, dims: list[str], shape: tuple[int, ...], prefix: str
-    ) -> Array:
+    def _declare_values(self, name: str, dims: list[str], factors: Array, prefix: str) -> Array:
         """Declare the values of a filled chain. A chain that needs more sites overrides this."""
-        return declare(name, Paths(self, shape), dims)
+        return declare(name, Paths(self, factors), dims)
 
     def _learned(self, scale: float | Array = 1.0) -> dict[str, dist.Distribution]:
         """Return the priors of the hyperparameters that were left out and are to be learned."""
@@ -281,13 +284,13 @@ class Chain(Numbers, ABC):
 
 
 class Paths(dist.Distribution):
-    """The NumPyro distribution of a filled chain's values, with `steps × shape` as one event."""
+    """The NumPyro distribution of a filled chain's values times `factors`, all as one event."""
 
-    pytree_data_fields: tuple[str, ...] = ("chain",)
+    pytree_data_fields: tuple[str, ...] = ("chain", "factors")
 
-    def __init__(self, chain: Chain, shape: tuple[int, ...]) -> None:
-        self.chain = chain
-        super().__init__(event_shape=shape)
+    def __init__(self, chain: Chain, factors: Array) -> None:
+        self.chain, self.factors = chain, factors
+        super().__init__(event_shape=factors.shape)
 
     @property
     def support(self) -> constraints.Constraint:
@@ -296,11 +299,13 @@ class Paths(dist.Distribution):
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         steps, *shape = self.event_shape
         paths = _sample(self.chain, key, None, steps, (*sample_shape, *self.batch_shape, *shape))[0]
-        return jnp.moveaxis(paths, 0, -self.event_dim)
+        return jnp.moveaxis(paths, 0, -self.event_dim) * self.factors
 
     def log_prob(self, value: Array) -> Array:
-        terms = self.chain._log_terms(jnp.moveaxis(jnp.log(value), -self.event_dim, 0))
-        return terms.sum(axis=(0, *range(1 - self.event_dim, 0)))
+        terms = self.chain._log_terms(
+            jnp.moveaxis(jnp.log(value / self.factors), -self.event_dim, 0)
+        )
+        return terms.sum(axis=(0, *range(1 - self.event_dim, 0))) - jnp.log(self.factors).sum()
 
 
 def declare(name: str, distribution: dist.Distribution, dims: list[str]) -> Array:

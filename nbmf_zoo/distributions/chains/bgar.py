@@ -100,14 +100,13 @@ class BGAR(Chain):
             new > -64 * rounding, of_log_gamma(logs, self._shapes[1], self.beta) - logs, -jnp.inf
         )
 
-    def _declare_values(
-        self, name: str, dims: list[str], shape: tuple[int, ...], prefix: str
-    ) -> Array:
-        carried = declare(f"{prefix}carried", dist.Beta(*self._shapes).expand(shape), dims)
-        values = declare(name, _GivenCarried(self, carried), dims)
+    def _declare_values(self, name: str, dims: list[str], factors: Array, prefix: str) -> Array:
+        carried = declare(f"{prefix}carried", dist.Beta(*self._shapes).expand(factors.shape), dims)
+        values = declare(name, _GivenCarried(self, carried, factors), dims)
         # The support of the values depends on `carried`. NumPyro's MCMC maps each draw by its own
         # support only if the model has a deterministic site, so this one must stay.
-        numpyro.deterministic(f"{prefix}added", _Accumulate(jnp.asarray(carried)).new_parts(values))
+        added = _Accumulate(jnp.asarray(carried)).new_parts(values / factors)
+        numpyro.deterministic(f"{prefix}added", added)
         return values
 
 
@@ -176,28 +175,28 @@ def _accumulate(constraint: _Above) -> transforms.Transform:
 class _GivenCarried(Paths):
     """The distribution of a `BGAR` chain's values, given the shares b that are carried over."""
 
-    pytree_data_fields = ("chain", "carried")
+    pytree_data_fields = ("chain", "factors", "carried")
     chain: BGAR
 
-    def __init__(self, chain: BGAR, carried: Array) -> None:
+    def __init__(self, chain: BGAR, carried: Array, factors: Array) -> None:
         self.carried = jnp.asarray(carried)
-        super().__init__(chain, carried.shape)
+        super().__init__(chain, factors)
 
     @property
     def support(self) -> constraints.Constraint:
-        return _Above(self.carried)
+        return _Above(self.carried * self.factors / jnp.roll(self.factors, 1, axis=0))
 
     def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
         shapes = (
             jnp.broadcast_to(self.chain._shapes[1], self.event_shape).at[0].set(self.chain.alpha)
         )
         new = sample_gamma(key, shapes, self.chain.beta, self.shape(sample_shape))
-        return _Accumulate(self.carried)(jnp.log(new))
+        return _Accumulate(self.carried)(jnp.log(new)) * self.factors
 
     def log_prob(self, value: Array) -> Array:
         def of_one(path: Array) -> Array:
             first = self.chain._log_first(jnp.log(path[0])) - jnp.log(path[0])
             return first.sum() + self.chain._log_given(path[:-1], path[1:], self.carried[1:]).sum()
 
-        found = jax.vmap(of_one)(jnp.reshape(value, (-1, *self.event_shape)))
-        return found.reshape(jnp.shape(value)[: -self.event_dim])
+        found = jax.vmap(of_one)(jnp.reshape(value / self.factors, (-1, *self.event_shape)))
+        return found.reshape(jnp.shape(value)[: -self.event_dim]) - jnp.log(self.factors).sum()

@@ -26,6 +26,8 @@ _FOLDS = 3
 _ORIGINS = 3
 _TRIAL_ITERATIONS = 40
 _MOST_STEPS = 256
+# A loss of log likelihood, for each score, that is worth a tighter chain.
+_SLIGHT_LOSS = 0.1
 
 
 class ModeKernel(TemporalKernel[State]):
@@ -43,10 +45,18 @@ class ModeKernel(TemporalKernel[State]):
         vars(chain).update({n: v for n, v in self.fixed.items() if n in self.model.hyperpriors()})
         return chain
 
+    @property
+    def is_papers(self) -> bool:
+        """Whether the model is the paper's: with no season or trend, and nothing left out."""
+        return not (self.model.hyperpriors() or self.model.calendar)
+
     def mode(self, hyper: Sites, seen: Bool[Array, " rows"] | None = None) -> Mode:
         """Return the scores' update at these hyperparameters, by default for the data's `seen`."""
         return self.kind(
-            self.model._chain_at(hyper), self.seen if seen is None else seen, self.floor
+            self.model._chain_at(hyper),
+            self.seen if seen is None else seen,
+            self.floor,
+            not self.is_papers,
         )
 
 
@@ -55,12 +65,17 @@ def chosen_on_held_out_steps(
     scores: ByStep,
     loadings: Float[Array, "rank columns"],
     surrogate: Surrogate,
+    factors: ByStep,
 ) -> Sites:
     """Return the loosest candidate that predicts within one standard error of the best one.
 
-    The result has a value for each of `kernel.learned`. `scores` and `loadings` are the start, and
-    `surrogate` is the scores' surrogate there. The trials use the last `_MOST_STEPS` steps. They
-    leave the loadings as they are, so each needs only one pass over the data.
+    The chain's steps are what judges a season or a trend, and a loose chain would leave those to
+    their priors. So with either, this returns the tightest candidate whose loss is slight.
+
+    The result has a value for each of `kernel.learned`. `scores` and `loadings` are the start,
+    without the `factors` of season and trend, and `surrogate` is those scores' surrogate. The
+    trials use the last `_MOST_STEPS` steps. They leave all but the scores as they are, so each
+    needs only one pass over the data.
     """
     level = (kernel.seen[:, None] * scores).sum(axis=0) / kernel.seen.sum()
     listed = kernel.kind.candidates(kernel.given_chain, level)
@@ -95,9 +110,13 @@ def chosen_on_held_out_steps(
         # The other steps count too, or a chain that cannot predict would flatten them all.
         filled = jnp.where((scored | ~hidden)[:, None], mode.completed(found), recent)
         whole = lax.dynamic_update_slice_in_dim(scores, filled, top, 0)
-        return kernel.of_scores(whole, loadings)[1]
+        return kernel.of_scores(whole * factors, loadings)[1]
 
     merits = lax.map(lambda hyper: lax.map(lambda two: merit(hyper, *two), trials), candidates)
     losses = merits[jnp.nanargmax(merits.sum(axis=1))] - merits
-    tied = losses.mean(axis=1) <= losses.std(axis=1, ddof=1) / losses.shape[1] ** 0.5
-    return jax.tree.map(lambda values: values[tied.argmax()], candidates)
+    best = (losses.mean(axis=1) <= losses.std(axis=1, ddof=1) / losses.shape[1] ** 0.5).argmax()
+    if kernel.model.calendar:
+        scored = seen.sum() * kernel._components.only(jnp.ones(kernel.model.rank)).sum()
+        nearly = losses.mean(axis=1) <= _SLIGHT_LOSS * scored
+        best = len(listed) - 1 - nearly[::-1].argmax()
+    return jax.tree.map(lambda values: values[best], candidates)

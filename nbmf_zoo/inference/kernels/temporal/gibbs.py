@@ -16,8 +16,9 @@ from nbmf_zoo.inference.base.contract import Sampler
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.allocation import draw_tally, topped_up
 from nbmf_zoo.inference.kernels.temporal.hamiltonian import Hamiltonian
-from nbmf_zoo.inference.kernels.temporal.passes import TemporalKernel, up_to_last
+from nbmf_zoo.inference.kernels.temporal.passes import ByStep, TemporalKernel, up_to_last
 from nbmf_zoo.inference.kernels.temporal.paths import SAMPLERS, Evidence, Path, PathSampler
+from nbmf_zoo.inference.kernels.temporal.seasons import Coefficients, Judge, by_data, stiffness
 from nbmf_zoo.models import Model, TemporalNMF
 
 _HYPER_STEPS = 4
@@ -36,9 +37,10 @@ class TemporalState(NamedTuple):
     """The state of the sampler.
 
     Attributes:
-        path: The scores.
+        path: The levels, which are the scores without their season and trend.
         loadings: The loadings.
         hyper: The chain's hyperparameters that were left out.
+        coefficients: Those of the season and the trend.
         boldness: A factor on the usual step of the Hamiltonian move.
         moves: The number of those moves so far.
     """
@@ -46,6 +48,7 @@ class TemporalState(NamedTuple):
     path: Path
     loadings: Float[Array, "rank columns"]
     hyper: Sites
+    coefficients: Coefficients
     boldness: Float[Array, ""]
     moves: Int[Array, ""]
 
@@ -57,7 +60,7 @@ def _sweep_work(cells: float, lines: float, rank: int) -> float:
 
 @register(TemporalNMF, "gibbs")
 class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState], sweep_work=_sweep_work):
-    """A step draws the learned hyperparameters, the tokens, the loadings, and then the paths.
+    """A step draws the hyperparameters, season and trend, the tokens, the loadings and the paths.
 
     The tokens are the counts split among the components. They are not kept in the state.
     Rows of padding are hidden steps at the end, which no draw continues into.
@@ -99,31 +102,54 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState], sweep
         sites = start | self.fixed
         hyper = {name: sites[name] for name in self.model.hyperpriors()}
         loadings = self.unpadded(sites["loadings"])
-        path = self.paths(hyper).enter(sites)
-        return TemporalState(path, loadings, hyper, jnp.ones(()), jnp.zeros((), int))
+        coefficients = self.model.calendar.coefficients(sites)
+        levels = sites["scores"] / jnp.exp(self.offsets(coefficients))
+        path = self.paths(hyper).enter(sites | {"scores": levels})
+        return TemporalState(path, loadings, hyper, coefficients, jnp.ones(()), jnp.zeros((), int))
 
     def step(self, key: PRNGKeyArray, state: TemporalState) -> TemporalState:
         hyper_key, token_key, turn_key, move_key = jax.random.split(key, 4)
         if self.learned:
             state = state._replace(hyper=self._draw_hyper(hyper_key, state.hyper, state.path))
+        if self.model.calendar:
+            state = self.given_scores(jax.random.fold_in(key, 4), state)
         if not self.deep:
             return self.given_tokens(token_key, state)
         due = jax.random.uniform(turn_key) < _TOKEN_SHARE
         state = lax.cond(due, self.given_tokens, lambda _, state: state, token_key, state)
         return self.without_tokens(move_key, state)
 
+    def given_scores(self, key: PRNGKeyArray, state: TemporalState) -> TemporalState:
+        """Return the state after a move of the season and the trend, which the levels undo."""
+        paths, path, now = self.paths(state.hyper), state.path, state.coefficients
+
+        def lowered(change: ByStep) -> Path:
+            return path._replace(logs=path.logs - change)
+
+        judge = Judge(
+            lambda change: paths.log_terms(lowered(change)).sum(axis=0),
+            lambda change: -paths.slopes(lowered(change)),
+            *stiffness(paths.chain, jnp.exp(path.logs + self.offsets(now)), paths.live),
+        )
+        moved = self.seasons.drawn(key, now, judge)
+        return state._replace(path=lowered(self.offsets(moved - now)), coefficients=moved)
+
     def without_tokens(self, key: PRNGKeyArray, state: TemporalState) -> TemporalState:
         """Return the state after a Hamiltonian move, whose step is tuned during the warm-up."""
-        move = Hamiltonian(self, self.paths(state.hyper), state.path, state.loadings)
+        offsets = self.offsets(state.coefficients)
+        move = Hamiltonian(self, self.paths(state.hyper), state.path, state.loadings, offsets)
         path, loadings, chance = move.move(key, state.boldness)
         rate = (state.moves < self.tuning) * (state.moves + 4.0) ** -0.6
         boldness = jnp.clip(state.boldness * jnp.exp(rate * (chance - _ACCEPTANCE)), *_BOLDNESS)
-        return TemporalState(path, loadings, state.hyper, boldness, state.moves + 1)
+        return state._replace(
+            path=path, loadings=loadings, boldness=boldness, moves=state.moves + 1
+        )
 
     def given_tokens(self, key: PRNGKeyArray, state: TemporalState) -> TemporalState:
         """Return the state after drawing the tokens, and given them the loadings and the paths."""
         keys, path, loadings = jax.random.split(key, 4), state.path, state.loadings
-        factors = positive_exp(path.logs), loadings.T
+        offsets = self.offsets(state.coefficients)
+        factors = positive_exp(path.logs + offsets), loadings.T
         tally = draw_tally(keys[0], self.backend, self.data.counts, *factors)
         if "loadings" not in self.fixed:
             words, only = tally.words, self._real_columns.only
@@ -133,8 +159,13 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState], sweep
                 )
             logs = sample_log_gamma(keys[2], only(words + self.gamma[:, None], 1).T)
             loadings = normalised(only(logs.T, -jnp.inf).T)
-        evidence = Evidence(tally.rows, self.exposure(loadings))
+        evidence = Evidence(tally.rows, self.exposure(loadings) * jnp.exp(offsets))
         path = self.paths(state.hyper).sweep(keys[3], path, evidence)
+        if self.model.calendar:
+            cost = jnp.where(evidence.exposure > 0, evidence.exposure * jnp.exp(path.logs), 0)
+            judge = by_data(tally.rows, cost, 0 * cost, tally.rows)
+            moved = self.seasons.drawn(jax.random.fold_in(key, 4), state.coefficients, judge)
+            state = state._replace(coefficients=moved)
         return state._replace(path=path, loadings=loadings)
 
     def draw(self, key: PRNGKeyArray, state: TemporalState) -> Sites:
@@ -142,7 +173,9 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState], sweep
         keys, paths = jax.random.split(key), self.paths(state.hyper)
         end = jnp.asarray(self.rows.count, int)
         path = paths.continued(keys[0], state.path, paths.live.sum(), end)
-        sites = {"scores": positive_exp(path.logs), "loadings": state.loadings, **state.hyper}
+        scores = positive_exp(path.logs + self.offsets(state.coefficients))
+        sites = {"scores": scores, "loadings": state.loadings, **state.hyper}
+        sites |= self.model.calendar.sites(state.coefficients)
         return sites | paths.other_sites(keys[1], path)
 
     def _draw_hyper(self, key: PRNGKeyArray, hyper: Sites, path: Path) -> Sites:

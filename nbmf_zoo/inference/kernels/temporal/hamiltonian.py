@@ -42,7 +42,8 @@ class Hamiltonian:
     Attributes:
         kernel: The sampler, which supplies the data.
         paths: The chain at its present hyperparameters.
-        path: The path from which the move sets out. BGAR's overlap stays as it is.
+        path: The levels from which the move sets out. BGAR's overlap stays as it is.
+        offsets: The logarithm of each score over its level.
         loadings: The loadings from which the move sets out.
         stiffness: About the precision that the chain gives the logarithm of a typical score.
         moving: Which scores and loadings move. Those of padding, and of last steps that are hidden,
@@ -55,14 +56,16 @@ class Hamiltonian:
         paths: PathSampler,
         path: Path,
         loadings: Float[Array, "rank columns"],
+        offsets: ByStep,
     ) -> None:
+        self.offsets = offsets
         self.kernel, self.paths, self.path, self.loadings = kernel, paths, path, loadings
         rank, columns = loadings.shape
         mean, variance = paths.chain._moments(jnp.full(rank, kernel.model._scale, float))
         self.stiffness = 1 + 2 * jnp.nan_to_num(mean**2 / variance)
         self.moving = paths.live, kernel._real_columns.only(jnp.ones(columns, bool), False)
         exposure = (kernel.seen[:, None] + _HIDDEN_EXPOSURE) * kernel.data.effort
-        self._log_unit = jnp.log(self.stiffness / exposure)
+        self._log_unit = jnp.log(self.stiffness / exposure) - offsets
 
     def move(
         self, key: PRNGKeyArray, boldness: Float[Array, ""]
@@ -75,7 +78,9 @@ class Hamiltonian:
         key, chance_key = jax.random.split(key)
         normals = jax.random.normal(key, (1 + rows + columns, rank))
         momenta = self._only(Pair(normals[1 : 1 + rows], normals[1 + rows :].T))
-        mass = self._usual_mass(jnp.exp(self.path.logs)) * jnp.exp(MASS_SPREAD * normals[0])
+        mass = self._usual_mass(jnp.exp(self.path.logs + self.offsets)) * jnp.exp(
+            MASS_SPREAD * normals[0]
+        )
         of_scores = jnp.sqrt(self.stiffness) * _position(self.path.logs - self._log_unit)
         positions = self._only(Pair(of_scores, _position(jnp.log(self.loadings * mass[:, None]))))
         length, turn, hurdle = jax.random.uniform(chance_key, (3,))
@@ -97,7 +102,7 @@ class Hamiltonian:
         halves = Pair._make(half.astype(dtype) for half in self._halves(positions))
         roots = Pair._make(softplus(half) for half in halves)
         logs = self._log_unit.astype(dtype) + 2 * _log_softplus(halves.of_scores)
-        scores = self.moving[0] * jnp.exp(logs)
+        scores = self.moving[0] * jnp.exp(logs + self.offsets.astype(dtype))
         amounts = self.moving[1] * roots.of_loadings**2
         mass = amounts.sum(axis=1, keepdims=True)
         loadings, usual = amounts / mass, self._usual_mass(scores).astype(dtype)
@@ -122,7 +127,8 @@ class Hamiltonian:
     def terms(self, positions: Pair) -> tuple[Array, ...]:
         """Return arrays whose entries add up to the positions' log density, less a constant."""
         kernel, (logs, loadings, log_amounts) = self.kernel, self._at(positions)
-        scores, log_mass = self.moving[0] * jnp.exp(logs), jax.nn.logsumexp(log_amounts, axis=1)
+        scores = self.moving[0] * jnp.exp(logs + self.offsets)
+        log_mass = jax.nn.logsumexp(log_amounts, axis=1)
         of_chain = self.paths.log_terms(self.path._replace(logs=logs))
         of_priors = Pair(
             of_chain - scores * kernel.exposure(loadings),
@@ -136,7 +142,7 @@ class Hamiltonian:
     def _at(
         self, positions: Pair
     ) -> tuple[ByStep, Float[Array, "rank columns"], Float[Array, "rank columns"]]:
-        """Return the scores' logarithms, the loadings, and the logarithms of their amounts."""
+        """Return the levels' logarithms, the loadings, and the logarithms of their amounts."""
         of_scores, of_loadings = (2 * _log_softplus(half) for half in self._halves(positions))
         log_amounts = jnp.where(self.moving[1], of_loadings, -jnp.inf)
         return self._log_unit + of_scores, jax.nn.softmax(log_amounts), log_amounts

@@ -46,16 +46,27 @@ class Mode(ABC, Generic[ChainType]):
         chain: The chain, with a value for every hyperparameter.
         seen: Whether each step has an observed cell.
         floor: The least value of a score.
+        tilt: 1 if the density is that of the scores' logarithms, and 0 if it is their own. Their
+            own grows without bound as they shrink, which drains any component that can be spared.
         live: Whether each step is in the objective, which ends at the last step that is seen.
+        of_offsets: The slope of the log Jacobian in the offsets of season and trend.
         first: Whether each step is the first.
         has_previous: Whether each step is live and follows another.
         has_next: Whether a live step follows each step.
     """
 
+    tilt = 1
+
     def __init__(
-        self, chain: ChainType, seen: Bool[Array, " rows"], floor: Float[Array, ""] | float
+        self,
+        chain: ChainType,
+        seen: Bool[Array, " rows"],
+        floor: Float[Array, ""] | float,
+        in_logs: bool,
     ) -> None:
+        self.tilt *= in_logs
         self.chain, self.seen, self.floor, self.live = chain, seen, floor, up_to_last(seen)
+        self.of_offsets = (self.tilt - 1) * self.live
         self.first = (jnp.arange(len(seen)) == 0)[:, None]
         self.has_previous = self.live & ~self.first
         self.has_next = jnp.roll(self.has_previous, -1, axis=0)
@@ -90,7 +101,8 @@ class Mode(ABC, Generic[ChainType]):
         """Return the scores and the auxiliary variables after one update of each."""
         shape, rate = self.chain._first()
         data = data._replace(
-            gain=data.gain + self.first * (shape - 1), cost=data.cost + self.first * rate
+            gain=data.gain + self.tilt + self.first * (shape - 1),
+            cost=data.cost + self.first * rate,
         )
 
         def half(parity: Int[Array, ""], scores: ByStep) -> ByStep:
@@ -100,10 +112,18 @@ class Mode(ABC, Generic[ChainType]):
         scores = lax.fori_loop(0, 2, half, scores)
         return scores, self.better_auxiliary(scores, auxiliary)
 
-    def log_density(self, scores: ByStep, auxiliary: ByStep | None) -> Float[Array, ""]:
-        """Return the chain's log density of the live steps and their auxiliary variables."""
+    def log_density(self, scores: ByStep, auxiliary: ByStep | None) -> Float[Array, " rank"]:
+        """Return each chain's log density of the live steps and their auxiliary variables."""
         terms = self.chain._log_terms(jnp.log(scores), None if auxiliary is None else auxiliary[1:])
-        return jnp.where(self.live, terms, 0).sum()
+        return jnp.where(self.live, terms + self.tilt * jnp.log(scores), 0).sum(axis=0)
+
+    def divided(
+        self, scores: ByStep, auxiliary: ByStep | None, factors: ByStep
+    ) -> tuple[ByStep, ByStep | None]:
+        """Return the scores over the `factors`, with auxiliary variables that follow them."""
+        moved = jnp.maximum(scores / factors, self.floor)
+        usual = self.first_auxiliary(scores), self.first_auxiliary(moved)
+        return moved, jax.tree.map(lambda own, old, new: own * (new / old), auxiliary, *usual)
 
     def other_sites(self, auxiliary: ByStep | None) -> Sites:
         """Return the auxiliary variables as sites, if the model declares them."""
@@ -125,7 +145,10 @@ class IndependentMode(Mode[Independent]):
         return [{"alpha": alpha, "beta": alpha / level} for alpha in shapes]
 
     def best(self, scores: ByStep, auxiliary: ByStep | None, data: Surrogate) -> ByStep:
-        gain, cost = data.gain + self.chain.alpha - 1, data.cost + self.chain.beta
+        gain, cost = (
+            data.gain + self.tilt * self.live + self.chain.alpha - 1,
+            data.cost + self.chain.beta,
+        )
         return data._replace(gain=gain, cost=cost).best()
 
     def update(
@@ -161,6 +184,9 @@ class RateMode(Mode[RateChain]):
 
 class HierRateMode(Mode[HierRateChain]):
     """Under the hierarchical rate chain, the scores and z have closed forms (Eqs 55 to 58)."""
+
+    # The density of z, which falls as the scores shrink, already keeps them from draining.
+    tilt = 0
 
     @staticmethod
     def require_admissible(chain: HierRateChain, trailing: bool) -> None:

@@ -25,6 +25,7 @@ from nbmf_zoo.inference.kernels.counts.simplex import (
     best_on_simplex_with_barrier,
     best_positive,
 )
+from nbmf_zoo.inference.kernels.temporal.seasons import Coefficients, Seasons
 from nbmf_zoo.models import Model, TemporalNMF
 
 # A value for each time step and component, as the scores have.
@@ -52,13 +53,21 @@ class Surrogate(NamedTuple):
         """Return each score's term at `x`."""
         return self.gain * jnp.log(x) - self.cost * x - self.barrier / x
 
+    def times(self, factors: ByStep) -> "Surrogate":
+        """Return the surrogate in x, of scores that are x times these factors."""
+        return Surrogate(self.gain, self.cost * factors, self.barrier / factors)
+
     def best(self) -> ByStep:
         """Return the scores that maximise it."""
         return best_positive(*self)
 
 
 class TemporalKernel(
-    RowKernel[State], backends=BACKENDS, float64_state=True, cell_facts=("exposure",)
+    RowKernel[State],
+    backends=BACKENDS,
+    float64_state=True,
+    cell_facts=("exposure",),
+    takes_extras=True,
 ):
     """A kernel for `TemporalNMF`. `fixed` may hold the loadings and any of the hyperparameters.
 
@@ -74,7 +83,7 @@ class TemporalKernel(
         dense: The counts as a full matrix where matrix products are faster, and otherwise `None`.
 
     Raises:
-        ValueError: If `fixed` holds the scores, or BGAR's `carried`.
+        ValueError: If `fixed` holds the scores, the season, the trend or BGAR's `carried`.
     """
 
     model: TemporalNMF
@@ -89,7 +98,7 @@ class TemporalKernel(
         backend: str = "auto",
     ) -> None:
         super().__init__(model, data, fixed=fixed, backend=backend)
-        if held := sorted(self.fixed.keys() & {"scores", "carried"}):
+        if held := sorted(self.fixed.keys() & {"scores", "carried", "seasonal", "growth"}):
             raise ValueError(
                 f"This method cannot hold {held[0]!r} fixed, only the loadings and the chain's "
                 "hyperparameters."
@@ -118,6 +127,16 @@ class TemporalKernel(
     def learned(self) -> list[str]:
         """The names of the chain's hyperparameters that are neither given nor held."""
         return [name for name in self.model.hyperpriors() if name not in self.fixed]
+
+    @property
+    def seasons(self) -> Seasons:
+        """The terms of the season and the trend, of which there may be none."""
+        calendar, steps = self.model.calendar, jnp.arange(len(self.seen), dtype=float)
+        return Seasons(calendar.basis(steps, self.rows.count), jnp.asarray(calendar.deviations))
+
+    def offsets(self, coefficients: Coefficients) -> ByStep:
+        """Return the logarithm of each score over its level."""
+        return self.seasons.basis @ coefficients
 
     @property
     def poisson(self) -> bool:
@@ -256,7 +275,12 @@ class TemporalKernel(
         by_row, by_column = (1 + (0 if self.rows_only else 0.5) * one for one in drawn)
         loadings = self.unpadded((by_column / self._real_columns.sum(by_column)).T)
         scores = self.model._scale * by_row
-        return {"scores": scores, "loadings": loadings, **self.model.hyperparameters.prior_means()}
+        flat = self.model.calendar.sites(jnp.zeros((len(self.seasons.deviations), self.model.rank)))
+        return (
+            {"scores": scores, "loadings": loadings}
+            | flat
+            | self.model.hyperparameters.prior_means()
+        )
 
     def start(self, key: PRNGKeyArray) -> Sites:
         return self.without_chain(self.random_start(key) | self.fixed)
@@ -279,7 +303,14 @@ class TemporalKernel(
         factors = lax.fori_loop(
             0, _START_ITERATIONS, iteration, (sites["scores"], sites["loadings"])
         )
-        return sites | {"scores": interpolated(factors[0], self.seen), "loadings": factors[1]}
+        coefficients = self.seasons.guessed(factors[0], self.seen)
+        seasonal = jnp.exp(self.offsets(coefficients))
+        scores = interpolated(factors[0] / seasonal, self.seen) * seasonal
+        return (
+            sites
+            | {"scores": scores, "loadings": factors[1]}
+            | self.model.calendar.sites(coefficients)
+        )
 
     def _dense(
         self, scores: ByStep, loadings: Float[Array, "rank columns"]

@@ -1,0 +1,169 @@
+"""Forecasts, and intervals for hidden steps, that are calibrated on a series' own past.
+
+Real columns drift away from the components, and vary more than the likelihood allows. So the fit
+supplies the season, the trend and the loadings, and several guesses supply each column's present
+level. They are weighted by their errors from past origins, which also set the intervals.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import scipy  # It imports `special` on first use.
+
+from nbmf_zoo.draws.state import FitState
+
+FEWEST_STEPS = 6
+
+# The weight that a step, or a cycle, keeps when it is one older.
+_OF_STEPS = 0.001, 0.4, 0.6, 0.8, 0.9, 0.96, 0.99
+_OF_COMPONENTS = 0.001, 0.5, 0.8
+_OF_CYCLES = 0.001, 0.5, 0.8
+_ORIGINS, _FARTHEST, _HISTORY = 60, 60, 400
+# How fast a guess loses weight with its error, and how much of that error is the column's own.
+_SHARPNESS, _OWN = 1.2, 0.8
+_PROJECTIONS = 20
+_TINY = 1e-30
+
+# Given some origins and a horizon, a guess returns the level of each column at that horizon.
+Guess = Callable[[np.ndarray, int], np.ndarray]
+
+
+def seen_steps(state: FitState) -> np.ndarray:
+    """Return the positions of the steps that have an observed cell."""
+    X = state.data
+    if X.absent == "missing":
+        return np.unique(X._observed().rows)
+    return np.flatnonzero(np.bincount(X._stored(np.isnan).rows, minlength=len(X)) < X.shape[1])
+
+
+def can_calibrate(state: FitState) -> bool:
+    """Return whether the fit holds enough of a past to be calibrated on."""
+    return state.has_cells and len(seen_steps(state)) >= FEWEST_STEPS
+
+
+def ahead(state: FitState, steps: np.ndarray, tails: list[float]) -> np.ndarray:
+    """Return the forecast and its two bounds, for `steps` after the last that is seen."""
+    model, means, last = state.model, state.means, int(seen_steps(state)[-1])
+    calendar, length = model.calendar, len(state.data)
+    first = max(0, last + 1 - max(_HISTORY, 4 * round(max(calendar.periods, default=0))))
+    values, size = np.asarray(state.data[first : last + 1], float), last + 1 - first
+    times = np.arange(first, steps.max() + 1)
+    factors = np.exp(calendar.basis(times, length, last) @ calendar.coefficients(means))
+    # A column follows the season and the trend of its usual mix of components.
+    mix = (means["scores"][first : last + 1] / factors[:size])[-100:].mean(axis=0)
+    parts = mix[:, None] * means["loadings"].astype(float) + _TINY
+    shapes = factors @ parts / parts.sum(axis=0) * _exposure(state, times)
+    cycles = [round(period) for period in calendar.periods if 2 * period <= size]
+    guesses = list(_guesses(values, shapes[:size], parts, cycles))
+    # The season and the trend were fitted to the same steps, and so flatter the past errors.
+    flattery = np.sqrt(1 + 2 * len(calendar.deviations) / (last + 1))
+    earliest, found = max([2, *cycles]) - 1, []
+    for horizon in steps - last:
+        known = min(horizon, _FARTHEST, max(1, (size - earliest) // 3))
+        origins = np.arange(max(earliest, size - known - _ORIGINS), size - known)
+        past = np.array([guess(origins, known) for guess in guesses]) * shapes[origins + known]
+        weights = _weights(_errors(values[origins + known], past), known)
+        now = np.array([guess(np.array([size - 1]), horizon)[0] for guess in guesses])
+        mean = (weights * now).sum(axis=0) * shapes[size - 1 + horizon]
+        errors = _errors(values[origins + known], (weights[:, None] * past).sum(axis=0))
+        errors *= flattery * np.sqrt(horizon / known)
+        found.append([mean, *_bounds(state, mean, errors, tails, len(origins) / np.sqrt(known))])
+    return np.swapaxes(found, 0, 1)
+
+
+def of_hidden(state: FitState, steps: np.ndarray, tails: list[float]) -> np.ndarray:
+    """Return bounds for the values of hidden `steps`, around the fit's prediction.
+
+    They follow the errors at steps that are seen, when those are filled in across the same gap.
+    """
+    if not can_calibrate(state):
+        raise ValueError(f"To be calibrated, the fit must hold {FEWEST_STEPS} observed steps.")
+    seen, means, calendar = seen_steps(state), state.means, state.model.calendar
+    if np.isin(steps, seen).any():
+        raise ValueError("Only hidden steps have calibrated intervals. Name some as the rows.")
+    times, found = np.arange(len(state.data)), []
+    factors = np.exp(calendar.basis(times, len(times)) @ calendar.coefficients(means))
+    levels = means["scores"] / factors
+    for step, mean in zip(steps, state.predict_at(steps, None), strict=True):
+        place = np.searchsorted(seen, step)
+        gaps = seen[max(place - 1, 0) : place + 1] - step
+        sides = np.sign(gaps) * np.minimum(abs(gaps), len(seen) // 3)
+        usable = seen[((at := seen[:, None] + sides) >= 0).all(1) & (at <= seen[-1]).all(1)]
+        near = np.sort(usable[np.argsort(abs(usable - step), kind="stable")[:_ORIGINS]])
+        filled = np.average(levels[near[:, None] + sides], axis=1, weights=1 / abs(sides))
+        past = (filled * factors[near]) @ means["loadings"] * _exposure(state, near)
+        errors = _errors(np.asarray(state.data[near], float), past)
+        errors *= np.sqrt(abs(gaps).min() / abs(sides).min())
+        found.append(_bounds(state, mean, errors, tails, len(near) / np.sqrt(abs(sides).min())))
+    return np.swapaxes(found, 0, 1)
+
+
+def _exposure(state: FitState, steps: np.ndarray) -> np.ndarray:
+    """Return the exposure of some steps. Those after the data have that of its last."""
+    exposure = np.asarray(state.posterior.constants.get("exposure", [[1.0]]), float)
+    return exposure[np.minimum(steps, len(exposure) - 1)]
+
+
+def _guesses(
+    values: np.ndarray, shapes: np.ndarray, parts: np.ndarray, cycles: list[int]
+) -> Iterator[Guess]:
+    """Yield the guesses: a column's recent level, its components', and its own in that phase."""
+    sums = np.stack([np.nan_to_num(values), ~np.isnan(values) * shapes], axis=1)
+
+    def level(kept: float, lag: int = 1) -> np.ndarray:
+        found = sums.copy()
+        for step in range(lag, len(found)):
+            found[step] += kept * found[step - lag]
+        # Until a column is seen, it has the level that the fit gives it.
+        return (found[:, 0] + _TINY * parts.sum(axis=0)) / (found[:, 1] + _TINY)
+
+    def guess(levels: np.ndarray, lag: int, origins: np.ndarray, horizon: int) -> np.ndarray:
+        return levels[origins - -horizon % lag]
+
+    for kept in _OF_STEPS:
+        yield partial(guess, level(kept), 1)
+    for kept in _OF_COMPONENTS:
+        recent = (levels := level(kept))[-_ORIGINS - _FARTHEST :]
+        scores = np.ones((len(recent), len(parts)))
+        for _ in range(_PROJECTIONS):
+            scores *= (recent / (scores @ parts + _TINY)) @ parts.T / parts.sum(axis=1)
+        recent[:] = scores @ parts
+        yield partial(guess, levels, 1)
+    for lag in cycles:
+        for kept in _OF_CYCLES:
+            yield partial(guess, level(kept, lag), lag)
+
+
+def _errors(values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    """Return the errors on the scale of square roots, where counts vary alike at any size."""
+    return abs(np.sqrt(values) - np.sqrt(predicted))
+
+
+def _weights(errors: np.ndarray, horizon: int) -> np.ndarray:
+    """Return each guess's weight in each column, from errors by guess, origin and column."""
+    losses = np.nansum(errors, axis=1) + 1e-9 * np.nanmax(errors, initial=_TINY)
+    logs = _OWN * np.log(losses) + (1 - _OWN) * np.log(losses.sum(axis=1, keepdims=True))
+    # The errors of neighbouring origins overlap, the more so the farther they look.
+    return scipy.special.softmax(-_SHARPNESS * errors.shape[1] / np.sqrt(horizon) * logs, axis=0)
+
+
+def _bounds(
+    state: FitState, mean: np.ndarray, errors: np.ndarray, tails: list[float], freedom: float
+) -> np.ndarray:
+    """Return the bounds around `mean`, from past errors that are origins × columns.
+
+    Each column has its own size of error, and all share the shape of its distribution.
+    """
+    counts, sums = np.isfinite(errors).sum(axis=0), np.nansum(errors, axis=0)
+    roots = np.sqrt(mean)
+    # A column with few errors leans on the others', in proportion to its size.
+    leaning = sums.sum() / max(counts @ roots, _TINY) * roots
+    sizes = (sums + leaning) / (counts + 1) + _TINY
+    ratios = (errors / sizes)[np.isfinite(errors) & (sums > 0)]
+    widening = scipy.special.stdtrit(max(freedom, 2), tails[1]) / scipy.special.ndtri(tails[1])
+    reach = np.quantile(ratios if len(ratios) else 0, tails[1] - tails[0]) * widening * sizes
+    bounds = np.maximum([roots - reach, roots + reach], 0) ** 2
+    if state.model.likelihood != "poisson":
+        return bounds
+    return np.array([np.minimum(bounds[0].round(), mean), np.maximum(bounds[1].round(), mean)])
