@@ -9,9 +9,11 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import scipy  # It imports `special` on first use.
 
 from nbmf_zoo.draws.state import FitState
+from nbmf_zoo.encoded.periods import DAMPING, named_periods
 
 FEWEST_STEPS = 6
 
@@ -19,6 +21,8 @@ FEWEST_STEPS = 6
 _OF_STEPS = 0.001, 0.4, 0.6, 0.8, 0.9, 0.96, 0.99
 _OF_COMPONENTS = 0.001, 0.5, 0.8
 _OF_CYCLES = 0.001, 0.5, 0.8
+# A guess that drifts has one such weight for its level, and one for its slope.
+_OF_SLOPES = (0.001, 0.8), (0.001, 0.95), (0.5, 0.9)
 _ORIGINS, _FARTHEST, _HISTORY = 60, 60, 400
 # How fast a guess loses weight with its error, and how much of that error is the column's own.
 _SHARPNESS, _OWN = 1.2, 0.8
@@ -46,7 +50,8 @@ def ahead(state: FitState, steps: np.ndarray, tails: list[float]) -> np.ndarray:
     """Return the forecast and its two bounds, for `steps` after the last that is seen."""
     model, means, last = state.model, state.means, int(seen_steps(state)[-1])
     calendar, length = model.calendar, len(state.data)
-    first = max(0, last + 1 - max(_HISTORY, 4 * round(max(calendar.periods, default=0))))
+    periods = {round(period) for period in (*calendar.periods, *named_periods(state.data.rows))}
+    first = max(0, last + 1 - max(_HISTORY, 4 * max(periods, default=0)))
     values, size = np.asarray(state.data[first : last + 1], float), last + 1 - first
     times = np.arange(first, steps.max() + 1)
     factors = np.exp(calendar.basis(times, length, last) @ calendar.coefficients(means))
@@ -54,7 +59,7 @@ def ahead(state: FitState, steps: np.ndarray, tails: list[float]) -> np.ndarray:
     mix = (means["scores"][first : last + 1] / factors[:size])[-100:].mean(axis=0)
     parts = mix[:, None] * means["loadings"].astype(float) + _TINY
     shapes = factors @ parts / parts.sum(axis=0) * _exposure(state, times)
-    cycles = [round(period) for period in calendar.periods if 2 * period <= size]
+    cycles = [period for period in sorted(periods) if 2 * period <= size]
     guesses = list(_guesses(values, shapes[:size], parts, cycles))
     # The season and the trend were fitted to the same steps, and so flatter the past errors.
     flattery = np.sqrt(1 + 2 * len(calendar.deviations) / (last + 1))
@@ -67,7 +72,8 @@ def ahead(state: FitState, steps: np.ndarray, tails: list[float]) -> np.ndarray:
         now = np.array([guess(np.array([size - 1]), horizon)[0] for guess in guesses])
         mean = (weights * now).sum(axis=0) * shapes[size - 1 + horizon]
         errors = _errors(values[origins + known], (weights[:, None] * past).sum(axis=0))
-        errors *= flattery * np.sqrt(horizon / known)
+        # So do the weights, the more so the fewer whole horizons they rest on.
+        errors *= flattery * np.sqrt(horizon / known) * (1 + known / len(origins))
         found.append([mean, *_bounds(state, mean, errors, tails, len(origins) / np.sqrt(known))])
     return np.swapaxes(found, 0, 1)
 
@@ -108,7 +114,7 @@ def _exposure(state: FitState, steps: np.ndarray) -> np.ndarray:
 def _guesses(
     values: np.ndarray, shapes: np.ndarray, parts: np.ndarray, cycles: list[int]
 ) -> Iterator[Guess]:
-    """Yield the guesses: a column's recent level, its components', and its own in that phase."""
+    """Yield the guesses: a column's level, that with a drift, its components', and its phase's."""
     sums = np.stack([np.nan_to_num(values), ~np.isnan(values) * shapes], axis=1)
 
     def level(kept: float, lag: int = 1) -> np.ndarray:
@@ -121,8 +127,18 @@ def _guesses(
     def guess(levels: np.ndarray, lag: int, origins: np.ndarray, horizon: int) -> np.ndarray:
         return levels[origins - -horizon % lag]
 
+    def drifting(
+        near: np.ndarray, slopes: np.ndarray, origins: np.ndarray, horizon: int
+    ) -> np.ndarray:
+        reach = np.sum(DAMPING ** np.arange(1, horizon + 1))
+        return np.maximum(near[origins] + reach * slopes[origins], 0)
+
     for kept in _OF_STEPS:
         yield partial(guess, level(kept), 1)
+    for recent, kept in _OF_SLOPES:
+        near = level(recent)
+        slopes = pd.DataFrame(near).diff().fillna(0).ewm(alpha=1 - kept).mean().to_numpy()
+        yield partial(drifting, near + slopes * recent / (1 - recent), slopes)
     for kept in _OF_COMPONENTS:
         recent = (levels := level(kept))[-_ORIGINS - _FARTHEST :]
         scores = np.ones((len(recent), len(parts)))

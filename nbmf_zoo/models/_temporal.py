@@ -4,7 +4,7 @@ The paper's V, H and W are the transposes of `X`, `scores` and `loadings`.
 """
 
 import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -53,6 +53,7 @@ CHAINS = {
     kind.name: kind
     for kind in (RateChain, HierRateChain, ShapeChain, HierShapeChain, BGAR, Independent)
 }
+_AUTO = "='auto'"
 
 
 class _OfChain(Hyperparameters):
@@ -145,8 +146,8 @@ class TemporalNMF(Model):
     likelihood: str = "poisson"
     gamma: Hyperparameter = number(1.0, per="column")
     scale: float | None = number(per=None, kw_only=True)
-    season: Any = field(default="auto", kw_only=True, metadata={"optional": True})
-    trend: Any = field(default="auto", kw_only=True, metadata={"optional": True})
+    season: Any = field(default="auto", kw_only=True)
+    trend: Any = field(default="auto", kw_only=True)
 
     name: ClassVar[str] = "temporal-nmf"
     holdout_unit: ClassVar[str] = "steps"
@@ -285,6 +286,11 @@ class TemporalNMF(Model):
     def _has_counts(self) -> bool:
         """Whether the chain's steps are linked by counts, which its density sums numerically."""
         return isinstance(self.chain, HierShapeChain)
+
+    def __repr__(self) -> str:
+        """Return the call that makes the model, without what is left to the data by "auto"."""
+        shown = (f"{f.name}={getattr(self, f.name)!r}" for f in fields(self))
+        return f"{type(self).__name__}({', '.join(s for s in shown if not s.endswith(_AUTO))})"
 
     def __post_init__(self) -> None:
         if self.gamma is None:

@@ -90,10 +90,19 @@ def test_a_backtest_is_scored_on_what_it_has_not_seen():
 
 def test_assess_doubts_a_model_that_loses_to_last_year(fit):
     assert nz.assess(fit).loc["Held-out error", "outcome"] == "passed"
-    blind = nz.fit(TemporalNMF(2, season=None, trend=None), PAST, progress=False)
-    outcome, finding = nz.assess(blind).loc["Held-out error"]
+    # A timetable repeats exactly, and any mean of guesses blurs it.
+    timetable = pd.DataFrame(np.tile(SERIES[:12], (10, 1)), MONTHS[:120])
+    exact = nz.fit(TemporalNMF(2), timetable, progress=False)
+    outcome, finding = nz.assess(exact).loc["Held-out error"]
     assert outcome == "doubt"
     assert "Repeating the last cycle gives" in finding
+
+
+def test_a_column_s_own_cycle_and_drift_are_followed_without_the_components():
+    rates = np.c_[np.full(120, 500.0), 200 + 3 * STEPS[:120], 300 + 200 * (STEPS[:120] % 12 == 3)]
+    X = pd.DataFrame(np.random.default_rng(0).poisson(rates), MONTHS[:120])
+    fit = nz.fit(TemporalNMF(1, season=None, trend=None), X[:108], progress=False)
+    np.testing.assert_allclose(fit.forecast(6), rates[108:114], rtol=0.1)
 
 
 def test_a_season_is_found_without_dates_and_none_in_noise():

@@ -51,6 +51,8 @@ def outcome(result):
         return pixels
     if isinstance(result, nz.Fit | tuple):
         return np.asarray(result[1] if isinstance(result, tuple) else result.loadings).tobytes()
+    if "upper" in getattr(result, "coords", ()):
+        return outcome(result.values), outcome(result.upper.values)
     return result.to_csv() if isinstance(result, pd.DataFrame) else np.asarray(result).tobytes()
 
 

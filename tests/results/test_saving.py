@@ -45,7 +45,7 @@ def test_files_of_every_format_and_both_arviz_generations_open(saved):
 @pytest.mark.parametrize("saved", [p for p in SAVED if p.name > "format3"], ids=lambda p: p.stem)
 def test_files_from_format_3_keep_their_modes_and_stabilities(saved):
     fit, expected = nz.load(saved), json.loads(saved.with_suffix(".json").read_text())
-    assert (len(expected) > 1) == saved.stem.endswith(("modes", "history"))
+    assert (len(expected) > 1) == saved.stem.endswith(("modes", "history", "seasons"))
     fit = fit.view("y") if "views" in saved.name else fit
     for mode, members in [(fit, expected[0]), *zip(fit.modes, expected, strict=True)]:
         for name, values in members.items():
