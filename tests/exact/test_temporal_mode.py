@@ -155,7 +155,9 @@ def test_the_objective_never_falls(model, gaps):
 def test_season_and_trend_climb_to_a_mode_of_the_declaration(chain, likelihood):
     rng = np.random.default_rng(0)
     X = rng.poisson(np.outer(np.tile([2, 9, 5], 4) * np.linspace(1, 3, 12), [1, 2, 3])) + 1.0
-    X[4], X[7, 1] = np.nan, np.nan
+    X[7, 1] = np.nan
+    # Without a chain, a hidden step is interpolated, and so is not at the mode.
+    X[4] *= 1 if isinstance(chain, Independent) else np.nan
     model = TemporalNMF(1, chain, likelihood, season=3, trend=True, scale=30)
     _, found, objective = iterates(model, X, "mm", {}, 500)
     assert never_falls(objective)

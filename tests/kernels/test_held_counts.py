@@ -70,7 +70,7 @@ def test_the_temporal_mode_chooses_only_the_free_hyperparameters():
     first, estimate, _ = iterates(model, X, "mm", {}, 1, fixed={"alpha": np.full(2, 7.0)})
     assert set(estimate) == {"scores", "loadings", "beta"}
     np.testing.assert_allclose(first.hyper["alpha"], 7)
-    np.testing.assert_allclose(first.hyper["beta"], 7 / first.scores.mean(axis=0))
+    np.testing.assert_allclose(first.hyper["beta"], 7 / first.point.levels.mean(axis=0))
 
 
 @pytest.mark.thorough
