@@ -135,10 +135,10 @@ def _guesses(
 
     for kept in _OF_STEPS:
         yield partial(guess, level(kept), 1)
-    for recent, kept in _OF_SLOPES:
-        near = level(recent)
+    for memory, kept in _OF_SLOPES:
+        near = level(memory)
         slopes = pd.DataFrame(near).diff().fillna(0).ewm(alpha=1 - kept).mean().to_numpy()
-        yield partial(drifting, near + slopes * recent / (1 - recent), slopes)
+        yield partial(drifting, near + slopes * memory / (1 - memory), slopes)
     for kept in _OF_COMPONENTS:
         recent = (levels := level(kept))[-_ORIGINS - _FARTHEST :]
         scores = np.ones((len(recent), len(parts)))
