@@ -40,7 +40,9 @@ CLAIMS = {
     ),
     "docs/functions.md": lambda n: n["fit"].model == nz.models.BetaDir(3, 1, 2, 1),
     "docs/saving.md": lambda n: n["again"].predict().identical(n["fit"].predict()),
-    "docs/time.md": lambda n: str(n["future"].indexes["row"][0]).startswith("2023-01"),
+    "docs/time.md": lambda n: (
+        str(n["future"].indexes["row"][0]).startswith("2026-01") and n["fit"].model.season == (12,)
+    ),
     "docs/topics.md": lambda n: (
         sorted(nz.topics.top_words(n["fit"], 2).isin(["rain", "snow"]).sum(axis=1)) == [0, 2]
     ),
