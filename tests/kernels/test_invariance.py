@@ -48,7 +48,7 @@ def test_a_change_of_unit_changes_only_the_unit(case):
         (GammaPoisson(3), "ml"),
         zoo.thorough(GammaPoisson(3), "mm"),
         zoo.thorough(TemporalNMF(3, likelihood="exponential"), "mm"),
-        zoo.thorough(TemporalNMF(3, "shape", "exponential"), "map"),
+        zoo.thorough(TemporalNMF(3, "shape", "exponential", season=None), "map"),
     ],
     ids=lambda value: getattr(value, "name", None),
 )

@@ -31,6 +31,8 @@ _IDLE_SETTINGS = ("cache", "_log_", "logging", "dump", "traceback", "default_dev
 _PLAIN = type(None), int, float, str, bytes, np.generic, np.dtype, Enum, Mesh
 # XLA reads its flags once, so a later change of the variable must not change the names.
 _FLAGS = os.environ.get("XLA_FLAGS")
+# Raise this when the way to pickle a program changes, so that older files are not loaded.
+_FORMAT = 2
 
 
 def settings() -> tuple[tuple[str, object], ...]:
@@ -45,7 +47,7 @@ def name_of(text: str, jaxpr: ClosedJaxpr) -> str:
     target = _machine(), device.device_kind, device.client.platform_version, cores(), settings()
     # The text leaves out the arguments that are not used, and says neither which nor their shapes.
     _, used = dce_jaxpr(jaxpr.jaxpr, [True] * len(jaxpr.outvars))
-    digest = hashlib.sha256((repr((target, used, jaxpr.in_avals)) + text).encode())
+    digest = hashlib.sha256((repr((_FORMAT, target, used, jaxpr.in_avals)) + text).encode())
     # JAX passes a large constant as a marked argument, whose value is not in the text.
     for constant in _constants(jaxpr) if "jax.const" in text else ():
         is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
