@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import scipy  # It imports `special` on first use.
 
+from nbmf_zoo.data import Matrix
 from nbmf_zoo.draws.state import FitState
 from nbmf_zoo.encoded.periods import DAMPING, named_periods
 
@@ -33,9 +34,8 @@ _TINY = 1e-30
 Guess = Callable[[np.ndarray, int], np.ndarray]
 
 
-def seen_steps(state: FitState) -> np.ndarray:
+def seen_steps(X: Matrix) -> np.ndarray:
     """Return the positions of the steps that have an observed cell."""
-    X = state.data
     if X.absent == "missing":
         return np.unique(X._observed().rows)
     return np.flatnonzero(np.bincount(X._stored(np.isnan).rows, minlength=len(X)) < X.shape[1])
@@ -43,12 +43,12 @@ def seen_steps(state: FitState) -> np.ndarray:
 
 def can_calibrate(state: FitState) -> bool:
     """Return whether the fit holds enough of a past to be calibrated on."""
-    return state.has_cells and len(seen_steps(state)) >= FEWEST_STEPS
+    return state.has_cells and len(seen_steps(state.data)) >= FEWEST_STEPS
 
 
 def ahead(state: FitState, steps: np.ndarray, tails: list[float]) -> np.ndarray:
     """Return the forecast and its two bounds, for `steps` after the last that is seen."""
-    model, means, last = state.model, state.means, int(seen_steps(state)[-1])
+    model, means, last = state.model, state.means, int(seen_steps(state.data)[-1])
     calendar, length = model.calendar, len(state.data)
     periods = {round(period) for period in (*calendar.periods, *named_periods(state.data.rows))}
     first = max(0, last + 1 - max(_HISTORY, 4 * max(periods, default=0)))
@@ -85,7 +85,7 @@ def of_hidden(state: FitState, steps: np.ndarray, tails: list[float]) -> np.ndar
     """
     if not can_calibrate(state):
         raise ValueError(f"To be calibrated, the fit must hold {FEWEST_STEPS} observed steps.")
-    seen, means, calendar = seen_steps(state), state.means, state.model.calendar
+    seen, means, calendar = seen_steps(state.data), state.means, state.model.calendar
     if np.isin(steps, seen).any():
         raise ValueError("Only hidden steps have calibrated intervals. Name some as the rows.")
     times, found = np.arange(len(state.data)), []

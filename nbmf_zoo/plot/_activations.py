@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure, FigureBase
 
+from nbmf_zoo.calibration.origins import seen_steps
 from nbmf_zoo.data import as_matrix, as_times
 from nbmf_zoo.plot._sources import curves
 from nbmf_zoo.results import Fit
@@ -38,7 +39,5 @@ def activations(
         >>> plt.close(figure)
     """
     X = as_matrix(fit.data)
-    observed = np.bincount(X._stored(lambda values: ~np.isnan(values)).rows, minlength=len(X))
-    missing = np.bincount(X._stored(np.isnan).rows, minlength=len(X))
-    hidden = observed == 0 if X.absent == "missing" else missing == X.shape[1]
+    hidden = ~np.isin(np.arange(len(X)), seen_steps(X))
     return curves(fit, "scores", X.rows, as_times(X.rows), level, components, figure, hidden)

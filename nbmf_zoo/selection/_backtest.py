@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nbmf_zoo.calibration.origins import FEWEST_STEPS, ahead
+from nbmf_zoo.calibration.origins import FEWEST_STEPS, ahead, seen_steps
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.data import DataError, Matrix, as_matrix, holdout
 from nbmf_zoo.draws.state import central
@@ -64,7 +64,7 @@ def from_origins(request: Request, steps: int, origins: int, tails: list[float])
     """Return the table of `backtest`, for a request that has been checked."""
     X: Matrix = request.X
     values, exposure = np.asarray(X, float), X._cell_facts().get("exposure", np.ones((len(X), 1)))
-    seen = np.flatnonzero(~np.isnan(values).all(axis=1))
+    seen = seen_steps(X)
     if len(ends := seen[FEWEST_STEPS - 1 :][seen[FEWEST_STEPS - 1 :] + steps <= seen[-1]]) == 0:
         raise DataError(
             f"A backtest needs {FEWEST_STEPS} observed steps, and {steps} more after them."
