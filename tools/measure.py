@@ -4,9 +4,10 @@ import compileall
 import multiprocessing
 import os
 import re
+import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,16 @@ def timed(job: Callable[[], Any]) -> tuple[float, Any]:
     began = time.perf_counter()
     result = job()
     return time.perf_counter() - began, result
+
+
+def print_tables(*parts: Callable[[], Iterator[list[str]]]) -> None:
+    """Print as Markdown the rows of each part that the command line names, or else of all."""
+    for part in parts:
+        if part.__name__ in (sys.argv[1:] or [part.__name__]):
+            for number, cells in enumerate(part()):
+                print("|", " | ".join(cells), "|", flush=True)
+                print("| --- " * len(cells) + "|\n" if number == 0 else "", end="")
+            print()
 
 
 def peak_bytes() -> int:

@@ -8,6 +8,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,10 @@ from statsforecast.models import AutoETS
 
 import nbmf_zoo as nz
 from nbmf_zoo.models import TemporalNMF
+
+sys.path.append(str(Path(__file__).parents[2] / "tools"))
+
+from measure import print_tables
 
 # AutoETS takes too long for many columns, so it meets us on an even sample of them.
 MOST_COLUMNS = 25
@@ -129,12 +134,7 @@ def speed() -> Iterator[list[str]]:
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    for part in (real, chosen, speed):
-        if part.__name__ in (sys.argv[1:] or [part.__name__]):
-            for number, cells in enumerate(part()):
-                print("|", " | ".join(cells), "|", flush=True)
-                print("| --- " * len(cells) + "|\n" if number == 0 else "", end="")
-            print()
+    print_tables(real, chosen, speed)
 
 
 if __name__ == "__main__":

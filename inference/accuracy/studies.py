@@ -23,7 +23,7 @@ from nbmf_zoo.datasets import load, row_info
 
 sys.path.append(str(Path(__file__).parents[2] / "tools"))
 
-from measure import timed
+from measure import print_tables, timed
 
 ROWS, COLUMNS, RANK, REPEATS = 300, 60, 3, 20
 SHIFTS = np.array([0.6, 0.0, -0.6])
@@ -201,12 +201,7 @@ def seconds(**call: object) -> float:
 
 def main() -> None:
     warnings.simplefilter("ignore", nz.ConvergenceWarning)
-    for part in (coverage, limits, real, speed):
-        if part.__name__ in (sys.argv[1:] or [part.__name__]):
-            for number, cells in enumerate(part()):
-                print("|", " | ".join(cells), "|", flush=True)
-                print("| --- " * len(cells) + "|\n" if number == 0 else "", end="")
-            print()
+    print_tables(coverage, limits, real, speed)
 
 
 if __name__ == "__main__":
