@@ -73,7 +73,7 @@ def contests() -> Iterator[Contest]:
     )
     # NUTS cannot fit the hierarchical shape chain, whose steps are linked by counts.
     for chain in SAMPLED:
-        model = f"TemporalNMF(3, {chain})"
+        model = f"TemporalNMF(3, {chain}, season=None, trend=None)"
         yield from against_nuts(model, X[:60, :100], "60 × 100, simulated", "gibbs")
 
 

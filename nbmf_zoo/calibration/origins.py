@@ -6,7 +6,7 @@ level. They are weighted by their errors from past origins, which also set the i
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 import pandas as pd
@@ -19,18 +19,19 @@ from nbmf_zoo.encoded.periods import DAMPING, named_periods
 FEWEST_STEPS = 6
 
 # The weight that a step, or a cycle, keeps when it is one older.
-_OF_STEPS = 0.001, 0.4, 0.6, 0.8, 0.9, 0.96, 0.99
-_OF_COMPONENTS = 0.001, 0.5, 0.8
-_OF_CYCLES = 0.001, 0.5, 0.8
+_LAST = 0.001
+_OF_STEPS = _LAST, 0.4, 0.6, 0.8, 0.9, 0.96, 0.99
+_OF_COMPONENTS = _LAST, 0.5, 0.8
+_OF_CYCLES = _LAST, 0.5, 0.8
 # A guess that drifts has one such weight for its level, and one for its slope.
-_OF_SLOPES = (0.001, 0.8), (0.001, 0.95), (0.5, 0.9)
+_OF_SLOPES = (_LAST, 0.8), (_LAST, 0.95), (0.5, 0.9)
 _ORIGINS, _FARTHEST, _HISTORY = 60, 60, 400
-# How fast a guess loses weight with its error, and how much of that error is the column's own.
-_SHARPNESS, _OWN = 1.2, 0.8
+# How fast a guess loses weight with its error, and the log odds for the last value beforehand.
+_SHARPNESS, _HEAD_START = 1.2, 2.5
 _PROJECTIONS = 20
 _TINY = 1e-30
 
-# Given some origins and a horizon, a guess returns the level of each column at that horizon.
+# Given some origins and a horizon, a guess returns the value of each column at that horizon.
 Guess = Callable[[np.ndarray, int], np.ndarray]
 
 
@@ -58,23 +59,30 @@ def ahead(state: FitState, steps: np.ndarray, tails: list[float]) -> np.ndarray:
     # A column follows the season and the trend of its usual mix of components.
     mix = (means["scores"][first : last + 1] / factors[:size])[-100:].mean(axis=0)
     parts = mix[:, None] * means["loadings"].astype(float) + _TINY
-    shapes = factors @ parts / parts.sum(axis=0) * _exposure(state, times)
+    exposure = _exposure(state, times)
+    shapes = factors @ parts / parts.sum(axis=0) * exposure
     cycles = [period for period in sorted(periods) if 2 * period <= size]
-    guesses = list(_guesses(values, shapes[:size], parts, cycles))
+    naive = (
+        _repeating(_levels(values, exposure, parts, _LAST, n), exposure, n) for n in (1, *cycles)
+    )
+    guesses = [*naive, *_guesses(values, shapes, parts, cycles)]
     # The season and the trend were fitted to the same steps, and so flatter the past errors.
     flattery = np.sqrt(1 + 2 * len(calendar.deviations) / (last + 1))
     earliest, found = max([2, *cycles]) - 1, []
+
+    @lru_cache(maxsize=1)
+    def learned(horizon: int) -> tuple[np.ndarray, np.ndarray]:
+        origins = np.arange(max(earliest, size - horizon - _ORIGINS), size - horizon)
+        past = np.array([guess(origins, horizon) for guess in guesses])
+        weights = _weights(_errors(truth := values[origins + horizon], past), horizon)
+        return weights, _errors(truth, (weights[:, None] * past).sum(axis=0))
+
     for horizon in steps - last:
-        known = min(horizon, _FARTHEST, max(1, (size - earliest) // 3))
-        origins = np.arange(max(earliest, size - known - _ORIGINS), size - known)
-        past = np.array([guess(origins, known) for guess in guesses]) * shapes[origins + known]
-        weights = _weights(_errors(values[origins + known], past), known)
-        now = np.array([guess(np.array([size - 1]), horizon)[0] for guess in guesses])
-        mean = (weights * now).sum(axis=0) * shapes[size - 1 + horizon]
-        errors = _errors(values[origins + known], (weights[:, None] * past).sum(axis=0))
+        weights, errors = learned(known := min(horizon, _FARTHEST, max(1, (size - earliest) // 3)))
+        mean = (weights * [guess(np.array([size - 1]), horizon)[0] for guess in guesses]).sum(0)
         # So do the weights, the more so the fewer whole horizons they rest on.
-        errors *= flattery * np.sqrt(horizon / known) * (1 + known / len(origins))
-        found.append([mean, *_bounds(state, mean, errors, tails, len(origins) / np.sqrt(known))])
+        errors = errors * flattery * np.sqrt(horizon / known) * (1 + known / len(errors))
+        found.append([mean, *_bounds(state, mean, errors, tails, len(errors) / np.sqrt(known))])
     return np.swapaxes(found, 0, 1)
 
 
@@ -111,30 +119,36 @@ def _exposure(state: FitState, steps: np.ndarray) -> np.ndarray:
     return exposure[np.minimum(steps, len(exposure) - 1)]
 
 
+def _levels(
+    values: np.ndarray, shapes: np.ndarray, parts: np.ndarray, kept: float, lag: int = 1
+) -> np.ndarray:
+    """Return each column's running mean over its shape. Weights fall by `kept` at each `lag`."""
+    sums = np.stack([np.nan_to_num(values), ~np.isnan(values) * shapes[: len(values)]], axis=1)
+    for step in range(lag, len(sums)):
+        sums[step] += kept * sums[step - lag]
+    # Until a column is seen, it has the level that the fit gives it.
+    return (sums[:, 0] + _TINY * parts.sum(axis=0)) / (sums[:, 1] + _TINY)
+
+
+def _repeating(levels: np.ndarray, shapes: np.ndarray, lag: int = 1) -> Guess:
+    """Return the guess that a level is what it was a whole number of lags before."""
+    return lambda origins, horizon: levels[origins - -horizon % lag] * shapes[origins + horizon]
+
+
 def _guesses(
     values: np.ndarray, shapes: np.ndarray, parts: np.ndarray, cycles: list[int]
 ) -> Iterator[Guess]:
     """Yield the guesses: a column's level, that with a drift, its components', and its phase's."""
-    sums = np.stack([np.nan_to_num(values), ~np.isnan(values) * shapes], axis=1)
-
-    def level(kept: float, lag: int = 1) -> np.ndarray:
-        found = sums.copy()
-        for step in range(lag, len(found)):
-            found[step] += kept * found[step - lag]
-        # Until a column is seen, it has the level that the fit gives it.
-        return (found[:, 0] + _TINY * parts.sum(axis=0)) / (found[:, 1] + _TINY)
-
-    def guess(levels: np.ndarray, lag: int, origins: np.ndarray, horizon: int) -> np.ndarray:
-        return levels[origins - -horizon % lag]
+    level = partial(_levels, values, shapes, parts)
 
     def drifting(
         near: np.ndarray, slopes: np.ndarray, origins: np.ndarray, horizon: int
     ) -> np.ndarray:
         reach = np.sum(DAMPING ** np.arange(1, horizon + 1))
-        return np.maximum(near[origins] + reach * slopes[origins], 0)
+        return np.maximum(near[origins] + reach * slopes[origins], 0) * shapes[origins + horizon]
 
     for kept in _OF_STEPS:
-        yield partial(guess, level(kept), 1)
+        yield _repeating(level(kept), shapes)
     for memory, kept in _OF_SLOPES:
         near = level(memory)
         slopes = pd.DataFrame(near).diff().fillna(0).ewm(alpha=1 - kept).mean().to_numpy()
@@ -145,10 +159,10 @@ def _guesses(
         for _ in range(_PROJECTIONS):
             scores *= (recent / (scores @ parts + _TINY)) @ parts.T / parts.sum(axis=1)
         recent[:] = scores @ parts
-        yield partial(guess, levels, 1)
+        yield _repeating(levels, shapes)
     for lag in cycles:
         for kept in _OF_CYCLES:
-            yield partial(guess, level(kept, lag), lag)
+            yield _repeating(level(kept, lag), shapes, lag)
 
 
 def _errors(values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
@@ -157,11 +171,23 @@ def _errors(values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
 
 
 def _weights(errors: np.ndarray, horizon: int) -> np.ndarray:
-    """Return each guess's weight in each column, from errors by guess, origin and column."""
-    losses = np.nansum(errors, axis=1) + 1e-9 * np.nanmax(errors, initial=_TINY)
-    logs = _OWN * np.log(losses) + (1 - _OWN) * np.log(losses.sum(axis=1, keepdims=True))
+    """Return each guess's weight in each column, from errors by guess, origin and column.
+
+    A column's own errors count as far as the two halves of the origins agree on how it differs from
+    the others. The first guess, the last value, has a head start.
+    """
+    least = 1e-9 * np.nanmax(errors, initial=_TINY)
+    whole, *halves = (np.nansum(e, 1) + least for e in (errors, *np.array_split(errors, 2, 1)))
+    own, early, late = (np.log(e / e.sum(axis=1, keepdims=True)) for e in (whole, *halves))
+    early, late = ((e - e.mean(axis=0)) * np.sqrt(whole.mean(axis=0)) for e in (early, late))
+    agreement = max((early * late).sum(), 0) / (
+        np.linalg.norm(early) * np.linalg.norm(late) + _TINY
+    )
+    logs = np.log(whole.sum(axis=1, keepdims=True)) + (2 * agreement / (1 + agreement)) ** 2 * own
     # The errors of neighbouring origins overlap, the more so the farther they look.
-    return scipy.special.softmax(-_SHARPNESS * errors.shape[1] / np.sqrt(horizon) * logs, axis=0)
+    merits = -_SHARPNESS * errors.shape[1] / horizon**0.75 * logs
+    merits[0] += _HEAD_START
+    return scipy.special.softmax(merits, axis=0)
 
 
 def _bounds(

@@ -1,4 +1,7 @@
+from functools import partial
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import zoo
@@ -9,7 +12,7 @@ from nbmf_zoo import evidence
 from nbmf_zoo.inference.base.registry import bind
 from nbmf_zoo.inference.kernels.temporal import hamiltonian
 from nbmf_zoo.inference.kernels.temporal.gibbs import TemporalGibbs
-from nbmf_zoo.inference.kernels.temporal.paths import Path
+from nbmf_zoo.inference.kernels.temporal.paths import BgarSampler, Path
 from nbmf_zoo.models import (
     BGAR,
     HierRateChain,
@@ -86,6 +89,15 @@ def test_the_posterior_under_masks(name):
     assert exact_errors(CHAINS[name]).max() < MOST_ERRORS
 
 
+def test_bgar_cannot_be_trapped_by_two_steps_that_are_equal():
+    with jax.enable_x64():
+        paths = BgarSampler(BGAR(2.0, 1.0, 0.9), np.ones((2, 1), bool))
+        near, far = (
+            paths.log_terms(Path(jnp.ones((2, 1)), o + jnp.zeros((2, 1)))) for o in (5, 500)
+        )
+        assert far.sum() < near.sum()
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     "chain",
@@ -116,6 +128,22 @@ def test_both_checks_catch_a_broken_update():
     broken, model = CountsMissingCellsAsZeros, TemporalNMF(2, CHAINS["rate"])
     assert exact_errors(CHAINS["rate"], kind=broken).max() > MOST_ERRORS
     assert geweke_errors(model, OBSERVED, None, rounds=3000, kind=broken).max() > MOST_ERRORS
+
+
+@pytest.mark.thorough
+def test_the_check_catches_a_shear_with_a_term_too_many():
+    class Broken(TemporalGibbs):
+        _pads = True
+
+        def given_means(self, key, state):
+            for own in jax.random.split(key, 4):
+                moved = super().given_means(own, state)
+                stretch = (state.path.logs - moved.path.logs)[0].sum()
+                is_kept = stretch < jax.random.exponential(jax.random.fold_in(own, 9))
+                state = jax.tree.map(partial(jnp.where, is_kept), moved, state)
+            return state
+
+    assert exact_errors(CHAINS["rate"], kind=Broken).max() > MOST_ERRORS
 
 
 class Travelling(TemporalGibbs):

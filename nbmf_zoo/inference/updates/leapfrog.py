@@ -1,4 +1,4 @@
-"""The leapfrog integrator of Hamiltonian moves whose masses are all 1."""
+"""The leapfrog integrator of Hamiltonian moves whose momenta are standard normal."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -14,21 +14,24 @@ def leapfrog(
     forces: Callable[[Tree], Tree],
     positions: Tree,
     momenta: Tree,
-    step: Float[Array, ""],
+    step: Tree | Float[Array, ""],
     leaps: Int[Array, ""] | int,
 ) -> tuple[Tree, Tree]:
     """Return the positions and the momenta after some leaps.
 
     The map keeps volumes and can be reversed, whichever function of the positions `forces` is. So
-    the forces may be rough, as long as the move is accepted by the exact density.
+    the forces may be rough, as long as the move is accepted by the exact density. `step` is one
+    size for all, or a tree of sizes like the positions.
     """
 
-    def added(to: Tree, rates: Tree, time: Float[Array, ""]) -> Tree:
-        return jax.tree.map(lambda value, rate: value + time * rate, to, rates)
+    steps = jax.tree.broadcast(step, positions)
+
+    def added(to: Tree, rates: Tree, share: float) -> Tree:
+        return jax.tree.map(lambda value, rate, time: value + share * time * rate, to, rates, steps)
 
     def leap(_: Int[Array, ""], state: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
-        halfway = added(*state, step / 2)
-        momenta = added(state[1], forces(halfway), step)
-        return added(halfway, momenta, step / 2), momenta
+        halfway = added(*state, 0.5)
+        momenta = added(state[1], forces(halfway), 1)
+        return added(halfway, momenta, 0.5), momenta
 
     return lax.fori_loop(0, leaps, leap, (positions, momenta))

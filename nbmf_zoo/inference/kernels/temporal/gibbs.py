@@ -19,9 +19,11 @@ from nbmf_zoo.inference.kernels.temporal.hamiltonian import Hamiltonian
 from nbmf_zoo.inference.kernels.temporal.passes import ByStep, TemporalKernel, up_to_last
 from nbmf_zoo.inference.kernels.temporal.paths import SAMPLERS, Evidence, Path, PathSampler
 from nbmf_zoo.inference.kernels.temporal.seasons import Coefficients, Judge, by_data, stiffness
+from nbmf_zoo.inference.kernels.temporal.shears import sheared
 from nbmf_zoo.models import Model, TemporalNMF
 
-_HYPER_STEPS = 4
+# How often a sweep makes the moves that need no data, if it learns hyperparameters.
+_ROUNDS = 4
 # Counts are deep from this many tokens for each entry of the factors.
 _DEEP_TOKENS = 10
 # The share of the sweeps on deep counts that draw the tokens and make the moves that need them.
@@ -108,9 +110,9 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState], sweep
         return TemporalState(path, loadings, hyper, coefficients, jnp.ones(()), jnp.zeros((), int))
 
     def step(self, key: PRNGKeyArray, state: TemporalState) -> TemporalState:
-        hyper_key, token_key, turn_key, move_key = jax.random.split(key, 4)
-        if self.learned:
-            state = state._replace(hyper=self._draw_hyper(hyper_key, state.hyper, state.path))
+        free_key, token_key, turn_key, move_key = jax.random.split(key, 4)
+        keys = jax.random.split(free_key, _ROUNDS if self.learned else 1)
+        state = lax.scan(lambda old, key: (self.given_means(key, old), None), state, keys)[0]
         if self.model.calendar:
             state = self.given_scores(jax.random.fold_in(key, 4), state)
         if not self.deep:
@@ -118,6 +120,16 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState], sweep
         due = jax.random.uniform(turn_key) < _TOKEN_SHARE
         state = lax.cond(due, self.given_tokens, lambda _, state: state, token_key, state)
         return self.without_tokens(move_key, state)
+
+    def given_means(self, key: PRNGKeyArray, state: TemporalState) -> TemporalState:
+        """Return the state after moves that change no cell's mean, and so need no data."""
+        keys, paths = jax.random.split(key, 3), self.paths(state.hyper)
+        state = state._replace(path=paths.loosened(keys[0], state.path))
+        if "loadings" not in self.fixed and self.model.rank > 1:
+            moving = state.path, state.loadings, state.coefficients
+            path, loadings, coefficients = sheared(keys[1], self, paths, *moving)
+            state = state._replace(path=path, loadings=loadings, coefficients=coefficients)
+        return self._draw_hyper(keys[2], state) if self.learned else state
 
     def given_scores(self, key: PRNGKeyArray, state: TemporalState) -> TemporalState:
         """Return the state after a move of the season and the trend, which the levels undo."""
@@ -178,12 +190,14 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState], sweep
         sites |= self.model.calendar.sites(state.coefficients)
         return sites | paths.other_sites(keys[1], path)
 
-    def _draw_hyper(self, key: PRNGKeyArray, hyper: Sites, path: Path) -> Sites:
-        """Return the hyperparameters after Metropolis steps on the learned ones, given the paths.
+    def _draw_hyper(self, key: PRNGKeyArray, state: TemporalState) -> TemporalState:
+        """Return the state after Metropolis steps on the learned hyperparameters, given the levels.
 
-        They are mapped to the real line, where each step goes in a random direction. Components are
-        independent, so each accepts or rejects its own step.
+        They are mapped to the real line, where each step goes in a random direction. Every other
+        step mostly moves them together, as a shape and a rate must to keep their mean. Components
+        are independent, so each accepts or rejects its own step.
         """
+        hyper, path, chain = state.hyper, state.path, self.model._chain_at(state.hyper)
         priors = {name: self.model.hyperpriors()[name] for name in self.learned}
         maps = [biject_to(prior.support) for prior in priors.values()]
 
@@ -197,18 +211,19 @@ class TemporalGibbs(TemporalKernel[TemporalState], Sampler[TemporalState], sweep
                 prior.log_prob(found[name]) + to.log_abs_det_jacobian(x, found[name])
                 for (name, prior), to, x in zip(priors.items(), maps, position, strict=True)
             )
-            return of_priors + self.paths(found).log_terms(path).sum(axis=0)
+            moved, jacobian = (paths := self.paths(found)).taken_over(path, chain)
+            return of_priors + paths.log_terms(moved).sum(axis=0) + jacobian
 
         def one(i: Int[Array, ""], carry: _Walk) -> _Walk:
             keys, (position, density) = jax.random.split(jax.random.fold_in(key, i)), carry
             uniforms = jax.random.uniform(keys[0], (2, self.model.rank))
             size = 4 * 10 ** -uniforms[0] * len(self.seen) ** -0.5
-            moved = position + size * jax.random.normal(keys[1], position.shape)
+            noise = jax.random.normal(keys[1], (len(priors) + 1, self.model.rank))
+            moved = position + size * (noise[1:] + 2 * (i % 2) * noise[0])
             found = log_density(moved)
             taken = found - density > jnp.log1p(-uniforms[1])
             return jnp.where(taken, moved, position), jnp.where(taken, found, density)
 
         first = jnp.stack([to.inv(hyper[name]) for name, to in zip(priors, maps, strict=True)])
-        return values(
-            lax.fori_loop(0, _HYPER_STEPS * len(priors), one, (first, log_density(first)))[0]
-        )
+        last = values(lax.fori_loop(0, len(priors), one, (first, log_density(first)))[0])
+        return state._replace(hyper=last, path=self.paths(last).taken_over(path, chain)[0])

@@ -46,6 +46,7 @@ class Hamiltonian:
         offsets: The logarithm of each score over its level.
         loadings: The loadings from which the move sets out.
         stiffness: About the precision that the chain gives the logarithm of a typical score.
+        strides: A factor on each position's step, which is small where an overlap ties it.
         moving: Which scores and loadings move. Those of padding, and of last steps that are hidden,
             do not.
     """
@@ -65,6 +66,8 @@ class Hamiltonian:
         self.stiffness = 1 + 2 * jnp.nan_to_num(mean**2 / variance)
         self.moving = paths.live, kernel._real_columns.only(jnp.ones(columns, bool), False)
         exposure = (kernel.seen[:, None] + _HIDDEN_EXPOSURE) * kernel.data.effort
+        usual = self.stiffness + exposure * kernel.model._scale
+        self.strides = Pair(jax.lax.rsqrt(1 + paths.tightness(path) / usual), jnp.ones(()))
         self._log_unit = jnp.log(self.stiffness / exposure) - offsets
 
     def move(
@@ -87,7 +90,8 @@ class Hamiltonian:
         size = rank * sum(moving.sum() for moving in self.moving)
         step = boldness * (0.5 + 0.5 * length) * jnp.minimum(LARGEST_STEP * size**-0.25, 1.0)
         leaps = jnp.where(turn < _LONG_SHARE, _LONG, _SHORT)
-        ends, last = leapfrog(self.forces, positions, momenta, step, leaps)
+        steps = Pair._make(step * stride for stride in self.strides)
+        ends, last = leapfrog(self.forces, positions, momenta, steps, leaps)
         slowing = sum((a**2 - b**2).sum() for a, b in zip(momenta, last, strict=True)) / 2
         # A trajectory that has diverged gives NaN, and is refused.
         chance = jnp.nan_to_num(jnp.exp(jnp.minimum(self.gain(positions, ends) + slowing, 0)))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.nn import log_sigmoid
+from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from nbmf_zoo.core.sites import Sites
@@ -24,7 +25,7 @@ from nbmf_zoo.distributions import (
     sample_bessel,
     sample_log_gamma,
 )
-from nbmf_zoo.distributions.chains.base import Chain, of_log_gamma
+from nbmf_zoo.distributions.chains.base import Chain
 from nbmf_zoo.inference.kernels.temporal.passes import ByStep
 
 ChainType = TypeVar("ChainType", bound=Chain)
@@ -101,6 +102,21 @@ class PathSampler(Generic[ChainType]):
     def slopes(self, path: Path) -> ByStep:
         """Return the gradient of the path's log density in its logarithms. It may be rough."""
         return jax.grad(lambda logs: self.log_terms(path._replace(logs=logs)).sum())(path.logs)
+
+    def taken_over(self, path: Path, chain: ChainType) -> tuple[Path, Array | float]:
+        """Return a path of another `chain` with its auxiliary variables moved to suit this one.
+
+        The second result is each component's log Jacobian.
+        """
+        return path, 0.0
+
+    def tightness(self, path: Path) -> ByStep | float:
+        """Return the most precision that the auxiliary variables add to each step's logarithm."""
+        return 0.0
+
+    def loosened(self, key: PRNGKeyArray, path: Path) -> Path:
+        """Return the path after a Metropolis step on each of its auxiliary variables, if any."""
+        return path
 
     def sweep(self, key: PRNGKeyArray, path: Path, data: Evidence) -> Path:
         """Return the path after every kind of move: `lift`, `renew`, and then `regrow`."""
@@ -263,64 +279,81 @@ class HierShapeSampler(ConjugateSampler[HierShapeChain]):
 class BgarSampler(PathSampler[BGAR]):
     """The Metropolis moves for BGAR, with further ones on the part that is carried over.
 
-    In place of the paper's b, a path holds the `overlap`: the log odds of the carried part, as a
-    share of the smaller of the two steps. Unlike b, any overlap is valid for any scores, so the
-    scores can move while it stays.
+    A step drops a part of the last score, and adds a new part. In place of the paper's b, a path
+    holds the `overlap`: the log odds against the product of those two parts, each as a share of its
+    own score. Unlike b, any overlap is valid for any scores, so the scores can move while it stays,
+    and their density is then smooth.
     """
 
     def enter(self, sites: Sites) -> Path:
         logs = super().enter(sites).logs
         if "carried" not in sites:
             return Path(logs, jnp.zeros_like(logs))
-        share = inside_unit_interval(
-            sites["carried"] * jnp.exp(jnp.maximum(jnp.roll(logs, 1, axis=0) - logs, 0))
-        )
-        return Path(logs, jnp.log(share) - jnp.log1p(-share))
+        of_next = inside_unit_interval(sites["carried"] * jnp.exp(jnp.roll(logs, 1, axis=0) - logs))
+        product = jnp.log1p(-inside_unit_interval(sites["carried"])) + jnp.log1p(-of_next)
+        return Path(logs, jnp.log(-jnp.expm1(product)) - product)
 
     def other_sites(self, key: PRNGKeyArray, path: Path) -> Sites:
-        assert path.overlap is not None
-        logs = log_sigmoid(path.overlap) + jnp.minimum(
-            path.logs - jnp.roll(path.logs, 1, axis=0), 0
-        )
+        logs = _parts(jnp.roll(path.logs, 1, axis=0), path)[0]
         first = self.chain._draw_parts(key, logs[0])[0]
         return {"carried": inside_unit_interval(jnp.exp(logs.at[0].set(first)))}
 
     def log_next(self, previous: ByStep, path: Path) -> ByStep:
         """Return the joint log density of each step's log score and overlap, with the Jacobian."""
         assert path.overlap is not None
-        (kept, new), overlap = self.chain._shapes, path.overlap
-        smaller, larger = jnp.minimum(previous, path.logs), jnp.maximum(previous, path.logs)
-        carried, rest = smaller + log_sigmoid(overlap), smaller + log_sigmoid(-overlap)
-        of_larger = jnp.logaddexp(rest, larger + jnp.log(-jnp.expm1(smaller - larger)))
-        dropped, added = (jnp.where(at == smaller, rest, of_larger) for at in (previous, path.logs))
-        of_b = kept * (carried - previous) + (new - 1) * (dropped - previous) - log_beta(kept, new)
-        return (
-            of_b
-            + of_log_gamma(added, new, self.chain.beta)
-            - added
-            + path.logs
-            + log_sigmoid(-overlap)
-        )
+        (kept, new), beta = self.chain._shapes, self.chain.beta
+        (carried, both), against = _parts(previous, path), log_sigmoid(path.overlap)
+        added = (jnp.exp(both) + jnp.exp(path.logs) - jnp.exp(previous)) / 2
+        of_parts = new * (against - path.overlap + path.logs + jnp.log(beta)) - beta * added
+        constant = log_beta(kept, new) + gammaln(new)
+        return (kept - 1) * carried + of_parts + against + path.logs - both - constant
 
     def draw_next(self, key: PRNGKeyArray, previous: Float[Array, "*rows rank"]) -> Path:
         carried, dropped, added = self.chain._draw_parts(key, previous)
-        carried, dropped = carried + previous, dropped + previous
-        return Path(jnp.logaddexp(carried, added), carried - jnp.minimum(dropped, added))
+        logs = jnp.logaddexp(carried + previous, added)
+        rest = carried + jnp.logaddexp(logs, dropped + previous)
+        return Path(logs, rest - dropped - added)
 
-    def sweep(self, key: PRNGKeyArray, path: Path, data: Evidence) -> Path:
-        key, overlap_key = jax.random.split(key)
+    def taken_over(self, path: Path, chain: BGAR) -> tuple[Path, Array]:
+        def usual(chain: BGAR) -> tuple[ByStep, Array]:
+            """Return about the mean and the deviation of each overlap, given the scores."""
+            new, rest = chain._shapes[1], 1 - (chain._shapes[1] / chain.alpha) ** 2
+            of_part = jnp.log((new + 0.5) / chain.beta) - 1 / new
+            variance = 1 / new**2 + 1 / (new + 0.5) - 1 / chain.alpha**2 - 1 / (chain.alpha + 0.5)
+            centre = path.logs + jnp.roll(path.logs, 1, axis=0) - 2 * of_part + jnp.log(rest)
+            return centre, jnp.sqrt(variance) / rest
+
+        (old, before), (new, after) = usual(chain), usual(self.chain)
+        linked = self.live & (self.steps > 0)
+        overlap = jnp.where(linked, new + (path.overlap - old) * after / before, path.overlap)
+        return path._replace(overlap=overlap), linked.sum() * jnp.log(after / before)
+
+    def tightness(self, path: Path) -> ByStep:
+        assert path.overlap is not None
+        root = jnp.exp(jnp.minimum(path.overlap / 2, 50)) / 2
+        links = jnp.where(self.live & (self.steps > 0), root * (root + self.chain.alpha), 0)
+        return links + jnp.roll(links, -1, axis=0)
+
+    def loosened(self, key: PRNGKeyArray, path: Path) -> Path:
+        assert path.overlap is not None
+        uniforms = jax.random.uniform(key, (3, *path.logs.shape))
         reach = 1 + 1 / jnp.minimum(*self.chain._shapes).clip(1e-3)
+        step = reach * 10 ** (0.7 - uniforms[0]) * (2 * uniforms[1] - 1)
+        moved = path._replace(overlap=path.overlap + step * self.live * (self.steps > 0))
+        gain = self.log_terms(moved) - self.log_terms(path)
+        return moved.where(gain > jnp.log1p(-uniforms[2]), path)
 
-        def one(i: Int[Array, ""], path: Path) -> Path:
-            assert path.overlap is not None
-            uniforms = jax.random.uniform(jax.random.fold_in(overlap_key, i), (3, *path.logs.shape))
-            step = reach * 10 ** (0.7 - 2 * uniforms[0]) * (2 * uniforms[1] - 1)
-            moved = path._replace(overlap=path.overlap + step * self.live * (self.steps > 0))
-            return moved.where(
-                self.log_terms(moved) - self.log_terms(path) > jnp.log1p(-uniforms[2]), path
-            )
 
-        return super().sweep(key, lax.fori_loop(0, 2 * self.rounds, one, path), data)
+def _parts(previous: ByStep, path: Path) -> tuple[ByStep, ByStep]:
+    """Return the logarithms of BGAR's b, and of the sum of the dropped and the added part."""
+    assert path.overlap is not None
+    top = lax.stop_gradient(jnp.maximum(previous, path.logs))
+    old, new = jnp.exp(previous - top), jnp.exp(path.logs - top)
+    square = (new - old) ** 2 + 4 * old * new * jax.nn.sigmoid(-path.overlap)
+    # Two steps that are equal by rounding would otherwise give the overlap an improper density.
+    both = jnp.sqrt(square + jnp.finfo(square.dtype).eps ** 2)
+    carried = path.logs - top + log_sigmoid(path.overlap) - jnp.log((old + new + both) / 2)
+    return carried, top + jnp.log(both)
 
 
 # The sampler of each class of chain. Any other chain gets the Metropolis moves alone.
