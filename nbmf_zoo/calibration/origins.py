@@ -74,7 +74,7 @@ def ahead(state: FitState, steps: np.ndarray, tails: list[float]) -> np.ndarray:
     def learned(horizon: int) -> tuple[np.ndarray, np.ndarray]:
         origins = np.arange(max(earliest, size - horizon - _ORIGINS), size - horizon)
         past = np.array([guess(origins, horizon) for guess in guesses])
-        weights = _weights(_errors(truth := values[origins + horizon], past), horizon)
+        weights = _weights(abs((truth := values[origins + horizon]) - past), horizon)
         return weights, _errors(truth, (weights[:, None] * past).sum(axis=0))
 
     for horizon in steps - last:

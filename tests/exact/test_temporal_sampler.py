@@ -1,5 +1,3 @@
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -131,19 +129,33 @@ def test_both_checks_catch_a_broken_update():
 
 
 @pytest.mark.thorough
-def test_the_check_catches_a_shear_with_a_term_too_many():
-    class Broken(TemporalGibbs):
-        _pads = True
+@pytest.mark.parametrize("broken", [False, True])
+def test_the_moves_that_need_no_data_keep_the_prior(broken):
+    """Alone and many times over, since among the other moves a wrong shear would hardly show."""
 
-        def given_means(self, key, state):
-            for own in jax.random.split(key, 4):
-                moved = super().given_means(own, state)
-                stretch = (state.path.logs - moved.path.logs)[0].sum()
-                is_kept = stretch < jax.random.exponential(jax.random.fold_in(own, 9))
-                state = jax.tree.map(partial(jnp.where, is_kept), moved, state)
-            return state
+    class Moving(TemporalGibbs):
+        @property
+        def gamma(self):
+            return super().gamma + 0.3 * broken
 
-    assert exact_errors(CHAINS["rate"], kind=Broken).max() > MOST_ERRORS
+    def moved(key):
+        keys = jax.random.split(key, 200)
+        first = kernel.init(key, kernel.prior_draw(key))
+        last = jax.lax.scan(lambda old, own: (kernel.given_means(own, old), None), first, keys)[0]
+        return [
+            (s.path, s.loadings, s.coefficients, jnp.log(s.hyper["rho"])) for s in (first, last)
+        ]
+
+    with jax.enable_x64():
+        model = TemporalNMF(2, BGAR(8, 2), gamma=0.8, season=3, trend=True)
+        kernel = bind(Moving, model, np.ones((5, 3)))
+        ends = jax.jit(jax.vmap(moved))(jax.random.split(jax.random.key(0), 3000))
+    before, after = (
+        np.hstack([np.reshape(v, (3000, -1)) for v in jax.tree.leaves(e)]) for e in ends
+    )
+    changes = np.hstack([np.arctan(after**power) - np.arctan(before**power) for power in (1, 2)])
+    errors = abs(changes.mean(axis=0)) / (stats.sem(changes) + 1e-12)
+    assert (errors.max() > MOST_ERRORS) == broken
 
 
 class Travelling(TemporalGibbs):
