@@ -23,6 +23,7 @@ from measure import apart, peak_bytes, timed
 from parts import run_parts
 
 DOCUMENTS, LENGTH, WORDS, TOPICS = 500_000, 200, 20_000, 20
+CELLS, GENES, FILES = 1_000_000, 2000, 10
 PASSES = 2
 BITS = 100_000, 20_000
 
@@ -36,10 +37,19 @@ def topics() -> np.ndarray:
 def documents(count: int, seed: int) -> sparse.csr_array:
     rng = np.random.default_rng(seed)
     shares = rng.multinomial(LENGTH, rng.dirichlet(np.full(TOPICS, 0.1), count))
-    rows = np.concatenate([np.repeat(np.arange(count), tokens) for tokens in shares.T])
-    words = [rng.choice(WORDS, n, p=p) for n, p in zip(shares.sum(axis=0), topics(), strict=True)]
+    return tokens_of(shares, topics(), rng)
+
+
+def tokens_of(
+    shares: np.ndarray, loadings: np.ndarray, rng: np.random.Generator
+) -> sparse.csr_array:
+    """Draw a column for each of the tokens, which `shares` counts by row and component."""
+    rows = np.concatenate([np.repeat(np.arange(len(shares)), tokens) for tokens in shares.T])
+    words = [rng.choice(len(p), n, p=p) for n, p in zip(shares.sum(axis=0), loadings, strict=True)]
     places = rows.astype(np.int32), np.concatenate(words).astype(np.int32)
-    return sparse.csr_array((np.ones(len(rows), np.float32), places), (count, WORDS))
+    return sparse.csr_array(
+        (np.ones(len(rows), np.float32), places), (len(shares), len(loadings.T))
+    )
 
 
 def write_files(folder: Path) -> None:
@@ -48,6 +58,32 @@ def write_files(folder: Path) -> None:
     np.save(folder / "mnist.npy", np.asarray(nz.datasets.load("mnistbinary"), np.uint8))
     corpus = sparse.vstack([documents(DOCUMENTS // 20, seed) for seed in range(1, 21)], "csr")
     anndata.AnnData(corpus).write_h5ad(folder / "corpus.h5ad")
+
+
+def planted() -> np.ndarray:
+    """Each programme raises a tenth of the genes above a common, uneven level."""
+    rng = np.random.default_rng(0)
+    rates = rng.lognormal(0, 1, GENES) * (
+        0.2 + (rng.random((TOPICS, GENES)) < 0.1) * rng.gamma(4, 2, (TOPICS, GENES))
+    )
+    return rates / rates.sum(axis=1, keepdims=True)
+
+
+def cells(count: int, seed: int) -> sparse.csr_array:
+    """The programmes differ tenfold in how common they are, and 5% of the counts are not zero."""
+    rng, usual = np.random.default_rng([1, seed]), np.geomspace(0.02, 0.2, TOPICS)
+    shares = rng.poisson(rng.dirichlet(usual, count) * rng.gamma(6, 20.3, (count, 1)))
+    return tokens_of(shares, planted(), rng)
+
+
+def write_cells(folder: Path) -> None:
+    import anndata
+
+    for number in range(FILES):
+        adata = anndata.AnnData(cells(CELLS // FILES, number))
+        adata.obs_names = [f"cell-{number}-{i}" for i in range(len(adata))]
+        adata.var_names = [f"gene-{j}" for j in range(GENES)]
+        adata.write_h5ad(folder / f"{number}.h5ad")
 
 
 def streamed(model: nz.models.Model, path: Path) -> str:

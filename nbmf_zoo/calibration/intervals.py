@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy  # It imports `special` on first use.
 import xarray as xr
 
 from nbmf_zoo.calibration.dispersion import dispersion
-from nbmf_zoo.calibration.halves import SPLITS, halves_of
+from nbmf_zoo.calibration.halves import SPLITS, halves_of, variance_share
 from nbmf_zoo.calibration.overlap import joint_variances
 from nbmf_zoo.core.fields import require_choice
 from nbmf_zoo.data import select
@@ -57,7 +58,7 @@ def of_site(
     if not np.ptp(found, axis=0).any() and _is_point(state, site):
         raise ValueError(
             f"This fit by {state.method!r} has only a point estimate of the {site}. For their "
-            "intervals, fit data that is in memory by the default method."
+            "intervals, fit again by the default method."
         )
     if site == "effects" and (units := getattr(state.model, "units", None)) is not None:
         found *= units.deviations
@@ -87,16 +88,20 @@ def bounds(state: FitState, site: str, tails: list[float], calibrated: bool = Tr
     if not (
         halves or (calibrated and site not in ("shares", "prevalence") and can_calibrate(state))
     ):
-        return of_draws(draws, None, tails, (-np.inf, np.inf))
+        return of_draws(state, draws, None, tails, (-np.inf, np.inf))
     limits = declared_ranges(state.model, state.data.shape).get(site, (0, 1))
     if halves and site not in _OF_ROWS:
-        return of_draws(draws, reported(state, site, halves), tails, limits)
+        return of_draws(state, draws, reported(state, site, halves), tails, limits)
     extra = _extra_reach(state, site, halves, draws.var(axis=0, dtype=float), tails[1])
     return _widened(draws, extra, tails, limits)
 
 
 def of_draws(
-    draws: np.ndarray, halved: np.ndarray | None, tails: list[float], limits: tuple[Any, Any]
+    state: FitState,
+    draws: np.ndarray,
+    halved: np.ndarray | None,
+    tails: list[float],
+    limits: tuple[Any, Any],
 ) -> np.ndarray:
     """Return the bounds of any figure, from its draws and its values in the halves, if it has any.
 
@@ -104,8 +109,7 @@ def of_draws(
     """
     if halved is None:
         return np.quantile(draws, tails, axis=0).astype(float)
-    # Each half has twice the variance of the whole, so their difference has four times.
-    between = np.mean(np.diff(halved, axis=1)[:, 0] ** 2, axis=0) / 4
+    between = np.mean(np.diff(halved, axis=1)[:, 0] ** 2, axis=0) * variance_share(state)
     student, normal = scipy.special.stdtrit(SPLITS, tails[1]), scipy.special.ndtri(tails[1])
     missing = student**2 * between - normal**2 * draws.var(axis=0, dtype=float)
     return _widened(draws, np.sqrt(np.maximum(missing, 0)), tails, limits)
@@ -120,11 +124,11 @@ def _widened(
     return np.where(extra > 0, np.clip(wide, *limits), [lower, upper])
 
 
-def _by_split(state: FitState, site: str, halves: Arrays) -> np.ma.MaskedArray:
-    """Return every row's scores or proportions in the half that has it, for each split."""
-    values = np.ma.masked_all((SPLITS, *state.means["scores"].shape))
-    values[np.arange(SPLITS)[:, None, None], halves["rows"]] = reported(state, site, halves)
-    return values
+def _between_splits(state: FitState, site: str, halves: Arrays) -> np.ndarray:
+    """Return the variance of every row's scores or proportions over the halves that have it."""
+    rows, values = halves["rows"].ravel(), reported(state, site, halves)
+    by_row = pd.DataFrame(values.reshape(len(rows), -1)).groupby(rows).var()
+    return by_row.reindex(range(len(state.data))).fillna(0).to_numpy() * 4 * variance_share(state)
 
 
 def reported(state: FitState, site: str, sites: Arrays) -> np.ndarray:
@@ -152,7 +156,7 @@ def _extra_reach(
         return np.sqrt(variance * excess)
     joint = np.maximum(variance, joint_variances(state, site))
     # A half has all of a row's cells, so it shows only the error that the loadings pass on.
-    passed_on = _by_split(state, site, halves).var(axis=0, ddof=1).filled(0) if halves else 0
+    passed_on = _between_splits(state, site, halves) if halves else 0
     return np.sqrt(
         student**2 * passed_on + joint * excess[:, None] + normal**2 * (joint - variance)
     )

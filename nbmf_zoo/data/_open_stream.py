@@ -28,6 +28,7 @@ from nbmf_zoo.data._formats.detect import format_of
 from nbmf_zoo.data._formats.hdf5 import SparseRows, opened
 from nbmf_zoo.data._formats.orientation import TURN_IT, kind_of_rows
 from nbmf_zoo.data._formats.request import Request, damage_reported, is_zipped, optional
+from nbmf_zoo.data._joined import file_names, one_after_another
 from nbmf_zoo.data._origin import with_origin
 from nbmf_zoo.data._sources import Mapped, Reopened, Sliced
 from nbmf_zoo.data._stream import Stream
@@ -43,6 +44,7 @@ _Result = TypeVar("_Result")
 def stream(
     source: object,
     *,
+    columns: Iterable[Hashable] | None = None,
     key: str | None = None,
     absent: Literal["zero", "missing"] | None = None,
     row_labels: bool | None = None,
@@ -50,15 +52,18 @@ def stream(
     """Open a matrix that is too large for memory, to be read a block of rows at a time.
 
     Args:
-        source: The path of a `.npy`, `.h5ad` or Parquet file; a memory-mapped array; a backed
-            `AnnData`; or anything that `as_matrix` takes.
+        source: The path of a `.npy`, `.h5ad` or Parquet file; a list of such paths, whose rows
+            follow each other; a memory-mapped array; a backed `AnnData`; or anything that
+            `as_matrix` takes. If files share a row label, all get their file's name in front.
+        columns: The labels of the columns to take from the files. By default they are those of the
+            first file, and the others must have the same, in any order.
         key: The layer of an `.h5ad` file.
         absent: Whether an entry that a sparse matrix does not store is `"zero"` or `"missing"`.
         row_labels: Whether the first column of a Parquet file holds the row labels.
 
     Raises:
-        DataError: If the file is of another kind, or cannot be read by rows. Bad cells are found
-            only when they are read.
+        DataError: If a file is of another kind, has other columns, or cannot be read by rows. Bad
+            cells are found only when they are read.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -74,10 +79,29 @@ def stream(
         [[6.0, 7.0, 8.0], [9.0, 10.0, 11.0]]
     """
     require_absent(absent)
-    if isinstance(source, str | os.PathLike):
-        X = _of_file(Path(source).expanduser(), key, row_labels=row_labels)
-    elif key is not None or row_labels is not None:
-        raise ValueError("key is for the path of an .h5ad file, and row_labels of a Parquet file.")
+    options: Any = {"key": key, "absent": absent, "row_labels": row_labels}
+    paths: Any = [source] if isinstance(source, str | os.PathLike) else source
+    are_paths = isinstance(paths, list | tuple) and all(
+        isinstance(p, str | os.PathLike) for p in paths
+    )
+    if are_paths and not paths:
+        raise DataError("The list of files is empty.")
+    if are_paths and (paths is source or columns is not None):
+        names = file_names(list(map(Path, paths)))
+        parts = {name: stream(path, **options) for name, path in zip(names, paths, strict=True)}
+        X = one_after_another(parts, columns)
+        wanted = None if columns is None else X.columns.tolist()
+        code = assignment(
+            "X", "nz.stream", names, **not_default(stream, options | {"columns": wanted})
+        )
+        return with_origin(X, source=", ".join(names), code=code)
+    if are_paths:
+        X = _of_file(Path(paths[0]).expanduser(), key, row_labels=row_labels)
+    elif key is not None or row_labels is not None or columns is not None:
+        raise ValueError(
+            "key is for the path of an .h5ad file, row_labels of a Parquet file, and "
+            "columns of any file."
+        )
     elif isinstance(source, Stream):
         X = source
     elif isinstance(source, np.memmap):
@@ -92,12 +116,9 @@ def stream(
     if absent and not X.is_sparse:
         raise ValueError(f"absent={absent!r} is for sparse input. In dense input, NaN is missing.")
     X = X if absent is None else replace(X, absent=absent)
-    if not isinstance(source, str | os.PathLike):
+    if not are_paths:
         return X
-    name, given = (
-        Path(source).name,
-        not_default(stream, {"key": key, "absent": absent, "row_labels": row_labels}),
-    )
+    name, given = Path(paths[0]).name, not_default(stream, options | {"columns": None})
     return with_origin(X, source=name, code=assignment("X", "nz.stream", name, **given))
 
 

@@ -26,6 +26,7 @@ class Stream(Unread, WithFacts):
 
     Indexing reads some rows into a `Matrix`, and `as_matrix` reads them all. The attributes `rows`,
     `columns`, `absent` and `positional`, and the facts such as `exposure`, are as in a `Matrix`.
+    For a list of files, `files` is a Series with each row's file, to be given as `covariates`.
 
     Examples:
         >>> import nbmf_zoo as nz
@@ -49,6 +50,7 @@ class Stream(Unread, WithFacts):
     prevalence: np.ndarray | None = None
     sd: np.ndarray | None = None
     censored: np.ndarray | None = None
+    files: pd.Series | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -68,11 +70,12 @@ class Stream(Unread, WithFacts):
         """The moments of the columns, from which the models take their constants."""
         return self._summed(ColumnMoments.of_block)
 
-    def _survey(self, check: Callable[[Matrix], None]) -> None:
+    def _survey(self, check: Callable[[Matrix], None], advance_bar: Callable[[int], None]) -> None:
         """Call `check` on every block, and measure the columns afresh in the same pass."""
 
         def measured(block: Matrix) -> ColumnMoments:
             check(block)
+            advance_bar(len(block))
             return ColumnMoments.of_block(block)
 
         vars(self)["_moments"] = self._summed(measured)
@@ -126,9 +129,13 @@ class Stream(Unread, WithFacts):
         return sum(map(of_block, self._blocks()))
 
     def _digest(self) -> str:
-        """Return a hash of the blocks' hashes. It differs from that of the same cells in memory."""
-        digests = " ".join(block._digest() for block in self._blocks())
-        return hashlib.sha256(digests.encode()).hexdigest()
+        """Return a hash of the blocks as stored. The same cells in memory have another."""
+        digest = hashlib.sha256(self.absent.encode())
+        for block in self._blocks():
+            places = (block.values.indices, block.values.indptr) if block.is_sparse else ()
+            for part in (block._stored_values, *places, *block._facts().values()):
+                digest.update(np.ascontiguousarray(part).data)
+        return digest.hexdigest()
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -14,9 +14,11 @@ import jax
 import numpy as np
 
 from nbmf_zoo import __version__
+from nbmf_zoo.core.devices import platform
 from nbmf_zoo.core.fields import require_number
 from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.data import DataError, Stream, is_on_disk, power_sum, require_observed, stream
+from nbmf_zoo.core.progress import progress_bar
+from nbmf_zoo.data import DataError, Matrix, Stream, is_on_disk, power_sum, require_observed, stream
 from nbmf_zoo.encoded.buckets import padded_rank
 from nbmf_zoo.fitting.effort import FIRST_ROUND
 from nbmf_zoo.fitting.extras import with_extras
@@ -26,6 +28,7 @@ from nbmf_zoo.fitting.rank import with_rank
 from nbmf_zoo.fitting.request import Request
 from nbmf_zoo.fitting.resolve_model import model_and_data
 from nbmf_zoo.fitting.room import require_room
+from nbmf_zoo.fitting.samples import sample_size
 from nbmf_zoo.fitting.settings import Work, shortened, work_of
 from nbmf_zoo.functions.build import is_function
 from nbmf_zoo.inference import Kernel, Sampler, Searching, lookup, methods
@@ -42,6 +45,8 @@ from nbmf_zoo.models import BINARY, FractionalGammaPoisson, Model
 from nbmf_zoo.store.manifest import encode
 
 _AMONG_RANKS = ContextVar("among_ranks", default=False)
+# From these sizes, data in memory is streamed by default.
+_MANY_ROWS, _MANY_CELLS = 20_000, 2**24
 
 
 @contextmanager
@@ -70,6 +75,7 @@ class Plan:
         job: The settings, the start, the budget and any checkpoint.
         float64: Whether the run is in float64.
         rank_note: How a rank that was left out was chosen, or nothing.
+        sample_size: The rows in each of the samples from whose fits a stream starts, or else 0.
     """
 
     model: Model
@@ -80,6 +86,7 @@ class Plan:
     job: Job
     float64: bool
     rank_note: str
+    sample_size: int
 
 
 def plan_of(request: Request, layout: Layout) -> Plan:
@@ -88,7 +95,8 @@ def plan_of(request: Request, layout: Layout) -> Plan:
         model, X, method = _posed(request, layout)
         # Processes with different rows must choose the same rank.
         model, note = with_rank(model, X if layout.peers.count == 1 else None, request.start)
-        method = _in_place_of_sampler(request, layout, model, X) or method
+        if method != STREAMING:
+            method = _in_place_of_sampler(request, layout, model, X) or method
         kind = lookup(model, method)
         options = options_for(request, model, kind)
         layout.require(model, method)
@@ -110,7 +118,7 @@ def plan_of(request: Request, layout: Layout) -> Plan:
             checkpoint=request.checkpoint is not None,
         )
         layout.peers.require_same(call, "Make the same call in each.")
-    own, whole = checked_rows(model, X, layout)
+    own, whole = checked_rows(model, X, layout, request.progress)
     _require_pattern(model, whole)
     _require_facts_taken(model, method, own, replicas)
     model = (model if kind.facts.takes_extras else model._plain()).for_data(whole)
@@ -146,7 +154,13 @@ def plan_of(request: Request, layout: Layout) -> Plan:
     size = whole.n_observed if "density" in model.traits.measure else None
     job = Job(settings, key, start, room, title, request.progress, checkpoint, budget, size)
     kept = X if isinstance(X, Stream) else apart(whole)
-    return Plan(model, kept, method, placed, driver, job, wide, note)
+    is_searched = issubclass(kind, Stochastic) and issubclass(kind.batch, Searching)
+    sampled = (
+        sample_size(model, own) if is_searched and is_automatic and request.effort != "quick" else 0
+    )
+    return Plan(
+        model, kept, method, placed, driver, job, wide, note, sampled * (sampled < len(own) // 2)
+    )
 
 
 def _posed(request: Request, layout: Layout) -> tuple[Model, Any, str]:
@@ -166,6 +180,8 @@ def _posed(request: Request, layout: Layout) -> tuple[Model, Any, str]:
     else:
         model, X = model_and_data(model, X, method, request.rank, request.symmetry)
         model, X = with_extras(request, model, X)
+        if _is_large(request, layout, model, X):
+            return model, X, STREAMING
         require_room(lookup(model, method), model, X)
     if method is None:
         # Processes with different rows must choose the same method, so the data has no say.
@@ -177,12 +193,27 @@ def _posed(request: Request, layout: Layout) -> tuple[Model, Any, str]:
     return model, X, method
 
 
-def _in_place_of_sampler(request: Request, layout: Layout, model: Model, X: Any) -> str | None:
-    """Return the model's `optimiser_for` the data, unless the request has a use for a sampler."""
+def _leaves_method_open(request: Request, layout: Layout) -> bool:
+    """Return whether the request names no method, and nothing that only some methods take."""
     lengths = request.chains, request.warmup, request.draws, request.thin
     if request.method or request.options or request.effort == "thorough" or layout.devices:
-        return None
-    if isinstance(X, Stream) or any(length is not None for length in lengths):
+        return False
+    return all(length is None for length in lengths)
+
+
+def _is_large(request: Request, layout: Layout, model: Model, X: Any) -> bool:
+    """Return whether data in memory is best taken a block at a time, as on a CPU it may be."""
+    if not (_leaves_method_open(request, layout) and isinstance(X, Matrix) and platform() == "cpu"):
+        return False
+    if len(X) < _MANY_ROWS or STREAMING not in methods(model):
+        return False
+    takes_facts = X._cell_facts().keys() <= set(lookup(model, STREAMING).facts.cell_facts)
+    return takes_facts and model.encoding.footprint(X)[0] >= _MANY_CELLS
+
+
+def _in_place_of_sampler(request: Request, layout: Layout, model: Model, X: Any) -> str | None:
+    """Return the model's `optimiser_for` the data, unless the request has a use for a sampler."""
+    if isinstance(X, Stream) or not _leaves_method_open(request, layout):
         return None
     return method if (method := model.optimiser_for(X)) in methods(model) else None
 
@@ -272,7 +303,9 @@ def _require_pattern(model: Model, X: Any) -> None:
         raise DataError(f"Every cell is {value} or missing, so there are no components to find.")
 
 
-def checked_rows(model: Model, X: Labelled, layout: Layout) -> tuple[Any, Any]:
+def checked_rows(
+    model: Model, X: Labelled, layout: Layout, progress: bool = False
+) -> tuple[Any, Any]:
     """Check every block of the data against the model, and return the pair `(own, whole)`.
 
     `own` holds the rows that this process works on, and `whole` those of all the processes. A
@@ -284,7 +317,8 @@ def checked_rows(model: Model, X: Labelled, layout: Layout) -> tuple[Any, Any]:
     own = layout.own(model, X)
     with layout.peers.failing_together():
         if isinstance(own, Stream):
-            own._survey(model.check)
+            with progress_bar("Checking rows", len(own), progress) as advance:
+                own._survey(model.check, advance)
         else:
             model.check(own)
     require_observed(whole := layout.whole(model, own))

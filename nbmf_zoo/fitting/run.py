@@ -1,17 +1,24 @@
 """Running a plan, round by round, until its chains agree or are steady, or its budget is spent."""
 
-from contextlib import closing, nullcontext
+from contextlib import closing, nullcontext, suppress
+from dataclasses import replace
 
 import jax
+import numpy as np
 
 from nbmf_zoo.core.forks import require_unforked
+from nbmf_zoo.data import DataError
+from nbmf_zoo.draws.align import Arrays
 from nbmf_zoo.draws.assemble import assemble
 from nbmf_zoo.draws.convergence import steady_apart
 from nbmf_zoo.draws.state import FitState
-from nbmf_zoo.fitting.plan import plan_of
+from nbmf_zoo.fitting import samples
+from nbmf_zoo.fitting.plan import Plan, plan_of
 from nbmf_zoo.fitting.rank import bound_note
 from nbmf_zoo.fitting.request import Request
 from nbmf_zoo.inference.parallel.mesh import layout_of
+from nbmf_zoo.inference.runs.checkpoint import Checkpoint
+from nbmf_zoo.inference.runs.starts import Start, declared_sites
 
 
 def solve(request: Request) -> FitState:
@@ -21,6 +28,8 @@ def solve(request: Request) -> FitState:
     # A mesh that the caller has set would clash with the layout's own.
     with layout.peers.watched(), jax.set_mesh(None) if layout.devices else nullcontext():
         plan = plan_of(request, layout)
+        if found := _of_samples(request, plan):
+            plan = _starting_from(found, plan)
         with jax.enable_x64(plan.float64), closing(plan.driver(plan.placed, plan.job)) as runs:
             was_steady = False
             for run in runs:
@@ -31,11 +40,46 @@ def solve(request: Request) -> FitState:
                 if layout.peers.agreed(_is_final(state, plan.job.budget, settles)):
                     if note := plan.rank_note or bound_note(request.model, state):
                         state.history["rank"] = note
+                    if found:
+                        share = max(1 / len(found), plan.sample_size / len(plan.data))
+                        state.calibration["sample_share"] = np.array(share)
+                        samples.keep(state, found)
                     return state
                 was_steady = _is_steady(state)
                 # The next round's draws need the memory.
                 del state, run
     raise AssertionError("The last round of a run is always final.")
+
+
+def _of_samples(request: Request, plan: Plan) -> list[Arrays]:
+    """Return the fits of samples that the plan starts from, if any. A checkpoint keeps each."""
+    if not plan.sample_size:
+        return []
+    saved, own = (
+        plan.job.checkpoint or Checkpoint(),
+        replace(request, model=plan.model, X=plan.data),
+    )
+    blank = dict.fromkeys([*declared_sites(plan.model, plan.data.shape), "shares"], np.zeros(0))
+
+    def fitted(number: int, rows: np.ndarray, seed: int) -> Arrays:
+        done, found = saved.resume(1 + number, blank)
+        if not done:
+            found = blank | samples.outline(solve(samples.in_memory(own, rows, seed)))
+            saved.reached(1 + number, 1, found)
+        return {name: np.array(values) for name, values in found.items() if values.size}
+
+    # A sample may be all zeros where the whole is not, and the stream then starts by itself.
+    with saved.kept(), jax.enable_x64(plan.float64), suppress(DataError):
+        return samples.of_samples(
+            len(plan.data), plan.sample_size, request.seed, fitted, request.progress
+        )
+    return []
+
+
+def _starting_from(found: list[Arrays], plan: Plan) -> Plan:
+    dims = {name: tuple(own) for name, own in declared_sites(plan.model, plan.data.shape).items()}
+    start = Start(samples.pooled(plan.model, dims, found), random=True)
+    return replace(plan, job=plan.job._replace(start=start))
 
 
 def _is_final(state: FitState, budget: int, settles: bool) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy  # It imports `special` on first use.
 
-from nbmf_zoo.calibration.halves import halves_of
+from nbmf_zoo.calibration.halves import halves_of, variance_share
 from nbmf_zoo.data import DataError, listed, one_for_each, quoted
 from nbmf_zoo.draws.align import Arrays
 from nbmf_zoo.draws.proportions import as_proportions
@@ -66,9 +66,12 @@ def differences(
     if halves := halves_of(state):
         # The two halves of a split err apart, so one's error is turned to add to the other's.
         errors = (values(halves) - means[halves["rows"]]) * np.array([1, -1])[:, None, None]
-        moved = np.zeros((len(errors), *means.shape))
-        moved[np.arange(len(errors))[:, None, None], halves["rows"]] = errors @ stretch
-        of_fit = np.maximum(of_fit, np.mean([moments(one)[0] ** 2 for one in moved], axis=0))
+        squares = []
+        for own, places in zip(errors, halves["rows"], strict=True):
+            moved = np.zeros(means.shape)
+            moved[places] = own @ stretch * len(means) / places.size
+            squares.append(moments(moved)[0] ** 2)
+        of_fit = np.maximum(of_fit, np.mean(squares, axis=0) * 4 * variance_share(state))
     error, freedom = _standard_error(variances, sizes, of_fit)
     reach = error * scipy.special.stdtrit(freedom, (1 + level) / 2)
     figures = {

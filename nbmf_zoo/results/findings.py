@@ -58,7 +58,11 @@ def _stability(state: FitState, measuring: bool) -> tuple[str, str]:
         )
     count, halved = len(state.agreement.found), bool(halves_of(state))
     tests = [f"the {count} independent searches"] * (count > 1)
-    tests += [f"{SPLITS} splits of the rows into halves"] * halved
+    if halved:
+        are_halves = halves_of(state)["rows"].shape[-1] == len(state.data) // 2
+        tests += [
+            f"{SPLITS} {'splits of the rows into halves' if are_halves else 'pairs of samples'}"
+        ]
     often = f"at least {STABLE:.0%} of {' and of '.join(tests)}"
     if (found >= STABLE).all():
         limit = " The rows cannot be halved, so this says nothing of another sample."

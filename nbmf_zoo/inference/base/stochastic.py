@@ -49,7 +49,7 @@ class Stochastic(Optimiser[Running], Generic[Shared]):
     """
 
     batch: ClassVar[type[Any]]
-    window: ClassVar[int] = 2
+    window: ClassVar[int] = 1
     max_iter: ClassVar[int] = 200
     tol: ClassVar[float] = 1e-4
 

@@ -123,5 +123,7 @@ def run_stream(blocks: Blocks, job: Job) -> Runs:
     limits = job.settings["max_iter"], job.settings["tol"], job.size
     with job.bar(limits[0] * blocks.count) as advance:
         optimum = stream(blocks, job.key, job.start, limits, advance, job.checkpoint)
-    found = blocks.results(optimum.state, optimum.keys.draws, min(job.settings["draws"], job.room))
+    with progress_bar("Scores", blocks.count, job.progress) as advance:
+        draws = min(job.settings["draws"], job.room)
+        found = blocks.results(optimum.state, optimum.keys.draws, draws, advance)
     yield Run(*found, optimum.objective, optimum.converged)

@@ -117,7 +117,13 @@ class Blocks:
             state, bound = _step(kernel, key, jax.block_until_ready(state))
             yield state, bound
 
-    def results(self, state: Running, key: PRNGKeyArray, draws: int) -> tuple[Record, Sites, Sites]:
+    def results(
+        self,
+        state: Running,
+        key: PRNGKeyArray,
+        draws: int,
+        advance_bar: Callable[[int], None] = lambda _: None,
+    ) -> tuple[Record, Sites, Sites]:
         """Infer every row in order, and return the draws, the model's constants and the means.
 
         A draw has the same key in every block, so that the blocks agree on its shared sites.
@@ -140,6 +146,7 @@ class Blocks:
                     drawn = {name: values[0] for name, values in one.sites.items()}
                     sites.put(rows, drawn, at=(0, index))
                     log_likelihood[0, index] += one.log_likelihood[0]
+                advance_bar(1)
 
         side_by_side(run, 1)
         records = Record(sites.whole, log_likelihood.astype(sites.whole["scores"].dtype), None, {})  # type: ignore[arg-type]

@@ -6,14 +6,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.encoded.rows import Rows
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.base.stochastic import Running, Stochastic, blend
 from nbmf_zoo.inference.cpu.callback import BACKENDS
 from nbmf_zoo.inference.kernels.counts.allocation import Tally
-from nbmf_zoo.inference.kernels.counts.components import refusing_regressions
-from nbmf_zoo.inference.kernels.counts.vb import GammaPoissonVb, MultinomialVb, VbState
+from nbmf_zoo.inference.kernels.counts.regressions.effects import Effects
+from nbmf_zoo.inference.kernels.counts.vb import GammaPoissonVb, MultinomialVb, Variational, VbState
 from nbmf_zoo.models import DirichletMultinomial, GammaPoisson, Model
 
 
@@ -25,12 +26,14 @@ class Topics(NamedTuple):
         hyper: The hyperparameters.
         tokens: The running average of each word's expected tokens, scaled to the whole data.
         cost: The running average of `Variational.word_cost`.
+        information: The running average of the Fisher information about any effects.
     """
 
     words: Float[Array, "columns rank"]
     hyper: Sites
     tokens: Float[Array, "columns rank"]
     cost: Float[Array, "#columns rank"]
+    information: Float[Array, "columns terms terms"] | None = None
 
 
 class StochasticComponents(
@@ -44,7 +47,14 @@ class StochasticComponents(
 
     @classmethod
     def refuses(cls, model: Model) -> str | None:
-        return refusing_regressions(model) or super().refuses(model)
+        if getattr(model, "prevalence", None) is not None:
+            return "This method takes no prevalence."
+        return super().refuses(model)
+
+    @property
+    def plain(self) -> Variational:
+        """The kernel whose updates fit the rows first."""
+        return self.vb
 
     def on(self, rows: Rows) -> Self:
         """Never prune on a block, since a component that it can spare may be needed by another.
@@ -54,15 +64,17 @@ class StochasticComponents(
         return self.replace(vb=self.vb.replace(part=rows, deep=False, draws_words=False))
 
     def first(self, key: PRNGKeyArray, start: Sites) -> Topics:
-        state = self.vb.init(key, start)
-        return Topics(state.words, state.hyper, state.tally.words, self.vb.word_cost(state))
+        state = self.plain.init(key, start)
+        cost = self.plain.word_cost(state) + 0 * state.words
+        information = self._information(state) if "effects" in self.vb.regressions else None
+        return Topics(state.words, state.hyper, state.tally.words, cost, information)
 
     def infer(self, key: PRNGKeyArray, shared: Topics) -> VbState:
         """Return a state of `vb` in which the block's rows have been fitted to the shared words.
 
         Rows start from even weights, since a sparse prior would hold a row wherever it started.
         """
-        vb, words = self.vb, shared.words
+        vb, words = self.plain, shared.words
 
         def tokens(weights: Float[Array, "rows rank"]) -> Float[Array, "rows rank"]:
             return vb.expect(weights, words, by_word=False, logs=False)[0].rows
@@ -79,16 +91,32 @@ class StochasticComponents(
         counts = lax.fori_loop(0, self.row_iterations, update, counts)
         return state._replace(counts=counts, tally=Tally(counts, words))
 
+    def of_block(self, inferred: VbState) -> tuple[VbState, Topics, Float[Array, ""]]:
+        """Return the rows with their tokens shared, the statistics they give, and the bound."""
+        now, bound = self.vb.share_tokens(inferred)
+        found = self.vb.fit_hyper(now), now.tally.words, self.vb.word_cost(now)
+        return now, Topics(now.words, *found), bound
+
     def learn(
         self, key: PRNGKeyArray, state: Running, inferred: VbState, rate: Float[Array, ""]
     ) -> tuple[Topics, Float[Array, ""]]:
-        vb, (inferred, bound) = self.vb, self.vb.share_tokens(inferred)
-        found = vb.fit_hyper(inferred), inferred.tally.words, vb.word_cost(inferred)
-        hyper, tokens, cost = blend(tuple(state.shared[1:]), found, rate)
-        words = state.shared.words
+        vb, old, (now, found, bound) = self.plain, state.shared, self.of_block(inferred)
+        if "effects" in vb.regressions:
+            # A block may lack a whole batch, so its own information would let the prior decide.
+            found = found._replace(information=self._information(now))
+            root = jnp.linalg.cholesky(blend(old.information, found.information, rate))
+            step = Effects(vb, now.hyper).step((vb.mean(now), now.words), root)
+            hyper = vb.levelled(now._replace(hyper=found.hyper)).hyper
+            found = found._replace(hyper=Effects(vb, hyper).plus(step))
+        new = blend(old, found, rate)._replace(words=old.words)
         if "loadings" not in self.fixed:
-            words = vb.unpadded(vb.best_words(tokens + vb.word_prior(hyper), cost))
-        return Topics(words, hyper, tokens, cost), bound
+            gain = new.tokens + vb.word_prior(new.hyper)
+            new = new._replace(words=vb.unpadded(vb.best_words(gain, new.cost)))
+        return new, bound
+
+    def _information(self, now: VbState) -> Float[Array, "columns terms terms"]:
+        root = Effects(self.plain, now.hyper).root((self.plain.mean(now), now.words))
+        return matmul(root, root.mT)
 
 
 @register(GammaPoisson, "stochastic_vb")

@@ -5,4 +5,8 @@ is Gamma(r, r) for the dispersion r. Given the count x and its mean μ, the fact
 r + μ), and the tokens are shared among the components just as Poisson ones are.
 """
 
-from nbmf_zoo.inference.kernels.counts.dispersed import gibbs as gibbs, vb as vb
+from nbmf_zoo.inference.kernels.counts.dispersed import (
+    gibbs as gibbs,
+    stochastic as stochastic,
+    vb as vb,
+)

@@ -71,15 +71,15 @@ class NegBinomialVb(Weighted[Ascent], Optimiser[Ascent]):
         return Ascent(first, jnp.array(-jnp.inf), first, jnp.ones(()))
 
     def step(self, key: PRNGKeyArray, state: Ascent) -> tuple[Ascent, Float[Array, ""]]:
-        found = self._at(blend(state.now, state.aim, state.reach))
+        found = self.updated(blend(state.now, state.aim, state.reach))[0]
         # All rows keep or drop a step together, which would tie a new row to the others.
         kept = (found.bound >= state.bound) | self.rows_only
         dropped = state._replace(reach=state.reach / 2)
         state = jax.tree.map(lambda new, old: jnp.where(kept, new, old), found, dropped)
         return state, state.bound
 
-    def _at(self, now: VbState) -> Ascent:
-        """Return the state at these distributions, with the bound and the updates worked out."""
+    def updated(self, now: VbState) -> tuple[Ascent, Array, Array]:
+        """Return the state at these distributions, and the tokens and cost of its next loadings."""
         vb, r = self.poisson, now.hyper["dispersion"]
         (now, bound), means = vb.share_tokens(now), floored(vb.mean(now))
         factors = means, now.words
@@ -96,15 +96,16 @@ class NegBinomialVb(Weighted[Ascent], Optimiser[Ascent]):
         beta = self.by_row(hyper)["beta"]
         rate = beta + of_rows + (absorbed.rows - taken.rows) / means
         aim = plain._replace(hyper=hyper, exposure=rate * (1 + taken.rows / shapes) - beta)
+        tokens = now.tally.words - taken.words
+        cost = of_words + (absorbed.words - taken.words) / floored(now.words)
         if "loadings" not in self.known:
-            gain = now.tally.words - taken.words + self.word_prior(hyper)
-            cost = of_words + (absorbed.words - taken.words) / floored(now.words)
+            gain = tokens + self.word_prior(hyper)
             aim = aim._replace(words=self.unpadded(best_on_simplex(gain, cost)))
         if "effects" in self.regressions:
             # Taken at the old factors, this step would repeat what theirs have already made up.
             stepped = Effects(self, hyper).ascent((vb.mean(aim), aim.words))
             aim = vb.levelled(aim._replace(hyper=stepped))
-        return Ascent(now, bound, aim, jnp.ones(()))
+        return Ascent(now, bound, aim, jnp.ones(())), tokens, cost
 
     def estimate(self, state: Ascent) -> Sites:
         return self.poisson.estimate(state.now)

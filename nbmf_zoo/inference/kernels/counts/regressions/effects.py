@@ -74,10 +74,12 @@ class Effects:
 
     def ascent(self, factors: Pair) -> Sites:
         """Return the sites after a scoring step, which cannot lose for Poisson cells."""
+        return self.plus(self.step(factors, self.root(factors)))
+
+    def step(self, factors: Pair, root: Root) -> Coefficients:
+        """Return the scoring step for the information that has this root."""
         slope = self._slope(factors, self._centre, 0 * self.values)
-        return self.plus(
-            steps.newton(self.root(factors), slope, self.level.terms, self.kernel.rows)
-        )
+        return steps.newton(root, slope, self.level.terms, self.kernel.rows)
 
     def draw(self, key: PRNGKeyArray, factors: Pair) -> Sites:
         """Return the sites after drawing the level, the precision, and then the effects."""
