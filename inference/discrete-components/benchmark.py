@@ -38,6 +38,7 @@ def lda(train: Any, test: Any, rank: int, method: str, work: int, **settings: An
 
 
 def tomotopy_lda(train: Any, test: Any, rank: int, cores: int, sweeps: int) -> Job:
+    """It is scored as we are, by one draw of the factors given its last state."""
     import tomotopy
 
     peer = tomotopy.LDAModel(k=rank, alpha=ALPHA, eta=GAMMA, seed=0)
@@ -47,12 +48,16 @@ def tomotopy_lda(train: Any, test: Any, rank: int, cores: int, sweeps: int) -> J
     peer.train(0, workers=cores)
 
     def result(_: None) -> str:
-        memberships, topics = np.full((len(kept), rank), 1 / rank), np.zeros((rank, train.shape[1]))
-        memberships[kept] = [document.get_topic_dist() for document in peer.docs]
-        topics[:, list(map(int, peer.used_vocabs))] = list(
-            map(peer.get_topic_word_dist, range(rank))
+        of_rows, of_words = (
+            np.full((len(kept), rank), ALPHA),
+            np.full((rank, train.shape[1]), GAMMA),
         )
-        return perplexity(memberships, topics, test)
+        words = np.array(peer.used_vocabs, int)
+        for row, document in zip(np.flatnonzero(kept), peer.docs, strict=True):
+            np.add.at(of_rows, (row, document.topics), 1)
+            np.add.at(of_words, (document.topics, words[document.words]), 1)
+        memberships, topics = map(np.random.default_rng(0).gamma, (of_rows, of_words))
+        return perplexity(memberships / memberships.sum(axis=1, keepdims=True), topics, test)
 
     return Job(partial(peer.train, sweeps, workers=cores), lambda _: sweeps, result, compiles=False)
 
@@ -88,7 +93,7 @@ def contests() -> Iterator[Contest]:
     posts = nz.datasets.load("newsgroups")
     data = train, _ = [part.values for part in nz.holdout(posts, 0.2, seed=0, by="counts")]
     for cores in (1, 2):
-        large = [(500, SWEEPS // 3), (500, SWEEPS)] if cores == 1 else []
+        large = [(400, 60), (500, 60)] if cores == 1 else []
         for rank, sweeps in [(20, SWEEPS), (100, SWEEPS), *large]:
             settings = {"chains": cores, "warmup": sweeps - 1, "draws": 1}
             ours = Entry(lda, *data, rank, "collapsed_gibbs", cores * sweeps, **settings)

@@ -19,6 +19,7 @@ from nbmf_zoo.inference.runs.starts import declared_ranges
 
 _SITES = "loadings", "scores", "proportions", "effects", "prevalence"
 _OF_ROWS = "scores", "proportions"
+_ENOUGH_DRAWS = 50
 
 
 def can_calibrate(state: FitState) -> bool:
@@ -93,6 +94,13 @@ def bounds(state: FitState, site: str, tails: list[float], calibrated: bool = Tr
     if halves and site not in _OF_ROWS:
         return of_draws(state, draws, reported(state, site, halves), tails, limits)
     extra = _extra_reach(state, site, halves, draws.var(axis=0, dtype=float), tails[1])
+    if len(draws) < _ENOUGH_DRAWS:
+        # The quantiles of a few draws lie too near their middle.
+        reach = scipy.special.stdtrit(max(len(draws) - 1, 1), tails[1]) * draws.std(
+            axis=0, ddof=len(draws) > 1
+        )
+        inner = np.ptp(np.quantile(draws, tails, axis=0), axis=0) / 2
+        extra = np.sqrt(extra**2 + np.maximum(reach**2 - inner**2, 0))
     return _widened(draws, extra, tails, limits)
 
 

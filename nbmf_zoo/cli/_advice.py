@@ -35,6 +35,7 @@ _BY_SUPPORT = {
     "prevalence": {"binary": "bernoulli-poisson", "count": "gamma-poisson"},
     "exposure": {"count": "gamma-poisson"},
     "covariates": {"binary": "logistic-factor", "count": "neg-binomial-factor"},
+    "by_file": {"binary": "logistic-factor", "count": "gamma-poisson"},
 }
 
 
@@ -72,7 +73,7 @@ def pick(
     if kind is COUNTS and _is_whole_by_unit(X):
         kind = REAL
     few_observed = X.n_observed < 0.2 * cells
-    takes = f"it suits these values, and takes --{wanting}"
+    takes = f"it suits these values, and takes --{wanting.replace('_', '-')}"
     if X._facts().keys() & {"sd", "censored"} and wanting != "known":
         return "gaussian-factor", "the cells have deviations or limits, as measurements do"
     if np.ndim(X.exposure):

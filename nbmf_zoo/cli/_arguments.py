@@ -79,6 +79,8 @@ def require_effect(arguments: argparse.Namespace) -> None:
             raise ValueError(message)
     if vars(arguments).get("overwrite") and not (arguments.out or arguments.command == "report"):
         raise ValueError("--overwrite replaces results, so name their place with --out.")
+    if vars(arguments).get("by_file") and not arguments.more:
+        raise ValueError("--by-file takes each file as a batch, so name several.")
     if "fields" in given and arguments.long is False:
         raise ValueError("--fields are those of a long table, so leave --no-long out.")
     if "folds" in given and arguments.criterion != "heldout":

@@ -36,8 +36,9 @@ def is_ours(path: Path, kind: str = "") -> bool:
 
 def require_no_input(path: Path, arguments: Namespace) -> None:
     """Raise a `ValueError` if the command reads the file at `path`, under whatever name."""
-    for name in _INPUTS:
-        if (given := getattr(arguments, name, None)) and given.is_dir():
+    named = [(name, getattr(arguments, name, None)) for name in _INPUTS]
+    for name, given in [*named, *(("file", one) for one in getattr(arguments, "more", ()))]:
+        if given and given.is_dir():
             # A folder stands for the fit in it, or for the data in all its files.
             read = given.glob("fit.nc" if name in ("fit", "known") else "*")
         else:

@@ -13,7 +13,6 @@ from nbmf_zoo.call import fit
 from nbmf_zoo.cli import _inputs, _knowledge
 from nbmf_zoo.cli._destinations import is_ours, require_no_input, results_folder
 from nbmf_zoo.cli._outputs import describe, describe_checks, intervals, write_table
-from nbmf_zoo.inference.base.stochastic import STREAMING
 from nbmf_zoo.reporting.page import page_of
 from nbmf_zoo.reporting.pictures import Pictures, active_scores
 from nbmf_zoo.results import ConvergenceWarning, Fit
@@ -41,7 +40,8 @@ _PICTURES: dict[str, Callable] = {
 
 def run(arguments: Namespace) -> None:
     out, further = arguments.out, dict(_OF_TERMS.values())
-    tables = _TABLES | dict(own for name, own in _OF_TERMS.items() if getattr(arguments, name))
+    given = vars(arguments) | {"covariates": arguments.covariates or arguments.by_file}
+    tables = _TABLES | dict(own for name, own in _OF_TERMS.items() if given[name])
     names, stale = [_FIT, _REPORT, *tables, *_PICTURES], further.keys() - tables
     checkpoint = arguments.checkpoint or out / _CHECKPOINT
     if checkpoint.resolve() in [(out / name).resolve() for name in (*names, *stale)]:
@@ -78,8 +78,7 @@ def run(arguments: Namespace) -> None:
 
 def _fitted(arguments: Namespace, checkpoint: Path) -> Fit:
     """Read the data, and return the fit that the arguments ask for, with the command in it."""
-    reader = _inputs.rows_in_blocks if arguments.method == STREAMING else _inputs.matrix
-    X = reader(arguments)
+    X = _inputs.for_fit(arguments)
     extras = _knowledge.for_fit(arguments, X)
     model, X, reason = _inputs.model(arguments, arguments.rank, X)
     if arguments.rotate and model.symmetry != "rotation":

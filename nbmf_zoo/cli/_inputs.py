@@ -8,13 +8,14 @@ from typing import Any
 
 from nbmf_zoo.cli import _advice
 from nbmf_zoo.data import Matrix, listed, read, stream
+from nbmf_zoo.inference.base.stochastic import STREAMING
 from nbmf_zoo.models import Model, catalogue
 
 _LENGTHS = ("effort", "chains", "warmup", "draws", "thin", "max_iter", "tol")
 _RUN = ("method", *_LENGTHS, "seed", "backend", "folds")
 # The options that only some models take. The first that is given decides among them.
 _WORDS = {"true": True, "false": False, "none": None}
-_WANTED = "prevalence", "covariates", "seeds", "known", "sd", "censored", "exposure"
+_WANTED = "prevalence", "covariates", "by_file", "seeds", "known", "sd", "censored", "exposure"
 
 
 def matrix(arguments: Namespace) -> Matrix:
@@ -28,6 +29,18 @@ def rows_in_blocks(arguments: Namespace) -> Any:
         with suppress(ValueError, IsADirectoryError):
             return stream(arguments.file, **options)
     return matrix(arguments)
+
+
+def for_fit(arguments: Namespace) -> Any:
+    """Return the data of `fit`, as a `Stream` if its files are several or its method streams."""
+    if not arguments.more:
+        return (rows_in_blocks if arguments.method == STREAMING else matrix)(arguments)
+    options = _reading(arguments)
+    if others := options.keys() - {"key", "absent", "columns", "row_labels"}:
+        raise ValueError(
+            f"Several files are streamed, so leave --{min(others).replace('_', '-')} out."
+        )
+    return stream([arguments.file, *arguments.more], **options)
 
 
 def _reading(arguments: Namespace) -> dict[str, Any]:

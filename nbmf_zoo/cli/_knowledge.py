@@ -7,17 +7,23 @@ from typing import Any
 
 import pandas as pd
 
-from nbmf_zoo.data import DataError, Matrix, Stream, listed, read, read_by_row
+from nbmf_zoo.data import DataError, Matrix, Stream, listed, match, read, read_by_row
 from nbmf_zoo.results import load
 
 
 def for_fit(arguments: Namespace, X: Matrix | Stream) -> dict[str, Any]:
     """Return the keywords `known`, `new`, `seeds`, `covariates` and `prevalence` of `fit`."""
+    tables: dict[str, Any] = terms(arguments, X)
+    if arguments.by_file and isinstance(X, Stream):
+        given = tables["covariates"]
+        if given is not None:
+            given = given.iloc[match(given.index, X.rows, "row", subset=True, owner="covariates")]
+        tables["covariates"] = X.files if given is None else given.assign(file=X.files.array)  # type: ignore[union-attr]
     return {
         "known": arguments.known and _catalogue(arguments.known, X),
         "new": arguments.new,
         "seeds": arguments.seeds and _seeds(arguments.seeds),
-        **terms(arguments, X),
+        **tables,
     }
 
 

@@ -6,17 +6,19 @@ import time
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from functools import lru_cache
-from threading import Event, get_ident
+from threading import Barrier, Event, get_ident
 from typing import TypeVar
 
 import jax
 
 from nbmf_zoo.core.cgroups import cpu_quota
+from nbmf_zoo.core.devices import platform
 
 Result = TypeVar("Result")
 
 # The threads that run a job of `side_by_side`, unless that has begun jobs of its own.
 _WORKING: set[int] = set()
+_BATCH = 16
 
 
 def cores() -> int:
@@ -36,6 +38,16 @@ def are_cores_idle() -> bool:
     return len(_WORKING) < cores()
 
 
+def working() -> int:
+    """Return the number of threads that run a job of `side_by_side`."""
+    return len(_WORKING)
+
+
+def jobs_at_once() -> int:
+    """Return how many jobs run side by side: one for each core, or an accelerator's batch."""
+    return cores() if platform() == "cpu" else _BATCH
+
+
 def in_background(job: Callable[[], Result]) -> Future[Result]:
     """Begin `job()` in a thread of its own, and return its future result."""
     pool = ThreadPoolExecutor(1, "background")
@@ -50,25 +62,30 @@ def side_by_side(
 ) -> list[Result]:
     """Call `run(index, stop)` in a thread for each index below `count`, and return the results.
 
-    The results are in the order of the indices. At most `threads` jobs run at once, by default one
-    for each core, and each has the caller's JAX precision and default device. If a job raises, or
+    The results are in the order of the indices. At most `threads` jobs run at once, by default
+    `jobs_at_once`, and each has the caller's JAX precision and default device. If a job raises, or
     the user presses Ctrl-C, the event `stop` is set, and every job should then return soon.
 
     Even a single job should be run this way. On the main thread, Ctrl-C could land inside a call
     from XLA to Numba, and would come out as an error of XLA's.
     """
     x64, device, stop = jax.enable_x64.value, jax.default_device.value, Event()
+    threads = max(1, min(count, threads or jobs_at_once()))
+    # The first jobs begin together, so that each knows of the others.
+    gate = Barrier(threads)
 
     def in_callers_settings(index: int) -> Result:
         _WORKING.add(get_ident())
         try:
+            if index < threads:
+                gate.wait()
             with jax.enable_x64(x64), jax.default_device(device):
                 return run(index, stop)
         finally:
             _WORKING.discard(get_ident())
 
     _WORKING.discard(get_ident())
-    pool = ThreadPoolExecutor(max(1, min(count, threads or cores())))
+    pool = ThreadPoolExecutor(threads)
     try:
         running = set(jobs := [pool.submit(in_callers_settings, index) for index in range(count)])
         while running:
@@ -79,4 +96,5 @@ def side_by_side(
         return [job.result() for job in jobs]
     finally:
         stop.set()
+        gate.abort()
         pool.shutdown(cancel_futures=True)

@@ -1,6 +1,7 @@
 """Refuses what cannot fit in memory, before the system would kill the process for trying."""
 
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 
 import psutil
@@ -32,12 +33,14 @@ def free_bytes() -> float:
     return max(min(room), 0)
 
 
-def require_memory(needed: float, what: str, way_out: str) -> None:
-    """Raise a `TooLargeError` unless `needed` bytes are free.
+def require_memory(
+    needed: float, what: str, way_out: str, measure: Callable[[], float] | None = None
+) -> None:
+    """Raise a `TooLargeError` unless `needed` bytes are free, on the host or by this `measure`.
 
     The message begins with `what` needs the memory, and ends with the advice `way_out`.
     """
-    if needed > _ALWAYS_FREE and needed > (free := free_bytes()):
+    if needed > _ALWAYS_FREE and needed > (free := (measure or free_bytes)()):
         raise TooLargeError(
             f"{what} would need about {_size(needed)} of memory, and {_size(free)} is free. "
             f"{way_out}"

@@ -82,6 +82,8 @@ def align_permutations(draws: Arrays, dims: Dimensions, classes: np.ndarray) -> 
         classes: A label for each component. Only components with the same label are exchanged.
     """
     scores, loadings = draws["scores"], draws["loadings"]
+    if len(scores) == 1:
+        return
     barred = np.where(classes[:, None] == classes, 0, -np.inf)
     reference, previous = (scores[-1], loadings[-1]), None
     spread, step = spread_of(scores), max(1, _VALUES_AT_ONCE // (scores[0].size + loadings[0].size))

@@ -10,11 +10,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from nbmf_zoo.core.devices import at_once
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.encoded.design import Multipliers
 from nbmf_zoo.encoded.sparse import Entries, Sparse
 
 _CELLS_AT_ONCE = 2**16
+# About this many arrays of the size of a block are held at a time.
+_ARRAYS = 4
 _FEWEST_ROWS, _ENTRIES_AT_ONCE = 16, 2048
 
 # The scores, and the loadings transposed.
@@ -33,7 +36,7 @@ def over_cells(
     must have factors next to zero, and a cell with no rate and no count must have no term.
     """
     (length, width), words = data.shape, pairs[0][1]
-    count = -(-length // max(_FEWEST_ROWS, _CELLS_AT_ONCE // width))
+    count = -(-length // max(_FEWEST_ROWS, at_once(_CELLS_AT_ONCE, _ARRAYS) // width))
     height = -(-length // count)
 
     def add(sums: tuple[Array, Array], block: tuple[Array, list[Array]]) -> tuple[tuple, Array]:
@@ -72,7 +75,7 @@ def in_block(by_row: Array, number: Int[Array, ""], height: int) -> Array:
 
 def _dense(entries: Entries, top: Int[Array, ""], shape: tuple[int, int]) -> Float[Array, "_ _"]:
     """Return the block of this shape that begins at the row `top`, with zeros between entries."""
-    size = min(len(entries.rows), _ENTRIES_AT_ONCE)
+    size = min(len(entries.rows), at_once(_ENTRIES_AT_ONCE, 32 * _ARRAYS))
     first, end = jnp.searchsorted(entries.rows, top + jnp.array([0, shape[0]]))
 
     def add(number: Int[Array, ""], block: Float[Array, "_ _"]) -> Float[Array, "_ _"]:

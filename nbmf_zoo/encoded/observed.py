@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from nbmf_zoo.core.devices import at_once
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.data import Matrix, Stream
 from nbmf_zoo.encoded.dense import padded_facts, padded_rows, padded_to
@@ -158,7 +159,7 @@ class Observed:
             return matmul(rows, columns.T)
         products = lax.map(
             lambda at: (rows[at.rows] * columns[at.columns]).sum(axis=1),
-            Points(*map(_in_blocks, self.at)),  # type: ignore[arg-type]
+            Points(*(_in_blocks(axis, own.shape[1]) for axis in self.at)),  # type: ignore[arg-type]
         )
         return products.ravel()[: self.values.size]
 
@@ -187,11 +188,13 @@ class Observed:
         def add(sums: Array, block: tuple[Array, ...]) -> tuple[Array, None]:
             return sums.at[block[0]].add(block[2][:, None] * other[block[1]]), None
 
-        blocks = tuple(map(_in_blocks, (self.at[side], self.at[1 - side], weights)))
+        blocks = tuple(
+            _in_blocks(part, other.shape[1]) for part in (self.at[side], self.at[1 - side], weights)
+        )
         return lax.scan(add, jnp.zeros((self.shape[side], other.shape[1])), blocks)[0]
 
 
-def _in_blocks(values: Array) -> Array:
+def _in_blocks(values: Array, width: int) -> Array:
     """Cut a vector into zero-padded blocks, so that a loop over them needs little memory."""
-    size = min(len(values), _BLOCK)
+    size = min(len(values), at_once(_BLOCK, width))
     return jnp.pad(values, (0, -len(values) % size)).reshape(-1, size)

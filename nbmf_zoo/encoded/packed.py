@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree, UInt8
 
+from nbmf_zoo.core.devices import at_once
 from nbmf_zoo.data import Matrix
 from nbmf_zoo.encoded.dense import Dense
 
@@ -51,7 +52,7 @@ class Packed:
     def of(cls, X: Matrix, shape: tuple[int, int] | None = None) -> "Packed":
         """Pack a sparse matrix, which may be padded with missing cells to a larger `shape`."""
         rows, columns = shape or X.shape
-        height = min(rows, max(1, _BLOCK_CELLS // columns))
+        height = min(rows, max(1, at_once(_BLOCK_CELLS, 4) // columns))
         blocks = -(-rows // height)
 
         def bits(is_set: Callable[[np.ndarray], np.ndarray]) -> Array:

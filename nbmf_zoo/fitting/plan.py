@@ -47,6 +47,7 @@ from nbmf_zoo.store.manifest import encode
 _AMONG_RANKS = ContextVar("among_ranks", default=False)
 # From these sizes, data in memory is streamed by default.
 _MANY_ROWS, _MANY_CELLS = 20_000, 2**24
+_FEWEST_DRAWS, _CELLS_OF_DRAWS = 20, 2**30
 
 
 @contextmanager
@@ -133,9 +134,13 @@ def plan_of(request: Request, layout: Layout) -> Plan:
         )
         each = bytes_per_draw(model, whole.shape)
         room = max(1, int(min(request.memory_budget, 2**62) // each))
+        if issubclass(kind, Stochastic) and request.draws is None:
+            # Each draw takes a pass over the data, for its log likelihood.
+            affordable = max(_FEWEST_DRAWS, int(_CELLS_OF_DRAWS / (placed.cells * len(own))))  # type: ignore[union-attr]
+            settings["draws"] = min(settings["draws"], room, affordable)
         stored = min(room, settings.get("chains", 1) * settings.get("draws", 1))
         with layout.peers.failing_together():
-            require_room(kind, model, own, work, each * stored)
+            require_room(kind, model, own, work, each * stored, _sharing(layout))
         checkpoint = None
         if request.checkpoint is not None:
             undivided = placed.kernel if type(placed) is Placement else None
@@ -182,7 +187,7 @@ def _posed(request: Request, layout: Layout) -> tuple[Model, Any, str]:
         model, X = with_extras(request, model, X)
         if _is_large(request, layout, model, X):
             return model, X, STREAMING
-        require_room(lookup(model, method), model, X)
+        require_room(lookup(model, method), model, X, devices=_sharing(layout))
     if method is None:
         # Processes with different rows must choose the same method, so the data has no say.
         method = model.default_method if streams or layout.reads_parts else model.method_for(X)
@@ -191,6 +196,11 @@ def _posed(request: Request, layout: Layout) -> tuple[Model, Any, str]:
     if request.effort == "quick" and request.method is None and method == model.default_method:
         method = model.quick_method or method
     return model, X, method
+
+
+def _sharing(layout: Layout) -> int:
+    """Return the number of this process's devices among which its work is divided."""
+    return max(1, len(layout.devices or ()) // layout.peers.count)
 
 
 def _leaves_method_open(request: Request, layout: Layout) -> bool:

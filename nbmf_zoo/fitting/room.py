@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from nbmf_zoo.core.threads import cores
+from nbmf_zoo.core.devices import free_on_device, platform
+from nbmf_zoo.core.threads import jobs_at_once
 from nbmf_zoo.data import Stream, power_sum, require_memory
 from nbmf_zoo.encoded.encoding import BinaryEncoding
 from nbmf_zoo.encoded.packed import Packed
@@ -18,11 +19,17 @@ _BYTES_PER_BIT = 2 / 8
 
 
 def require_room(
-    kind: type[Kernel], model: Model, X: Any, work: Work | None = None, stored: float = 0
+    kind: type[Kernel],
+    model: Model,
+    X: Any,
+    work: Work | None = None,
+    stored: float = 0,
+    devices: int = 1,
 ) -> None:
     """Raise a `DataError` unless memory can hold the kernel's work and `stored` bytes of draws.
 
-    Without the `work`, this checks only what any run of the model would need.
+    Without the `work`, this checks only what any run of the model would need. The work is shared
+    by this many `devices`.
     """
     in_blocks = isinstance(X, Stream) or issubclass(kind, Stochastic)
     cells, lines = (0.0, 0.0) if in_blocks else model.encoding.footprint(X)
@@ -34,7 +41,7 @@ def require_room(
             stored + cells * _BYTES_PER_BIT,
         )
     if work is not None:
-        runs = min(work.settings.get("chains", work.settings.get("searches", 1)), cores())
+        runs = min(work.settings.get("chains", work.settings.get("searches", 1)), jobs_at_once())
         pooled = work.trials if issubclass(kind, Searching) else 1
         if kind.facts.bytes_per_token and not in_blocks:
             tokens = power_sum(X, 1)
@@ -47,8 +54,12 @@ def require_room(
         "The methods 'vb' and 'ml' hold it as bits." * (is_packed and not kind.facts.reads_bits),
         f"{STREAMING!r} holds a block at a time." * (STREAMING in methods(model)),
     ]
-    require_memory(
-        runs * (each + _BYTES_PER_PAIR * float(pooled * model.rank) ** 2) + stored,
-        f"{model.traits.title} at rank {model.rank}, holding {cells:,.0f} cells{held},",
-        " ".join(filter(None, advice)),
-    )
+    what = f"{model.traits.title} at rank {model.rank}, holding {cells:,.0f} cells{held},"
+    way_out = " ".join(filter(None, advice))
+    on_host = runs * _BYTES_PER_PAIR * float(pooled * model.rank) ** 2 + stored
+    if platform() != "cpu":
+        way_out += " Or split the rows over devices with mesh='rows', or fit on the CPU."
+        require_memory(
+            runs * each / devices, f"On the {platform()}, {what}", way_out, free_on_device
+        )
+    require_memory(on_host + runs * each * (platform() == "cpu"), what, way_out)

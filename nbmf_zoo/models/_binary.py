@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 
 from nbmf_zoo.core.by_instance import ByInstance
+from nbmf_zoo.core.devices import platform
 from nbmf_zoo.core.fields import Hyperparameter, LeftOut, number
 from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import Matrix, power_sum
@@ -33,6 +34,11 @@ class _MeanParameterized(Model):
 
     support: ClassVar[Support] = BINARY
     default_method: ClassVar[str] = "collapsed_gibbs"
+    # The collapsed sweep is sequential, so an accelerator gets this method in its place.
+    _on_accelerator: ClassVar[str] = "collapsed_gibbs"
+
+    def method_for(self, X: Matrix) -> str:
+        return self.default_method if platform() == "cpu" else self._on_accelerator
 
     def observation(self, sites: Sites, at: Place) -> dist.Distribution:
         return dist.Bernoulli(inside_unit_interval(at.product(sites["scores"], sites["loadings"])))
@@ -128,6 +134,7 @@ class BetaDir(_WithBeta, AnchoredModel):
     )
     independent_rows: ClassVar[bool] = True
     _mixed: ClassVar[str] = "row"
+    _on_accelerator: ClassVar[str] = "gibbs"
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
         return {**self._beta_priors(), "gamma": self._concentration_prior()}
@@ -198,6 +205,7 @@ class DirBeta(_WithBeta):
     name: ClassVar[str] = "dir-beta"
     independent_rows: ClassVar[bool] = True
     _mixed: ClassVar[str] = "column"
+    _on_accelerator: ClassVar[str] = "vb"
 
     def hyperpriors(self) -> dict[str, dist.Distribution]:
         return {**self._beta_priors(), "eta": self._concentration_prior()}

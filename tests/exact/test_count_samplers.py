@@ -10,10 +10,11 @@ from scipy.special import gammaln, softmax
 
 import nbmf_zoo as nz
 from nbmf_zoo.core.keys import root_key
-from nbmf_zoo.inference.kernels.counts import hamiltonian, token_strands
+from nbmf_zoo.inference.kernels.counts import hamiltonian
 from nbmf_zoo.inference.kernels.counts.allocation import draw_tally
 from nbmf_zoo.inference.kernels.counts.collapsed_gibbs import ConditionalCollapsed
 from nbmf_zoo.inference.kernels.counts.row_priors import GammaRows, SpikeGammaRows
+from nbmf_zoo.inference.kernels.counts.sweeps import token_lists, token_strands
 from nbmf_zoo.models import (
     BernoulliPoisson,
     ConditionalGammaPoisson,
@@ -106,25 +107,29 @@ def test_geweke(name, method, backend):
     assert errors.max() < MOST_ERRORS
 
 
-def in_strands(model):
-    """The model's collapsed sampler, with the sweep of large data."""
+LOOPS = pytest.mark.parametrize("loop", ["token_strands", "token_lists"])
 
-    class InStrands(nz.inference.lookup(model, "collapsed_gibbs")):
-        fewest_for_strands = 0, 0, 0
+
+def in_loop(model, loop):
+    """The model's collapsed sampler, with the sweep of large data or of high ranks."""
+
+    class InLoop(nz.inference.lookup(model, "collapsed_gibbs")):
+        fewest_for_strands, rank_for_lists = (0, 0, 0), 0 if loop == "token_lists" else 99
 
         def __init__(self, model, data, **settings):
             super().__init__(model, data, **settings)
-            assert self.in_strands
+            assert self.loop == loop
 
-    return InStrands
+    return InLoop
 
 
 @pytest.mark.parametrize(
     "name",
     ["multinomial-wide", *map(zoo.thorough, ["multinomial", "poisson", "poisson-missing", "tall"])],
 )
-def test_batches_of_tokens_reach_the_enumerated_posterior(name):
-    kind = in_strands(PROBLEMS[name][0])
+@LOOPS
+def test_the_faster_sweeps_reach_the_enumerated_posterior(name, loop):
+    kind = in_loop(PROBLEMS[name][0], loop)
     assert exact_errors(name, None, "numba", kind=kind).max() < MOST_ERRORS
 
 
@@ -138,14 +143,16 @@ def test_batches_of_tokens_reach_the_enumerated_posterior(name):
     ],
     ids=["learning", "many-tokens"],
 )
-def test_geweke_with_batches_of_tokens(model, shape, settings):
-    settings = {"kind": in_strands(model), "rounds": 6000, **settings}
+@LOOPS
+def test_geweke_with_the_faster_sweeps(model, shape, settings, loop):
+    settings = {"kind": in_loop(model, loop), "rounds": 6000, **settings}
     assert geweke_errors(model, np.ones(shape, bool), None, "numba", **settings).max() < MOST_ERRORS
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(("tilt", "is_exact"), [(1, True), (1.1, False)])
-def test_a_long_run_of_batches_has_the_moments_of_the_enumerated_tokens(tilt, is_exact):
+@pytest.mark.parametrize("loop", [token_strands, token_lists], ids=["strands", "lists"])
+def test_a_long_run_has_the_moments_of_the_enumerated_tokens(tilt, is_exact, loop):
     """With 80 tokens, a floor is sometimes the prior's sum and sometimes follows its total."""
     rows, columns = np.int32([0, 0, 1, 2, 2]), np.int32([0, 1, 1, 0, 2])
     values, alpha, scale = np.array([20, 14, 16, 12, 18]), np.array([6, 4]), np.array([0.7, 0.9])
@@ -170,7 +177,7 @@ def test_a_long_run_of_batches_has_the_moments_of_the_enumerated_tokens(tilt, is
     read, draws = (*read, np.float32(gamma * tilt)), np.empty((2, 200_000, 3))
     for n in range(draws.shape[1]):
         seeds = np.uint32([1, 2, 5 * n, 5 * n + 5])
-        token_strands.sweeps(tokens, by_row, by_word, rows, columns, *read, seeds)
+        loop.sweeps(tokens, by_row, by_word, rows, columns, *read, seeds)
         draws[:, n] = by_row[:, 0], by_word[:, 0]
     means = statistics(*draws).reshape(100, -1, len(exact)).mean(axis=1)
     errors = np.abs(means.mean(axis=0) - exact) / stats.sem(means)

@@ -197,7 +197,7 @@ def test_the_kernel_exports_for_accelerators_in_full_precision(case):
         if samples:
             return jax.tree.leaves(_run(kernel, keys, state, Schedule(1, 1, 2), 0, 3, batch_size=2))
         state, objective = _iterate(kernel, keys, state, 0, 3)
-        return objective, jax.tree.leaves(draw_one(kernel, keys.draws, state, 0))
+        return objective, jax.tree.leaves(draw_one(kernel, keys, state, 0))
 
     program = jax.export.export(whole_loop, platforms=("cuda", "tpu"))(leaves).mlir_module()
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", program)

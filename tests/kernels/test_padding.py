@@ -145,7 +145,7 @@ def test_batches_of_tokens_pass_gewekes_test_beside_components_of_padding(monkey
     monkeypatch.setattr(kind, "fewest_for_strands", (0, 0, 0))
     monkeypatch.setattr(Padding, "of", partial(Padding.of, rank=4))
     kernel = Padding.of(kind, model, (3, 4)).kernel(partial(bind, kind), nz.as_matrix(np.eye(3, 4)))
-    assert (kernel.in_strands, kernel.model.rank) == (True, 4)
+    assert (kernel.loop, kernel.model.rank) == ("token_strands", 4)
     errors = checks.geweke_errors(model, np.ones((3, 4), bool), kind, "numba")
     assert errors.max() < checks.MOST_ERRORS
 

@@ -125,7 +125,7 @@ class Compiled:
         leaves, structure = jax.tree.flatten(arguments)
         facts = self._function, tuple(static.items()), structure
         places = frozenset(leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array))
-        key = facts, tuple(map(_kind_of, leaves)), places
+        key = facts, tuple(map(kind_of, leaves)), places
         if not (jitted := _CODE.get(key)):
             jitted = jax.jit(lambda *trees: self._function(*trees, **static))
             _CODE.put(key, jitted, identity.is_own(facts))
@@ -136,7 +136,7 @@ class Compiled:
     ) -> tuple[_Trace, Future[Code]]:
         """Return the trace for these arguments, and its code, which XLA may still be working on."""
         facts = self._function, tuple(static.items()), structure
-        key = facts, tuple(map(_kind_of, leaves)), identity.settings()
+        key = facts, tuple(map(kind_of, leaves)), identity.settings()
         if (trace := _TRACES.get(key)) and (code := _in_memory(trace.name)):
             return trace, code
         with _TRACING:
@@ -165,7 +165,7 @@ class Compiled:
 
         flat.__name__ = self._function.__name__
         with compiling():
-            shapes = _placeholders(map(_kind_of, leaves))
+            shapes = _placeholders(map(kind_of, leaves))
             traced = copy_context().run(jax.jit(flat).trace, *shapes)
             text = (lowered := traced.lower()).as_text()
         is_whole = all(map(_KNOWN_CALLS.fullmatch, re.findall(r"custom_call @\"?([\w.]+)", text)))
@@ -173,7 +173,7 @@ class Compiled:
         is_kept = is_own and is_whole and store.is_on()
         code = _in_memory(name) or (is_kept and _on_disk(name))
         code = code or in_background(partial(_compiled, lowered, name if is_kept else None))
-        return _Trace(name, found[0], list(map(_kind_of, lowered.out_info))), code
+        return _Trace(name, found[0], list(map(kind_of, lowered.out_info))), code
 
 
 def forget() -> None:
@@ -200,7 +200,8 @@ def _is_plain(leaves: list) -> bool:
     )
 
 
-def _kind_of(leaf: object) -> _Kind:
+def kind_of(leaf: object) -> _Kind:
+    """Return what a compiled program knows of one of its arguments."""
     kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
     return kind.shape, kind.dtype, kind.weak_type
 

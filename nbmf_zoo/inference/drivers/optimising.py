@@ -69,7 +69,7 @@ def optimise(
         placement.foresee(estimate, state)
         if isinstance(kernel, Widening):
             state = placement.foresee(_widened, keys, state)
-        placement.foresee(draw_one, keys.draws, state, 0)
+        placement.foresee(draw_one, keys, state, 0)
 
     def run(search: int, stop: Event) -> Optimum:
         state, keys = first_state(placement, key, search, start, saved, stop)
@@ -107,7 +107,7 @@ def draw_from(placement: Placement, optimum: Optimum, draws: int) -> Record:
         state = placement.call(_widened, optimum.keys, state)
 
     def draw(index: int) -> Record:
-        return placement.fetch(placement.call(_draw, optimum.keys, state, index))
+        return placement.fetch(placement.call(draw_one, optimum.keys, state, index))
 
     threads = min(placement.threads, draws)
     (first,) = side_by_side(lambda *_: draw(0), 1)
@@ -175,9 +175,9 @@ def _iterate(
 
 @Compiled
 @in_full_precision
-def draw_one(kernel: Optimiser, key: PRNGKeyArray, state: PyTree, index: int) -> Record:
+def draw_one(kernel: Optimiser, keys: Keys, state: PyTree, index: int) -> Record:
     """Return the draw numbered `index` from the approximation, as a batch of one record."""
-    one = record(kernel, kernel.draw(jax.random.fold_in(key, index), state), {})
+    one = record(kernel, kernel.draw(jax.random.fold_in(keys.draws, index), state), {})
     return jax.tree.map(lambda value: value[None], one)
 
 
@@ -185,8 +185,3 @@ def draw_one(kernel: Optimiser, key: PRNGKeyArray, state: PyTree, index: int) ->
 @in_full_precision
 def _widened(kernel: Widening, keys: Keys, state: PyTree) -> PyTree:
     return kernel.widened(keys.draws, state)
-
-
-def _draw(kernel: Optimiser, keys: Keys, state: PyTree, index: int) -> Record:
-    """Call `draw_one` with the key for draws, which a placement can pass only inside `keys`."""
-    return draw_one(kernel, keys.draws, state, index)

@@ -19,6 +19,7 @@ from nbmf_zoo.core.threads import side_by_side
 from nbmf_zoo.data import Matrix, Stream, stream as as_stream
 from nbmf_zoo.encoded.rows import Batch
 from nbmf_zoo.inference.base.contract import Kernel
+from nbmf_zoo.inference.base.offers import Widening
 from nbmf_zoo.inference.base.registry import bind
 from nbmf_zoo.inference.base.stochastic import Running, Stochastic
 from nbmf_zoo.inference.drivers.optimising import (
@@ -55,6 +56,7 @@ class Blocks:
 
     Attributes:
         count: The number of blocks in one pass over the data.
+        cells: About how many cells a row holds when it is encoded.
     """
 
     def __init__(
@@ -67,7 +69,7 @@ class Blocks:
         # Each block asks the whole how many cells are observed, and a stream counts them once.
         self._whole = as_stream(X)
         sample = X[:: -(-len(X) // _SAMPLED_ROWS)]
-        cells = max(model.encoding.footprint(sample)[0] / len(sample), 1)
+        self.cells = cells = max(model.encoding.footprint(sample)[0] / len(sample), 1)
         most = max(1, int(_MOST_CELLS / cells))
         if (batch_size := options.get("batch_size")) is None:
             batch_size = max(int(_CELLS / cells), min(_FEWEST_ROWS, most))
@@ -142,7 +144,7 @@ class Blocks:
                 for index in range(draws):
                     if stop.is_set():
                         return
-                    one = jax.device_get(draw_one(kernel.vb, key, inferred, index))
+                    one = jax.device_get(draw_one(kernel.vb, Keys(key, key), inferred, index))
                     drawn = {name: values[0] for name, values in one.sites.items()}
                     sites.put(rows, drawn, at=(0, index))
                     log_likelihood[0, index] += one.log_likelihood[0]
@@ -234,4 +236,7 @@ def _step(kernel: Stochastic, key: PRNGKeyArray, state: Running) -> tuple[Runnin
 @Compiled
 @in_full_precision
 def _infer(kernel: Stochastic, key: PRNGKeyArray, state: Running) -> tuple[PyTree, Sites]:
-    return kernel.infer(key, state.shared), kernel.model.constants(kernel.data)
+    inferred = kernel.infer(key, state.shared)
+    if isinstance(kernel.vb, Widening):
+        inferred = kernel.vb.widened(key, inferred)
+    return inferred, kernel.model.constants(kernel.data)

@@ -9,9 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from nbmf_zoo.core.devices import platform
+from nbmf_zoo.core.programs.batches import in_batch
 from nbmf_zoo.core.programs.program import Compiled
 from nbmf_zoo.core.sites import Sites
-from nbmf_zoo.core.threads import cores
+from nbmf_zoo.core.threads import jobs_at_once
 from nbmf_zoo.data import CELL_FACTS
 from nbmf_zoo.inference.base.contract import Kernel
 from nbmf_zoo.inference.parallel.padding import Padding
@@ -39,7 +41,8 @@ class Placement:
         # Each driver knows which kind of kernel it has been given.
         self.kernel: Any = kernel
         self.padding, self.shape = padding, padding.shape if padding else kernel.data.shape
-        self.peers, self.threads = Peers(), cores()
+        self.peers, self.threads = Peers(), jobs_at_once()
+        self._batches = type(self) is Placement and platform() != "cpu"
         self._compiled: set[Hashable] = set()
 
     def chains(self, count: int) -> Sequence[int]:
@@ -54,8 +57,11 @@ class Placement:
         """Return `function(kernel, *arguments, **static)`, computed where the kernel is.
 
         The function is a compiled one, whose static arguments are passed by keyword. Threads may
-        call at once, except that the first call of each kind is made alone.
+        call at once, except that the first call of each kind is made alone. On an accelerator
+        their calls run as one batch.
         """
+        if self._batches and isinstance(function, Compiled):
+            return in_batch(function, self.kernel, *arguments, **static)
         kind = function, jax.tree.structure(arguments), *static.items()
         with nullcontext() if kind in self._compiled else _TRACING:
             result = function(self.kernel, *arguments, **static)
@@ -72,7 +78,7 @@ class Placement:
     @property
     def foresees(self) -> bool:
         """Whether programs can be compiled ahead of their calls, as on the default device alone."""
-        return type(self) is Placement and jax.default_device.value is None
+        return type(self) is Placement and jax.default_device.value is None and not self._batches
 
     def send(self, sites: Sites) -> PyTree:
         """Return values of the whole data's sites in the form that `call` takes as an argument."""

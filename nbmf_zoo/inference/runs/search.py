@@ -58,9 +58,13 @@ def consensus(runs: np.ndarray, named: bool = False) -> np.ndarray:
     pool = runs.reshape(-1, columns)
     roots = np.sqrt(pool, dtype=float)
     products = roots @ roots.T
-    tree = scipy.cluster.hierarchy.linkage(roots, "ward")
-    labels = scipy.cluster.hierarchy.cut_tree(tree, rank)[:, 0]
-    seeds = [*np.arange(len(pool)).reshape(count, rank), np.unique(labels, return_index=True)[1]]
+    squares = np.add.outer(np.diag(products), np.diag(products)) - 2 * products
+    apart = np.sqrt(np.maximum(scipy.spatial.distance.squareform(squares, checks=False), 0))
+    labels = scipy.cluster.hierarchy.fcluster(scipy.cluster.hierarchy.ward(apart), rank, "maxclust")
+    seeds = [
+        *np.arange(len(pool)).reshape(count, rank),
+        np.sort(np.unique(labels, return_index=True)[1]),
+    ]
     clusterings = [_clustered(products, points) for points in seeds if len(points) == rank]
     members, _ = min(clusterings, key=lambda found: found[1])
     if named:
@@ -74,10 +78,10 @@ def _clustered(products: np.ndarray, seeds: np.ndarray) -> tuple[np.ndarray, flo
 
     Returns each cluster's members as a mask, and the sum of the squared distances to the centres.
     """
-    members = np.eye(len(products), dtype=bool)[seeds]
+    members = seeds[:, None] == np.arange(len(products))
     for _ in range(_MOST_ROUNDS):
         weights = members / members.sum(axis=1, keepdims=True)
-        overlaps = weights @ products
+        overlaps = scipy.sparse.csr_array(weights) @ products
         distances = (overlaps * weights).sum(axis=1, keepdims=True) - 2 * overlaps
         distances += np.diag(products)
         nearest = distances.argmin(axis=0)

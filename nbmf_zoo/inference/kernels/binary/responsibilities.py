@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Int8, PRNGKeyArray
 
+from nbmf_zoo.core.devices import at_once
 from nbmf_zoo.core.precision import matmul
 from nbmf_zoo.distributions import category_type, pick
 from nbmf_zoo.encoded.dense import Dense
@@ -100,8 +101,10 @@ def draw_assignments(
 
 
 def rows_at_once(cells: Int8[Array, "rows columns"], rank: int) -> int | None:
-    """Return a `batch_size` for `lax.map`: all rows if the problem is small, or `None` for one."""
-    return len(cells) if cells.size * rank <= _SMALL_PROBLEM else None
+    """Return a `batch_size` for `lax.map`: the rows that suit the device, or `None` for one."""
+    if cells.size * rank <= _SMALL_PROBLEM:
+        return len(cells)
+    return min(len(cells), at_once(0, cells.shape[1] * rank)) or None
 
 
 def count_along_rows(

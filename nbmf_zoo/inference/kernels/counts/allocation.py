@@ -12,6 +12,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from nbmf_zoo.core.devices import at_once
 from nbmf_zoo.distributions import pick, sample_poisson
 from nbmf_zoo.encoded.sparse import Entries
 from nbmf_zoo.inference.cpu.callback import call, in_lanes, on_backend
@@ -138,7 +139,7 @@ def _expected_in_blocks(
         ), None
 
     empty = jnp.zeros_like(scores), jnp.zeros_like(words), jnp.zeros((), scores.dtype)
-    rows, columns, total = lax.scan(add_block, empty, in_blocks(entries))[0]
+    rows, columns, total = lax.scan(add_block, empty, in_blocks(entries, scores.shape[1]))[0]
     return Tally(scores * rows, words * columns), total
 
 
@@ -179,8 +180,8 @@ def draw_tally(
     def in_jax() -> Tally:
         # A block takes as many rounds as its largest count, so like counts go together.
         order = jnp.argsort(entries.values)
-        size = max(_SMALLEST_BLOCK, len(order) // _FEWEST_BLOCKS)
-        blocks = in_blocks(Entries._make(part[order] for part in entries), size)
+        size = min(max(_SMALLEST_BLOCK, len(order) // _FEWEST_BLOCKS), _BLOCK)
+        blocks = in_blocks(Entries._make(part[order] for part in entries), scores.shape[1], size)
         empty = Tally(jnp.zeros_like(scores), jnp.zeros_like(words))
         return lax.scan(add_block, empty, (jax.random.split(key, len(blocks.rows)), blocks))[0]
 
@@ -197,9 +198,9 @@ def topped_up(
     return sample_poisson(key, words * (exposure.max(axis=0) - exposure))
 
 
-def in_blocks(entries: Entries, size: int = _BLOCK) -> EntryBlocks:
-    """Return the entries in equal blocks of at most `size`, the last one padded with zeros."""
-    size = min(len(entries.values), size, _BLOCK)
+def in_blocks(entries: Entries, rank: int, on_cpu: int = _BLOCK) -> EntryBlocks:
+    """Return the entries in equal blocks that suit the device, the last one padded with zeros."""
+    size = min(len(entries.values), at_once(on_cpu, rank))
     return EntryBlocks._make(
         jnp.pad(part, (0, -len(part) % size)).reshape(-1, size) for part in entries
     )

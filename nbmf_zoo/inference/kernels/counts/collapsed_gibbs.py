@@ -87,9 +87,10 @@ class CollapsedGibbs(EmStarted[TokenState], CollapsedSampler[TokenState], bytes_
         row_prior: The prior of a row's scores, which each model's subclass names.
         fewest_for_strands: The fewest rows, tokens, and tokens for each component, from which the
             compiled sweep is that of `token_strands`. It gains little on less data.
+        rank_for_lists: The rank from which it is that of `token_lists`.
         length: The number of tokens, with padding.
-        in_strands: Whether that sweep is used. It needs free loadings, one group of columns, and
-            scores without a spike at zero or a rate by row.
+        loop: The name of the compiled sweep. Those two need free loadings, one group of columns,
+            and scores without a spike at zero or a rate by row.
 
     Raises:
         DataError: If the counts are so large that visiting every token would be too slow.
@@ -97,6 +98,7 @@ class CollapsedGibbs(EmStarted[TokenState], CollapsedSampler[TokenState], bytes_
 
     row_prior: ClassVar[type[RowPrior]]
     fewest_for_strands: ClassVar[tuple[int, int, int]] = 64, 100_000, 1000
+    rank_for_lists: ClassVar[int] = 200
 
     @classmethod
     def refuses(cls, model: Model) -> str | None:
@@ -124,13 +126,17 @@ class CollapsedGibbs(EmStarted[TokenState], CollapsedSampler[TokenState], bytes_
             )
         self.length = padded_length(int(tokens))
         sizes = np.array([data.shape[0], tokens, tokens / model.rank])
-        self.in_strands = bool(
-            (sizes >= self.fewest_for_strands).all()
-            and "loadings" not in self.known
+        is_plain = (
+            "loadings" not in self.known
             and self.groups.size == 1
             and not issubclass(self.row_prior, SpikeGammaRows)
             and (model.per_token or not (data.design or self.model.prevalence))
         )
+        self.loop = "token_sweep"
+        if is_plain and model.rank >= self.rank_for_lists:
+            self.loop = "token_lists"
+        elif is_plain and (sizes >= self.fewest_for_strands).all():
+            self.loop = "token_strands"
 
     def _padded(self, rows: Rows, columns: Rows, probes: Points) -> Self:
         tokens = int(np.asarray(self.data.counts.values).sum(dtype=float))
@@ -152,7 +158,8 @@ class CollapsedGibbs(EmStarted[TokenState], CollapsedSampler[TokenState], bytes_
         def assign(block: tuple[EntryBlocks, Float[Array, " size"]]) -> Integer[Array, " size"]:
             return pick(block[1], live[block[0].rows] * floored(words)[block[0].columns])
 
-        blocks = in_blocks(tokens), in_blocks(tokens._replace(values=self._uniforms(key, tokens)))
+        noisy = tokens._replace(values=self._uniforms(key, tokens))
+        blocks = in_blocks(tokens, self.model.rank), in_blocks(noisy, self.model.rank)
         picks = lax.map(assign, (blocks[0], blocks[1].values)).ravel()[: self.length]
         tally = Tally(
             jnp.zeros_like(scores).at[tokens.rows, picks].add(tokens.values),
@@ -195,15 +202,15 @@ class CollapsedGibbs(EmStarted[TokenState], CollapsedSampler[TokenState], bytes_
     def numba_sweeps(self, seeds: Array, state: TokenState) -> TokenState:
         counts, weights = self._counts_and_weights(state)
         read: tuple[Array, ...]
-        if self.in_strands:
-            loop, by_row = "token_strands", in_lanes(counts.rows)
+        if self.loop != "token_sweep":
+            by_row = in_lanes(counts.rows)
             read = in_lanes(weights.alpha), in_lanes(weights.scale[0]), weights.gamma
         else:
-            loop, by_row = "token_sweep", counts.rows
+            by_row = counts.rows
             read = *weights, jnp.array([self._word_step])
         changed = state.assignments, by_row, in_lanes(counts.words)
         assignments, *tables = call_in_place(
-            f"{__package__}.{loop}", "sweeps", changed, *self.data.counts, *read, seeds
+            f"{__package__}.sweeps.{self.loop}", "sweeps", changed, *self.data.counts, *read, seeds
         )
         return self._swept(state, assignments, Tally(*(t[:, : self.model.rank] for t in tables)))
 

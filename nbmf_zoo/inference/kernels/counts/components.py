@@ -338,4 +338,4 @@ def summed_by_row(
     ) -> tuple[Float[Array, "rows rank"], None]:
         return sums.at[block.rows].add(block.values[:, None] * factor[block.columns]), None
 
-    return lax.scan(add, jnp.zeros((size, factor.shape[1])), in_blocks(entries))[0]
+    return lax.scan(add, jnp.zeros((size, factor.shape[1])), in_blocks(entries, factor.shape[1]))[0]

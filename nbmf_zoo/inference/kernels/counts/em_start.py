@@ -21,6 +21,8 @@ from nbmf_zoo.inference.kernels.counts.regressions.effects import Effects
 from nbmf_zoo.models import LONG_ROWS
 
 _PLAIN_ITERATIONS = 50
+# An iteration visits every component, and so at a high rank is dearer than what follows it.
+_HIGH_RANK, _ITERATIONS_AT_HIGH_RANK = 200, 15
 # The iterations that measure the data's structure, that cool, that part copies of a component, and
 # that follow a consensus.
 _LAPS = 15, 150, 40, 100
@@ -65,7 +67,8 @@ class EmStarted(ComponentKernel[State]):
         def iteration(_: Array, old: Factors) -> Factors:
             return _updated(self, old, self.expect(*old, logs=False)[0], hyper, smoothing)
 
-        found = lax.fori_loop(0, _PLAIN_ITERATIONS, iteration, Factors(scores, words))
+        count = _PLAIN_ITERATIONS if self.model.rank < _HIGH_RANK else _ITERATIONS_AT_HIGH_RANK
+        found = lax.fori_loop(0, count, iteration, Factors(scores, words))
         return self.as_start(found, hyper)
 
     def short_run(self, key: PRNGKeyArray) -> Float[Array, "rank columns"]:

@@ -67,7 +67,7 @@ class Variational(EmStarted[VbState], Optimiser[VbState]):
 
     Attributes:
         row_prior: The prior of a row's scores, which each model's subclass names.
-        draws_words: Whether the loadings vary between draws.
+        draws_words: Whether the loadings and the effects vary between draws.
     """
 
     tol: ClassVar[float] = 1e-5
@@ -188,7 +188,11 @@ class Variational(EmStarted[VbState], Optimiser[VbState]):
         Poisson's, only these `shares` of the counts are informative.
         """
         factors = self.mean(state), state.words
-        root = Effects(self, state.hyper).root(factors) if "effects" in self.regressions else None
+        root = (
+            Effects(self, state.hyper).root(factors)
+            if self.draws_words and "effects" in self.regressions
+            else None
+        )
         return state._replace(tally=self.informative(factors, shares), effect_root=root)
 
     def draw(self, key: PRNGKeyArray, state: VbState) -> Sites:

@@ -1,0 +1,1 @@
+"""The CPU sweeps of the collapsed sampler: for any data, for large data, for high ranks."""
