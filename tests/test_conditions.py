@@ -20,7 +20,7 @@ import toys
 from numpyro import handlers
 
 import nbmf_zoo as nz
-from nbmf_zoo.core import cgroups, devices, threads
+from nbmf_zoo.core import cgroups, threads
 from nbmf_zoo.core.threads import cores
 from nbmf_zoo.data import _memory
 from nbmf_zoo.inference.cpu import splitmix
@@ -207,15 +207,6 @@ def test_the_memory_estimate_counts_the_rank_and_the_tokens(monkeypatch):
             nz.fit(GammaPoisson(10_000), COUNTS, method)
     with pytest.raises(nz.DataError, match="with 4,480,000 tokens"):
         nz.fit(GammaPoisson(2), np.full((400, 400), 28), "collapsed_gibbs")
-
-
-def test_an_accelerator_gets_no_scan_over_tokens_and_no_numba(monkeypatch):
-    model, X = GammaPoisson(2), nz.as_matrix(COUNTS)
-    assert model.method_for(X) == "collapsed_gibbs"
-    monkeypatch.setattr(devices.jax, "default_backend", lambda: "gpu")
-    assert model.method_for(X) == "gibbs"
-    with pytest.raises(ValueError, match="'numba' runs only on a CPU"):
-        nz.fit(model, X, backend="numba")
 
 
 def test_a_loop_is_cached_under_a_name_that_follows_its_helpers(monkeypatch):

@@ -2,11 +2,14 @@
 
 import sys
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import sparse
+from sklearn.metrics.pairwise import cosine_similarity
 
 import nbmf_zoo as nz
 from nbmf_zoo.models import (
@@ -15,6 +18,7 @@ from nbmf_zoo.models import (
     GammaPoisson,
     LogisticFactor,
     NegBinomialFactor,
+    NegBinomialNMF,
 )
 
 sys.path.extend(str(Path(__file__).parents[2] / name) for name in ("tools", "tests/support"))
@@ -109,6 +113,71 @@ def memory() -> None:
             print(apart(streamed, model, Path(folder, name)), flush=True)
 
 
+def held_out(loadings: np.ndarray) -> float:
+    """The mean log probability of half of new cells' tokens, with scores from the other half."""
+    whole, loadings = cells(10_000, FILES), loadings / loadings.sum(axis=1, keepdims=True) + 1e-9
+    given, test = (part.values.tocoo() for part in nz.holdout(whole, 0.5, by="counts"))
+    scores = np.ones((whole.shape[0], len(loadings)))
+
+    def rates(at: sparse.coo_array) -> np.ndarray:
+        return np.einsum("nk,nk->n", scores[at.row], loadings.T[at.col])
+
+    for _ in range(50):
+        ratios = sparse.coo_array((given.data / rates(given), given.coords), given.shape)
+        scores = scores * (ratios @ loadings.T) + 0.1
+    scores /= scores.sum(axis=1, keepdims=True)
+    return np.average(np.log(rates(test)), weights=test.data)
+
+
+def judged(name: str, seconds: float, loadings: np.ndarray) -> tuple[float, float]:
+    peak, score = peak_bytes(), held_out(loadings)
+    worst = cosine_similarity(planted(), loadings).max(axis=1).min()
+    print(
+        f"| {name} | {seconds:.0f} s | {peak / 1e9:.2f} GB | {score:.4f} | {worst:.3f} |",
+        flush=True,
+    )
+    return seconds, score
+
+
+def our_million(paths: list[Path]) -> tuple[float, float]:
+    def job() -> np.ndarray:
+        fit = nz.fit(GammaPoisson(TOPICS), nz.stream(paths), progress=False)
+        fit.interval(0.9, site="loadings")
+        print(f"The least stability is {float(fit.stability.min()):.2f}.")
+        return fit.loadings.to_numpy()
+
+    return judged("The default fit, with intervals and all the scores", *timed(job))
+
+
+def their_million(paths: list[Path], our_seconds: float, our_score: float) -> None:
+    """It is stopped at our score, or after four times our time. Reading and scoring are free."""
+    from sklearn.decomposition import MiniBatchNMF
+
+    X, clock = sparse.vstack([nz.read(path).values for path in paths], "csr"), []
+
+    class Watched(MiniBatchNMF):
+        def _minibatch_convergence(self, *facts: Any) -> bool:
+            H, step = facts[2], facts[5]
+            if (step + 1) % (CELLS // self.batch_size):
+                return False
+            seconds = time.perf_counter() - sum(clock)
+            pause, (_, score) = timed(partial(judged, "`MiniBatchNMF`, after a pass", seconds, H))
+            clock.append(pause)
+            return score >= our_score or seconds > 4 * our_seconds
+
+    clock.append(time.perf_counter())
+    Watched(TOPICS, beta_loss="kullback-leibler", random_state=0).fit(X)
+
+
+def million() -> None:
+    print("| Fit | Time | Peak memory | Held-out score | Worst cosine |")
+    with tempfile.TemporaryDirectory() as folder:
+        apart(write_cells, Path(folder))
+        paths = sorted(Path(folder).iterdir())
+        apart(their_million, paths, *apart(our_million, paths))
+    print(f"The planted loadings score {held_out(planted()):.4f}.")
+
+
 def accuracy() -> None:
     digits, cells = nz.datasets.load("mnistbinary")[:5000], nz.datasets.load("pbmc_facs")
     genes = np.asarray(cells[:, np.argsort(-cells.values.sum(axis=0))[:300]])
@@ -119,6 +188,7 @@ def accuracy() -> None:
         ("corpus", documents(5000, 1), DirichletMultinomial(TOPICS)),
         ("corpus", documents(5000, 1), GammaPoisson(TOPICS)),
         ("pbmc_facs", genes, NegBinomialFactor()),
+        ("pbmc_facs", genes, NegBinomialNMF(6)),
     ]:
         train, test = nz.holdout(X, 0.25, seed=0, by="counts" if name == "corpus" else "cells")
         batch = nz.fit(model, train, "vb", draws=50, progress=False)
@@ -211,4 +281,4 @@ def tenfold() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(memory, accuracy, devices, bits, tenfold)
+    run_parts(million, memory, accuracy, devices, bits, tenfold)

@@ -50,18 +50,10 @@ def are_due(state: FitState) -> bool:
     return is_a_sample and is_at_hand and len(X) >= 2 * _FEWEST_ROWS
 
 
-def variance_share(state: FitState) -> float:
-    """Return the variance of the whole fit, over that of the difference between two halves.
-
-    A fit that began from the mean of its samples is as precise as all of their rows make it.
-    """
-    return float(state.calibration.get("sample_share", 0.5)) / 2
-
-
 def _fitted(state: FitState) -> list[Arrays]:
     """Return the outline of each half's fit, which owes nothing to that of the whole."""
     X, brief = state.data, Request.repeating(state).briefly()
-    size = samples.sample_size(state.model, X) if state.method == STREAMING else len(X) // 2
+    size = samples.sample_size(state.model, X) if state.method == STREAMING else 0
     # A fit of one or two searches was asked to be quick, and its halves search no more than it did.
     brief = replace(brief, trials=samples.TRIALS if len(state.agreement.found) > 2 else 1)
     if state.uncertainty == "variational":
@@ -69,10 +61,9 @@ def _fitted(state: FitState) -> list[Arrays]:
         brief = replace(brief, draws=1)
 
     def fitted(_: int, rows: np.ndarray, seed: int) -> Arrays:
-        is_half = size == len(X) // 2
         half = solve(
             replace(brief, X=X[rows], seed=seed)
-            if is_half
+            if not size
             else samples.in_memory(brief, rows, seed)
         )
         if "rotation" in state.calibration:
@@ -81,4 +72,6 @@ def _fitted(state: FitState) -> list[Arrays]:
 
     progress = X.n_observed > _CELLS_FOR_A_BAR and vars(state).get("progress", True)
     with state.posterior.precision():
-        return samples.of_samples(len(X), size, state.settings["seed"], fitted, progress)
+        return samples.of_samples(
+            len(X), size or len(X) // 2, state.settings["seed"], fitted, progress
+        )

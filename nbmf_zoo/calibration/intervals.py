@@ -8,7 +8,7 @@ import scipy  # It imports `special` on first use.
 import xarray as xr
 
 from nbmf_zoo.calibration.dispersion import dispersion
-from nbmf_zoo.calibration.halves import SPLITS, halves_of, variance_share
+from nbmf_zoo.calibration.halves import SPLITS, halves_of
 from nbmf_zoo.calibration.overlap import joint_variances
 from nbmf_zoo.core.fields import require_choice
 from nbmf_zoo.data import select
@@ -49,7 +49,7 @@ def of_site(
     for dim in named.keys() - dims:
         raise ValueError(f"The {site} have no {dim}s, so leave {dim}s out.")
     places = {dim: select(state.data, some, dim) for dim, some in named.items()}
-    if calibrated and not can_calibrate(state):
+    if calibrated and not (can_calibrate(state) or _halves_for(state, site)):
         lack = "does not hold its data. Pass that as load(path, data=...)"
         if not state.calibrates:
             lack = "comes from partial_fit or from an earlier release. Make it again with fit"
@@ -66,6 +66,11 @@ def of_site(
     labelled = state.labelled(found, ("bound", *dims), site).isel(places)
     labelled = labelled.rename(prevalence_term="term") if site == "prevalence" else labelled
     return labelled.assign_coords(bound=["lower", "upper"]).assign_attrs(basis=basis)
+
+
+def _halves_for(state: FitState, site: str) -> Arrays:
+    """Return the halves, unless the site is one by row, whose intervals need the data as well."""
+    return halves_of(state) if site not in _OF_ROWS or can_calibrate(state) else {}
 
 
 def _is_point(state: FitState, site: str) -> bool:
@@ -85,14 +90,14 @@ def bounds(state: FitState, site: str, tails: list[float], calibrated: bool = Tr
         draws = state.best_shares.reshape(-1, state.model.rank)
     else:
         draws = reported(state, site, state.posterior.of_chains(state.best_chains).flat)
-    halves = halves_of(state) if calibrated else {}
+    halves = _halves_for(state, site) if calibrated else {}
     if not (
         halves or (calibrated and site not in ("shares", "prevalence") and can_calibrate(state))
     ):
-        return of_draws(state, draws, None, tails, (-np.inf, np.inf))
+        return of_draws(draws, None, tails, (-np.inf, np.inf))
     limits = declared_ranges(state.model, state.data.shape).get(site, (0, 1))
     if halves and site not in _OF_ROWS:
-        return of_draws(state, draws, reported(state, site, halves), tails, limits)
+        return of_draws(draws, reported(state, site, halves), tails, limits)
     extra = _extra_reach(state, site, halves, draws.var(axis=0, dtype=float), tails[1])
     if len(draws) < _ENOUGH_DRAWS:
         # The quantiles of a few draws lie too near their middle.
@@ -105,11 +110,7 @@ def bounds(state: FitState, site: str, tails: list[float], calibrated: bool = Tr
 
 
 def of_draws(
-    state: FitState,
-    draws: np.ndarray,
-    halved: np.ndarray | None,
-    tails: list[float],
-    limits: tuple[Any, Any],
+    draws: np.ndarray, halved: np.ndarray | None, tails: list[float], limits: tuple[Any, Any]
 ) -> np.ndarray:
     """Return the bounds of any figure, from its draws and its values in the halves, if it has any.
 
@@ -117,7 +118,8 @@ def of_draws(
     """
     if halved is None:
         return np.quantile(draws, tails, axis=0).astype(float)
-    between = np.mean(np.diff(halved, axis=1)[:, 0] ** 2, axis=0) * variance_share(state)
+    # Each half has twice the variance of the whole, so their difference has four times.
+    between = np.mean(np.diff(halved, axis=1)[:, 0] ** 2, axis=0) / 4
     student, normal = scipy.special.stdtrit(SPLITS, tails[1]), scipy.special.ndtri(tails[1])
     missing = student**2 * between - normal**2 * draws.var(axis=0, dtype=float)
     return _widened(draws, np.sqrt(np.maximum(missing, 0)), tails, limits)
@@ -136,7 +138,7 @@ def _between_splits(state: FitState, site: str, halves: Arrays) -> np.ndarray:
     """Return the variance of every row's scores or proportions over the halves that have it."""
     rows, values = halves["rows"].ravel(), reported(state, site, halves)
     by_row = pd.DataFrame(values.reshape(len(rows), -1)).groupby(rows).var()
-    return by_row.reindex(range(len(state.data))).fillna(0).to_numpy() * 4 * variance_share(state)
+    return by_row.reindex(range(len(state.data))).fillna(0).to_numpy()
 
 
 def reported(state: FitState, site: str, sites: Arrays) -> np.ndarray:

@@ -50,4 +50,6 @@ def partners(
 
 def found_by(model: Model, dims: Dimensions, means: Arrays, searches: list[Arrays]) -> np.ndarray:
     """Return whether each search has each component of `means`, as searches × components."""
+    if len(searches) == 1:
+        return np.ones((1, model.rank), bool)
     return np.array([partners(model, dims, means, other)[1] >= SAME for other in searches])

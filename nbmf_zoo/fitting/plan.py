@@ -135,9 +135,9 @@ def plan_of(request: Request, layout: Layout) -> Plan:
         each = bytes_per_draw(model, whole.shape)
         room = max(1, int(min(request.memory_budget, 2**62) // each))
         if issubclass(kind, Stochastic) and request.draws is None:
-            # Each draw takes a pass over the data, for its log likelihood.
+            # Memory is short where data is streamed, and each draw takes a pass over that data.
             affordable = max(_FEWEST_DRAWS, int(_CELLS_OF_DRAWS / (placed.cells * len(own))))  # type: ignore[union-attr]
-            settings["draws"] = min(settings["draws"], room, affordable)
+            settings["draws"] = min(settings["draws"], -(-room // 2), affordable)
         stored = min(room, settings.get("chains", 1) * settings.get("draws", 1))
         with layout.peers.failing_together():
             require_room(kind, model, own, work, each * stored, _sharing(layout))
@@ -163,9 +163,7 @@ def plan_of(request: Request, layout: Layout) -> Plan:
     sampled = (
         sample_size(model, own) if is_searched and is_automatic and request.effort != "quick" else 0
     )
-    return Plan(
-        model, kept, method, placed, driver, job, wide, note, sampled * (sampled < len(own) // 2)
-    )
+    return Plan(model, kept, method, placed, driver, job, wide, note, sampled)
 
 
 def _posed(request: Request, layout: Layout) -> tuple[Model, Any, str]:

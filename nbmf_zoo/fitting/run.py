@@ -41,9 +41,9 @@ def solve(request: Request) -> FitState:
                     if note := plan.rank_note or bound_note(request.model, state):
                         state.history["rank"] = note
                     if found:
-                        share = max(1 / len(found), plan.sample_size / len(plan.data))
-                        state.calibration["sample_share"] = np.array(share)
-                        samples.keep(state, found)
+                        samples.keep(
+                            state, samples.in_halves(plan.model, state.posterior.dims, found)
+                        )
                     return state
                 was_steady = _is_steady(state)
                 # The next round's draws need the memory.
@@ -78,7 +78,8 @@ def _of_samples(request: Request, plan: Plan) -> list[Arrays]:
 
 def _starting_from(found: list[Arrays], plan: Plan) -> Plan:
     dims = {name: tuple(own) for name, own in declared_sites(plan.model, plan.data.shape).items()}
-    start = Start(samples.pooled(plan.model, dims, found), random=True)
+    agreed = samples.pooled(plan.model, dims, found)
+    start = Start({name: agreed[name] for name in dims if name in agreed}, random=True)
     return replace(plan, job=plan.job._replace(start=start))
 
 

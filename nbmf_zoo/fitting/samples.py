@@ -1,5 +1,6 @@
 """Brief fits of samples of the rows. They show what another sample gives, and start a stream."""
 
+import copy
 from collections.abc import Callable
 from threading import Event
 from typing import Any
@@ -18,22 +19,26 @@ from nbmf_zoo.models import Model
 SPLITS = 6
 # In `FitState.calibration`, the names of what the samples have found begin with this.
 PREFIX = "half_"
-# A sample starts from the consensus of this many short runs. With one, its local optima would show
+# A half starts from the consensus of this many short runs. With one, its local optima would show
 # as uncertainty that the fit itself does not have.
-TRIALS = 5
+TRIALS, _TRIALS_OF_SAMPLES = 5, 3
 # A sample of a stream has about this many cells, within these bounds on its rows.
 _CELLS, _FEWEST_ROWS, _MOST_ROWS = 2**19, 2048, 4096
 # A sample of a stream is read in about this many runs of rows.
 _RUNS = 256
 # The samples have a random stream of their own, apart from any that simulated the data.
 _STREAM = 2**20 + 1
+# The dimensions of what is kept of a sample beside its sites.
+_FURTHER = {"shares": ("component",), "rows": ("row",)}
 
 
 def sample_size(model: Model, X: Any) -> int:
-    """Return the number of rows in each sample of data that is streamed."""
+    """Return the number of rows in each sample of a stream, or 0 if it is too short for them."""
+    if len(X) < SPLITS * _FEWEST_ROWS:
+        return 0
     some = X[:: -(-len(X) // _RUNS)]
     cells = max(model.encoding.footprint(some)[0] / len(some), 1)
-    return min(len(X) // 2, int(np.clip(_CELLS / cells, _FEWEST_ROWS, _MOST_ROWS)))
+    return min(len(X) // (2 * SPLITS), int(np.clip(_CELLS / cells, _FEWEST_ROWS, _MOST_ROWS)))
 
 
 def of_samples(
@@ -73,7 +78,7 @@ def in_memory(request: Request, rows: np.ndarray, seed: int) -> Request:
         draws=1,
         seed=seed,
         backend=request.backend,
-        trials=TRIALS,
+        trials=_TRIALS_OF_SAMPLES,
     )
 
 
@@ -86,26 +91,37 @@ def outline(state: FitState) -> Arrays:
 
 
 def pooled(model: Model, dims: Dimensions, samples: list[Arrays]) -> Arrays:
-    """Return the sites on which the samples agree, apart from those by row.
+    """Return what the samples agree on, with the rows of all of them end to end.
 
-    A component's loadings are their mean over the samples that found it, and the rest are medians.
+    A component's loadings are their mean over the samples that found it. Other sites are medians.
     """
     centre = consensus(np.array([one["loadings"] for one in samples]), named=True)
-    classes, shared = model.component_classes(), [n for n in dims if "row" not in dims[n]]
-    barred = np.where(classes[:, None] == classes, 0, -np.inf)
-    aligned = [{name: one[name].copy() for name in shared if name in one} for one in samples]
+    classes, dims = model.component_classes(), {**dims, **_FURTHER}
+    barred, aligned = np.where(classes[:, None] == classes, 0, -np.inf), copy.deepcopy(samples)
     for one in aligned:
         permute(one, dims, best_matches(cosines(centre, one["loadings"])[None] + barred)[0])
     loadings = np.array([centre, *(one["loadings"] for one in aligned)])
     found = np.array([cosines(centre, own).diagonal() >= SAME for own in loadings])[..., None]
     found[0] = ~found[1:].any(axis=0)
-    medians = {name: np.median([one[name] for one in aligned], axis=0) for name in aligned[0]}
-    return medians | {"loadings": (found * loadings).sum(axis=0) / found.sum(axis=0)}
+    each = {name: [one[name] for one in aligned] for name in aligned[0]}
+    whole = {n: np.concatenate(v) if "row" in dims[n] else np.median(v, 0) for n, v in each.items()}
+    return whole | {"loadings": (found * loadings).sum(axis=0) / found.sum(axis=0)}
+
+
+def in_halves(model: Model, dims: Dimensions, samples: list[Arrays]) -> list[Arrays]:
+    """Return what each half of the twelve samples agrees on, for `SPLITS` orthogonal splits."""
+    # These are rows of Paley's Hadamard matrix, made from the squares modulo 11.
+    sides = [[True, *np.isin((np.arange(11) + n) % 11, [1, 3, 4, 5, 9])] for n in range(SPLITS)]
+    return [
+        pooled(model, dims, [one for one, own in zip(samples, split, strict=True) if own == side])
+        for split in sides
+        for side in (True, False)
+    ]
 
 
 def keep(state: FitState, halves: list[Arrays]) -> None:
     """Number the components of each half as the fit's are, and keep them with the fit."""
-    dims = {**state.posterior.dims, "shares": ("component",), "rows": ("row",)}
+    dims = {**state.posterior.dims, **_FURTHER}
     for half in halves:
         whole = {"scores": state.means["scores"][half["rows"]], "loadings": state.means["loadings"]}
         permute(half, dims, partners(state.model, dims, whole, half)[0])

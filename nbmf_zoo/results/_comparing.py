@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy  # It imports `special` on first use.
 
-from nbmf_zoo.calibration.halves import halves_of, variance_share
+from nbmf_zoo.calibration.halves import halves_of
 from nbmf_zoo.data import DataError, listed, one_for_each, quoted
 from nbmf_zoo.draws.align import Arrays
 from nbmf_zoo.draws.proportions import as_proportions
@@ -71,7 +71,7 @@ def differences(
             moved = np.zeros(means.shape)
             moved[places] = own @ stretch * len(means) / places.size
             squares.append(moments(moved)[0] ** 2)
-        of_fit = np.maximum(of_fit, np.mean(squares, axis=0) * 4 * variance_share(state))
+        of_fit = np.maximum(of_fit, np.mean(squares, axis=0))
     error, freedom = _standard_error(variances, sizes, of_fit)
     reach = error * scipy.special.stdtrit(freedom, (1 + level) / 2)
     figures = {

@@ -61,7 +61,7 @@ def _stability(state: FitState, measuring: bool) -> tuple[str, str]:
     if halved:
         are_halves = halves_of(state)["rows"].shape[-1] == len(state.data) // 2
         tests += [
-            f"{SPLITS} {'splits of the rows into halves' if are_halves else 'pairs of samples'}"
+            f"{SPLITS} splits of {'the' if are_halves else 'a sample of the'} rows into halves"
         ]
     often = f"at least {STABLE:.0%} of {' and of '.join(tests)}"
     if (found >= STABLE).all():

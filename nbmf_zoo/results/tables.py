@@ -67,7 +67,7 @@ def _changes(state: FitState, tails: list[float] | None) -> dict[str, np.ndarray
         places = np.ndindex(sides := halves["rows"].shape[:2])
         each = [slopes({n: halves[n][at] for n in factors}, halves["rows"][at]) for at in places]
         halved = np.reshape(each, (*sides, *each[0].shape))
-    lower, upper = intervals.of_draws(state, np.array(drawn), halved, tails, (-np.inf, np.inf))
+    lower, upper = intervals.of_draws(np.array(drawn), halved, tails, (-np.inf, np.inf))
     return {"change": np.mean(drawn, axis=0), "change_lower": lower, "change_upper": upper}
 
 
@@ -128,5 +128,5 @@ def correlations(state: FitState, wanted: object, level: float | None) -> xr.Dat
     if halves := halves_of(state):
         # The halves keep no noise of their own, and so take that of the whole.
         halved = of(halves["scores"], halves["loadings"], noise.mean(axis=0))
-    lower, upper = intervals.of_draws(state, drawn, halved if halves else None, tails, (-1, 1))
+    lower, upper = intervals.of_draws(drawn, halved if halves else None, tails, (-1, 1))
     return found.assign_coords(lower=(found.dims, lower), upper=(found.dims, upper))
