@@ -150,7 +150,7 @@ def our_million(paths: list[Path]) -> tuple[float, float]:
 
 
 def their_million(paths: list[Path], our_seconds: float, our_score: float) -> None:
-    """It is stopped at our score, or after four times our time. Reading and scoring are free."""
+    """It is stopped at our score, or after three times our time. Reading and scoring are free."""
     from sklearn.decomposition import MiniBatchNMF
 
     X, clock = sparse.vstack([nz.read(path).values for path in paths], "csr"), []
@@ -163,7 +163,7 @@ def their_million(paths: list[Path], our_seconds: float, our_score: float) -> No
             seconds = time.perf_counter() - sum(clock)
             pause, (_, score) = timed(partial(judged, "`MiniBatchNMF`, after a pass", seconds, H))
             clock.append(pause)
-            return score >= our_score or seconds > 4 * our_seconds
+            return score >= our_score or seconds > 3 * our_seconds
 
     clock.append(time.perf_counter())
     Watched(TOPICS, beta_loss="kullback-leibler", random_state=0).fit(X)

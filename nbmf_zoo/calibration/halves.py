@@ -20,6 +20,9 @@ from nbmf_zoo.inference.base.stochastic import STREAMING
 
 # Halves of fewer rows than this say too little about the whole.
 _FEWEST_ROWS = 8
+# A half starts from the consensus of this many short runs. With one, its local optima would show as
+# uncertainty that the fit itself does not have.
+_TRIALS = 5
 # The halves of more cells than this take long enough to need a progress bar.
 _CELLS_FOR_A_BAR = 200_000
 
@@ -55,7 +58,7 @@ def _fitted(state: FitState) -> list[Arrays]:
     X, brief = state.data, Request.repeating(state).briefly()
     size = samples.sample_size(state.model, X) if state.method == STREAMING else 0
     # A fit of one or two searches was asked to be quick, and its halves search no more than it did.
-    brief = replace(brief, trials=samples.TRIALS if len(state.agreement.found) > 2 else 1)
+    brief = replace(brief, trials=_TRIALS if len(state.agreement.found) > 2 else 1)
     if state.uncertainty == "variational":
         # Its means need no draws.
         brief = replace(brief, draws=1)

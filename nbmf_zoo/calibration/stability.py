@@ -4,10 +4,8 @@ import numpy as np
 
 from nbmf_zoo.calibration.halves import halves_of
 from nbmf_zoo.draws.state import FitState
+from nbmf_zoo.fitting.samples import ALIKE
 
-# Two halves whose loadings have this cosine stand for two whole samples at a cosine of 0.9, by the
-# formula of Spearman and Brown.
-_ALIKE_LOADINGS = 0.82
 # Components of noise can all be near the mean row, so their departures from it must agree too.
 _ALIKE_DEPARTURES = 0.5
 
@@ -19,7 +17,7 @@ def stability(state: FitState) -> np.ndarray:
     if not (halves := halves_of(state)):
         return by_search
     loadings = halves["loadings"]
-    repeated = _cosines(loadings) >= _ALIKE_LOADINGS
+    repeated = _cosines(loadings) >= ALIKE
     if state.model.symmetry != "rotation" and len(state.active) > 1:
         amounts = abs(halves["scores"]).sum(axis=-2, keepdims=True) + np.finfo(float).tiny
         mean_row = amounts @ loadings / amounts.sum(axis=-1, keepdims=True)

@@ -16,6 +16,7 @@ from nbmf_zoo.fitting import samples
 from nbmf_zoo.fitting.plan import Plan, plan_of
 from nbmf_zoo.fitting.rank import bound_note
 from nbmf_zoo.fitting.request import Request
+from nbmf_zoo.inference.drivers.streaming import Blocks
 from nbmf_zoo.inference.parallel.mesh import layout_of
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.inference.runs.starts import Start, declared_sites
@@ -28,9 +29,11 @@ def solve(request: Request) -> FitState:
     # A mesh that the caller has set would clash with the layout's own.
     with layout.peers.watched(), jax.set_mesh(None) if layout.devices else nullcontext():
         plan = plan_of(request, layout)
-        if found := _of_samples(request, plan):
-            plan = _starting_from(found, plan)
-        with jax.enable_x64(plan.float64), closing(plan.driver(plan.placed, plan.job)) as runs:
+        with jax.enable_x64(plan.float64):
+            job, pool = plan.job, _pool_of(request, plan)
+            if pool:
+                job, halves = job._replace(start=Start(pool.agreed(), random=True)), pool.halves()
+        with jax.enable_x64(plan.float64), closing(plan.driver(plan.placed, job)) as runs:
             was_steady = False
             for run in runs:
                 settings = plan.job.settings | (run.lengths or {})
@@ -40,10 +43,8 @@ def solve(request: Request) -> FitState:
                 if layout.peers.agreed(_is_final(state, plan.job.budget, settles)):
                     if note := plan.rank_note or bound_note(request.model, state):
                         state.history["rank"] = note
-                    if found:
-                        samples.keep(
-                            state, samples.in_halves(plan.model, state.posterior.dims, found)
-                        )
+                    if pool:
+                        samples.keep(state, halves)
                     return state
                 was_steady = _is_steady(state)
                 # The next round's draws need the memory.
@@ -51,15 +52,16 @@ def solve(request: Request) -> FitState:
     raise AssertionError("The last round of a run is always final.")
 
 
-def _of_samples(request: Request, plan: Plan) -> list[Arrays]:
+def _pool_of(request: Request, plan: Plan) -> samples.Pool | None:
     """Return the fits of samples that the plan starts from, if any. A checkpoint keeps each."""
-    if not plan.sample_size:
-        return []
-    saved, own = (
-        plan.job.checkpoint or Checkpoint(),
-        replace(request, model=plan.model, X=plan.data),
+    if not (plan.sample_size and isinstance(blocks := plan.placed, Blocks)):
+        return None
+    X, saved = plan.data, plan.job.checkpoint or Checkpoint()
+    dims = {name: tuple(own) for name, own in declared_sites(plan.model, X.shape).items()}
+    blank, own = (
+        dict.fromkeys([*dims, "shares"], np.zeros(0)),
+        replace(request, model=plan.model, X=X),
     )
-    blank = dict.fromkeys([*declared_sites(plan.model, plan.data.shape), "shares"], np.zeros(0))
 
     def fitted(number: int, rows: np.ndarray, seed: int) -> Arrays:
         done, found = saved.resume(1 + number, blank)
@@ -69,18 +71,10 @@ def _of_samples(request: Request, plan: Plan) -> list[Arrays]:
         return {name: np.array(values) for name, values in found.items() if values.size}
 
     # A sample may be all zeros where the whole is not, and the stream then starts by itself.
-    with saved.kept(), jax.enable_x64(plan.float64), suppress(DataError):
-        return samples.of_samples(
-            len(plan.data), plan.sample_size, request.seed, fitted, request.progress
-        )
-    return []
-
-
-def _starting_from(found: list[Arrays], plan: Plan) -> Plan:
-    dims = {name: tuple(own) for name, own in declared_sites(plan.model, plan.data.shape).items()}
-    agreed = samples.pooled(plan.model, dims, found)
-    start = Start({name: agreed[name] for name in dims if name in agreed}, random=True)
-    return replace(plan, job=plan.job._replace(start=start))
+    with saved.kept(), suppress(DataError):
+        found = samples.of_samples(len(X), plan.sample_size, request.seed, fitted, request.progress)
+        return samples.Pool(plan.model, dims, found, blocks.judge(plan.job.key))
+    return None
 
 
 def _is_final(state: FitState, budget: int, settles: bool) -> bool:

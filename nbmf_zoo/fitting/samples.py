@@ -1,7 +1,8 @@
 """Brief fits of samples of the rows. They show what another sample gives, and start a stream."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from threading import Event
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from nbmf_zoo.core.progress import progress_bar
 from nbmf_zoo.core.threads import side_by_side
 from nbmf_zoo.draws.align import Arrays, Dimensions, best_matches, permute
-from nbmf_zoo.draws.similarity import SAME, cosines, partners
+from nbmf_zoo.draws.similarity import cosines, partners
 from nbmf_zoo.draws.state import FitState
 from nbmf_zoo.fitting.request import Request
 from nbmf_zoo.inference.runs.search import consensus
@@ -19,9 +20,11 @@ from nbmf_zoo.models import Model
 SPLITS = 6
 # In `FitState.calibration`, the names of what the samples have found begin with this.
 PREFIX = "half_"
-# A half starts from the consensus of this many short runs. With one, its local optima would show
-# as uncertainty that the fit itself does not have.
-TRIALS, _TRIALS_OF_SAMPLES = 5, 3
+# Two halves whose loadings have this cosine stand for two whole samples at a cosine of 0.9, by the
+# formula of Spearman and Brown.
+ALIKE = 0.82
+# The search for components that a consensus lacks ends after this many have been of no use.
+_MOST_REFUSALS = 3
 # A sample of a stream has about this many cells, within these bounds on its rows.
 _CELLS, _FEWEST_ROWS, _MOST_ROWS = 2**19, 2048, 4096
 # A sample of a stream is read in about this many runs of rows.
@@ -69,17 +72,12 @@ def of_samples(
 
 
 def in_memory(request: Request, rows: np.ndarray, seed: int) -> Request:
-    """Return the request for a sample of a large stream, which is fitted all at once."""
-    return Request(
-        request.model,
-        request.X[rows],
-        "vb",
-        "quick",
-        draws=1,
-        seed=seed,
-        backend=request.backend,
-        trials=_TRIALS_OF_SAMPLES,
-    )
+    """Return the request for a sample of a large stream, which is fitted all at once.
+
+    It makes no search. Cooled runs all miss the same rare components, where plain ones err apart.
+    """
+    own = request.model, request.X[rows]
+    return Request(*own, "vb", "quick", draws=1, seed=seed, backend=request.backend)
 
 
 def outline(state: FitState) -> Arrays:
@@ -90,33 +88,80 @@ def outline(state: FitState) -> Arrays:
     return means | {"shares": sizes / max(sizes.sum(), np.finfo(float).tiny)}
 
 
-def pooled(model: Model, dims: Dimensions, samples: list[Arrays]) -> Arrays:
-    """Return what the samples agree on, with the rows of all of them end to end.
+@dataclass(frozen=True)
+class Pool:
+    """The fits of the twelve samples from which a stream starts.
 
-    A component's loadings are their mean over the samples that found it. Other sites are medians.
+    Attributes:
+        model: The model.
+        dims: The names of the axes of its sites.
+        samples: The `outline` of each fit, with its `rows`.
+        merit: A function of some sites, which is the higher the better they fit a block of rows.
     """
-    centre = consensus(np.array([one["loadings"] for one in samples]), named=True)
-    classes, dims = model.component_classes(), {**dims, **_FURTHER}
-    barred, aligned = np.where(classes[:, None] == classes, 0, -np.inf), copy.deepcopy(samples)
-    for one in aligned:
-        permute(one, dims, best_matches(cosines(centre, one["loadings"])[None] + barred)[0])
-    loadings = np.array([centre, *(one["loadings"] for one in aligned)])
-    found = np.array([cosines(centre, own).diagonal() >= SAME for own in loadings])[..., None]
-    found[0] = ~found[1:].any(axis=0)
-    each = {name: [one[name] for one in aligned] for name in aligned[0]}
-    whole = {n: np.concatenate(v) if "row" in dims[n] else np.median(v, 0) for n, v in each.items()}
-    return whole | {"loadings": (found * loadings).sum(axis=0) / found.sum(axis=0)}
+
+    model: Model
+    dims: Dimensions
+    samples: list[Arrays]
+    merit: Callable[[Arrays], float]
+
+    def agreed(self, chosen: Sequence[int] = range(2 * SPLITS)) -> Arrays:
+        """Return what some samples agree on, with the rows of all of them end to end.
+
+        Their consensus may lack a rare component that few of them found, and hold half of a common
+        one in its place. So others are tried in the place of the most redundant, while that pays.
+        """
+        own = [self.samples[number] for number in chosen]
+        runs = np.array([one["loadings"] for one in own])
+        best, every = self._around(consensus(runs, named=True), own), np.concatenate(runs)
+        merit, tried, refusals = self.merit(best), every[:0], 0
+        support = (cosines(every, every) >= ALIKE).sum(axis=1)
+        while refusals < _MOST_REFUSALS and len(tried) < self.model.rank:
+            novelty = np.maximum(
+                ALIKE - cosines(every, np.r_[best["loadings"], tried]).max(axis=1), 0
+            )
+            if not novelty.any():
+                break
+            centre = best["loadings"].copy()
+            centre[_most_redundant(best)] = new = every[np.argmax(support * novelty)]
+            tried, found = np.r_[tried, [new]], self._around(centre, own)
+            if (height := self.merit(found)) > merit:
+                best, merit = found, height
+            else:
+                refusals += 1
+        return best
+
+    def halves(self) -> list[Arrays]:
+        """Return what each half of the samples agrees on, for `SPLITS` orthogonal splits."""
+        # These are rows of Paley's Hadamard matrix, made from the squares modulo 11.
+        firsts = [{11, *((square + n) % 11 for square in (1, 3, 4, 5, 9))} for n in range(SPLITS)]
+        return [self.agreed(sorted(half)) for one in firsts for half in (one, {*range(12)} - one)]
+
+    def _around(self, centre: np.ndarray, samples: list[Arrays]) -> Arrays:
+        """Return each component's means over the samples that have it, and other sites' medians."""
+        classes, dims = self.model.component_classes(), {**self.dims, **_FURTHER}
+        barred, aligned = np.where(classes[:, None] == classes, 0, -np.inf), copy.deepcopy(samples)
+        for one in aligned:
+            permute(one, dims, best_matches(cosines(centre, one["loadings"])[None] + barred)[0])
+        each = {name: np.array([one[name] for one in aligned]) for name in aligned[0]}
+        alike = np.array([cosines(centre, own).diagonal() for own in each["loadings"]])
+        has = alike >= np.minimum(ALIKE, alike.max(axis=0))
+
+        def pooled(name: str, values: np.ndarray) -> np.ndarray:
+            if "row" in dims[name]:
+                return np.concatenate(values)
+            if dims[name][:1] != ("component",):
+                return np.median(values, axis=0)
+            lacks = ~has.reshape(*has.shape, *[1] * (values.ndim - 2))
+            return np.nanmean(np.where(lacks, np.nan, values), axis=0)
+
+        return {name: pooled(name, values) for name, values in each.items()}
 
 
-def in_halves(model: Model, dims: Dimensions, samples: list[Arrays]) -> list[Arrays]:
-    """Return what each half of the twelve samples agrees on, for `SPLITS` orthogonal splits."""
-    # These are rows of Paley's Hadamard matrix, made from the squares modulo 11.
-    sides = [[True, *np.isin((np.arange(11) + n) % 11, [1, 3, 4, 5, 9])] for n in range(SPLITS)]
-    return [
-        pooled(model, dims, [one for one, own in zip(samples, split, strict=True) if own == side])
-        for split in sides
-        for side in (True, False)
-    ]
+def _most_redundant(sites: Arrays) -> int:
+    """Return the component with the least signal that no mix of the others gives."""
+    shares, loadings = sites["shares"], sites["loadings"]
+    weighted = loadings / np.sqrt(shares @ loadings + np.finfo(float).tiny)
+    return int(np.argmin(shares / np.diagonal(np.linalg.pinv(weighted @ weighted.T, 1e-12))))
 
 
 def keep(state: FitState, halves: list[Arrays]) -> None:

@@ -17,6 +17,7 @@ from nbmf_zoo.models import GammaPoisson, NegBinomialNMF
 
 GENES = pd.Index([f"g{j}" for j in range(60)])
 PLANTED = np.random.default_rng(0).dirichlet(np.full(60, 0.3), 3)
+DIMS, SHARES = {"loadings": ("component", "column")}, {"shares": np.ones(3) / 3}
 BATCH = np.random.default_rng(1).normal(0, 0.4, 60)
 
 
@@ -141,9 +142,20 @@ def test_a_run_that_is_stopped_among_its_samples_keeps_those_it_has(tmp_path, mo
     assert resumed.interval(site="loadings").identical(whole.interval(site="loadings"))
 
 
+def test_a_component_that_few_samples_found_is_kept_if_it_fits_better():
+    def merit(sites):
+        return cosines(PLANTED, sites["loadings"]).max(axis=1).sum()
+
+    each = [
+        {"loadings": PLANTED[[0, 1, 2 if n == 7 else 0]] * (1 + n / 99), **SHARES}
+        for n in range(12)
+    ]
+    assert merit(samples.Pool(GammaPoisson(3), DIMS, each, merit).agreed()) == pytest.approx(3)
+
+
 def test_the_splits_of_the_samples_are_even_and_orthogonal():
-    each = [{"loadings": PLANTED, "rows": np.array([n])} for n in range(12)]
-    halves = samples.in_halves(GammaPoisson(3), {"loadings": ("component", "column")}, each)
+    each = [{"loadings": PLANTED, "rows": np.array([n]), **SHARES} for n in range(12)]
+    halves = samples.Pool(GammaPoisson(3), DIMS, each, lambda _: 0).halves()
     signs = np.array([np.where(np.isin(range(12), one["rows"]), 1, -1) for one in halves[::2]])
     np.testing.assert_array_equal(signs @ np.c_[signs.T, np.ones(12)], 12 * np.eye(6, 7))
 

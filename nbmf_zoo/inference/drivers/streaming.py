@@ -1,6 +1,6 @@
 """The driver of stochastic methods: it reads the rows in blocks, and holds one at a time."""
 
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from numbers import Integral
@@ -31,7 +31,7 @@ from nbmf_zoo.inference.drivers.optimising import (
 )
 from nbmf_zoo.inference.runs.checkpoint import Checkpoint
 from nbmf_zoo.inference.runs.records import Record, row_axes, with_probes
-from nbmf_zoo.inference.runs.starts import Keys, Start, begin
+from nbmf_zoo.inference.runs.starts import Keys, Start, begin, declared_sites
 from nbmf_zoo.models import Model
 
 # By default a block has about _CELLS cells. If that gives it fewer than _FEWEST_ROWS rows, it grows
@@ -101,10 +101,23 @@ class Blocks:
 
         Starting values by row are dropped, since every step infers its rows afresh.
         """
-        by_row = row_axes(self.model, self.X.shape)
-        values = {name: value for name, value in start.values.items() if name not in by_row}
         sample = np.sort(np.concatenate(self.shuffled(0)[-self._first_blocks :]))
-        return begin(self.kernel(sample), key, 0, values, random=start.random)
+        return begin(self.kernel(sample), key, 0, self._shared(start.values), random=start.random)
+
+    def judge(self, key: PRNGKeyArray) -> Callable[[Mapping[str, Any]], float]:
+        """Return a function that gives the bound under some sites, always on the same block."""
+        kernel = self.kernel(self.shuffled(0)[0], len(self.X))
+
+        def bound(values: Mapping[str, Any]) -> float:
+            state, _ = begin(kernel, key, 0, self._shared(values), random=True)
+            return float(_step(kernel, key, state)[1])
+
+        return lambda values: side_by_side(lambda *_: bound(values), 1)[0]
+
+    def _shared(self, values: Mapping[str, Any]) -> Sites:
+        """Return those of the values that are of sites which all the rows share."""
+        names = declared_sites(self.model, self.X.shape).keys() - row_axes(self.model, self.X.shape)
+        return {name: value for name, value in values.items() if name in names}
 
     def steps(
         self, key: PRNGKeyArray, state: Running, epoch: int, first: int, total: float
