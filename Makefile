@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # Python 3.11 gets ArviZ 0.23 and JAX 0.10; later ones get ArviZ 1.x and JAX 0.12.
 CONSTRAINTS := constraints/$(if $(filter 3.11,$(VERSION)),oldest,newest).txt
 
-.PHONY: demo test test-thorough test-oldest test-slow test-docs lint notebooks wheel docs benchmark waiting
+.PHONY: demo test test-thorough test-oldest test-slow test-docs lint notebooks wheel docs benchmark waiting accelerator
 
 demo: $(VENV)/with-core
 	$(BIN)/nbmf-zoo demo
@@ -43,6 +43,11 @@ docs: $(VENV)/with-docs
 benchmark: $(VENV)/with-peers
 	$(BIN)/python tools/contests.py $(ARGS)
 	$(BIN)/python tools/benchmark_page.py
+
+# Checks and times the kernels on a GPU, into out/accelerator.md. Repeat it until it has finished.
+accelerator: $(VENV)/with-dev
+	if command -v nvidia-smi >/dev/null; then $(MAKE) $(VENV)/with-cuda; fi
+	$(BIN)/python inference/scaling/accelerator.py $(ARGS)
 
 # Prints the table of docs/compiling.md.
 waiting: $(VENV)/with-core

@@ -63,7 +63,8 @@ def fit(
         X: The rows × columns matrix, in any form that `as_matrix` takes, or a `stream`. For a
             `Collective`, a dictionary with a matrix for each view.
         method: One of `methods(model)`. By default it is the first, but `stochastic_vb` for a
-            `stream`, and `vb` for counts in long rows unless a sampler's settings are given.
+            `stream`. Unless a sampler's settings are given, it is also that for very large data,
+            and `vb` for counts in long rows.
         effort: `"quick"`, `"normal"` (the default) or `"thorough"`: how many chains or searches to
             run, and the budget of sweeps. An optimiser that is given `max_iter` or `tol` and no
             effort makes a single search.

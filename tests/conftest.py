@@ -22,6 +22,17 @@ jax.config.update("jax_num_cpu_devices", 4)
 BESIDE_THE_CHECKOUT = Path(__file__).parents[2] / "shared" / "data"
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """On an accelerator, a test that asks for a Numba loop does not apply."""
+    try:
+        return (yield)
+    except ValueError as error:
+        if "runs only on a CPU" in str(error) and jax.default_backend() != "cpu":
+            pytest.skip(str(error))
+        raise
+
+
 @pytest.fixture
 def real_data(monkeypatch):
     """`datasets.load`, for files that are on disk. The tests never download them."""

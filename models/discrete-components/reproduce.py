@@ -105,12 +105,13 @@ def reuters() -> None:
     print(table.to_string())
 
 
+def posts(split: str) -> tuple[nz.Matrix, np.ndarray]:
+    names = nz.datasets.row_info("newsgroups", split=split)["newsgroup"].to_numpy(str)
+    return nz.datasets.load("newsgroups", split=split), names
+
+
 def newsgroups(out: Path) -> None:
-    train, test = (nz.datasets.load("newsgroups", split=split) for split in ("train", "test"))
-    labels, truth = (
-        nz.datasets.row_info("newsgroups", split=split)["newsgroup"].to_numpy(str)
-        for split in ("train", "test")
-    )
+    (train, labels), (test, truth) = map(posts, ("train", "test"))
     words, fit = [train.values, test.values], topics(train, 50)
     nz.plot.top_words(fit, relevance=0.6, components=range(15)).savefig(
         out / "newsgroups.png", dpi=80
@@ -131,5 +132,19 @@ def newsgroups(out: Path) -> None:
         print(f"The class as a missing group, K={rank}: {accuracy_score(truth, found):.1%}")
 
 
+def curve() -> None:
+    """The held-out loss and the accuracy of the components alone, as their number grows."""
+    (train, labels), (test, truth) = map(posts, ("train", "test"))
+    seen, hidden = nz.holdout(train, 0.2, by="counts")
+    for rank in (20, 50, 100, 200, 300, 500):
+        model = DirichletMultinomial(rank, alpha=5 / rank, gamma=0.01)
+        fit = nz.fit(model, seen, chains=1, warmup=100, draws=10, thin=5, progress=False)
+        accuracy = accuracy_score(truth, classified([component_words(fit, test)], labels))
+        print(
+            f"K={rank}: perplexity {fit.perplexity(hidden):,.0f}, accuracy {accuracy:.1%}",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
-    run_parts(senate, reuters, newsgroups)
+    run_parts(senate, reuters, newsgroups, curve)

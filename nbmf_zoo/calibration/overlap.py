@@ -24,27 +24,31 @@ def joint_variances(state: FitState, site: str) -> np.ndarray | float:
     if "joint_variances" not in state.calibration:
         if not state.has_cells:
             return 0.0
-        found = [_of_rows(state, *part) for part in in_parts(state)]
+        prior = np.atleast_2d(np.cov(state.means["scores"].T, ddof=0))
+        found = [_of_rows(state, prior, *part) for part in in_parts(state)]
         state.calibration["joint_variances"] = np.concatenate(found, axis=1)
     return state.calibration["joint_variances"][int(site == "proportions")]
 
 
 def _of_rows(
-    state: FitState, rows: np.ndarray, values: np.ndarray, moments: np.ndarray
+    state: FitState, prior: np.ndarray, rows: np.ndarray, values: np.ndarray, moments: np.ndarray
 ) -> np.ndarray:
     """Return the variances of some rows' scores, and those of their proportions."""
-    every, loadings = (np.asarray(state.means[site], float) for site in ("scores", "loadings"))
-    prior, (mean, variance) = np.atleast_2d(np.cov(every.T, ddof=0)), moments
-    rank, product, sizes = len(loadings), every[rows] @ loadings, weights_of(state.means)
+    scores, loadings = (
+        state.means["scores"][rows].astype(float),
+        state.means["loadings"].astype(float),
+    )
+    rank, product, sizes = len(loadings), scores @ loadings, weights_of(state.means)
+    mean, variance = moments
     with np.errstate(divide="ignore", invalid="ignore"):
         # A cell's mean is its product, or that times the row's total.
         weights = np.where(np.isnan(values), 0, (mean / product) ** 2 / variance)
     weights[~np.isfinite(weights)] = 0
     found, height = np.empty((2, len(rows), rank)), max(1, _PAIRS_AT_ONCE // loadings.size)
     for some in (slice(top, top + height) for top in range(0, len(rows), height)):
-        information = weights[some, None] * loadings @ loadings.T
+        information = np.tensordot(weights[some, None] * loadings, loadings.T, 1)
         joint = np.linalg.solve(np.eye(rank) + prior @ information, prior[None])
-        parts = every[rows[some]] * sizes + np.finfo(float).tiny
+        parts = scores[some] * sizes + np.finfo(float).tiny
         totals = parts.sum(axis=1)[:, None, None]
         slopes = (np.eye(rank) - parts[..., None] / totals) * sizes / np.maximum(totals, 1e-30)
         found[:, some] = np.diagonal([joint, slopes @ joint @ slopes.mT], 0, -2, -1)

@@ -1,5 +1,6 @@
 """Writing results as tables and as text."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -7,10 +8,11 @@ import pandas as pd
 
 from nbmf_zoo.calibration.intervals import bounds, can_calibrate
 from nbmf_zoo.cli._wording import in_flags
+from nbmf_zoo.inference.base.stochastic import STREAMING
 from nbmf_zoo.results import Fit
 from nbmf_zoo.results.findings import Finding, overall
 
-_ROWS_PRINTED = 12
+_ROWS_PRINTED, _MOST_SCORES = 12, 2**20
 _FIELDS = ["site", "of", "label", "mean", "lower", "upper"]
 
 
@@ -32,8 +34,14 @@ def as_csv(table: pd.DataFrame) -> str:
 
 def intervals(fit: Fit, shown: np.ndarray) -> pd.DataFrame:
     """Return a line for each loading, score and effect that has a calibrated 90% interval."""
-    state, parts = fit.state, []
-    for site in ("loadings", "scores", "effects") if state.uncertainty != "none" else ():
+    state, parts, sites = fit.state, [], ["loadings", "scores", "effects"]
+    if state.method == STREAMING and state.means["scores"].size > _MOST_SCORES:
+        sites.remove("scores")
+        warnings.warn(
+            "intervals.csv leaves out the scores, which are too many. Fit.interval has them.",
+            stacklevel=1,
+        )
+    for site in sites if state.uncertainty != "none" else ():
         if site in state.means and np.ptp(bounds(state, site, [0.05, 0.95]), axis=0).any():
             lower, upper = fit.interval(site=site, calibrated=can_calibrate(state))
             found = [getattr(fit, site), lower, upper]

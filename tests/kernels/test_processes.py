@@ -32,7 +32,7 @@ def refusal(*arguments, **settings):
 
 
 def in_two(index, folder):
-    reads, whole = [], nz.stream(folder / "words.npy")
+    reads, whole = [], nz.stream([folder / "first.npy", folder / "rest.npy"])
     read = whole._read
     object.__setattr__(whole, "_read", lambda *rows: reads.append(rows) or read(*rows))
     own = zoo.quick_fit(TOPICS, sparse.csr_array(WORDS[OWN[index]]), "ml", mesh="rows", **FIXED)
@@ -53,7 +53,8 @@ def in_two(index, folder):
 @pytest.mark.thorough
 @pytest.mark.versions
 def test_each_process_has_its_own_rows_and_all_get_the_whole_fit(tmp_path):
-    np.save(tmp_path / "words.npy", WORDS)
+    np.save(tmp_path / "first.npy", WORDS[:7])
+    np.save(tmp_path / "rest.npy", WORDS[7:])
     found = devices.run(in_two, tmp_path, processes=2)
     alone = zoo.quick_fit(TOPICS, WORDS, "ml", **FIXED)
     assert [one["reads"] for one in found] == [[(0, 11)], [(11, 23)]]
