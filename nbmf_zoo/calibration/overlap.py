@@ -25,20 +25,26 @@ def joint_variances(state: FitState, site: str) -> np.ndarray | float:
         if not state.has_cells:
             return 0.0
         prior = np.atleast_2d(np.cov(state.means["scores"].T, ddof=0))
-        found = [_of_rows(state, prior, *part) for part in in_parts(state)]
+        sizes = weights_of(state.means)
+        found = [_of_rows(state, prior, sizes, *part) for part in in_parts(state)]
         state.calibration["joint_variances"] = np.concatenate(found, axis=1)
     return state.calibration["joint_variances"][int(site == "proportions")]
 
 
 def _of_rows(
-    state: FitState, prior: np.ndarray, rows: np.ndarray, values: np.ndarray, moments: np.ndarray
+    state: FitState,
+    prior: np.ndarray,
+    sizes: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    moments: np.ndarray,
 ) -> np.ndarray:
     """Return the variances of some rows' scores, and those of their proportions."""
     scores, loadings = (
         state.means["scores"][rows].astype(float),
         state.means["loadings"].astype(float),
     )
-    rank, product, sizes = len(loadings), scores @ loadings, weights_of(state.means)
+    rank, product = len(loadings), scores @ loadings
     mean, variance = moments
     with np.errstate(divide="ignore", invalid="ignore"):
         # A cell's mean is its product, or that times the row's total.

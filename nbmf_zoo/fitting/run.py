@@ -2,11 +2,13 @@
 
 from contextlib import closing, nullcontext, suppress
 from dataclasses import replace
+from typing import cast
 
 import jax
 import numpy as np
 
 from nbmf_zoo.core.forks import require_unforked
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.data import DataError
 from nbmf_zoo.draws.align import Arrays
 from nbmf_zoo.draws.assemble import assemble
@@ -32,7 +34,10 @@ def solve(request: Request) -> FitState:
         with jax.enable_x64(plan.float64):
             job, pool = plan.job, _pool_of(request, plan)
             if pool:
-                job, halves = job._replace(start=Start(pool.agreed(), random=True)), pool.halves()
+                job, halves = (
+                    job._replace(start=Start(cast(Sites, pool.agreed()), random=True)),
+                    pool.halves(),
+                )
         with jax.enable_x64(plan.float64), closing(plan.driver(plan.placed, job)) as runs:
             was_steady = False
             for run in runs:

@@ -323,6 +323,7 @@ class BgarSampler(PathSampler[BGAR]):
             centre = path.logs + jnp.roll(path.logs, 1, axis=0) - 2 * of_part + jnp.log(rest)
             return centre, jnp.sqrt(variance) / rest
 
+        assert path.overlap is not None
         (old, before), (new, after) = usual(chain), usual(self.chain)
         linked = self.live & (self.steps > 0)
         overlap = jnp.where(linked, new + (path.overlap - old) * after / before, path.overlap)

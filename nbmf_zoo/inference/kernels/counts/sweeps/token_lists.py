@@ -28,7 +28,7 @@ def _list(by_word: np.ndarray, held: np.ndarray, counts: np.ndarray, sizes: np.n
 
 
 @inline
-def _place(held: np.ndarray, size: int, component: int) -> int:
+def _place(held: np.ndarray, size: int, component: np.int32) -> np.int32:
     """Return the place of a component in a word's list, or the list's size if it is not there."""
     place = np.int32(size)
     for at in range(size):
@@ -39,7 +39,7 @@ def _place(held: np.ndarray, size: int, component: int) -> int:
 @inline
 def _weighed(
     held: np.ndarray, counts: np.ndarray, size: int, factors: np.ndarray, weights: np.ndarray
-) -> float:
+) -> np.float32:
     """Fill in the weights of a word's list, and return their sum. Its counts end in zeros."""
     a = b = c = d = np.float32(0)
     for block in range((size + 3) // 4):
@@ -54,7 +54,7 @@ def _weighed(
 
 
 @inline
-def _reached(weights: np.ndarray, size: int, target: float) -> int:
+def _reached(weights: np.ndarray, size: int, target: np.float32) -> np.uint64:
     """Return the place at which the running sum of the weights passes `target`, or the last."""
     at = _Index(0)
     while at + _Index(4) < _Index(size):
@@ -92,7 +92,7 @@ def sweeps(
     sizes, totals = np.zeros(words, np.int64), np.empty(width)
     factors, weights = np.empty(width, np.float32), np.empty(width + LANES, np.float32)
 
-    def shifted(i: int, k: int, change: float) -> float:
+    def shifted(i: np.uint64, k: np.uint64, change: np.float32) -> float:
         """Change a component's tokens in a row, and return the change in its factor."""
         by_row[i, k] += change
         totals[k] += change
@@ -106,9 +106,9 @@ def sweeps(
         # The lists are made for each sweep, so that their order owes nothing to the earlier ones.
         _list(by_word, held, counts, sizes)
         totals[:] = gamma.astype(np.float64).sum()
-        for j in range(words):
-            for at in range(sizes[j]):
-                totals[held[j, at]] += counts[j, at]
+        for word in range(words):
+            for at in range(sizes[word]):
+                totals[held[word, at]] += counts[word, at]
         stream, token, row, summed = open_stream(seeds, number), _Index(0), -1, 0.0
         for cell in range(len(values)):
             i, j = _Index(rows[cell]), _Index(columns[cell])
@@ -135,7 +135,7 @@ def sweeps(
                     new, place = old, left
                 elif target < total:
                     target, weights[left] = target - weights[left], 0
-                    place = _Index(_reached(weights, size, np.float32(target)))
+                    place = _reached(weights, size, np.float32(target))
                     new = _Index(own[place])
                 else:
                     new = _reached(factors, width, np.float32((target - total) / gamma[j]))
@@ -153,6 +153,6 @@ def sweeps(
                 assignments[token], token = new, token + _Index(1)
             sizes[j] = size
         by_word[:] = 0
-        for j in range(words):
-            for at in range(sizes[j]):
-                by_word[j, held[j, at]] = counts[j, at]
+        for word in range(words):
+            for at in range(sizes[word]):
+                by_word[word, held[word, at]] = counts[word, at]
