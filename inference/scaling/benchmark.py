@@ -257,27 +257,21 @@ def bits() -> None:
         print(apart(as_bits, method), flush=True)
 
 
-def whole_job(name: str, rank: int, copies: int) -> tuple[float, int, int]:
-    """A default fit with its summary and report, on the rows of a data set repeated."""
-    X = sparse.vstack([nz.datasets.load(name).values] * copies, "csr")
-
-    def job() -> None:
-        fit = nz.fit(DirichletMultinomial(rank), X, progress=False)
-        fit.summary()
-        nz.report(fit)
-
-    return timed(job)[0], peak_bytes(), X.nnz
+def whole_job(copies: int) -> str:
+    """A default fit of the rows of `pbmc_facs`, repeated."""
+    X = sparse.vstack([nz.datasets.load("pbmc_facs").values] * copies, "csr")
+    fitting, fit = timed(partial(nz.fit, DirichletMultinomial(6), X, progress=False))
+    summing, reporting = timed(fit.summary)[0], timed(partial(nz.report, fit))[0]
+    return (
+        f"| {X.nnz:,} | `{fit.method}` | {fitting + summing:.0f} s | "
+        f"{fitting + summing + reporting:.0f} s | {peak_bytes() / 1e9:.2f} GB |"
+    )
 
 
 def tenfold() -> None:
-    print("| Data | Non-zeros | Time | Ten times the rows | Ratio | Peak memory | Ten times |")
-    for name, rank in [("newsgroups", 10), ("pbmc_facs", 6)]:
-        once, ten = (apart(whole_job, name, rank, copies) for copies in (1, 10))
-        print(
-            f"| `{name}` | {once[2]:,} | {once[0]:.0f} s | {ten[0]:.0f} s | {ten[0] / once[0]:.1f} "
-            f"| {once[1] / 1e9:.2f} GB | {ten[1] / 1e9:.2f} GB |",
-            flush=True,
-        )
+    print("| Non-zeros | Method | Fit and summary | With the report | Peak memory |")
+    for copies in (1, 10):
+        print(apart(whole_job, copies), flush=True)
 
 
 if __name__ == "__main__":
