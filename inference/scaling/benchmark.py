@@ -178,6 +178,22 @@ def million() -> None:
     print(f"The planted loadings score {held_out(planted()):.4f}.")
 
 
+def coverage() -> None:
+    """How often the intervals from 100,000 cells hold the loadings of five times as many others."""
+    X = sparse.vstack([cells(CELLS // FILES, seed) for seed in range(1, 6)], "csr")
+    endless = nz.fit(GammaPoisson(TOPICS), X, draws=1, method="stochastic_vb", progress=False)
+    fit = nz.fit(GammaPoisson(TOPICS), nz.stream(cells(CELLS // FILES, 0)), progress=False)
+    lower, upper = fit.interval(0.9, site="loadings").to_numpy()
+    for name, truth in {
+        "the larger fit's": endless.loadings.values,
+        "the planted": planted(),
+    }.items():
+        truth = truth[cosine_similarity(fit.loadings, truth).argmax(axis=1)]
+        print(
+            f"90% intervals hold {np.mean((lower <= truth) & (truth <= upper)):.0%} of {name} loadings."
+        )
+
+
 def accuracy() -> None:
     digits, cells = nz.datasets.load("mnistbinary")[:5000], nz.datasets.load("pbmc_facs")
     genes = np.asarray(cells[:, np.argsort(-cells.values.sum(axis=0))[:300]])
@@ -275,4 +291,4 @@ def tenfold() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(million, memory, accuracy, devices, bits, tenfold)
+    run_parts(million, coverage, memory, accuracy, devices, bits, tenfold)
