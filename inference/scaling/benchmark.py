@@ -190,7 +190,7 @@ def coverage() -> None:
     }.items():
         truth = truth[cosine_similarity(fit.loadings, truth).argmax(axis=1)]
         print(
-            f"90% intervals hold {np.mean((lower <= truth) & (truth <= upper)):.0%} of {name} loadings."
+            f"They hold {np.mean((lower <= truth) & (truth <= upper)):.0%} of {name} loadings."
         )
 
 

@@ -183,9 +183,10 @@ def _posed(request: Request, layout: Layout) -> tuple[Model, Any, str]:
     else:
         model, X = model_and_data(model, X, method, request.rank, request.symmetry)
         model, X = with_extras(request, model, X)
+        # What is too large for memory would take hours in blocks, so that must be asked for.
+        require_room(lookup(model, method), model, X, devices=_sharing(layout))
         if _is_large(request, layout, model, X):
             return model, X, STREAMING
-        require_room(lookup(model, method), model, X, devices=_sharing(layout))
     if method is None:
         # Processes with different rows must choose the same method, so the data has no say.
         method = model.default_method if streams or layout.reads_parts else model.method_for(X)

@@ -65,7 +65,7 @@ class StochasticComponents(
 
     def first(self, key: PRNGKeyArray, start: Sites) -> Topics:
         state = self.plain.init(key, start)
-        cost = self.plain.word_cost(state) + 0 * state.words
+        cost = self.plain.word_cost(state)
         information = self._information(state) if "effects" in self.vb.regressions else None
         return Topics(state.words, state.hyper, state.tally.words, cost, information)
 

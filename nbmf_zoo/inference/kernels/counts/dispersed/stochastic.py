@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from nbmf_zoo.core.sites import Sites
 from nbmf_zoo.inference.base.registry import register
 from nbmf_zoo.inference.kernels.counts.dispersed.vb import Ascent, NegBinomialVb
 from nbmf_zoo.inference.kernels.counts.stochastic import StochasticComponents, Topics
@@ -22,6 +23,11 @@ class StochasticNegBinomial(StochasticComponents):
     @property
     def plain(self) -> GammaPoissonVb:
         return self.vb.poisson
+
+    def first(self, key: PRNGKeyArray, start: Sites) -> Topics:
+        """Give each column a cost of its own, as this noise does."""
+        found = super().first(key, start)
+        return found._replace(cost=found.cost + 0 * found.words)
 
     def infer(self, key: PRNGKeyArray, shared: Topics) -> Any:
         """Fit the rows under Poisson noise, which is cheap, and then make half as many updates."""
