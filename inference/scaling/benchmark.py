@@ -189,9 +189,7 @@ def coverage() -> None:
         "the planted": planted(),
     }.items():
         truth = truth[cosine_similarity(fit.loadings, truth).argmax(axis=1)]
-        print(
-            f"They hold {np.mean((lower <= truth) & (truth <= upper)):.0%} of {name} loadings."
-        )
+        print(f"They hold {np.mean((lower <= truth) & (truth <= upper)):.0%} of {name} loadings.")
 
 
 def accuracy() -> None:

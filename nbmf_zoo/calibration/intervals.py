@@ -15,6 +15,7 @@ from nbmf_zoo.data import select
 from nbmf_zoo.draws.align import Arrays
 from nbmf_zoo.draws.proportions import as_proportions
 from nbmf_zoo.draws.state import FitState
+from nbmf_zoo.inference.base.stochastic import STREAMING
 from nbmf_zoo.inference.runs.starts import declared_ranges
 
 _SITES = "loadings", "scores", "proportions", "effects", "prevalence"
@@ -59,7 +60,7 @@ def of_site(
     if not np.ptp(found, axis=0).any() and _is_point(state, site):
         raise ValueError(
             f"This fit by {state.method!r} has only a point estimate of the {site}. For their "
-            "intervals, fit again by the default method."
+            "intervals, fit more rows, or fit them in memory by the default method."
         )
     if site == "effects" and (units := getattr(state.model, "units", None)) is not None:
         found *= units.deviations
@@ -99,8 +100,8 @@ def bounds(state: FitState, site: str, tails: list[float], calibrated: bool = Tr
     if halves and site not in _OF_ROWS:
         return of_draws(draws, reported(state, site, halves), tails, limits)
     extra = _extra_reach(state, site, halves, draws.var(axis=0, dtype=float), tails[1])
-    if len(draws) < _ENOUGH_DRAWS:
-        # The quantiles of a few draws lie too near their middle.
+    if state.method == STREAMING and len(draws) < _ENOUGH_DRAWS:
+        # A large stream keeps few draws, whose quantiles lie too near their middle.
         reach = scipy.special.stdtrit(max(len(draws) - 1, 1), tails[1]) * draws.std(
             axis=0, ddof=len(draws) > 1
         )
