@@ -137,7 +137,8 @@ def test_the_faster_sweeps_reach_the_enumerated_posterior(name, loop):
 @pytest.mark.parametrize(
     ("model", "shape", "settings"),
     [
-        (GammaPoisson(2, scale=2.0), (3, 4), {}),
+        # A learned shape wanders for thousands of rounds, which short batches would not allow for.
+        (GammaPoisson(2, scale=2.0), (3, 4), {"rounds": 18_000}),
         # The totals are far above their floors' margin here, as they are on large data.
         (DirichletMultinomial(2, 5, 8), (10, 12), {"totals": 20}),
     ],
