@@ -283,7 +283,7 @@ def test_variational_regressions_come_to_rest_where_the_bound_is_flat(kind):
                 now = getattr(state, "now", state)
                 now = now._replace(hyper=now.hyper | own)
                 if kind is NegBinomialNMF:
-                    return kernel._at(now).bound
+                    return kernel.updated(now)[0].bound
                 return kernel.share_tokens(now._replace(exposure=kernel.row_exposure(*now[2:4])))[1]
 
             def steepest(state):
